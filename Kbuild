@@ -1,0 +1,4 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+obj-m := dm-dedup.o
+dm-dedup-y := $(patsubst $(src)/%.c,%.o,$(sort $(wildcard $(src)/kernel/*.c)))
+ccflags-y := -I$(src)/include $(DEDUP_CFLAGS)

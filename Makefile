@@ -1,0 +1,83 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+# docs/contributing.md describes the targets and their variables.
+
+BUILD ?= build
+JOBS ?= $(shell nproc)
+PREFIX ?= /usr/local
+KERNELS ?= 6.1 6.12
+
+override BUILD := $(abspath $(BUILD))
+export BUILD JOBS
+
+# FILES is the user's text: it reaches the script unexpanded, by the environment.
+unexport FILES
+demo: export DEMO_FILES := $(value FILES)
+
+MAKEFLAGS += --no-print-directory
+CMAKE_FLAGS ?= -DCMAKE_BUILD_TYPE=RelWithDebInfo
+LAUNCHER = $(if $(shell command -v ccache),-DCMAKE_CXX_COMPILER_LAUNCHER=ccache)
+
+.PHONY: all deps configure tools module modules lint unit guest-test crash-test \
+	test soak bench demo install clean
+
+all: tools module
+
+deps:
+	@scripts/deps.sh
+
+configure:
+	@test -e "$$BUILD/build.ninja" || cmake -S . -B "$$BUILD" -G Ninja --log-level=WARNING \
+		-DCMAKE_EXPORT_COMPILE_COMMANDS=ON -DCMAKE_RUNTIME_OUTPUT_DIRECTORY="$$BUILD/bin" \
+		$(LAUNCHER) $(CMAKE_FLAGS)
+
+# TARGETS limits the build to some of CMake's targets.
+tools: configure
+	@cmake --build "$$BUILD" -j $(JOBS) $(if $(TARGETS),--target $(TARGETS))
+
+module:
+	@scripts/module.sh
+
+modules:
+	@for kernel in $(KERNELS); do KDIR= KERNEL=$$kernel scripts/module.sh || exit; done
+
+lint: configure
+	@scripts/lint.sh $(LINT)
+
+unit: tools
+	ctest --test-dir "$$BUILD" -j $(JOBS) --output-on-failure --no-tests=error
+
+guest-test: tools modules
+	@scripts/each-kernel.sh "$(KERNELS)" tests/guest/run.sh $(CASES)
+
+crash-test: tools modules
+	tests/crash/run.sh
+
+# One step at a time, since each keeps every core busy by itself.
+test: deps
+	$(MAKE) unit
+	$(MAKE) lint
+	$(MAKE) modules
+	tests/guest/selftest.sh
+	$(MAKE) guest-test
+	$(MAKE) crash-test
+
+soak: deps
+	$(MAKE) tools modules KERNELS="$(KERNELS) debug"
+	tests/guest/run.sh --kernel debug --soak
+	tests/crash/run.sh --soak
+	tests/fuzz/run.sh --soak
+
+bench: deps
+	$(MAKE) tools modules
+	tests/bench/run.sh
+
+demo:
+	@scripts/demo.sh "$$DEMO_FILES"
+
+install: tools
+	@scripts/install-module.sh
+	cmake --install "$$BUILD" --prefix "$(PREFIX)"
+
+clean:
+	@if [ -e "$$BUILD/Kbuild" ]; then echo "BUILD=$$BUILD is a source tree" >&2; exit 1; fi
+	@if [ -e "$$BUILD/CMakeCache.txt" ] || [ -d "$$BUILD/module" ]; then rm -rf "$$BUILD"; fi

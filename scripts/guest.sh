@@ -1,0 +1,195 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0-or-later
+# Usage: guest.sh [OPTION]... COMMAND [ARGUMENT]...
+# Runs a command as root in a throwaway emulated guest with dm-dedup loaded.
+#   --kernel 6.1|6.12|debug  default $KERNEL, else 6.12
+#   --disk SIZE|FILE         adds /dev/vda, vdb, ...; a SIZE such as 2G is a new
+#                            sparse disk, a FILE is written in place
+#   --disk-options TEXT      QEMU virtio-blk properties for the disks after it
+#   --memory SIZE            default 1G (2G with the debug kernel)
+#   --cpus N                 default 2
+#   --timeout SECONDS        default 600
+#   --out DIR                the one host folder that the guest can write: $OUT
+#   --module FILE|none       default $BUILD/module/<kernel release>/dm-dedup.ko
+#   --env NAME=VALUE         sets a variable in the guest
+#   --expect-power-cut       succeed only if the guest runs 'power-cut'
+# The host's files are visible read-only; $TMPDIR is the guest's scratch space.
+# Exit status: the command's; 124 after a timeout; 125 if the kernel complained,
+# crashed, or could not load or unload the module.
+set -euo pipefail
+# shellcheck source=scripts/common.sh
+. "${BASH_SOURCE[0]%/*}/common.sh"
+# shellcheck source=scripts/guest/shared.sh
+. "$REPO/scripts/guest/shared.sh"
+
+kernel=${KERNEL:-6.12} memory='' cpus=2 timeout=600 out='' module='' expect_cut=''
+disks=() disk_options=() environment=() qemu=() qemu_pid=''
+
+parse_options() {
+	local properties=''
+	while [[ ${1:-} == -* ]]; do
+		if [[ $1 == --expect-power-cut ]]; then
+			expect_cut=1
+			shift
+			continue
+		fi
+		(($# >= 2)) || usage
+		case $1 in
+		--kernel) kernel=$2 ;;
+		--disk) disks+=("$2") disk_options+=("$properties") ;;
+		--disk-options) properties=${2:+,$2} ;;
+		--memory) memory=$2 ;;
+		--cpus) cpus=$2 ;;
+		--timeout) timeout=$2 ;;
+		--out) out=$2 ;;
+		--module) module=$2 ;;
+		--env) environment+=("$2") ;;
+		*) usage ;;
+		esac
+		shift 2
+	done
+	(($#)) || usage
+	[[ $timeout =~ ^[1-9][0-9]*$ ]] || die "--timeout takes whole seconds, not '$timeout'"
+	command=("$@")
+	if [[ -f $1 && ($1 == *.sh || -x $1) ]]; then
+		command[0]=$(realpath -s "$1")
+		[[ -x $1 ]] || command=(bash "${command[@]}")
+	fi
+}
+
+find_module() {
+	needs=''
+	if [[ $module == none ]]; then
+		module=''
+		return
+	fi
+	module=$(realpath -m "${module:-$BUILD/module/$release/dm-dedup.ko}")
+	[[ -f $module ]] || die "$module does not exist; run 'make module KERNEL=$kernel'"
+	# A private copy, so that a rebuild cannot change it under the guest.
+	cp "$module" "$work/initramfs/guest/dm-dedup.ko"
+	needs=$(modinfo -F depends "$module")
+	module=/run/guest/dm-dedup.ko
+}
+
+write_settings() {
+	local root=$work/initramfs
+	printf "TIMEOUT=%s\nOUT='%s'\n" "$timeout" "${out//\'/\'\\\'\'}" >"$root/settings"
+	{
+		printf 'export %q\n' "REPO=$REPO" "BUILD=$BUILD" "OUT=$out" "KERNEL=$kernel" \
+			"MODULE=$module" "${environment[@]}"
+		printf 'MODULE_NEEDS=%q\nWORKDIR=%q\n' "${needs//,/ }" "$PWD"
+		echo "COMMAND=(${command[*]@Q})"
+	} >"$root/guest/settings"
+	printf '#!/run/guest/busybox sh\nexec /sbin/modprobe -C /dev/null -d %s "$@"\n' \
+		"${kernel_dir@Q}" >"$root/guest/bin/modprobe"
+	# The kernel asks the initramfs, not the root that the command sees, for modules.
+	printf '#!/bin/busybox sh\nexec /bin/chroot /host /run/guest/bin/modprobe "$@"\n' \
+		>"$root/sbin/modprobe"
+	chmod +x "$root/guest/bin/modprobe" "$root/sbin/modprobe"
+}
+
+make_initramfs() {
+	local root=$work/initramfs file count=10
+	mkdir -p "$root"/{bin,sbin,modules,guest/bin}
+	find_module
+	write_settings
+	cp /bin/busybox "$root/bin/"
+	cp "$REPO/scripts/guest/init" "$root/"
+	cp "$REPO"/scripts/guest/{main,shared}.sh "$root/guest/"
+	cp "$REPO/scripts/guest/power-cut" "$root/guest/bin/"
+	modprobe -C /dev/null -d "$kernel_dir" -S "$release" --show-depends \
+		-a virtio_pci virtio_blk 9pnet_virtio 9p |
+		sed -n 's/^insmod \(.*\.ko\) *$/\1/p' | awk '!seen[$0]++' | while read -r file; do
+		cp "$file" "$root/modules/$((count++)).ko"
+	done
+	(cd "$root" && find . | cpio --quiet -o -H newc -R 0:0) >"$work/initramfs.cpio"
+}
+
+add_disks() {
+	local i file
+	for i in "${!disks[@]}"; do
+		file=${disks[i]}
+		if [[ $file =~ ^[0-9]+[KMGT]?$ ]]; then
+			file=$work/disk$i
+			truncate -s "${disks[i]}" "$file"
+		fi
+		[[ -f $file ]] || die "--disk $file is neither a size nor a regular file"
+		file=$(realpath "$file")
+		# The guest still sees a write cache and sends flushes; the host skips them.
+		qemu+=(-drive "if=none,id=d$i,format=raw,cache=unsafe,discard=unmap,werror=report,file=${file//,/,,}"
+			-device "virtio-blk-pci,drive=d$i${disk_options[i]}")
+	done
+}
+
+share() {
+	qemu+=(-virtfs "local,mount_tag=$1,path=${2//,/,,},security_model=none,multidevs=remap${3:-}")
+}
+
+boot() {
+	local append='console=ttyS0 loglevel=3 panic=-1 oops=panic sysrq_always_enabled'
+	append+=' printk.devkmsg=on log_buf_len=2M mitigations=off cryptomgr.notests init_on_alloc=0'
+	append+=' no_timer_check tsc=reliable audit=0 apparmor=0 lsm=capability'
+	[[ $kernel == debug ]] && : "${memory:=2G}"
+	share root / ,readonly=on
+	share share "$work/share"
+	share out "$out"
+	: >"$work/share/output"
+	# The guest times itself out; this limit is for a kernel too stuck to do so.
+	timeout --foreground -s KILL $((timeout + 120)) qemu-system-x86_64 \
+		-nodefaults -no-user-config -nic none -display none -no-reboot \
+		-machine pc,i8042=off -accel tcg,thread=multi -cpu qemu64,+rdrand \
+		-smp "$cpus" -m "${memory:-1G}" -serial "file:$console" \
+		-kernel "$kernel_dir/vmlinuz" -initrd "$work/initramfs.cpio" \
+		-append "$append ${GUEST_APPEND:-}" "${qemu[@]}" </dev/null &
+	qemu_pid=$!
+	tail -s 0.1 -c +1 -f --pid="$qemu_pid" "$work/share/output" &
+	wait "$qemu_pid" || qemu_status=$?
+	qemu_pid=''
+	wait
+}
+
+# Shows the console log from its first sign of trouble, or else its end.
+give_up() {
+	local log=''
+	[[ ! -f $console ]] || log=$(grep -aE -m1 -B10 -A150 "$KERNEL_TROUBLE|sysrq: Show" "$console" ||
+		tail -n 30 "$console")
+	printf '%s\n' "--- console of Linux $release" "${log//$'\r'/}" "guest.sh: $2" >&2
+	exit "$1"
+}
+
+judge() {
+	local verdict=''
+	[[ ! -f $work/share/verdict ]] || verdict=$(<"$work/share/verdict")
+	if [[ $verdict == timeout || $qemu_status == 137 ]]; then
+		give_up 124 "no result after $timeout s"
+	elif grep -saqE "$KERNEL_TROUBLE" "$console"; then
+		give_up 125 "the kernel reported a problem"
+	fi
+	case $expect_cut:$verdict in
+	1:power-cut) ;;
+	'1:exit 0') give_up 125 "the guest ended without a power cut" ;;
+	*:exit\ *) exit "${verdict#exit }" ;;
+	*) give_up 125 "${verdict:-the guest stopped without a result}" ;;
+	esac
+}
+
+clean_up() {
+	[[ -z $qemu_pid ]] || { kill "$qemu_pid" && wait; } 2>/dev/null || true
+	rm -rf "$work"
+}
+
+parse_options "$@"
+command -v qemu-system-x86_64 >/dev/null || die "QEMU is missing; run 'make deps'"
+kernel_dir=$("$REPO/scripts/fetch-kernel.sh" "$kernel")
+release=$(<"$kernel_dir/release")
+work=$(mktemp -d --tmpdir dm-dedup-guest.XXXXXX)
+trap clean_up EXIT
+trap 'exit 130' INT TERM HUP
+out=$(realpath -m "${out:-$work/out}")
+console=$out/console.log qemu_status=0
+mkdir -p "$out" "$work/share"
+rm -f "$console"
+make_initramfs
+add_disks
+boot
+judge

@@ -1,0 +1,46 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+# shellcheck shell=bash
+# Runs in the guest: loads the module, runs the command, unloads, and leaves
+# the verdict in a file.
+# shellcheck source=/dev/null
+. /run/guest/settings
+# shellcheck source=scripts/guest/shared.sh
+. /run/guest/shared.sh
+
+export PATH=/run/guest/bin:$BUILD/bin:/usr/sbin:/usr/bin:/sbin:/bin
+export HOME=/run/scratch TMPDIR=/run/scratch DEDUP_STATE_DIR=/run/scratch/state
+export DM_DISABLE_UDEV=1 DEDUP_GUEST=1
+
+verdict() {
+	echo "$1" >/run/guest/share/verdict
+	exit
+}
+
+# kmemleak reports an object once it is 5 s old and two scans saw it unchanged.
+scan_for_leaks() {
+	local control=/sys/kernel/debug/kmemleak
+	[[ -e $control ]] || return 0
+	echo scan >$control
+	sleep 5
+	echo scan >$control
+	! grep . $control
+}
+
+# shellcheck disable=SC2086 # one module a word
+modprobe -a dm-mod $MODULE_NEEDS || verdict "cannot load the modules that dm-dedup needs"
+[[ -z $MODULE ]] || busybox insmod "$MODULE" || verdict "cannot load $MODULE"
+cd "$WORKDIR" 2>/dev/null || cd /
+
+"${COMMAND[@]}"
+status=$?
+
+remove_devices || verdict "devices were still in use at the end"
+# The first scan can still name the module's functions.
+scan_for_leaks || verdict "the kernel leaked memory"
+if [[ -d /sys/module/dm_dedup ]]; then
+	busybox rmmod dm_dedup || verdict "cannot unload dm-dedup"
+	scan_for_leaks || verdict "the kernel leaked memory on unloading dm-dedup"
+fi
+# The last close of a disk writes its cache back, but an open one needs this.
+busybox sync
+verdict "exit $status"

@@ -1,0 +1,47 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0-or-later
+# Usage: module.sh [KBUILD ARGUMENT]...
+# Builds dm-dedup.ko outside the source tree and prints its path. Environment:
+#   KDIR           kernel headers to build against
+#   KERNEL         6.1, 6.12 or debug: a cached kernel instead
+#                  (neither: the running kernel if its headers exist, else 6.12)
+#   MODULE_SRC     folder that holds kernel/ and include/ (this repository)
+#   MODULE_CFLAGS  extra compiler flags
+#   MODULE_OUT     output folder ($BUILD/module/<kernel release>)
+set -euo pipefail
+# shellcheck source=scripts/common.sh
+. "${BASH_SOURCE[0]%/*}/common.sh"
+
+running=/lib/modules/$(uname -r)/build
+if [[ -n ${KDIR:-} ]]; then
+	kdir=$KDIR
+elif [[ -z ${KERNEL:-} && -d $running ]]; then
+	kdir=$running
+else
+	kdir=$("$REPO/scripts/fetch-kernel.sh" "${KERNEL:-6.12}")/build
+fi
+[[ -r $kdir/include/generated/utsrelease.h ]] ||
+	die "$kdir holds no configured kernel; install its headers or set KDIR"
+release=$(cut -d'"' -f2 "$kdir/include/generated/utsrelease.h")
+src=$(realpath -m "${MODULE_SRC:-$REPO}")
+out=$(realpath -m "${MODULE_OUT:-$BUILD/module/$release}")
+obj=$out/obj
+compgen -G "$src/kernel/*.c" >/dev/null || die "no source files in $src/kernel"
+[[ $obj != *[[:space:]:]* ]] || die "Kbuild cannot work in '$obj'; set BUILD to a path without spaces or colons"
+
+# Kbuild writes objects beside their sources, so it gets a folder of links.
+lock "$out/lock"
+[[ $(readlink "$obj/include") == "$src/include" ]] || rm -rf "$obj"
+mkdir -p "$obj/kernel"
+find "$obj/kernel" -type l -delete
+ln -s "$src"/kernel/*.[ch] "$obj/kernel/"
+ln -sfn "$src/include" "$obj/include"
+ln -sf "$REPO/Kbuild" "$obj/Kbuild"
+
+rm -f "$out/dm-dedup.ko"
+# The headers come without the vmlinux that BTF generation needs.
+PATH=/usr/lib/ccache:$PATH env -u MAKEFLAGS -u MAKELEVEL \
+	make -s -j"$JOBS" -C "$kdir" M="$obj" W=1 CONFIG_DEBUG_INFO_BTF_MODULES= \
+	DEDUP_CFLAGS="-Werror ${MODULE_CFLAGS:-}" "$@" modules >&2
+cp "$obj/dm-dedup.ko" "$out/dm-dedup.ko"
+echo "$out/dm-dedup.ko"
