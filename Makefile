@@ -80,4 +80,4 @@ install: tools
 
 clean:
 	@if [ -e "$$BUILD/Kbuild" ]; then echo "BUILD=$$BUILD is a source tree" >&2; exit 1; fi
-	@if [ -e "$$BUILD/CMakeCache.txt" ] || [ -d "$$BUILD/module" ]; then rm -rf "$$BUILD"; fi
+	@if [ -e "$$BUILD/CMakeCache.txt" ] || [ -d "$$BUILD/module" ] || [ -d "$$BUILD/guest" ]; then rm -rf "$$BUILD"; fi

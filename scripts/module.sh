@@ -38,10 +38,14 @@ ln -s "$src"/kernel/*.[ch] "$obj/kernel/"
 ln -sfn "$src/include" "$obj/include"
 ln -sf "$REPO/Kbuild" "$obj/Kbuild"
 
+flags=-Werror
+# KASAN pads every stack variable; the stock kernels enforce the real limit.
+! grep -qs ^CONFIG_KASAN=y "$kdir/.config" || flags+=" -Wno-frame-larger-than"
+
 rm -f "$out/dm-dedup.ko"
 # The headers come without the vmlinux that BTF generation needs.
 PATH=/usr/lib/ccache:$PATH env -u MAKEFLAGS -u MAKELEVEL \
 	make -s -j"$JOBS" -C "$kdir" M="$obj" W=1 CONFIG_DEBUG_INFO_BTF_MODULES= \
-	DEDUP_CFLAGS="-Werror ${MODULE_CFLAGS:-}" "$@" modules >&2
+	DEDUP_CFLAGS="$flags ${MODULE_CFLAGS:-}" "$@" modules >&2
 cp "$obj/dm-dedup.ko" "$out/dm-dedup.ko"
 echo "$out/dm-dedup.ko"

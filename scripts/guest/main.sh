@@ -20,9 +20,9 @@ verdict() {
 scan_for_leaks() {
 	local control=/sys/kernel/debug/kmemleak
 	[[ -e $control ]] || return 0
-	echo scan >$control
+	echo scan >$control || return
 	sleep 5
-	echo scan >$control
+	echo scan >$control || return
 	! grep . $control
 }
 
@@ -30,6 +30,11 @@ scan_for_leaks() {
 modprobe -a dm-mod $MODULE_NEEDS || verdict "cannot load the modules that dm-dedup needs"
 [[ -z $MODULE ]] || busybox insmod "$MODULE" || verdict "cannot load $MODULE"
 cd "$WORKDIR" 2>/dev/null || cd /
+
+# A warning while booting would have switched lockdep off for good.
+if [[ -e /proc/lockdep_stats ]]; then
+	[[ $(</proc/lockdep_stats) =~ debug_locks:\ +1 ]] || verdict "lockdep is off"
+fi
 
 "${COMMAND[@]}"
 status=$?

@@ -1,0 +1,67 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0-or-later
+# Usage: lint.sh [format|shell|kernel|tidy]...
+# Runs the static checks, by default all. 'tidy' needs a configured $BUILD.
+set -euo pipefail
+# shellcheck source=scripts/common.sh
+. "${BASH_SOURCE[0]%/*}/common.sh"
+cd "$REPO"
+
+# Runs a command over the files on standard input, $1 at a time on every core.
+in_parallel() {
+	xargs -r -d '\n' -P "$JOBS" -n "$@"
+}
+
+lint_format() {
+	find tools tests -name '*.cpp' -o -name '*.cc' -o -name '*.hpp' -o -name '*.h' |
+		in_parallel 20 clang-format --dry-run --Werror
+}
+
+lint_shell() {
+	find .ci/run scripts tests -type f \( -name '*.sh' -o -executable \) |
+		in_parallel 20 shellcheck --external-sources
+}
+
+lint_tidy() {
+	find tools tests -name '*.cpp' -o -name '*.cc' |
+		in_parallel 1 clang-tidy -p "$BUILD" --quiet --extra-arg=-Wno-unknown-warning-option 2>&1 |
+		sed '/^[0-9]* warnings\? generated\.$/d'
+}
+
+# sparse SOURCE OUTPUT
+sparse() {
+	KDIR='' MODULE_SRC=$1 MODULE_OUT=$2 scripts/module.sh C=2 CF=-Wsparse-error
+}
+
+# Kbuild skips a sparse that it finds too old, and sparse falls silent after a
+# header that it cannot parse. So it must first find a planted mistake.
+sparse_finds_a_mistake() {
+	local canary=$BUILD/lint/canary
+	mkdir -p "$canary"/{kernel,include}
+	{
+		grep -hE '^#include <linux/' kernel/*.[ch] | sort -u
+		echo 'u32 canary(__le32 value);'
+		echo 'u32 canary(__le32 value) { return value; }'
+	} >"$canary/kernel/canary.c"
+	[[ $(sparse "$canary" "$canary/$KERNEL" 2>&1) == *'canary.c'*'different base types'* ]]
+}
+
+lint_kernel() {
+	local -x KERNEL
+	for KERNEL in ${KERNELS:-6.1 6.12}; do
+		if ! sparse_finds_a_mistake; then
+			echo "sparse does not check code built for Linux $KERNEL" >&2
+			return 1
+		fi
+		sparse "$REPO" "$BUILD/lint/$KERNEL" >/dev/null || return
+	done
+}
+
+(($#)) || set -- format shell kernel tidy
+failed=()
+for check; do
+	declare -F "lint_$check" >/dev/null || usage
+	echo "lint: $check"
+	"lint_$check" || failed+=("$check")
+done
+((${#failed[@]} == 0)) || die "failed: ${failed[*]}"
