@@ -1,0 +1,264 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * What each metadata block holds. layout.h says where the blocks are, and docs/format.md why.
+ * Everything on disk is little-endian.
+ */
+#ifndef DM_DEDUP_FORMAT_H
+#define DM_DEDUP_FORMAT_H
+
+#include "shim.h"
+
+DD_BEGIN_DECLS
+
+#define DD_VERSION_MAJOR	0
+#define DD_VERSION_MINOR	1
+#define DD_VERSION_PATCH	0
+#define DD_FORMAT_VERSION	1U
+
+#define DD_SECTOR_SIZE		512U
+#define DD_BLOCK_SHIFT		12
+#define DD_BLOCK_SIZE		4096U
+#define DD_BLOCK_SECTORS	8U
+
+/* Sectors. Power loss may keep any of them, so each carries its own identity and checksum. */
+
+#define DD_SECTOR_PAYLOAD	480U
+#define DD_SECTOR_MAGIC		0xddedU
+
+enum dd_kind {
+	DD_KIND_SUPER = 1,
+	DD_KIND_SETTINGS,
+	DD_KIND_DIRECTORY,
+	DD_KIND_MAP,
+	DD_KIND_COUNTS,
+	DD_KIND_FINGERPRINTS,
+};
+
+struct dd_trailer {
+	__le64 index;
+	__le64 reserved[2];
+	__u8 kind;
+	__u8 level;
+	__le16 magic;
+	__le32 checksum;	/* of the UUID, the sector's address and the 508 bytes before */
+};
+
+/*
+ * Which page this is. A map page's index is its first logical block divided by its span, a
+ * directory page's is its number, and a table page's is dd_table_index(). Only the map has levels.
+ */
+struct dd_page_id {
+	__u64 index;
+	__u8 kind;
+	__u8 level;
+};
+
+/* The part of every checksum that comes from the volume's UUID. */
+__u32 dd_checksum_seed(const __u8 *uuid);
+
+/* @address counts sectors, and @block blocks, from the start of the device that holds them. */
+void dd_sector_seal(void *sector, __u32 seed, __u64 address, struct dd_page_id id);
+bool dd_sector_is_sound(const void *sector, __u32 seed, __u64 address, struct dd_page_id id);
+void dd_page_seal(void *page, __u32 seed, __u64 block, struct dd_page_id id);
+/* Returns a bit for each sector that is not a sound part of page @id: 0 means all is well. */
+unsigned int dd_page_bad_sectors(const void *page, __u32 seed, __u64 block, struct dd_page_id id);
+/* What a sector claims to be, for a scan that does not know. Check the claim afterwards. */
+struct dd_page_id dd_sector_claim(const void *sector);
+
+/* Fields of @width bits, packed 1 << @shift to a sector. The trailer absorbs the overhang. */
+
+static inline size_t dd_field_offset(unsigned int slot, unsigned int shift, unsigned int width)
+{
+	return (size_t)(slot >> shift) * DD_SECTOR_SIZE + (slot & ((1U << shift) - 1)) * width / 8;
+}
+
+static inline __u64 dd_field_get(const void *page, unsigned int slot, unsigned int shift,
+				 unsigned int width)
+{
+	__le64 word;
+
+	memcpy(&word, (const __u8 *)page + dd_field_offset(slot, shift, width), sizeof(word));
+	return (__le64_to_cpu(word) >> (slot * width % 8)) & ((1ULL << width) - 1);
+}
+
+static inline void dd_field_set(void *page, unsigned int slot, unsigned int shift,
+				unsigned int width, __u64 value)
+{
+	__u8 *at = (__u8 *)page + dd_field_offset(slot, shift, width);
+	const unsigned int bit = slot * width % 8;
+	const __u64 mask = ((1ULL << width) - 1) << bit;
+	__le64 word;
+
+	memcpy(&word, at, sizeof(word));
+	word = __cpu_to_le64((__le64_to_cpu(word) & ~mask) | ((value << bit) & mask));
+	memcpy(at, &word, sizeof(word));
+}
+
+/*
+ * The map: a radix tree of fixed height whose leaves are level 0. An entry is 0 for nothing,
+ * or a block number: on the data device in a leaf, on the metadata device above. The bits over
+ * the block number are spare, and zero except in DD_ENTRY_LOST.
+ */
+
+#define DD_MAP_SHIFT		9
+#define DD_MAP_SLOTS		512U
+#define DD_MAP_ROOT_LEVEL	4U
+#define DD_ENTRY_BLOCK_BITS	44
+#define DD_ENTRY_LOST		(1ULL << DD_ENTRY_BLOCK_BITS)	/* leaves only: reads fail */
+
+static inline __u64 dd_map_get(const void *page, unsigned int slot)
+{
+	return dd_field_get(page, slot, 6, 56);
+}
+
+static inline void dd_map_set(void *page, unsigned int slot, __u64 entry)
+{
+	dd_field_set(page, slot, 6, 56, entry);
+}
+
+static inline bool dd_entry_has_block(__u64 entry)
+{
+	return entry != 0 && entry < DD_ENTRY_LOST;
+}
+
+/* The index of the page at @level that covers a logical block, and the block's slot in it. */
+static inline __u64 dd_map_index(__u64 logical, unsigned int level)
+{
+	return logical >> (DD_MAP_SHIFT * (level + 1));
+}
+
+static inline unsigned int dd_map_slot(__u64 logical, unsigned int level)
+{
+	return (unsigned int)(logical >> (DD_MAP_SHIFT * level)) & (DD_MAP_SLOTS - 1);
+}
+
+/* Reference counts: 0 is a free block. */
+
+#define DD_COUNT_SLOTS		1024U
+#define DD_COUNT_TREE		((1U << 30) - 1)	/* the block is a map page */
+#define DD_COUNT_MAX		(DD_COUNT_TREE - 1)
+
+static inline __u32 dd_count_get(const void *page, unsigned int slot)
+{
+	return (__u32)dd_field_get(page, slot, 7, 30);
+}
+
+static inline void dd_count_set(void *page, unsigned int slot, __u32 count)
+{
+	dd_field_set(page, slot, 7, 30, count);
+}
+
+/* Fingerprints: 56 bits of the block's hash, or 0 for unknown. */
+
+#define DD_FINGERPRINT_SLOTS	512U
+#define DD_DIGEST_SIZE		32U
+
+enum dd_hash {
+	DD_HASH_SHA256 = 1,
+	DD_HASH_XXHASH64,	/* seed 0; its digest is the value, little-endian, then zeros */
+};
+
+static inline __u64 dd_fingerprint_of(const __u8 *digest)
+{
+	const __u64 prefix = dd_field_get(digest, 0, 6, 56);
+
+	return prefix != 0 ? prefix : 1;
+}
+
+static inline __u64 dd_fingerprint_get(const void *page, unsigned int slot)
+{
+	return dd_field_get(page, slot, 6, 56);
+}
+
+static inline void dd_fingerprint_set(void *page, unsigned int slot, __u64 fingerprint)
+{
+	dd_field_set(page, slot, 6, 56, fingerprint);
+}
+
+/* The directory: one descriptor for each group. All zeros describes a group never used. */
+
+#define DD_DIRECTORY_GROUPS	64U
+
+#define DD_GROUP_OPEN		1U	/* its counts, and the first four fields, may be anything */
+#define DD_GROUP_WRITING	2U	/* every fingerprint page is stale */
+
+struct dd_descriptor {
+	__le32 data_used;		/* blocks with a count from 1 to DD_COUNT_MAX */
+	__le32 tree_used;		/* blocks with DD_COUNT_TREE */
+	__le64 references;		/* the sum of the data blocks' counts */
+	__le64 counts_written;		/* a bit a count page; one without it is all zeros */
+	__le64 fingerprints_written;	/* the same for fingerprint pages */
+	__le64 fingerprints_stale;	/* such a page holds hints at best, and may be unsound */
+	__le32 flags;
+	__le32 reserved[3];
+};
+
+static inline struct dd_descriptor *dd_descriptor_in(void *page, __u64 group)
+{
+	const size_t slot = group % DD_DIRECTORY_GROUPS;
+
+	return (struct dd_descriptor *)((__u8 *)page + slot / 8 * DD_SECTOR_SIZE) + slot % 8;
+}
+
+/*
+ * The superblock: sector 0 is struct dd_super, sector 1 struct dd_stored_settings, and both have
+ * index 0. Of each, the sound copy with the higher sequence counts. A data device whose metadata
+ * is elsewhere has only sector 0, as a label that never changes.
+ */
+
+#define DD_SUPER_MAGIC		"DM-DEDUP"
+#define DD_UUID_SIZE		16U
+#define DD_NAME_SIZE		128U
+
+enum dd_role {
+	DD_ROLE_BOTH = 1,
+	DD_ROLE_METADATA,
+	DD_ROLE_DATA,
+};
+
+#define DD_SUPER_CLEAN		1U	/* no group is open, and the four totals are exact */
+
+#define DD_INCOMPAT_KNOWN	0ULL	/* with any other bit, the volume must not be opened */
+#define DD_RO_COMPAT_KNOWN	0ULL	/* with any other bit, it must not be written */
+
+struct dd_super {
+	char magic[8];
+	__le32 version;
+	__u8 role;
+	__u8 hash;
+	__le16 sector_size;
+	__u8 uuid[DD_UUID_SIZE];
+	char name[DD_NAME_SIZE];	/* ends with a NUL; may be empty */
+	__le64 compat;
+	__le64 ro_compat;
+	__le64 incompat;
+	__le64 sequence;
+	__le64 flags;
+	__le64 logical_blocks;
+	__le64 data_blocks;		/* the data device's size */
+	__le64 metadata_blocks;		/* the metadata device's size, or 0 if there is none */
+	__le64 directory_pages;		/* how many have been written: at least 1 */
+	__le64 data_used;		/* the descriptors' sum */
+	__le64 tree_used;		/* the descriptors' sum, so without the root */
+	__le64 tables_used;		/* bits in the descriptors' two written masks */
+	__le64 logical_mapped;		/* the sum of their references */
+	__le64 data_group_hint;		/* where allocation left off; any value is allowed */
+	__le64 tree_group_hint;
+};
+
+#define DD_STORED_SETTINGS	56U
+
+struct dd_stored_settings {
+	__le64 sequence;
+	__le64 present;			/* a bit for each enum dd_setting that has a value */
+	__le64 values[DD_STORED_SETTINGS];
+};
+
+static_assert(sizeof(struct dd_trailer) == DD_SECTOR_SIZE - DD_SECTOR_PAYLOAD, "trailer");
+static_assert(sizeof(struct dd_descriptor) == 56, "descriptor");
+static_assert(sizeof(struct dd_super) == 280, "superblock");
+static_assert(sizeof(struct dd_stored_settings) <= DD_SECTOR_PAYLOAD, "settings");
+
+DD_END_DECLS
+
+#endif

@@ -1,0 +1,44 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Judges what comes from disk, for the module and the tools alike. A function that returns text
+ * returns NULL if all is well, and otherwise a constant sentence that names the fault.
+ */
+#ifndef DM_DEDUP_VALIDATE_H
+#define DM_DEDUP_VALIDATE_H
+
+#include "layout.h"
+
+DD_BEGIN_DECLS
+
+struct dd_header {
+	struct dd_super super;
+	struct dd_stored_settings settings;
+	unsigned int bad_copies;	/* a bit for each copy with an unsound or missing sector */
+};
+
+/*
+ * Takes the newer sound copy of each superblock sector, and checks it. @copies are the blocks at
+ * dd_super_block(); one that could not be read is NULL. After a fault, header->super is all zeros
+ * only if neither copy was sound.
+ */
+const char *dd_header_read(const void *const copies[DD_SUPER_COPIES], struct dd_header *header);
+/* Fills @block with the sealed superblock for dd_super_block(@copy). */
+void dd_header_write(const struct dd_header *header, unsigned int copy, void *block);
+
+struct dd_geometry dd_geometry_of(const struct dd_super *super);
+const char *dd_geometry_fault(const struct dd_geometry *geo);
+
+/* Whether these are one volume's devices, in this order. @metadata is NULL if none was given. */
+const char *dd_pairing_fault(const struct dd_super *data, const struct dd_super *metadata);
+
+/* The content of pages whose checksums are sound. */
+const char *dd_map_entry_fault(const struct dd_geometry *geo, struct dd_page_id id,
+			       unsigned int slot, __u64 entry);
+const char *dd_map_page_fault(const struct dd_geometry *geo, struct dd_page_id id,
+			      const void *page);
+const char *dd_descriptor_fault(const struct dd_geometry *geo, __u64 group,
+				const struct dd_descriptor *descriptor);
+
+DD_END_DECLS
+
+#endif

@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+/* The table of settings, and their values as text. */
+#include <dm-dedup/settings.h>
+
+#define WORDS(...) \
+	.type = DD_TYPE_WORD, \
+	.words = (const char *const[]){ __VA_ARGS__ }, \
+	.max = sizeof((const char *const[]){ __VA_ARGS__ }) / sizeof(const char *) - 1
+#define NUMBER(name, low, high) \
+	.key = name, .type = DD_TYPE_NUMBER, .min = (low), .max = (high), \
+	.refusal = name " takes a whole number from " #low " to " #high
+
+const struct dd_setting_info dd_settings[DD_SETTING_COUNT] = {
+	[DD_SET_PROFILE] = {
+		.key = "profile", WORDS("hdd", "flash"), .allows_auto = true, .initial = DD_AUTO,
+		.refusal = "profile takes auto, hdd or flash",
+		.meaning = "the kind of data device; auto follows its rotational flag",
+	},
+	[DD_SET_POLICY] = {
+		.key = "policy", WORDS("off", "full"), .initial = DD_POLICY_FULL,
+		.refusal = "policy takes full or off",
+		.meaning = "what is deduplicated inline",
+	},
+	[DD_SET_VERIFY] = {
+		.key = "verify", WORDS("always"), .allows_auto = true, .initial = DD_AUTO,
+		.refusal = "verify takes auto or always",
+		.meaning = "always compares bytes even after a SHA-256 match",
+	},
+	[DD_SET_PERSISTENCE] = {
+		.key = "persistence", WORDS("weak", "strong"), .initial = DD_PERSISTENCE_WEAK,
+		.refusal = "persistence takes weak or strong",
+		.meaning = "weak honours flush and FUA; strong completes a write once it is durable",
+	},
+	[DD_SET_COMMIT_INTERVAL_MS] = {
+		NUMBER("commit_interval_ms", 1, 3600000), .initial = 5000,
+		.meaning = "longest wait for a commit that nobody asked for",
+	},
+	[DD_SET_LAZY_DELAY_MS] = {
+		NUMBER("lazy_delay_ms", 0, 3600000), .initial = 30000,
+		.meaning = "how long counts and fingerprints wait to be merged",
+	},
+	[DD_SET_ANTICIPATION_US] = {
+		NUMBER("anticipation_us", 0, 1000000), .initial = 1000,
+		.meaning = "how long a commit waits for company when writes are dense",
+	},
+	[DD_SET_MEMORY] = {
+		.key = "memory", .type = DD_TYPE_SIZE, .min = 4ULL << 20, .max = 1ULL << 50,
+		.initial = 64ULL << 20,
+		.refusal = "memory takes a size from 4M to half of RAM, such as 64M",
+		.meaning = "the index and all caches together",
+	},
+	[DD_SET_WHEN_FULL] = {
+		.key = "when_full", WORDS("queue", "error"), .initial = DD_WHEN_FULL_QUEUE,
+		.refusal = "when_full takes queue or error",
+		.meaning = "queue holds a write up to 60 s for space before ENOSPC",
+	},
+	[DD_SET_LOW_WATER_PERCENT] = {
+		NUMBER("low_water_percent", 0, 100), .initial = 10,
+		.meaning = "free space at which an event is raised",
+	},
+	[DD_SET_RESERVE] = {
+		.key = "reserve", WORDS("held", "released"), .initial = DD_RESERVE_HELD,
+		.refusal = "reserve takes held or released",
+		.meaning = "released lets writes use the reserve, so a full volume can be cleared",
+	},
+	[DD_SET_DISCARD_PASSDOWN] = {
+		.key = "discard_passdown", WORDS("off", "on"), .allows_auto = true,
+		.initial = DD_AUTO, .refusal = "discard_passdown takes auto, on or off",
+		.meaning = "tell the device below about freed blocks; auto does if it takes discards",
+	},
+};
+
+const char *const dd_source_names[DD_SOURCE_COUNT] = { "default", "stored", "table", "live" };
+
+static const char units[] = "KMGTP";
+
+/* Returns what follows the digits, or NULL. */
+static const char *parse_digits(const char *text, __u64 *value)
+{
+	const char *at = text;
+
+	for (*value = 0; *at >= '0' && *at <= '9'; at++)
+		if (__builtin_mul_overflow(*value, 10ULL, value) ||
+		    __builtin_add_overflow(*value, (__u64)(*at - '0'), value))
+			return NULL;
+	return at == text ? NULL : at;
+}
+
+bool dd_parse_number(const char *text, __u64 *value)
+{
+	const char *rest = parse_digits(text, value);
+
+	return rest && !*rest;
+}
+
+bool dd_parse_size(const char *text, __u64 *value)
+{
+	const char *rest = parse_digits(text, value);
+	unsigned int i;
+
+	if (!rest || !*rest)
+		return rest != NULL;
+	for (i = 0; units[i] && !rest[1]; i++)
+		if (*rest == units[i] || *rest == units[i] - 'A' + 'a')
+			return !__builtin_mul_overflow(*value, 1ULL << (10 * (i + 1)), value);
+	return false;
+}
+
+int dd_setting_find(const char *key)
+{
+	int i;
+
+	for (i = 0; i < DD_SETTING_COUNT; i++)
+		if (!strcmp(key, dd_settings[i].key))
+			return i;
+	return -1;
+}
+
+bool dd_setting_allows(unsigned int setting, __u64 value)
+{
+	const struct dd_setting_info *info = &dd_settings[setting];
+
+	return value == DD_AUTO ? info->allows_auto : value >= info->min && value <= info->max;
+}
+
+const char *dd_setting_parse(unsigned int setting, const char *text, __u64 *value)
+{
+	const struct dd_setting_info *info = &dd_settings[setting];
+	bool parsed = true;
+
+	if (info->allows_auto && !strcmp(text, "auto")) {
+		*value = DD_AUTO;
+		return NULL;
+	}
+	if (info->type == DD_TYPE_WORD) {
+		*value = 0;
+		while (*value <= info->max && strcmp(text, info->words[*value]) != 0)
+			++*value;
+	} else if (info->type == DD_TYPE_SIZE) {
+		parsed = dd_parse_size(text, value);
+	} else {
+		parsed = dd_parse_number(text, value);
+	}
+	return parsed && *value >= info->min && *value <= info->max ? NULL : info->refusal;
+}
+
+void dd_setting_print(unsigned int setting, __u64 value, char text[DD_VALUE_SIZE])
+{
+	const struct dd_setting_info *info = &dd_settings[setting];
+	unsigned int unit = 0;
+
+	if (value == DD_AUTO || info->type == DD_TYPE_WORD) {
+		snprintf(text, DD_VALUE_SIZE, "%s", value == DD_AUTO ? "auto" : info->words[value]);
+		return;
+	}
+	for (; info->type == DD_TYPE_SIZE && units[unit] && value && value % 1024 == 0; unit++)
+		value /= 1024;
+	if (unit)
+		snprintf(text, DD_VALUE_SIZE, "%llu%c", value, units[unit - 1]);
+	else
+		snprintf(text, DD_VALUE_SIZE, "%llu", value);
+}
+
+void dd_layer_from_stored(const struct dd_stored_settings *stored, struct dd_layer *layer)
+{
+	unsigned int i;
+
+	memset(layer, 0, sizeof(*layer));
+	for (i = 0; i < DD_SETTING_COUNT; i++) {
+		const __u64 value = __le64_to_cpu(stored->values[i]);
+
+		if ((__le64_to_cpu(stored->present) >> i) & 1 && dd_setting_allows(i, value))
+			dd_layer_set(layer, i, value);
+	}
+}

@@ -1,0 +1,236 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+/* Judges superblocks, map pages and descriptors. A sound checksum proves nothing about values. */
+#include <dm-dedup/validate.h>
+
+static const struct dd_page_id super_id = { 0, DD_KIND_SUPER, 0 };
+static const struct dd_page_id settings_id = { 0, DD_KIND_SETTINGS, 0 };
+
+static bool has_magic(const struct dd_super *super)
+{
+	return super && !memcmp(super->magic, DD_SUPER_MAGIC, sizeof(super->magic));
+}
+
+static bool same_volume(const struct dd_super *a, const struct dd_super *b)
+{
+	return !memcmp(a->uuid, b->uuid, DD_UUID_SIZE);
+}
+
+struct dd_geometry dd_geometry_of(const struct dd_super *super)
+{
+	const struct dd_geometry geo = {
+		.logical_blocks = __le64_to_cpu(super->logical_blocks),
+		.data_blocks = __le64_to_cpu(super->data_blocks),
+		.metadata_blocks = __le64_to_cpu(super->metadata_blocks),
+	};
+
+	return geo;
+}
+
+const char *dd_geometry_fault(const struct dd_geometry *geo)
+{
+	if (!geo->logical_blocks || geo->logical_blocks > DD_MAX_LOGICAL_BLOCKS)
+		return "The logical size must be between 4 KiB and 4 PiB";
+	if (geo->data_blocks < DD_MIN_DEVICE_BLOCKS || geo->data_blocks > DD_MAX_DEVICE_BLOCKS)
+		return "The data device must be between 32 MiB and 64 PiB";
+	if (geo->metadata_blocks > DD_MAX_DEVICE_BLOCKS)
+		return "The metadata device must be at most 64 PiB";
+	if (dd_is_split(geo) && geo->metadata_blocks < dd_min_metadata_blocks(geo->data_blocks))
+		return "The metadata device must be at least 32 MiB, and 1 MiB more than 1/128 of the data device";
+	return NULL;
+}
+
+static const char *totals_fault(const struct dd_super *super, const struct dd_geometry *geo)
+{
+	const __u64 pages = __le64_to_cpu(super->directory_pages);
+	const __u64 data = __le64_to_cpu(super->data_used);
+	const __u64 tree = __le64_to_cpu(super->tree_used);
+
+	if (!pages || pages > (dd_groups(geo) + DD_DIRECTORY_GROUPS - 1) / DD_DIRECTORY_GROUPS)
+		return "The superblock has an impossible number of directory pages";
+	if (!(__le64_to_cpu(super->flags) & DD_SUPER_CLEAN))
+		return NULL;
+	if (data > dd_capacity(geo, DD_USE_DATA) ||
+	    tree > dd_capacity(geo, DD_USE_TREE) - (dd_is_split(geo) ? 0 : data) ||
+	    __le64_to_cpu(super->tables_used) > dd_groups(geo) * DD_TABLE_BLOCKS ||
+	    __le64_to_cpu(super->logical_mapped) > geo->logical_blocks)
+		return "The superblock counts more blocks than the volume has";
+	return NULL;
+}
+
+static const char *super_fault(const struct dd_super *super)
+{
+	const struct dd_geometry geo = dd_geometry_of(super);
+	const unsigned int sector_size = __le16_to_cpu(super->sector_size);
+	const char *fault;
+
+	if (__le32_to_cpu(super->version) != DD_FORMAT_VERSION)
+		return "The volume has an unknown format version: use a newer dm-dedup";
+	if (__le64_to_cpu(super->incompat) & ~DD_INCOMPAT_KNOWN)
+		return "The volume uses an unknown incompatible feature: use a newer dm-dedup";
+	if (super->role < DD_ROLE_BOTH || super->role > DD_ROLE_DATA ||
+	    (super->role != DD_ROLE_BOTH) != dd_is_split(&geo))
+		return "The superblock has an impossible device role";
+	if (super->hash != DD_HASH_SHA256 && super->hash != DD_HASH_XXHASH64)
+		return "The superblock names an unknown hash";
+	if (sector_size != DD_SECTOR_SIZE && sector_size != DD_BLOCK_SIZE)
+		return "The superblock has a sector size other than 512 or 4096";
+	if (super->name[DD_NAME_SIZE - 1])
+		return "The superblock's name has no end";
+	/* A sequence that wrapped would make the older copy win. */
+	if (__le64_to_cpu(super->sequence) >> 63)
+		return "The superblock has an impossible sequence number";
+	fault = dd_geometry_fault(&geo);
+	return fault ? fault : totals_fault(super, &geo);
+}
+
+static bool choose_super(const void *const copies[DD_SUPER_COPIES], struct dd_header *header)
+{
+	const struct dd_super *best = NULL;
+	unsigned int i;
+
+	for (i = 0; i < DD_SUPER_COPIES; i++) {
+		const struct dd_super *super = copies[i];
+
+		/* A backup with another UUID is left over from an earlier volume. */
+		if (!has_magic(super) || (best && !same_volume(super, best)) ||
+		    !dd_sector_is_sound(super, dd_checksum_seed(super->uuid),
+					dd_super_block(i) * DD_BLOCK_SECTORS, super_id))
+			header->bad_copies |= 1U << i;
+		else if (!best || __le64_to_cpu(super->sequence) > __le64_to_cpu(best->sequence))
+			best = super;
+	}
+	if (best)
+		header->super = *best;
+	return best != NULL;
+}
+
+static bool choose_settings(const void *const copies[DD_SUPER_COPIES], struct dd_header *header)
+{
+	const __u32 seed = dd_checksum_seed(header->super.uuid);
+	const struct dd_stored_settings *best = NULL;
+	unsigned int i;
+
+	for (i = 0; i < DD_SUPER_COPIES; i++) {
+		const struct dd_stored_settings *settings;
+
+		if (!copies[i])
+			continue;
+		settings = (const void *)((const __u8 *)copies[i] + DD_SECTOR_SIZE);
+		if (!dd_sector_is_sound(settings, seed, dd_super_block(i) * DD_BLOCK_SECTORS + 1,
+					settings_id))
+			header->bad_copies |= 1U << i;
+		else if (!best || __le64_to_cpu(settings->sequence) > __le64_to_cpu(best->sequence))
+			best = settings;
+	}
+	if (best)
+		header->settings = *best;
+	return best != NULL;
+}
+
+const char *dd_header_read(const void *const copies[DD_SUPER_COPIES], struct dd_header *header)
+{
+	const char *fault;
+	bool has_settings;
+
+	memset(header, 0, sizeof(*header));
+	if (!choose_super(copies, header)) {
+		if (has_magic(copies[0]) || has_magic(copies[1]))
+			return "Both superblocks are damaged: run dedupctl repair";
+		if (!copies[0] && !copies[1])
+			return "Neither superblock can be read";
+		return "The device is not formatted as a dedup volume: see dedupctl format";
+	}
+	has_settings = header->super.role == DD_ROLE_DATA || choose_settings(copies, header);
+	fault = super_fault(&header->super);
+	if (!fault && !has_settings)
+		return "Both copies of the stored settings are damaged: run dedupctl repair";
+	return fault;
+}
+
+void dd_header_write(const struct dd_header *header, unsigned int copy, void *block)
+{
+	const __u32 seed = dd_checksum_seed(header->super.uuid);
+	const __u64 address = dd_super_block(copy) * DD_BLOCK_SECTORS;
+	__u8 *second = (__u8 *)block + DD_SECTOR_SIZE;
+
+	memset(block, 0, DD_BLOCK_SIZE);
+	memcpy(block, &header->super, sizeof(header->super));
+	dd_sector_seal(block, seed, address, super_id);
+	if (header->super.role == DD_ROLE_DATA)
+		return;
+	memcpy(second, &header->settings, sizeof(header->settings));
+	dd_sector_seal(second, seed, address + 1, settings_id);
+}
+
+const char *dd_pairing_fault(const struct dd_super *data, const struct dd_super *metadata)
+{
+	if (data->role == DD_ROLE_METADATA) {
+		if (metadata && metadata->role == DD_ROLE_DATA)
+			return "The data and metadata devices are swapped";
+		return "The device given for data is a volume's metadata device";
+	}
+	if (data->role == DD_ROLE_BOTH)
+		return metadata ? "This volume keeps its metadata on the data device: give no other" :
+				  NULL;
+	if (!metadata)
+		return "This volume keeps its metadata on a device of its own: name that too";
+	if (metadata->role != DD_ROLE_METADATA)
+		return "The device given for metadata is a volume's data device";
+	if (!same_volume(data, metadata))
+		return "The data and metadata devices belong to different volumes";
+	return NULL;
+}
+
+const char *dd_map_entry_fault(const struct dd_geometry *geo, struct dd_page_id id,
+			       unsigned int slot, __u64 entry)
+{
+	if (!entry)
+		return NULL;
+	if (id.level > DD_MAP_ROOT_LEVEL ||
+	    id.index > dd_map_index(geo->logical_blocks - 1, id.level) ||
+	    (id.index * DD_MAP_SLOTS + slot) << (DD_MAP_SHIFT * id.level) >= geo->logical_blocks)
+		return "A map entry lies beyond the logical size";
+	if (entry == DD_ENTRY_LOST && !id.level)
+		return NULL;
+	if (!dd_entry_has_block(entry))
+		return "A map entry has an unknown state";
+	if (!dd_block_is_usable(geo, entry, id.level ? DD_USE_TREE : DD_USE_DATA))
+		return "A map entry points outside the usable blocks";
+	return NULL;
+}
+
+const char *dd_map_page_fault(const struct dd_geometry *geo, struct dd_page_id id,
+			      const void *page)
+{
+	const char *fault = NULL;
+	unsigned int slot;
+
+	for (slot = 0; slot < DD_MAP_SLOTS && !fault; slot++)
+		fault = dd_map_entry_fault(geo, id, slot, dd_map_get(page, slot));
+	return fault;
+}
+
+const char *dd_descriptor_fault(const struct dd_geometry *geo, __u64 group,
+				const struct dd_descriptor *descriptor)
+{
+	const __u64 data = __le32_to_cpu(descriptor->data_used);
+	const __u64 tree = __le32_to_cpu(descriptor->tree_used);
+	const __u32 flags = __le32_to_cpu(descriptor->flags);
+
+	if (flags & ~(DD_GROUP_OPEN | DD_GROUP_WRITING))
+		return "A group has unknown flags";
+	if (group >= dd_groups(geo) &&
+	    (flags || descriptor->counts_written || descriptor->fingerprints_written))
+		return "A group beyond the end of the device is in use";
+	if (flags & DD_GROUP_OPEN)
+		return NULL;
+	if (__le64_to_cpu(descriptor->counts_written) >> DD_COUNT_PAGES)
+		return "A group has more count pages than it can";
+	if (data + (dd_is_split(geo) ? 0 : tree) > dd_group_capacity(geo, group, DD_USE_DATA) ||
+	    tree > dd_group_capacity(geo, group, DD_USE_TREE))
+		return "A group counts more blocks than it has";
+	if (__le64_to_cpu(descriptor->references) < data ||
+	    __le64_to_cpu(descriptor->references) > data * DD_COUNT_MAX)
+		return "A group has an impossible number of references";
+	return NULL;
+}
