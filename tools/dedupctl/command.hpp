@@ -1,0 +1,51 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// How a command joins dedupctl:
+//
+//   auto [command, options] = add_command<InfoOptions>(app, action, "info", "Describe it", info);
+//   add_device_options(command, options.devices);
+//   add_json_flag(command, options.json);
+//
+// A command returns its status, or throws: UsageError exits with 2, and anything else with 1.
+#pragma once
+
+#include <CLI/App.hpp>
+#include <CLI/Config.hpp>
+#include <CLI/Formatter.hpp>
+#include <functional>
+#include <memory>
+
+#include "device.hpp"
+
+namespace dedup {
+
+enum class ExitStatus { kSuccess = 0, kFailure = 1, kUsage = 2 };
+
+// The command that was chosen. It runs once the whole command line has been accepted.
+using Action = std::function<ExitStatus()>;
+
+// Returns the subcommand, and the options to bind to it, which live as long as `app`.
+template <typename Options>
+std::pair<CLI::App&, Options&> add_command(CLI::App& app, Action& action, const std::string& name,
+                                           const std::string& description,
+                                           ExitStatus (*run)(const Options&)) {
+  const auto options = std::make_shared<Options>();
+  CLI::App* command = app.add_subcommand(name, description);
+  command->callback([&action, options, run] { action = [options, run] { return run(*options); }; });
+  return {*command, *options};
+}
+
+// DEV and --metadata.
+inline void add_device_options(CLI::App& command, DevicePaths& paths) {
+  command.add_option("DEV", paths.data, "The data device")->required()->type_name("");
+  command
+      .add_option_function<std::string>(
+          "--metadata", [&paths](const std::string& path) { paths.metadata = path; },
+          "The device that holds the metadata, if it has its own")
+      ->type_name("DEV");
+}
+
+inline void add_json_flag(CLI::App& command, bool& json) {
+  command.add_flag("--json", json, "Report as JSON");
+}
+
+}  // namespace dedup

@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "formatter.hpp"
+
+#include <fmt/core.h>
+#include <uuid/uuid.h>
+
+#include <vector>
+
+#include "error.hpp"
+#include "text.hpp"
+#include "volume.hpp"
+
+namespace dedup {
+namespace {
+
+void check_geometry(const dd_geometry& geometry, const BlockDevice& data,
+                    const BlockDevice* metadata) {
+  // The data device is judged alone first, so that the message names the right one.
+  const dd_geometry alone{std::max(geometry.logical_blocks, 1ULL), geometry.data_blocks, 0};
+  if (const char* fault = dd_geometry_fault(&alone)) {
+    throw Error(fmt::format("{} ({}): {}{}", data.name(), blocks_text(data.blocks()), fault,
+                            alone.logical_blocks > DD_MAX_LOGICAL_BLOCKS ? ": see --size" : ""));
+  }
+  const uint64_t needed = dd_min_metadata_blocks(geometry.data_blocks);
+  if (metadata != nullptr && metadata->blocks() < needed) {
+    throw Error(fmt::format("{} ({}): The metadata device is too small: {} needs one of {} MiB",
+                            metadata->name(), blocks_text(metadata->blocks()), data.name(),
+                            needed * kBlockSize >> 20));
+  }
+  if (const char* fault = dd_geometry_fault(&geometry)) {
+    throw Error(fmt::format("{}: {}", (metadata != nullptr ? *metadata : data).name(), fault));
+  }
+}
+
+// Another tool's signature in the first MiB would make the device ambiguous, so all of it goes.
+// The backup goes first: alone, it could be older than the tables that it describes.
+void erase_superblocks(BlockDevice& device) {
+  const std::vector<Block> zeros(DD_HEAD_BLOCKS);
+  device.write(PhysicalBlock(DD_BACKUP_SUPER_BLOCK), zeros.front());
+  device.flush();
+  device.write(PhysicalBlock(0), std::as_bytes(std::span(zeros)));
+  device.flush();
+}
+
+void write_empty_page(BlockDevice& device, const dd_header& header, uint64_t block, dd_page_id id) {
+  Block page{};
+  dd_page_seal(page.data(), dd_checksum_seed(header.super.uuid), block, id);
+  device.write(PhysicalBlock(block), page);
+}
+
+void write_superblocks(BlockDevice& device, const dd_header& header) {
+  for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) write_header(device, header, copy);
+  device.flush();
+}
+
+// A superblock's two sectors may reach the disk apart, so the one with the magic follows the other.
+void write_stored_settings(BlockDevice& device, const dd_header& header) {
+  for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) {
+    Block block;
+    dd_header_write(&header, copy, block.data());
+    std::fill_n(block.begin(), DD_SECTOR_SIZE, std::byte{0});
+    device.write(PhysicalBlock(dd_super_block(copy)), block);
+  }
+}
+
+}  // namespace
+
+dd_header plan_volume(const BlockDevice& data, const BlockDevice* metadata,
+                      const FormatOptions& options) {
+  if (options.name.size() >= DD_NAME_SIZE) {
+    throw UsageError(fmt::format("A name has at most {} bytes", DD_NAME_SIZE - 1));
+  }
+  if (options.sector_size != DD_SECTOR_SIZE && options.sector_size != DD_BLOCK_SIZE) {
+    throw UsageError("The sector size must be 512 or 4096");
+  }
+  const dd_geometry geometry{options.logical_blocks.value_or(data.blocks()), data.blocks(),
+                             metadata != nullptr ? metadata->blocks() : 0};
+  check_geometry(geometry, data, metadata);
+
+  dd_header header{};
+  dd_super& super = header.super;
+  memcpy(super.magic, DD_SUPER_MAGIC, sizeof(super.magic));
+  super.version = __cpu_to_le32(DD_FORMAT_VERSION);
+  super.role = metadata != nullptr ? DD_ROLE_METADATA : DD_ROLE_BOTH;
+  super.hash = options.hash;
+  super.sector_size = __cpu_to_le16(options.sector_size);
+  uuid_generate_random(super.uuid);
+  options.name.copy(super.name, sizeof(super.name) - 1);
+  super.sequence = __cpu_to_le64(1);
+  super.flags = __cpu_to_le64(DD_SUPER_CLEAN);
+  super.logical_blocks = __cpu_to_le64(geometry.logical_blocks);
+  super.data_blocks = __cpu_to_le64(geometry.data_blocks);
+  super.metadata_blocks = __cpu_to_le64(geometry.metadata_blocks);
+  super.directory_pages = __cpu_to_le64(1);
+  header.settings.sequence = __cpu_to_le64(1);
+  return header;
+}
+
+void write_volume(BlockDevice& data, BlockDevice* metadata, const dd_header& header) {
+  BlockDevice& tables = metadata != nullptr ? *metadata : data;
+  const dd_geometry geometry = dd_geometry_of(&header.super);
+
+  erase_superblocks(data);
+  if (metadata != nullptr) erase_superblocks(*metadata);
+
+  const dd_page_id directory{0, DD_KIND_DIRECTORY, 0};
+  write_empty_page(tables, header, dd_table_block(&geometry, directory), directory);
+  write_empty_page(tables, header, dd_root_block(&geometry), {0, DD_KIND_MAP, DD_MAP_ROOT_LEVEL});
+  write_stored_settings(tables, header);
+  tables.flush();
+
+  write_superblocks(tables, header);
+  if (metadata != nullptr) {
+    dd_header label = header;
+    label.super.role = DD_ROLE_DATA;
+    write_superblocks(data, label);
+  }
+}
+
+dd_header format_volume(BlockDevice& data, BlockDevice* metadata, const FormatOptions& options) {
+  const dd_header header = plan_volume(data, metadata, options);
+  write_volume(data, metadata, header);
+  return header;
+}
+
+}  // namespace dedup

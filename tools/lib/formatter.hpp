@@ -1,0 +1,34 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Writes an empty volume.
+#pragma once
+
+#include <dm-dedup/validate.h>
+
+#include <optional>
+#include <string>
+
+#include "device.hpp"
+
+namespace dedup {
+
+struct FormatOptions {
+  std::string name{};
+  std::optional<uint64_t> logical_blocks{};  // by default, as many as the data device has
+  dd_hash hash = DD_HASH_SHA256;
+  unsigned sector_size = DD_SECTOR_SIZE;
+};
+
+// The header of a new volume on these devices, with a new UUID. Writes nothing, and throws if the
+// options or the sizes are impossible. `metadata` may be null.
+dd_header plan_volume(const BlockDevice& data, const BlockDevice* metadata,
+                      const FormatOptions& options);
+
+// Writes a planned volume over whatever is there, in constant time. After an interruption the
+// devices hold the old volume unharmed, no volume, or the new one.
+void write_volume(BlockDevice& data, BlockDevice* metadata, const dd_header& header);
+
+// Both steps.
+dd_header format_volume(BlockDevice& data, BlockDevice* metadata,
+                        const FormatOptions& options = {});
+
+}  // namespace dedup

@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Reads a volume's superblocks, and judges them as the module does.
+#pragma once
+
+#include <dm-dedup/validate.h>
+
+#include <string>
+
+#include "device.hpp"
+
+namespace dedup {
+
+// What dd_header_read() makes of one device. A copy that cannot be read counts as bad.
+struct HeaderProbe {
+  dd_header header{};
+  const char* fault = nullptr;
+  // A bit for each copy that begins with the magic, sound or not.
+  unsigned copies_with_magic = 0;
+};
+
+HeaderProbe probe_header(const BlockDevice& device);
+
+// Writes one copy of the superblock, and does not flush.
+void write_header(BlockDevice& device, const dd_header& header, unsigned copy);
+
+// Devices that are one volume's, in the right order and large enough. It does not own them.
+class Volume {
+ public:
+  // `metadata` is null if none was given. Throws an Error that names the device at fault.
+  Volume(BlockDevice& data, BlockDevice* metadata);
+  explicit Volume(const Devices& devices) : Volume(*devices.data, devices.metadata.get()) {}
+
+  BlockDevice& data() const { return *data_; }
+  // The device that holds the metadata: the data device, unless the volume is split.
+  BlockDevice& metadata() const { return *metadata_; }
+  bool is_split() const { return data_ != metadata_; }
+
+  // The header that counts, from metadata().
+  const dd_header& header() const { return header_; }
+  // The data device's own: a label if the volume is split, and otherwise header().
+  const dd_header& data_header() const { return data_header_; }
+  const dd_geometry& geometry() const { return geometry_; }
+  uint32_t checksum_seed() const { return dd_checksum_seed(header_.super.uuid); }
+
+ private:
+  BlockDevice* data_;
+  BlockDevice* metadata_;
+  dd_header data_header_;
+  dd_header header_;
+  dd_geometry geometry_;
+};
+
+bool is_clean(const dd_super& super);
+// Whether this version knows every feature that a writer must know.
+bool is_writable(const dd_super& super);
+std::string uuid_text(const dd_super& super);
+// "sha256" or "xxhash64".
+const char* hash_name(unsigned hash);
+
+}  // namespace dedup
