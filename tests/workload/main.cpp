@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// dedup-workload: verifiable I/O for the guest tests and the benchmarks.
+#include <dm-dedup/settings.h>
+
+#include <algorithm>
+#include <cstdlib>
+#include <iostream>
+#include <map>
+#include <span>
+
+#include "workload.hpp"
+
+namespace workload {
+namespace {
+
+constexpr const char* kUsage = R"(Usage: dedup-workload COMMAND DEVICE [OPTION]...
+
+write, read, discard, zero, flush    A read verifies what a write with its options wrote.
+  --offset N, --size N   default 0 and 4K; numbers take K, M, G, T or P
+  --request N            bytes in a request; default 1M, or all for discard and zero
+  --depth N              requests in flight; default 1
+  --scatter SPAN         random, distinct places in SPAN bytes from the offset
+  --seed N               names the content, wherever it is put; default 1; 0 is zeros
+  --duplicates PERCENT   that share of the blocks repeats an earlier one
+  --distinct N           the content repeats after N blocks
+  --twins N              every second run of N blocks has the xxhash64s of the run before it
+  --or SEED, --any       a sector read may also be of that seed, or anything
+  --fua, --flush-each, --flush    FUA; a flush after each request; one at the end
+  --keep-going           count failed requests instead of stopping
+  --loop                 start over until SIGTERM
+
+model    Random overlapping requests on an empty volume, against a model.
+  --seed N, --rounds N, --depth N
+  --size N, --regions N  bytes to use, in that many regions spread over the device
+  --exact                nothing may be stored twice while the index knows every block
+  --event NAME           now and then, print NAME and expect a line on standard input when it is
+                         done; the device is closed for 'restart' and 'crash', else kept busy
+
+Usage: dedup-workload replay TRACE [DEVICE]
+)";
+
+using Words = std::span<const std::string>;
+
+uint64_t parse_number(const std::string& option, const std::string& text) {
+  __u64 value = 0;
+  if (!dd_parse_size(text.c_str(), &value)) {
+    throw std::invalid_argument(option + " takes a number, not '" + text + "'");
+  }
+  return value;
+}
+
+Options parse_options(Words words) {
+  Options o;
+  const std::map<std::string, uint64_t*> numbers{
+      {"--offset", &o.offset},         {"--size", &o.size},         {"--request", &o.request},
+      {"--depth", &o.depth},           {"--scatter", &o.scatter},   {"--seed", &o.seed},
+      {"--duplicates", &o.duplicates}, {"--distinct", &o.distinct}, {"--twins", &o.twins},
+      {"--rounds", &o.rounds},         {"--regions", &o.regions}};
+  const std::map<std::string, bool*> flags{
+      {"--flush", &o.flush}, {"--flush-each", &o.flush_each}, {"--fua", &o.fua},
+      {"--any", &o.any},     {"--keep-going", &o.keep_going}, {"--loop", &o.loop},
+      {"--exact", &o.exact}};
+  o.device = words[0];
+  for (size_t i = 1; i < words.size(); ++i) {
+    const std::string& option = words[i];
+    if (flags.contains(option)) {
+      *flags.at(option) = true;
+    } else if (++i == words.size()) {
+      throw std::invalid_argument(option + " is unknown or lacks its value");
+    } else if (numbers.contains(option)) {
+      *numbers.at(option) = parse_number(option, words[i]);
+    } else if (option == "--or") {
+      o.or_seed = parse_number(option, words[i]);
+    } else if (option == "--event") {
+      o.events.push_back(words[i]);
+    } else {
+      throw std::invalid_argument("unknown option " + option);
+    }
+  }
+  if (o.size == 0 || o.depth == 0 || o.regions == 0 || o.duplicates > 100 ||
+      (o.offset | o.size | o.request) % kSector != 0) {
+    throw std::invalid_argument("a count is 0, a share is over 100, or a size is not in sectors");
+  }
+  return o;
+}
+
+void run(Words words) {
+  const std::map<std::string, Op> ops{{"read", Op::kRead},
+                                      {"write", Op::kWrite},
+                                      {"discard", Op::kDiscard},
+                                      {"zero", Op::kZero},
+                                      {"flush", Op::kFlush}};
+  if (words.size() < 2) throw std::invalid_argument("too few arguments");
+  const std::string& command = words[0];
+  const bool replay = command == "replay";
+  if (replay && words.size() == 2) return replay_trace(words[1], "");
+  if (command != "read" && std::getenv("DEDUP_GUEST") == nullptr) {
+    throw failure("this overwrites a device, so it runs only under scripts/guest.sh");
+  }
+  if (replay) return replay_trace(words[1], words[2]);
+  Options options = parse_options(words.subspan(1));
+  if (command == "model") return run_model(options);
+  if (!ops.contains(command)) throw std::invalid_argument("unknown command " + command);
+  const Op op = ops.at(command);
+  if (options.request == 0) {
+    const bool has_data = op == Op::kRead || op == Op::kWrite;
+    options.request = has_data ? std::min<uint64_t>(options.size, 1 << 20) : options.size;
+  }
+  transfer(op, options);
+}
+
+}  // namespace
+}  // namespace workload
+
+int main(int argc, char** argv) {
+  try {
+    workload::run(std::vector<std::string>(argv + 1, argv + argc));
+    return 0;
+  } catch (const std::invalid_argument& error) {
+    std::cerr << "dedup-workload: " << error.what() << "\n\n" << workload::kUsage;
+    return 2;
+  } catch (const std::exception& error) {
+    std::cerr << "dedup-workload: " << error.what() << '\n';
+    return 1;
+  }
+}
