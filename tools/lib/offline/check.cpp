@@ -1,0 +1,236 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "check.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "tally.hpp"
+
+namespace dedup {
+namespace {
+
+std::string count_text(uint32_t count) {
+  return count == DD_COUNT_TREE ? "a map page" : std::to_string(count);
+}
+
+std::string sums_text(const GroupSums& sums) {
+  return fmt::format("{} data blocks, {} map pages and {} references", sums.data_used,
+                     sums.tree_used, sums.references);
+}
+
+// The slots of one count page that are wrong in the same way.
+struct Miscount {
+  unsigned slots = 0;
+  unsigned first_slot = 0;
+  uint32_t stored = 0;
+  uint32_t actual = 0;
+
+  void add(unsigned slot, uint32_t stored_count, uint32_t actual_count) {
+    if (slots == 0) *this = {0, slot, stored_count, actual_count};
+    ++slots;
+  }
+};
+
+class Checker {
+ public:
+  Checker(const Volume& volume, const OfflineOptions& options)
+      : metadata_(volume), directory_(metadata_), volume_(volume), options_(options) {}
+
+  CheckReport run() {
+    report_.clean = is_clean(metadata_.super());
+    check_copies(volume_.metadata(), volume_.header());
+    if (volume_.is_split()) check_copies(volume_.data(), volume_.data_header());
+
+    bool first_pass = true;
+    const auto source = [&](const PageVisitor& visit) {
+      walk_map(metadata_, [&](const MapPage& page) {
+        if (first_pass) check_map_page(page);
+        visit(page);
+      });
+      first_pass = false;
+    };
+    tally_groups(metadata_, options_, source, metadata_.described_groups(),
+                 [this](uint64_t group, const GroupTally& tally) { check_group(group, tally); });
+    check_totals();
+
+    const dd_usage usage{actual_.data_used, actual_.tree_used, tables_used_,
+                         metadata_.directory_pages()};
+    report_.logical_blocks_mapped = actual_.references;
+    report_.data_blocks_used = actual_.data_used;
+    report_.map_pages = actual_.tree_used;
+    report_.metadata_blocks_used =
+        dd_space_figures_of(metadata_.geometry(), &usage, true).metadata_used;
+    return std::move(report_);
+  }
+
+ private:
+  void found(DamageKind kind, std::string text) { report_.damage.add(kind, std::move(text)); }
+  // Where part of the map cannot be read, counts only seem too high.
+  bool map_is_whole() const { return !report_.damage.has(DamageKind::kMap); }
+
+  void check_copies(const BlockDevice& device, const dd_header& header) {
+    for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) {
+      if ((header.bad_copies >> copy & 1) == 0) continue;
+      found(DamageKind::kSuperblock, fmt::format("The superblock in block {} of {} is damaged",
+                                                 dd_super_block(copy), device.name()));
+    }
+  }
+
+  void check_map_page(const MapPage& page) {
+    report_.lost_blocks += std::ranges::count(page.entries, DD_ENTRY_LOST);
+    if (page.fault == nullptr) return;
+    found(DamageKind::kMap,
+          fmt::format("The level {} map page in block {}, for logical blocks from {}: {}",
+                      page.id.level, page.block.value(), start_of(page.id).value(), page.fault));
+  }
+
+  void check_group(uint64_t number, const GroupTally& tally) {
+    const Group group = directory_.group(number);
+    const GroupSums actual = tally.sums();
+    actual_ += actual;
+    check_uses(number, tally);
+    if (group.fault != nullptr) {
+      found(DamageKind::kDirectory, fmt::format("Group {}: {}", number, group.fault));
+      return;
+    }
+    described_ += group.sums;
+    tables_used_ += group.tables_used();
+    check_fingerprints(number, group);
+    if (group.is_open()) {
+      ++report_.open_groups;
+      return;
+    }
+    if (number >= metadata_.described_groups()) {
+      found(DamageKind::kDirectory,
+            fmt::format("Group {} is in use, but lies beyond the directory's end", number));
+      return;
+    }
+    bool counts_agree = true;
+    for (unsigned page = 0; page < DD_COUNT_PAGES; ++page) {
+      counts_agree &= check_counts(number, page, group, tally);
+    }
+    if (counts_agree && group.sums != actual) {
+      found(DamageKind::kDirectory, fmt::format("Group {} records {}, but has {}", number,
+                                                sums_text(group.sums), sums_text(actual)));
+    }
+  }
+
+  void check_uses(uint64_t number, const GroupTally& tally) {
+    tally.for_each_used([&](unsigned slot) {
+      const uint64_t block = dd_block_at(metadata_.geometry(), number, slot);
+      if (tally.is_tree(slot) && tally.references(slot) != 0) {
+        found(DamageKind::kCrossLink,
+              fmt::format("Block {} is a map page, but is also mapped as data", block));
+      } else if (tally.references(slot) > DD_COUNT_MAX) {
+        found(DamageKind::kCounts,
+              fmt::format("Block {} has more references than a count can hold", block));
+      }
+    });
+  }
+
+  void check_fingerprints(uint64_t number, const Group& group) {
+    for (unsigned page = 0; page < DD_FINGERPRINT_PAGES; ++page) {
+      if (!group.has_fingerprint_page(page) || group.is_stale(page)) continue;
+      const Page stored = metadata_.read_table(fingerprints_id(number, page));
+      if (stored.is_sound()) continue;
+      found(DamageKind::kFingerprints,
+            fmt::format("Fingerprint page {} of group {} {}", page, number, stored.fault()));
+    }
+  }
+
+  // Returns whether the page agrees with the map.
+  bool check_counts(uint64_t number, unsigned page, const Group& group, const GroupTally& tally) {
+    const bool written = group.has_count_page(page);
+    if (!written && !tally.has_page(page)) return true;
+    const Page stored = written ? metadata_.read_table(counts_id(number, page)) : Page{};
+    if (written && !stored.is_sound()) {
+      found(DamageKind::kCounts,
+            fmt::format("Count page {} of group {} {}", page, number, stored.fault()));
+      return false;
+    }
+    Miscount leaked;
+    Miscount wrong;
+    for (unsigned i = 0; i < DD_COUNT_SLOTS; ++i) {
+      const unsigned slot = page * DD_COUNT_SLOTS + i;
+      const uint32_t count = written ? dd_count_get(stored.bytes.data(), i) : 0;
+      const uint32_t actual = tally.count(slot);
+      if (count == actual) continue;
+      const bool is_leak = actual == 0 || (count > actual && count != DD_COUNT_TREE);
+      (is_leak ? leaked : wrong).add(slot, count, actual);
+    }
+    report(DamageKind::kCounts, "have too low a count", number, wrong);
+    if (map_is_whole()) report(DamageKind::kLeak, "are leaked", number, leaked);
+    return leaked.slots + wrong.slots == 0;
+  }
+
+  void report(DamageKind kind, const char* what, uint64_t number, const Miscount& miscount) {
+    if (miscount.slots == 0) return;
+    found(kind, fmt::format("Blocks of group {} {} ({} in this page): block {} is counted as {}, "
+                            "and the map makes it {}",
+                            number, what, miscount.slots,
+                            dd_block_at(metadata_.geometry(), number, miscount.first_slot),
+                            count_text(miscount.stored), count_text(miscount.actual)));
+  }
+
+  void check_totals() {
+    if (!report_.clean) return;
+    if (report_.open_groups != 0) {
+      found(DamageKind::kTotals,
+            fmt::format("The superblock says that no group is open, but {} are",
+                        report_.open_groups));
+      return;
+    }
+    if (report_.damage.has(DamageKind::kDirectory)) return;
+    const dd_super& super = metadata_.super();
+    const GroupSums stored{__le64_to_cpu(super.data_used), __le64_to_cpu(super.tree_used),
+                           __le64_to_cpu(super.logical_mapped)};
+    if (stored != described_) {
+      found(DamageKind::kTotals, fmt::format("The superblock records {}, but the groups {}",
+                                             sums_text(stored), sums_text(described_)));
+    }
+    if (__le64_to_cpu(super.tables_used) != tables_used_) {
+      found(DamageKind::kTotals,
+            fmt::format("The superblock records {} table pages, but the groups {}",
+                        __le64_to_cpu(super.tables_used), tables_used_));
+    }
+  }
+
+  Metadata metadata_;
+  Directory directory_;
+  const Volume& volume_;
+  const OfflineOptions& options_;
+  CheckReport report_;
+  GroupSums actual_;
+  GroupSums described_;
+  uint64_t tables_used_ = 0;
+};
+
+}  // namespace
+
+const char* damage_kind_name(DamageKind kind) {
+  static constexpr std::array kNames{"superblock", "map",  "cross_link", "directory",
+                                     "counts",     "leak", "totals",     "fingerprints"};
+  return kNames.at(static_cast<size_t>(kind));
+}
+
+void DamageList::add(DamageKind kind, std::string text) {
+  ++total_;
+  kinds_ |= 1U << static_cast<unsigned>(kind);
+  if (kept_.size() < kMostKept) kept_.push_back({kind, std::move(text)});
+}
+
+std::string DamageList::text() const {
+  std::string lines;
+  for (const Damage& damage : kept_) {
+    lines += fmt::format("{}: {}\n", damage_kind_name(damage.kind), damage.text);
+  }
+  if (total_ > kept_.size()) lines += fmt::format("and {} more\n", total_ - kept_.size());
+  return lines;
+}
+
+CheckReport check_volume(const Volume& volume, const OfflineOptions& options) {
+  return Checker(volume, options).run();
+}
+
+}  // namespace dedup

@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Judges a stopped volume's metadata. It trusts no stored count, and writes nothing.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "metadata.hpp"
+
+namespace dedup {
+
+enum class DamageKind {
+  kSuperblock,
+  kMap,
+  kCrossLink,  // a block is both data and a map page
+  kDirectory,
+  kCounts,  // unsound, or too low: data could be overwritten
+  kLeak,    // too high in a closed group: space is wasted
+  kTotals,
+  kFingerprints,
+};
+
+const char* damage_kind_name(DamageKind kind);
+
+struct Damage {
+  DamageKind kind;
+  std::string text;
+};
+
+// Keeps the first few findings, and counts all.
+class DamageList {
+ public:
+  static constexpr size_t kMostKept = 100;
+
+  void add(DamageKind kind, std::string text);
+
+  bool empty() const { return total_ == 0; }
+  bool has(DamageKind kind) const { return (kinds_ >> static_cast<unsigned>(kind) & 1) != 0; }
+  uint64_t total() const { return total_; }
+  const std::vector<Damage>& kept() const { return kept_; }
+  // A line for each that was kept.
+  std::string text() const;
+
+ private:
+  std::vector<Damage> kept_;
+  uint64_t total_ = 0;
+  unsigned kinds_ = 0;
+};
+
+// The figures come from the map, and mean what those of a running volume do after its recount.
+struct CheckReport {
+  DamageList damage;   // what a power cut leaves is not in here
+  bool clean = false;  // the superblock says that the volume was stopped in good order
+  uint64_t open_groups = 0;
+  uint64_t logical_blocks_mapped = 0;
+  uint64_t data_blocks_used = 0;
+  uint64_t metadata_blocks_used = 0;
+  uint64_t map_pages = 0;  // without the root
+  uint64_t lost_blocks = 0;
+};
+
+CheckReport check_volume(const Volume& volume, const OfflineOptions& options = {});
+
+}  // namespace dedup

@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "map.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "error.hpp"
+
+namespace dedup {
+namespace {
+
+constexpr unsigned kSlotsPerSector = DD_MAP_SLOTS / DD_BLOCK_SECTORS;
+
+MapPage read_root(const Metadata& metadata) {
+  return read_map_page(metadata, PhysicalBlock(dd_root_block(metadata.geometry())),
+                       map_id(DD_MAP_ROOT_LEVEL, 0));
+}
+
+MapPage read_child(const Metadata& metadata, const MapPage& page, unsigned slot) {
+  return read_map_page(metadata, PhysicalBlock(page.entries[slot]), child_of(page.id, slot));
+}
+
+// A page is sound only at one place in the tree, so no walk can loop.
+void walk_pages_below(const Metadata& metadata, const MapPage& page, const PageVisitor& visit) {
+  visit(page);
+  for (unsigned slot = 0; page.id.level > 0 && slot < DD_MAP_SLOTS; ++slot) {
+    if (dd_entry_has_block(page.entries[slot])) {
+      walk_pages_below(metadata, read_child(metadata, page, slot), visit);
+    }
+  }
+}
+
+void walk_extents_below(const Metadata& metadata, const MapPage& page,
+                        const std::function<void(const Extent&)>& visit) {
+  const uint64_t step = span_of(page.id) / DD_MAP_SLOTS;
+  for (unsigned slot = 0; slot < DD_MAP_SLOTS; ++slot) {
+    const uint64_t entry = page.entries[slot];
+    if (entry == 0) continue;
+    const LogicalBlock first = start_of(page.id) + slot * step;
+    if (!dd_entry_has_block(entry)) {
+      visit({first,
+             std::min<uint64_t>(step, metadata.geometry()->logical_blocks - first.value()),
+             entry == DD_ENTRY_LOST ? Extent::State::kLost : Extent::State::kDamaged,
+             {}});
+    } else if (page.id.level > 0) {
+      walk_extents_below(metadata, read_child(metadata, page, slot), visit);
+    } else {
+      uint64_t length = 1;
+      for (; slot + 1 < DD_MAP_SLOTS && page.entries[slot + 1] == entry + length; ++slot) ++length;
+      visit({first, length, Extent::State::kData, PhysicalBlock(entry)});
+    }
+  }
+}
+
+}  // namespace
+
+unsigned slots_in_use(const dd_geometry& geometry, dd_page_id id) {
+  const uint64_t step = span_of(id) / DD_MAP_SLOTS;
+  const uint64_t blocks = geometry.logical_blocks - start_of(id).value();
+  return std::min<uint64_t>((blocks + step - 1) / step, DD_MAP_SLOTS);
+}
+
+MapPage read_map_page(const Metadata& metadata, PhysicalBlock block, dd_page_id id) {
+  const Page stored = metadata.read(block, id);
+  MapPage page{id, block};
+  page.is_present = is_same_page(metadata.identify(block, stored.bytes), id);
+  if (!stored.is_sound()) {
+    page.fault = stored.readable ? "It has a bad checksum" : "It cannot be read";
+  }
+  const unsigned slots = slots_in_use(*metadata.geometry(), id);
+  for (unsigned slot = 0; slot < DD_MAP_SLOTS; ++slot) {
+    uint64_t entry = kUnsoundEntry;
+    if ((stored.bad_sectors >> (slot / kSlotsPerSector) & 1) == 0) {
+      entry = dd_map_get(stored.bytes.data(), slot);
+      if (entry == 0) continue;
+      if (const char* fault = dd_map_entry_fault(metadata.geometry(), id, slot, entry)) {
+        if (page.fault == nullptr) page.fault = fault;
+        entry = kInvalidEntry;
+      }
+    }
+    if (slot < slots) page.entries[slot] = entry;
+  }
+  return page;
+}
+
+void walk_map(const Metadata& metadata, const PageVisitor& visit) {
+  walk_pages_below(metadata, read_root(metadata), visit);
+}
+
+void walk_extents(const Metadata& metadata, const std::function<void(const Extent&)>& visit) {
+  walk_extents_below(metadata, read_root(metadata), visit);
+}
+
+uint64_t VolumeReader::entry(LogicalBlock logical) {
+  if (logical.value() >= metadata_.geometry()->logical_blocks) {
+    throw Error(fmt::format("{}: Logical block {} lies beyond the volume's end", data_->name(),
+                            logical.value()));
+  }
+  uint64_t entry = dd_root_block(metadata_.geometry());
+  for (unsigned level = DD_MAP_ROOT_LEVEL + 1; level-- > 0 && entry != 0;) {
+    const dd_page_id id = map_id(level, dd_map_index(logical.value(), level));
+    MapPage& page = path_[level];
+    if (!is_same_page(page.id, id)) page = read_map_page(metadata_, PhysicalBlock(entry), id);
+    entry = page.entries[dd_map_slot(logical.value(), level)];
+    if (is_damaged_entry(entry)) {
+      throw Error(fmt::format("{}: The map is damaged at logical block {}: run dedupctl repair",
+                              metadata_.device().name(), logical.value()));
+    }
+  }
+  return entry;
+}
+
+void VolumeReader::read(LogicalBlock logical, Block& bytes) {
+  const uint64_t found = entry(logical);
+  if (found == DD_ENTRY_LOST) {
+    throw Error(fmt::format("{}: Logical block {} was lost: write it again", data_->name(),
+                            logical.value()));
+  }
+  if (found == 0) {
+    bytes = {};
+  } else {
+    data_->read(PhysicalBlock(found), bytes);
+  }
+}
+
+}  // namespace dedup

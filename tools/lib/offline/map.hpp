@@ -1,0 +1,71 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Reads the map of a stopped volume, and the data through it.
+#pragma once
+
+#include <array>
+#include <functional>
+
+#include "metadata.hpp"
+
+namespace dedup {
+
+// In place of an entry whose sector is unsound, and of one with an impossible value.
+inline constexpr uint64_t kUnsoundEntry = ~uint64_t{0};
+inline constexpr uint64_t kInvalidEntry = kUnsoundEntry - 1;
+
+inline bool is_damaged_entry(uint64_t entry) { return entry >= kInvalidEntry; }
+
+// How many logical blocks a page covers, and the first of them.
+inline uint64_t span_of(dd_page_id id) { return uint64_t{1} << (DD_MAP_SHIFT * (id.level + 1)); }
+inline LogicalBlock start_of(dd_page_id id) { return LogicalBlock(id.index * span_of(id)); }
+inline dd_page_id child_of(dd_page_id id, unsigned slot) {
+  return map_id(id.level - 1, id.index * DD_MAP_SLOTS + slot);
+}
+// How many of a page's slots lie within the logical size.
+unsigned slots_in_use(const dd_geometry& geometry, dd_page_id id);
+
+// A map page whose entries are safe to follow: each is 0, usable, lost or damaged.
+struct MapPage {
+  dd_page_id id{};
+  PhysicalBlock block{};
+  std::array<uint64_t, DD_MAP_SLOTS> entries{};
+  const char* fault = nullptr;  // the first, as a sentence
+  bool is_present = false;      // the block is this page, if perhaps a damaged one
+};
+
+MapPage read_map_page(const Metadata& metadata, PhysicalBlock block, dd_page_id id);
+
+using PageVisitor = std::function<void(const MapPage&)>;
+
+// Visits every page that the root leads to, a parent before its children.
+void walk_map(const Metadata& metadata, const PageVisitor& visit);
+
+struct Extent {
+  enum class State { kData, kLost, kDamaged };
+
+  LogicalBlock first;
+  uint64_t length = 0;
+  State state = State::kData;
+  PhysicalBlock physical;  // of data, which is contiguous
+};
+
+// Visits all that does not read as zeros, in ascending order.
+void walk_extents(const Metadata& metadata, const std::function<void(const Extent&)>& visit);
+
+// Reads logical blocks as the module would. The devices must not change meanwhile.
+class VolumeReader {
+ public:
+  explicit VolumeReader(const Volume& volume) : metadata_(volume), data_(&volume.data()) {}
+
+  // 0, a block of the data device or DD_ENTRY_LOST. Throws if the map is damaged there.
+  uint64_t entry(LogicalBlock logical);
+  // Throws also if the block is lost or cannot be read.
+  void read(LogicalBlock logical, Block& bytes);
+
+ private:
+  Metadata metadata_;
+  const BlockDevice* data_;
+  std::array<MapPage, DD_MAP_ROOT_LEVEL + 1> path_{};  // the last page read at each level
+};
+
+}  // namespace dedup
