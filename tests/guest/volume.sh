@@ -49,6 +49,7 @@ start_volume() {
 }
 
 # make_volume [KEY VALUE]...: a 4 GiB volume on $DATA, with the hash that is fast when emulated.
+# shellcheck disable=SC2120 # the settings are optional
 make_volume() {
 	format_volume "$DATA" - 4G --hash xxhash64
 	start_volume "$@"
@@ -161,10 +162,11 @@ set_layer() {
 
 # dm-error ignores flushes, so a sliver of dm-flakey is there to fail them.
 add_broken_twin() {
+	local sectors=${layer_sectors[$1]}
 	[[ -e /dev/mapper/$1-broken ]] || dmsetup create "$1-broken" <<-EOF
 		0 8 error
 		8 8 flakey ${layer_device[$1]} 8 0 1 1 error_writes
-		16 $((layer_sectors[$1] - 16)) error
+		16 $((sectors - 16)) error
 	EOF
 }
 

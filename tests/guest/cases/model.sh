@@ -1,0 +1,98 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+# shellcheck shell=bash disable=SC2153
+# The seeded random workload against its model. SEED replays a run.
+# shellcheck source=tests/guest/volume.sh
+. "$REPO/tests/guest/volume.sh"
+
+suspend() {
+	dmsetup suspend v
+	dmsetup resume v
+}
+
+reload() { reload_volume; }
+restart() { restart_volume; }
+
+crash() {
+	cut_power "${LAYERS[@]}"
+	check_volume
+	start_volume "${VOLUME_SETTINGS[@]}"
+	wait_for_recount
+}
+
+# run_model [OPTION]...: serves each event that the workload asks for with the function of its name.
+run_model() {
+	local line events replies pid
+	busybox rm -f events replies
+	busybox mkfifo events replies
+	dedup-workload model "$VOLUME" --seed "${SEED:-$SRANDOM}" --size 8M --regions 4 --depth 16 \
+		--rounds "${ROUNDS:-300}" "$@" >events <replies &
+	pid=$!
+	exec {events}<events {replies}<>replies
+	while read -r line <&"$events" && [[ $line != *=* ]]; do
+		"$line"
+		echo >&"$replies"
+	done
+	exec {events}<&- {replies}>&-
+	wait "$pid" && RESULT=$line
+}
+
+# against_model DEVICES 'FORMAT OPTIONS' [KEY VALUE]...
+against_model() {
+	local meta=- exact=(--exact) options
+	read -ra options <<<"$2"
+	LAYERS=(data)
+	add_layer data "$DATA"
+	if (($1 == 2)); then
+		add_layer meta "$META"
+		meta=/dev/mapper/meta LAYERS=(meta data)
+	fi
+	[[ " $* " != *' policy off '* ]] || exact=()
+	format_volume /dev/mapper/data "$meta" 64G "${options[@]}"
+	start_volume "${@:3}"
+	run_model "${exact[@]}" --event suspend --event reload --event restart --event crash
+	result contested
+	assert_gt "$VALUE" 0 'sectors with concurrent writers'
+	stop_and_check
+}
+
+test_one_device() { against_model 1 '--hash xxhash64'; }
+test_two_devices_with_sha256() { against_model 2 '--hash sha256' profile hdd; }
+test_4096_byte_sectors_and_strong_persistence() {
+	ROUNDS=150 against_model 1 '--hash xxhash64 --sector-size 4096' persistence strong
+}
+test_constant_commits_and_no_deduplication() {
+	ROUNDS=150 against_model 2 '--hash xxhash64' policy off commit_interval_ms 1 lazy_delay_ms 0 memory 4M
+}
+
+test_deduplication_stays_exact_through_suspends_and_reloads() {
+	make_volume commit_interval_ms 20 lazy_delay_ms 50
+	run_model --exact --size 2M --event suspend --event reload
+	result exact_checks
+	assert_eq "$VALUE" 13 'exact checks'
+	stop_and_check
+}
+
+soak_one_device() { ROUNDS=5000 test_one_device; }
+soak_two_devices() { ROUNDS=5000 against_model 2 '--hash sha256' lazy_delay_ms 10 memory 4M; }
+
+test_the_model_notices_a_changed_sector() {
+	make_volume
+	# shellcheck disable=SC2317 # run_model calls it
+	restart() { io write --offset 1536 --size 512 --seed 7; }
+	assert_fails run_model --event restart
+	assert_matches "$OUTPUT" 'seed [0-9]+, round 25: wrong data at byte 1536'
+}
+
+test_the_model_notices_flushed_data_that_a_crash_lost() {
+	make_volume
+	# shellcheck disable=SC2317 # run_model calls it
+	crash() { io discard --size 4G; }
+	SEED=1 assert_fails run_model --event crash
+	assert_contains "$OUTPUT" ': zeros, expected tag'
+}
+
+test_the_model_notices_a_block_stored_twice() {
+	make_volume policy off
+	assert_fails run_model --exact
+	assert_contains "$OUTPUT" 'wrong space figures'
+}
