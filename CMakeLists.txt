@@ -3,7 +3,7 @@
 cmake_minimum_required(VERSION 3.22)
 project(dm-dedup LANGUAGES C CXX)
 
-option(DEDUP_TESTS "Build the tests as well as the tools" ON)
+option(BUILD_TESTING "Build the tests as well as the tools" ON)
 
 set(CMAKE_C_STANDARD 11)
 set(CMAKE_CXX_STANDARD 20)
@@ -35,7 +35,7 @@ endfunction()
 
 add_subdirectories(tools/lib tools/lib/offline tools/dedupctl)
 
-if(DEDUP_TESTS)
+if(BUILD_TESTING)
   enable_testing()
   find_package(GTest REQUIRED)
   include(GoogleTest)

@@ -4,7 +4,10 @@ add_library(dedup_portable STATIC ${portable_sources} crc32c.cpp)
 target_include_directories(dedup_portable PUBLIC ${PROJECT_SOURCE_DIR}/include)
 target_link_libraries(dedup_portable PRIVATE PkgConfig::ISAL)
 
-add_library(dedup STATIC device.cpp formatter.cpp json.cpp progress.cpp sysfs.cpp text.cpp volume.cpp)
+add_library(
+  dedup STATIC
+  assignment.cpp device.cpp formatter.cpp json.cpp kernel_log.cpp mapper.cpp progress.cpp
+  replies.cpp report.cpp running.cpp setup.cpp signatures.cpp sysfs.cpp text.cpp volume.cpp)
 target_include_directories(dedup PUBLIC .)
 target_link_libraries(
   dedup

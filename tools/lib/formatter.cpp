@@ -33,13 +33,15 @@ void check_geometry(const dd_geometry& geometry, const BlockDevice& data,
 }
 
 // Another tool's signature in the first MiB would make the device ambiguous, so all of it goes.
-// The backup goes first: alone, it could be older than the tables that it describes.
-void erase_superblocks(BlockDevice& device) {
+void clear_head(BlockDevice& device) {
   const std::vector<Block> zeros(DD_HEAD_BLOCKS);
-  device.write(PhysicalBlock(DD_BACKUP_SUPER_BLOCK), zeros.front());
-  device.flush();
   device.write(PhysicalBlock(0), std::as_bytes(std::span(zeros)));
-  device.flush();
+}
+
+// Zeroes the sector with the magic alone, since a superblock without its settings is a damaged one.
+void write_without_magic(BlockDevice& device, unsigned copy, Block& block) {
+  std::fill_n(block.begin(), DD_SECTOR_SIZE, std::byte{0});
+  device.write(PhysicalBlock(dd_super_block(copy)), block);
 }
 
 void write_empty_page(BlockDevice& device, const dd_header& header, uint64_t block, dd_page_id id) {
@@ -58,8 +60,7 @@ void write_stored_settings(BlockDevice& device, const dd_header& header) {
   for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) {
     Block block;
     dd_header_write(&header, copy, block.data());
-    std::fill_n(block.begin(), DD_SECTOR_SIZE, std::byte{0});
-    device.write(PhysicalBlock(dd_super_block(copy)), block);
+    write_without_magic(device, copy, block);
   }
 }
 
@@ -96,12 +97,26 @@ dd_header plan_volume(const BlockDevice& data, const BlockDevice* metadata,
   return header;
 }
 
+void erase_volume(BlockDevice& device) {
+  const unsigned copies = probe_header(device).copies_with_magic;
+  // The backup goes first: left alone, it might be older than the tables that it describes.
+  for (const unsigned copy : {1, 0}) {
+    if ((copies >> copy & 1) == 0) continue;
+    Block block;
+    device.read(PhysicalBlock(dd_super_block(copy)), block);
+    write_without_magic(device, copy, block);
+    device.flush();
+  }
+}
+
 void write_volume(BlockDevice& data, BlockDevice* metadata, const dd_header& header) {
   BlockDevice& tables = metadata != nullptr ? *metadata : data;
   const dd_geometry geometry = dd_geometry_of(&header.super);
 
-  erase_superblocks(data);
-  if (metadata != nullptr) erase_superblocks(*metadata);
+  erase_volume(data);
+  if (metadata != nullptr) erase_volume(*metadata);
+  clear_head(data);
+  if (metadata != nullptr) clear_head(*metadata);
 
   const dd_page_id directory{0, DD_KIND_DIRECTORY, 0};
   write_empty_page(tables, header, dd_table_block(&geometry, directory), directory);

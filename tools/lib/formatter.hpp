@@ -23,6 +23,9 @@ struct FormatOptions {
 dd_header plan_volume(const BlockDevice& data, const BlockDevice* metadata,
                       const FormatOptions& options);
 
+// Durably makes the device no volume's, if it is one's.
+void erase_volume(BlockDevice& device);
+
 // Writes a planned volume over whatever is there, in constant time. After an interruption the
 // devices hold the old volume unharmed, no volume, or the new one.
 void write_volume(BlockDevice& data, BlockDevice* metadata, const dd_header& header);

@@ -82,6 +82,20 @@ std::string describe_users(dev_t device) {
   return {};
 }
 
+std::string describe_opener(dev_t device) {
+  for (const fs::path& process : entries("/proc")) {
+    for (const fs::path& descriptor : entries(process / "fd")) {
+      struct stat status {};
+      if (stat(descriptor.c_str(), &status) == 0 && S_ISBLK(status.st_mode) &&
+          status.st_rdev == device) {
+        return fmt::format(" (open in {}, process {})", first_line(process / "comm"),
+                           process.filename().string());
+      }
+    }
+  }
+  return {};
+}
+
 std::optional<std::string> loop_device_over(const std::string& file) {
   for (const fs::path& directory : entries("/sys/block")) {
     if (is_same_file(first_line(directory / "loop/backing_file"), file)) return path_for(directory);

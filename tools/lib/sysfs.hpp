@@ -15,6 +15,8 @@ std::string device_number_text(dev_t device);
 std::string device_path(dev_t device);
 // Such as " (mounted on /home)" or " (held by /dev/mapper/home)"; empty if no user can be named.
 std::string describe_users(dev_t device);
+// Such as " (open in fio, process 12)", or empty.
+std::string describe_opener(dev_t device);
 // A loop device that has this file attached.
 std::optional<std::string> loop_device_over(const std::string& file);
 

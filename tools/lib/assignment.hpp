@@ -1,0 +1,30 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Settings as users give them.
+#pragma once
+
+#include <dm-dedup/settings.h>
+
+#include <string>
+#include <vector>
+
+namespace dedup {
+
+struct Assignment {
+  unsigned setting;  // an index into dd_settings
+  uint64_t value;
+
+  std::string key() const { return dd_settings[setting].key; }
+  std::string value_text() const;
+  // "<key> <value>", for a table line or a message.
+  std::string words() const { return key() + " " + value_text(); }
+};
+
+// These throw a UsageError that says what would be right.
+unsigned find_setting(const std::string& key);
+// Each is KEY=VALUE. Of two with one key, only the later is returned.
+std::vector<Assignment> parse_assignments(const std::vector<std::string>& pairs);
+
+// What a setting takes, with its default first: such as "auto, hdd, flash" or "10; 0 to 100".
+std::string describe_values(unsigned setting);
+
+}  // namespace dedup

@@ -1,0 +1,34 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "kernel_log.hpp"
+
+#include <dm-dedup/protocol.h>
+#include <fcntl.h>
+#include <syslog.h>
+
+#include <array>
+#include <cstdlib>
+
+namespace dedup {
+
+KernelLog::KernelLog() : log_(open("/dev/kmsg", O_RDONLY | O_NONBLOCK | O_CLOEXEC)) {
+  if (log_) lseek(log_.get(), 0, SEEK_END);
+}
+
+std::string KernelLog::explanation() {
+  constexpr std::string_view kPrefix = " " DD_TARGET_NAME ": ";
+  std::string words = ": see dmesg";
+  std::array<char, 8192> buffer{};
+  // Each read gives one record: "<priority>,...;<text>\n...".
+  for (ssize_t size = 0; (size = read(log_.get(), buffer.data(), buffer.size())) > 0;) {
+    std::string record(buffer.data(), size);
+    record.resize(std::min(record.find('\n'), record.size()));
+    const size_t prefix = record.find(kPrefix);
+    if (LOG_PRI(strtol(record.c_str(), nullptr, 10)) <= LOG_WARNING &&
+        prefix != std::string::npos && record.find(";device-mapper: ") != std::string::npos) {
+      words = ". The kernel says: " + record.substr(prefix + kPrefix.size());
+    }
+  }
+  return words;
+}
+
+}  // namespace dedup

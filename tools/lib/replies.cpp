@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "replies.hpp"
+
+#include <dm-dedup/settings.h>
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <iterator>
+#include <sstream>
+
+#include "error.hpp"
+
+namespace dedup {
+namespace {
+
+using Words = std::vector<std::string>;
+
+[[noreturn]] void reject(std::string_view what) {
+  throw Error(
+      fmt::format("The module's reply makes no sense ({}): install the same version of "
+                  "the module and the tools",
+                  what));
+}
+
+Words split(const std::string& line, size_t at_least) {
+  std::istringstream stream(line);
+  Words words(std::istream_iterator<std::string>(stream), {});
+  if (words.size() < at_least) reject(line);
+  return words;
+}
+
+std::vector<Words> split_lines(const std::string& reply, size_t at_least) {
+  std::vector<Words> lines;
+  std::istringstream stream(reply);
+  for (std::string line; std::getline(stream, line);) lines.push_back(split(line, at_least));
+  return lines;
+}
+
+uint64_t to_number(const std::string& word) {
+  __u64 number = 0;
+  if (!dd_parse_number(word.c_str(), &number)) reject(word);
+  return number;
+}
+
+Value to_value(const std::string& word) {
+  if (word == "true" || word == "false") return word == "true";
+  if (__u64 number = 0; dd_parse_number(word.c_str(), &number)) return uint64_t{number};
+  return word;
+}
+
+Extent to_extent(const Words& words) {
+  if (words.size() < 4) reject(words.front());
+  Extent extent{LogicalBlock(to_number(words[0])), {}, to_number(words[2]), to_number(words[3])};
+  if (words[1] != "lost") extent.physical = PhysicalBlock(to_number(words[1]));
+  return extent;
+}
+
+bool continues(const Extent& before, const Extent& after) {
+  if (before.logical + before.blocks != after.logical || before.references != after.references) {
+    return false;
+  }
+  return before.physical ? *before.physical + before.blocks == after.physical : !after.physical;
+}
+
+}  // namespace
+
+Status parse_status(const std::string& line) {
+  std::string spaced = line;
+  std::ranges::replace(spaced, '/', ' ');
+  const Words words = split(spaced, 6);
+  return {words[0],
+          {to_number(words[1]), to_number(words[2]), to_number(words[3]), to_number(words[4])},
+          words[5] == "recounting"};
+}
+
+Statistics::Statistics(const std::string& reply) {
+  for (const Words& words : split_lines(reply, 2))
+    values_.emplace_back(words[0], to_value(words[1]));
+}
+
+template <typename T>
+T Statistics::get(dd_counter counter) const {
+  for (const auto& [key, value] : values_) {
+    if (key == dd_counters[counter].key && std::holds_alternative<T>(value))
+      return std::get<T>(value);
+  }
+  reject(fmt::format("no {}", dd_counters[counter].key));
+}
+
+uint64_t Statistics::number(dd_counter counter) const { return get<uint64_t>(counter); }
+bool Statistics::flag(dd_counter counter) const { return get<bool>(counter); }
+std::string Statistics::mode() const { return get<std::string>(DD_STAT_MODE); }
+
+std::vector<SettingState> parse_settings(const std::string& reply) {
+  std::vector<SettingState> settings;
+  for (const Words& words : split_lines(reply, 4)) {
+    settings.push_back({words[0], words[1], words[2], words[3]});
+  }
+  return settings;
+}
+
+void walk_extents(const std::function<std::string(const std::string&)>& send, LogicalBlock first,
+                  LogicalBlock end, const std::function<void(const Extent&)>& visit) {
+  Extent run{};
+  while (first < end) {
+    auto lines = split_lines(send(fmt::format("map {} {}", first.value(), end - first)), 2);
+    if (lines.empty() || lines.back()[0] != "next") reject("no cursor");
+    const LogicalBlock next(to_number(lines.back()[1]));
+    if (next <= first) reject("the cursor does not advance");
+    first = next;
+    lines.pop_back();
+
+    for (const Words& words : lines) {
+      const Extent extent = to_extent(words);
+      if (run.blocks != 0 && continues(run, extent)) {
+        run.blocks += extent.blocks;
+        continue;
+      }
+      if (run.blocks != 0) visit(run);
+      run = extent;
+    }
+  }
+  if (run.blocks != 0) visit(run);
+}
+
+}  // namespace dedup

@@ -1,0 +1,68 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// What the module answers, as typed values. protocol.h has the grammar. Whatever a newer module
+// adds is kept; a reply that makes no sense throws Error.
+#pragma once
+
+#include <dm-dedup/counters.h>
+#include <dm-dedup/layout.h>
+
+#include <functional>
+#include <optional>
+#include <string>
+#include <variant>
+#include <vector>
+
+#include "blocks.hpp"
+
+namespace dedup {
+
+using Value = std::variant<uint64_t, bool, std::string>;
+
+struct Status {
+  std::string mode;
+  dd_space_figures space;
+  bool recounting;
+};
+
+Status parse_status(const std::string& line);
+
+class Statistics {
+ public:
+  explicit Statistics(const std::string& reply);
+
+  const std::vector<std::pair<std::string, Value>>& all() const { return values_; }
+  uint64_t number(dd_counter counter) const;
+  bool flag(dd_counter counter) const;
+  std::string mode() const;
+
+ private:
+  template <typename T>
+  T get(dd_counter counter) const;
+
+  std::vector<std::pair<std::string, Value>> values_;
+};
+
+struct SettingState {
+  std::string key;
+  std::string value;
+  std::string source;
+  std::string in_force;  // differs from the value only for `auto`
+};
+
+std::vector<SettingState> parse_settings(const std::string& reply);
+
+struct Extent {
+  LogicalBlock logical;
+  std::optional<PhysicalBlock> physical;  // none if the data is lost
+  uint64_t blocks;
+  uint64_t references;  // 0 if lost, or while a recount is awaited
+
+  bool operator==(const Extent&) const = default;
+};
+
+// Asks through `send` for one page of the map after another, and visits each extent in
+// [first, end) once, joined with those that continue it.
+void walk_extents(const std::function<std::string(const std::string&)>& send, LogicalBlock first,
+                  LogicalBlock end, const std::function<void(const Extent&)>& visit);
+
+}  // namespace dedup

@@ -1,0 +1,331 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "report.hpp"
+
+#include <fmt/core.h>
+
+#include <bit>
+#include <nlohmann/json.hpp>
+
+#include "assignment.hpp"
+#include "json.hpp"
+#include "text.hpp"
+#include "volume.hpp"
+
+namespace dedup {
+namespace {
+
+using Row = std::vector<std::string>;
+using Rows = std::vector<Row>;
+
+std::string aligned(const Rows& rows) {
+  std::vector<size_t> widths;
+  for (const Row& row : rows) {
+    widths.resize(std::max(widths.size(), row.size()));
+    for (size_t i = 0; i < row.size(); ++i) widths[i] = std::max(widths[i], row[i].size());
+  }
+  std::string text;
+  for (const Row& row : rows) {
+    std::string line;
+    for (size_t i = 0; i < row.size(); ++i) line += fmt::format("{:<{}}  ", row[i], widths[i]);
+    text += printable(line.substr(0, line.find_last_not_of(' ') + 1)) + "\n";
+  }
+  return text;
+}
+
+std::string document(const Json& value) { return json_text(value) + "\n"; }
+
+std::string share_text(uint64_t used, uint64_t total) {
+  return fmt::format("{} of {} ({})", blocks_text(used), blocks_text(total),
+                     percent_text(used, total));
+}
+
+void add_space(Json& object, const dd_space_figures& space) {
+  object[dd_counters[DD_STAT_DATA_USED].key] = space.data_used;
+  object[dd_counters[DD_STAT_DATA_TOTAL].key] = space.data_total;
+  object[dd_counters[DD_STAT_METADATA_USED].key] = space.metadata_used;
+  object[dd_counters[DD_STAT_METADATA_TOTAL].key] = space.metadata_total;
+}
+
+// Mapped blocks hold no zeros, so the savings are those of duplicates alone.
+void add_space(Rows& rows, uint64_t logical, uint64_t mapped, const dd_space_figures& space) {
+  const uint64_t saved = mapped - std::min<uint64_t>(mapped, space.data_used);
+  rows.insert(
+      rows.end(),
+      {{"Holds", share_text(mapped, logical) + "; the rest is zeros, and takes no space"},
+       {"Stored in", share_text(space.data_used, space.data_total)},
+       {"Duplicates save",
+        fmt::format("{} ({} of what it holds)", blocks_text(saved), percent_text(saved, mapped))},
+       {"Metadata", fmt::format("{}, with room for {} more", blocks_text(space.metadata_used),
+                                blocks_text(space.metadata_total - space.metadata_used))}});
+}
+
+Json to_json(const Value& value) {
+  return std::visit([](const auto& held) { return Json(held); }, value);
+}
+
+// Numbers and sizes become numbers; words stay text.
+Json setting_to_json(const std::string& text) {
+  __u64 number = 0;
+  return dd_parse_size(text.c_str(), &number) ? Json(number) : Json(text);
+}
+
+dd_layer stored_layer(const dd_header& header) {
+  dd_layer layer{};
+  dd_layer_from_stored(&header.settings, &layer);
+  return layer;
+}
+
+std::vector<Assignment> stored_settings(const dd_header& header) {
+  const dd_layer layer = stored_layer(header);
+  std::vector<Assignment> settings;
+  for (unsigned setting = 0; setting < DD_SETTING_COUNT; ++setting) {
+    if (dd_layer_has(&layer, setting)) settings.push_back({setting, layer.values[setting]});
+  }
+  return settings;
+}
+
+// Only a cleanly stopped volume's superblock has totals that mean anything.
+std::optional<dd_space_figures> space_at_rest(const dd_header& header) {
+  const dd_super& super = header.super;
+  if (super.role == DD_ROLE_DATA || !is_clean(super)) return std::nullopt;
+  const dd_geometry geometry = dd_geometry_of(&super);
+  const dd_usage usage{__le64_to_cpu(super.data_used), __le64_to_cpu(super.tree_used),
+                       __le64_to_cpu(super.tables_used), __le64_to_cpu(super.directory_pages)};
+  const bool released = stored_layer(header).values[DD_SET_RESERVE] == DD_RESERVE_RELEASED;
+  return dd_space_figures_of(&geometry, &usage, !released);
+}
+
+std::string state_text(const dd_super& super) {
+  if (super.role == DD_ROLE_DATA) return "known only to the metadata device: add --metadata";
+  return is_clean(super) ? "clean" : "running, or not stopped cleanly: the next start recounts";
+}
+
+std::string mode_text(const Statistics& statistics) {
+  std::string mode = statistics.mode();
+  if (mode == dd_mode_names[DD_MODE_OUT_OF_SPACE]) {
+    return mode + ": discard data, or make room for that with dedupctl set reserve=released";
+  }
+  if (mode == dd_mode_names[DD_MODE_RO])
+    return mode + ": started read-only, or dmesg says what failed";
+  if (mode == dd_mode_names[DD_MODE_FAIL]) return mode + ": all I/O fails, and dmesg says why";
+  return statistics.flag(DD_STAT_LOW_SPACE) ? mode + ", low on space" : mode;
+}
+
+}  // namespace
+
+VolumeInfo read_info(const DevicePaths& paths) {
+  const Devices devices(paths, Access::kPeek);
+  const auto bad = [](const dd_header& header) -> unsigned {
+    return std::popcount(header.bad_copies);
+  };
+  if (!devices.metadata) {
+    const HeaderProbe probe = probe_header(*devices.data);
+    if (probe.fault == nullptr && probe.header.super.role != DD_ROLE_BOTH)
+      return {probe.header, bad(probe.header)};
+  }
+  const Volume volume(devices);
+  return {volume.header(),
+          bad(volume.header()) + (volume.is_split() ? bad(volume.data_header()) : 0)};
+}
+
+std::string info_text(const VolumeInfo& info) {
+  const dd_super& super = info.header.super;
+  const dd_geometry geometry = dd_geometry_of(&super);
+  Rows rows{
+      {"Name", super.name[0] != 0 ? super.name : "(none)"},
+      {"UUID", uuid_text(super)},
+      {"Size", fmt::format("{}, in {}-byte sectors", blocks_text(geometry.logical_blocks),
+                           __le16_to_cpu(super.sector_size))},
+      {"Hash", hash_name(super.hash)},
+      {"Data device", blocks_text(geometry.data_blocks)},
+      {"Metadata device", dd_is_split(&geometry) ? blocks_text(geometry.metadata_blocks) : "none"},
+      {"State", state_text(super)}};
+  if (const auto space = space_at_rest(info.header)) {
+    add_space(rows, geometry.logical_blocks, __le64_to_cpu(super.logical_mapped), *space);
+  }
+  for (const Assignment& setting : stored_settings(info.header)) {
+    rows.push_back({"Setting", setting.key() + "=" + setting.value_text()});
+  }
+  if (!is_writable(super))
+    rows.push_back({"Features", "some are unknown: it starts only read-only"});
+  if (info.bad_superblocks != 0) {
+    rows.push_back(
+        {"Superblocks", fmt::format("{} damaged: run dedupctl check", info.bad_superblocks)});
+  }
+  return aligned(rows);
+}
+
+std::string info_json(const VolumeInfo& info) {
+  const dd_super& super = info.header.super;
+  const dd_geometry geometry = dd_geometry_of(&super);
+  Json object{{"name", std::string(super.name)},
+              {"uuid", uuid_text(super)},
+              {"format_version", __le32_to_cpu(super.version)},
+              {"hash", hash_name(super.hash)},
+              {"sector_size", __le16_to_cpu(super.sector_size)},
+              {"logical_blocks", geometry.logical_blocks},
+              {"data_device_blocks", geometry.data_blocks},
+              {"metadata_device_blocks", geometry.metadata_blocks},
+              {"writable", is_writable(super)},
+              {"damaged_superblocks", info.bad_superblocks},
+              {"clean", super.role != DD_ROLE_DATA ? Json(is_clean(super)) : Json()},
+              {"settings", Json::object()}};
+  for (const Assignment& setting : stored_settings(info.header)) {
+    object["settings"][setting.key()] = setting_to_json(setting.value_text());
+  }
+  if (const auto space = space_at_rest(info.header)) {
+    object[dd_counters[DD_STAT_LOGICAL_MAPPED].key] = __le64_to_cpu(super.logical_mapped);
+    add_space(object, *space);
+  }
+  return document(object);
+}
+
+std::string capacity_text(const dd_header& header) {
+  return fmt::format("{}, with room for {} of distinct data\n",
+                     blocks_text(__le64_to_cpu(header.super.logical_blocks)),
+                     blocks_text(space_at_rest(header).value_or(dd_space_figures{}).data_total));
+}
+
+std::string list_text(const std::vector<ListEntry>& volumes) {
+  Rows rows{{"NAME", "MODE", "SIZE", "STORED IN", "DATA", "METADATA"}};
+  for (const ListEntry& volume : volumes) {
+    const Status& status = volume.status;
+    rows.push_back({volume.name,
+                    status.mode + (status.recounting ? ",recounting" : "") +
+                        (volume.suspended ? ",suspended" : ""),
+                    blocks_text(volume.blocks),
+                    share_text(status.space.data_used, status.space.data_total),
+                    volume.devices.data, volume.devices.metadata.value_or("-")});
+  }
+  return volumes.empty() ? "" : aligned(rows);
+}
+
+std::string list_json(const std::vector<ListEntry>& volumes) {
+  Json array = Json::array();
+  for (const ListEntry& volume : volumes) {
+    const auto& metadata = volume.devices.metadata;
+    Json object{{"name", volume.name},
+                {"mode", volume.status.mode},
+                {"suspended", volume.suspended},
+                {"recount_pending", volume.status.recounting},
+                {"data_device", volume.devices.data},
+                {"metadata_device", metadata ? Json(*metadata) : Json()},
+                {"logical_blocks", volume.blocks}};
+    add_space(object, volume.status.space);
+    array.push_back(std::move(object));
+  }
+  return document(array);
+}
+
+std::string statistics_text(const std::string& name, const Statistics& statistics) {
+  const auto of = [&](dd_counter counter) { return statistics.number(counter); };
+  Rows rows{{"Volume", name}, {"Mode", mode_text(statistics)}};
+  if (statistics.flag(DD_STAT_RECOUNT_PENDING)) {
+    rows.push_back({"Recount", fmt::format("{}% done; until then the space figures are estimates",
+                                           of(DD_STAT_RECOUNT_PERCENT))});
+  }
+  add_space(rows, of(DD_STAT_LOGICAL_BLOCKS), of(DD_STAT_LOGICAL_MAPPED),
+            {of(DD_STAT_DATA_USED), of(DD_STAT_DATA_TOTAL), of(DD_STAT_METADATA_USED),
+             of(DD_STAT_METADATA_TOTAL)});
+  rows.insert(
+      rows.end(),
+      {{"Memory",
+        fmt::format("{} for the index, {} for metadata, {} for reads",
+                    size_text(of(DD_STAT_INDEX_BYTES)), size_text(of(DD_STAT_METADATA_CACHE_BYTES)),
+                    size_text(of(DD_STAT_READ_CACHE_BYTES)))},
+       {},
+       {"Since the start"},
+       {"  Requests", fmt::format("{} reads, {} writes, {} discards, {} flushes",
+                                  of(DD_STAT_READ_REQUESTS), of(DD_STAT_WRITE_REQUESTS),
+                                  of(DD_STAT_DISCARD_REQUESTS), of(DD_STAT_FLUSH_REQUESTS))},
+       {"  Writes removed",
+        fmt::format("{} ({})", of(DD_STAT_WRITES_REMOVED),
+                    percent_text(of(DD_STAT_WRITES_REMOVED), of(DD_STAT_WRITE_REQUESTS)))},
+       {"  Written",
+        fmt::format("{} to new space, {} in place", blocks_text(of(DD_STAT_BLOCKS_NEW)),
+                    blocks_text(of(DD_STAT_BLOCKS_IN_PLACE)))},
+       {"  Not written",
+        fmt::format("{} of duplicates, {} of zeros", blocks_text(of(DD_STAT_BLOCKS_DUPLICATE)),
+                    blocks_text(of(DD_STAT_BLOCKS_ZERO)))},
+       {"  Errors", fmt::format("{} of I/O, {} for lack of space", of(DD_STAT_IO_ERRORS),
+                                of(DD_STAT_NO_SPACE_ERRORS))}});
+  return aligned(rows);
+}
+
+std::string counters_text(const Statistics& statistics) {
+  Rows rows;
+  for (const auto& [key, value] : statistics.all()) {
+    const auto* word = std::get_if<std::string>(&value);
+    rows.push_back({key, word != nullptr ? *word : json_text(to_json(value))});
+    for (const dd_counter_info& info : dd_counters) {
+      if (key == info.key) rows.back().emplace_back(info.meaning);
+    }
+  }
+  return aligned(rows);
+}
+
+std::string statistics_json(const std::string& name, const Statistics& statistics) {
+  Json object{{"name", name}};
+  for (const auto& [key, value] : statistics.all()) object[key] = to_json(value);
+  return document(object);
+}
+
+std::string settings_text(const std::vector<SettingState>& settings) {
+  Rows rows{{"KEY", "VALUE", "SOURCE"}};
+  for (const SettingState& setting : settings) {
+    const std::string choice =
+        setting.in_force != setting.value ? " (" + setting.in_force + ")" : "";
+    rows.push_back({setting.key, setting.value + choice, setting.source});
+  }
+  return aligned(rows);
+}
+
+std::string settings_json(const std::vector<SettingState>& settings) {
+  Json object = Json::object();
+  for (const SettingState& setting : settings) {
+    object[setting.key] = {{"value", setting_to_json(setting.value)},
+                           {"source", setting.source},
+                           {"in_force", setting_to_json(setting.in_force)}};
+  }
+  return document(object);
+}
+
+std::string settings_help() {
+  std::string text = "Settings, each with its default first:\n";
+  for (unsigned setting = 0; setting < DD_SETTING_COUNT; ++setting) {
+    text += fmt::format("  {} = {}\n      {}\n", dd_settings[setting].key, describe_values(setting),
+                        dd_settings[setting].meaning);
+  }
+  return text;
+}
+
+constexpr std::string_view kExtentRow = "{:>16} {:>16} {:>16} {:>10}\n";
+
+void ExtentPrinter::begin() {
+  if (json_) return fmt::print(out_, "[");
+  fmt::print(out_, kExtentRow, "START", "LENGTH", "PHYSICAL", "REFERENCES");
+}
+
+void ExtentPrinter::print(const Extent& extent) {
+  if (printed_++ == 0) begin();
+  const uint64_t start = extent.logical.byte_offset();
+  const uint64_t length = extent.blocks * kBlockSize;
+  const std::string physical = extent.physical ? std::to_string(extent.physical->byte_offset())
+                               : json_         ? "null"
+                                               : "lost";
+  const std::string references = extent.references != 0 ? std::to_string(extent.references)
+                                 : json_                ? "null"
+                                                        : "?";
+  if (!json_) return fmt::print(out_, kExtentRow, start, length, physical, references);
+  fmt::print(out_,
+             "{}\n  "
+             R"({{"start": {}, "length": {}, "physical": {}, "references": {}}})",
+             printed_ > 1 ? "," : "", start, length, physical, references);
+}
+
+void ExtentPrinter::finish() {
+  if (printed_ == 0) begin();
+  if (json_) fmt::print(out_, "{}]\n", printed_ != 0 ? "\n" : "");
+}
+
+}  // namespace dedup

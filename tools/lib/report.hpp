@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// What dedupctl prints, for people or as JSON. Each result ends with a newline.
+#pragma once
+
+#include <dm-dedup/validate.h>
+
+#include "device.hpp"
+#include "replies.hpp"
+
+namespace dedup {
+
+// What the superblocks say. One device of a split volume tells part of it.
+struct VolumeInfo {
+  dd_header header;
+  unsigned bad_superblocks;
+};
+
+VolumeInfo read_info(const DevicePaths& paths);
+std::string info_text(const VolumeInfo& info);
+std::string info_json(const VolumeInfo& info);
+// One line on a new volume: its size, and how much it can store.
+std::string capacity_text(const dd_header& header);
+
+struct ListEntry {
+  std::string name;
+  uint64_t blocks;
+  bool suspended;
+  Status status;
+  DevicePaths devices;
+};
+
+std::string list_text(const std::vector<ListEntry>& volumes);
+std::string list_json(const std::vector<ListEntry>& volumes);
+
+std::string statistics_text(const std::string& name, const Statistics& statistics);
+// Every counter, with its meaning.
+std::string counters_text(const Statistics& statistics);
+std::string statistics_json(const std::string& name, const Statistics& statistics);
+
+std::string settings_text(const std::vector<SettingState>& settings);
+std::string settings_json(const std::vector<SettingState>& settings);
+std::string settings_help();
+
+// Prints extents as they come, since a map can be larger than memory.
+class ExtentPrinter {
+ public:
+  ExtentPrinter(FILE* out, bool json) : out_(out), json_(json) {}
+
+  void print(const Extent& extent);
+  void finish();
+
+ private:
+  void begin();
+
+  FILE* out_;
+  bool json_;
+  uint64_t printed_ = 0;
+};
+
+}  // namespace dedup

@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "running.hpp"
+
+#include <dm-dedup/protocol.h>
+#include <fmt/core.h>
+#include <sys/sysmacros.h>
+
+#include <algorithm>
+#include <sstream>
+#include <thread>
+
+#include "error.hpp"
+#include "kernel_log.hpp"
+#include "sysfs.hpp"
+#include "text.hpp"
+
+namespace dedup {
+namespace {
+
+bool is_dedup(const mapper::Device& device) {
+  return device.targets.size() == 1 && device.targets.front().type == DD_TARGET_NAME;
+}
+
+mapper::Device find_device(std::string name) {
+  constexpr std::string_view kDirectory = "/dev/mapper/";
+  if (name.starts_with(kDirectory)) name.erase(0, kDirectory.size());
+  if (name.empty() || name.size() >= DD_NAME_SIZE || name.find('/') != std::string::npos) {
+    throw UsageError(fmt::format("'{}' is not a volume's name: dedupctl list shows them", name));
+  }
+  if (auto device = mapper::find(name)) return *device;
+  throw Error(name + ": No volume of this name is running: see dedupctl list");
+}
+
+[[noreturn]] void refuse_foreign(const mapper::Device& device) {
+  throw Error(fmt::format(
+      "{}: This is not a dedup volume ({}): see dmsetup", device.name,
+      device.targets.empty() ? "it has no table" : "its target is " + device.targets.front().type));
+}
+
+// From "major:minor".
+std::string path_of(const std::string& number) {
+  unsigned major = 0;
+  unsigned minor = 0;
+  char colon = 0;
+  return std::istringstream(number) >> major >> colon >> minor ? device_path(makedev(major, minor))
+                                                               : number;
+}
+
+void remove_when_idle(const mapper::Device& device) {
+  // udev opens a device for a moment whenever a writer has closed it.
+  constexpr int kAttempts = 20;
+  std::string users;
+  for (int attempt = 0; attempt < kAttempts && users.empty(); ++attempt) {
+    if (attempt != 0) std::this_thread::sleep_for(std::chrono::milliseconds(100));
+    try {
+      return mapper::remove(device.name);
+    } catch (const SystemError& error) {
+      if (error.code() != EBUSY) throw;
+    }
+    users = describe_users(device.number);
+  }
+  throw Error(fmt::format("{}: The volume is in use{}: unmount or close it first", device.name,
+                          users.empty() ? describe_opener(device.number) : users));
+}
+
+}  // namespace
+
+RunningVolume RunningVolume::open(const std::string& name) {
+  mapper::Device device = find_device(name);
+  if (!is_dedup(device)) refuse_foreign(device);
+  return RunningVolume(std::move(device));
+}
+
+std::vector<RunningVolume> RunningVolume::all() {
+  std::vector<std::string> names = mapper::names();
+  std::ranges::sort(names);
+  std::vector<RunningVolume> volumes;
+  for (const std::string& name : names) {
+    auto device = mapper::find(name);
+    if (device && is_dedup(*device)) volumes.push_back(RunningVolume(std::move(*device)));
+  }
+  return volumes;
+}
+
+DevicePaths RunningVolume::devices() const {
+  const std::vector<mapper::Target> table = mapper::table(name());
+  if (table.empty()) throw Error(name() + ": The volume has just been stopped");
+  std::string data;
+  std::string metadata;
+  std::istringstream(table.front().parameters) >> data >> metadata;
+  return {path_of(data), metadata != "-" ? std::optional(path_of(metadata)) : std::nullopt};
+}
+
+std::string RunningVolume::send(const std::string& message) const {
+  KernelLog log;
+  try {
+    return mapper::message(name(), message);
+  } catch (const SystemError& error) {
+    if (error.code() == EROFS) throw;
+    if (error.code() != EAGAIN) throw Error(error.what() + log.explanation());
+    throw Error(fmt::format("{0}: The volume is suspended: run dmsetup resume {0}", name()));
+  }
+}
+
+bool RunningVolume::store(const Assignment& assignment) const {
+  try {
+    send("store " + assignment.words());
+    return true;
+  } catch (const SystemError& error) {
+    if (error.code() != EROFS) throw;
+  }
+  send("set " + assignment.words());
+  return false;
+}
+
+void RunningVolume::for_each_extent(LogicalBlock first, uint64_t count,
+                                    const std::function<void(const Extent&)>& visit) const {
+  if (first.value() > blocks() || count > blocks() - first.value()) {
+    throw Error(fmt::format("{}: The range goes beyond the volume, which ends at {} bytes ({})",
+                            name(), blocks() * kBlockSize, blocks_text(blocks())));
+  }
+  walk_extents([this](const std::string& message) { return send(message); }, first, first + count,
+               visit);
+}
+
+bool stop_volume(const std::string& name) {
+  const mapper::Device device = find_device(name);
+  // A start that was killed leaves a device with no table.
+  const bool is_remnant = device.targets.empty() && device.uuid.starts_with(kMapperUuidPrefix);
+  if (!is_remnant && !is_dedup(device)) refuse_foreign(device);
+  remove_when_idle(device);
+  if (is_remnant || device.read_only) return false;
+  const std::string& status = device.targets.front().parameters;
+  const std::string mode = status.substr(0, status.find(' '));
+  return mode == dd_mode_names[DD_MODE_RO] || mode == dd_mode_names[DD_MODE_FAIL];
+}
+
+}  // namespace dedup

@@ -1,0 +1,54 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// A volume that has been started.
+#pragma once
+
+#include "assignment.hpp"
+#include "device.hpp"
+#include "mapper.hpp"
+#include "replies.hpp"
+
+namespace dedup {
+
+class RunningVolume {
+ public:
+  // Takes NAME or /dev/mapper/NAME. Throws unless that is a dedup volume.
+  static RunningVolume open(const std::string& name);
+  // Sorted by name.
+  static std::vector<RunningVolume> all();
+
+  // These four are as of opening.
+  const std::string& name() const { return device_.name; }
+  uint64_t blocks() const { return device_.targets.front().sectors / DD_BLOCK_SECTORS; }
+  bool is_suspended() const { return device_.suspended; }
+  Status status() const { return parse_status(device_.targets.front().parameters); }
+
+  DevicePaths devices() const;
+  Statistics statistics() const { return Statistics(send("stats")); }
+  // All of them, if the key is empty.
+  std::vector<SettingState> settings(const std::string& key) const {
+    return parse_settings(send("get " + key));
+  }
+
+  // Changes a setting. Returns whether it was also stored: not if the volume cannot be written.
+  bool store(const Assignment& assignment) const;
+
+  // Visits the mapped extents in order, in bounded memory.
+  void for_each_extent(LogicalBlock first, uint64_t count,
+                       const std::function<void(const Extent&)>& visit) const;
+
+ private:
+  explicit RunningVolume(mapper::Device device) : device_(std::move(device)) {}
+
+  std::string send(const std::string& message) const;
+
+  mapper::Device device_;
+};
+
+// Starts the device mapper's UUID of what dedupctl starts.
+inline constexpr std::string_view kMapperUuidPrefix = "DEDUP-";
+
+// Refuses a volume in use, and any device that is no dedup volume. Returns whether an error had
+// ended the volume's writing, so that what was not flushed before then may be lost.
+bool stop_volume(const std::string& name);
+
+}  // namespace dedup

@@ -1,0 +1,43 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Formats and starts volumes on real devices. All is checked before anything is changed.
+#pragma once
+
+#include <dm-dedup/validate.h>
+
+#include "assignment.hpp"
+#include "device.hpp"
+
+namespace dedup {
+
+struct FormatRequest {
+  std::string name{};  // may be empty
+  std::optional<uint64_t> logical_blocks{};
+  dd_hash hash = DD_HASH_SHA256;
+  std::optional<unsigned> sector_size{};  // by default, the smallest that the devices allow
+  bool force = false;                     // destroy what the devices hold
+};
+
+struct StartRequest {
+  std::string name{};
+  bool read_only = false;
+  std::vector<Assignment> settings{};
+};
+
+// Throws a UsageError unless udev, dmsetup and the shell all take the name as it is.
+void check_name(const std::string& name);
+
+dd_header format_devices(const DevicePaths& paths, const FormatRequest& request);
+void start_volume(const DevicePaths& paths, const StartRequest& request);
+// Both, but formats only if the start can be expected to succeed.
+dd_header create_volume(const DevicePaths& paths, const FormatRequest& format,
+                        const StartRequest& start);
+
+// The target's part of a table line.
+std::string table_parameters(dev_t data, std::optional<dev_t> metadata,
+                             const std::vector<Assignment>& settings);
+
+// Throws if another tool has taken the device over since it was formatted. Few overwrite the
+// backup superblock, and starting from that would destroy what the device now holds.
+void check_not_reused(const FileDevice& device, const dd_header& header);
+
+}  // namespace dedup
