@@ -1,3 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
-add_library(dedup_offline STATIC check.cpp map.cpp metadata.cpp tally.cpp)
-target_link_libraries(dedup_offline PUBLIC dedup)
+pkg_check_modules(CRYPTO REQUIRED IMPORTED_TARGET GLOBAL libcrypto)
+pkg_check_modules(XXHASH REQUIRED IMPORTED_TARGET GLOBAL libxxhash)
+
+add_library(
+  dedup_offline STATIC
+  check.cpp export.cpp files.cpp findings.cpp fingerprint.cpp journal.cpp map.cpp
+  mender.cpp metadata.cpp ranges.cpp repair.cpp salvage.cpp scan.cpp tally.cpp verify.cpp)
+target_link_libraries(dedup_offline PUBLIC dedup PRIVATE PkgConfig::CRYPTO PkgConfig::XXHASH)

@@ -32,7 +32,7 @@ void walk_pages_below(const Metadata& metadata, const MapPage& page, const PageV
 }
 
 void walk_extents_below(const Metadata& metadata, const MapPage& page,
-                        const std::function<void(const Extent&)>& visit) {
+                        const std::function<void(const MapExtent&)>& visit) {
   const uint64_t step = span_of(page.id) / DD_MAP_SLOTS;
   for (unsigned slot = 0; slot < DD_MAP_SLOTS; ++slot) {
     const uint64_t entry = page.entries[slot];
@@ -41,14 +41,14 @@ void walk_extents_below(const Metadata& metadata, const MapPage& page,
     if (!dd_entry_has_block(entry)) {
       visit({first,
              std::min<uint64_t>(step, metadata.geometry()->logical_blocks - first.value()),
-             entry == DD_ENTRY_LOST ? Extent::State::kLost : Extent::State::kDamaged,
+             entry == DD_ENTRY_LOST ? MapExtent::State::kLost : MapExtent::State::kDamaged,
              {}});
     } else if (page.id.level > 0) {
       walk_extents_below(metadata, read_child(metadata, page, slot), visit);
     } else {
       uint64_t length = 1;
       for (; slot + 1 < DD_MAP_SLOTS && page.entries[slot + 1] == entry + length; ++slot) ++length;
-      visit({first, length, Extent::State::kData, PhysicalBlock(entry)});
+      visit({first, length, MapExtent::State::kData, PhysicalBlock(entry)});
     }
   }
 }
@@ -88,7 +88,7 @@ void walk_map(const Metadata& metadata, const PageVisitor& visit) {
   walk_pages_below(metadata, read_root(metadata), visit);
 }
 
-void walk_extents(const Metadata& metadata, const std::function<void(const Extent&)>& visit) {
+void walk_extents(const Metadata& metadata, const std::function<void(const MapExtent&)>& visit) {
   walk_extents_below(metadata, read_root(metadata), visit);
 }
 

@@ -40,7 +40,7 @@ using PageVisitor = std::function<void(const MapPage&)>;
 // Visits every page that the root leads to, a parent before its children.
 void walk_map(const Metadata& metadata, const PageVisitor& visit);
 
-struct Extent {
+struct MapExtent {
   enum class State { kData, kLost, kDamaged };
 
   LogicalBlock first;
@@ -49,8 +49,10 @@ struct Extent {
   PhysicalBlock physical;  // of data, which is contiguous
 };
 
+using Extent = MapExtent;
+
 // Visits all that does not read as zeros, in ascending order.
-void walk_extents(const Metadata& metadata, const std::function<void(const Extent&)>& visit);
+void walk_extents(const Metadata& metadata, const std::function<void(const MapExtent&)>& visit);
 
 // Reads logical blocks as the module would. The devices must not change meanwhile.
 class VolumeReader {

@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "offline_commands.hpp"
+
+#include <dm-dedup/settings.h>
+#include <fmt/core.h>
+
+#include "error.hpp"
+#include "offline/findings.hpp"
+#include "signatures.hpp"
+#include "text.hpp"
+
+namespace dedup {
+namespace {
+
+// Whatever this file's commands may be given.
+struct Request {
+  DevicePaths devices;
+  std::string memory = "256M";
+  std::string target;
+  std::optional<std::string> undo;
+  std::optional<std::string> revert;
+  std::optional<std::string> size;
+  HeaderHints hints;
+  bool dry_run = false;
+  bool keep_going = false;
+  bool overwrite = false;
+  bool json = false;
+
+  Output output() const { return {stdout, json, devices.data}; }
+
+  OfflineOptions options() const {
+    __u64 bytes = 0;
+    if (!dd_parse_size(memory.c_str(), &bytes) || bytes < 1 << 20) {
+      throw UsageError(fmt::format("--memory '{}' is not a size of 1M or more", memory));
+    }
+    return {bytes, true};
+  }
+};
+
+ExitStatus failure_if(bool failed) { return failed ? ExitStatus::kFailure : ExitStatus::kSuccess; }
+
+ExitStatus run_check(const Request& request) {
+  const OfflineOptions options = request.options();
+  const Devices devices(request.devices, Access::kRead);
+  const CheckReport report = check_volume(Volume(devices), options);
+  print_findings(request.output(), report);
+  return failure_if(!report.damage.empty());
+}
+
+ExitStatus run_verify(const Request& request) {
+  const OfflineOptions options = request.options();
+  const Devices devices(request.devices, Access::kRead);
+  const VerifyReport report = verify_volume(Volume(devices), options);
+  print_findings(request.output(), report);
+  return failure_if(report.found_damage());
+}
+
+ExitStatus run_export(const Request& request) {
+  const ExportOptions options{request.options(), request.keep_going};
+  const Devices devices(request.devices, Access::kRead);
+  const Volume volume(devices);
+  ExportTarget target(request.target, volume, request.overwrite);
+  const ExportReport report = export_volume(volume, target, options);
+  print_findings(request.output(), report);
+  return failure_if(!report.ranges.empty());
+}
+
+// The second superblock outlives a mkfs, and must not lead a repair to destroy the new filesystem.
+void refuse_reused_device(const BlockDevice& device) {
+  const auto found = scan_signatures(dynamic_cast<const FileDevice&>(device)).found;
+  if (found.empty()) return;
+  throw Error(fmt::format("{}: The device now holds {}, which a repair would destroy: see --force",
+                          device.name(), found.front().description));
+}
+
+ExitStatus run_repair(const Request& request) {
+  RepairOptions options{request.options(), request.dry_run, request.undo, request.hints};
+  if (request.size) options.hints.logical_blocks = parse_blocks(*request.size, "--size");
+  if (!request.hints.force) options.before_reclaiming = refuse_reused_device;
+  const Devices devices(request.devices, request.dry_run ? Access::kRead : Access::kWrite);
+  const DevicePair pair{*devices.data, devices.metadata ? *devices.metadata : *devices.data};
+  if (request.revert) {
+    print_reverted(request.output(), revert_repair(pair, *request.revert, request.dry_run, true),
+                   request.dry_run);
+    return ExitStatus::kSuccess;
+  }
+  const RepairReport report = repair_volume(pair, options);
+  print_findings(request.output(), report, request.dry_run);
+  return failure_if(request.dry_run ? !report.damage.empty() : report.lost_data());
+}
+
+// An empty argument still counts as given, so that an unset variable after --revert repairs
+// nothing.
+template <typename T>
+CLI::Option* add_optional(CLI::App& command, const char* name, std::optional<T>& value,
+                          const char* help) {
+  return command.add_option_function<T>(
+      name, [&value](const T& text) { value = text; }, help);
+}
+
+std::pair<CLI::App&, Request&> add_offline_command(CLI::App& app, Action& action,
+                                                   const std::string& name,
+                                                   const std::string& description,
+                                                   ExitStatus (*run)(const Request&)) {
+  auto [command, request] = add_command(app, action, name, description, run);
+  add_device_options(command, request.devices);
+  add_json_flag(command, request.json);
+  if (name != "export") {
+    command
+        .add_option("--memory", request.memory,
+                    "By default 256M; less means more passes over the map")
+        ->type_name("SIZE");
+  }
+  return {command, request};
+}
+
+void add_repair_command(CLI::App& app, Action& action) {
+  auto [repair, request] =
+      add_offline_command(app, action, "repair", "Mend a stopped volume's metadata", run_repair);
+  repair.add_flag("--dry-run", request.dry_run, "Report what would be done, and write nothing");
+  CLI::Option* undo =
+      add_optional(repair, "--undo", request.undo,
+                   "A new file for what is overwritten; by default dedup-*.undo in this folder")
+          ->type_name("FILE");
+  add_optional(repair, "--revert", request.revert, "Take back the repair that wrote this undo file")
+      ->type_name("FILE")
+      ->excludes(undo);
+  repair.add_flag("--force", request.hints.force,
+                  "Write a superblock over another signature, or with no proof that DEV is right");
+
+  const std::string group = "If every superblock is lost";
+  add_optional(repair, "--size", request.size, "The logical size that the volume had")
+      ->type_name("SIZE")
+      ->group(group);
+  add_optional(repair, "--name", request.hints.name, "Its name")->type_name("NAME")->group(group);
+  add_optional(repair, "--sector-size", request.hints.sector_size, "Its sector size")
+      ->check(CLI::IsMember({DD_SECTOR_SIZE, DD_BLOCK_SIZE}))
+      ->group(group);
+  repair.footer("Exits with 1 if data was lost, or with --dry-run if there is any damage.");
+}
+
+}  // namespace
+
+void add_offline_commands(CLI::App& app, Action& action) {
+  add_offline_command(app, action, "check", "Look for damage in a stopped volume's metadata",
+                      run_check)
+      .first.footer("Exits with 1 if there is damage. What a power cut leaves is not damage.");
+  add_offline_command(app, action, "verify",
+                      "Compare a stopped volume's data with its fingerprints", run_verify)
+      .first.footer("Lists every range that is wrong, unreadable or lost, and then exits with 1.");
+  add_repair_command(app, action);
+
+  auto [command, request] = add_offline_command(
+      app, action, "export", "Copy a stopped volume's content to an image or a device", run_export);
+  command.add_option("FILE", request.target, "A new sparse file, or a device to overwrite")
+      ->required()
+      ->type_name("");
+  command.add_flag("--keep-going", request.keep_going,
+                   "Write zeros for what cannot be read, list those ranges, and exit with 1");
+  command.add_flag("--force", request.overwrite,
+                   "Overwrite an existing file, or a device that holds a known signature");
+}
+
+}  // namespace dedup

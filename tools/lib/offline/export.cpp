@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "export.hpp"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+#include <linux/fs.h>
+#include <sys/ioctl.h>
+
+#include "error.hpp"
+#include "files.hpp"
+#include "map.hpp"
+#include "progress.hpp"
+#include "signatures.hpp"
+#include "text.hpp"
+
+namespace dedup {
+namespace {
+
+class Exporter {
+ public:
+  Exporter(const Volume& volume, ExportTarget& target, const ExportOptions& options)
+      : volume_(volume), target_(target), options_(options) {
+    pending_.reserve(kWriteBlocks);
+  }
+
+  ExportReport run() {
+    const Metadata metadata(volume_);
+    ProgressBar bar("Exporting", options_.show_progress ? mapped_blocks(metadata) : 0);
+    walk_extents(metadata, [&](const MapExtent& extent) {
+      if (extent.state == MapExtent::State::kData) {
+        copy(extent);
+        bar.advance(extent.length);
+      } else {
+        skip({extent.first, extent.length,
+              extent.state == MapExtent::State::kLost ? Trouble::kLost : Trouble::kMapDamaged});
+      }
+    });
+    move_to(LogicalBlock(volume_.geometry().logical_blocks));
+    target_.flush();
+    return std::move(report_);
+  }
+
+ private:
+  static constexpr size_t kWriteBlocks = 256;
+
+  static uint64_t mapped_blocks(const Metadata& metadata) {
+    if (is_clean(metadata.super())) return __le64_to_cpu(metadata.super().logical_mapped);
+    uint64_t blocks = 0;
+    walk_extents(metadata, [&](const MapExtent& extent) {
+      if (extent.state == MapExtent::State::kData) blocks += extent.length;
+    });
+    return blocks;
+  }
+
+  void copy(const MapExtent& extent) {
+    read_run(volume_.data(), extent.physical, extent.length,
+             [&](PhysicalBlock block, const Block* bytes) {
+               const LogicalBlock logical = extent.first + (block - extent.physical);
+               if (bytes == nullptr) return skip({logical, 1, Trouble::kUnreadable});
+               if (logical != written_ + pending_.size() || pending_.size() == kWriteBlocks) {
+                 move_to(logical);
+               }
+               pending_.push_back(*bytes);
+               ++report_.blocks_copied;
+             });
+  }
+
+  void skip(const Range& range) {
+    if (!options_.keep_going) {
+      throw Error(fmt::format(
+          "{}: Cannot read the volume at byte {} ({}), so the copy is incomplete: "
+          "--keep-going copies all that can be read",
+          volume_.data().name(), range.first.byte_offset(), trouble_name(range.trouble)));
+    }
+    report_.ranges.add(range);
+  }
+
+  // Completes the target up to `next`.
+  void move_to(LogicalBlock next) {
+    if (!pending_.empty()) target_.write(written_, std::as_bytes(std::span(pending_)));
+    written_ = written_ + pending_.size();
+    pending_.clear();
+    if (next > written_) target_.zero(written_, next - written_);
+    written_ = next;
+  }
+
+  const Volume& volume_;
+  ExportTarget& target_;
+  const ExportOptions& options_;
+  LogicalBlock written_;
+  std::vector<Block> pending_;  // belongs at written_
+  ExportReport report_;
+};
+
+void resize_image(const FileDevice& image, uint64_t blocks) {
+  // Growing comes first, so that a file that cannot be large enough keeps its content.
+  const auto bytes = static_cast<off_t>(blocks * kBlockSize);
+  if (ftruncate(image.fd(), bytes) == 0 && ftruncate(image.fd(), 0) == 0 &&
+      ftruncate(image.fd(), bytes) == 0) {
+    return;
+  }
+  const int code = errno;
+  throw SystemError(code, fmt::format("{}: Cannot make a sparse file of {} here", image.name(),
+                                      blocks_text(blocks)));
+}
+
+}  // namespace
+
+ExportTarget::ExportTarget(const std::string& path, const Volume& volume, bool overwrite) {
+  if (is_same_file(path, volume.data().name()) || is_same_file(path, volume.metadata().name())) {
+    throw Error(path + ": The volume itself is stored there: name another file or device");
+  }
+  const uint64_t blocks = volume.geometry().logical_blocks;
+  if (access(path.c_str(), F_OK) != 0) {
+    // A mistyped device name must not become a file that fills memory.
+    if (path.starts_with("/dev/") && !path.starts_with("/dev/shm/")) {
+      throw Error(path + ": There is no such device: check the name");
+    }
+    create_file(path);
+  }
+  device_ = std::make_unique<FileDevice>(path, Access::kWrite);
+  if (device_->is_image()) {
+    if (device_->bytes() != 0 && !overwrite) {
+      throw Error(path + ": The file exists: name another, or overwrite it with --force");
+    }
+    resize_image(*device_, blocks);
+    device_.reset();
+    device_ = std::make_unique<FileDevice>(path, Access::kWrite);
+    return;
+  }
+  if (device_->blocks() < blocks) {
+    throw Error(fmt::format("{} ({}): The device is too small: the volume needs {} bytes ({})",
+                            path, blocks_text(device_->blocks()), blocks * kBlockSize,
+                            blocks_text(blocks)));
+  }
+  if (overwrite) return;
+  if (probe_header(*device_).copies_with_magic != 0) {
+    throw Error(path + ": The device holds a dedup volume: overwrite it with --force");
+  }
+  if (const auto found = scan_signatures(*device_).found; !found.empty()) {
+    throw Error(fmt::format("{}: The device holds {}: overwrite it with --force", path,
+                            found.front().description));
+  }
+}
+
+void ExportTarget::write(LogicalBlock first, std::span<const std::byte> bytes) {
+  device_->write(PhysicalBlock(first.value()), bytes);
+}
+
+void ExportTarget::zero(LogicalBlock first, uint64_t length) {
+  if (device_->is_image()) return;
+  // Punching a hole lets a thin device free the space, and fails unless it then reads as zeros.
+  const std::array<uint64_t, 2> range{first.byte_offset(), length * kBlockSize};
+  if (fallocate(device_->fd(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
+                static_cast<off_t>(range[0]), static_cast<off_t>(range[1])) != 0 &&
+      ioctl(device_->fd(), BLKZEROOUT, range.data()) != 0) {
+    const int code = errno;
+    throw SystemError(code,
+                      fmt::format("{}: Cannot zero block {}", device_->name(), first.value()));
+  }
+}
+
+ExportReport export_volume(const Volume& volume, ExportTarget& target,
+                           const ExportOptions& options) {
+  return Exporter(volume, target, options).run();
+}
+
+}  // namespace dedup

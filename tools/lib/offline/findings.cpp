@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "findings.hpp"
+
+#include <fmt/core.h>
+
+#include <nlohmann/json.hpp>
+
+#include "json.hpp"
+#include "text.hpp"
+
+namespace dedup {
+namespace {
+
+void print_object(const Output& output, const Json& object) {
+  fmt::print(output.file, "{}\n", json_text(object));
+}
+
+// Adds "ranges" as it prints, since the list may not fit in memory.
+void print_object(const Output& output, const Json& object, const RangeList& ranges) {
+  const std::string text = json_text(object);
+  fmt::print(output.file, "{},\n  \"ranges\": [", text.substr(0, text.rfind('\n')));
+  const char* separator = "";
+  ranges.for_each([&](const Range& range) {
+    fmt::print(output.file, "{}\n    {{\"start\": {}, \"length\": {}, \"trouble\": \"{}\"}}",
+               std::exchange(separator, ","), range.first.byte_offset(), range.length * kBlockSize,
+               trouble_name(range.trouble));
+  });
+  fmt::print(output.file, "{}]\n}}\n", ranges.empty() ? "" : "\n  ");
+}
+
+void print_ranges(const Output& output, const RangeList& ranges) {
+  if (ranges.empty()) return;
+  fmt::print(output.file, "{:>17} {:>17}  {}\n", "START (bytes)", "LENGTH", "TROUBLE");
+  ranges.for_each([&](const Range& range) {
+    fmt::print(output.file, "{:>17} {:>17}  {}\n", range.first.byte_offset(),
+               range.length * kBlockSize, trouble_name(range.trouble));
+  });
+}
+
+void print_line(const Output& output, const std::string& text) {
+  fmt::print(output.file, "{}\n", printable(text));
+}
+
+void print_verdict(const Output& output, const std::string& verdict) {
+  print_line(output, output.device + ": " + verdict);
+}
+
+void print_blocks(const Output& output, const char* what, uint64_t blocks) {
+  fmt::print(output.file, "{:<22}{} blocks ({})\n", what, blocks, blocks_text(blocks));
+}
+
+Json damage_json(const DamageList& damage) {
+  Json list = Json::array();
+  for (const Damage& each : damage.kept()) {
+    list.push_back({{"kind", damage_kind_name(each.kind)}, {"text", each.text}});
+  }
+  return list;
+}
+
+void print_damage(const Output& output, const DamageList& damage) {
+  for (const Damage& each : damage.kept()) {
+    print_line(output, fmt::format("{}: {}", damage_kind_name(each.kind), each.text));
+  }
+  if (damage.total() > damage.kept().size()) {
+    fmt::print(output.file, "and {} more\n", damage.total() - damage.kept().size());
+  }
+}
+
+void print_map_outcome(const Output& output, const MendOutcome& map) {
+  print_ranges(output, map.ranges);
+  if (const uint64_t lost = map.ranges.blocks(Trouble::kLost)) {
+    print_line(output, fmt::format("The lost ranges ({}) fail to read until they are written or "
+                                   "discarded. Part of them may have been empty.",
+                                   blocks_text(lost)));
+  }
+  if (map.missing_pages != 0) {
+    print_line(output,
+               fmt::format("DATA IS GONE from the uncertain ranges, which read as zeros: {} "
+                           "map pages of 2 MiB each are missing, and nothing says which.",
+                           map.missing_pages));
+  } else if (map.ranges.blocks(Trouble::kUncertain) != 0) {
+    print_line(output,
+               "The uncertain ranges read as zeros. They were empty unless a leaf of the map was "
+               "destroyed too, which cannot be known while counts are inexact.");
+  }
+}
+
+}  // namespace
+
+void print_findings(const Output& output, const CheckReport& report) {
+  if (output.json) {
+    return print_object(output, {{"damaged", !report.damage.empty()},
+                                 {"clean", report.clean},
+                                 {"damage", damage_json(report.damage)},
+                                 {"damage_count", report.damage.total()},
+                                 {"open_groups", report.open_groups},
+                                 {"logical_blocks_mapped", report.logical_blocks_mapped},
+                                 {"data_blocks_used", report.data_blocks_used},
+                                 {"metadata_blocks_used", report.metadata_blocks_used},
+                                 {"map_pages", report.map_pages},
+                                 {"lost_blocks", report.lost_blocks}});
+  }
+  print_blocks(output, "Mapped", report.logical_blocks_mapped);
+  print_blocks(output, "Data used", report.data_blocks_used);
+  print_blocks(output, "Metadata used", report.metadata_blocks_used);
+  if (report.lost_blocks != 0) print_blocks(output, "Lost earlier", report.lost_blocks);
+  print_damage(output, report.damage);
+  if (!report.damage.empty()) {
+    print_verdict(output, "The volume is DAMAGED: see what dedupctl repair --dry-run would do");
+  } else if (report.clean) {
+    print_verdict(output, "No damage");
+  } else {
+    print_verdict(output, fmt::format("No damage. It was not stopped in good order, so the next "
+                                      "start recounts its open groups ({})",
+                                      report.open_groups));
+  }
+}
+
+void print_findings(const Output& output, const VerifyReport& report) {
+  if (output.json) {
+    return print_object(output,
+                        {{"damaged", report.found_damage()},
+                         {"matching_blocks", report.matching_blocks},
+                         {"mismatched_blocks", report.mismatched_blocks},
+                         {"unreadable_blocks", report.unreadable_blocks},
+                         {"stale_blocks", report.stale_blocks},
+                         {"unknown_blocks", report.unknown_blocks},
+                         {"lost_blocks", report.ranges.blocks(Trouble::kLost)},
+                         {"damaged_tables", report.damaged_tables}},
+                        report.ranges);
+  }
+  print_blocks(output, "Matching", report.matching_blocks);
+  print_blocks(output, "Mismatched", report.mismatched_blocks);
+  print_blocks(output, "Unreadable", report.unreadable_blocks);
+  print_blocks(output, "Fingerprint stale", report.stale_blocks);
+  print_blocks(output, "Fingerprint unknown", report.unknown_blocks);
+  print_ranges(output, report.ranges);
+  if (report.damaged_tables != 0 || report.ranges.blocks(Trouble::kMapDamaged) != 0) {
+    print_verdict(output, "The metadata is DAMAGED: run dedupctl check");
+  } else if (report.found_damage()) {
+    print_verdict(output, "The data is DAMAGED: write these ranges again from a backup");
+  } else {
+    print_verdict(output, "No damage");
+  }
+}
+
+void print_findings(const Output& output, const ExportReport& report) {
+  if (output.json) {
+    return print_object(
+        output, {{"complete", report.ranges.empty()}, {"blocks_copied", report.blocks_copied}},
+        report.ranges);
+  }
+  print_blocks(output, "Copied", report.blocks_copied);
+  print_ranges(output, report.ranges);
+  if (!report.ranges.empty()) print_verdict(output, "The copy has zeros in these ranges");
+}
+
+void print_findings(const Output& output, const RepairReport& report, bool dry_run) {
+  if (output.json) {
+    return print_object(output,
+                        {{"dry_run", dry_run},
+                         {"damage", damage_json(report.damage)},
+                         {"damage_count", report.damage.total()},
+                         {"notes", report.notes},
+                         {"blocks_changed", report.blocks_changed},
+                         {"undo_file", report.undo_path ? Json(*report.undo_path) : Json()},
+                         {"map_pages_relinked", report.map.pages_relinked},
+                         {"map_pages_rebuilt", report.map.pages_rebuilt},
+                         {"map_pages_missing", report.map.missing_pages},
+                         {"newly_lost_blocks", report.map.newly_lost_blocks}},
+                        report.map.ranges);
+  }
+  if (report.damage.empty()) return print_verdict(output, "No damage, so nothing was written");
+  print_damage(output, report.damage);
+  for (const std::string& note : report.notes) print_line(output, note);
+  print_map_outcome(output, report.map);
+  const char* loss = report.lost_data() ? "with LOSS OF DATA" : "with no known loss of data";
+  if (dry_run) {
+    print_verdict(output, fmt::format("A repair would change {} blocks, {}. Nothing was written",
+                                      report.blocks_changed, loss));
+  } else {
+    print_verdict(output, fmt::format("Repaired {}. Until the volume is started, --revert {} puts "
+                                      "back the {} blocks that changed",
+                                      loss, report.undo_path.value_or(""), report.blocks_changed));
+  }
+}
+
+void print_reverted(const Output& output, uint64_t blocks, bool dry_run) {
+  if (output.json) return print_object(output, {{"dry_run", dry_run}, {"blocks_changed", blocks}});
+  print_verdict(output, fmt::format("{} blocks {} as they were before the repair", blocks,
+                                    dry_run ? "would be" : "are"));
+}
+
+}  // namespace dedup

@@ -1,0 +1,25 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Prints what the offline tools found, for people or as JSON.
+#pragma once
+
+#include <cstdio>
+
+#include "export.hpp"
+#include "repair.hpp"
+#include "verify.hpp"
+
+namespace dedup {
+
+struct Output {
+  FILE* file;
+  bool json;
+  std::string device;  // the volume's name in messages
+};
+
+void print_findings(const Output& output, const CheckReport& report);
+void print_findings(const Output& output, const VerifyReport& report);
+void print_findings(const Output& output, const ExportReport& report);
+void print_findings(const Output& output, const RepairReport& report, bool dry_run);
+void print_reverted(const Output& output, uint64_t blocks, bool dry_run);
+
+}  // namespace dedup

@@ -1,0 +1,186 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "journal.hpp"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "error.hpp"
+#include "files.hpp"
+#include "metadata.hpp"
+#include "progress.hpp"
+
+namespace dedup {
+namespace {
+
+constexpr std::array<char, 8> kMagic{'D', 'D', '-', 'U', 'N', 'D', 'O', '1'};
+
+// Written last, so a file without it was never acted on.
+struct Head {
+  std::array<char, 8> magic;
+  __le64 records;
+  __le32 is_split;
+  __le32 checksum;
+};
+
+struct Record {
+  __le64 block;
+  Stage stage;
+  uint8_t on_data_device;
+  uint8_t was_readable;
+  uint8_t unused;
+  std::array<std::byte, kBlockSize> before;
+  std::array<std::byte, kBlockSize> after;
+  __le32 checksum;
+
+  PhysicalBlock where() const { return PhysicalBlock(__le64_to_cpu(block)); }
+  BlockDevice& device(DevicePair devices) const {
+    return on_data_device != 0 ? devices.data : devices.metadata;
+  }
+};
+
+static_assert(sizeof(Head) == 24 && sizeof(Record) == 16 + 2 * kBlockSize, "no padding");
+
+template <typename Part>
+__le32 checksum_of(const Part& part) {
+  return __cpu_to_le32(~dd_crc32c(~0U, &part, offsetof(Part, checksum)));
+}
+
+off_t offset_of(uint64_t record) {
+  return static_cast<off_t>(sizeof(Head) + record * sizeof(Record));
+}
+
+template <typename Part>
+void store(int fd, const std::string& path, off_t offset, Part& part) {
+  part.checksum = checksum_of(part);
+  const ssize_t done = pwrite(fd, &part, sizeof(part), offset);
+  if (done == sizeof(part)) return;
+  const int code = done < 0 ? errno : ENOSPC;
+  throw SystemError(code, path + ": Nothing was changed, since the undo file cannot be written");
+}
+
+template <typename Part>
+Part load(int fd, const std::string& path, off_t offset) {
+  Part part;
+  if (pread(fd, &part, sizeof(part), offset) != sizeof(part) ||
+      part.checksum != checksum_of(part)) {
+    throw Error(path + ": This is not an undo file, or it is damaged or incomplete");
+  }
+  return part;
+}
+
+void sync_file(int fd, const std::string& path) {
+  if (fsync(fd) == 0) return;
+  const int code = errno;
+  throw SystemError(code, path + ": Nothing was changed, since the undo file cannot be synced");
+}
+
+// Writes the records of each stage in turn, forwards for a repair and backwards to revert it.
+void replay(int fd, const std::string& path, uint64_t records, DevicePair devices, bool forwards,
+            bool show_progress) {
+  constexpr int kLast = static_cast<int>(Stage::kSuperblocks);
+  ProgressBar bar("Writing", show_progress ? records : 0);
+  for (int step = 0; step <= kLast; ++step) {
+    const auto stage = static_cast<Stage>(forwards ? step : kLast - step);
+    for (uint64_t i = 0; i < records; ++i) {
+      const auto record = load<Record>(fd, path, offset_of(i));
+      if (record.stage != stage || (!forwards && record.was_readable == 0)) continue;
+      BlockDevice& device = record.device(devices);
+      device.write(record.where(), forwards ? record.after : record.before);
+      // One copy of the superblock is always at rest.
+      if (stage == Stage::kSuperblocks) device.flush();
+      bar.advance();
+    }
+    devices.metadata.flush();
+  }
+}
+
+bool is_before_or_after(const Record& record, DevicePair devices) {
+  const BlockDevice& device = record.device(devices);
+  if (record.where().value() >= device.blocks()) return false;
+  Block now;
+  if (!try_read(device, record.where(), now)) return record.was_readable == 0;
+  for (size_t at = 0; at < kBlockSize; at += DD_SECTOR_SIZE) {
+    if (memcmp(&now[at], &record.after[at], DD_SECTOR_SIZE) != 0 &&
+        (record.was_readable == 0 || memcmp(&now[at], &record.before[at], DD_SECTOR_SIZE) != 0)) {
+      return false;
+    }
+  }
+  return true;
+}
+
+}  // namespace
+
+Journal::Journal(DevicePair devices, const std::optional<std::string>& path)
+    : devices_(devices), path_(path.value_or("")) {
+  if (path) file_ = create_file(*path);
+}
+
+Journal::~Journal() {
+  if (file_ && !applying_) unlink(path_.c_str());
+}
+
+void Journal::add(Stage stage, const BlockDevice& device, PhysicalBlock block, const Block& bytes) {
+  Block before;
+  const bool readable = try_read(device, block, before);
+  if (readable && before == bytes) return;
+  if (file_) {
+    Record record{};
+    record.block = __cpu_to_le64(block.value());
+    record.stage = stage;
+    record.on_data_device = &device != &devices_.metadata ? 1 : 0;
+    record.was_readable = readable ? 1 : 0;
+    if (readable) record.before = before;
+    record.after = bytes;
+    store(file_.get(), path_, offset_of(blocks_), record);
+  }
+  ++blocks_;
+}
+
+void Journal::apply(bool show_progress) {
+  Head head{kMagic, __cpu_to_le64(blocks_), __cpu_to_le32(devices_.is_split() ? 1 : 0), 0};
+  sync_file(file_.get(), path_);
+  store(file_.get(), path_, 0, head);
+  sync_file(file_.get(), path_);
+  applying_ = true;
+  try {
+    replay(file_.get(), path_, blocks_, devices_, true, show_progress);
+  } catch (const Error& error) {
+    throw Error(fmt::format(
+        "{}. The repair is unfinished: before starting the volume, run it again or --revert {}",
+        error.what(), path_));
+  }
+}
+
+uint64_t revert_repair(DevicePair devices, const std::string& path, bool dry_run,
+                       bool show_progress) {
+  const FileDescriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  if (!file) {
+    const int code = errno;
+    throw SystemError(code, path + ": Cannot open the undo file");
+  }
+  const auto head = load<Head>(file.get(), path, 0);
+  if (head.magic != kMagic) throw Error(path + ": This is not an undo file of this version");
+  if ((head.is_split != 0) != devices.is_split()) {
+    throw Error(fmt::format("{}: This is the undo file of a volume {} a metadata device", path,
+                            devices.is_split() ? "without" : "with"));
+  }
+  // Every repair changes the superblocks, and so does every start that may write.
+  const uint64_t records = __le64_to_cpu(head.records);
+  uint64_t restorable = 0;
+  for (uint64_t i = 0; i < records; ++i) {
+    const auto record = load<Record>(file.get(), path, offset_of(i));
+    if (!is_before_or_after(record, devices)) {
+      throw Error(fmt::format(
+          "{}: Reverting would do harm: {} is another volume's undo file, or this volume has "
+          "since been started or changed",
+          record.device(devices).name(), path));
+    }
+    if (record.was_readable != 0) ++restorable;
+  }
+  if (!dry_run) replay(file.get(), path, records, devices, false, show_progress);
+  return restorable;
+}
+
+}  // namespace dedup

@@ -1,0 +1,334 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "salvage.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "error.hpp"
+#include "fingerprint.hpp"
+#include "formatter.hpp"
+#include "mender.hpp"
+#include "text.hpp"
+
+namespace dedup {
+namespace {
+
+using Copies = std::array<Block, DD_SUPER_COPIES>;
+using Uuid = std::array<uint8_t, DD_UUID_SIZE>;
+
+Copies read_copies(const BlockDevice& device) {
+  Copies copies;
+  for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) {
+    if (!try_read(device, PhysicalBlock(dd_super_block(copy)), copies[copy])) copies[copy] = {};
+  }
+  return copies;
+}
+
+// Resets what a repair works out again, and returns whether the rest is possible.
+bool make_usable(dd_header& header) {
+  constexpr uint64_t kMostSequence = uint64_t{1} << 62;
+  dd_super& super = header.super;
+  const dd_geometry geometry = dd_geometry_of(&super);
+  if (dd_geometry_fault(&geometry) != nullptr) return false;
+  const uint64_t most_pages = (dd_groups(&geometry) - 1) / DD_DIRECTORY_GROUPS + 1;
+  const uint64_t pages = __le64_to_cpu(super.directory_pages);
+  if (pages == 0 || pages > most_pages) super.directory_pages = __cpu_to_le64(1);
+  if (__le64_to_cpu(super.sequence) > kMostSequence) super.sequence = 0;
+  super.flags = 0;
+  super.name[DD_NAME_SIZE - 1] = '\0';
+
+  Block block;
+  dd_header_write(&header, 0, block.data());
+  const std::array<const void*, DD_SUPER_COPIES> copies{block.data(), nullptr};
+  dd_header judged;
+  return dd_header_read(copies.data(), &judged) == nullptr;
+}
+
+// The copy that the module would take, or else either by itself.
+std::optional<dd_header> surviving_header(const BlockDevice& device) {
+  const Copies blocks = read_copies(device);
+  std::optional<dd_header> first;
+  for (const unsigned chosen : {3U, 1U, 2U}) {
+    const std::array<const void*, DD_SUPER_COPIES> copies{
+        (chosen & 1) != 0 ? blocks[0].data() : nullptr,
+        (chosen & 2) != 0 ? blocks[1].data() : nullptr};
+    dd_header header;
+    dd_header_read(copies.data(), &header);
+    const dd_super& super = header.super;
+    if (super.magic[0] == '\0') continue;
+    if (!first) first = header;
+    if (memcmp(super.uuid, first->super.uuid, DD_UUID_SIZE) != 0) continue;
+    if (__le32_to_cpu(super.version) != DD_FORMAT_VERSION || !is_writable(super) ||
+        (__le64_to_cpu(super.incompat) & ~DD_INCOMPAT_KNOWN) != 0) {
+      throw Error(device.name() +
+                  ": The volume has an unknown format version or feature: use a newer dm-dedup");
+    }
+    header.settings = first->settings;
+    if (make_usable(header)) return header;
+  }
+  return std::nullopt;
+}
+
+// A CRC is affine in any 32 adjacent bits of its input, and one-to-one. This returns the value of
+// those bits for which `crc` gives `wanted`, by Gaussian elimination.
+uint32_t invert_crc(const std::function<uint32_t(uint32_t)>& crc, uint32_t wanted) {
+  struct Row {
+    uint32_t output = 0;
+    uint32_t input = 0;
+  };
+  std::array<Row, 32> by_top_bit{};
+  const auto reduce = [&](Row row) {
+    for (unsigned bit = 32; bit-- > 0;) {
+      if ((row.output >> bit & 1) == 0) continue;
+      row = {row.output ^ by_top_bit[bit].output, row.input ^ by_top_bit[bit].input};
+    }
+    return row;
+  };
+  for (unsigned bit = 0; bit < 32; ++bit) {
+    const Row row = reduce({crc(1U << bit) ^ crc(0), 1U << bit});
+    if (row.output != 0) by_top_bit[31 - __builtin_clz(row.output)] = row;
+  }
+  return reduce({wanted ^ crc(0), 0}).input;
+}
+
+// The seed that most sectors of the root and the first directory page were sealed with. Other
+// pages could be left over from an earlier volume, but formatting always writes these two.
+std::optional<uint32_t> recover_seed(const BlockDevice& device) {
+  std::vector<uint32_t> seeds;
+  for (const unsigned offset : {DD_TABLE_DIRECTORY, DD_TABLE_ROOT}) {
+    const dd_page_id id = offset == DD_TABLE_ROOT ? map_id(DD_MAP_ROOT_LEVEL, 0) : directory_id(0);
+    const PhysicalBlock block(DD_HEAD_BLOCKS + offset);
+    Block bytes;
+    if (!try_read(device, block, bytes)) continue;
+    for (size_t i = 0; i < DD_BLOCK_SECTORS; ++i) {
+      std::byte* sector = &bytes[i * DD_SECTOR_SIZE];
+      if (!is_same_page(dd_sector_claim(sector), id)) continue;
+      const auto& trailer = *reinterpret_cast<dd_trailer*>(sector + DD_SECTOR_PAYLOAD);
+      const auto checksum = [&](uint32_t seed) {
+        dd_sector_seal(sector, seed, block.value() * DD_BLOCK_SECTORS + i, id);
+        return trailer.checksum;
+      };
+      seeds.push_back(invert_crc(checksum, trailer.checksum));
+    }
+  }
+  // Any one sector, damaged or not, is sound for some seed.
+  std::optional<uint32_t> best;
+  ptrdiff_t votes = 1;
+  for (const uint32_t seed : seeds) {
+    if (const ptrdiff_t count = std::ranges::count(seeds, seed); count > votes) {
+      best = seed;
+      votes = count;
+    }
+  }
+  return best;
+}
+
+// The UUID among the remains of a superblock, if it is still there.
+std::optional<Uuid> find_uuid(DevicePair devices, uint32_t seed) {
+  for (const BlockDevice* device : {&devices.metadata, &devices.data}) {
+    for (const Block& copy : read_copies(*device)) {
+      Uuid uuid;
+      memcpy(uuid.data(), &copy[offsetof(dd_super, uuid)], uuid.size());
+      if (dd_checksum_seed(uuid.data()) == seed) return uuid;
+    }
+  }
+  return std::nullopt;
+}
+
+// What the map and the data say about a header.
+struct Evidence {
+  uint64_t logical_end = 0;
+  unsigned samples = 0;           // blocks with a fingerprint
+  std::optional<dd_hash> hash{};  // by which one of them matches
+
+  void sample(const Metadata& metadata, const BlockDevice& data, uint64_t entry) {
+    const dd_place place = dd_place_of(metadata.geometry(), entry, DD_USE_DATA);
+    const Page page =
+        metadata.read_table(fingerprints_id(place.group, place.slot / DD_FINGERPRINT_SLOTS));
+    const uint64_t stored = dd_fingerprint_get(page.bytes.data(), entry % DD_FINGERPRINT_SLOTS);
+    Block bytes;
+    if (!page.is_sound() || stored == 0 || !try_read(data, PhysicalBlock(entry), bytes)) return;
+    ++samples;
+    for (const dd_hash candidate : {DD_HASH_SHA256, DD_HASH_XXHASH64}) {
+      if (fingerprint_of(candidate, bytes) == stored) hash = candidate;
+    }
+  }
+};
+
+Evidence gather_evidence(DevicePair devices, const dd_super& super, const OfflineOptions& options) {
+  constexpr unsigned kMostSamples = 1024;
+  const Metadata metadata(devices.metadata, super);
+  Evidence evidence;
+  MapMender(metadata, options, true).walk_pages([&](const MapPage& page) {
+    if (page.id.level != 0) return;
+    evidence.logical_end = std::max(evidence.logical_end, start_of(page.id).value() + 1);
+    bool sampled = false;
+    for (unsigned slot = 0; slot < DD_MAP_SLOTS; ++slot) {
+      const uint64_t entry = page.entries[slot];
+      // What is lost only in this walk may lie beyond the true end.
+      if (entry == 0 || (entry == DD_ENTRY_LOST && (page.fault != nullptr || !page.is_present))) {
+        continue;
+      }
+      evidence.logical_end = std::max(evidence.logical_end, start_of(page.id).value() + slot + 1);
+      if (dd_entry_has_block(entry) && !evidence.hash && evidence.samples < kMostSamples &&
+          (!sampled || slot % 64 == 0)) {
+        evidence.sample(metadata, devices.data, entry);
+        sampled = true;
+      }
+    }
+  });
+  return evidence;
+}
+
+class Salvager {
+ public:
+  Salvager(DevicePair devices, const HeaderHints& hints, const OfflineOptions& options)
+      : devices_(devices),
+        hints_(hints),
+        options_(options),
+        header_(surviving_header(devices.metadata)),
+        label_(devices.is_split() ? surviving_header(devices.data) : std::nullopt) {}
+
+  SalvagedHeader run() {
+    check_pairing();
+    if (label_) require_size(devices_.data, label_->super.data_blocks);
+    if (header_) {
+      result_.header = *header_;
+      require_size(devices_.data, super().data_blocks);
+      require_size(devices_.metadata, super().metadata_blocks);
+      const HeaderProbe probe = probe_header(devices_.metadata);
+      if (probe.fault != nullptr || probe.header.bad_copies != 0) find_directory_end();
+      if (devices_.is_split() && !label_) {
+        require_proof(gather_evidence(devices_, super(), options_));
+      }
+    } else {
+      rebuild();
+    }
+    dd_stored_settings& settings = result_.header.settings;
+    if (settings.sequence == 0 && settings.present == 0) {
+      settings.sequence = __cpu_to_le64(1);
+      note("The stored settings are lost: store them again with dedupctl set");
+    }
+    result_.label = label_.value_or(result_.header);
+    result_.label.super.role = DD_ROLE_DATA;
+    return std::move(result_);
+  }
+
+ private:
+  dd_super& super() { return result_.header.super; }
+  void note(std::string text) { result_.notes.push_back(std::move(text)); }
+
+  // A missing superblock is taken to be what the other device would expect.
+  void check_pairing() const {
+    dd_super metadata = header_ ? header_->super : label_ ? label_->super : dd_super{};
+    if (!header_) metadata.role = devices_.is_split() ? DD_ROLE_METADATA : DD_ROLE_BOTH;
+    dd_super data = label_ ? label_->super : metadata;
+    if (devices_.is_split() && !label_) data.role = DD_ROLE_DATA;
+    if (const char* fault = dd_pairing_fault(&data, devices_.is_split() ? &metadata : nullptr)) {
+      throw Error(fmt::format("{}: {} (see --metadata)", devices_.data.name(), fault));
+    }
+  }
+
+  static void require_size(const BlockDevice& device, __le64 blocks) {
+    if (device.blocks() >= __le64_to_cpu(blocks)) return;
+    throw Error(fmt::format("{}: The device has shrunk: grow it back to {} bytes, then repair it",
+                            device.name(), __le64_to_cpu(blocks) * kBlockSize));
+  }
+
+  // With the wrong data device, a repair would write a label over something else, or give the
+  // volume a header under which every read returns the wrong bytes.
+  void require_proof(const Evidence& evidence) const {
+    if (evidence.hash || label_ || hints_.force) return;
+    if (evidence.samples == 0 && !devices_.is_split()) return;
+    throw Error(fmt::format(
+        "{}: It has no superblock, and no fingerprint shows that the volume's data is on it: "
+        "check DEV and --metadata, or insist with --force",
+        devices_.data.name()));
+  }
+
+  // The copy that survives may be older than the directory.
+  void find_directory_end() {
+    const Metadata metadata(devices_.metadata, super());
+    const uint64_t end = (dd_groups(metadata.geometry()) - 1) / DD_DIRECTORY_GROUPS + 1;
+    // A lost page or two must not hide those after it, but a huge device need not be searched.
+    constexpr uint64_t kMostMissing = 64;
+    uint64_t pages = metadata.directory_pages();
+    for (uint64_t page = pages; page < std::min(end, pages + kMostMissing); ++page) {
+      if (metadata.read_table(directory_id(page)).bad_sectors != kAllSectors) pages = page + 1;
+    }
+    super().directory_pages = __cpu_to_le64(pages);
+  }
+
+  void rebuild() {
+    const std::optional<uint32_t> seed = recover_seed(devices_.metadata);
+    if (!seed || (label_ && *seed != dd_checksum_seed(label_->super.uuid))) {
+      throw Error(devices_.metadata.name() +
+                  ": It holds no superblock, map root or directory of this volume, so there is "
+                  "nothing to repair it by: check the device's name");
+    }
+    // With no limit on the logical size, the map shows how far it reaches.
+    result_.header =
+        plan_volume(devices_.data, devices_.is_split() ? &devices_.metadata : nullptr,
+                    {.name = hints_.name.value_or(label_ ? label_->super.name : ""),
+                     .logical_blocks = DD_MAX_LOGICAL_BLOCKS,
+                     .sector_size = hints_.sector_size.value_or(
+                         label_ ? __le16_to_cpu(label_->super.sector_size) : DD_SECTOR_SIZE)});
+    result_.header.settings = {};
+    choose_uuid(*seed);
+    find_directory_end();
+    const Evidence evidence = gather_evidence(devices_, super(), options_);
+    require_proof(evidence);
+    choose_size(evidence.logical_end);
+    super().hash = label_ ? label_->super.hash : uint8_t(evidence.hash.value_or(DD_HASH_SHA256));
+    if (label_) return;
+    if (!evidence.hash) note("No fingerprint shows the hash, which is now sha256");
+    if (!hints_.name) note("The volume's name is lost (--name gives it)");
+    if (!hints_.sector_size) note("The sector size is taken to be 512 (--sector-size gives it)");
+  }
+
+  void choose_uuid(uint32_t seed) {
+    uint8_t* uuid = super().uuid;
+    if (const auto found = find_uuid(devices_, seed)) {
+      std::ranges::copy(*found, uuid);
+      return;
+    }
+    const auto seed_with = [&](uint32_t tail) {
+      memcpy(uuid + DD_UUID_SIZE - sizeof(tail), &tail, sizeof(tail));
+      return dd_checksum_seed(uuid);
+    };
+    seed_with(invert_crc(seed_with, seed));
+    note("The UUID is lost, so the volume has a new one that fits its checksums");
+  }
+
+  void choose_size(uint64_t mapped_end) {
+    const uint64_t usual =
+        __le64_to_cpu(label_ ? label_->super.logical_blocks : super().data_blocks);
+    const uint64_t blocks = hints_.logical_blocks.value_or(
+        std::min<uint64_t>(std::max(usual, mapped_end), DD_MAX_LOGICAL_BLOCKS));
+    if (blocks < std::max<uint64_t>(mapped_end, 1) || blocks > DD_MAX_LOGICAL_BLOCKS) {
+      throw Error(fmt::format("{}: The map reaches byte {}: give a --size from that to 4P",
+                              devices_.data.name(), mapped_end * kBlockSize));
+    }
+    super().logical_blocks = __cpu_to_le64(blocks);
+    if (hints_.logical_blocks || (label_ && blocks == usual)) return;
+    note(fmt::format("The logical size is a guess, {} ({} bytes); if it was more, give --size",
+                     blocks_text(blocks), blocks * kBlockSize));
+  }
+
+  DevicePair devices_;
+  const HeaderHints& hints_;
+  const OfflineOptions& options_;
+  std::optional<dd_header> header_;
+  std::optional<dd_header> label_;
+  SalvagedHeader result_{};
+};
+
+}  // namespace
+
+SalvagedHeader salvage_header(DevicePair devices, const HeaderHints& hints,
+                              const OfflineOptions& options) {
+  return Salvager(devices, hints, options).run();
+}
+
+}  // namespace dedup

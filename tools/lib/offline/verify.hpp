@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Compares a stopped volume's data with its stored fingerprints.
+#pragma once
+
+#include "metadata.hpp"
+#include "ranges.hpp"
+
+namespace dedup {
+
+// Each block of the data device is read once, and counted in one of the first five figures.
+struct VerifyReport {
+  uint64_t matching_blocks = 0;
+  uint64_t mismatched_blocks = 0;
+  uint64_t unreadable_blocks = 0;
+  uint64_t stale_blocks = 0;    // a crash left the fingerprint out of date
+  uint64_t unknown_blocks = 0;  // there is no fingerprint
+  // Fingerprint pages, and descriptors that say where they are. Their blocks count as unknown.
+  uint64_t damaged_tables = 0;
+  // Every logical range that is bad. They ascend, once for each batch of bad blocks that fits in
+  // memory.
+  RangeList ranges;
+
+  bool found_damage() const { return damaged_tables != 0 || !ranges.empty(); }
+};
+
+VerifyReport verify_volume(const Volume& volume, const OfflineOptions& options = {});
+
+}  // namespace dedup
