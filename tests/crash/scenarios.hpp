@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// The volumes and workloads that are recorded.
+#pragma once
+
+#include "random.hpp"
+#include "script.hpp"
+
+namespace crash {
+
+// The largest data device of any scenario fits in this.
+inline constexpr uint64_t kSlotBlocks = uint64_t{1} << 22;
+
+enum class Shape {
+  kSmallest,  // one group, which a workload can fill
+  // Allocation starts in a last group that is tiny and alone on its directory page, and must
+  // soon move on to others.
+  kManyGroups,
+};
+
+struct Scenario {
+  std::string name;
+  Script (*script)(Random&);
+  Shape shape = Shape::kManyGroups;
+  bool split = false;  // has a metadata device
+  dd_hash hash = DD_HASH_XXHASH64;
+  std::string settings{};
+  // Slow devices keep requests in flight across commits.
+  unsigned write_delay_ms = 0;
+  unsigned flush_delay_ms = 0;
+  // Counters that must not stay 0, or else the workload has missed its purpose.
+  std::vector<std::string> exercises{};
+  // How many of its crashes are restarted in the kernel.
+  unsigned power_cuts = 0;
+  unsigned kernel_deaths = 0;
+  // A patch in mutants/. The explorer must then find a bad state.
+  std::string mutant{};
+
+  uint64_t data_blocks() const;
+  bool is_strong() const { return settings.find("persistence strong") != std::string::npos; }
+  bool may_run_out_of_space() const { return shape == Shape::kSmallest; }
+};
+
+std::vector<Scenario> all_scenarios();
+
+// What runs on a volume that has just been restarted.
+Script recovery_script(Random& random);
+
+}  // namespace crash
