@@ -39,6 +39,6 @@ if(BUILD_TESTING)
   enable_testing()
   find_package(GTest REQUIRED)
   include(GoogleTest)
-  add_subdirectories(tests/unit tests/unit/offline tests/mutate tests/crash tests/workload
+  add_subdirectories(tests/unit tests/unit/offline tests/fuzz tests/mutate tests/crash tests/workload
                      tests/bench)
 endif()

@@ -55,6 +55,7 @@ crash-test: tools modules
 # One step at a time, since each keeps every core busy by itself.
 test: deps
 	$(MAKE) unit
+	tests/fuzz/run.sh
 	$(MAKE) lint
 	$(MAKE) modules
 	tests/guest/selftest.sh

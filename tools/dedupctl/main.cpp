@@ -6,13 +6,11 @@
 
 #include "command.hpp"
 #include "error.hpp"
+#include "offline_commands.hpp"
 #include "report.hpp"
 #include "running.hpp"
 #include "setup.hpp"
 #include "text.hpp"
-#ifdef HAVE_OFFLINE
-#include "offline_commands.hpp"
-#endif
 
 namespace dedup {
 namespace {
@@ -249,9 +247,7 @@ ExitStatus run(int argc, char** argv) {
   add_setup_commands(app, action);
   add_query_commands(app, action);
   add_setting_commands(app, action);
-#ifdef HAVE_OFFLINE
   add_offline_commands(app, action);
-#endif
   // Set last, or the commands would inherit it.
   app.footer(
       "Each command has its own --help.\nExit status: 0 success, 1 failure or damage found, 2 "

@@ -1,0 +1,4 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+# run.sh links these with libFuzzer, which needs clang. Here they only get the usual checks.
+add_library(fuzz_targets OBJECT pages.cpp protocol.cpp superblock.cpp)
+target_link_libraries(fuzz_targets PRIVATE dedup_portable)

@@ -1,0 +1,59 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Any sealed map page and any descriptor, on any geometry: what is accepted must be safe to use.
+#include "input.hpp"
+
+namespace {
+
+// Spreads over every order of magnitude, as sizes do.
+uint64_t take_magnitude(Input& input) {
+  const auto value = input.take<uint64_t>();
+  return value >> (63 - input.take<uint8_t>() % 64);
+}
+
+void try_descriptor(const dd_geometry& geo, Input& input) {
+  const uint64_t group = take_magnitude(input);
+  const auto descriptor = input.take<dd_descriptor>();
+  if (dd_descriptor_fault(&geo, group, &descriptor) != nullptr) return;
+  if (group >= dd_groups(&geo)) {
+    REQUIRE(descriptor.flags == 0 && descriptor.data_used == 0 && descriptor.tree_used == 0);
+  } else if ((descriptor.flags & DD_GROUP_OPEN) == 0) {
+    REQUIRE(uint64_t{descriptor.data_used} + descriptor.tree_used <= DD_GROUP_SLOTS);
+    REQUIRE(descriptor.references >= descriptor.data_used);
+    REQUIRE(descriptor.counts_written >> DD_COUNT_PAGES == 0);
+  }
+}
+
+void try_map_page(const dd_geometry& geo, Input& input) {
+  const dd_page_id id{take_magnitude(input), DD_KIND_MAP, input.take<uint8_t>()};
+  alignas(8) std::array<uint8_t, DD_BLOCK_SIZE> page{};
+  while (!input.empty()) {
+    const unsigned slot = input.take<uint16_t>() % DD_MAP_SLOTS;
+    dd_map_set(page.data(), slot, take_magnitude(input));
+  }
+  dd_page_seal(page.data(), 0, dd_root_block(&geo), id);
+  REQUIRE(dd_page_bad_sectors(page.data(), 0, dd_root_block(&geo), id) == 0);
+  if (dd_map_page_fault(&geo, id, page.data()) != nullptr) return;
+
+  for (unsigned slot = 0; slot < DD_MAP_SLOTS; ++slot) {
+    const uint64_t entry = dd_map_get(page.data(), slot);
+    if (entry == 0) continue;
+    REQUIRE(id.level <= DD_MAP_ROOT_LEVEL);
+    const __uint128_t first = (__uint128_t{id.index} * DD_MAP_SLOTS + slot)
+                              << (DD_MAP_SHIFT * id.level);
+    REQUIRE(first < geo.logical_blocks);
+    if (entry != DD_ENTRY_LOST || id.level != 0)
+      require_in_bounds(geo, entry, id.level != 0 ? DD_USE_TREE : DD_USE_DATA);
+  }
+}
+
+}  // namespace
+
+extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
+  Input input(data, size);
+  const dd_geometry geo{take_magnitude(input) + 1, take_magnitude(input) + DD_MIN_DEVICE_BLOCKS,
+                        take_magnitude(input)};
+  if (dd_geometry_fault(&geo) != nullptr) return 0;
+  try_descriptor(geo, input);
+  try_map_page(geo, input);
+  return 0;
+}

@@ -1,0 +1,38 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0-or-later
+# Usage: run.sh [--soak]
+# Fuzzes the module's parsers and validators under ASan and UBSan: for seconds
+# from a fixed seed, or with --soak for minutes from a new one.
+set -euo pipefail
+# shellcheck source=scripts/common.sh
+. "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
+
+case ${1:-} in
+'') limits=(-seed=1 -runs=300000) ;;
+--soak) limits=(-max_total_time=180) ;;
+*) usage ;;
+esac
+
+out=$BUILD/fuzz
+flags=(-O1 -g1 -fno-strict-aliasing -I"$REPO/include" -fno-sanitize-recover=all
+	'-fsanitize=fuzzer,address,undefined')
+mkdir -p "$out"
+cd "$out"
+rm -rf ./*.o corpus
+clang "${flags[@]}" -c "$REPO"/kernel/portable/*.c "$REPO/tools/lib/crc32c.cpp"
+
+mkdir -p corpus/{pages,protocol,superblock}
+head -c 700 /dev/zero >corpus/superblock/valid
+head -c 200 /dev/zero >corpus/pages/empty
+for line in '8:0 - 4 memory 64M profile auto' 'store commit_interval_ms 5000' 'map 0 18446744073709551615'; do
+	printf %s "$line" >"corpus/protocol/${line%% *}"
+done
+
+for target in pages protocol superblock; do
+	clang++ -std=c++20 "${flags[@]}" "$REPO/tests/fuzz/$target.cpp" ./*.o -lisal -o "$target"
+	if ! "./$target" "${limits[@]}" -max_len=700 -timeout=10 "corpus/$target" 2>"$target.log"; then
+		grep -v '^#[0-9]' "$target.log" >&2
+		die "$target failed; to repeat it, run $out/$target on the input saved in $out"
+	fi
+	echo "fuzz $target: $(tail -n 1 "$target.log")"
+done

@@ -1,0 +1,12 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+find_library(RAPIDCHECK rapidcheck REQUIRED)
+
+add_executable(unit_tests command_line_test.cpp library_test.cpp portable_test.cpp)
+target_link_libraries(unit_tests PRIVATE dedup GTest::gmock GTest::gtest_main ${RAPIDCHECK})
+target_compile_definitions(unit_tests PRIVATE DEDUPCTL="$<TARGET_FILE:dedupctl>"
+                                              USAGE_MD="${PROJECT_SOURCE_DIR}/docs/usage.md")
+# These take far longer to optimise than to run.
+target_compile_options(unit_tests PRIVATE -O0)
+add_dependencies(unit_tests dedupctl)
+# Run by hand, the properties take a new seed each time, and print it.
+gtest_discover_tests(unit_tests DISCOVERY_MODE PRE_TEST PROPERTIES ENVIRONMENT RC_PARAMS=seed=1)

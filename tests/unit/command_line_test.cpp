@@ -1,0 +1,220 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// dedupctl on image files. What needs the module is in tests/guest/cases/dedupctl.sh.
+#include <gmock/gmock.h>
+#include <sys/wait.h>
+
+#include <filesystem>
+#include <fstream>
+#include <nlohmann/json.hpp>
+
+#include "error.hpp"
+#include "setup.hpp"
+#include "volume.hpp"
+
+namespace dedup {
+namespace {
+
+namespace fs = std::filesystem;
+using testing::AllOf;
+using testing::HasSubstr;
+
+// Runs in a folder of its own, which starts with two blank images, `a` and `b`.
+class CommandLine : public testing::Test {
+ protected:
+  void SetUp() override {
+    ASSERT_NE(mkdtemp(folder_.data()), nullptr);
+    fs::current_path(folder_);
+    ASSERT_EQ(shell("truncate -s 64M a b"), 0);
+  }
+  void TearDown() override {
+    fs::current_path(previous_);
+    fs::remove_all(folder_);
+  }
+
+  int shell(const std::string& command) {
+    const int status = std::system(("PATH=$PATH:/sbin; (" + command + ") >output 2>&1").c_str());
+    std::ifstream file("output");
+    output.assign(std::istreambuf_iterator<char>(file), {});
+    return WIFEXITED(status) ? WEXITSTATUS(status) : -1;
+  }
+  int dedupctl(const std::string& arguments) { return shell("'" DEDUPCTL "' " + arguments); }
+
+  nlohmann::json json(const std::string& arguments) {
+    EXPECT_EQ(dedupctl(arguments + " --json"), 0) << output;
+    return nlohmann::json::parse(output);
+  }
+
+  void expect_refusal(int status, const std::string& arguments, const std::string& words) {
+    SCOPED_TRACE(arguments);
+    const auto before = std::pair(fs::last_write_time("a"), fs::last_write_time("b"));
+    EXPECT_EQ(dedupctl(arguments), status);
+    EXPECT_THAT(output, HasSubstr(words));
+    EXPECT_TRUE(before == std::pair(fs::last_write_time("a"), fs::last_write_time("b")));
+  }
+
+  static void poke(const char* image, std::streamoff offset, const std::string& bytes) {
+    std::fstream(image, std::ios::in | std::ios::out | std::ios::binary).seekp(offset) << bytes;
+  }
+
+  static void check_reuse() {
+    const FileDevice device("a", Access::kRead);
+    check_not_reused(device, probe_header(device).header);
+  }
+
+  std::string output;
+
+ private:
+  fs::path previous_ = fs::current_path();
+  std::string folder_ = testing::TempDir() + "dedupctl-XXXXXX";
+};
+
+TEST_F(CommandLine, FormatDefaultsToTheDevicesSizeSha256AndSmallSectors) {
+  const auto made = json("format a");
+  EXPECT_EQ(made, json("info a"));
+  EXPECT_EQ(made["logical_blocks"], 16384);
+  EXPECT_EQ(made["hash"], "sha256");
+  EXPECT_EQ(made["sector_size"], 512);
+  EXPECT_EQ(made["clean"], true);
+  EXPECT_EQ(made["data_blocks_used"], 0);
+  EXPECT_NE(made["uuid"], json("format b")["uuid"]);
+}
+
+TEST_F(CommandLine, FormatStoresItsOptions) {
+  json("format a --metadata b --name list --size 4P --hash xxhash64 --sector-size 4096");
+  const auto info = json("info a --metadata b");
+  EXPECT_EQ(info["name"], "list");
+  EXPECT_EQ(info["logical_blocks"], 1ULL << 40);
+  EXPECT_EQ(info["hash"], "xxhash64");
+  EXPECT_EQ(info["sector_size"], 4096);
+  EXPECT_EQ(info["metadata_device_blocks"], 16384);
+}
+
+TEST_F(CommandLine, InfoTellsWhatOneDeviceOfTwoKnows) {
+  const auto made = json("format a --metadata b");
+  EXPECT_EQ(json("info b"), made);
+  EXPECT_EQ(json("info a")["uuid"], made["uuid"]);
+  EXPECT_EQ(json("info a")["clean"], nullptr);
+  expect_refusal(1, "info b --metadata a", "swapped");
+}
+
+TEST_F(CommandLine, InfoShowsAnyStoredNameAsText) {
+  dd_header header = format_devices({"a", {}}, {});
+  strcpy(header.super.name, "\"\033[2J\xff");
+  header.super.sequence = 2;
+  {
+    FileDevice device("a", Access::kWrite);
+    write_header(device, header, 1);
+  }
+  EXPECT_EQ(json("info a")["name"], "\"\033[2J\uFFFD");
+  EXPECT_EQ(dedupctl("info a"), 0);
+  EXPECT_THAT(output, HasSubstr(R"("\x1b[2J\xff)"));
+}
+
+TEST_F(CommandLine, WrongUsageExitsWith2AndWritesNothing) {
+  expect_refusal(2, "", "Subcommands");
+  expect_refusal(2, "frobnicate", "frobnicate");
+  expect_refusal(2, "format", "DEV is required: see dedupctl format --help");
+  expect_refusal(2, "format a b", "not expected");
+  expect_refusal(2, "format a --hash md5", "sha256");
+  expect_refusal(2, "format a --sector-size 1024", "4096");
+  expect_refusal(2, "format a --size 4097", "multiple of 4 KiB");
+  expect_refusal(2, "format a --size 0", "between 4K and 4P");
+  expect_refusal(2, "format a --size 4097T", "between 4K and 4P");
+  for (const std::string size : {"''", "1.5G", "16384P", "99999999999999999999999", "-4096"}) {
+    expect_refusal(2, "format a --size " + size, "is not a size");
+  }
+  expect_refusal(2, "format a --name 'my disk'", "cannot be a name");
+  expect_refusal(2, "create 'a;b' a", "cannot be a name");
+  expect_refusal(2, "create --set policy=some v a", "policy takes");
+  expect_refusal(2, "set v policy=off colour=red", "Unknown setting 'colour'");
+  expect_refusal(2, "get v colour", "low_water_percent");
+  expect_refusal(2, "map v 4K", "needs a LENGTH");
+  expect_refusal(2, "map v 1 4K", "START '1' is not a multiple");
+  expect_refusal(2, "stop /dev/sda", "not a volume's name");
+}
+
+TEST_F(CommandLine, WhatCannotHoldAVolumeIsNamed) {
+  ASSERT_EQ(shell("mkfifo fifo && ln a link && truncate -s 31M small"), 0);
+  expect_refusal(1, "format missing", "missing: Cannot open it: No such file");
+  expect_refusal(1, "format a --metadata ''", "No such file");
+  expect_refusal(1, "format fifo", "fifo: This is neither");
+  expect_refusal(1, "info .", "neither");
+  expect_refusal(1, "info a", "a: The device is not formatted");
+  expect_refusal(1, "format a --metadata link", "same device");
+  expect_refusal(1, "format a --metadata small --force", "small (31.0 MiB)");
+  expect_refusal(1, "create v a", "losetup");
+}
+
+TEST_F(CommandLine, AnImageThatAnotherToolHasOpenIsInUse) {
+  json("format a");
+  const FileDevice reader("a", Access::kRead);
+  expect_refusal(1, "format a --force", "in use");
+  EXPECT_EQ(dedupctl("info a"), 0);
+}
+
+TEST_F(CommandLine, FormatDestroysAFilesystemOnEitherDeviceOnlyWithForce) {
+  ASSERT_EQ(shell("mkfs.ext4 -q -L photos b"), 0) << output;
+  expect_refusal(1, "format b", "ext4 labelled 'photos': add --force");
+  expect_refusal(1, "format a --metadata b", "b: The device holds");
+  json("format a --metadata b --force");
+  EXPECT_EQ(shell("blkid -p b"), 2) << output;
+}
+
+TEST_F(CommandLine, FormatRefusesAPartitionTable) {
+  poke("a", 446, std::string("\0\0\0\0\x83\0\0\0\0\x08\0\0\0\x08\0\0", 16));
+  poke("a", 510, "\x55\xaa");
+  expect_refusal(1, "format a", "partition table of type dos");
+}
+
+TEST_F(CommandLine, ForceWipesASignatureAtTheEndOfTheDevice) {
+  // The magic of an MD RAID member, in the place of its version 0.90.
+  poke("a", (64 << 20) - 65536, "\xfc\x4e\x2b\xa9");
+  expect_refusal(1, "format a", "linux_raid_member");
+  json("format a --force");
+  EXPECT_EQ(shell("blkid -p a"), 2) << output;
+}
+
+TEST_F(CommandLine, FormatRefusesAnyTraceOfAVolume) {
+  json("format a --name home");
+  expect_refusal(1, "format a", "holds a dedup volume named 'home'");
+  poke("a", 0, std::string(kBlockSize, 0));
+  expect_refusal(1, "format a", "backup superblock");
+  EXPECT_EQ(json("info a")["damaged_superblocks"], 1);
+  poke("a", DD_BACKUP_SUPER_BLOCK * kBlockSize + 100, "damage");
+  expect_refusal(1, "format a", "damaged");
+  EXPECT_EQ(json("format a --force")["damaged_superblocks"], 0);
+}
+
+TEST_F(CommandLine, ADeviceCountsAsReusedOnceAnotherToolHasMarkedIt) {
+  json("format a");
+  // The volume's own data may look like anything.
+  poke("a", (64 << 20) - 65536, "\xfc\x4e\x2b\xa9");
+  EXPECT_NO_THROW(check_reuse());
+
+  json("format a --force");
+  poke("a", 1024, std::string("\1\0\0\0\xff\0\0\0", 8));
+  poke("a", 4086, "SWAPSPACE2");
+  EXPECT_THROW(check_reuse(), Error);
+
+  poke("a", 0, std::string(kBlockSize, 0));
+  EXPECT_NO_THROW(check_reuse());
+  ASSERT_EQ(shell("mkswap a"), 0);
+  EXPECT_THROW(check_reuse(), Error);
+}
+
+TEST_F(CommandLine, HelpListsEverySettingAndVersionSucceeds) {
+  EXPECT_EQ(dedupctl("set --help"), 0);
+  for (const dd_setting_info& info : dd_settings) {
+    EXPECT_THAT(output, AllOf(HasSubstr(info.key), HasSubstr(info.meaning)));
+  }
+  EXPECT_EQ(dedupctl("--version"), 0);
+  EXPECT_THAT(output, testing::MatchesRegex("dedupctl [0-9]+\\.[0-9]+\\.[0-9]+\n"));
+}
+
+TEST_F(CommandLine, AReportThatCannotBeWrittenIsAFailure) {
+  json("format a");
+  expect_refusal(1, "info a >/dev/full", "standard output");
+}
+
+}  // namespace
+}  // namespace dedup

@@ -1,0 +1,370 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// tools/lib, on devices in memory and on replies as the module gives them.
+#include <fmt/core.h>
+#include <gmock/gmock.h>
+#include <pty.h>
+#include <sys/sysmacros.h>
+
+#include <fstream>
+#include <random>
+
+#include "formatter.hpp"
+#include "progress.hpp"
+#include "report.hpp"
+#include "setup.hpp"
+#include "sparse_device.hpp"
+#include "text.hpp"
+#include "volume.hpp"
+
+namespace dedup {
+namespace {
+
+using testing::AllOf;
+using testing::ContainsRegex;
+using testing::ElementsAre;
+using testing::HasSubstr;
+using testing::Not;
+
+std::string refusal(const std::function<void()>& attempt) {
+  try {
+    attempt();
+  } catch (const Error& error) {
+    return error.what();
+  }
+  return "accepted";
+}
+
+std::string pairing(SparseDevice& data, SparseDevice* metadata) {
+  return refusal([&] { Volume(data, metadata).geometry(); });
+}
+
+bool has_its_tables(const Volume& volume) {
+  const auto is_sound = [&](uint64_t block, dd_page_id id) {
+    Block page;
+    volume.metadata().read(PhysicalBlock(block), page);
+    return dd_page_bad_sectors(page.data(), volume.checksum_seed(), block, id) == 0;
+  };
+  const dd_page_id directory{0, DD_KIND_DIRECTORY, 0};
+  return is_sound(dd_root_block(&volume.geometry()), {0, DD_KIND_MAP, DD_MAP_ROOT_LEVEL}) &&
+         is_sound(dd_table_block(&volume.geometry(), directory), directory);
+}
+
+TEST(Format, WritesTheSameFewBlocksWhateverTheSize) {
+  for (const uint64_t blocks : {DD_MIN_DEVICE_BLOCKS, DD_MAX_DEVICE_BLOCKS}) {
+    SparseDevice data("data", blocks);
+    format_volume(data, nullptr, {.name = "home", .logical_blocks = 77});
+    EXPECT_EQ(data.content.size(), DD_HEAD_BLOCKS + 3);
+    const Volume volume(data, nullptr);
+    EXPECT_TRUE(has_its_tables(volume));
+    EXPECT_TRUE(is_clean(volume.header().super));
+    EXPECT_EQ(volume.header().bad_copies, 0U);
+    EXPECT_STREQ(volume.header().super.name, "home");
+    EXPECT_THAT(volume.geometry(), testing::FieldsAre(77, blocks, 0));
+  }
+}
+
+TEST(Format, NamesTheDeviceThatIsTooSmallAndWritesNothing) {
+  SparseDevice tiny("tiny", DD_MIN_DEVICE_BLOCKS - 1);
+  SparseDevice empty("empty", 0);
+  SparseDevice large("large", 1 << 28);
+  SparseDevice small("small", 1 << 20);
+  EXPECT_THAT(refusal([&] { format_volume(tiny, &large); }), ContainsRegex("^tiny.*32 MiB"));
+  EXPECT_THAT(refusal([&] { format_volume(empty, nullptr); }), ContainsRegex("^empty.*32 MiB"));
+  EXPECT_THAT(refusal([&] { format_volume(large, &small); }), ContainsRegex("^small.*8193 MiB"));
+  EXPECT_THAT(refusal([&] { format_volume(large, &empty); }), ContainsRegex("^empty.*too small"));
+  EXPECT_TRUE(tiny.content.empty() && large.content.empty() && small.content.empty());
+}
+
+// Applies the events as a power cut would: what no flush covered lands by the sector.
+void replay(std::span<const SparseDevice::Event> events, std::mt19937& random) {
+  for (size_t i = 0; i < events.size(); ++i) {
+    const SparseDevice::Event& event = events[i];
+    if (!event.block) continue;
+    const bool flushed = std::ranges::any_of(events.subspan(i), [&](const auto& later) {
+      return later.device == event.device && !later.block;
+    });
+    for (size_t at = 0; at < kBlockSize; at += DD_SECTOR_SIZE) {
+      if (!flushed && random() % 2 == 0) continue;
+      std::copy_n(&event.content[at], DD_SECTOR_SIZE, &event.device->content[*event.block][at]);
+    }
+  }
+}
+
+class InterruptedFormat : public testing::TestWithParam<bool> {};
+
+TEST_P(InterruptedFormat, LeavesTheOldVolumeNoneOrTheNewOne) {
+  SparseDevice data("data", DD_MIN_DEVICE_BLOCKS);
+  SparseDevice second("metadata", DD_MIN_DEVICE_BLOCKS);
+  SparseDevice* metadata = GetParam() ? &second : nullptr;
+  format_volume(data, metadata, {.name = "old"});
+  for (SparseDevice* device : {&data, &second}) {
+    std::erase_if(device->content, [](const auto& entry) { return entry.second == Block{}; });
+  }
+  const auto before = std::pair(data.content, second.content);
+
+  std::vector<SparseDevice::Event> events;
+  data.log = second.log = &events;
+  format_volume(data, metadata, {.name = "new"});
+  // Zeros over zeros change nothing.
+  std::erase_if(events,
+                [](const auto& event) { return event.block > 0 && event.block < DD_HEAD_BLOCKS; });
+
+  std::set<std::string> outcomes;
+  for (size_t seed = 0; seed < 50 * (events.size() + 1); ++seed) {
+    SCOPED_TRACE(seed);
+    std::mt19937 random(seed);
+    std::tie(data.content, second.content) = before;
+    replay(std::span(events).first(seed / 50), random);
+    if (const std::string fault = pairing(data, metadata); fault != "accepted") {
+      ASSERT_THAT(fault, HasSubstr("not formatted"));
+      ASSERT_LT(seed / 50, events.size());
+      outcomes.insert("none");
+    } else {
+      const Volume volume(data, metadata);
+      ASSERT_TRUE(has_its_tables(volume));
+      outcomes.insert(volume.header().super.name);
+    }
+  }
+  EXPECT_THAT(outcomes, ElementsAre("new", "none", "old"));
+}
+
+INSTANTIATE_TEST_SUITE_P(WithAMetadataDevice, InterruptedFormat, testing::Bool());
+
+TEST(Volume, TakesOnlyItsOwnDevicesInTheirOrder) {
+  std::vector devices(5, SparseDevice("device", DD_MIN_DEVICE_BLOCKS));
+  auto [data, metadata, other_data, other_metadata, single] =
+      std::tie(devices[0], devices[1], devices[2], devices[3], devices[4]);
+  EXPECT_THAT(pairing(data, nullptr), HasSubstr("device: The device is not formatted"));
+  format_volume(data, &metadata);
+  format_volume(other_data, &other_metadata);
+  format_volume(single, nullptr);
+  EXPECT_EQ(pairing(data, &metadata), "accepted");
+  EXPECT_THAT(pairing(metadata, &data), HasSubstr("swapped"));
+  EXPECT_THAT(pairing(data, nullptr), HasSubstr("--metadata"));
+  EXPECT_THAT(pairing(metadata, nullptr), HasSubstr("is a volume's metadata device"));
+  EXPECT_THAT(pairing(data, &other_metadata), HasSubstr("different volumes"));
+  EXPECT_THAT(pairing(data, &single), HasSubstr("is a volume's data device"));
+  EXPECT_THAT(pairing(single, &metadata), HasSubstr("give no other"));
+}
+
+TEST(Volume, TakesAGrownDeviceButNotAShrunkenOne) {
+  SparseDevice data("data", 10000);
+  format_volume(data, nullptr);
+  SparseDevice grown("grown", 10001);
+  SparseDevice shrunken("shrunken", 9999);
+  grown.content = shrunken.content = data.content;
+  EXPECT_EQ(pairing(grown, nullptr), "accepted");
+  EXPECT_THAT(pairing(shrunken, nullptr), ContainsRegex("^shrunken.*smaller.*40960000"));
+}
+
+TEST(Volume, UsesTheOtherSuperblockWhenOneCannotBeRead) {
+  SparseDevice data("data", 10000);
+  format_volume(data, nullptr);
+  data.unreadable = {0};
+  EXPECT_EQ(Volume(data, nullptr).header().bad_copies, 1U);
+  data.unreadable.insert(DD_BACKUP_SUPER_BLOCK);
+  EXPECT_THAT(pairing(data, nullptr), HasSubstr("Neither superblock can be read"));
+}
+
+TEST(Text, SizesHaveOneDecimalAndNeverOverflow) {
+  EXPECT_EQ(size_text(1023), "1023 B");
+  EXPECT_EQ(size_text(1536), "1.5 KiB");
+  EXPECT_EQ(size_text((1 << 20) - 1), "1.0 MiB");
+  EXPECT_EQ(blocks_text(1ULL << 53), "32.0 EiB");
+  EXPECT_EQ(percent_text(1, 8), "12.5%");
+  EXPECT_EQ(percent_text(0, 0), "0.0%");
+}
+
+TEST(Text, OnlyWhatATerminalCouldMisreadIsEscaped) {
+  EXPECT_EQ(printable("a b\\données €𝄞"), "a b\\données €𝄞");
+  EXPECT_EQ(printable("\n\033[2J\x7f\xc2\x9b"), R"(\x0a\x1b[2J\x7f\xc2\x9b)");
+  EXPECT_EQ(printable("\xff\xc0\x80\xed\xa0\x80\xe2\x82"), R"(\xff\xc0\x80\xed\xa0\x80\xe2\x82)");
+}
+
+TEST(Names, AreThoseThatEveryToolTakesAsTheyAre) {
+  for (const std::string& name : {std::string("vm-1_a.b@c:d=e+f#"), std::string(127, 'n')}) {
+    EXPECT_NO_THROW(check_name(name));
+  }
+  for (const char* name :
+       {"", "a b", "a/b", "a\nb", "é", "$(x)", "a\\x20", "-x", "..", "control"}) {
+    EXPECT_THROW(check_name(name), UsageError) << name;
+  }
+  EXPECT_THROW(check_name(std::string(128, 'n')), UsageError);
+}
+
+TEST(TableLine, HasDeviceNumbersAndEachSettingOnce) {
+  EXPECT_EQ(table_parameters(makedev(8, 1), {}, {}), "8:1 -");
+  const auto settings = parse_assignments({"policy=full", "memory=8192k", "policy=off"});
+  EXPECT_EQ(table_parameters(makedev(259, 70000), makedev(8, 2), settings),
+            "259:70000 8:2 4 memory 8M policy off");
+}
+
+TEST(Assignments, CannotSmuggleWordsOrExceedTheMachine) {
+  for (const char* pair :
+       {"policy", "=off", "policy=", "policy=off memory 4M", "policy =off", "memory=1P"}) {
+    EXPECT_THROW(parse_assignments({"policy=off", pair}), UsageError) << pair;
+  }
+}
+
+TEST(Replies, StatusGivesModeSpaceAndRecount) {
+  using testing::FieldsAre;
+  EXPECT_THAT(parse_status("ro 1/2 3/4 recounting"), FieldsAre("ro", FieldsAre(1, 2, 3, 4), true));
+  EXPECT_FALSE(parse_status("rw 1/2 3/4 - and more").recounting);
+  EXPECT_THROW(parse_status("rw 1/x 3/4 -"), Error);
+  EXPECT_THROW(parse_status(""), Error);
+}
+
+Statistics statistics_with(const std::map<dd_counter, std::string>& values) {
+  std::string reply;
+  for (int counter = 0; counter < DD_COUNTER_COUNT; ++counter) {
+    const dd_counter_info& info = dd_counters[counter];
+    const auto given = values.find(static_cast<dd_counter>(counter));
+    const char* idle = info.type == DD_COUNTER_MODE   ? "rw"
+                       : info.type == DD_COUNTER_FLAG ? "false"
+                                                      : "0";
+    reply += fmt::format("{} {}\n", info.key, given != values.end() ? given->second : idle);
+  }
+  return Statistics(reply);
+}
+
+TEST(Statistics, SavingsAreThoseOfDuplicatesAlone) {
+  const std::string text = statistics_text("v", statistics_with({{DD_STAT_LOGICAL_BLOCKS, "262144"},
+                                                                 {DD_STAT_LOGICAL_MAPPED, "1024"},
+                                                                 {DD_STAT_DATA_USED, "256"},
+                                                                 {DD_STAT_BLOCKS_ZERO, "25600"}}));
+  EXPECT_THAT(text, ContainsRegex(R"(Duplicates save +3.0 MiB \(75.0%)"));
+  EXPECT_THAT(text, AllOf(HasSubstr("100.0 MiB of zeros"), Not(HasSubstr("Recount"))));
+}
+
+TEST(Statistics, ARecountShowsItsProgressAndNoNegativeSavings) {
+  const std::string text = statistics_text("v", statistics_with({{DD_STAT_RECOUNT_PENDING, "true"},
+                                                                 {DD_STAT_RECOUNT_PERCENT, "40"},
+                                                                 {DD_STAT_DATA_USED, "9"}}));
+  EXPECT_THAT(text,
+              AllOf(ContainsRegex("Recount +40% done"), ContainsRegex("Duplicates save +0 B")));
+}
+
+TEST(Statistics, JsonIsTypedAndKeepsWhatANewerModuleAdds) {
+  const Statistics statistics("mode rw\nrecount_pending true\nnovelty 18446744073709551615\n");
+  EXPECT_THAT(statistics_json("a\"\xff", statistics),
+              AllOf(HasSubstr("\"name\": \"a\\\"\uFFFD\""), HasSubstr(R"("mode": "rw")"),
+                    HasSubstr(R"("recount_pending": true)"),
+                    HasSubstr(R"("novelty": 18446744073709551615)")));
+  EXPECT_THAT(refusal([&] { statistics.number(DD_STAT_COMMITS); }), HasSubstr("no commits"));
+}
+
+TEST(SettingsReport, ShowsTheSourceAndWhatAutoChose) {
+  const auto settings = parse_settings("profile auto default hdd\nmemory 8M stored 8M\n");
+  EXPECT_THAT(settings_text(settings), AllOf(ContainsRegex(R"(profile +auto \(hdd\) +default)"),
+                                             ContainsRegex("memory +8M +stored")));
+  EXPECT_THAT(settings_json(settings),
+              AllOf(HasSubstr(R"("in_force": "hdd")"), HasSubstr(R"("value": 8388608)")));
+}
+
+// As "<logical>+<blocks>".
+std::vector<std::string> walk(const std::map<std::string, std::string>& replies) {
+  std::vector<std::string> extents;
+  walk_extents([&](const std::string& message) { return replies.at(message); }, LogicalBlock(0),
+               LogicalBlock(100),
+               [&](const Extent& extent) {
+                 extents.push_back(fmt::format("{}+{}", extent.logical.value(), extent.blocks));
+               });
+  return extents;
+}
+
+TEST(Extents, AreJoinedAcrossReplies) {
+  EXPECT_THAT(walk({{"map 0 100", "0 500 2 1\n2 502 3 1\nnext 5\n"},
+                    {"map 5 95", "5 505 1 1\nnext 50\n"},
+                    {"map 50 50", "next 100\n"}}),
+              ElementsAre("0+6"));
+}
+
+TEST(Extents, EndAtAGapAJumpOrAChangeOfSharing) {
+  EXPECT_THAT(walk({{"map 0 100",
+                     "0 500 1 1\n2 501 1 1\n3 600 1 1\n4 601 1 2\n5 602 1 0\n6 lost 1 0\n7 lost 2 "
+                     "0\n9 603 1 0\nnext 100\n"}}),
+              ElementsAre("0+1", "2+1", "3+1", "4+1", "5+1", "6+3", "9+1"));
+}
+
+TEST(Extents, AReplyThatDoesNotAdvanceIsAnErrorNotALoop) {
+  for (const char* reply : {"", "next 0\n", "0 500 1 1\n", "0 500\nnext 100\n"}) {
+    EXPECT_THROW(walk({{"map 0 100", reply}}), Error) << reply;
+  }
+}
+
+std::string printed(bool json, const std::vector<Extent>& extents) {
+  testing::internal::CaptureStdout();
+  ExtentPrinter printer(stdout, json);
+  for (const Extent& extent : extents) printer.print(extent);
+  printer.finish();
+  return testing::internal::GetCapturedStdout();
+}
+
+TEST(Extents, ArePrintedInBytes) {
+  const std::vector<Extent> extents{{LogicalBlock(1), PhysicalBlock(10), 2, 3},
+                                    {LogicalBlock(5), {}, 1, 0}};
+  EXPECT_THAT(printed(false, extents), ContainsRegex("4096 +8192 +40960 +3\n +20480 +4096 +lost"));
+  EXPECT_EQ(printed(true, {}), "[]\n");
+  EXPECT_EQ(printed(true, extents), R"([
+  {"start": 4096, "length": 8192, "physical": 40960, "references": 3},
+  {"start": 20480, "length": 4096, "physical": null, "references": null}
+]
+)");
+}
+
+// Takes over both ends of a pipe or a terminal.
+std::string drawn_through(const std::array<int, 2>& ends) {
+  const FileDescriptor reader(ends[0]);
+  {
+    const FileDescriptor writer(ends[1]);
+    ProgressBar("Checking", 8, writer.get()).advance(4);
+  }
+  std::string text;
+  for (char c = 0; read(reader.get(), &c, 1) == 1;) text += c;
+  return text;
+}
+
+TEST(ProgressBar, DrawsOnlyOnATerminal) {
+  std::array<int, 2> ends{};
+  ASSERT_EQ(pipe(ends.data()), 0);
+  EXPECT_EQ(drawn_through(ends), "");
+  ASSERT_EQ(openpty(&ends[0], &ends[1], nullptr, nullptr, nullptr), 0);
+  EXPECT_THAT(drawn_through(ends), AllOf(HasSubstr("Checking [###############  "),
+                                         HasSubstr("50.0%"), testing::EndsWith("\r\033[K")));
+}
+
+// The manual's table under a heading, without its two lines of head and its backticks.
+std::vector<std::string> manual_table(const std::string& heading) {
+  std::ifstream manual(USAGE_MD);
+  std::string line;
+  while (std::getline(manual, line) && line != heading) continue;
+  std::vector<std::string> rows;
+  for (int seen = 0; std::getline(manual, line) && !line.starts_with('#');) {
+    std::erase(line, '`');
+    if (line.starts_with('|') && ++seen > 2) rows.push_back(line);
+  }
+  return rows;
+}
+
+TEST(Manual, ListsEverySettingAsTheCodeDefinesIt) {
+  std::vector<std::string> rows;
+  for (unsigned setting = 0; setting < DD_SETTING_COUNT; ++setting) {
+    const dd_setting_info& info = dd_settings[setting];
+    rows.push_back(
+        fmt::format("| {} | {} | {} |", info.key, describe_values(setting), info.meaning));
+  }
+  EXPECT_THAT(manual_table("## Settings"), testing::UnorderedElementsAreArray(rows));
+}
+
+TEST(Manual, ListsEveryCounterAsTheCodeDefinesIt) {
+  constexpr std::array kKinds{"word", "flag", "gauge", "total"};
+  std::vector<std::string> rows;
+  for (const dd_counter_info& info : dd_counters) {
+    rows.push_back(fmt::format("| {} | {} | {} |", info.key, kKinds.at(info.type), info.meaning));
+    std::erase(rows.back(), '`');
+  }
+  EXPECT_THAT(manual_table("## Counters"), testing::UnorderedElementsAreArray(rows));
+}
+
+}  // namespace
+}  // namespace dedup
