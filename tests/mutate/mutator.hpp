@@ -1,0 +1,16 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Makes hostile metadata: wrong values under sound checksums.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "volume.hpp"
+
+namespace dedup {
+
+// Writes all of a sound volume's metadata to `target`, which may be its own device, with one to
+// four values changed. The same seed changes the same ones. Returns a line for each.
+std::vector<std::string> mutate_metadata(const Volume& source, BlockDevice& target, uint64_t seed);
+
+}  // namespace dedup
