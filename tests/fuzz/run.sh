@@ -24,8 +24,10 @@ clang "${flags[@]}" -c "$REPO"/kernel/portable/*.c "$REPO/tools/lib/crc32c.cpp"
 mkdir -p corpus/{pages,protocol,superblock}
 head -c 700 /dev/zero >corpus/superblock/valid
 head -c 200 /dev/zero >corpus/pages/empty
-for line in '8:0 - 4 memory 64M profile auto' 'store commit_interval_ms 5000' 'map 0 18446744073709551615'; do
-	printf %s "$line" >"corpus/protocol/${line%% *}"
+lines=('8:0 - 4 memory 64M profile auto' '8:0 8:16 1 policy' 'store commit_interval_ms 5000'
+	'get verify' 'map 0 18446744073709551615')
+for i in "${!lines[@]}"; do
+	printf %s "${lines[i]}" >"corpus/protocol/$i"
 done
 
 for target in pages protocol superblock; do

@@ -158,11 +158,12 @@ void add_format_options(CLI::App& command, Options& options) {
   command
       .add_option("--hash", options.hash,
                   "By default sha256; with xxhash64, matches are read and compared")
-      ->check(CLI::IsMember({"sha256", "xxhash64"}))
-      ->type_name("");
+      ->check(CLI::IsMember({"sha256", "xxhash64"}).description(""))
+      ->type_name("sha256|xxhash64");
   add_optional(command, "--sector-size", options.sector_size,
                "By default 512, if the devices allow it")
-      ->check(CLI::IsMember({DD_SECTOR_SIZE, DD_BLOCK_SIZE}));
+      ->check(CLI::IsMember({DD_SECTOR_SIZE, DD_BLOCK_SIZE}).description(""))
+      ->type_name("512|4096");
   command.add_flag("--force", options.force, "Destroy a filesystem, volume or partition table");
   add_json_flag(command, options.json);
 }
