@@ -15,7 +15,7 @@ namespace {
 // Whatever this file's commands may be given.
 struct Request {
   DevicePaths devices;
-  std::string memory = "256M";
+  std::optional<std::string> memory;
   std::string target;
   std::optional<std::string> undo;
   std::optional<std::string> revert;
@@ -29,9 +29,9 @@ struct Request {
   Output output() const { return {stdout, json, devices.data}; }
 
   OfflineOptions options() const {
-    __u64 bytes = 0;
-    if (!dd_parse_size(memory.c_str(), &bytes) || bytes < 1 << 20) {
-      throw UsageError(fmt::format("--memory '{}' is not a size of 1M or more", memory));
+    __u64 bytes = sysconf(_SC_PHYS_PAGES) / 4 * sysconf(_SC_PAGESIZE);
+    if (memory && (!dd_parse_size(memory->c_str(), &bytes) || bytes < 1 << 20)) {
+      throw UsageError(fmt::format("--memory '{}' is not a size of 1M or more", *memory));
     }
     return {bytes, true};
   }
@@ -106,9 +106,9 @@ std::pair<CLI::App&, Request&> add_offline_command(CLI::App& app, Action& action
   add_device_options(command, request.devices);
   add_json_flag(command, request.json);
   if (name != "export") {
-    command
-        .add_option("--memory", request.memory,
-                    "By default 256M; less means more passes over the map")
+    add_optional(
+        command, "--memory", request.memory,
+        "At most this much, by default a quarter of RAM; less means more passes over the map")
         ->type_name("SIZE");
   }
   return {command, request};

@@ -92,7 +92,7 @@ class Exporter {
   ExportReport report_;
 };
 
-void resize_image(const FileDevice& image, uint64_t blocks) {
+void resize_image(const FileDevice& image, uint64_t blocks, bool is_new) {
   // Growing comes first, so that a file that cannot be large enough keeps its content.
   const auto bytes = static_cast<off_t>(blocks * kBlockSize);
   if (ftruncate(image.fd(), bytes) == 0 && ftruncate(image.fd(), 0) == 0 &&
@@ -100,6 +100,7 @@ void resize_image(const FileDevice& image, uint64_t blocks) {
     return;
   }
   const int code = errno;
+  if (is_new) unlink(image.name().c_str());
   throw SystemError(code, fmt::format("{}: Cannot make a sparse file of {} here", image.name(),
                                       blocks_text(blocks)));
 }
@@ -111,7 +112,8 @@ ExportTarget::ExportTarget(const std::string& path, const Volume& volume, bool o
     throw Error(path + ": The volume itself is stored there: name another file or device");
   }
   const uint64_t blocks = volume.geometry().logical_blocks;
-  if (access(path.c_str(), F_OK) != 0) {
+  const bool is_new = access(path.c_str(), F_OK) != 0;
+  if (is_new) {
     // A mistyped device name must not become a file that fills memory.
     if (path.starts_with("/dev/") && !path.starts_with("/dev/shm/")) {
       throw Error(path + ": There is no such device: check the name");
@@ -123,7 +125,8 @@ ExportTarget::ExportTarget(const std::string& path, const Volume& volume, bool o
     if (device_->bytes() != 0 && !overwrite) {
       throw Error(path + ": The file exists: name another, or overwrite it with --force");
     }
-    resize_image(*device_, blocks);
+    resize_image(*device_, blocks, is_new);
+    // Opened again for its new size.
     device_.reset();
     device_ = std::make_unique<FileDevice>(path, Access::kWrite);
     return;

@@ -1,0 +1,205 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "image.hpp"
+
+#include <filesystem>
+#include <ostream>
+
+#include "formatter.hpp"
+#include "offline/fingerprint.hpp"
+
+namespace dedup {
+
+Block content_of(uint64_t number) {
+  Block block{};
+  for (size_t at = 0; at < kBlockSize; at += DD_SECTOR_SIZE) {
+    memcpy(&block[at], &number, sizeof(number));
+  }
+  return block;
+}
+
+Image::Image(const Shape& shape, const Contents& wanted)
+    : data("data", shape.data_blocks),
+      metadata("metadata", dd_min_metadata_blocks(shape.data_blocks)),
+      contents(wanted),
+      shape_(shape),
+      header_(format_volume(
+          data, shape.split ? &metadata : nullptr,
+          {.name = "sample", .logical_blocks = shape.logical_blocks, .hash = shape.hash})),
+      geometry_(dd_geometry_of(&header_.super)) {
+  data.content.erase(data.content.find(1), data.content.lower_bound(DD_HEAD_BLOCKS));
+  metadata.content.erase(metadata.content.lower_bound(1),
+                         metadata.content.lower_bound(DD_HEAD_BLOCKS));
+  for (const auto& [logical, content] : wanted) add(logical, content);
+  write_tables();
+}
+
+bool Image::same_bytes(const Image& other) const {
+  const auto within = [](const SparseDevice& a, const SparseDevice& b) {
+    return std::ranges::all_of(a.content, [&](const auto& block) {
+      const auto found = b.content.find(block.first);
+      const Block zeros{};
+      return memcmp(&block.second, found != b.content.end() ? &found->second : &zeros,
+                    kBlockSize) == 0;
+    });
+  };
+  return within(data, other.data) && within(other.data, data) && within(metadata, other.metadata) &&
+         within(other.metadata, metadata);
+}
+
+uint64_t Image::allocate(dd_use use) {
+  const bool pool = shape_.split && use == DD_USE_TREE;
+  uint64_t& next = next_.at(pool ? 1 : 0);
+  do {
+    next += pool ? 37 : shape_.stride;
+    if (next >= (pool ? geometry_.metadata_blocks : geometry_.data_blocks)) throw Error("full");
+  } while (!dd_block_is_usable(&geometry_, next, use));
+  return next;
+}
+
+void Image::reference(uint64_t block, dd_use use) {
+  const dd_place place = dd_place_of(&geometry_, block, use);
+  uint32_t& count = counts_[place.group][place.slot];
+  count = use == DD_USE_TREE ? DD_COUNT_TREE : count + 1;
+}
+
+void Image::add(uint64_t logical, uint64_t content) {
+  for (unsigned level = DD_MAP_ROOT_LEVEL; level-- > 0;) {
+    const auto [page, is_new] = pages_.insert({{level, dd_map_index(logical, level)}, 0});
+    if (!is_new) continue;
+    page->second = allocate(DD_USE_TREE);
+    reference(page->second, DD_USE_TREE);
+    set_entry(logical, page->second, level + 1);
+  }
+  const auto [block, is_new] = placed_.insert({content, 0});
+  if (is_new) {
+    block->second = allocate(DD_USE_DATA);
+    data.content[block->second] = content_of(content);
+  }
+  reference(block->second, DD_USE_DATA);
+  set_entry(logical, block->second);
+}
+
+void Image::write_tables() {
+  const uint64_t pages = counts_.empty() ? 1 : counts_.rbegin()->first / DD_DIRECTORY_GROUPS + 1;
+  for (uint64_t page = 0; page < pages; ++page) {
+    edit_page(table(directory_id(page)), directory_id(page), [](void*) {});
+  }
+  uint64_t tables_used = 0;
+  for (const auto& entry : counts_) {
+    const uint64_t number = entry.first;
+    Group group;
+    for (const auto& slot : entry.second) {
+      group.sums.add(slot.second);
+      const dd_page_id counts = counts_id(number, slot.first / DD_COUNT_SLOTS);
+      group.counts_written |= uint64_t{1} << slot.first / DD_COUNT_SLOTS;
+      edit_page(table(counts), counts,
+                [&](void* page) { dd_count_set(page, slot.first % DD_COUNT_SLOTS, slot.second); });
+      if (slot.second == DD_COUNT_TREE) continue;
+      const dd_page_id prints = fingerprints_id(number, slot.first / DD_FINGERPRINT_SLOTS);
+      group.fingerprints_written |= uint64_t{1} << slot.first / DD_FINGERPRINT_SLOTS;
+      const Block& bytes = data.content.at(dd_block_at(&geometry_, number, slot.first));
+      edit_page(table(prints), prints, [&](void* page) {
+        dd_fingerprint_set(page, slot.first % DD_FINGERPRINT_SLOTS,
+                           fingerprint_of(shape_.hash, bytes));
+      });
+    }
+    edit_descriptor(number, [&](dd_descriptor& descriptor) { group.store(descriptor); });
+    tables_used += group.tables_used();
+  }
+  edit_header([&](dd_header& header) {
+    header.super.directory_pages = pages;
+    header.super.data_used = placed_.size();
+    header.super.tree_used = pages_.size();
+    header.super.tables_used = tables_used;
+    header.super.logical_mapped = contents.size();
+  });
+}
+
+uint64_t Image::page_of(uint64_t logical, unsigned level) const {
+  if (level == DD_MAP_ROOT_LEVEL) return dd_root_block(&geometry_);
+  return pages_.at({level, dd_map_index(logical, level)});
+}
+
+void Image::edit_page(uint64_t block, dd_page_id id, const std::function<void(void*)>& edit) {
+  void* page = tables().content[block].data();
+  edit(page);
+  dd_page_seal(page, dd_checksum_seed(header_.super.uuid), block, id);
+}
+
+void Image::set_entry(uint64_t logical, uint64_t entry, unsigned level) {
+  put_page(page_of(logical, level), map_id(level, dd_map_index(logical, level)),
+           {{dd_map_slot(logical, level), entry}});
+}
+
+void Image::put_page(uint64_t block, dd_page_id id, const std::map<unsigned, uint64_t>& entries) {
+  edit_page(block, id, [&](void* page) {
+    for (const auto& [slot, entry] : entries) dd_map_set(page, slot, entry);
+  });
+}
+
+void Image::set_count(uint64_t block, uint32_t count) {
+  const dd_place place = dd_place_of(&geometry_, block, DD_USE_DATA);
+  const dd_page_id id = counts_id(place.group, place.slot / DD_COUNT_SLOTS);
+  edit_page(table(id), id,
+            [&](void* page) { dd_count_set(page, place.slot % DD_COUNT_SLOTS, count); });
+}
+
+void Image::edit_descriptor(uint64_t group, const std::function<void(dd_descriptor&)>& edit) {
+  const dd_page_id id = directory_id(group / DD_DIRECTORY_GROUPS);
+  edit_page(table(id), id, [&](void* page) { edit(*dd_descriptor_in(page, group)); });
+}
+
+void Image::edit_header(const std::function<void(dd_header&)>& edit) {
+  edit(header_);
+  for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) write_header(tables(), header_, copy);
+}
+
+void Image::crash() {
+  edit_header([](dd_header& header) {
+    header.super.flags = 0;
+    header.super.data_used = 12345;
+  });
+  for (const auto& [group, counts] : counts_) {
+    edit_descriptor(group, [](dd_descriptor& descriptor) {
+      descriptor.flags = DD_GROUP_OPEN | DD_GROUP_WRITING;
+      descriptor.data_used = ~0U;
+      descriptor.counts_written = ~0ULL;
+    });
+    flip_bit(table(counts_id(group, 0)));
+    flip_bit(table(fingerprints_id(group, 0)));
+  }
+}
+
+void Image::flip_bit(uint64_t block, unsigned sector) {
+  tables().content[block][sector * DD_SECTOR_SIZE + 200] ^= std::byte{1};
+}
+
+Contents sample_contents() {
+  Contents contents;
+  for (uint64_t logical = 0; logical < 1400; ++logical) contents[logical] = 1000 + logical % 1200;
+  for (const uint64_t logical : {kShared, uint64_t{600}, uint64_t{1100}, kFar, kFar + 512}) {
+    contents[logical] = 1;
+  }
+  return contents;
+}
+
+std::vector<Range> listed(const RangeList& ranges) {
+  std::vector<Range> list;
+  ranges.for_each([&](const Range& each) { list.push_back(each); });
+  return list;
+}
+
+std::ostream& operator<<(std::ostream& out, const Range& range) {
+  return out << range.first.value() << '+' << range.length << ' ' << trouble_name(range.trouble);
+}
+
+Scratch::Scratch() : path_(std::filesystem::temp_directory_path() / "dedup-offline-XXXXXX") {
+  if (mkdtemp(path_.data()) == nullptr) throw Error("cannot make " + path_);
+}
+
+Scratch::~Scratch() {
+  std::error_code ignored;
+  std::filesystem::remove_all(path_, ignored);
+}
+
+}  // namespace dedup

@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Builds volumes in memory, straight from the format, and damages them.
+#pragma once
+
+#include <map>
+
+#include "../sparse_device.hpp"
+#include "offline/journal.hpp"
+#include "offline/map.hpp"
+#include "offline/ranges.hpp"
+
+namespace dedup {
+
+// Logical block -> the number of its content.
+using Contents = std::map<uint64_t, uint64_t>;
+
+Block content_of(uint64_t number);
+
+struct Shape {
+  bool split = false;
+  uint64_t data_blocks = 3 * DD_GROUP_BLOCKS;
+  uint64_t logical_blocks = 1 << 28;
+  dd_hash hash = DD_HASH_XXHASH64;
+  uint64_t stride = 61;  // between the blocks that it allocates, to reach several groups
+};
+
+// A cleanly stopped volume, in which equal contents share a block.
+class Image {
+ public:
+  Image(const Shape& shape, const Contents& wanted);
+
+  SparseDevice& tables() { return shape_.split ? metadata : data; }
+  DevicePair devices() { return {data, tables()}; }
+  Volume volume() { return {data, shape_.split ? &metadata : nullptr}; }
+  bool same_bytes(const Image& other) const;
+
+  // Where things were built.
+  uint64_t block_of(uint64_t logical) const { return placed_.at(contents.at(logical)); }
+  uint64_t page_of(uint64_t logical, unsigned level = 0) const;
+  uint64_t table(dd_page_id id) const { return dd_table_block(&geometry_, id); }
+  uint64_t data_blocks_used() const { return placed_.size(); }
+  uint64_t map_pages() const { return pages_.size(); }
+  uint64_t unused_page() { return allocate(DD_USE_TREE); }
+
+  // These leave checksums sound.
+  void set_entry(uint64_t logical, uint64_t entry, unsigned level = 0);
+  void set_count(uint64_t block, uint32_t count);
+  void edit_descriptor(uint64_t group, const std::function<void(dd_descriptor&)>& edit);
+  void edit_header(const std::function<void(dd_header&)>& edit);
+  void put_page(uint64_t block, dd_page_id id, const std::map<unsigned, uint64_t>& entries);
+  // As a power cut leaves it: every group open and being written, with garbage for counts.
+  void crash();
+
+  // These do not.
+  void flip_bit(uint64_t block, unsigned sector = 0);
+  void wipe(uint64_t block) { tables().content.erase(block); }
+
+  SparseDevice data;
+  SparseDevice metadata;
+  Contents contents;
+
+ private:
+  uint64_t allocate(dd_use use);
+  void add(uint64_t logical, uint64_t content);
+  void reference(uint64_t block, dd_use use);
+  void edit_page(uint64_t block, dd_page_id id, const std::function<void(void*)>& edit);
+  void write_tables();
+
+  Shape shape_;
+  dd_header header_;
+  dd_geometry geometry_;
+  std::array<uint64_t, 2> next_{};
+  std::map<uint64_t, uint64_t> placed_;                      // by content
+  std::map<std::pair<unsigned, uint64_t>, uint64_t> pages_;  // by level and index
+  std::map<uint64_t, std::map<unsigned, uint32_t>> counts_;  // by group and slot
+};
+
+// Three leaves side by side and two far away, with kShared's content in each.
+Contents sample_contents();
+inline constexpr uint64_t kShared = 7;
+inline constexpr uint64_t kFar = (1 << 27) + 512;
+
+std::vector<Range> listed(const RangeList& ranges);
+inline Range range(uint64_t first, uint64_t length, Trouble trouble) {
+  return {LogicalBlock(first), length, trouble};
+}
+std::ostream& operator<<(std::ostream& out, const Range& range);
+
+// A folder that is removed with all that is in it.
+class Scratch {
+ public:
+  Scratch();
+  Scratch(const Scratch&) = delete;
+  ~Scratch();
+
+  // A path that has not been given out before.
+  std::string fresh() { return path_ + "/" + std::to_string(++files_); }
+
+ private:
+  std::string path_;
+  unsigned files_ = 0;
+};
+
+}  // namespace dedup

@@ -1,0 +1,479 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Each kind of damage is found, repaired and undone, also when the repair is interrupted.
+#include "offline/repair.hpp"
+
+#include <gmock/gmock.h>
+
+#include <filesystem>
+#include <fstream>
+#include <random>
+
+#include "formatter.hpp"
+#include "image.hpp"
+#include "mutator.hpp"
+#include "offline/verify.hpp"
+
+namespace dedup {
+namespace {
+
+using testing::ElementsAre;
+using testing::HasSubstr;
+using testing::IsEmpty;
+using testing::ThrowsMessage;
+
+constexpr unsigned kRoot = DD_MAP_ROOT_LEVEL;
+
+Range lost(uint64_t first, uint64_t length) { return range(first, length, Trouble::kLost); }
+
+std::vector<Range> only(Trouble trouble, const RangeList& ranges) {
+  std::vector<Range> list = listed(ranges);
+  std::erase_if(list, [&](const Range& each) { return each.trouble != trouble; });
+  return list;
+}
+
+void wipe_superblocks(SparseDevice& device) {
+  device.content.erase(0);
+  device.content.erase(DD_BACKUP_SUPER_BLOCK);
+}
+
+// The volume is sound, and holds its contents and nothing else, but for the lost ranges.
+void expect_contents(Image& image, const std::vector<Range>& lost_ranges = {}) {
+  const CheckReport report = check_volume(image.volume());
+  ASSERT_EQ(report.damage.text(), "");
+  VolumeReader reader(image.volume());
+  Contents kept = image.contents;
+  uint64_t lost_blocks = 0;
+  for (const Range& each : lost_ranges) {
+    for (uint64_t i = 0; i < each.length; ++i, ++lost_blocks) {
+      ASSERT_EQ(reader.entry(each.first + i), DD_ENTRY_LOST);
+      kept.erase(each.first.value() + i);
+    }
+  }
+  EXPECT_EQ(report.lost_blocks, lost_blocks);
+  EXPECT_EQ(report.logical_blocks_mapped, kept.size());
+  Block block;
+  for (const auto& [logical, content] : kept) {
+    reader.read(LogicalBlock(logical), block);
+    ASSERT_EQ(memcmp(block.data(), content_of(content).data(), kBlockSize), 0) << logical;
+  }
+}
+
+class Repair : public testing::Test {
+ protected:
+  RepairReport repair(Image& image, const HeaderHints& hints = {}, uint64_t memory = 1 << 20) {
+    undo = scratch.fresh();
+    return repair_volume(image.devices(), {{.memory = memory}, false, undo, hints});
+  }
+  uint64_t revert(Image& image) { return revert_repair(image.devices(), undo, false, false); }
+
+  void expect_refusal(Image& image, const char* message, const HeaderHints& hints = {}) {
+    const Image before = image;
+    EXPECT_THAT([&] { repair(image, hints); }, ThrowsMessage<Error>(HasSubstr(message)));
+    EXPECT_TRUE(image.same_bytes(before));
+    EXPECT_FALSE(std::filesystem::exists(undo));
+  }
+
+  Scratch scratch;
+  std::string undo;
+};
+
+struct Injury {
+  const char* name;
+  DamageKind kind;
+  void (*inflict)(Image&);
+  std::vector<Range> lost_ranges{};
+};
+
+const std::vector<Injury> kInjuries{
+    {"FirstSuperblock", DamageKind::kSuperblock, [](Image& i) { i.wipe(0); }},
+    {"SecondSuperblock", DamageKind::kSuperblock,
+     [](Image& i) { i.flip_bit(DD_BACKUP_SUPER_BLOCK); }},
+    {"BothSuperblocks", DamageKind::kSuperblock, [](Image& i) { wipe_superblocks(i.tables()); }},
+    {"BothLabels", DamageKind::kSuperblock, [](Image& i) { wipe_superblocks(i.data); }},
+    {"AllSuperblocksAndTheRoot", DamageKind::kSuperblock,
+     [](Image& i) {
+       wipe_superblocks(i.data);
+       wipe_superblocks(i.metadata);
+       i.wipe(i.page_of(0, kRoot));
+     }},
+    {"BothSettings", DamageKind::kSuperblock,
+     [](Image& i) {
+       i.flip_bit(0, 1);
+       i.flip_bit(DD_BACKUP_SUPER_BLOCK, 1);
+     }},
+    {"ImpossibleTotals", DamageKind::kSuperblock,
+     [](Image& i) { i.edit_header([](dd_header& h) { h.super.directory_pages = 999; }); }},
+    {"WrongTotals", DamageKind::kTotals,
+     [](Image& i) { i.edit_header([](dd_header& h) { ++h.super.data_used; }); }},
+    {"WrongTableTotal", DamageKind::kTotals,
+     [](Image& i) { i.edit_header([](dd_header& h) { ++h.super.tables_used; }); }},
+    {"OpenGroupWhenClean", DamageKind::kTotals,
+     [](Image& i) { i.edit_descriptor(1, [](dd_descriptor& d) { d.flags = DD_GROUP_OPEN; }); }},
+    {"Directory", DamageKind::kDirectory, [](Image& i) { i.wipe(i.table(directory_id(0))); }},
+    {"WrongSums", DamageKind::kDirectory,
+     [](Image& i) { i.edit_descriptor(1, [](dd_descriptor& d) { ++d.references; }); }},
+    {"UnknownFlag", DamageKind::kDirectory,
+     [](Image& i) { i.edit_descriptor(1, [](dd_descriptor& d) { d.flags = 64; }); }},
+    {"CountPage", DamageKind::kCounts, [](Image& i) { i.flip_bit(i.table(counts_id(1, 3)), 7); }},
+    {"CountPageForgotten", DamageKind::kCounts,
+     [](Image& i) { i.edit_descriptor(1, [](dd_descriptor& d) { d.counts_written &= ~2ULL; }); }},
+    {"LowCount", DamageKind::kCounts, [](Image& i) { i.set_count(i.block_of(kShared), 4); }},
+    {"HighCount", DamageKind::kLeak, [](Image& i) { i.set_count(i.block_of(kShared), 6); }},
+    {"LeakedBlock", DamageKind::kLeak, [](Image& i) { i.set_count(i.block_of(500) + 1, 1); }},
+    {"FingerprintPage", DamageKind::kFingerprints,
+     [](Image& i) { i.flip_bit(i.table(fingerprints_id(1, 5))); }},
+    {"Root", DamageKind::kMap, [](Image& i) { i.wipe(i.page_of(0, kRoot)); }},
+    {"UpperSector", DamageKind::kMap, [](Image& i) { i.flip_bit(i.page_of(0, 1)); }},
+    {"UnreadableUpperPage", DamageKind::kMap,
+     [](Image& i) { i.tables().unreadable = {i.page_of(0, 2)}; }},
+    {"AllUpperLevels", DamageKind::kMap,
+     [](Image& i) {
+       for (unsigned level = 1; level <= kRoot; ++level) {
+         i.wipe(i.page_of(0, level));
+         i.wipe(i.page_of(kFar, level));
+       }
+     }},
+    {"RootAndDirectory", DamageKind::kMap,
+     [](Image& i) {
+       i.wipe(i.page_of(0, kRoot));
+       i.wipe(i.table(directory_id(0)));
+     }},
+    {"RootAfterACrash", DamageKind::kMap,
+     [](Image& i) {
+       i.crash();
+       i.wipe(i.page_of(0, kRoot));
+     }},
+    {"LinkDropped", DamageKind::kLeak, [](Image& i) { i.set_entry(kFar, 0, 2); }},
+    {"LinkToAnotherLeaf", DamageKind::kMap, [](Image& i) { i.set_entry(512, i.page_of(0), 1); }},
+    {"LinkToData", DamageKind::kMap, [](Image& i) { i.set_entry(512, i.block_of(5), 1); }},
+    {"LinkToItself", DamageKind::kMap, [](Image& i) { i.set_entry(0, i.page_of(0, 2), 2); }},
+    {"LeafSector",
+     DamageKind::kMap,
+     [](Image& i) { i.flip_bit(i.page_of(0), 2); },
+     {lost(128, 64)}},
+    {"Leaf", DamageKind::kMap, [](Image& i) { i.wipe(i.page_of(512)); }, {lost(512, 512)}},
+    {"UnreadableLeaf",
+     DamageKind::kMap,
+     [](Image& i) { i.tables().unreadable = {i.page_of(0)}; },
+     {lost(0, 512)}},
+    {"RootAndALeaf",
+     DamageKind::kMap,
+     [](Image& i) {
+       i.wipe(i.page_of(0, kRoot));
+       i.wipe(i.page_of(kFar));
+     },
+     {lost(kFar, 512)}},
+    {"EntryOutsideTheDevice",
+     DamageKind::kMap,
+     [](Image& i) { i.set_entry(9, 1ULL << 40); },
+     {lost(9, 1)}},
+};
+
+class Injured : public Repair, public testing::WithParamInterface<std::tuple<size_t, bool>> {
+ protected:
+  Injured() { injury.inflict(image); }
+
+  const Injury& injury = kInjuries[std::get<0>(GetParam())];
+  Image image{{.split = std::get<1>(GetParam())}, sample_contents()};
+};
+
+INSTANTIATE_TEST_SUITE_P(, Injured,
+                         testing::Combine(testing::Range(size_t{0}, kInjuries.size()),
+                                          testing::Bool()),
+                         [](const auto& test) {
+                           return kInjuries[std::get<0>(test.param)].name +
+                                  std::string(std::get<1>(test.param) ? "_Split" : "");
+                         });
+
+TEST_P(Injured, IsFoundRepairedAndUndone) {
+  const Image before = image;
+  const RepairReport preview = repair_volume(image.devices(), {{}, true});
+  EXPECT_TRUE(preview.damage.has(injury.kind)) << preview.damage.text();
+  EXPECT_TRUE(image.same_bytes(before));
+
+  for (const uint64_t memory : {1, 1 << 20}) {
+    const RepairReport report = repair(image, {}, memory);
+    EXPECT_EQ(report.blocks_changed, preview.blocks_changed);
+    EXPECT_EQ(only(Trouble::kLost, report.map.ranges), injury.lost_ranges);
+    EXPECT_EQ(report.lost_data(), !injury.lost_ranges.empty());
+    expect_contents(image, injury.lost_ranges);
+    const VerifyReport verified = verify_volume(image.volume());
+    EXPECT_EQ(listed(verified.ranges), injury.lost_ranges);
+    EXPECT_EQ(verified.damaged_tables, 0);
+    EXPECT_EQ(revert(image), report.blocks_changed);
+    ASSERT_TRUE(image.same_bytes(before));
+  }
+}
+
+// The power fails before each flush in turn, and keeps a random half of the sectors not flushed.
+TEST_P(Injured, InterruptedRepairCanBeRunAgainOrUndone) {
+  const Image before = image;
+  std::vector<SparseDevice::Event> log;
+  image.data.log = image.metadata.log = &log;
+  repair(image);
+  const std::string first_undo = undo;
+
+  std::mt19937 random(std::get<0>(GetParam()));
+  Image durable = before;
+  Image torn = before;
+  bool unflushed = false;
+  for (const SparseDevice::Event& event : log) {
+    const auto device = event.device == &image.data ? &Image::data : &Image::metadata;
+    if (event.block) {
+      (durable.*device).write(PhysicalBlock(*event.block), event.content);
+      Block& block = (torn.*device).content[*event.block];
+      for (size_t at = 0; at < kBlockSize; at += DD_SECTOR_SIZE) {
+        if (random() % 2 == 0) memcpy(&block[at], &event.content[at], DD_SECTOR_SIZE);
+      }
+      unflushed = true;
+    } else if (std::exchange(unflushed, false)) {
+      Image undone = torn;
+      revert_repair(undone.devices(), first_undo, false, false);
+      ASSERT_TRUE(undone.same_bytes(before));
+      repair(torn);
+      ASSERT_NO_FATAL_FAILURE(expect_contents(torn, injury.lost_ranges));
+      torn = durable;
+    }
+  }
+  EXPECT_FALSE(unflushed);
+}
+
+TEST_F(Repair, LeavesAHealthyOrMerelyCrashedVolumeAlone) {
+  Image image({}, sample_contents());
+  std::vector<SparseDevice::Event> log;
+  for (int round = 0; round < 2; ++round) {
+    image.data.log = &log;
+    EXPECT_TRUE(repair(image).damage.empty());
+    EXPECT_TRUE(log.empty());
+    EXPECT_FALSE(std::filesystem::exists(undo));
+    image.data.log = nullptr;
+    image.crash();
+  }
+}
+
+TEST_F(Repair, LosesAnEntryThatPointsAtAMapPageEvenInAnOpenGroup) {
+  Image image({}, sample_contents());
+  image.crash();
+  image.set_entry(9, image.page_of(kFar));
+  EXPECT_TRUE(repair(image).damage.has(DamageKind::kCrossLink));
+  expect_contents(image, {lost(9, 1)});
+}
+
+TEST_F(Repair, SaysThatALeafIsGoneWhenItCannotSayWhich) {
+  Image image({}, sample_contents());
+  image.wipe(image.page_of(0, 1));
+  Image with_leaf = image;
+  EXPECT_THAT(listed(repair(with_leaf).map.ranges), IsEmpty());
+
+  image.wipe(image.page_of(512));
+  const RepairReport report = repair(image);
+  EXPECT_TRUE(report.lost_data());
+  EXPECT_EQ(report.map.missing_pages, 1);
+  EXPECT_THAT(listed(report.map.ranges),
+              ElementsAre(range(512, 512, Trouble::kUncertain),
+                          range(1536, (1 << 18) - 1536, Trouble::kUncertain)));
+}
+
+TEST_F(Repair, IgnoresWhatACrashOrphaned) {
+  Image image({}, sample_contents());
+  image.crash();
+  image.put_page(image.page_of(0, 3) + 1, map_id(0, 1), {});
+  image.put_page(image.unused_page(), map_id(1, 5), {{0, image.block_of(3)}});
+  image.wipe(image.page_of(0, kRoot));
+  const RepairReport report = repair(image);
+  EXPECT_FALSE(report.lost_data());
+  EXPECT_NE(report.map.ranges.blocks(Trouble::kUncertain), 0);
+  expect_contents(image);
+}
+
+TEST_F(Repair, DoesNotTakeStoredDataForALeaf) {
+  for (const bool crashed : {false, true}) {
+    for (const uint64_t index : {0, 1, 77}) {
+      Image image({}, sample_contents());
+      if (crashed) image.crash();
+      image.wipe(image.block_of(300));
+      image.put_page(image.block_of(300), map_id(0, index), {{0, image.block_of(3)}});
+      image.wipe(image.page_of(0, 1));
+      EXPECT_FALSE(repair(image).lost_data());
+      image.data.content[image.block_of(300)] = content_of(image.contents[300]);
+      expect_contents(image);
+    }
+  }
+}
+
+TEST_F(Repair, BelievesNeitherOfTwoLeavesThatDisagree) {
+  Image image({}, sample_contents());
+  image.crash();
+  image.put_page(image.unused_page(), map_id(0, kFar / 512),
+                 {{0, image.block_of(kFar)}, {1, image.block_of(3)}});
+  image.wipe(image.page_of(0, kRoot));
+  repair(image);
+  expect_contents(image, {lost(kFar + 1, 1)});
+}
+
+TEST_F(Repair, WorksWithNoFreeBlock) {
+  const Shape shape{.data_blocks = DD_MIN_DEVICE_BLOCKS, .stride = 1};
+  const dd_geometry geometry{shape.logical_blocks, shape.data_blocks, 0};
+  Contents contents;
+  for (uint64_t i = 0; i < dd_capacity(&geometry, DD_USE_DATA) - 16 - 3; ++i) contents[i] = i + 1;
+  Image image(shape, contents);
+  ASSERT_THROW(image.unused_page(), Error);
+  for (unsigned level = 0; level <= kRoot; ++level) {
+    if (level != 1) image.wipe(image.page_of(0, level));
+  }
+  repair(image);
+  expect_contents(image, {lost(0, 512)});
+}
+
+TEST_F(Repair, RebuildsAWideMapAndALongDirectoryInLittleMemory) {
+  Contents contents;
+  for (uint64_t i = 0; i < 12; ++i) contents[i * 1'000'003] = i % 3 + 1;
+  Image image({.data_blocks = 1 << 23, .stride = 150'001}, contents);
+  ASSERT_GT(image.volume().header().super.directory_pages, 2);
+  wipe_superblocks(image.data);
+  image.wipe(image.page_of(0, 2));
+  EXPECT_EQ(repair(image, {}, 1).map.pages_relinked, 12);
+  expect_contents(image);
+}
+
+TEST_F(Repair, ExtendsADirectoryThatEndsTooSoon) {
+  Image image({.data_blocks = 1 << 23, .stride = 600'011}, {{0, 1}, {1, 2}});
+  image.edit_header([](dd_header& header) { header.super.directory_pages = 1; });
+  EXPECT_TRUE(repair(image).damage.has(DamageKind::kDirectory));
+  expect_contents(image);
+}
+
+TEST_F(Repair, WorksOutWhatOnlyTheSuperblocksKnew) {
+  for (const dd_hash hash : {DD_HASH_SHA256, DD_HASH_XXHASH64}) {
+    Image image({.hash = hash}, sample_contents());
+    const dd_super old = image.volume().header().super;
+    image.flip_bit(0);
+    image.wipe(DD_BACKUP_SUPER_BLOCK);
+    expect_refusal(image, "--size", {.logical_blocks = kFar});
+    repair(image, {.logical_blocks = 1 << 28, .name = "sample"});
+    dd_super rebuilt = image.volume().header().super;
+    rebuilt.sequence = old.sequence;
+    EXPECT_EQ(memcmp(&rebuilt, &old, sizeof(old)), 0);
+
+    wipe_superblocks(image.data);
+    EXPECT_THAT(repair(image).notes, testing::Contains(HasSubstr("size is a guess")));
+    EXPECT_EQ(image.volume().geometry().logical_blocks, kFar + 513);
+    EXPECT_NE(uuid_text(image.volume().header().super), uuid_text(old));
+  }
+}
+
+TEST_F(Repair, KeepsTheStoredSettingsOfEitherCopy) {
+  Image image({}, sample_contents());
+  image.edit_header([](dd_header& header) { header.settings.present = 5; });
+  image.flip_bit(0, 1);
+  image.flip_bit(DD_BACKUP_SUPER_BLOCK);
+  repair(image);
+  EXPECT_EQ(image.volume().header().settings.present, 5);
+  expect_contents(image);
+}
+
+TEST_F(Repair, RefusesWhatIsNotItsVolume) {
+  const Image split({.split = true}, sample_contents());
+  Image image = split;
+  image.data.content.clear();
+  expect_refusal(image, "no fingerprint shows");
+  image.data = Image({.split = true}, {}).data;
+  expect_refusal(image, "different volumes");
+  image = split;
+  image.metadata.content.clear();
+  expect_refusal(image, "nothing to repair it by");
+  image = split;
+  std::swap(image.data, image.metadata);
+  expect_refusal(image, "swapped");
+
+  Image single({}, sample_contents());
+  single.edit_header([](dd_header& header) { header.super.ro_compat = 1; });
+  single.wipe(0);
+  expect_refusal(single, "newer dm-dedup");
+  single.data = split.data;
+  wipe_superblocks(single.data);
+  expect_refusal(single, "nothing to repair it by");
+}
+
+TEST_F(Repair, NeverOverwritesAFileWithItsUndoFile) {
+  Image image({}, sample_contents());
+  image.wipe(0);
+  const Image before = image;
+  const std::string path = scratch.fresh();
+  std::ofstream(path) << "precious";
+  EXPECT_THROW(repair_volume(image.devices(), {{}, false, path}), Error);
+  EXPECT_EQ(std::filesystem::file_size(path), 8);
+  EXPECT_TRUE(image.same_bytes(before));
+}
+
+TEST_F(Repair, RevertRefusesAnotherVolumeAStartedOneAndADamagedFile) {
+  Image image({}, sample_contents());
+  image.set_count(image.block_of(kShared), 1);
+  repair(image);
+  const auto expect_refused = [&](Image volume, const char* message) {
+    const Image before = volume;
+    EXPECT_THAT([&] { revert(volume); }, ThrowsMessage<Error>(HasSubstr(message)));
+    EXPECT_TRUE(volume.same_bytes(before));
+  };
+  expect_refused(Image({}, sample_contents()), "another volume's");
+  Image started = image;
+  dd_header header = image.volume().header();
+  ++header.super.sequence;
+  write_header(started.data, header, 1);
+  expect_refused(started, "since been started");
+  std::filesystem::resize_file(undo, std::filesystem::file_size(undo) - 1);
+  expect_refused(image, "damaged or incomplete");
+}
+
+// Blocks whose entries a mutation left alone must survive, unless they are listed.
+void expect_untouched_entries(Image& mutated, Image& repaired) {
+  VolumeReader before(mutated.volume());
+  VolumeReader after(repaired.volume());
+  const uint64_t size = mutated.volume().geometry().logical_blocks;
+  for (const auto& [logical, content] : mutated.contents) {
+    const uint64_t block = mutated.block_of(logical);
+    try {
+      if (logical >= size || before.entry(LogicalBlock(logical)) != block) continue;
+    } catch (const Error&) {
+      continue;
+    }
+    ASSERT_EQ(after.entry(LogicalBlock(logical)), block) << logical;
+    ASSERT_EQ(memcmp(&repaired.data.content[block], &mutated.data.content[block], kBlockSize), 0);
+  }
+}
+
+TEST_F(Repair, MakesAnyHostileMetadataSoundOrRefusesItUntouched) {
+  const Contents contents{{0, 1}, {1, 2}, {2, 1}, {700, 3}, {701, 4}, {kFar, 1}, {kFar + 1, 5}};
+  const char* wanted = getenv("MUTATION_SEEDS");
+  const uint64_t seeds = wanted != nullptr ? std::stoull(wanted) : 300;
+  std::array bases{Image({.data_blocks = 8192}, contents),
+                   Image({.split = true, .stride = 15013}, contents)};
+  uint64_t repaired = 0;
+  for (uint64_t seed = 0; seed < seeds && !HasFailure(); ++seed) {
+    Image& base = bases[seed % 2];
+    Image image = base;
+    SCOPED_TRACE("seed " + std::to_string(seed) + ": " +
+                 testing::PrintToString(mutate_metadata(base.volume(), image.tables(), seed)));
+    Image mutated = image;
+    try {
+      if (repair(image).damage.empty()) continue;
+    } catch (const Error& error) {
+      EXPECT_THAT(error.what(), testing::ContainsRegex("grow it back|newer|--metadata"));
+      EXPECT_TRUE(image.same_bytes(mutated));
+      continue;
+    }
+    ++repaired;
+    EXPECT_EQ(check_volume(image.volume()).damage.text(), "");
+    if (probe_header(mutated.tables()).fault == nullptr) {
+      verify_volume(mutated.volume());
+      expect_untouched_entries(mutated, image);
+    }
+    revert(image);
+    EXPECT_TRUE(image.same_bytes(mutated));
+    std::filesystem::remove(undo);
+  }
+  EXPECT_GT(repaired, seeds / 2);
+}
+
+}  // namespace
+}  // namespace dedup
