@@ -1,0 +1,206 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include <linux/mm.h>
+#include <linux/sched/mm.h>
+
+#include "volume.h"
+
+#define MIN_RECOUNT_GROUPS	16
+#define MIN_OPEN_GROUPS		64
+
+void dd_config_init(struct dd_config *config)
+{
+	unsigned int i;
+
+	mutex_init(&config->lock);
+	for (i = 0; i < DD_SETTING_COUNT; i++) {
+		dd_layer_set(&config->layers[DD_SOURCE_DEFAULT], i, dd_settings[i].initial);
+		config->in_force[i] = dd_settings[i].initial;
+	}
+}
+
+static u64 half_of_ram(void)
+{
+	return (u64)totalram_pages() * PAGE_SIZE / 2;
+}
+
+const char *dd_config_fault(unsigned int setting, u64 value)
+{
+	if (setting == DD_SET_MEMORY && value > half_of_ram())
+		return "memory must be at most half of this machine's RAM";
+	return NULL;
+}
+
+static enum dd_source source_of(const struct dd_config *config, unsigned int setting)
+{
+	enum dd_source source = DD_SOURCE_LIVE;
+
+	while (!dd_layer_has(&config->layers[source], setting))
+		source--;
+	return source;
+}
+
+static u64 resolve(struct dd_volume *vol, unsigned int setting)
+{
+	const u64 value = vol->config.layers[source_of(&vol->config, setting)].values[setting];
+
+	switch (setting) {
+	case DD_SET_PROFILE:
+		if (value == DD_AUTO)
+			return bdev_nonrot(vol->data) ? DD_PROFILE_FLASH : DD_PROFILE_HDD;
+		return value;
+	case DD_SET_VERIFY:
+		return vol->sha256 ? value : DD_VERIFY_ALWAYS;
+	case DD_SET_DISCARD_PASSDOWN:
+		return value != DD_OFF && bdev_max_discard_sectors(vol->data) ? DD_ON : DD_OFF;
+	case DD_SET_MEMORY:
+		/* A stored value may come from a larger machine. */
+		return max(min(value, half_of_ram()), dd_settings[setting].min);
+	default:
+		return value;
+	}
+}
+
+unsigned int dd_config_recount_groups(struct dd_volume *vol)
+{
+	return clamp_t(u64, div_u64(dd_setting(vol, DD_SET_MEMORY) / 4, DD_TALLY_BYTES),
+		       MIN_RECOUNT_GROUPS, 65536);
+}
+
+static u64 metadata_cache_share(u64 memory)
+{
+	return memory / 4;
+}
+
+static void share_memory(struct dd_volume *vol)
+{
+	const unsigned int groups = dd_config_recount_groups(vol);
+	const u64 memory = dd_setting(vol, DD_SET_MEMORY);
+	const u64 metadata = metadata_cache_share(memory);
+	u64 index = memory - metadata;
+
+	if (READ_ONCE(vol->recount.pending))
+		index -= min_t(u64, index / 2, groups * DD_TALLY_BYTES);
+	dd_index_set_budget(&vol->index, index);
+	dd_cache_set_limit(&vol->cache, div_u64(metadata, DD_BLOCK_SIZE + sizeof(struct dd_page)));
+	WRITE_ONCE(vol->config.index_bytes, index);
+	WRITE_ONCE(vol->config.metadata_cache_bytes, metadata);
+	/* So that one scan usually serves all that a crash leaves open. */
+	WRITE_ONCE(vol->groups.open_limit, max_t(unsigned int, groups, MIN_OPEN_GROUPS));
+}
+
+void dd_config_share_memory(struct dd_volume *vol)
+{
+	mutex_lock(&vol->config.lock);
+	share_memory(vol);
+	mutex_unlock(&vol->config.lock);
+}
+
+/* Puts the layers in force. Fails, and then changes nothing, only for lack of memory. */
+static int apply(struct dd_volume *vol, bool insist)
+{
+	const u64 memory = resolve(vol, DD_SET_MEMORY);
+	const unsigned int noio = memalloc_noio_save();
+	int err = dd_index_resize(&vol->index, memory - metadata_cache_share(memory));
+	unsigned int i;
+
+	memalloc_noio_restore(noio);
+	if (err) {
+		DMERR("%s: there is not enough free memory for an index of that size", vol->name);
+		if (!insist)
+			return err;
+	}
+	for (i = 0; i < DD_SETTING_COUNT; i++)
+		WRITE_ONCE(vol->config.in_force[i], resolve(vol, i));
+	share_memory(vol);
+	return 0;
+}
+
+void dd_config_load(struct dd_volume *vol, const struct dd_layer *table)
+{
+	struct dd_config *config = &vol->config;
+
+	mutex_lock(&config->lock);
+	dd_layer_from_stored(&vol->header.settings, &config->layers[DD_SOURCE_STORED]);
+	if (table) {
+		config->layers[DD_SOURCE_TABLE] = *table;
+		config->layers[DD_SOURCE_LIVE].present = 0;
+	}
+	apply(vol, true);
+	mutex_unlock(&config->lock);
+}
+
+int dd_config_set(struct dd_volume *vol, unsigned int setting, u64 value)
+{
+	struct dd_layer *live = &vol->config.layers[DD_SOURCE_LIVE], before;
+	const char *fault = dd_config_fault(setting, value);
+	int err;
+
+	if (fault) {
+		DMERR("%s: %s", vol->name, fault);
+		return -EINVAL;
+	}
+	mutex_lock(&vol->config.lock);
+	before = *live;
+	dd_layer_set(live, setting, value);
+	err = apply(vol, false);
+	if (err)
+		*live = before;
+	mutex_unlock(&vol->config.lock);
+
+	if (setting == DD_SET_COMMIT_INTERVAL_MS || setting == DD_SET_LAZY_DELAY_MS)
+		dd_commit_retime(vol);
+	else if (setting == DD_SET_RESERVE || setting == DD_SET_WHEN_FULL ||
+		 setting == DD_SET_LOW_WATER_PERCENT)
+		dd_space_freed(vol);
+	return err;
+}
+
+int dd_config_store(struct dd_volume *vol, unsigned int setting, u64 value)
+{
+	struct dd_stored_settings *stored = &vol->header.settings;
+	struct dd_layer *layers = vol->config.layers;
+	int err = dd_is_writable(vol) ? dd_config_set(vol, setting, value) : -EROFS;
+
+	if (err)
+		return err;
+	mutex_lock(&vol->commit.lock);
+	le64_add_cpu(&stored->sequence, 1);
+	stored->present |= cpu_to_le64(BIT_ULL(setting));
+	stored->values[setting] = cpu_to_le64(value);
+	err = dd_is_writable(vol) ? dd_super_write(vol, false) : -EROFS;
+	mutex_unlock(&vol->commit.lock);
+	if (err) {
+		dd_commit_wait(vol);	/* to see to what a failed flush leaves */
+		return err;
+	}
+
+	mutex_lock(&vol->config.lock);
+	dd_layer_set(&layers[DD_SOURCE_STORED], setting, value);
+	/* The live change is needed only to outrank the table line. */
+	if (!dd_layer_has(&layers[DD_SOURCE_TABLE], setting) &&
+	    layers[DD_SOURCE_LIVE].values[setting] == value)
+		layers[DD_SOURCE_LIVE].present &= ~BIT_ULL(setting);
+	mutex_unlock(&vol->config.lock);
+	return 0;
+}
+
+enum dd_source dd_config_get(struct dd_volume *vol, unsigned int setting, u64 *value)
+{
+	enum dd_source source;
+
+	mutex_lock(&vol->config.lock);
+	source = source_of(&vol->config, setting);
+	*value = vol->config.layers[source].values[setting];
+	mutex_unlock(&vol->config.lock);
+	return source;
+}
+
+void dd_config_overlay(struct dd_volume *vol, struct dd_layer *layer)
+{
+	unsigned int i;
+	u64 value;
+
+	for (i = 0; i < DD_SETTING_COUNT; i++)
+		if (dd_config_get(vol, i, &value) == DD_SOURCE_LIVE)
+			dd_layer_set(layer, i, value);
+}

@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume.h"
+
+void dd_batch_init(struct dd_batch *batch, struct dd_volume *vol, struct block_device *bdev,
+		   blk_opf_t opf)
+{
+	batch->vol = vol;
+	batch->bdev = bdev;
+	batch->opf = opf;
+	batch->origin = NULL;
+	batch->open = NULL;
+	batch->status = BLK_STS_OK;
+	atomic_set(&batch->pending, 1);
+}
+
+static void batch_put(struct dd_batch *batch)
+{
+	if (atomic_dec_and_test(&batch->pending))
+		batch->done(batch);
+}
+
+static void batch_end_io(struct bio *bio)
+{
+	struct dd_batch *batch = bio->bi_private;
+
+	if (bio->bi_status)
+		WRITE_ONCE(batch->status, bio->bi_status);
+	bio_put(bio);
+	batch_put(batch);
+}
+
+static void submit_open(struct dd_batch *batch)
+{
+	struct bio *bio = batch->open;
+
+	if (!bio)
+		return;
+	batch->open = NULL;
+	atomic_inc(&batch->pending);
+	if (batch->origin) {
+		bio->bi_ioprio = batch->origin->bi_ioprio;
+		dm_submit_bio_remap(batch->origin, bio);
+	} else {
+		submit_bio(bio);
+	}
+}
+
+static bool add_buffer(struct bio *bio, void *buffer)
+{
+	return bio_add_page(bio, virt_to_page(buffer), DD_BLOCK_SIZE, offset_in_page(buffer));
+}
+
+void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int run)
+{
+	const sector_t sector = block * DD_BLOCK_SECTORS;
+	struct bio *bio = batch->open;
+
+	if (bio && bio_end_sector(bio) == sector && add_buffer(bio, buffer))
+		return;
+
+	/* The bio set guarantees progress only to callers that hold no bio of it. */
+	submit_open(batch);
+	bio = bio_alloc_bioset(batch->bdev, min(run, BIO_MAX_VECS), batch->opf, GFP_NOIO,
+			       &batch->vol->bios);
+	bio->bi_iter.bi_sector = sector;
+	bio->bi_end_io = batch_end_io;
+	bio->bi_private = batch;
+	__bio_add_page(bio, virt_to_page(buffer), DD_BLOCK_SIZE, offset_in_page(buffer));
+	batch->open = bio;
+}
+
+void dd_batch_submit(struct dd_batch *batch, void (*done)(struct dd_batch *batch))
+{
+	batch->done = done;
+	submit_open(batch);
+	batch_put(batch);
+}
+
+static void wake_waiter(struct dd_batch *batch)
+{
+	complete(&batch->completion);
+}
+
+int dd_batch_wait(struct dd_batch *batch)
+{
+	init_completion(&batch->completion);
+	dd_batch_submit(batch, wake_waiter);
+	/* In steps, so that a slow disk is not reported as a hung task. */
+	while (!wait_for_completion_io_timeout(&batch->completion, 10 * HZ))
+		;
+	return batch->status ? -EIO : 0;
+}
+
+int dd_device_block(struct block_device *bdev, blk_opf_t opf, u64 block, void *buffer)
+{
+	struct bio_vec vec;
+	struct bio bio;
+	int err;
+
+	bio_init(&bio, bdev, &vec, 1, opf);
+	bio.bi_iter.bi_sector = block * DD_BLOCK_SECTORS;
+	__bio_add_page(&bio, virt_to_page(buffer), DD_BLOCK_SIZE, offset_in_page(buffer));
+	err = submit_bio_wait(&bio);
+	bio_uninit(&bio);
+	return err ? -EIO : 0;
+}
+
+int dd_device_flush(struct dd_volume *vol, struct block_device *bdev)
+{
+	dd_count(vol, DD_STAT_DEVICE_FLUSHES, 1);
+	if (!blkdev_issue_flush(bdev))
+		return 0;
+	vol->flush_failed = true;
+	return dd_stop_writing(vol, "a flush of %pg failed", bdev);
+}

@@ -1,0 +1,39 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* Block I/O to the devices below. Nothing here may be called from map(). */
+#ifndef DD_DEVICE_H
+#define DD_DEVICE_H
+
+#include <linux/bio.h>
+#include <linux/completion.h>
+
+struct dd_volume;
+
+/* Blocks read from or written to one device. Neighbours added in order share a bio. */
+struct dd_batch {
+	struct dd_volume *vol;
+	struct block_device *bdev;
+	blk_opf_t opf;
+	struct bio *origin;	/* if set, the request that is charged for the I/O */
+	struct bio *open;
+	atomic_t pending;
+	blk_status_t status;
+	void (*done)(struct dd_batch *batch);
+	struct completion completion;
+};
+
+void dd_batch_init(struct dd_batch *batch, struct dd_volume *vol, struct block_device *bdev,
+		   blk_opf_t opf);
+/* @run is the most blocks, this one included, that can follow in sequence. May sleep. */
+void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int run);
+/* Ends the batch. @done may run at once, or in interrupt context. */
+void dd_batch_submit(struct dd_batch *batch, void (*done)(struct dd_batch *batch));
+/* Ends the batch, and returns 0 or -EIO once all of it has completed. */
+int dd_batch_wait(struct dd_batch *batch);
+
+/* One block, synchronously, with no need for a volume. Returns 0 or -EIO. */
+int dd_device_block(struct block_device *bdev, blk_opf_t opf, u64 block, void *buffer);
+
+/* A failure makes the volume read-only. */
+int dd_device_flush(struct dd_volume *vol, struct block_device *bdev);
+
+#endif

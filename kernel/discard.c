@@ -1,0 +1,81 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+/* Discards and write-zeroes unmap a leaf at a time, and skip what has no leaf. */
+#include "volume.h"
+
+int dd_discard_advance(struct dd_request *req)
+{
+	const sector_t end = bio_end_sector(req->bio);
+	sector_t sector = req->sector, stop;
+
+	for (;;) {
+		struct dd_page *leaf;
+		u64 hole_end;
+
+		if (sector >= end)
+			return 0;
+		leaf = dd_map_find(req->vol, sector / DD_BLOCK_SECTORS, &hole_end);
+		if (IS_ERR(leaf))
+			return PTR_ERR(leaf);
+		dd_page_put(req->vol, leaf);
+		if (leaf)
+			break;
+		sector = hole_end * DD_BLOCK_SECTORS;
+	}
+
+	if (sector % DD_BLOCK_SECTORS || end - sector < DD_BLOCK_SECTORS)
+		stop = min(end, round_up(sector + 1, (sector_t)DD_BLOCK_SECTORS));
+	else
+		stop = min(round_down(end, (sector_t)DD_BLOCK_SECTORS),
+			   round_up(sector + 1, (sector_t)DD_MAP_SLOTS * DD_BLOCK_SECTORS));
+	dd_request_set_piece(req, sector, stop - sector);
+	return 1;
+}
+
+static int unmap(struct dd_request *req, struct dd_page *leaf)
+{
+	const u64 end = dd_piece_end(req);
+	struct dd_volume *vol = req->vol;
+	u64 logical = dd_piece_first(req);
+	struct dd_cursor cursor = {};
+	int err = 0;
+
+	while (!err && logical < end) {
+		u64 entry;
+		const unsigned int length = dd_map_extent(leaf, logical, end - logical, &entry);
+		unsigned int i;
+
+		for (i = 0; !err && entry && i < length; i++) {
+			if (dd_entry_has_block(entry))
+				err = dd_group_open(vol, &cursor, (entry + i) / DD_GROUP_BLOCKS);
+			err = err ?: dd_map_publish(vol, leaf, logical + i, 0);
+		}
+		logical += length;
+	}
+	dd_cursor_release(vol, &cursor);
+	return err;
+}
+
+void dd_discard_piece(struct dd_request *req)
+{
+	struct dd_volume *vol = req->vol;
+	struct dd_page *leaf;
+	unsigned int epoch;
+	int err;
+
+	dd_passdown_throttle(vol);
+	dd_commit_throttle(vol);
+	leaf = dd_map_find(vol, dd_piece_first(req), NULL);
+	if (IS_ERR(leaf)) {
+		dd_piece_done(req, BLK_STS_IOERR);
+		return;
+	}
+	epoch = dd_epoch_enter(vol);
+	err = unmap(req, leaf);
+	dd_epoch_leave(vol, epoch);
+	dd_page_put(vol, leaf);
+
+	/* Writes are waiting for this space. */
+	if (dd_mode(vol) == DD_MODE_OUT_OF_SPACE)
+		dd_commit_kick(vol);
+	dd_piece_done(req, errno_to_blk_status(err));
+}

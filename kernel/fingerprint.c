@@ -1,0 +1,157 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume.h"
+
+/* Each block recorded earns 1. A page write or a mark for a scattered overwrite has a price. */
+#define PRICE		64
+#define REFILL		(32 * PRICE)
+#define MOST_SAVED	(64 * PRICE)
+
+void dd_fingerprints_refill(struct dd_volume *vol)
+{
+	if (atomic_read(&vol->fingerprint_credit) < REFILL)
+		atomic_set(&vol->fingerprint_credit, REFILL);
+}
+
+/* Races only blur the allowance. */
+static bool afford(struct dd_volume *vol)
+{
+	if (atomic_read(&vol->fingerprint_credit) < PRICE)
+		return false;
+	atomic_sub(PRICE, &vol->fingerprint_credit);
+	return true;
+}
+
+static struct dd_page_id id_of(u64 block)
+{
+	const u64 page = block / DD_FINGERPRINT_SLOTS;
+
+	return (struct dd_page_id){
+		dd_table_index(page / DD_FINGERPRINT_PAGES, page % DD_FINGERPRINT_PAGES),
+		DD_KIND_FINGERPRINTS, 0
+	};
+}
+
+static __le64 bit_of(struct dd_page_id id)
+{
+	return cpu_to_le64(BIT_ULL(id.index % 64));
+}
+
+static bool is_trusted(const struct dd_descriptor *desc, struct dd_page_id id)
+{
+	return desc->fingerprints_written & ~desc->fingerprints_stale & bit_of(id);
+}
+
+int dd_fingerprint_guard(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, bool cheap)
+{
+	const struct dd_page_id id = id_of(block);
+	const u64 group = id.index / 64;
+	int result = dd_group_seek(vol, cursor, group);
+	struct dd_page *directory = cursor->directory;
+	struct dd_descriptor *desc;
+
+	if (result)
+		return result;
+	desc = dd_descriptor_in(directory->data, group);
+
+	mutex_lock(&directory->lock);
+	if (desc->flags & cpu_to_le32(DD_GROUP_WRITING) ||
+	    (is_trusted(desc, id) && (cheap || afford(vol)))) {
+		dd_group_mark(vol, directory, group, DD_GROUP_WRITING);
+	} else if (is_trusted(desc, id)) {
+		desc->fingerprints_stale = desc->fingerprints_written;
+		dd_group_unsync(vol, directory, group);
+	}
+	result = (desc->fingerprints_written & bit_of(id)) && !dd_group_is_synced(directory, group);
+	mutex_unlock(&directory->lock);
+	return result;
+}
+
+static void make_stale(struct dd_volume *vol, struct dd_page *directory, struct dd_page_id id)
+{
+	struct dd_descriptor *desc = dd_descriptor_in(directory->data, id.index / 64);
+
+	mutex_lock(&directory->lock);
+	if (is_trusted(desc, id)) {
+		/* The mark stands in for the bit until the group closes, which writes both. */
+		dd_group_mark(vol, directory, id.index / 64, DD_GROUP_WRITING);
+		desc->fingerprints_stale |= bit_of(id);
+	}
+	mutex_unlock(&directory->lock);
+}
+
+static int fill_fingerprints(struct dd_volume *vol, struct dd_page *page, void *context)
+{
+	struct dd_page *directory = context;
+	struct dd_descriptor desc;
+
+	mutex_lock(&directory->lock);
+	desc = *dd_descriptor_in(directory->data, page->id.index / 64);
+	mutex_unlock(&directory->lock);
+
+	if (desc.fingerprints_written & bit_of(page->id)) {
+		int err = dd_page_read(vol, page);
+
+		if (err || !dd_page_bad_sectors(page->data, vol->seed, page->block, page->id))
+			return err;
+		/* A crash may leave a stale page unsound. Any other is damaged, and left to check. */
+		if (is_trusted(&desc, page->id)) {
+			DMERR_LIMIT("%s: the fingerprints in block %llu of %pg are damaged",
+				    vol->name, page->block, vol->metadata);
+			return -EIO;
+		}
+	}
+	memset(page->data, 0, DD_BLOCK_SIZE);
+	return 0;
+}
+
+static bool is_free_to_change(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_page_id id)
+{
+	struct dd_page *page = dd_page_peek(vol, id);
+
+	if (!page)
+		return false;
+	dd_page_put(vol, cursor->table);
+	cursor->table = page;
+	return data_race(page->is_dirty);
+}
+
+static int store(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, u64 fingerprint)
+{
+	struct dd_page *directory = cursor->directory, *page = cursor->table;
+	const u64 group = page->id.index / 64;
+	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
+	const __le64 bit = bit_of(page->id);
+	int err = 0;
+
+	mutex_lock(&page->lock);
+	mutex_lock(&directory->lock);
+	if (!(desc->fingerprints_stale & bit))
+		dd_group_mark(vol, directory, group, DD_GROUP_WRITING);
+	if (!(desc->fingerprints_written & bit)) {
+		desc->fingerprints_written |= bit;
+		err = dd_group_account(vol, directory, group, (struct dd_change){ .tables = 1 });
+	}
+	mutex_unlock(&directory->lock);
+	dd_fingerprint_set(page->data, block % DD_FINGERPRINT_SLOTS, fingerprint);
+	dd_page_dirty(vol, page, DD_DIRTY_TABLES);
+	mutex_unlock(&page->lock);
+	return err;
+}
+
+int dd_fingerprint_record(struct dd_volume *vol, struct dd_cursor *cursor, u64 block,
+			  u64 fingerprint, bool cheap)
+{
+	const struct dd_page_id id = id_of(block);
+	int err = dd_group_seek(vol, cursor, id.index / 64);
+
+	if (err)
+		return err;
+	if (!fingerprint || !(cheap || is_free_to_change(vol, cursor, id) || afford(vol)) ||
+	    dd_cursor_table(vol, cursor, id, fill_fingerprints)) {
+		make_stale(vol, cursor->directory, id);
+		return 0;
+	}
+	if (atomic_read(&vol->fingerprint_credit) < MOST_SAVED)
+		atomic_inc(&vol->fingerprint_credit);
+	return store(vol, cursor, block, fingerprint);
+}

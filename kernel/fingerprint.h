@@ -1,0 +1,26 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The fingerprints on disk. They are best effort, but never wrong without a durable sign of it:
+ * a group is marked WRITING while its pages lag, and a page that was not kept up is marked stale.
+ *
+ * Keeping them up for scattered overwrites would cost a write each. Those draw on a small
+ * allowance, and beyond it leave their page, or their group, stale, which costs nothing further.
+ */
+#ifndef DD_FINGERPRINT_H
+#define DD_FINGERPRINT_H
+
+#include "group.h"
+
+void dd_fingerprints_refill(struct dd_volume *vol);
+
+/*
+ * Both work only within an epoch. @cheap says that the block is new, or part of a long run.
+ *
+ * Before an overwrite in place: returns 1 if a commit must come first, else 0 or an error.
+ */
+int dd_fingerprint_guard(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, bool cheap);
+/* After any write, and before its entry is published. A @fingerprint of 0 is unknown. */
+int dd_fingerprint_record(struct dd_volume *vol, struct dd_cursor *cursor, u64 block,
+			  u64 fingerprint, bool cheap);
+
+#endif

@@ -1,0 +1,470 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume.h"
+
+static struct dd_page_id directory_id(u64 page)
+{
+	return (struct dd_page_id){ page, DD_KIND_DIRECTORY, 0 };
+}
+
+void dd_groups_init(struct dd_groups *groups)
+{
+	spin_lock_init(&groups->lock);
+	INIT_LIST_HEAD(&groups->active);
+}
+
+void dd_groups_load(struct dd_volume *vol)
+{
+	const struct dd_super *super = &vol->header.super;
+	struct dd_groups *groups = &vol->groups;
+	struct dd_geometry head = vol->geo;
+	u64 count;
+
+	groups->pages = le64_to_cpu(super->directory_pages);
+	if (le64_to_cpu(super->flags) & DD_SUPER_CLEAN) {
+		atomic64_set(&groups->data_used, le64_to_cpu(super->data_used));
+		atomic64_set(&groups->tree_used, le64_to_cpu(super->tree_used));
+		atomic64_set(&groups->tables_used, le64_to_cpu(super->tables_used));
+		atomic64_set(&groups->references, le64_to_cpu(super->logical_mapped));
+		return;
+	}
+
+	/* Until a page is summed, none of its groups' blocks is known to be free. */
+	groups->unsummed_end = groups->pages;
+	count = groups->pages * DD_DIRECTORY_GROUPS;
+	head.data_blocks = min(head.data_blocks, count * DD_GROUP_BLOCKS);
+	head.metadata_blocks = min(head.metadata_blocks, DD_HEAD_BLOCKS + count * DD_STRIPE_BLOCKS);
+	atomic64_set(&groups->withheld[DD_USE_DATA], dd_capacity(&head, DD_USE_DATA));
+	atomic64_set(&groups->withheld[DD_USE_TREE], dd_capacity(&head, DD_USE_TREE));
+}
+
+unsigned int dd_epoch_enter(struct dd_volume *vol)
+{
+	struct dd_groups *groups = &vol->groups;
+
+	for (;;) {
+		const unsigned int epoch = READ_ONCE(groups->epoch) % 2;
+
+		/* A full barrier: either the commit sees us, or we see that it has moved on. */
+		atomic_inc_return(&groups->in_epoch[epoch]);
+		if (READ_ONCE(groups->epoch) % 2 == epoch)
+			return epoch;
+		dd_epoch_leave(vol, epoch);
+	}
+}
+
+void dd_epoch_leave(struct dd_volume *vol, unsigned int epoch)
+{
+	atomic_dec_return_release(&vol->groups.in_epoch[epoch]);
+}
+
+bool dd_epoch_has_drained(struct dd_volume *vol)
+{
+	smp_mb(); /* pairs with dd_epoch_enter() */
+	return !atomic_read_acquire(&vol->groups.in_epoch[(vol->groups.epoch + 1) % 2]);
+}
+
+/* An open group's sums may be anything, but they stand in for the truth until the recount. */
+static void make_plausible(struct dd_volume *vol, u64 group, struct dd_descriptor *desc)
+{
+	const u32 tree = min(le32_to_cpu(desc->tree_used),
+			     dd_group_capacity(&vol->geo, group, DD_USE_TREE));
+	const u32 data = min(le32_to_cpu(desc->data_used),
+			     dd_group_capacity(&vol->geo, group, DD_USE_DATA) -
+			     (dd_is_split(&vol->geo) ? 0 : tree));
+
+	desc->tree_used = cpu_to_le32(tree);
+	desc->data_used = cpu_to_le32(data);
+	desc->references = cpu_to_le64(clamp_t(u64, le64_to_cpu(desc->references), data,
+					       (u64)data * DD_COUNT_MAX));
+}
+
+/* Active pages are never evicted, so any flag read from disk was left by a crash. */
+static int fill_from_disk(struct dd_volume *vol, struct dd_page *page, void *unused)
+{
+	const u64 first = page->id.index * DD_DIRECTORY_GROUPS;
+	int err = dd_page_read(vol, page);
+	u64 group;
+
+	for (group = first; !err && group < first + DD_DIRECTORY_GROUPS; group++) {
+		struct dd_descriptor *desc = dd_descriptor_in(page->data, group);
+		const char *fault = dd_descriptor_fault(&vol->geo, group, desc);
+
+		if (fault)
+			return dd_damaged(vol, page->block, fault);
+		if (desc->flags & cpu_to_le32(DD_GROUP_WRITING))
+			desc->fingerprints_stale = desc->fingerprints_written;
+		desc->fingerprints_stale &= desc->fingerprints_written;
+		desc->flags &= cpu_to_le32(DD_GROUP_OPEN);
+		if (desc->flags) {
+			page->dir.suspect |= dd_group_bit(group);
+			make_plausible(vol, group, desc);
+		}
+	}
+	return err;
+}
+
+static int fill_blank(struct dd_volume *vol, struct dd_page *page, void *unused)
+{
+	memset(page->data, 0, DD_BLOCK_SIZE);
+	return 0;
+}
+
+static struct dd_page *get_directory(struct dd_volume *vol, u64 index, dd_fill_fn *fill)
+{
+	const struct dd_page_id id = directory_id(index);
+
+	return dd_page_get(vol, id, dd_table_block(&vol->geo, id), fill, NULL);
+}
+
+void dd_groups_extend(struct dd_volume *vol)
+{
+	struct dd_page *page = get_directory(vol, vol->groups.pages, fill_blank);
+
+	mutex_lock(&page->lock);
+	dd_page_dirty(vol, page, DD_DIRTY_DIRECTORY);
+	mutex_unlock(&page->lock);
+	/* A commit that sees the new number also finds the page dirty. */
+	smp_store_release(&vol->groups.pages, vol->groups.pages + 1);
+	dd_page_put(vol, page);
+}
+
+void dd_cursor_release(struct dd_volume *vol, struct dd_cursor *cursor)
+{
+	dd_page_put(vol, cursor->table);
+	dd_page_put(vol, cursor->directory);
+	*cursor = (struct dd_cursor){};
+}
+
+int dd_group_seek(struct dd_volume *vol, struct dd_cursor *cursor, u64 group)
+{
+	const u64 index = group / DD_DIRECTORY_GROUPS;
+	struct dd_page *page;
+
+	if (cursor->directory && cursor->directory->id.index == index)
+		return 0;
+	dd_cursor_release(vol, cursor);
+	if (index >= READ_ONCE(vol->groups.pages))
+		return dd_damaged(vol, dd_table_block(&vol->geo, directory_id(index)),
+				  "The map points into a group that was never used");
+	page = get_directory(vol, index, fill_from_disk);
+	if (IS_ERR(page))
+		return PTR_ERR(page);
+	cursor->directory = page;
+	return 0;
+}
+
+int dd_cursor_table(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_page_id id,
+		    dd_fill_fn *fill)
+{
+	struct dd_page *page = cursor->table;
+
+	if (page && page->id.index == id.index && page->id.kind == id.kind)
+		return 0;
+	dd_page_put(vol, page);
+	page = dd_page_get(vol, id, dd_table_block(&vol->geo, id), fill, cursor->directory);
+	cursor->table = IS_ERR(page) ? NULL : page;
+	return PTR_ERR_OR_ZERO(page);
+}
+
+bool dd_group_is_suspect(struct dd_cursor *cursor, u64 group)
+{
+	/* Pairs with dd_group_clear(), the only place that changes it. */
+	return smp_load_acquire(&cursor->directory->dir.suspect) & dd_group_bit(group);
+}
+
+static u64 free_of(struct dd_volume *vol, u64 capacity, u64 data, u64 tree, enum dd_use use)
+{
+	u64 used = data + tree;
+
+	if (dd_is_split(&vol->geo))
+		used = use == DD_USE_DATA ? data : tree;
+	return capacity - min(capacity, used);
+}
+
+static unsigned int free_in(struct dd_volume *vol, struct dd_page *directory, u64 group,
+			    enum dd_use use)
+{
+	const struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
+
+	return free_of(vol, dd_group_capacity(&vol->geo, group, use), le32_to_cpu(desc->data_used),
+		       le32_to_cpu(desc->tree_used), use);
+}
+
+unsigned int dd_group_free(struct dd_volume *vol, struct dd_cursor *cursor, u64 group,
+			   enum dd_use use)
+{
+	unsigned int free;
+
+	mutex_lock(&cursor->directory->lock);
+	free = dd_group_is_suspect(cursor, group) ? 0 : free_in(vol, cursor->directory, group, use);
+	mutex_unlock(&cursor->directory->lock);
+	return free;
+}
+
+u64 dd_groups_free(struct dd_volume *vol, enum dd_use use)
+{
+	struct dd_groups *groups = &vol->groups;
+	const u64 free = free_of(vol, dd_capacity(&vol->geo, use),
+				 atomic64_read(&groups->data_used),
+				 atomic64_read(&groups->tree_used), use);
+
+	return free - min_t(u64, free, atomic64_read(&groups->withheld[use]));
+}
+
+void dd_group_unsync(struct dd_volume *vol, struct dd_page *directory, u64 group)
+{
+	directory->dir.unsynced |= dd_group_bit(group);
+	dd_page_dirty(vol, directory, DD_DIRTY_DIRECTORY);
+}
+
+static void activate(struct dd_volume *vol, struct dd_page *directory)
+{
+	struct dd_groups *groups = &vol->groups;
+
+	dd_page_hold(vol, directory);
+	atomic_inc(&groups->active_pages);
+	spin_lock(&groups->lock);
+	list_add_tail(&directory->dir.active, &groups->active);
+	spin_unlock(&groups->lock);
+}
+
+void dd_group_mark(struct dd_volume *vol, struct dd_page *directory, u64 group, u32 flag)
+{
+	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
+
+	lockdep_assert_held(&directory->lock);
+	directory->dir.touched |= dd_group_bit(group);
+	if (desc->flags & cpu_to_le32(flag))
+		return;
+
+	desc->flags |= cpu_to_le32(flag);
+	if (flag == DD_GROUP_OPEN)
+		atomic_inc(&vol->groups.open);
+	if (!directory->dir.marked)
+		activate(vol, directory);
+	directory->dir.marked |= dd_group_bit(group);
+	dd_group_unsync(vol, directory, group);
+}
+
+int dd_group_open(struct dd_volume *vol, struct dd_cursor *cursor, u64 group)
+{
+	int err = dd_group_seek(vol, cursor, group);
+
+	if (err || cursor->opened == group + 1)
+		return err;
+
+	mutex_lock(&cursor->directory->lock);
+	if (!dd_group_is_suspect(cursor, group)) {
+		dd_group_mark(vol, cursor->directory, group, DD_GROUP_OPEN);
+		cursor->opened = group + 1;
+	}
+	mutex_unlock(&cursor->directory->lock);
+	return 0;
+}
+
+static void add_to_sums(struct dd_groups *groups, s64 data, s64 tree, s64 references, s64 tables)
+{
+	if (data)
+		atomic64_add(data, &groups->data_used);
+	if (tree)
+		atomic64_add(tree, &groups->tree_used);
+	if (references)
+		atomic64_add(references, &groups->references);
+	if (tables)
+		atomic64_add(tables, &groups->tables_used);
+}
+
+int dd_group_account(struct dd_volume *vol, struct dd_page *directory, u64 group,
+		     struct dd_change change)
+{
+	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
+	struct dd_groups *groups = &vol->groups;
+
+	lockdep_assert_held(&directory->lock);
+	if ((s64)le32_to_cpu(desc->data_used) + change.data < 0 ||
+	    (s64)le64_to_cpu(desc->references) + change.references < 0)
+		return dd_damaged(vol, directory->block, "A group's sums are below its counts");
+
+	le32_add_cpu(&desc->data_used, change.data);
+	le32_add_cpu(&desc->tree_used, change.tree);
+	le64_add_cpu(&desc->references, change.references);
+	if (directory->id.index < READ_ONCE(groups->summed) ||
+	    directory->id.index >= groups->unsummed_end)
+		add_to_sums(groups, change.data, change.tree, change.references, change.tables);
+	return 0;
+}
+
+void dd_groups_write(struct dd_volume *vol, struct list_head *copied)
+{
+	struct dd_page *page, *next;
+	LIST_HEAD(pages);
+
+	dd_dirty_take(vol, DD_DIRTY_DIRECTORY, &pages);
+	list_for_each_entry_safe(page, next, &pages, dirty) {
+		void *copy = dd_writer_buffer(vol);
+
+		mutex_lock(&page->lock);
+		dd_page_snapshot(page, copy, copied);
+		page->dir.syncing = page->dir.unsynced;
+		page->dir.unsynced = 0;
+		mutex_unlock(&page->lock);
+		dd_writer_add(vol, copy, page->block, page->id);
+	}
+}
+
+void dd_groups_synced(struct dd_volume *vol, struct list_head *copied)
+{
+	struct dd_page *page;
+
+	list_for_each_entry(page, copied, in_commit) {
+		mutex_lock(&page->lock);
+		page->dir.syncing = 0;
+		mutex_unlock(&page->lock);
+	}
+	dd_dirty_release(vol, copied);
+}
+
+static int sync_directory(struct dd_volume *vol)
+{
+	LIST_HEAD(copied);
+	int err;
+
+	dd_groups_write(vol, &copied);
+	err = dd_writer_sync(vol);
+	if (err)
+		list_del(&copied);	/* the pages stay in memory, unsynced for good */
+	else
+		dd_groups_synced(vol, &copied);
+	return err;
+}
+
+static void unmark(struct dd_volume *vol, struct dd_page *directory, u64 resting)
+{
+	unsigned int i;
+
+	for (i = 0; i < DD_DIRECTORY_GROUPS; i++) {
+		struct dd_descriptor *desc = dd_descriptor_in(directory->data, i);
+
+		if (!(resting & BIT_ULL(i)))
+			continue;
+		desc->flags &= ~cpu_to_le32(DD_GROUP_WRITING);
+		if (desc->flags && !(directory->dir.suspect & BIT_ULL(i))) {
+			desc->flags = 0;
+			atomic_dec(&vol->groups.open);
+		}
+	}
+	directory->dir.marked &= ~resting;
+	dd_page_dirty(vol, directory, DD_DIRTY_DIRECTORY);
+}
+
+int dd_groups_close(struct dd_volume *vol, bool all)
+{
+	struct dd_groups *groups = &vol->groups;
+	struct dd_page *page, *next;
+	LIST_HEAD(pages);
+
+	spin_lock(&groups->lock);
+	list_splice_init(&groups->active, &pages);
+	spin_unlock(&groups->lock);
+
+	list_for_each_entry_safe(page, next, &pages, dir.active) {
+		u64 resting;
+		bool idle;
+
+		mutex_lock(&page->lock);
+		resting = page->dir.marked & (all ? ~0ULL : ~page->dir.touched);
+		page->dir.touched = 0;
+		if (resting)
+			unmark(vol, page, resting);
+		idle = !page->dir.marked;
+		if (idle)
+			list_del_init(&page->dir.active);
+		mutex_unlock(&page->lock);
+		if (idle) {
+			atomic_dec(&groups->active_pages);
+			dd_page_put(vol, page);
+		}
+	}
+
+	spin_lock(&groups->lock);
+	list_splice(&pages, &groups->active);
+	spin_unlock(&groups->lock);
+
+	/* Only now: a touch by a request of the new epoch must not have been erased above. */
+	smp_store_release(&groups->epoch, groups->epoch + 1);
+	return sync_directory(vol);
+}
+
+bool dd_groups_are_crowded(struct dd_volume *vol)
+{
+	return atomic_read(&vol->groups.open) > READ_ONCE(vol->groups.open_limit) ||
+	       atomic_read(&vol->groups.active_pages) > dd_cache_dirty_limit(&vol->cache) / 3;
+}
+
+/* Adds a group's descriptor to the sums, or with a @sign of -1 takes it out. */
+static void sum_group(struct dd_volume *vol, struct dd_page *directory, u64 group, s64 sign)
+{
+	const struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
+	const bool suspect = directory->dir.suspect & dd_group_bit(group);
+	enum dd_use use;
+
+	add_to_sums(&vol->groups, sign * le32_to_cpu(desc->data_used),
+		    sign * le32_to_cpu(desc->tree_used), sign * le64_to_cpu(desc->references),
+		    sign * (hweight64(le64_to_cpu(desc->counts_written)) +
+			    hweight64(le64_to_cpu(desc->fingerprints_written))));
+	for (use = DD_USE_DATA; use <= DD_USE_TREE; use++) {
+		const s64 known = dd_group_capacity(&vol->geo, group, use) -
+				  (suspect ? free_in(vol, directory, group, use) : 0);
+
+		atomic64_sub(sign * known, &vol->groups.withheld[use]);
+	}
+}
+
+int dd_groups_sum_page(struct dd_volume *vol)
+{
+	const u64 first = vol->groups.summed * DD_DIRECTORY_GROUPS;
+	struct dd_cursor cursor = {};
+	int result = dd_group_seek(vol, &cursor, first);
+	u64 group;
+
+	if (result)
+		return result;
+	mutex_lock(&cursor.directory->lock);
+	for (group = first; group < first + DD_DIRECTORY_GROUPS; group++)
+		sum_group(vol, cursor.directory, group, 1);
+	WRITE_ONCE(vol->groups.summed, vol->groups.summed + 1);
+	result = hweight64(cursor.directory->dir.suspect);
+	mutex_unlock(&cursor.directory->lock);
+	dd_cursor_release(vol, &cursor);
+	return result;
+}
+
+/*
+ * A request may have found the group suspect, and so not opened it, for a drop that is still to
+ * come. It therefore becomes an ordinary open group, which closes once those have drained.
+ */
+int dd_group_clear(struct dd_volume *vol, u64 group, const struct dd_descriptor *rebuilt)
+{
+	struct dd_cursor cursor = {};
+	int err = dd_group_seek(vol, &cursor, group);
+	struct dd_page *directory = cursor.directory;
+	struct dd_descriptor *desc;
+
+	if (err)
+		return err;
+	desc = dd_descriptor_in(directory->data, group);
+	mutex_lock(&directory->lock);
+	sum_group(vol, directory, group, -1);
+	desc->data_used = rebuilt->data_used;
+	desc->tree_used = rebuilt->tree_used;
+	desc->references = rebuilt->references;
+	desc->counts_written = rebuilt->counts_written;
+	desc->flags &= ~cpu_to_le32(DD_GROUP_OPEN);
+	dd_group_mark(vol, directory, group, DD_GROUP_OPEN);
+	/* Pairs with dd_group_is_suspect(). */
+	smp_store_release(&directory->dir.suspect, directory->dir.suspect & ~dd_group_bit(group));
+	sum_group(vol, directory, group, 1);
+	mutex_unlock(&directory->lock);
+	dd_cursor_release(vol, &cursor);
+	return 0;
+}

@@ -1,0 +1,116 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The directory of groups, and the marks that let counts and fingerprints be written lazily.
+ *
+ * A request marks a group before it changes what the mark stands for, and the next commit makes
+ * the mark durable before anything that depends on it. A directory page has a bit for each group:
+ *
+ *   marked    it has a flag set by this run; such a page is active, and stays in memory
+ *   suspect   it was open when the page was read, so a crash left it so
+ *   touched   a request has relied on its mark in this epoch
+ *   unsynced  its mark is not on its way to the disk yet
+ *   syncing   it is, but has not been flushed
+ *
+ * Requests keep no hold on their groups. They run inside an epoch instead: once the previous
+ * epoch has drained and a commit has followed, a group not touched in this one is at rest.
+ */
+#ifndef DD_GROUP_H
+#define DD_GROUP_H
+
+#include <dm-dedup/layout.h>
+
+#include "cache.h"
+
+/* Holds the pages last used, since neighbouring blocks mostly need the same. Start from zeros. */
+struct dd_cursor {
+	struct dd_page *directory;
+	struct dd_page *table;
+	u64 opened;		/* 1 + the group last opened through it */
+};
+
+struct dd_change {
+	int data;
+	int tree;
+	int references;
+	int tables;
+};
+
+struct dd_groups {
+	u64 pages;			/* directory pages in use; grows under the rotor lock */
+
+	/* Sums over the descriptors, but for pages [summed, unsummed_end) after a crash. */
+	atomic64_t data_used;
+	atomic64_t tree_used;
+	atomic64_t tables_used;
+	atomic64_t references;
+	atomic64_t withheld[2];		/* by use: blocks that may be free but await the recount */
+	u64 summed;			/* passes a page under that page's lock */
+	u64 unsummed_end;
+
+	spinlock_t lock;		/* guards the active list */
+	struct list_head active;
+	atomic_t active_pages;
+	atomic_t open;
+	unsigned int open_limit;
+
+	unsigned int epoch;
+	atomic_t in_epoch[2];
+};
+
+void dd_groups_init(struct dd_groups *groups);
+void dd_groups_load(struct dd_volume *vol);
+
+unsigned int dd_epoch_enter(struct dd_volume *vol);
+void dd_epoch_leave(struct dd_volume *vol, unsigned int epoch);
+bool dd_epoch_has_drained(struct dd_volume *vol);
+
+void dd_cursor_release(struct dd_volume *vol, struct dd_cursor *cursor);
+/* Points the cursor at a group's directory page, which the functions below expect. */
+int dd_group_seek(struct dd_volume *vol, struct dd_cursor *cursor, u64 group);
+/* Then points it at one of that group's table pages. @fill gets the directory page. */
+int dd_cursor_table(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_page_id id,
+		    dd_fill_fn *fill);
+/* Adds a directory page. */
+void dd_groups_extend(struct dd_volume *vol);
+
+static inline u64 dd_group_bit(u64 group)
+{
+	return BIT_ULL(group % DD_DIRECTORY_GROUPS);
+}
+
+bool dd_group_is_suspect(struct dd_cursor *cursor, u64 group);
+/* Blocks that can be allocated: none in a suspect group. */
+unsigned int dd_group_free(struct dd_volume *vol, struct dd_cursor *cursor, u64 group,
+			   enum dd_use use);
+u64 dd_groups_free(struct dd_volume *vol, enum dd_use use);
+
+/* Seeks, and opens the group unless it is suspect, which it then stays. Only within an epoch. */
+int dd_group_open(struct dd_volume *vol, struct dd_cursor *cursor, u64 group);
+
+/* These three need the directory page locked. */
+void dd_group_mark(struct dd_volume *vol, struct dd_page *directory, u64 group, u32 flag);
+/* Has the next commit write a change that, like a mark, others wait for. */
+void dd_group_unsync(struct dd_volume *vol, struct dd_page *directory, u64 group);
+int dd_group_account(struct dd_volume *vol, struct dd_page *directory, u64 group,
+		     struct dd_change change);
+
+static inline bool dd_group_is_synced(const struct dd_page *directory, u64 group)
+{
+	return !((directory->dir.unsynced | directory->dir.syncing) & dd_group_bit(group));
+}
+
+/* The rest is for holders of the commit lock. */
+
+/* Starts to write the changed directory pages. After the flush, report them synced. */
+void dd_groups_write(struct dd_volume *vol, struct list_head *copied);
+void dd_groups_synced(struct dd_volume *vol, struct list_head *copied);
+/* Unmarks the groups at rest, or all, whose tables must be durable, and starts a new epoch. */
+int dd_groups_close(struct dd_volume *vol, bool all);
+bool dd_groups_are_crowded(struct dd_volume *vol);
+
+/* For the recount: adds the next unsummed page to the sums, and returns its suspects' number. */
+int dd_groups_sum_page(struct dd_volume *vol);
+/* Lifts suspicion from a group whose rebuilt count pages have been written. */
+int dd_group_clear(struct dd_volume *vol, u64 group, const struct dd_descriptor *rebuilt);
+
+#endif

@@ -1,0 +1,395 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include <linux/hash.h>
+#include <linux/random.h>
+
+#include "volume.h"
+
+struct dd_index_entry {
+	u8 digest[DD_DIGEST_SIZE];
+	u64 block;
+	u32 next_by_digest;
+	u32 next_by_block;
+	u32 newer;
+	u32 older;
+};
+
+#define CHUNK_ENTRIES	((u32)(DD_BLOCK_SIZE / sizeof(struct dd_index_entry)))
+#define ENTRIES_PER_BUCKET 2
+#define MAX_CAPACITY	(U32_MAX / DD_INDEX_SHARDS - CHUNK_ENTRIES)
+/* Evictions under one hold of a lock. */
+#define TRIM_STEP	256
+
+/* An id is a position from 1 up and a shard, so 0 is none. */
+static u32 id_of(struct dd_index *index, struct dd_index_shard *shard, u32 position)
+{
+	return position * DD_INDEX_SHARDS + (shard - index->shards);
+}
+
+static struct dd_index_entry *entry_at(struct dd_index *index, u32 id)
+{
+	const u32 slot = id / DD_INDEX_SHARDS - 1;
+
+	return index->shards[id % DD_INDEX_SHARDS].tables.chunks[slot / CHUNK_ENTRIES] +
+	       slot % CHUNK_ENTRIES;
+}
+
+static u64 hash_digest(struct dd_index *index, const u8 *digest)
+{
+	return siphash_1u64(get_unaligned_le64(digest), &index->key);
+}
+
+static u64 hash_block(u64 block)
+{
+	return hash_64(block, 32) * BIT_ULL(32) + (block >> 8);
+}
+
+static struct dd_index_shard *shard_of(struct dd_index *index, u64 hash)
+{
+	return &index->shards[hash % DD_INDEX_SHARDS];
+}
+
+/* Both return the link that holds the entry's id, or the 0 that ends its chain. */
+static u32 *link_by_digest(struct dd_index *index, u64 hash, const u8 *digest)
+{
+	u32 *link = &shard_of(index, hash)->tables.by_digest[reciprocal_scale(hash >> 32,
+									      index->buckets)];
+
+	while (*link && memcmp(entry_at(index, *link)->digest, digest, DD_DIGEST_SIZE))
+		link = &entry_at(index, *link)->next_by_digest;
+	return link;
+}
+
+static u32 *link_by_block(struct dd_index *index, u64 block)
+{
+	const u64 hash = hash_block(block);
+	u32 *link = &shard_of(index, hash)->tables.by_block[reciprocal_scale(hash >> 32,
+									     index->buckets)];
+
+	while (*link && entry_at(index, *link)->block != block)
+		link = &entry_at(index, *link)->next_by_block;
+	return link;
+}
+
+static spinlock_t *block_lock(struct dd_index *index, u64 block)
+{
+	return &shard_of(index, hash_block(block))->block_lock;
+}
+
+static u32 *link_to(struct dd_index *index, const struct dd_index_entry *entry)
+{
+	return link_by_digest(index, hash_digest(index, entry->digest), entry->digest);
+}
+
+/* Points an entry's neighbours in the LRU list at something else. */
+static void lru_redirect(struct dd_index *index, struct dd_index_shard *shard,
+			 const struct dd_index_entry *entry, u32 from_newer, u32 from_older)
+{
+	*(entry->newer ? &entry_at(index, entry->newer)->older : &shard->newest) = from_newer;
+	*(entry->older ? &entry_at(index, entry->older)->newer : &shard->oldest) = from_older;
+}
+
+static void lru_add(struct dd_index *index, struct dd_index_shard *shard, u32 id)
+{
+	struct dd_index_entry *entry = entry_at(index, id);
+
+	entry->newer = 0;
+	entry->older = shard->newest;
+	lru_redirect(index, shard, entry, id, id);
+}
+
+/* Fails if the block has an entry, which takes damaged counts that gave it two writers. */
+static bool chain(struct dd_index *index, u32 id)
+{
+	struct dd_index_entry *entry = entry_at(index, id);
+	bool vacant;
+	u32 *link;
+
+	entry->next_by_digest = 0;
+	entry->next_by_block = 0;
+	spin_lock(block_lock(index, entry->block));
+	link = link_by_block(index, entry->block);
+	vacant = !*link;
+	if (vacant)
+		*link = id;
+	spin_unlock(block_lock(index, entry->block));
+	if (vacant)
+		*link_to(index, entry) = id;
+	return vacant;
+}
+
+/* Leaves a hole, which the caller fills or closes. */
+static void unlink(struct dd_index *index, struct dd_index_shard *shard, u32 id)
+{
+	struct dd_index_entry *entry = entry_at(index, id);
+
+	lru_redirect(index, shard, entry, entry->older, entry->newer);
+	*link_to(index, entry) = entry->next_by_digest;
+	spin_lock(block_lock(index, entry->block));
+	*link_by_block(index, entry->block) = entry->next_by_block;
+	spin_unlock(block_lock(index, entry->block));
+}
+
+/* Moves the last entry into the hole, so that memory can be given back a chunk at a time. */
+static void close_hole(struct dd_index *index, struct dd_index_shard *shard, u32 id)
+{
+	const u32 last = id_of(index, shard, shard->used);
+
+	if (id != last) {
+		struct dd_index_entry *moved = entry_at(index, last);
+
+		lru_redirect(index, shard, moved, id, id);
+		*link_to(index, moved) = id;
+		spin_lock(block_lock(index, moved->block));
+		*entry_at(index, id) = *moved;
+		*link_by_block(index, moved->block) = id;
+		spin_unlock(block_lock(index, moved->block));
+	}
+	if (!(--shard->used % CHUNK_ENTRIES))
+		dd_buffer_free(shard->tables.chunks[shard->used / CHUNK_ENTRIES]);
+}
+
+static void remove_entry(struct dd_index *index, struct dd_index_shard *shard, u32 id)
+{
+	unlink(index, shard, id);
+	close_hole(index, shard, id);
+}
+
+/* Returns an unlinked entry, or 0 if there is neither room nor anything to evict. */
+static u32 make_room(struct dd_index *index, struct dd_index_shard *shard)
+{
+	const u32 victim = shard->oldest;
+
+	if (shard->used < shard->limit) {
+		struct dd_index_entry **chunk = &shard->tables.chunks[shard->used / CHUNK_ENTRIES];
+
+		if (!(shard->used % CHUNK_ENTRIES))
+			*chunk = dd_buffer_alloc(GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC);
+		if (*chunk)
+			return id_of(index, shard, ++shard->used);
+	}
+	if (victim)
+		unlink(index, shard, victim);
+	return victim;
+}
+
+u64 dd_index_find(struct dd_index *index, const u8 *digest)
+{
+	const u64 hash = hash_digest(index, digest);
+	struct dd_index_shard *shard = shard_of(index, hash);
+	u64 block = 0;
+	u32 id;
+
+	percpu_down_read(&index->tables_lock);
+	spin_lock(&shard->digest_lock);
+	id = *link_by_digest(index, hash, digest);
+	if (id) {
+		struct dd_index_entry *entry = entry_at(index, id);
+
+		block = entry->block;
+		lru_redirect(index, shard, entry, entry->older, entry->newer);
+		lru_add(index, shard, id);
+	}
+	spin_unlock(&shard->digest_lock);
+	percpu_up_read(&index->tables_lock);
+	return block;
+}
+
+static bool digest_of(struct dd_index *index, u64 block, u8 *digest)
+{
+	u32 id;
+
+	spin_lock(block_lock(index, block));
+	id = *link_by_block(index, block);
+	if (id)
+		memcpy(digest, entry_at(index, id)->digest, DD_DIGEST_SIZE);
+	spin_unlock(block_lock(index, block));
+	return id;
+}
+
+bool dd_index_confirms(struct dd_index *index, u64 block, const u8 *digest)
+{
+	u8 known[DD_DIGEST_SIZE];
+	bool found;
+
+	percpu_down_read(&index->tables_lock);
+	found = digest_of(index, block, known);
+	percpu_up_read(&index->tables_lock);
+	return found && !memcmp(known, digest, DD_DIGEST_SIZE);
+}
+
+void dd_index_add(struct dd_index *index, u64 block, const u8 *digest)
+{
+	const u64 hash = hash_digest(index, digest);
+	struct dd_index_shard *shard = shard_of(index, hash);
+	u32 id;
+
+	percpu_down_read(&index->tables_lock);
+	spin_lock(&shard->digest_lock);
+	id = *link_by_digest(index, hash, digest);
+	if (id)
+		unlink(index, shard, id);
+	else
+		id = make_room(index, shard);
+	if (id) {
+		memcpy(entry_at(index, id)->digest, digest, DD_DIGEST_SIZE);
+		entry_at(index, id)->block = block;
+		if (chain(index, id))
+			lru_add(index, shard, id);
+		else
+			close_hole(index, shard, id);
+	}
+	spin_unlock(&shard->digest_lock);
+	percpu_up_read(&index->tables_lock);
+}
+
+void dd_index_forget(struct dd_index *index, u64 block)
+{
+	u8 digest[DD_DIGEST_SIZE];
+
+	percpu_down_read(&index->tables_lock);
+	if (digest_of(index, block, digest)) {
+		const u64 hash = hash_digest(index, digest);
+		struct dd_index_shard *shard = shard_of(index, hash);
+		u32 id;
+
+		spin_lock(&shard->digest_lock);
+		id = *link_by_digest(index, hash, digest);
+		if (id && entry_at(index, id)->block == block)
+			remove_entry(index, shard, id);
+		spin_unlock(&shard->digest_lock);
+	}
+	percpu_up_read(&index->tables_lock);
+}
+
+u64 dd_index_entries(struct dd_index *index)
+{
+	u64 entries = 0;
+	unsigned int i;
+
+	for (i = 0; i < DD_INDEX_SHARDS; i++)
+		entries += data_race(index->shards[i].used);
+	return entries;
+}
+
+static void set_limit(struct dd_index *index, u32 limit)
+{
+	struct dd_index_shard *shard;
+
+	for (shard = index->shards; shard < index->shards + DD_INDEX_SHARDS; shard++) {
+		unsigned int step = TRIM_STEP;
+
+		while (step == TRIM_STEP) {
+			spin_lock(&shard->digest_lock);
+			shard->limit = limit;
+			for (step = 0; step < TRIM_STEP && shard->used > limit; step++)
+				remove_entry(index, shard, shard->oldest);
+			spin_unlock(&shard->digest_lock);
+			cond_resched();
+		}
+	}
+}
+
+/* A shard's entries in a budget that also pays for their share of the tables. */
+static u32 entries_in(u64 bytes)
+{
+	const u32 chunk_cost = DD_BLOCK_SIZE + sizeof(void *) +
+			       CHUNK_ENTRIES * 2 * sizeof(u32) / ENTRIES_PER_BUCKET;
+
+	return min_t(u64, div_u64(bytes / DD_INDEX_SHARDS, chunk_cost) * CHUNK_ENTRIES,
+		     MAX_CAPACITY);
+}
+
+void dd_index_set_budget(struct dd_index *index, u64 bytes)
+{
+	set_limit(index, min(entries_in(bytes), index->capacity));
+}
+
+static void free_tables(struct dd_index_tables *tables)
+{
+	kvfree(tables->chunks);
+	kvfree(tables->by_digest);
+	kvfree(tables->by_block);
+}
+
+static bool alloc_tables(struct dd_index_tables *tables, u32 capacity, u32 buckets)
+{
+	const gfp_t gfp = GFP_KERNEL | __GFP_NOWARN | __GFP_RETRY_MAYFAIL;
+
+	tables->chunks = kvcalloc(capacity / CHUNK_ENTRIES + 1, sizeof(*tables->chunks), gfp);
+	tables->by_digest = kvcalloc(buckets, sizeof(u32), gfp);
+	tables->by_block = kvcalloc(buckets, sizeof(u32), gfp);
+	return tables->chunks && tables->by_digest && tables->by_block;
+}
+
+static void swap_tables(struct dd_index *index, struct dd_index_tables *tables, u32 buckets)
+{
+	unsigned int i;
+	u32 position;
+
+	percpu_down_write(&index->tables_lock);
+	index->buckets = buckets;
+	for (i = 0; i < DD_INDEX_SHARDS; i++) {
+		struct dd_index_shard *shard = &index->shards[i];
+
+		if (shard->used)
+			memcpy(tables[i].chunks, shard->tables.chunks,
+			       DIV_ROUND_UP(shard->used, CHUNK_ENTRIES) * sizeof(void *));
+		swap(shard->tables, tables[i]);
+	}
+	for (i = 0; i < DD_INDEX_SHARDS; i++) {
+		for (position = 1; position <= index->shards[i].used; position++) {
+			chain(index, id_of(index, &index->shards[i], position));
+			cond_resched();
+		}
+	}
+	percpu_up_write(&index->tables_lock);
+}
+
+int dd_index_resize(struct dd_index *index, u64 bytes)
+{
+	struct dd_index_tables tables[DD_INDEX_SHARDS] = {};
+	const u32 capacity = entries_in(bytes), buckets = capacity / ENTRIES_PER_BUCKET + 1;
+	unsigned int i;
+	int err = 0;
+
+	if (index->buckets && capacity == index->capacity)
+		return 0;
+	for (i = 0; i < DD_INDEX_SHARDS && !err; i++)
+		err = alloc_tables(&tables[i], capacity, buckets) ? 0 : -ENOMEM;
+	if (!err) {
+		set_limit(index, min(capacity, index->shards[0].limit));
+		swap_tables(index, tables, buckets);
+		index->capacity = capacity;
+	}
+	for (i = 0; i < DD_INDEX_SHARDS; i++)
+		free_tables(&tables[i]);
+	return err;
+}
+
+int dd_index_init(struct dd_index *index)
+{
+	unsigned int i;
+
+	for (i = 0; i < DD_INDEX_SHARDS; i++) {
+		spin_lock_init(&index->shards[i].digest_lock);
+		spin_lock_init(&index->shards[i].block_lock);
+	}
+	get_random_bytes(&index->key, sizeof(index->key));
+	return percpu_init_rwsem(&index->tables_lock) ?: dd_index_resize(index, 0);
+}
+
+void dd_index_destroy(struct dd_index *index)
+{
+	unsigned int i, chunk;
+
+	for (i = 0; i < DD_INDEX_SHARDS; i++) {
+		struct dd_index_shard *shard = &index->shards[i];
+
+		for (chunk = 0; chunk < DIV_ROUND_UP(shard->used, CHUNK_ENTRIES); chunk++) {
+			dd_buffer_free(shard->tables.chunks[chunk]);
+			cond_resched();
+		}
+		free_tables(&shard->tables);
+	}
+	percpu_free_rwsem(&index->tables_lock);
+}

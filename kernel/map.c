@@ -1,0 +1,326 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume.h"
+
+/* In memory only: the child is not durable yet, so the parent is written without this entry. */
+#define ENTRY_FRESH	(1ULL << 55)
+#define RESERVED_DROPS	1024
+
+static struct dd_page_id map_id(u64 logical, unsigned int level)
+{
+	return (struct dd_page_id){ dd_map_index(logical, level), DD_KIND_MAP, level };
+}
+
+int dd_map_init(struct dd_map *map)
+{
+	mutex_init(&map->grow_lock);
+	return mempool_init_slab_pool(&map->drop_pool, RESERVED_DROPS, dd_slabs[DD_SLAB_DROP]);
+}
+
+void dd_drop_free(struct dd_volume *vol, struct dd_drop *drop)
+{
+	list_del(&drop->node);
+	atomic_long_dec(&vol->map.drops);
+	mempool_free(drop, &vol->map.drop_pool);
+}
+
+void dd_drops_forget(struct dd_volume *vol, struct list_head *drops)
+{
+	while (!list_empty(drops))
+		dd_drop_free(vol, list_first_entry(drops, struct dd_drop, node));
+}
+
+void dd_map_destroy(struct dd_volume *vol)
+{
+	struct dd_page *leaf;
+
+	list_for_each_entry(leaf, &vol->cache.dirty[DD_DIRTY_LEAVES], dirty)
+		dd_drops_forget(vol, &leaf->map.drops);
+	mempool_exit(&vol->map.drop_pool);
+}
+
+static int check_entries(struct dd_volume *vol, const void *data, u64 block, struct dd_page_id id)
+{
+	const char *fault = dd_map_page_fault(&vol->geo, id, data);
+
+	return fault ? dd_damaged(vol, block, fault) : 0;
+}
+
+int dd_map_check(struct dd_volume *vol, const void *data, u64 block, struct dd_page_id id)
+{
+	return dd_page_check(vol, data, block, id) ?: check_entries(vol, data, block, id);
+}
+
+static int fill_from_disk(struct dd_volume *vol, struct dd_page *page, void *unused)
+{
+	return dd_page_read(vol, page) ?: check_entries(vol, page->data, page->block, page->id);
+}
+
+struct dd_page *dd_map_page(struct dd_volume *vol, struct dd_page_id id, u64 block)
+{
+	return dd_page_get(vol, id, block, fill_from_disk, NULL);
+}
+
+int dd_map_load(struct dd_volume *vol)
+{
+	struct dd_page *root = dd_map_page(vol, map_id(0, DD_MAP_ROOT_LEVEL),
+					   dd_root_block(&vol->geo));
+
+	if (IS_ERR(root))
+		return PTR_ERR(root);
+	vol->map.root = root;
+	return 0;
+}
+
+static u64 slot_value(struct dd_page *page, unsigned int slot)
+{
+	u64 entry;
+
+	mutex_lock(&page->lock);
+	entry = dd_map_get(page->data, slot);
+	mutex_unlock(&page->lock);
+	return entry;
+}
+
+/* Returns the lowest page that exists on the path to a logical block, or an error. */
+static struct dd_page *lowest_page(struct dd_volume *vol, u64 logical, bool may_wait)
+{
+	struct dd_page *page = NULL;
+	unsigned int level;
+
+	/* Pages are cached by range, so the walk can start from below. The root is always there. */
+	for (level = 0; !page; level++)
+		page = dd_page_peek(vol, map_id(logical, level));
+
+	while (!IS_ERR(page) && page->id.level) {
+		const u64 child = slot_value(page, dd_map_slot(logical, page->id.level));
+
+		if (!child)
+			break;
+		level = page->id.level - 1;
+		dd_page_put(vol, page);
+		if (!may_wait)
+			return ERR_PTR(-EAGAIN);
+		page = dd_map_page(vol, map_id(logical, level), child & ~ENTRY_FRESH);
+	}
+	return page;
+}
+
+static struct dd_page *find_leaf(struct dd_volume *vol, u64 logical, bool may_wait, u64 *hole_end)
+{
+	struct dd_page *page = lowest_page(vol, logical, may_wait);
+
+	if (IS_ERR(page) || !page->id.level)
+		return page;
+	if (hole_end)
+		*hole_end = round_up(logical + 1, 1ULL << (DD_MAP_SHIFT * page->id.level));
+	dd_page_put(vol, page);
+	return NULL;
+}
+
+struct dd_page *dd_map_peek(struct dd_volume *vol, u64 logical)
+{
+	return find_leaf(vol, logical, false, NULL);
+}
+
+struct dd_page *dd_map_find(struct dd_volume *vol, u64 logical, u64 *hole_end)
+{
+	return find_leaf(vol, logical, true, hole_end);
+}
+
+static void set_child(struct dd_page *child, u64 flags)
+{
+	struct dd_page *parent = child->map.parent;
+
+	mutex_lock(&parent->lock);
+	dd_map_set(parent->data, child->id.index % DD_MAP_SLOTS, child->block | flags);
+	mutex_unlock(&parent->lock);
+}
+
+/* The page is on the fresh list before anyone can put an entry in it. */
+static int fill_fresh(struct dd_volume *vol, struct dd_page *page, void *parent)
+{
+	struct dd_cache *cache = &vol->cache;
+
+	memset(page->data, 0, DD_BLOCK_SIZE);
+	dd_page_hold(vol, parent);
+	page->map.parent = parent;
+	set_child(page, ENTRY_FRESH);
+
+	dd_page_hold(vol, page);
+	atomic_long_inc(&cache->dirty_pages);
+	spin_lock(&cache->dirty_lock);
+	list_add_tail(&page->map.fresh, &cache->dirty[DD_DIRTY_FRESH]);
+	spin_unlock(&cache->dirty_lock);
+	dd_commit_later(vol, DD_DIRTY_FRESH);
+	return 0;
+}
+
+struct dd_page *dd_map_create(struct dd_volume *vol, struct dd_cursor *cursor, u64 logical)
+{
+	struct dd_page *page;
+
+	mutex_lock(&vol->map.grow_lock);
+	page = lowest_page(vol, logical, true);
+	while (!IS_ERR(page) && page->id.level) {
+		struct dd_page *parent = page;
+		u64 block;
+		int err = dd_alloc_tree_page(vol, cursor, &block);
+
+		page = err ? ERR_PTR(err) : dd_page_get(vol, map_id(logical, parent->id.level - 1),
+							block, fill_fresh, parent);
+		dd_page_put(vol, parent);
+	}
+	mutex_unlock(&vol->map.grow_lock);
+	return page;
+}
+
+u64 dd_map_entry(struct dd_page *leaf, u64 logical)
+{
+	return leaf ? slot_value(leaf, dd_map_slot(logical, 0)) : 0;
+}
+
+unsigned int dd_map_extent(struct dd_page *leaf, u64 logical, unsigned int most, u64 *entry)
+{
+	const unsigned int slot = dd_map_slot(logical, 0);
+	unsigned int length = 1, step;
+
+	most = min(most, DD_MAP_SLOTS - slot);
+	*entry = 0;
+	if (!leaf)
+		return most;
+
+	mutex_lock(&leaf->lock);
+	*entry = dd_map_get(leaf->data, slot);
+	step = dd_entry_has_block(*entry);
+	while (length < most && dd_map_get(leaf->data, slot + length) == *entry + length * step)
+		length++;
+	mutex_unlock(&leaf->lock);
+	return length;
+}
+
+static bool note_drop(struct dd_volume *vol, struct dd_page *leaf, u64 block)
+{
+	struct dd_drop *drop;
+
+	if (!list_empty(&leaf->map.drops)) {
+		drop = list_last_entry(&leaf->map.drops, struct dd_drop, node);
+		if (drop->block + drop->count == block && drop->count < DD_MAP_SLOTS) {
+			drop->count++;
+			return true;
+		}
+	}
+	drop = mempool_alloc(&vol->map.drop_pool, GFP_NOWAIT | __GFP_NOWARN);
+	if (!drop)
+		return false;
+	*drop = (struct dd_drop){ .leaf = leaf->id.index, .block = block, .count = 1 };
+	list_add_tail(&drop->node, &leaf->map.drops);
+	atomic_long_inc(&vol->map.drops);
+	return true;
+}
+
+static int try_publish(struct dd_volume *vol, struct dd_page *leaf, unsigned int slot, u64 entry)
+{
+	const u64 old = dd_map_get(leaf->data, slot);
+
+	if (!dd_is_writable(vol))
+		return -EIO;
+	if (dd_entry_has_block(old) && !note_drop(vol, leaf, old))
+		return -ENOMEM;
+	dd_map_set(leaf->data, slot, entry);
+	dd_page_dirty(vol, leaf, DD_DIRTY_LEAVES);
+	return 0;
+}
+
+int dd_map_publish(struct dd_volume *vol, struct dd_page *leaf, u64 logical, u64 entry)
+{
+	for (;;) {
+		int err;
+
+		mutex_lock(&leaf->lock);
+		err = try_publish(vol, leaf, dd_map_slot(logical, 0), entry);
+		mutex_unlock(&leaf->lock);
+		if (err != -ENOMEM)
+			return err;
+		/* That refills the pool. */
+		dd_commit_wait(vol);
+	}
+}
+
+u64 dd_map_committed_child(struct dd_page *page, unsigned int slot)
+{
+	const u64 entry = slot_value(page, slot);
+
+	return entry & ENTRY_FRESH ? 0 : entry;
+}
+
+void dd_map_write_fresh(struct dd_volume *vol, struct list_head *fresh)
+{
+	struct dd_page *page;
+
+	dd_dirty_take(vol, DD_DIRTY_FRESH, fresh);
+	list_for_each_entry(page, fresh, map.fresh) {
+		void *empty = memset(dd_writer_buffer(vol), 0, DD_BLOCK_SIZE);
+
+		dd_writer_add(vol, empty, page->block, page->id);
+	}
+}
+
+static void write_parent(struct dd_volume *vol, struct dd_page *parent)
+{
+	void *copy = dd_writer_buffer(vol);
+	unsigned int slot;
+
+	mutex_lock(&parent->lock);
+	memcpy(copy, parent->data, DD_BLOCK_SIZE);
+	mutex_unlock(&parent->lock);
+	for (slot = 0; slot < DD_MAP_SLOTS; slot++)
+		if (dd_map_get(copy, slot) & ENTRY_FRESH)
+			dd_map_set(copy, slot, 0);
+	dd_writer_add(vol, copy, parent->block, parent->id);
+}
+
+int dd_map_link_fresh(struct dd_volume *vol, struct list_head *fresh)
+{
+	struct dd_page *page, *next;
+	LIST_HEAD(parents);
+	int err;
+
+	list_for_each_entry(page, fresh, map.fresh) {
+		set_child(page, 0);
+		if (list_empty(&page->map.parent->in_commit))
+			list_add_tail(&page->map.parent->in_commit, &parents);
+	}
+	list_for_each_entry_safe(page, next, &parents, in_commit) {
+		list_del_init(&page->in_commit);
+		write_parent(vol, page);
+	}
+	err = dd_writer_sync(vol);
+	if (err)
+		return err;
+
+	list_for_each_entry_safe(page, next, fresh, map.fresh) {
+		list_del(&page->map.fresh);
+		dd_page_put(vol, page->map.parent);
+		page->map.parent = NULL;
+		atomic_long_dec(&vol->cache.dirty_pages);
+		dd_page_put(vol, page);
+	}
+	return 0;
+}
+
+void dd_map_revert(struct dd_volume *vol, struct dd_page *leaf)
+{
+	void *image = vol->writer.buffers[0];
+	unsigned int slot;
+
+	if (leaf->map.parent)
+		memset(image, 0, DD_BLOCK_SIZE);
+	else if (dd_device_block(vol->metadata, REQ_OP_READ | REQ_META, leaf->block, image) ||
+		 dd_map_check(vol, image, leaf->block, leaf->id))
+		for (slot = 0; slot < DD_MAP_SLOTS; slot++)
+			dd_map_set(image, slot, DD_ENTRY_LOST);
+
+	mutex_lock(&leaf->lock);
+	memcpy(leaf->data, image, DD_BLOCK_SIZE);
+	mutex_unlock(&leaf->lock);
+}

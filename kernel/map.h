@@ -1,0 +1,68 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The map from logical to physical blocks. A leaf's entries change only under their range lock,
+ * so whoever holds that lock may rely on what it has read.
+ */
+#ifndef DD_MAP_H
+#define DD_MAP_H
+
+#include "cache.h"
+
+struct dd_cursor;
+
+/* References to consecutive blocks that a leaf no longer holds in memory, but may on disk. */
+struct dd_drop {
+	struct list_head node;
+	u64 leaf;
+	u64 block;
+	unsigned int count;
+};
+
+struct dd_map {
+	struct dd_page *root;
+	struct mutex grow_lock;		/* serialises the creation of pages */
+	mempool_t drop_pool;
+	atomic_long_t drops;
+};
+
+int dd_map_init(struct dd_map *map);
+void dd_map_destroy(struct dd_volume *vol);
+int dd_map_load(struct dd_volume *vol);
+
+/*
+ * Both return the leaf of a logical block, or an error, or NULL if it has none. Peeking never
+ * waits, and fails with -EAGAIN instead. With no leaf, nothing is mapped before *@hole_end.
+ */
+struct dd_page *dd_map_peek(struct dd_volume *vol, u64 logical);
+struct dd_page *dd_map_find(struct dd_volume *vol, u64 logical, u64 *hole_end);
+/* Returns the leaf, made if need be, or an error such as -ENOSPC. Only within an epoch. */
+struct dd_page *dd_map_create(struct dd_volume *vol, struct dd_cursor *cursor, u64 logical);
+
+/* Both take a NULL leaf. The second also counts the entries, up to @most, that continue it. */
+u64 dd_map_entry(struct dd_page *leaf, u64 logical);
+unsigned int dd_map_extent(struct dd_page *leaf, u64 logical, unsigned int most, u64 *entry);
+
+/*
+ * Replaces an entry. The caller's reference to the new block passes to the map, and the commit
+ * drops the old one, whose group the caller has opened. Fails only if the volume is read-only.
+ */
+int dd_map_publish(struct dd_volume *vol, struct dd_page *leaf, u64 logical, u64 entry);
+
+/* The rest is for holders of the commit lock. */
+
+/* The child in a slot of an upper page if its pointer is durable, else 0. */
+u64 dd_map_committed_child(struct dd_page *page, unsigned int slot);
+struct dd_page *dd_map_page(struct dd_volume *vol, struct dd_page_id id, u64 block);
+/* Checks the image of a map page. Damage makes the volume read-only. */
+int dd_map_check(struct dd_volume *vol, const void *data, u64 block, struct dd_page_id id);
+
+/* Starts to write all fresh pages, empty, and moves them to @fresh. */
+void dd_map_write_fresh(struct dd_volume *vol, struct list_head *fresh);
+/* Once those are durable: writes and flushes the pointers to them. */
+int dd_map_link_fresh(struct dd_volume *vol, struct list_head *fresh);
+/* Puts back what the disk holds of a leaf. */
+void dd_map_revert(struct dd_volume *vol, struct dd_page *leaf);
+void dd_drop_free(struct dd_volume *vol, struct dd_drop *drop);
+void dd_drops_forget(struct dd_volume *vol, struct list_head *drops);
+
+#endif

@@ -1,0 +1,36 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Discards freed blocks on the device below, in the background. What is queued is only a hint,
+ * and the blocks may be reused at once: the worker looks again under the count page's lock, and
+ * keeps the allocator off that part of the page until its discards have ended.
+ */
+#ifndef DD_PASSDOWN_H
+#define DD_PASSDOWN_H
+
+#include <linux/mutex.h>
+#include <linux/wait.h>
+#include <linux/workqueue.h>
+
+struct dd_volume;
+
+struct dd_passdown {
+	struct dd_freed *open;		/* being filled, under the commit lock */
+	spinlock_t lock;		/* guards the queue */
+	struct list_head queue;
+	atomic_t backlog;
+	wait_queue_head_t progress;
+	struct mutex busy_lock;		/* held while any block is being discarded */
+	struct work_struct work;
+};
+
+void dd_passdown_init(struct dd_passdown *passdown);
+
+/* For the commit: note each freed block, in ascending order, and then start. */
+void dd_passdown_note(struct dd_volume *vol, u64 block);
+void dd_passdown_start(struct dd_volume *vol);
+
+/* Holds back a discard from above while the device below is far behind. */
+void dd_passdown_throttle(struct dd_volume *vol);
+void dd_passdown_drain(struct dd_volume *vol);
+
+#endif

@@ -1,0 +1,357 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include <linux/delay.h>
+#include <linux/kthread.h>
+#include <linux/sched/mm.h>
+
+#include "volume.h"
+
+/* A directory this short is summed before the first request. */
+#define PAGES_SUMMED_AT_ONCE 8
+
+static u32 *count_of(struct dd_volume *vol, u64 block, enum dd_use use)
+{
+	const struct dd_place place = dd_place_of(&vol->geo, block, use);
+	const struct dd_recount *recount = &vol->recount;
+	unsigned int low = 0, high = recount->size;
+
+	while (low < high) {
+		const struct dd_tally *tally = &recount->batch[(low + high) / 2];
+
+		if (tally->group == place.group)
+			return &tally->counts[place.slot];
+		if (tally->group < place.group)
+			low = (low + high) / 2 + 1;
+		else
+			high = (low + high) / 2;
+	}
+	return NULL;
+}
+
+static int count_block(struct dd_volume *vol, u64 holder, u64 block, enum dd_use use)
+{
+	u32 *count = count_of(vol, block, use);
+
+	if (!count)
+		return 0;
+	if (use == DD_USE_TREE ? *count : *count >= DD_COUNT_MAX)
+		return dd_damaged(vol, holder, "The map uses one block for two things");
+	*count = use == DD_USE_TREE ? DD_COUNT_TREE : *count + 1;
+	return 0;
+}
+
+int dd_recount_drop(struct dd_volume *vol, u64 leaf, u64 block)
+{
+	u32 *count = count_of(vol, block, DD_USE_DATA);
+
+	if (!count || leaf >= vol->recount.next_leaf)
+		return 0;
+	if (!*count || *count == DD_COUNT_TREE)
+		return dd_damaged(vol, block, "A leaf changed on disk during the recount");
+	--*count;
+	return 0;
+}
+
+static int keep_going(struct dd_volume *vol)
+{
+	cond_resched();
+	return kthread_should_stop() || !dd_is_writable(vol) ? -EINTR : 0;
+}
+
+static struct dd_page_id child_id(const struct dd_page *parent, unsigned int slot)
+{
+	return (struct dd_page_id){
+		parent->id.index * DD_MAP_SLOTS + slot, DD_KIND_MAP, parent->id.level - 1
+	};
+}
+
+static void note_progress(struct dd_volume *vol, unsigned int pages)
+{
+	struct dd_recount *recount = &vol->recount;
+	const u64 total = max_t(u64, atomic64_read(&vol->groups.tree_used), 1);
+	u64 scan;
+
+	recount->pages_scanned += pages;
+	scan = min_t(u64, div64_u64(100 * recount->pages_scanned, total), 99);
+	WRITE_ONCE(recount->percent,
+		   max_t(u64, recount->percent,
+			 div64_u64(100 * recount->cleared + scan * recount->size, recount->suspects)));
+}
+
+static int count_leaf(struct dd_volume *vol, const void *leaf, u64 block, struct dd_page_id id)
+{
+	int err = dd_map_check(vol, leaf, block, id) ?: count_block(vol, block, block, DD_USE_TREE);
+	unsigned int slot;
+
+	for (slot = 0; !err && slot < DD_MAP_SLOTS; slot++) {
+		const u64 entry = dd_map_get(leaf, slot);
+
+		if (dd_entry_has_block(entry))
+			err = count_block(vol, block, entry, DD_USE_DATA);
+	}
+	return err;
+}
+
+/* Reads the leaves in some slots of their parent, past the cache and with the writer's buffers. */
+static int scan_leaves(struct dd_volume *vol, struct dd_page *parent, unsigned int first)
+{
+	void **buffers = vol->writer.buffers;
+	unsigned int i, leaves = 0;
+	struct dd_batch batch;
+	struct blk_plug plug;
+	int err;
+
+	mutex_lock(&vol->commit.lock);
+	dd_batch_init(&batch, vol, vol->metadata, REQ_OP_READ | REQ_META);
+	blk_start_plug(&plug);
+	/* Backwards, since map pages are allocated from the top down. */
+	for (i = DD_WRITER_BUFFERS; i--;) {
+		const u64 block = dd_map_committed_child(parent, first + i);
+
+		if (block)
+			dd_batch_add(&batch, block, buffers[i], i + 1);
+		leaves += block != 0;
+	}
+	err = dd_batch_wait(&batch);
+	blk_finish_plug(&plug);
+
+	for (i = 0; !err && i < DD_WRITER_BUFFERS; i++) {
+		const u64 block = dd_map_committed_child(parent, first + i);
+
+		if (block)
+			err = count_leaf(vol, buffers[i], block, child_id(parent, first + i));
+	}
+	vol->recount.next_leaf = child_id(parent, first + DD_WRITER_BUFFERS).index;
+	note_progress(vol, leaves);
+	mutex_unlock(&vol->commit.lock);
+	dd_count(vol, DD_STAT_METADATA_READS, leaves);
+	return err;
+}
+
+/*
+ * Pages that appear during the scan are skipped or not, which makes no difference: they lie in no
+ * suspect group and point into none. The recursion is as deep as the tree.
+ */
+static int scan(struct dd_volume *vol, struct dd_page *page)
+{
+	unsigned int slot;
+	int err = 0;
+
+	if (page->id.level == 1) {
+		for (slot = 0; !err && slot < DD_MAP_SLOTS; slot += DD_WRITER_BUFFERS)
+			err = keep_going(vol) ?: scan_leaves(vol, page, slot);
+		return err;
+	}
+
+	for (slot = 0; !err && slot < DD_MAP_SLOTS; slot++) {
+		const u64 block = dd_map_committed_child(page, slot);
+		struct dd_page *child;
+
+		if (!block)
+			continue;
+		child = dd_map_page(vol, child_id(page, slot), block);
+		if (IS_ERR(child))
+			return PTR_ERR(child);
+		mutex_lock(&vol->commit.lock);
+		err = count_block(vol, page->block, block, DD_USE_TREE);
+		note_progress(vol, 1);
+		mutex_unlock(&vol->commit.lock);
+		err = err ?: scan(vol, child);
+		dd_page_put(vol, child);
+	}
+	return err;
+}
+
+/* Writes a group's count pages. None is cached: nobody reads a suspect group's. */
+static int rebuild(struct dd_volume *vol, const struct dd_tally *tally)
+{
+	struct dd_descriptor desc = {};
+	unsigned int page, slot;
+
+	for (page = 0; page < DD_COUNT_PAGES; page++) {
+		const struct dd_page_id id = { dd_table_index(tally->group, page), DD_KIND_COUNTS, 0 };
+		const u32 *counts = tally->counts + page * DD_COUNT_SLOTS;
+		void *buffer;
+
+		if (!memchr_inv(counts, 0, DD_COUNT_SLOTS * sizeof(*counts)))
+			continue;
+		buffer = memset(dd_writer_buffer(vol), 0, DD_BLOCK_SIZE);
+		for (slot = 0; slot < DD_COUNT_SLOTS; slot++) {
+			dd_count_set(buffer, slot, counts[slot]);
+			if (counts[slot] == DD_COUNT_TREE) {
+				le32_add_cpu(&desc.tree_used, 1);
+			} else if (counts[slot]) {
+				le32_add_cpu(&desc.data_used, 1);
+				le64_add_cpu(&desc.references, counts[slot]);
+			}
+		}
+		desc.counts_written |= cpu_to_le64(BIT_ULL(page));
+		dd_writer_add(vol, buffer, dd_table_block(&vol->geo, id), id);
+	}
+	return dd_writer_wait(vol) ?: dd_group_clear(vol, tally->group, &desc);
+}
+
+/* Fills @batch with the next suspects, as far as memory allows, and returns how many. */
+static int gather(struct dd_volume *vol, struct dd_tally *batch, unsigned int most)
+{
+	const u64 end = vol->groups.unsummed_end * DD_DIRECTORY_GROUPS;
+	struct dd_cursor cursor = {};
+	int size = 0, err = 0;
+	u64 group;
+
+	for (group = vol->recount.next_group; group < end && size < most; group++) {
+		err = keep_going(vol) ?: dd_group_seek(vol, &cursor, group);
+		if (err)
+			break;
+		if (!dd_group_is_suspect(&cursor, group))
+			continue;
+		batch[size].group = group;
+		batch[size].counts = kvzalloc(DD_TALLY_BYTES, GFP_KERNEL | __GFP_NOWARN);
+		if (!batch[size].counts) {
+			err = size ? 0 : -ENOMEM;
+			break;
+		}
+		size++;
+	}
+	dd_cursor_release(vol, &cursor);
+	return err ?: size;
+}
+
+static void set_batch(struct dd_volume *vol, struct dd_tally *batch, unsigned int size)
+{
+	mutex_lock(&vol->commit.lock);
+	vol->recount.batch = batch;
+	vol->recount.size = size;
+	vol->recount.next_leaf = 0;
+	vol->recount.pages_scanned = 0;
+	mutex_unlock(&vol->commit.lock);
+}
+
+static int count_batch(struct dd_volume *vol, struct dd_tally *batch, unsigned int size)
+{
+	struct dd_recount *recount = &vol->recount;
+	unsigned int i;
+	int err;
+
+	set_batch(vol, batch, size);
+	err = scan(vol, vol->map.root);
+	for (i = 0; !err && i < size; i++) {
+		mutex_lock(&vol->commit.lock);
+		err = dd_is_writable(vol) ? rebuild(vol, &batch[i]) : -EINTR;
+		mutex_unlock(&vol->commit.lock);
+		if (!err) {
+			recount->cleared++;
+			recount->next_group = batch[i].group + 1;
+		}
+	}
+	set_batch(vol, NULL, 0);
+	return err;
+}
+
+static int recount_some(struct dd_volume *vol)
+{
+	const unsigned int most = dd_config_recount_groups(vol);
+	struct dd_tally *batch = kvcalloc(most, sizeof(*batch), GFP_KERNEL | __GFP_NOWARN);
+	unsigned int i;
+	int result;
+
+	if (!batch)
+		return -ENOMEM;
+	result = gather(vol, batch, most);
+	if (!result)
+		result = dd_damaged(vol, 0, "The directory changed on disk during the recount");
+	if (result > 0)
+		result = count_batch(vol, batch, result);
+	for (i = 0; i < most; i++)
+		kvfree(batch[i].counts);
+	kvfree(batch);
+
+	if (!result) {
+		dd_space_freed(vol);
+		/* Closes the batch's idle groups, so that another crash does not undo the work. */
+		dd_checkpoint_wait(vol);
+		dd_checkpoint_wait(vol);
+	}
+	return result;
+}
+
+static int sum_page(struct dd_volume *vol)
+{
+	const int suspects = dd_groups_sum_page(vol);
+
+	if (suspects < 0)
+		return suspects;
+	vol->recount.suspects += suspects;
+	return 0;
+}
+
+static bool is_summed(struct dd_volume *vol)
+{
+	return vol->groups.summed == vol->groups.unsummed_end;
+}
+
+static bool is_done(struct dd_volume *vol)
+{
+	return is_summed(vol) && vol->recount.cleared == vol->recount.suspects;
+}
+
+static int run_recount(void *context)
+{
+	const unsigned int noio = memalloc_noio_save();
+	struct dd_volume *vol = context;
+	int err = 0;
+
+	while (!err && !is_done(vol) && !kthread_should_stop()) {
+		if (!is_summed(vol)) {
+			err = sum_page(vol);
+			dd_space_freed(vol);
+		} else {
+			err = keep_going(vol) ?: recount_some(vol);
+		}
+		if (err == -ENOMEM) {
+			msleep(100);
+			err = 0;
+		}
+	}
+	if (err == -EIO)
+		dd_stop_writing(vol, "the recount cannot read the metadata");
+	if (is_done(vol)) {
+		WRITE_ONCE(vol->recount.pending, false);
+		dd_config_share_memory(vol);
+		dd_space_freed(vol);
+	}
+	memalloc_noio_restore(noio);
+	return 0;
+}
+
+void dd_recount_start(struct dd_volume *vol)
+{
+	struct dd_recount *recount = &vol->recount;
+	struct task_struct *thread;
+
+	/* A failure is met again by the thread. */
+	while (!is_summed(vol) && vol->groups.summed < PAGES_SUMMED_AT_ONCE && !sum_page(vol))
+		;
+	WRITE_ONCE(recount->pending, !is_done(vol));
+	if (!recount->pending)
+		return;
+
+	dd_config_share_memory(vol);
+	thread = kthread_create(run_recount, vol, "dedup-recount");
+	if (IS_ERR(thread)) {
+		dd_stop_writing(vol, "the recount's thread cannot be started");
+		return;
+	}
+	recount->thread = get_task_struct(thread);
+	wake_up_process(thread);
+}
+
+void dd_recount_stop(struct dd_volume *vol)
+{
+	struct task_struct *thread = vol->recount.thread;
+
+	if (!thread)
+		return;
+	kthread_stop(thread);
+	put_task_struct(thread);
+	vol->recount.thread = NULL;
+}

@@ -1,0 +1,188 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume.h"
+
+/* Links stop short of the limit by more than all the blocks in flight can add by repeating. */
+#define LINK_LIMIT (DD_COUNT_MAX - 2 * DD_BLOCKS_IN_FLIGHT)
+
+static u64 page_bit(const struct dd_page *counts)
+{
+	return BIT_ULL(counts->id.index % 64);
+}
+
+static int fill_counts(struct dd_volume *vol, struct dd_page *page, void *context)
+{
+	struct dd_page *directory = context;
+	u64 written;
+
+	mutex_lock(&directory->lock);
+	written = le64_to_cpu(dd_descriptor_in(directory->data, page->id.index / 64)->counts_written);
+	mutex_unlock(&directory->lock);
+	if (written & page_bit(page))
+		return dd_page_read(vol, page);
+	memset(page->data, 0, DD_BLOCK_SIZE);
+	return 0;
+}
+
+int dd_ref_seek(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place place)
+{
+	const struct dd_page_id id = {
+		dd_table_index(place.group, place.slot / DD_COUNT_SLOTS), DD_KIND_COUNTS, 0
+	};
+
+	return dd_group_seek(vol, cursor, place.group) ?:
+	       dd_cursor_table(vol, cursor, id, fill_counts);
+}
+
+static struct dd_place data_place(struct dd_volume *vol, u64 block)
+{
+	return dd_place_of(&vol->geo, block, DD_USE_DATA);
+}
+
+/* Returns a block's count with its page locked, or an error: -EBUSY for a suspect group. */
+static int lock_any_count(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
+{
+	const struct dd_place place = data_place(vol, block);
+	int err = dd_group_seek(vol, cursor, place.group);
+
+	if (err)
+		return err;
+	if (dd_group_is_suspect(cursor, place.group))
+		return -EBUSY;
+	err = dd_ref_seek(vol, cursor, place);
+	if (err)
+		return err;
+	mutex_lock(&cursor->table->lock);
+	return dd_count_get(cursor->table->data, block % DD_COUNT_SLOTS);
+}
+
+/* The same for a block that the caller knows to be referenced. */
+static int lock_count(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
+{
+	const int count = lock_any_count(vol, cursor, block);
+
+	if (count && count != DD_COUNT_TREE)
+		return count;
+	mutex_unlock(&cursor->table->lock);
+	return dd_damaged(vol, cursor->table->block, "A mapped block is not counted as data");
+}
+
+/* Records a change to the locked count page in its group's descriptor. */
+static int account(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_change change)
+{
+	struct dd_page *directory = cursor->directory, *counts = cursor->table;
+	const u64 group = counts->id.index / 64;
+	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
+	int err;
+
+	mutex_lock(&directory->lock);
+	change.tables = !(le64_to_cpu(desc->counts_written) & page_bit(counts));
+	desc->counts_written |= cpu_to_le64(page_bit(counts));
+	err = dd_group_account(vol, directory, group, change);
+	mutex_unlock(&directory->lock);
+	dd_page_dirty(vol, counts, DD_DIRTY_TABLES);
+	return err;
+}
+
+static int add_reference(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, u32 count)
+{
+	dd_count_set(cursor->table->data, block % DD_COUNT_SLOTS, count + 1);
+	return account(vol, cursor, (struct dd_change){ .references = 1 });
+}
+
+int dd_ref_link(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, const u8 *digest)
+{
+	const int count = dd_group_open(vol, cursor, data_place(vol, block).group) ?:
+			  lock_any_count(vol, cursor, block);
+	int result = 0;
+
+	if (count < 0)
+		return count == -EBUSY ? 0 : count;
+	if (count && count < LINK_LIMIT && dd_index_confirms(&vol->index, block, digest))
+		result = add_reference(vol, cursor, block, count) ?: 1;
+	mutex_unlock(&cursor->table->lock);
+	return result;
+}
+
+int dd_ref_repeat(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
+{
+	int result = dd_group_open(vol, cursor, data_place(vol, block).group) ?:
+		     lock_count(vol, cursor, block);
+
+	if (result < 0)
+		return result;
+	result = add_reference(vol, cursor, block, result);
+	mutex_unlock(&cursor->table->lock);
+	return result;
+}
+
+int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
+{
+	const int count = lock_count(vol, cursor, block);
+
+	if (count < 0)
+		return count == -EBUSY ? 0 : count;
+	if (count == 1)
+		dd_index_forget(&vol->index, block);
+	mutex_unlock(&cursor->table->lock);
+	return count == 1;
+}
+
+bool dd_slot_is_free(struct dd_volume *vol, struct dd_page *counts, struct dd_place place)
+{
+	const unsigned int slot = place.slot % DD_COUNT_SLOTS;
+
+	return !dd_count_get(counts->data, slot) &&
+	       (slot < counts->busy.first || slot >= counts->busy.end) &&
+	       dd_block_at(&vol->geo, place.group, place.slot) != DD_BACKUP_SUPER_BLOCK;
+}
+
+int dd_ref_take(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place place,
+		unsigned int most, enum dd_use use)
+{
+	int err = dd_group_open(vol, cursor, place.group) ?: dd_ref_seek(vol, cursor, place);
+	struct dd_change change = {};
+	int taken;
+
+	if (err)
+		return err;
+	most = min(most, DD_COUNT_SLOTS - place.slot % DD_COUNT_SLOTS);
+
+	mutex_lock(&cursor->table->lock);
+	for (taken = 0; taken < most && dd_slot_is_free(vol, cursor->table, place); taken++)
+		dd_count_set(cursor->table->data, place.slot++ % DD_COUNT_SLOTS,
+			     use == DD_USE_TREE ? DD_COUNT_TREE : 1);
+	if (use == DD_USE_TREE)
+		change.tree = taken;
+	else
+		change.data = change.references = taken;
+	if (taken)
+		err = account(vol, cursor, change);
+	mutex_unlock(&cursor->table->lock);
+	return err ?: taken;
+}
+
+int dd_ref_put(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
+{
+	const int count = lock_count(vol, cursor, block);
+	const bool last = count == 1;
+	int err;
+
+	if (count < 0)
+		return count;
+	if (last)
+		dd_index_forget(&vol->index, block);
+	dd_count_set(cursor->table->data, block % DD_COUNT_SLOTS, count - 1);
+	err = account(vol, cursor, (struct dd_change){ .data = -last, .references = -1 });
+	mutex_unlock(&cursor->table->lock);
+	return err ?: last;
+}
+
+int dd_ref_read(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
+{
+	const int count = lock_any_count(vol, cursor, block);
+
+	if (count < 0)
+		return count == -EBUSY ? 0 : count;
+	mutex_unlock(&cursor->table->lock);
+	return count == DD_COUNT_TREE ? 0 : count;
+}

@@ -1,0 +1,42 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Reference counts. In memory a count is the block's map entries, plus its drops that await a
+ * commit, plus the references of requests in flight. A count page's lock makes a change to a
+ * count and the matching look at the index one step, which is what makes sharing safe.
+ *
+ * All of these may wait for I/O. Those that change a count work only within an epoch, or for the
+ * commit.
+ */
+#ifndef DD_REFCOUNT_H
+#define DD_REFCOUNT_H
+
+#include "group.h"
+
+/* Points the cursor at the count page of a place, in a group that is not suspect. */
+int dd_ref_seek(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place place);
+
+/* Returns 1 with a new reference if the index still has @digest for the block, else 0. */
+int dd_ref_link(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, const u8 *digest);
+/* One more reference to a block that the caller has just linked, allocated or seized. */
+int dd_ref_repeat(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
+
+/*
+ * For the holder of the range lock on an entry that points to the block. Returns 1 if that is its
+ * only reference; nobody can then link to it before it is back in the index. Else returns 0.
+ */
+int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
+
+/* Takes free slots from @place on, up to @most and within one count page. Returns how many. */
+int dd_ref_take(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place place,
+		unsigned int most, enum dd_use use);
+
+/* Drops a reference in an open group. Returns 1 if it was the last, 0, or -EBUSY if suspect. */
+int dd_ref_put(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
+
+/* Returns a data block's count, or 0 if its group is suspect or the block is no longer data. */
+int dd_ref_read(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
+
+/* With the count page locked. */
+bool dd_slot_is_free(struct dd_volume *vol, struct dd_page *counts, struct dd_place place);
+
+#endif

@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+/* The values behind the table of counters. */
+#include "volume.h"
+
+static u64 total(struct dd_volume *vol, enum dd_counter counter)
+{
+	u64 sum = 0;
+	int cpu;
+
+	for_each_possible_cpu(cpu)
+		sum += data_race(per_cpu_ptr(vol->totals, cpu)->value[counter]);
+	return sum;
+}
+
+static u64 value_of(struct dd_volume *vol, enum dd_counter counter)
+{
+	const struct dd_space_figures space = dd_space_figures(vol);
+	const u64 mapped = atomic64_read(&vol->groups.references);
+	const bool recounting = READ_ONCE(vol->recount.pending);
+
+	switch (counter) {
+	case DD_STAT_LOGICAL_BLOCKS:
+		return vol->geo.logical_blocks;
+	case DD_STAT_LOGICAL_MAPPED:
+		return mapped;
+	case DD_STAT_DATA_USED:
+		return space.data_used;
+	case DD_STAT_DATA_TOTAL:
+		return space.data_total;
+	case DD_STAT_DATA_SAVED:
+		return mapped - min(mapped, space.data_used);
+	case DD_STAT_RESERVE_BLOCKS:
+		return dd_setting(vol, DD_SET_RESERVE) == DD_RESERVE_HELD ?
+		       dd_operator_reserve(&vol->geo) : 0;
+	case DD_STAT_METADATA_USED:
+		return space.metadata_used;
+	case DD_STAT_METADATA_TOTAL:
+		return space.metadata_total;
+	case DD_STAT_LOW_SPACE:
+		return atomic_read(&vol->space.low);
+	case DD_STAT_RECOUNT_PENDING:
+		return recounting;
+	case DD_STAT_RECOUNT_PERCENT:
+		return recounting ? min(READ_ONCE(vol->recount.percent), 99U) : 100;
+	case DD_STAT_OPEN_GROUPS:
+		return atomic_read(&vol->groups.open);
+	case DD_STAT_INDEX_BYTES:
+		return READ_ONCE(vol->config.index_bytes);
+	case DD_STAT_METADATA_CACHE_BYTES:
+		return READ_ONCE(vol->config.metadata_cache_bytes);
+	case DD_STAT_INDEX_ENTRIES:
+		return dd_index_entries(&vol->index);
+	default:
+		return total(vol, counter);
+	}
+}
+
+void dd_stat_print(struct dd_volume *vol, enum dd_counter counter, char text[DD_VALUE_SIZE])
+{
+	if (dd_counters[counter].type == DD_COUNTER_MODE)
+		strscpy(text, dd_mode_names[dd_mode(vol)], DD_VALUE_SIZE);
+	else if (dd_counters[counter].type == DD_COUNTER_FLAG)
+		strscpy(text, value_of(vol, counter) ? "true" : "false", DD_VALUE_SIZE);
+	else
+		snprintf(text, DD_VALUE_SIZE, "%llu", value_of(vol, counter));
+}

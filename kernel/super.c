@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume.h"
+
+static const char *read_header(struct block_device *bdev, void *buffers[DD_SUPER_COPIES],
+			       struct dd_header *header)
+{
+	const void *copies[DD_SUPER_COPIES];
+	unsigned int i;
+
+	if (bdev_is_zoned(bdev))
+		return "Zoned devices are not supported";
+	if (bdev_logical_block_size(bdev) > DD_BLOCK_SIZE)
+		return "Devices with sectors over 4096 bytes are not supported";
+	if (bdev_nr_sectors(bdev) < DD_MIN_DEVICE_BLOCKS * DD_BLOCK_SECTORS)
+		return "A device is smaller than 32 MiB, so it holds no whole volume";
+	for (i = 0; i < DD_SUPER_COPIES; i++)
+		copies[i] = dd_device_block(bdev, REQ_OP_READ | REQ_META, dd_super_block(i),
+					    buffers[i]) ? NULL : buffers[i];
+	return dd_header_read(copies, header);
+}
+
+static const char *devices_fault(struct block_device *data, struct block_device *metadata,
+				 const struct dd_super *super)
+{
+	const struct dd_geometry geo = dd_geometry_of(super);
+
+	if (bdev_nr_sectors(data) < geo.data_blocks * DD_BLOCK_SECTORS)
+		return "The data device is smaller than when it was formatted";
+	if (bdev_nr_sectors(metadata) < geo.metadata_blocks * DD_BLOCK_SECTORS)
+		return "The metadata device is smaller than when it was formatted";
+	if (bdev_logical_block_size(data) > le16_to_cpu(super->sector_size))
+		return "The volume has 512-byte sectors, which the data device cannot serve";
+	return NULL;
+}
+
+static const char *probe(struct block_device *data, struct block_device *metadata,
+			 void *buffers[DD_SUPER_COPIES], struct dd_headers *headers)
+{
+	const bool split = data != metadata;
+	const char *fault = read_header(data, buffers, &headers->label);
+
+	if (fault)
+		return fault;
+	headers->volume = headers->label;
+	/* Say first that no second device is wanted, and only then what is wrong with it. */
+	if (split && headers->label.super.role != DD_ROLE_BOTH)
+		fault = read_header(metadata, buffers, &headers->volume);
+	return fault ?:
+	       dd_pairing_fault(&headers->label.super, split ? &headers->volume.super : NULL) ?:
+	       devices_fault(data, metadata, &headers->volume.super);
+}
+
+const char *dd_super_probe(struct block_device *data, struct block_device *metadata,
+			   struct dd_headers *headers)
+{
+	void *buffers[DD_SUPER_COPIES] = { dd_buffer_alloc(GFP_NOIO), dd_buffer_alloc(GFP_NOIO) };
+	const char *fault = "Out of memory";
+
+	if (buffers[0] && buffers[1])
+		fault = probe(data, metadata, buffers, headers);
+	dd_buffer_free(buffers[0]);
+	dd_buffer_free(buffers[1]);
+	return fault;
+}
+
+/* One at a time, so that even a disk that tears a sector leaves a sound copy. */
+static int write_copies(struct dd_volume *vol, struct block_device *bdev,
+			const struct dd_header *header, unsigned int copies)
+{
+	void *buffer = vol->writer.buffers[0];
+	unsigned int i;
+	int err = 0;
+
+	lockdep_assert_held(&vol->commit.lock);
+	for (i = 0; !err && i < DD_SUPER_COPIES; i++) {
+		if (!(copies & BIT(i)))
+			continue;
+		dd_header_write(header, i, buffer);
+		dd_count(vol, DD_STAT_METADATA_WRITES, 1);
+		if (dd_device_block(bdev, REQ_OP_WRITE | REQ_SYNC | REQ_META, dd_super_block(i),
+				    buffer))
+			return dd_stop_writing(vol, "a superblock write to %pg failed", bdev);
+		err = dd_device_flush(vol, bdev);
+	}
+	return err;
+}
+
+int dd_super_write(struct dd_volume *vol, bool clean)
+{
+	struct dd_super *super = &vol->header.super;
+	struct dd_groups *groups = &vol->groups;
+
+	le64_add_cpu(&super->sequence, 1);
+	super->flags &= ~cpu_to_le64(DD_SUPER_CLEAN);
+	super->flags |= cpu_to_le64(clean ? DD_SUPER_CLEAN : 0);
+	super->data_used = cpu_to_le64(atomic64_read(&groups->data_used));
+	super->tree_used = cpu_to_le64(atomic64_read(&groups->tree_used));
+	super->tables_used = cpu_to_le64(atomic64_read(&groups->tables_used));
+	super->logical_mapped = cpu_to_le64(atomic64_read(&groups->references));
+	super->data_group_hint = cpu_to_le64(READ_ONCE(vol->alloc.rotor[DD_USE_DATA]));
+	super->tree_group_hint = cpu_to_le64(READ_ONCE(vol->alloc.rotor[DD_USE_TREE]));
+	return write_copies(vol, vol->metadata, &vol->header, BIT(DD_SUPER_COPIES) - 1);
+}
+
+int dd_super_mend_label(struct dd_volume *vol, const struct dd_header *label)
+{
+	return dd_is_split(&vol->geo) ? write_copies(vol, vol->data, label, label->bad_copies) : 0;
+}

@@ -1,0 +1,27 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* The superblocks. */
+#ifndef DD_SUPER_H
+#define DD_SUPER_H
+
+#include <dm-dedup/validate.h>
+
+struct block_device;
+struct dd_volume;
+
+struct dd_headers {
+	struct dd_header volume;
+	struct dd_header label;		/* of the data device, if there are two */
+};
+
+/*
+ * Reads and checks a volume's devices, which may be the same, and writes nothing. Returns NULL,
+ * or a constant sentence that names the fault.
+ */
+const char *dd_super_probe(struct block_device *data, struct block_device *metadata,
+			   struct dd_headers *headers);
+
+/* Both are for holders of the commit lock, and flush. A failure makes the volume read-only. */
+int dd_super_write(struct dd_volume *vol, bool clean);
+int dd_super_mend_label(struct dd_volume *vol, const struct dd_header *label);
+
+#endif

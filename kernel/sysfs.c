@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+/* /sys/block/dm-N/dedup: a writable file for each setting, and a read-only one for each counter. */
+#include "volume.h"
+
+#define FILES (DD_SETTING_COUNT + DD_COUNTER_COUNT)
+
+struct dd_file {
+	struct device_attribute attribute;
+	struct dd_volume *vol;
+	unsigned int number;
+};
+
+struct dd_sysfs {
+	struct attribute_group group;
+	struct attribute *attributes[FILES + 1];
+	struct dd_file files[FILES];
+};
+
+static struct dd_file *file_of(struct device_attribute *attribute)
+{
+	return container_of(attribute, struct dd_file, attribute);
+}
+
+static ssize_t show_counter(struct device *dev, struct device_attribute *attribute, char *page)
+{
+	char text[DD_VALUE_SIZE];
+
+	dd_stat_print(file_of(attribute)->vol, file_of(attribute)->number, text);
+	return sysfs_emit(page, "%s\n", text);
+}
+
+static ssize_t show_setting(struct device *dev, struct device_attribute *attribute, char *page)
+{
+	const struct dd_file *file = file_of(attribute);
+	char text[DD_VALUE_SIZE];
+	u64 value;
+
+	dd_config_get(file->vol, file->number, &value);
+	dd_setting_print(file->number, value, text);
+	return sysfs_emit(page, "%s\n", text);
+}
+
+static ssize_t store_setting(struct device *dev, struct device_attribute *attribute,
+			     const char *page, size_t length)
+{
+	const struct dd_file *file = file_of(attribute);
+	const char *fault = dd_settings[file->number].refusal;
+	char text[2 * DD_VALUE_SIZE];
+	u64 value;
+
+	if (strscpy(text, page, sizeof(text)) >= 0)
+		fault = dd_setting_parse(file->number, strim(text), &value);
+	if (fault) {
+		DMERR("%s: %s", file->vol->name, fault);
+		return -EINVAL;
+	}
+	return dd_config_set(file->vol, file->number, value) ?: length;
+}
+
+static struct kobject *parent_of(struct dd_volume *vol)
+{
+	return &disk_to_dev(dm_disk(vol->md))->kobj;
+}
+
+int dd_sysfs_add(struct dd_volume *vol)
+{
+	struct dd_sysfs *sysfs = kzalloc(sizeof(*sysfs), GFP_KERNEL);
+	unsigned int i;
+	int err;
+
+	if (!sysfs)
+		return -ENOMEM;
+	for (i = 0; i < FILES; i++) {
+		struct dd_file *file = &sysfs->files[i];
+		struct attribute *attribute = &file->attribute.attr;
+		const bool is_setting = i < DD_SETTING_COUNT;
+
+		file->vol = vol;
+		file->number = is_setting ? i : i - DD_SETTING_COUNT;
+		file->attribute.show = is_setting ? show_setting : show_counter;
+		file->attribute.store = is_setting ? store_setting : NULL;
+		sysfs_attr_init(attribute);
+		attribute->name = is_setting ? dd_settings[i].key : dd_counters[file->number].key;
+		attribute->mode = is_setting ? 0644 : 0444;
+		sysfs->attributes[i] = attribute;
+	}
+	sysfs->group.name = DD_TARGET_NAME;
+	sysfs->group.attrs = sysfs->attributes;
+
+	err = sysfs_create_group(parent_of(vol), &sysfs->group);
+	if (err)
+		kfree(sysfs);
+	else
+		vol->sysfs = sysfs;
+	return err;
+}
+
+/* Waits for whoever is reading or writing a file. */
+void dd_sysfs_remove(struct dd_volume *vol)
+{
+	if (!vol->sysfs)
+		return;
+	sysfs_remove_group(parent_of(vol), &vol->sysfs->group);
+	kfree(vol->sysfs);
+	vol->sysfs = NULL;
+}

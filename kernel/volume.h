@@ -1,0 +1,177 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * A volume: everything that outlives a table reload. Tables that name the same devices share one.
+ * Each part has its own header, which states its contract.
+ */
+#ifndef DD_VOLUME_H
+#define DD_VOLUME_H
+
+#include <linux/device-mapper.h>
+#include <linux/slab.h>
+
+#include <dm-dedup/counters.h>
+#include <dm-dedup/protocol.h>
+
+#include "alloc.h"
+#include "commit.h"
+#include "compat.h"
+#include "config.h"
+#include "fingerprint.h"
+#include "index.h"
+#include "map.h"
+#include "passdown.h"
+#include "recount.h"
+#include "refcount.h"
+#include "request.h"
+#include "space.h"
+#include "super.h"
+#include "writer.h"
+
+#define DM_MSG_PREFIX DD_TARGET_NAME
+
+/* A work waits only for works further down, so one thread for each queue ensures progress. */
+enum dd_queue {
+	DD_QUEUE_READ,
+	DD_QUEUE_DISCARD,
+	DD_QUEUE_WRITE,
+	DD_QUEUE_SPACE,
+	DD_QUEUE_FINISH,
+	DD_QUEUE_PASSDOWN,
+	DD_QUEUE_COMMIT,
+	DD_QUEUE_COUNT,
+};
+
+enum dd_slab {
+	DD_SLAB_BUFFER,
+	DD_SLAB_PAGE,
+	DD_SLAB_BLOCK,
+	DD_SLAB_DROP,
+	DD_SLAB_COUNT,
+};
+
+extern struct kmem_cache *dd_slabs[DD_SLAB_COUNT];
+
+struct dd_totals {
+	u64 value[DD_COUNTER_COUNT];
+};
+
+struct dd_volume {
+	struct list_head node;		/* these three under the registry's lock */
+	unsigned int users;
+	struct dd_sysfs *sysfs;
+
+	struct mapped_device *md;
+	const char *name;
+	struct block_device *data;
+	struct block_device *metadata;	/* the same as data if there is one device */
+	struct dd_geometry geo;
+	unsigned int sector_size;
+	u32 seed;
+	struct crypto_shash *sha256;	/* NULL with xxhash64 */
+
+	struct mutex state_lock;	/* held to suspend, to resume and by messages that do I/O */
+	bool loaded;
+	bool running;
+
+	enum dd_mode mode;		/* changed only by dd_change_mode() */
+	bool read_only;			/* by its table, whatever the mode */
+	struct mutex event_lock;	/* guards table */
+	struct dm_table *table;
+	struct work_struct event_work;
+
+	struct dd_header header;	/* these three under the commit lock */
+	bool flush_failed;
+	bool reverted;
+
+	struct workqueue_struct *queues[DD_QUEUE_COUNT];
+	struct bio_set bios;
+	struct dd_totals __percpu *totals;
+	atomic_t fingerprint_credit;
+
+	struct dd_config config;
+	struct dd_cache cache;
+	struct dd_map map;
+	struct dd_groups groups;
+	struct dd_alloc alloc;
+	struct dd_index index;
+	struct dd_claims claims;
+	struct dd_locks locks;
+	struct dd_block_pool write_pool;
+	struct dd_block_pool compare_pool;
+	struct dd_commit commit;
+	struct dd_writer writer;
+	struct dd_recount recount;
+	struct dd_space space;
+	struct dd_passdown passdown;
+};
+
+static inline void *dd_buffer_alloc(gfp_t gfp)
+{
+	return kmem_cache_alloc(dd_slabs[DD_SLAB_BUFFER], gfp);
+}
+
+static inline void dd_buffer_free(void *buffer)
+{
+	if (buffer)
+		kmem_cache_free(dd_slabs[DD_SLAB_BUFFER], buffer);
+}
+
+static inline u64 dd_setting(struct dd_volume *vol, enum dd_setting setting)
+{
+	return READ_ONCE(vol->config.in_force[setting]);
+}
+
+static inline void dd_count(struct dd_volume *vol, enum dd_counter counter, u64 events)
+{
+	this_cpu_add(vol->totals->value[counter], events);
+}
+
+static inline enum dd_mode dd_mode(struct dd_volume *vol)
+{
+	const enum dd_mode mode = READ_ONCE(vol->mode);
+
+	return READ_ONCE(vol->read_only) && mode < DD_MODE_RO ? DD_MODE_RO : mode;
+}
+
+static inline bool dd_is_writable(struct dd_volume *vol)
+{
+	return dd_mode(vol) < DD_MODE_RO;
+}
+
+/* volume.c. Neither function does I/O to change the devices. */
+struct dd_volume *dd_volume_create(struct mapped_device *md, struct block_device *data,
+				   struct block_device *metadata, const struct dd_header *header);
+void dd_volume_destroy(struct dd_volume *vol);
+/* @settings is NULL unless the table is a new one. A failure shows in the mode. */
+void dd_volume_resume(struct dd_volume *vol, struct dm_table *table,
+		      const struct dd_layer *settings);
+/* With no request in flight. */
+void dd_volume_suspend(struct dd_volume *vol);
+
+/* mode.c. None of these sleeps. The last two return -EIO. */
+void dd_mode_init(struct dd_volume *vol);
+void dd_raise_event(struct dd_volume *vol);
+bool dd_change_mode(struct dd_volume *vol, enum dd_mode from, enum dd_mode to);
+void dd_fail(struct dd_volume *vol, const char *why);
+__printf(2, 3) int dd_stop_writing(struct dd_volume *vol, const char *why, ...);
+int dd_damaged(struct dd_volume *vol, u64 block, const char *fault);
+
+/* registry.c. One volume for each device, whichever table asks. */
+struct dd_volume *dd_registry_get(struct mapped_device *md, struct block_device *data,
+				  struct block_device *metadata, const char **fault);
+void dd_registry_put(struct dd_volume *vol);
+/* Gives the mapped device's sysfs directory to this volume. */
+void dd_registry_expose(struct dd_volume *vol);
+
+/* stats.c. Safe at any moment, and needs no I/O. */
+void dd_stat_print(struct dd_volume *vol, enum dd_counter counter, char text[DD_VALUE_SIZE]);
+
+/* message.c. Returns what a target's message() does. */
+int dd_message(struct dd_volume *vol, unsigned int argc, char **argv, char *result,
+	       unsigned int maxlen);
+
+/* sysfs.c */
+int dd_sysfs_add(struct dd_volume *vol);
+void dd_sysfs_remove(struct dd_volume *vol);
+
+#endif

@@ -1,0 +1,387 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+/*
+ * A write, under its range lock: copy the data, decide each block's fate, write what must be
+ * written, and only when that has succeeded publish entries and digests.
+ *
+ * The first three steps run on the write queue and may wait for anything. The last runs on the
+ * finish queue, and waits for nothing that a write can hold, so whatever is in flight completes.
+ */
+#include "volume.h"
+
+/* An overwrite this long is worth the upkeep of its fingerprints. */
+#define LONG_WRITE_SECTORS (32 * DD_BLOCK_SECTORS)
+
+static struct dd_page **leaf_of(struct dd_request *req, const struct dd_block *block)
+{
+	return &req->leaves[dd_map_index(block->logical, 0) - dd_map_index(dd_piece_first(req), 0)];
+}
+
+static bool is_written(const struct dd_block *block)
+{
+	return block->fate == DD_FATE_IN_PLACE || block->fate == DD_FATE_NEW;
+}
+
+static bool changes_entry(const struct dd_block *block)
+{
+	return block->target != block->old || block->has_reference;
+}
+
+static int read_entries(struct dd_request *req)
+{
+	u64 logical = dd_piece_first(req);
+	struct dd_block *block;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		block->logical = logical++;
+		if (list_is_first(&block->node, &req->blocks) || !dd_map_slot(block->logical, 0)) {
+			struct dd_page *leaf = dd_map_find(req->vol, block->logical, NULL);
+
+			if (IS_ERR(leaf))
+				return PTR_ERR(leaf);
+			*leaf_of(req, block) = leaf;
+		}
+		block->old = dd_map_entry(*leaf_of(req, block), block->logical);
+	}
+	return 0;
+}
+
+static int read_old_data(struct dd_volume *vol, struct dd_block *block)
+{
+	if (block->old == DD_ENTRY_LOST)
+		return -EIO;
+	if (block->old)
+		return dd_device_block(vol->data, REQ_OP_READ, block->old, block->data);
+	memset(block->data, 0, DD_BLOCK_SIZE);
+	return 0;
+}
+
+static void copy_from_bio(void *to, struct bio *bio, struct bvec_iter *iter, unsigned int bytes)
+{
+	while (bytes) {
+		struct bio_vec vec = bio_iter_iovec(bio, *iter);
+
+		vec.bv_len = min(vec.bv_len, bytes);
+		memcpy_from_bvec(to, &vec);
+		bio_advance_iter_single(bio, iter, vec.bv_len);
+		to += vec.bv_len;
+		bytes -= vec.bv_len;
+	}
+}
+
+/* The caller may change its pages at any time, so they are read exactly once, here. */
+static int copy_data(struct dd_request *req)
+{
+	unsigned int offset = req->sector % DD_BLOCK_SECTORS * DD_SECTOR_SIZE;
+	unsigned int left = req->sectors * DD_SECTOR_SIZE;
+	struct bvec_iter iter = req->bio->bi_iter;
+	struct dd_block *block;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		const unsigned int bytes = min(left, DD_BLOCK_SIZE - offset);
+
+		if (bytes < DD_BLOCK_SIZE && read_old_data(req->vol, block))
+			return -EIO;
+		if (bio_has_data(req->bio))
+			copy_from_bio(block->data + offset, req->bio, &iter, bytes);
+		else
+			memset(block->data + offset, 0, bytes);
+		if (!memchr_inv(block->data, 0, DD_BLOCK_SIZE))
+			block->fate = DD_FATE_ZERO;
+		left -= bytes;
+		offset = 0;
+	}
+	return 0;
+}
+
+/* After the links, so that a block which this request also links to counts as shared. */
+static int choose_in_place(struct dd_request *req, struct dd_cursor *cursor)
+{
+	struct dd_block *block;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		int seized;
+
+		if (block->fate != DD_FATE_OPEN || !dd_entry_has_block(block->old))
+			continue;
+		seized = dd_ref_seize(req->vol, cursor, block->old);
+		if (seized < 0)
+			return seized;
+		if (seized) {
+			block->fate = DD_FATE_IN_PLACE;
+			block->target = block->old;
+		}
+	}
+	return 0;
+}
+
+static int allocate_rest(struct dd_request *req, struct dd_cursor *cursor)
+{
+	unsigned int want = 0;
+	struct dd_block *block;
+	int in_hand = 0;
+	u64 next = 0;
+
+	list_for_each_entry(block, &req->blocks, node)
+		want += block->fate == DD_FATE_OPEN;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		if (block->fate != DD_FATE_OPEN)
+			continue;
+		if (!in_hand) {
+			dd_commit_throttle_pages(req->vol);
+			in_hand = dd_alloc_data(req->vol, cursor, block->logical, want, &next);
+			if (in_hand < 0)
+				return in_hand;
+		}
+		block->fate = DD_FATE_NEW;
+		block->target = next++;
+		block->has_reference = true;
+		in_hand--;
+		want--;
+	}
+	return 0;
+}
+
+static int follow_leaders(struct dd_request *req, struct dd_cursor *cursor)
+{
+	struct dd_block *block;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		int err;
+
+		if (block->fate != DD_FATE_REPEAT)
+			continue;
+		block->target = block->leader->target;
+		err = dd_ref_repeat(req->vol, cursor, block->target);
+		if (err)
+			return err;
+		block->has_reference = true;
+	}
+	return 0;
+}
+
+/* Does now whatever publishing could fail at. */
+static int prepare_entries(struct dd_request *req, struct dd_cursor *cursor)
+{
+	struct dd_block *block;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		struct dd_page *leaf = *leaf_of(req, block);
+		int err = 0;
+
+		if (!changes_entry(block))
+			continue;
+		if (dd_entry_has_block(block->old))
+			err = dd_group_open(req->vol, cursor, block->old / DD_GROUP_BLOCKS);
+		if (err)
+			return err;
+		leaf = leaf ?: dd_map_create(req->vol, cursor, block->logical);
+		if (IS_ERR(leaf))
+			return PTR_ERR(leaf);
+		*leaf_of(req, block) = leaf;
+	}
+	return 0;
+}
+
+static int guard_fingerprints(struct dd_request *req, struct dd_cursor *cursor)
+{
+	const bool cheap = req->hashed && req->sectors >= LONG_WRITE_SECTORS;
+	struct dd_block *block;
+	bool unsynced = false;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		int result;
+
+		if (block->fate != DD_FATE_IN_PLACE)
+			continue;
+		result = dd_fingerprint_guard(req->vol, cursor, block->target, cheap);
+		if (result < 0)
+			return result;
+		unsynced |= result;
+	}
+	if (unsynced)
+		dd_commit_wait(req->vol);
+	return 0;
+}
+
+static int plan(struct dd_request *req, struct dd_cursor *cursor)
+{
+	struct dd_volume *vol = req->vol;
+	int err = dd_is_writable(vol) ? 0 : -EIO;
+
+	err = err ?: read_entries(req);
+	err = err ?: copy_data(req);
+	if (!err && dd_setting(vol, DD_SET_POLICY) != DD_POLICY_OFF)
+		err = dd_deduplicate(req, cursor);
+	err = err ?: choose_in_place(req, cursor);
+	err = err ?: allocate_rest(req, cursor);
+	err = err ?: follow_leaders(req, cursor);
+	err = err ?: prepare_entries(req, cursor);
+	err = err ?: guard_fingerprints(req, cursor);
+	return dd_is_writable(vol) ? err : -EIO;
+}
+
+int dd_block_unreference(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
+{
+	if (!block->has_reference || !dd_is_writable(vol))
+		return 0;
+	block->has_reference = false;
+	if (dd_ref_put(vol, cursor, block->target) >= 0)
+		return 0;
+	return dd_stop_writing(vol, "a reference count cannot be read");
+}
+
+/* Gives back all that the piece holds but its range lock. */
+static void release(struct dd_request *req, struct dd_cursor *cursor)
+{
+	struct dd_volume *vol = req->vol;
+	struct dd_block *block;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		dd_block_unreference(vol, cursor, block);
+		dd_claim_release(&vol->claims, &block->claim);
+	}
+	dd_cursor_release(vol, cursor);
+	dd_page_put(vol, req->leaves[0]);
+	dd_page_put(vol, req->leaves[1]);
+	dd_epoch_leave(vol, req->epoch);
+	dd_blocks_put(&vol->write_pool, &req->blocks);
+}
+
+/* After a failed write the content is unknown, and so is the fingerprint. */
+static int record_fingerprints(struct dd_request *req, struct dd_cursor *cursor)
+{
+	const bool known = req->hashed && !req->batch.status;
+	struct dd_block *block;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		const bool cheap = block->fate == DD_FATE_NEW || req->sectors >= LONG_WRITE_SECTORS;
+
+		if (is_written(block) &&
+		    dd_fingerprint_record(req->vol, cursor, block->target,
+					  known ? dd_fingerprint_of(block->digest) : 0, cheap))
+			return dd_stop_writing(req->vol, "a directory page cannot be read");
+	}
+	return 0;
+}
+
+static int publish(struct dd_request *req)
+{
+	struct dd_volume *vol = req->vol;
+	struct dd_block *block;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		/* Before the entry, which passes on the reference that keeps the block ours. */
+		if (req->hashed && is_written(block))
+			dd_index_add(&vol->index, block->target, block->digest);
+		if (!changes_entry(block))
+			continue;
+		if (dd_map_publish(vol, *leaf_of(req, block), block->logical, block->target))
+			return -EIO;
+		block->has_reference = false;
+	}
+	return 0;
+}
+
+static void count_fates(struct dd_request *req)
+{
+	unsigned int fates[DD_FATE_NEW + 1] = {}, duplicates;
+	struct dd_volume *vol = req->vol;
+	struct dd_block *block;
+
+	list_for_each_entry(block, &req->blocks, node)
+		fates[block->fate]++;
+	duplicates = fates[DD_FATE_KEPT] + fates[DD_FATE_LINKED] + fates[DD_FATE_REPEAT];
+	dd_count(vol, DD_STAT_BLOCKS_NEW, fates[DD_FATE_NEW]);
+	dd_count(vol, DD_STAT_BLOCKS_IN_PLACE, fates[DD_FATE_IN_PLACE]);
+	dd_count(vol, DD_STAT_BLOCKS_ZERO, fates[DD_FATE_ZERO]);
+	dd_count(vol, DD_STAT_BLOCKS_DUPLICATE, duplicates);
+	if (duplicates && !fates[DD_FATE_NEW] && !fates[DD_FATE_IN_PLACE] && bio_has_data(req->bio))
+		dd_count(vol, DD_STAT_WRITES_REMOVED, 1);
+}
+
+static void finish(struct dd_request *req)
+{
+	blk_status_t status = req->batch.status;
+	struct dd_cursor cursor = {};
+
+	if (!dd_is_writable(req->vol) || record_fingerprints(req, &cursor) ||
+	    (!status && publish(req)))
+		status = BLK_STS_IOERR;
+	if (!status)
+		count_fates(req);
+	release(req, &cursor);
+	dd_piece_done(req, status);
+}
+
+static void run_finish(struct work_struct *work)
+{
+	struct dd_request *req = dd_request_of(work);
+
+	/* Before anything can point to this data, and before the write is acknowledged. */
+	dd_commit_data_written(req->vol);
+	finish(req);
+}
+
+static void data_written(struct dd_batch *batch)
+{
+	struct dd_request *req = container_of(batch, struct dd_request, batch);
+
+	INIT_WORK(&req->lock.work, run_finish);
+	queue_work(req->vol->queues[DD_QUEUE_FINISH], &req->lock.work);
+}
+
+static void submit(struct dd_request *req)
+{
+	const blk_opf_t hints = REQ_SYNC | REQ_IDLE | REQ_META | REQ_PRIO | REQ_BACKGROUND;
+	unsigned int left = dd_piece_end(req) - dd_piece_first(req);
+	struct dd_volume *vol = req->vol;
+	struct dd_block *block;
+	struct blk_plug plug;
+
+	dd_batch_init(&req->batch, vol, vol->data, REQ_OP_WRITE | (req->bio->bi_opf & hints));
+	req->batch.origin = req->bio;
+	blk_start_plug(&plug);
+	list_for_each_entry(block, &req->blocks, node) {
+		if (is_written(block))
+			dd_batch_add(&req->batch, block->target, block->data, left);
+		left--;
+	}
+	if (req->batch.open)
+		dd_batch_submit(&req->batch, data_written);
+	else
+		finish(req);
+	blk_finish_plug(&plug);
+}
+
+void dd_write_piece(struct dd_request *req)
+{
+	struct dd_volume *vol = req->vol;
+	struct dd_cursor cursor = {};
+	int err;
+
+	dd_commit_throttle(vol);
+	INIT_LIST_HEAD(&req->blocks);
+	dd_blocks_get(&vol->write_pool, dd_piece_end(req) - dd_piece_first(req), &req->blocks);
+	req->leaves[0] = NULL;
+	req->leaves[1] = NULL;
+	req->hashed = false;
+	req->epoch = dd_epoch_enter(vol);
+
+	err = plan(req, &cursor);
+	if (!err) {
+		dd_cursor_release(vol, &cursor);
+		submit(req);
+		return;
+	}
+	release(req, &cursor);
+	if (err != -ENOSPC) {
+		dd_piece_done(req, BLK_STS_IOERR);
+	} else if (bio_op(req->bio) == REQ_OP_DISCARD) {
+		/* Zeroing part of a shared block takes space, and a discard must not need any. */
+		dd_piece_done(req, BLK_STS_OK);
+	} else {
+		dd_lock_release(&vol->locks, &req->lock);
+		dd_space_await(req);
+	}
+}

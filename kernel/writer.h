@@ -1,0 +1,33 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Writes private copies of metadata pages through a fixed set of buffers. All metadata writes go
+ * through here, under the commit lock, so no two writes of one block are ever in flight.
+ */
+#ifndef DD_WRITER_H
+#define DD_WRITER_H
+
+#include <dm-dedup/format.h>
+
+#include "device.h"
+
+#define DD_WRITER_BUFFERS 64
+
+struct dd_writer {
+	struct dd_batch batch;
+	unsigned int used;
+	bool started;
+	bool failed;
+	bool unflushed;
+	void *buffers[DD_WRITER_BUFFERS];
+};
+
+/* Returns a buffer to fill and pass to dd_writer_add(). Waits if all are in flight. */
+void *dd_writer_buffer(struct dd_volume *vol);
+/* Seals and writes a buffer, which must stay untouched until dd_writer_wait(). */
+void dd_writer_add(struct dd_volume *vol, void *buffer, u64 block, struct dd_page_id id);
+
+/* Both make the volume read-only if anything failed. The second flushes if there is a need. */
+int dd_writer_wait(struct dd_volume *vol);
+int dd_writer_sync(struct dd_volume *vol);
+
+#endif
