@@ -37,10 +37,10 @@ enum dd_kind {
 struct dd_trailer {
 	__le64 index;
 	__le64 reserved[2];
+	__le32 checksum;	/* of the UUID, the sector's address and its other 508 bytes */
 	__u8 kind;
 	__u8 level;
-	__le16 magic;
-	__le32 checksum;	/* of the UUID, the sector's address and the 508 bytes before */
+	__le16 magic;		/* last, so that no superblock ends like a partition table */
 };
 
 /*

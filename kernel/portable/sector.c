@@ -9,10 +9,13 @@ static const struct dd_trailer *trailer_of(const void *sector)
 
 static __le32 checksum(const void *sector, __u32 seed, __u64 address)
 {
+	const size_t before = DD_SECTOR_PAYLOAD + offsetof(struct dd_trailer, checksum);
+	const size_t after = before + sizeof(__le32);
 	const __le64 where = __cpu_to_le64(address);
 
 	seed = dd_crc32c(seed, &where, sizeof(where));
-	return __cpu_to_le32(~dd_crc32c(seed, sector, DD_SECTOR_SIZE - sizeof(__le32)));
+	seed = dd_crc32c(seed, sector, before);
+	return __cpu_to_le32(~dd_crc32c(seed, (const __u8 *)sector + after, DD_SECTOR_SIZE - after));
 }
 
 __u32 dd_checksum_seed(const __u8 *uuid)
