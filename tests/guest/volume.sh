@@ -33,9 +33,10 @@ format_volume() {
 	dedupctl format "${VOLUME_DEVICES[@]}" --size "$3" --force "${@:4}" >/dev/null
 }
 
-# volume_table [KEY VALUE]...: sets TABLE. The profile is flash unless given.
+# volume_table [KEY VALUE]...: sets TABLE. Unless given, the profile is flash and the policy full.
 volume_table() {
 	[[ " $* " == *' profile '* ]] || set -- profile flash "$@"
+	[[ " $* " == *' policy '* ]] || set -- policy full "$@"
 	TABLE="0 $VOLUME_SECTORS dedup $VOLUME_DATA $VOLUME_META $# $*"
 }
 
