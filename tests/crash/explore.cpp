@@ -21,8 +21,8 @@ using dedup::Error;
 Contents read_contents(const dedup::Volume& volume) {
   Contents contents;
   dedup::Block bytes;
-  dedup::walk_extents(dedup::Metadata(volume), [&](const dedup::Extent& extent) {
-    if (extent.state != dedup::Extent::State::kData)
+  dedup::walk_extents(dedup::Metadata(volume), [&](const dedup::MapExtent& extent) {
+    if (extent.state != dedup::MapExtent::State::kData)
       throw Error(fmt::format("block {} cannot be read", extent.first.value()));
     for (uint64_t i = 0; i < extent.length; i++) {
       volume.data().read(extent.physical + i, bytes);

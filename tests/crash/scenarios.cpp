@@ -270,8 +270,11 @@ std::vector<Scenario> all_scenarios() {
   }
   // The ordinary random workload must be enough to expose each.
   for (const std::string mutant : {"no-first-flush", "early-free", "unopened-group"}) {
-    scenarios.push_back(
-        {.name = "mutant-" + mutant, .script = mixed, .settings = still, .mutant = mutant});
+    scenarios.push_back({.name = "mutant-" + mutant,
+                         .script = mixed,
+                         .settings = still + " discard_passdown on",
+                         .flush_delay_ms = 4,
+                         .mutant = mutant});
   }
   return scenarios;
 }
