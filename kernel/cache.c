@@ -133,19 +133,35 @@ unsigned long dd_cache_dirty_limit(const struct dd_cache *cache)
 	return READ_ONCE(cache->starved) ? STARVED_DIRTY_LIMIT : READ_ONCE(cache->limit) * 3 / 4;
 }
 
+/* Returns NULL if the system has no page to spare. Any that it has go to the reserve first. */
+static struct dd_page *allocate_fresh(struct dd_cache *cache)
+{
+	const gfp_t gfp = GFP_NOIO | __GFP_NORETRY | __GFP_NOMEMALLOC | __GFP_NOWARN;
+	struct dd_page *page;
+
+	while ((page = alloc_page_and_data(gfp, NULL)) &&
+	       READ_ONCE(cache->pool.curr_nr) < cache->pool.min_nr)
+		mempool_free(page, &cache->pool);
+	/* Set before the reserve is used, so that it cannot all become dirty. */
+	if (READ_ONCE(cache->starved) != !page)
+		WRITE_ONCE(cache->starved, !page);
+	return page;
+}
+
 static struct dd_page *allocate(struct dd_volume *vol)
 {
 	struct dd_cache *cache = &vol->cache;
 	struct dd_page *page;
 
 	evict_down_to(cache, READ_ONCE(cache->limit) - 1);
+	page = allocate_fresh(cache);
 	/* Waiting on the pool would not do: cached pages return to it only when evicted. */
-	while (!(page = mempool_alloc(&cache->pool, GFP_NOWAIT | __GFP_NOWARN))) {
-		if (evict_one(cache))
-			continue;
-		WRITE_ONCE(cache->starved, true);
-		dd_commit_kick(vol);
-		msleep(20);
+	while (!page) {
+		page = mempool_alloc(&cache->pool, GFP_NOWAIT | __GFP_NOWARN);
+		if (!page && !evict_one(cache)) {
+			dd_commit_kick(vol);
+			msleep(20);
+		}
 	}
 	atomic_long_inc(&cache->pages);
 	return page;

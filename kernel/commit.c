@@ -253,7 +253,6 @@ static int checkpoint(struct dd_volume *vol, bool drained, bool all)
 		err = dd_groups_close(vol, all);
 	if (atomic_read(&vol->groups.active_pages) || dd_dirty_any(vol, DD_DIRTY_TABLES))
 		dd_commit_later(vol, DD_DIRTY_TABLES);
-	WRITE_ONCE(vol->cache.starved, false);
 	return err;
 }
 

@@ -147,12 +147,10 @@ int dd_deduplicate(struct dd_request *req, struct dd_cursor *cursor)
 	int err;
 
 	list_for_each_entry(block, &req->blocks, node) {
-		if (block->fate != DD_FATE_OPEN)
-			continue;
-		err = hash_block(vol, block);
-		if (err)
+		if (block->fate != DD_FATE_ZERO && hash_block(vol, block))
 			return -EIO;
-		list_add_tail(&block->by_digest, &sorted);
+		if (block->fate == DD_FATE_OPEN)
+			list_add_tail(&block->by_digest, &sorted);
 		cond_resched();
 	}
 	req->hashed = true;

@@ -89,6 +89,9 @@ static int fill_from_disk(struct dd_volume *vol, struct dd_page *page, void *unu
 		struct dd_descriptor *desc = dd_descriptor_in(page->data, group);
 		const char *fault = dd_descriptor_fault(&vol->geo, group, desc);
 
+		if (!fault && desc->flags & cpu_to_le32(DD_GROUP_OPEN) &&
+		    page->id.index >= vol->groups.unsummed_end)
+			fault = "A group is open although the volume was stopped cleanly";
 		if (fault)
 			return dd_damaged(vol, page->block, fault);
 		if (desc->flags & cpu_to_le32(DD_GROUP_WRITING))
@@ -213,6 +216,8 @@ u64 dd_groups_free(struct dd_volume *vol, enum dd_use use)
 
 void dd_group_unsync(struct dd_volume *vol, struct dd_page *directory, u64 group)
 {
+	/* Its tables cannot be written for now, so it must not be closed either. */
+	directory->dir.touched |= dd_group_bit(group);
 	directory->dir.unsynced |= dd_group_bit(group);
 	dd_page_dirty(vol, directory, DD_DIRTY_DIRECTORY);
 }
@@ -288,9 +293,10 @@ int dd_group_account(struct dd_volume *vol, struct dd_page *directory, u64 group
 	le32_add_cpu(&desc->data_used, change.data);
 	le32_add_cpu(&desc->tree_used, change.tree);
 	le64_add_cpu(&desc->references, change.references);
-	if (directory->id.index < READ_ONCE(groups->summed) ||
-	    directory->id.index >= groups->unsummed_end)
-		add_to_sums(groups, change.data, change.tree, change.references, change.tables);
+	if (directory->id.index >= READ_ONCE(groups->summed) &&
+	    directory->id.index < groups->unsummed_end)
+		return 0;
+	add_to_sums(groups, change.data, change.tree, change.references, change.tables);
 	return 0;
 }
 
@@ -443,16 +449,11 @@ int dd_groups_sum_page(struct dd_volume *vol)
  * A request may have found the group suspect, and so not opened it, for a drop that is still to
  * come. It therefore becomes an ordinary open group, which closes once those have drained.
  */
-int dd_group_clear(struct dd_volume *vol, u64 group, const struct dd_descriptor *rebuilt)
+void dd_group_clear(struct dd_volume *vol, struct dd_page *directory, u64 group,
+		    const struct dd_descriptor *rebuilt)
 {
-	struct dd_cursor cursor = {};
-	int err = dd_group_seek(vol, &cursor, group);
-	struct dd_page *directory = cursor.directory;
-	struct dd_descriptor *desc;
+	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 
-	if (err)
-		return err;
-	desc = dd_descriptor_in(directory->data, group);
 	mutex_lock(&directory->lock);
 	sum_group(vol, directory, group, -1);
 	desc->data_used = rebuilt->data_used;
@@ -465,6 +466,4 @@ int dd_group_clear(struct dd_volume *vol, u64 group, const struct dd_descriptor 
 	smp_store_release(&directory->dir.suspect, directory->dir.suspect & ~dd_group_bit(group));
 	sum_group(vol, directory, group, 1);
 	mutex_unlock(&directory->lock);
-	dd_cursor_release(vol, &cursor);
-	return 0;
 }

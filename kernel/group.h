@@ -111,6 +111,7 @@ bool dd_groups_are_crowded(struct dd_volume *vol);
 /* For the recount: adds the next unsummed page to the sums, and returns its suspects' number. */
 int dd_groups_sum_page(struct dd_volume *vol);
 /* Lifts suspicion from a group whose rebuilt count pages have been written. */
-int dd_group_clear(struct dd_volume *vol, u64 group, const struct dd_descriptor *rebuilt);
+void dd_group_clear(struct dd_volume *vol, struct dd_page *directory, u64 group,
+		    const struct dd_descriptor *rebuilt);
 
 #endif

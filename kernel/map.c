@@ -222,12 +222,13 @@ static int try_publish(struct dd_volume *vol, struct dd_page *leaf, unsigned int
 {
 	const u64 old = dd_map_get(leaf->data, slot);
 
+	/* First, so that a commit which fails from now on finds the leaf and reverts it. */
+	dd_page_dirty(vol, leaf, DD_DIRTY_LEAVES);
 	if (!dd_is_writable(vol))
 		return -EIO;
 	if (dd_entry_has_block(old) && !note_drop(vol, leaf, old))
 		return -ENOMEM;
 	dd_map_set(leaf->data, slot, entry);
-	dd_page_dirty(vol, leaf, DD_DIRTY_LEAVES);
 	return 0;
 }
 

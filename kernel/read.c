@@ -89,6 +89,8 @@ int dd_read_map(struct dd_request *req)
 	struct extent extent;
 	bool locked;
 
+	/* Nobody would poll for a queued read's parts, and no lock should wait on a poller. */
+	bio_clear_polled(bio);
 	dd_count(vol, DD_STAT_READ_REQUESTS, 1);
 	dd_request_set_piece(req, bio->bi_iter.bi_sector, bio_sectors(bio));
 	req->lock.queue = vol->queues[DD_QUEUE_READ];

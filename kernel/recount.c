@@ -162,7 +162,7 @@ static int scan(struct dd_volume *vol, struct dd_page *page)
 }
 
 /* Writes a group's count pages. None is cached: nobody reads a suspect group's. */
-static int rebuild(struct dd_volume *vol, const struct dd_tally *tally)
+static int rebuild(struct dd_volume *vol, struct dd_cursor *cursor, const struct dd_tally *tally)
 {
 	struct dd_descriptor desc = {};
 	unsigned int page, slot;
@@ -187,7 +187,10 @@ static int rebuild(struct dd_volume *vol, const struct dd_tally *tally)
 		desc.counts_written |= cpu_to_le64(BIT_ULL(page));
 		dd_writer_add(vol, buffer, dd_table_block(&vol->geo, id), id);
 	}
-	return dd_writer_wait(vol) ?: dd_group_clear(vol, tally->group, &desc);
+	if (dd_writer_wait(vol))
+		return -EIO;
+	dd_group_clear(vol, cursor->directory, tally->group, &desc);
+	return 0;
 }
 
 /* Fills @batch with the next suspects, as far as memory allows, and returns how many. */
@@ -235,9 +238,15 @@ static int count_batch(struct dd_volume *vol, struct dd_tally *batch, unsigned i
 	set_batch(vol, batch, size);
 	err = scan(vol, vol->map.root);
 	for (i = 0; !err && i < size; i++) {
+		struct dd_cursor cursor = {};
+
+		/* Before the lock: getting a page may take a commit. */
+		err = dd_group_seek(vol, &cursor, batch[i].group);
 		mutex_lock(&vol->commit.lock);
-		err = dd_is_writable(vol) ? rebuild(vol, &batch[i]) : -EINTR;
+		if (!err)
+			err = dd_is_writable(vol) ? rebuild(vol, &cursor, &batch[i]) : -EINTR;
 		mutex_unlock(&vol->commit.lock);
+		dd_cursor_release(vol, &cursor);
 		if (!err) {
 			recount->cleared++;
 			recount->next_group = batch[i].group + 1;

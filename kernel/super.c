@@ -97,6 +97,9 @@ int dd_super_write(struct dd_volume *vol, bool clean)
 	super->tree_used = cpu_to_le64(atomic64_read(&groups->tree_used));
 	super->tables_used = cpu_to_le64(atomic64_read(&groups->tables_used));
 	super->logical_mapped = cpu_to_le64(atomic64_read(&groups->references));
+	/* Totals that started wrong: have the next start sum them again. */
+	if (dd_totals_fault(super))
+		super->flags &= ~cpu_to_le64(DD_SUPER_CLEAN);
 	super->data_group_hint = cpu_to_le64(READ_ONCE(vol->alloc.rotor[DD_USE_DATA]));
 	super->tree_group_hint = cpu_to_le64(READ_ONCE(vol->alloc.rotor[DD_USE_TREE]));
 	return write_copies(vol, vol->metadata, &vol->header, BIT(DD_SUPER_COPIES) - 1);

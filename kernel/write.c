@@ -93,7 +93,7 @@ static int copy_data(struct dd_request *req)
 	return 0;
 }
 
-/* After the links, so that a block which this request also links to counts as shared. */
+/* Comes after the links, so that data which this request moves is still found. */
 static int choose_in_place(struct dd_request *req, struct dd_cursor *cursor)
 {
 	struct dd_block *block;
@@ -211,6 +211,9 @@ static int plan(struct dd_request *req, struct dd_cursor *cursor)
 
 	err = err ?: read_entries(req);
 	err = err ?: copy_data(req);
+	/* Short of space, a link must not make a block shared that could have been overwritten. */
+	if (!err && req->reclaimed)
+		err = choose_in_place(req, cursor);
 	if (!err && dd_setting(vol, DD_SET_POLICY) != DD_POLICY_OFF)
 		err = dd_deduplicate(req, cursor);
 	err = err ?: choose_in_place(req, cursor);
@@ -377,7 +380,7 @@ void dd_write_piece(struct dd_request *req)
 	release(req, &cursor);
 	if (err != -ENOSPC) {
 		dd_piece_done(req, BLK_STS_IOERR);
-	} else if (bio_op(req->bio) == REQ_OP_DISCARD) {
+	} else if (bio_op(req->bio) == REQ_OP_DISCARD && req->reclaimed) {
 		/* Zeroing part of a shared block takes space, and a discard must not need any. */
 		dd_piece_done(req, BLK_STS_OK);
 	} else {

@@ -27,6 +27,8 @@ void dd_header_write(const struct dd_header *header, unsigned int copy, void *bl
 
 struct dd_geometry dd_geometry_of(const struct dd_super *super);
 const char *dd_geometry_fault(const struct dd_geometry *geo);
+/* For a superblock whose geometry has no fault. */
+const char *dd_totals_fault(const struct dd_super *super);
 
 /* Whether these are one volume's devices, in this order. @metadata is NULL if none was given. */
 const char *dd_pairing_fault(const struct dd_super *data, const struct dd_super *metadata);

@@ -39,8 +39,9 @@ const char *dd_geometry_fault(const struct dd_geometry *geo)
 	return NULL;
 }
 
-static const char *totals_fault(const struct dd_super *super, const struct dd_geometry *geo)
+const char *dd_totals_fault(const struct dd_super *super)
 {
+	const struct dd_geometry geometry = dd_geometry_of(super), *geo = &geometry;
 	const __u64 pages = __le64_to_cpu(super->directory_pages);
 	const __u64 data = __le64_to_cpu(super->data_used);
 	const __u64 tree = __le64_to_cpu(super->tree_used);
@@ -80,7 +81,7 @@ static const char *super_fault(const struct dd_super *super)
 	if (__le64_to_cpu(super->sequence) >> 63)
 		return "The superblock has an impossible sequence number";
 	fault = dd_geometry_fault(&geo);
-	return fault ? fault : totals_fault(super, &geo);
+	return fault ? fault : dd_totals_fault(super);
 }
 
 static bool choose_super(const void *const copies[DD_SUPER_COPIES], struct dd_header *header)
