@@ -101,6 +101,7 @@ void require_many_groups(const Job& job) {
       groups.insert(write.page().index / dd_table_index(1, 0));
   }
   if (groups.size() < 2) throw Error("the workload stayed in one group");
+  if (std::ranges::max(groups) < DD_DIRECTORY_GROUPS) throw Error("the directory never grew");
 }
 
 bool is_leaf(const DeviceWrite& write) {

@@ -46,7 +46,7 @@ Job new_volume_job(const Scenario& scenario, uint64_t seed) {
                          {.logical_blocks = DD_MAX_LOGICAL_BLOCKS, .hash = scenario.hash});
   // The same seed must give the same volume, for a replay.
   for (auto& byte : header.super.uuid) byte = random.below(256);
-  header.super.data_group_hint = __cpu_to_le64((blocks - 1) / DD_GROUP_BLOCKS);
+  header.super.data_group_hint = __cpu_to_le64(DD_DIRECTORY_GROUPS - 1);
   header.super.tree_group_hint = header.super.data_group_hint;
   dedup::write_volume(disks[kData], metadata_of(disks), header);
   return {scenario.name, scenario, std::move(disks), scenario.script(random)};
@@ -75,7 +75,7 @@ void Batch::prepare() const {
     script.read_back = touched_blocks(job);
     save_script(script, folder_ + "/" + job.name + ".script");
     list << fmt::format(
-        "{} {} {} {} {} {} {} {} {} profile flash {}\n", job.name,
+        "{} {} {} {} {} {} {} {} {} profile flash policy full {}\n", job.name,
         scenario.mutant.empty() ? "-" : scenario.mutant, slot * kSlotBlocks * kBlockSectors,
         job.disks[kData].blocks() * kBlockSectors, job.disks[kMetadata].blocks() * kBlockSectors,
         DD_MAX_LOGICAL_BLOCKS * kBlockSectors, job.origin.job != nullptr ? kRecoveryReadDelayMs : 0,

@@ -8,9 +8,11 @@
 namespace crash {
 namespace {
 
-// Writers collide in the hot blocks. The dense ones span a few leaves.
+// Writers collide in the hot blocks. The dense ones span a few leaves, on both sides of the first
+// GiB's end, where allocation changes to another group.
 constexpr uint64_t kHotBlocks = 24;
 constexpr uint64_t kDenseBlocks = 1100;
+constexpr uint64_t kDenseStart = (uint64_t{1} << 18) - kDenseBlocks / 2;
 
 class Author {
  public:
@@ -51,7 +53,7 @@ class Author {
  private:
   uint64_t pick_block(unsigned far_percent) {
     if (!random_.percent(far_percent))
-      return random_.below(random_.percent(50) ? kHotBlocks : kDenseBlocks);
+      return kDenseStart + random_.below(random_.percent(50) ? kHotBlocks : kDenseBlocks);
     if (!far_.empty() && random_.percent(30)) return random_.one_of(far_);
     return far_block(random_.below(DD_MAP_ROOT_LEVEL));
   }
@@ -94,7 +96,7 @@ class Author {
 
 Script mixed(Random& random) {
   Author author(random);
-  author.write_fresh(0, 280);
+  author.write_fresh(kDenseStart, 280);
   author.mix(250, 8);
   author.end_phase(4);
   // Long enough for idle groups to close.
@@ -115,7 +117,7 @@ Script overfull(Random& random) {
   Author author(random);
   author.mix(40, 0);
   for (uint64_t block = 0; block < DD_MIN_DEVICE_BLOCKS; block += 256) {
-    author.write_fresh(block, 256);
+    author.write_fresh(kDenseStart + block, 256);
     if (block % 2048 == 0) author.flush();
   }
   author.end_phase(1);
@@ -240,7 +242,7 @@ std::vector<Scenario> random_scenarios() {
 
 uint64_t Scenario::data_blocks() const {
   if (shape == Shape::kSmallest) return DD_MIN_DEVICE_BLOCKS;
-  return uint64_t{DD_DIRECTORY_GROUPS} * DD_GROUP_BLOCKS + DD_TABLE_BLOCKS + 300;
+  return uint64_t{2} * DD_DIRECTORY_GROUPS * DD_GROUP_BLOCKS;
 }
 
 std::vector<Scenario> all_scenarios() {

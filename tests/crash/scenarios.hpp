@@ -8,12 +8,12 @@
 namespace crash {
 
 // The largest data device of any scenario fits in this.
-inline constexpr uint64_t kSlotBlocks = uint64_t{1} << 22;
+inline constexpr uint64_t kSlotBlocks = uint64_t{1} << 23;
 
 enum class Shape {
   kSmallest,  // one group, which a workload can fill
-  // Allocation starts in a last group that is tiny and alone on its directory page, and must
-  // soon move on to others.
+  // Enough groups that distant addresses are allocated in different ones. Allocation starts in the
+  // last group of the first directory page, so the directory has to grow.
   kManyGroups,
 };
 

@@ -14,7 +14,7 @@ trim() { io discard --offset "$1" "${@:2}"; }
 
 # dm-delay keeps requests in order, but these tests need later ones to overtake. So the data
 # device is a dm-switch between the disk and a gate: a layer that holds requests while suspended.
-# make_gated_volume HASH [KEY VALUE]...
+# make_gated_volume HASH [DISCARD_PASSDOWN]
 make_gated_volume() {
 	modprobe dm-switch || skip "this kernel has no dm-switch"
 	add_layer gate "$DATA" 32
@@ -23,7 +23,8 @@ make_gated_volume() {
 	find_sysfs /dev/mapper/data
 	in_flight=$FOUND/inflight
 	format_volume /dev/mapper/data "$META" 4G --hash "$1"
-	start_volume commit_interval_ms 600000 discard_passdown off reserve released when_full error "${@:2}"
+	start_volume policy full commit_interval_ms 600000 reserve released when_full error \
+		discard_passdown "${2:-off}"
 }
 
 route_to() { dmsetup message data 0 set_region_mappings "0:$1"; }
@@ -135,7 +136,7 @@ test_a_late_overwrite_does_not_land_on_the_next_owner() {
 }
 
 test_a_late_discard_below_does_not_erase_the_next_owner() {
-	make_gated_volume xxhash64 discard_passdown on
+	make_gated_volume xxhash64 on
 	put $L 1
 	fill_up
 	stall trim $L --flush
@@ -215,7 +216,7 @@ test_a_block_being_overwritten_is_linked_for_neither_content_too_soon() {
 
 # While the discard is held up, P still compares equal.
 test_a_freed_block_is_not_linked_while_its_discard_is_on_the_way() {
-	make_gated_volume xxhash64 discard_passdown on
+	make_gated_volume xxhash64 on
 	put $L 1 --flush
 	stall trim $L --flush
 	overtake put $M 1 --flush
@@ -226,7 +227,7 @@ test_a_freed_block_is_not_linked_while_its_discard_is_on_the_way() {
 test_a_retried_flush_does_not_commit_data_that_the_first_one_lost() {
 	add_layer data "$DATA" 32
 	format_volume /dev/mapper/data "$META" 4G --hash xxhash64
-	start_volume commit_interval_ms 600000 discard_passdown off reserve released
+	start_volume policy full commit_interval_ms 600000 discard_passdown off reserve released
 	put $M 1
 	fill_up
 	trim $M --flush
@@ -252,7 +253,7 @@ unmap_during_recount() {
 	add_layer data "$DATA"
 	add_layer meta "$META"
 	format_volume /dev/mapper/data /dev/mapper/meta 4G --hash xxhash64
-	start_volume lazy_delay_ms 600000
+	start_volume policy full lazy_delay_ms 600000
 	put "$kept" 1 "${scattered[@]}"
 	put "$dropped" 1 "${scattered[@]}" --flush
 	assert_counter data_blocks_used eq 150
@@ -281,7 +282,7 @@ test_buffers_that_change_in_flight_harm_no_other_block() {
 	add_layer data "$DATA"
 	for hash in sha256 xxhash64; do
 		format_volume /dev/mapper/data - 4G --hash $hash
-		start_volume
+		start_volume policy full
 		set_layer data slow 0 4 0
 		crash-scribble "$VOLUME"
 		finish
