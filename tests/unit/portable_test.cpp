@@ -159,6 +159,11 @@ RC_GTEST_PROP(Seal, AnyMixOfOldAndNewSectorsIsSoundButSwappedOnesAreNot, ()) {
   RC_ASSERT(sealed.bad() == 3U);
 }
 
+RC_GTEST_PROP(Seal, NoSectorEndsLikeAPartitionTable, ()) {
+  const SealedPage sealed;
+  RC_ASSERT(memcmp(&sealed.page[510], "\xed\xdd", 2) == 0);
+}
+
 TEST(Seal, ZerosAreNoPageOfAnyKind) {
   const Block zeros{};
   for (__u8 kind = 0; kind <= DD_KIND_FINGERPRINTS; ++kind) {

@@ -67,7 +67,8 @@ ExitStatus run_format(const Options& options) {
 }
 
 ExitStatus run_start(const Options& options) {
-  start_volume(options.devices, start_request(options));
+  if (const auto warning = start_volume(options.devices, start_request(options)))
+    complain(*warning);
   return ExitStatus::kSuccess;
 }
 

@@ -162,7 +162,7 @@ dd_header format_devices(const DevicePaths& paths, const FormatRequest& request)
   return format_opened(Devices(paths, Access::kWrite), request);
 }
 
-void start_volume(const DevicePaths& paths, const StartRequest& request) {
+std::optional<std::string> start_volume(const DevicePaths& paths, const StartRequest& request) {
   check_name(request.name);
   const StartPlan plan = plan_start(paths, request);
   KernelLog log;
@@ -171,6 +171,15 @@ void start_volume(const DevicePaths& paths, const StartRequest& request) {
   } catch (const SystemError& error) {
     throw Error(error.what() + log.explanation());
   }
+
+  // The module reads its metadata at the resume, and reports trouble there by its mode.
+  const std::string mode = RunningVolume::open(request.name).status().mode;
+  if (mode == dd_mode_names[DD_MODE_FAIL]) {
+    stop_volume(request.name);
+    throw Error(paths.data + ": The volume cannot be used" + log.explanation());
+  }
+  if (mode != dd_mode_names[DD_MODE_RO] || request.read_only) return std::nullopt;
+  return request.name + ": Started, but it cannot be written" + log.explanation();
 }
 
 dd_header create_volume(const DevicePaths& paths, const FormatRequest& format,
@@ -182,11 +191,16 @@ dd_header create_volume(const DevicePaths& paths, const FormatRequest& format,
     check_startable(devices, start);
     header = format_opened(devices, format);
   }
+  std::optional<std::string> warning;
   try {
-    start_volume(paths, start);
+    warning = start_volume(paths, start);
   } catch (const Error& error) {
     throw Error(
         fmt::format("{}. The volume is formatted: go on with dedupctl start", error.what()));
+  }
+  if (warning) {
+    stop_volume(start.name);
+    throw Error(*warning + ". It has been stopped again");
   }
   return header;
 }

@@ -27,7 +27,8 @@ struct StartRequest {
 void check_name(const std::string& name);
 
 dd_header format_devices(const DevicePaths& paths, const FormatRequest& request);
-void start_volume(const DevicePaths& paths, const StartRequest& request);
+// A volume that can only be read stays started: the warning that is then returned says why.
+std::optional<std::string> start_volume(const DevicePaths& paths, const StartRequest& request);
 // Both, but formats only if the start can be expected to succeed.
 dd_header create_volume(const DevicePaths& paths, const FormatRequest& format,
                         const StartRequest& start);

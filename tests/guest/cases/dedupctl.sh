@@ -209,6 +209,7 @@ test_a_read_only_start_writes_nothing() {
 
 test_an_image_runs_through_a_loop_device_and_is_then_in_use() {
 	local loop
+	modprobe loop
 	truncate -s 64M 'an image'
 	dedupctl format 'an image'
 	refused 1 losetup start v 'an image'
@@ -223,6 +224,7 @@ test_an_image_runs_through_a_loop_device_and_is_then_in_use() {
 
 test_the_sector_size_follows_the_device() {
 	local loop
+	modprobe loop
 	truncate -s 64M image
 	dedupctl format image
 	loop=$(losetup --find --show --sector-size 4096 image)
@@ -262,13 +264,23 @@ test_start_names_the_cause_and_leaves_nothing() {
 	nothing_runs
 }
 
-test_a_start_that_the_kernel_refuses_leaves_nothing() {
+test_a_start_that_fails_in_the_kernel_leaves_nothing() {
 	dedupctl format "$DATA"
 	# The first superblock is all that dedupctl needs, so only the module meets the errors.
 	dmsetup create below <<<"0 8 linear $DATA 0"$'\n'"8 $((SECTORS - 8)) error"
-	refused 1 'The kernel says' start v /dev/mapper/below
+	refused 1 'root of its map is unreadable' start v /dev/mapper/below
 	dmsetup remove below
 	nothing_runs
+}
+
+test_start_warns_if_the_volume_comes_up_read_only() {
+	dedupctl format "$DATA"
+	modprobe dm-flakey
+	dmsetup create below --table "0 $SECTORS flakey $DATA 0 0 1000 1 error_writes"
+	assert_status 0 dedupctl start v /dev/mapper/below
+	assert_contains "$OUTPUT" 'cannot be written. The kernel says'
+	assert_status 0 dedupctl stop v
+	assert_contains "$OUTPUT" 'run dedupctl check'
 }
 
 test_start_uses_the_second_superblock_and_restores_the_first() {
@@ -346,7 +358,7 @@ test_a_wrong_table_line_is_refused_with_its_reason() {
 	table_refused 'pairs' "$SPARE - 1 policy"
 	table_refused 'Unknown setting' "$SPARE - 2 colour red"
 	table_refused 'policy takes' "$SPARE - 2 policy some"
-	table_refused 'half of RAM' "$SPARE - 2 memory 1T"
+	table_refused 'half of' "$SPARE - 2 memory 1T"
 	table_refused 'logical size' "$SPARE -" 8
 	table_refused 'swapped' "$META $DATA"
 	table_refused 'name that too' "$DATA -"
@@ -366,12 +378,12 @@ test_a_wrong_message_or_sysfs_write_changes_nothing() {
 	kernel_refuses 'Unknown setting' dmsetup message v 0 set colour red
 	kernel_refuses 'a key and a value' dmsetup message v 0 set policy
 	kernel_refuses 'policy takes' dmsetup message v 0 store policy some
-	kernel_refuses 'half of RAM' dmsetup message v 0 set memory 1T
+	kernel_refuses 'half of' dmsetup message v 0 set memory 1T
 	kernel_refuses 'Expected: map' dmsetup message v 0 map 0 x
 	assert_fails dmsetup message v 0 map 1 18446744073709551615
 
 	kernel_refuses 'policy takes' store_in policy some
-	kernel_refuses 'half of RAM' store_in memory 1T
+	kernel_refuses 'half of' store_in memory 1T
 	assert_fails store_in policy ''
 	assert_fails store_in policy 'off off'
 	assert_fails store_in lazy_delay_ms "$(printf '1%04000d' 0)"
