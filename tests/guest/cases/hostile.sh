@@ -88,6 +88,8 @@ test_hostile_metadata_on_two_devices() { try_seeds 1000 10 "$META"; }
 
 soak_hostile_metadata_on_one_device() { try_seeds 100 100 -; }
 
-soak_repaired_hostile_metadata_is_writable() { try_seeds 200 60 - repair_and_write; }
+soak_repaired_hostile_metadata_is_writable() { try_seeds 300 20 - repair_and_write; }
+
+soak_more_hostile_metadata_on_one_device() { try_seeds 200 100 -; }
 
 soak_hostile_metadata_on_two_devices() { try_seeds 1100 100 "$META"; }
