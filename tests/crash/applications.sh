@@ -25,7 +25,7 @@ write_files() {
 		echo -n "$TEXT" >$mount/file$n
 		# Frees blocks for later commits to use.
 		echo -n "$TEXT$TEXT" >$mount/scratch
-		busybox fsync $mount/file$n $mount/scratch $mount
+		sync $mount/file$n $mount/scratch $mount
 		echo $n >>"$OUT/acknowledged-files"
 	done
 }
@@ -49,16 +49,19 @@ count_acknowledged() {
 }
 
 crash_applications() {
-	local kind deadline=$((SECONDS + 300))
+	local kind
+	local -A writer
 	dedupctl create applications $disk --size 256M --set policy=full --set lazy_delay_ms=300 >/dev/null
 	mkfs.ext4 -q -b 4096 /dev/mapper/applications
 	mount_volume
 	: >"$OUT/acknowledged-files"
 	: >"$OUT/acknowledged-rows"
 	write_files &
+	writer[files]=$!
 	print_transactions | sqlite3 -bail $mount/database >>"$OUT/acknowledged-rows" &
+	writer[rows]=$!
 	for kind in files rows; do
-		while count_acknowledged $kind && ((ACKNOWLEDGED < commits && SECONDS < deadline)); do
+		while count_acknowledged $kind && ((ACKNOWLEDGED < commits)) && kill -0 "${writer[$kind]}"; do
 			busybox sleep 0.2
 		done
 	done

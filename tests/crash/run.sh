@@ -32,7 +32,7 @@ while (($#)); do
 done
 wanted=$((soak ? 100000 : 2000))
 [[ -z $filter$states || -n $soak ]] || wanted=0
-: "${states:=$((soak ? 800 : 200))}"
+: "${states:=$((soak ? 2000 : 500))}"
 [[ $seed =~ ^(0|[1-9][0-9]*)$ && $states =~ ^[1-9][0-9]*$ ]] || die "--seed and --states take numbers"
 [[ -x $BUILD/bin/crash-explorer ]] || die "$BUILD/bin/crash-explorer is missing; run 'make tools'"
 
