@@ -25,7 +25,8 @@ assert_io_error() {
 }
 
 test_a_failed_data_read_fails_only_that_request() {
-	faulty_volume 1
+	faulty_volume 2
+	restart_volume
 	set_layer data failing reads
 	assert_io_error read
 	assert_io_error write --offset 512 --size 512 --seed 2
@@ -175,11 +176,12 @@ test_a_device_that_comes_and_goes_under_load_never_gives_wrong_data() {
 	local shape=(--offset 4M --size 2M --request 8K --scatter 1G --duplicates 30 --depth 16)
 	faulty_volume 2
 	io write "${shape[@]}" --seed 2 --flush
+	set_layer data failing writes
 	dedup-workload write "$VOLUME" "${shape[@]}" --seed 3 --keep-going --loop >writer &
 	for _ in 1 2; do
-		set_layer data failing writes
 		io read "${shape[@]}" --seed 3 --or 2
 		set_layer data failing reads
+		set_layer data failing writes
 	done
 	set_layer data healthy
 	kill $!

@@ -55,6 +55,33 @@ stays_usable_when_full() {
 test_a_full_volume_reads_overwrites_shares_restarts_and_discards() { stays_usable_when_full; }
 test_a_full_volume_with_a_metadata_device_does_so_too() { METADATA=$META stays_usable_when_full; }
 
+test_a_full_volume_takes_a_write_that_shifts_its_own_data() {
+	small_volume
+	fill
+	io write --offset 8M --size 8K --seed 3 --flush
+	# Blocks A, B become X, A: the second is a duplicate of what the first overwrites.
+	busybox truncate -s 8K shifted
+	dedup-workload write shifted --seed 4
+	dedup-workload write shifted --offset 4K --seed 3
+	dd if=shifted of="$VOLUME" bs=8K seek=1024 oflag=direct conv=fsync status=none
+	io read --offset 8M --seed 4
+	io read --offset 8196K --seed 3
+	stop_and_check
+}
+
+test_part_of_a_block_can_be_discarded_while_the_only_group_awaits_its_recount() {
+	small_volume
+	io write --size 64K --flush
+	cut_power data
+	set_layer data slow 200 0 0
+	start_volume when_full error
+	io discard --offset 1K --size 3K
+	set_layer data healthy
+	io read --size 1K
+	io read --offset 1K --size 3K --seed 0
+	stop_and_check
+}
+
 test_space_that_only_awaits_a_commit_is_not_reported_missing() {
 	small_volume commit_interval_ms 3600000
 	fill

@@ -83,6 +83,7 @@ test_sectors_are_512_bytes_unless_formatted_otherwise() {
 
 test_a_device_with_4096_byte_sectors_can_hold_a_volume() {
 	local loop
+	modprobe loop
 	loop=$(losetup --find --show --sector-size 4096 "$DATA")
 	format_volume "$loop" - 1G --sector-size 4096
 	holds_data_throughout

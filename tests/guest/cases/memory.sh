@@ -94,18 +94,36 @@ inject_failures() {
 	done
 }
 
-soak_io_goes_on_when_allocations_fail() {
+starve_kernel_threads() {
 	local task name
-	make_volume memory 4M commit_interval_ms 50 lazy_delay_ms 200
-	inject_failures 30
+	inject_failures "$1"
 	# New workers inherit the mark from kthreadd.
 	for task in /proc/[0-9]*; do
 		read -r name <"$task/comm" || continue
 		[[ $name != @(kthreadd|kworker*|*dedup*) ]] || echo 1 >"$task/make-it-fail" || true
 	done
+}
+
+soak_io_goes_on_when_some_allocations_fail() {
+	make_volume memory 4M commit_interval_ms 50 lazy_delay_ms 200
+	starve_kernel_threads 30
 	io model --seed "${SEED:-$SRANDOM}" --size 16M --regions 1024 --depth 16 --rounds 500
-	assert_counter mode eq rw
 	inject_failures 0
+	assert_counter mode eq rw
+	stop_and_check
+}
+
+soak_scattered_discards_and_writes_go_on_when_every_allocation_fails() {
+	local shape=(--size 4M --request 4K --scatter 4G --depth 16)
+	make_volume memory 4M
+	io write "${shape[@]}"
+	restart_volume
+	starve_kernel_threads 100
+	io discard "${shape[@]}" --flush
+	assert_counter data_blocks_used eq 0
+	io write "${shape[@]}" --seed 2 --flush
+	inject_failures 0
+	io read "${shape[@]}" --seed 2
 	stop_and_check
 }
 
