@@ -42,18 +42,34 @@ enum dd_counter_type {
 	X(READ_CACHE_BYTES, read_cache_bytes, GAUGE, "the read cache's budget") \
 	X(METADATA_CACHE_BYTES, metadata_cache_bytes, GAUGE, "the metadata cache's budget") \
 	X(INDEX_ENTRIES, index_entries, GAUGE, "blocks that the index knows") \
-	X(READ_REQUESTS, read_requests, TOTAL, "reads, one for each extent served at once") \
+	X(READ_CACHE_BLOCKS, read_cache_blocks, GAUGE, "blocks in the read cache") \
+	X(SAMPLES_PENDING, samples_pending, FLAG, "not all stored fingerprints are sampled yet") \
+	X(READ_REQUESTS, read_requests, TOTAL, "reads") \
+	X(READ_CACHE_HITS, read_cache_hits, TOTAL, "reads served from the read cache") \
+	X(READ_CACHE_FILLS, read_cache_fills, TOTAL, "reads copied into it") \
+	X(READ_GHOST_HITS, read_ghost_hits, TOTAL, "reads that a larger one would have served") \
+	X(INDEX_GHOST_HITS, index_ghost_hits, TOTAL, "blocks that a larger index would have known") \
 	X(READS_QUEUED, read_requests_queued, TOTAL, "reads that waited for a map page or a write") \
 	X(WRITE_REQUESTS, write_requests, TOTAL, "writes, of up to 1 MiB each") \
 	X(WRITES_REMOVED, write_requests_removed, TOTAL, "writes that duplicates made needless") \
+	X(CATEGORY_1, category_1_requests, TOTAL, "writes that were all one run of duplicates") \
+	X(CATEGORY_2, category_2_requests, TOTAL, "other writes with only runs below the threshold") \
+	X(CATEGORY_3, category_3_requests, TOTAL, "other writes with a run that reached it") \
 	X(DISCARD_REQUESTS, discard_requests, TOTAL, "discards and write-zeroes") \
 	X(FLUSH_REQUESTS, flush_requests, TOTAL, "flushes") \
 	X(BLOCKS_NEW, blocks_written_new, TOTAL, "blocks written to new space") \
 	X(BLOCKS_IN_PLACE, blocks_written_in_place, TOTAL, "blocks overwritten where they were") \
+	X(BLOCKS_REDIRECTED, blocks_copied_on_write, TOTAL, "new blocks that replaced shared ones") \
 	X(BLOCKS_DUPLICATE, blocks_deduplicated, TOTAL, "blocks not written, being duplicates") \
+	X(BLOCKS_HINTED, blocks_found_by_sample, TOTAL, "those found through stored fingerprints") \
+	X(BLOCKS_DECLINED, blocks_declined, TOTAL, "duplicates that the policy chose to write") \
+	X(NEIGHBOURHOODS, neighbourhoods_loaded, TOTAL, "fingerprint pages fetched to find them") \
 	X(BLOCKS_ZERO, blocks_zero, TOTAL, "blocks not written, being zeros") \
 	X(BLOCKS_COMPARED, blocks_compared, TOTAL, "blocks read back to prove a match") \
 	X(COMPARE_MISMATCHES, compare_mismatches, TOTAL, "those that differed") \
+	X(BLOCKS_SHARED, background_blocks_shared, TOTAL, "blocks that a background pass shared") \
+	X(BLOCKS_MOVED, background_blocks_moved, TOTAL, "blocks that it moved") \
+	X(BLOCKS_HASHED, background_blocks_hashed, TOTAL, "blocks that it read to hash or verify") \
 	X(BLOCKS_PASSED_DOWN, blocks_passed_down, TOTAL, "freed blocks discarded below") \
 	X(COMMITS, commits, TOTAL, "commits that changed the map") \
 	X(ANTICIPATIONS, commits_anticipated, TOTAL, "commits that waited for company") \
@@ -70,6 +86,23 @@ enum dd_counter {
 	DD_COUNTER_COUNT,
 };
 
+/* The same for each stream. */
+#define DD_STREAM_COUNTERS(X) \
+	X(READ_REQUESTS, read_requests, TOTAL, "reads") \
+	X(WRITE_REQUESTS, write_requests, TOTAL, "writes") \
+	X(BLOCKS_HASHED, blocks_hashed, TOTAL, "blocks written that were looked up") \
+	X(BLOCKS_DUPLICATE, blocks_deduplicated, TOTAL, "blocks not written, being duplicates") \
+	X(INDEX_ENTRIES, index_entries, GAUGE, "its part of the index; 0 with `index_policy lru`") \
+	X(LOCALITY, locality_percent, GAUGE, "the estimated share of recent duplicates in its writes") \
+	X(THRESHOLD, threshold, GAUGE, "the threshold in force")
+
+enum dd_stream_counter {
+#define DD_COUNTER_ENUM(id, key, type, meaning) DD_STREAM_##id,
+	DD_STREAM_COUNTERS(DD_COUNTER_ENUM)
+#undef DD_COUNTER_ENUM
+	DD_STREAM_COUNTER_COUNT,
+};
+
 struct dd_counter_info {
 	const char *key;
 	enum dd_counter_type type;
@@ -77,6 +110,7 @@ struct dd_counter_info {
 };
 
 extern const struct dd_counter_info dd_counters[DD_COUNTER_COUNT];
+extern const struct dd_counter_info dd_stream_counters[DD_STREAM_COUNTER_COUNT];
 extern const char *const dd_mode_names[DD_MODE_COUNT];
 
 DD_END_DECLS

@@ -32,6 +32,8 @@ enum dd_kind {
 	DD_KIND_MAP,
 	DD_KIND_COUNTS,
 	DD_KIND_FINGERPRINTS,
+	DD_KIND_RANGES,
+	DD_KIND_CHANGES,
 };
 
 struct dd_trailer {
@@ -45,7 +47,8 @@ struct dd_trailer {
 
 /*
  * Which page this is. A map page's index is its first logical block divided by its span, a
- * directory page's is its number, and a table page's is dd_table_index(). Only the map has levels.
+ * count or fingerprint page's is dd_table_index(), and any other's is its number. Only the map has
+ * levels.
  */
 struct dd_page_id {
 	__u64 index;
@@ -165,6 +168,12 @@ static inline __u64 dd_fingerprint_of(const __u8 *digest)
 	return prefix != 0 ? prefix : 1;
 }
 
+/* What is stored instead for a block in a protected range: it can be verified, but not found. */
+static inline __u64 dd_fingerprint_private(__u64 fingerprint)
+{
+	return fingerprint ^ 0x5a5a5a5a5a5a5aULL;
+}
+
 static inline __u64 dd_fingerprint_get(const void *page, unsigned int slot)
 {
 	return dd_field_get(page, slot, 6, 56);
@@ -200,6 +209,35 @@ static inline struct dd_descriptor *dd_descriptor_in(void *page, __u64 group)
 	return (struct dd_descriptor *)((__u8 *)page + slot / 8 * DD_SECTOR_SIZE) + slot % 8;
 }
 
+/* Named logical ranges. They never overlap, and adding or removing one changes one sector. */
+
+#define DD_RANGE_PAGES		3U
+#define DD_PAGE_RANGES		32U
+#define DD_MAX_RANGES		(DD_RANGE_PAGES * DD_PAGE_RANGES)
+#define DD_LABEL_SIZE		100U
+
+#define DD_RANGE_PROTECT	1U	/* its blocks are never shared */
+
+struct dd_range {
+	__le64 first;
+	__le64 blocks;			/* 0 if the record is not in use */
+	__le32 flags;
+	char label[DD_LABEL_SIZE];	/* not empty, and ends with a NUL */
+};
+
+static inline struct dd_range *dd_range_in(void *page, unsigned int record)
+{
+	const size_t slot = record % DD_PAGE_RANGES;
+
+	return (struct dd_range *)((__u8 *)page + slot / 4 * DD_SECTOR_SIZE) + slot % 4;
+}
+
+/*
+ * When each part of the logical space last changed: 30-bit generations, packed like counts. They
+ * are hints, and mean something only in a clean volume whose history is not 0.
+ */
+#define DD_CHANGE_PAGES		8U
+
 /*
  * The superblock: sector 0 is struct dd_super, sector 1 struct dd_stored_settings, and both have
  * index 0. Of each, the sound copy with the higher sequence counts. A data device whose metadata
@@ -217,6 +255,7 @@ enum dd_role {
 };
 
 #define DD_SUPER_CLEAN		1U	/* no group is open, and the four totals are exact */
+#define DD_SUPER_RANGES		2U	/* the range pages have been written */
 
 #define DD_INCOMPAT_KNOWN	0ULL	/* with any other bit, the volume must not be opened */
 #define DD_RO_COMPAT_KNOWN	0ULL	/* with any other bit, it must not be written */
@@ -244,6 +283,8 @@ struct dd_super {
 	__le64 logical_mapped;		/* the sum of their references */
 	__le64 data_group_hint;		/* where allocation left off; any value is allowed */
 	__le64 tree_group_hint;
+	__le64 history;			/* names the generations; 0 after any offline change */
+	__le64 generation;
 };
 
 #define DD_STORED_SETTINGS	56U
@@ -256,7 +297,8 @@ struct dd_stored_settings {
 
 static_assert(sizeof(struct dd_trailer) == DD_SECTOR_SIZE - DD_SECTOR_PAYLOAD, "trailer");
 static_assert(sizeof(struct dd_descriptor) == 56, "descriptor");
-static_assert(sizeof(struct dd_super) == 280, "superblock");
+static_assert(sizeof(struct dd_super) == 296, "superblock");
+static_assert(sizeof(struct dd_range) * 4 == DD_SECTOR_PAYLOAD, "range");
 static_assert(sizeof(struct dd_stored_settings) <= DD_SECTOR_PAYLOAD, "settings");
 
 DD_END_DECLS

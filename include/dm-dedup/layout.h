@@ -36,6 +36,8 @@ DD_BEGIN_DECLS
 #define DD_TABLE_DIRECTORY	0U		/* in every 64th group */
 #define DD_TABLE_ROOT		1U		/* in group 0 */
 #define DD_TABLE_COUNTS		2U
+#define DD_TABLE_RANGES		35U		/* in group 0 */
+#define DD_TABLE_CHANGES	38U		/* in group 0 */
 #define DD_TABLE_FINGERPRINTS	64U
 
 enum dd_use {
@@ -89,7 +91,7 @@ static inline __u64 dd_table_index(__u64 group, unsigned int page)
 	return group * 64 + page;
 }
 
-/* The block of a directory, count or fingerprint page. */
+/* The block of any page but a superblock or a map page. */
 __u64 dd_table_block(const struct dd_geometry *geo, struct dd_page_id id);
 
 /* How many groups there are. With a metadata device, the last may have only a pool. */

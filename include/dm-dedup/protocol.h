@@ -17,7 +17,45 @@
  *                         <references> is 0 then and while the extent awaits a recount.
  *                         Neighbouring lines may continue each other.
  *
- * store and map need I/O, and fail with EAGAIN while the volume is suspended.
+ * Streams and ranges. A label travels as hexadecimal bytes.
+ *
+ *   streams               "<number> <first> <count> <slice | range | protect> <label | ->" and the
+ *                         DD_STREAM_COUNTERS in order, for each range and each slice that has had I/O
+ *   range add <label> <first> <count> [protect]
+ *                         EINVAL if dd_range_fault() objects, ENOSPC past DD_MAX_RANGES
+ *   range remove <label>  ENOENT if there is none
+ *   unshare <first> <count>
+ *                         writes a protected range's data again, which unshares it; ends with "next"
+ *
+ * For the background pass. The kernel proves every step, so none can lose data.
+ *
+ *   cursor                "<history> <generation>": changes from now on are "since" this
+ *   changed <history> <generation> <first> <count>
+ *                         "<logical> <blocks>" for the parts that may have changed since that cursor,
+ *                         then "next". Whole regions, and all that have a leaf if the history is not
+ *                         the volume's, as after a crash. Sharing is no change, but moving is.
+ *   fingerprints <first> <count>
+ *                         "<logical> <physical> <references> <fingerprint in hex>" for each mapped
+ *                         block outside protected ranges, then "next". It reads and hashes those whose
+ *                         stored fingerprint is missing or stale; one that cannot be read is left out.
+ *   verify <first> <count>
+ *                         reads mapped blocks; "<logical> <physical> <differs | unreadable>" for each
+ *                         bad one, then "next". Missing and stale fingerprints are renewed instead.
+ *   heat <slot>           drains the access counters from this slot on, 0 at first:
+ *                         "<region> <blocks read in sequence> <blocks read at random> <blocks written>",
+ *                         then "next <slot>", which is 0 after the last. A region may come twice.
+ *   share <logical> <physical> <count> ...
+ *                         up to DD_SHARE_RUNS runs, with DD_STEP_BLOCKS blocks in all. Points each logical
+ *                         block at its physical one if their bytes are equal. Answers one line a run,
+ *                         with a letter a block: s shared now, k it already was, d differs or the physical
+ *                         block is free or protected, u the logical one is unmapped or protected,
+ *                         b busy: being written or awaiting the recount.
+ *   move <first> <count>  copies up to DD_STEP_BLOCKS mapped blocks to new, contiguous space, unshared;
+ *                         ends with "next". ENOSPC if there is no room.
+ *
+ * Blocks that these free count as free after the next commit or flush. Messages that need I/O fail
+ * with EAGAIN while the volume is suspended, and those that write with EROFS if it cannot be written.
+ * A range that ends beyond the volume gives ERANGE.
  */
 #ifndef DM_DEDUP_PROTOCOL_H
 #define DM_DEDUP_PROTOCOL_H
@@ -26,7 +64,10 @@
 
 DD_BEGIN_DECLS
 
-#define DD_TARGET_NAME "dedup"
+#define DD_TARGET_NAME		"dedup"
+#define DD_REGION_BLOCKS	DD_MAP_SLOTS
+#define DD_STEP_BLOCKS		256U
+#define DD_SHARE_RUNS		32U
 
 struct dd_table_line {
 	const char *data;
@@ -40,6 +81,23 @@ enum dd_verb {
 	DD_MSG_SET,
 	DD_MSG_STORE,
 	DD_MSG_MAP,
+	DD_MSG_STREAMS,
+	DD_MSG_RANGE_ADD,
+	DD_MSG_RANGE_REMOVE,
+	DD_MSG_UNSHARE,
+	DD_MSG_CURSOR,
+	DD_MSG_CHANGED,
+	DD_MSG_FINGERPRINTS,
+	DD_MSG_VERIFY,
+	DD_MSG_HEAT,
+	DD_MSG_SHARE,
+	DD_MSG_MOVE,
+};
+
+struct dd_share_run {
+	__u64 logical;
+	__u64 physical;
+	__u64 count;
 };
 
 /* Points to nothing in argv, which the reply overwrites. */
@@ -49,6 +107,11 @@ struct dd_message {
 	__u64 value;
 	__u64 first;
 	__u64 count;
+	__u64 history;
+	__u64 generation;
+	struct dd_range range;
+	unsigned int runs;
+	struct dd_share_run run[DD_SHARE_RUNS];
 };
 
 /* Both return NULL, or a constant sentence that names the mistake. */

@@ -21,6 +21,15 @@
 #include <string.h>
 #endif
 
+/* For words that threads share without a lock. */
+#ifdef __KERNEL__
+#define DD_LOAD(word) READ_ONCE(word)
+#define DD_STORE(word, value) WRITE_ONCE(word, value)
+#else
+#define DD_LOAD(word) (word)
+#define DD_STORE(word, value) ((word) = (value))
+#endif
+
 #ifdef __cplusplus
 #define DD_BEGIN_DECLS extern "C" {
 #define DD_END_DECLS }

@@ -38,6 +38,9 @@ const char *dd_map_page_fault(const struct dd_geometry *geo, struct dd_page_id i
 			      const void *page);
 const char *dd_descriptor_fault(const struct dd_geometry *geo, __u64 group,
 				const struct dd_descriptor *descriptor);
+/* Whether @range, which is in use, may stand beside the first @count of @others. */
+const char *dd_range_fault(const struct dd_geometry *geo, const struct dd_range *range,
+			   const struct dd_range *others, unsigned int count);
 
 DD_END_DECLS
 

@@ -23,6 +23,9 @@ __u64 dd_table_block(const struct dd_geometry *geo, struct dd_page_id id)
 {
 	if (id.kind == DD_KIND_DIRECTORY)
 		return dd_table_area(geo, id.index * DD_DIRECTORY_GROUPS) + DD_TABLE_DIRECTORY;
+	if (id.kind == DD_KIND_RANGES || id.kind == DD_KIND_CHANGES)
+		return dd_table_area(geo, 0) + id.index +
+		       (id.kind == DD_KIND_RANGES ? DD_TABLE_RANGES : DD_TABLE_CHANGES);
 	return dd_table_area(geo, id.index / 64) + id.index % 64 +
 	       (id.kind == DD_KIND_COUNTS ? DD_TABLE_COUNTS : DD_TABLE_FINGERPRINTS);
 }

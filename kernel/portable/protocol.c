@@ -44,35 +44,136 @@ const char *dd_parse_table_line(unsigned int argc, char *const *argv, struct dd_
 	return NULL;
 }
 
+static int hex_digit(char digit)
+{
+	if (digit >= '0' && digit <= '9')
+		return digit - '0';
+	return digit >= 'a' && digit <= 'f' ? digit - 'a' + 10 : -1;
+}
+
+static bool parse_label(const char *hex, char label[DD_LABEL_SIZE])
+{
+	unsigned int length;
+
+	for (length = 0; *hex; length++, hex += 2) {
+		const int high = hex_digit(hex[0]), low = hex_digit(hex[1]);
+
+		if (length == DD_LABEL_SIZE - 1 || high < 0 || low < 0 || !(high || low))
+			return false;
+		label[length] = (char)(high * 16 + low);
+	}
+	return length != 0;
+}
+
+static bool parse_span(char *const *words, struct dd_message *message)
+{
+	return dd_parse_number(words[0], &message->first) &&
+	       dd_parse_number(words[1], &message->count);
+}
+
+static const char *parse_range(unsigned int count, char *const *words, struct dd_message *message)
+{
+	const bool protect = count == 5 && !strcmp(words[4], "protect");
+
+	if (count == 2 && !strcmp(words[0], "remove"))
+		message->verb = DD_MSG_RANGE_REMOVE;
+	else if ((count != 4 && !protect) || strcmp(words[0], "add") != 0 ||
+		 !parse_span(words + 2, message))
+		return "Expected: range add <label> <first block> <number of blocks> [protect], or range remove <label>";
+	if (!parse_label(words[1], message->range.label))
+		return "A label is 1 to 99 bytes other than 0, in lower-case hexadecimal";
+	message->range.first = __cpu_to_le64(message->first);
+	message->range.blocks = __cpu_to_le64(message->count);
+	message->range.flags = __cpu_to_le32(protect ? DD_RANGE_PROTECT : 0);
+	return NULL;
+}
+
+static const char *parse_share(unsigned int count, char *const *words, struct dd_message *message)
+{
+	__u64 blocks = 0;
+
+	if (!count || count % 3 || count / 3 > DD_SHARE_RUNS)
+		return "Expected: share, and <logical> <physical> <number of blocks> up to 32 times";
+	for (; message->runs < count / 3; message->runs++, words += 3) {
+		struct dd_share_run *run = &message->run[message->runs];
+
+		if (!dd_parse_number(words[0], &run->logical) ||
+		    !dd_parse_number(words[1], &run->physical) ||
+		    !dd_parse_number(words[2], &run->count))
+			return "The arguments of share are whole numbers";
+		if (!run->count || run->count > DD_STEP_BLOCKS - blocks)
+			return "One share message takes runs of 1 to 256 blocks in all";
+		blocks += run->count;
+	}
+	return NULL;
+}
+
+#define BARE(name, verb) { name, verb, 0, "Expected: " name }
+#define SPAN(name, verb) { name, verb, 2, "Expected: " name " <first block> <number of blocks>" }
+
+static const struct {
+	const char *name;
+	enum dd_verb verb;
+	int words;		/* after the name, or -1 if that varies */
+	const char *usage;
+} verbs[] = {
+	BARE("stats", DD_MSG_STATS),
+	BARE("streams", DD_MSG_STREAMS),
+	BARE("cursor", DD_MSG_CURSOR),
+	SPAN("map", DD_MSG_MAP),
+	SPAN("unshare", DD_MSG_UNSHARE),
+	SPAN("fingerprints", DD_MSG_FINGERPRINTS),
+	SPAN("verify", DD_MSG_VERIFY),
+	SPAN("move", DD_MSG_MOVE),
+	{ "get", DD_MSG_GET, -1, "Expected: get [<key>]" },
+	{ "set", DD_MSG_SET, 2, "Expected a key and a value" },
+	{ "store", DD_MSG_STORE, 2, "Expected a key and a value" },
+	{ "range", DD_MSG_RANGE_ADD, -1, NULL },
+	{ "share", DD_MSG_SHARE, -1, NULL },
+	{ "heat", DD_MSG_HEAT, 1, "Expected: heat <slot>" },
+	{ "changed", DD_MSG_CHANGED, 4,
+	  "Expected: changed <history> <generation> <first block> <number of blocks>" },
+};
+
+static const char *parse_arguments(unsigned int count, char *const *words, const char *usage,
+				   struct dd_message *message)
+{
+	switch (message->verb) {
+	case DD_MSG_GET:
+		if (count > 1)
+			return usage;
+		return count ? parse_key(words[0], &message->setting) : NULL;
+	case DD_MSG_SET:
+	case DD_MSG_STORE:
+		return parse_pair(words, &message->setting, &message->value);
+	case DD_MSG_RANGE_ADD:
+		return parse_range(count, words, message);
+	case DD_MSG_SHARE:
+		return parse_share(count, words, message);
+	case DD_MSG_HEAT:
+		return dd_parse_number(words[0], &message->value) ? NULL : usage;
+	case DD_MSG_CHANGED:
+		return dd_parse_number(words[0], &message->history) &&
+		       dd_parse_number(words[1], &message->generation) &&
+		       parse_span(words + 2, message) ? NULL : usage;
+	default:
+		return !count || parse_span(words, message) ? NULL : usage;
+	}
+}
+
 const char *dd_parse_message(unsigned int argc, char *const *argv, struct dd_message *message)
 {
-	const char *verb = argc ? argv[0] : "";
+	size_t i;
 
 	memset(message, 0, sizeof(*message));
 	message->setting = -1;
-
-	if (!strcmp(verb, "stats")) {
-		message->verb = DD_MSG_STATS;
-		return argc == 1 ? NULL : "Expected: stats";
+	for (i = 0; argc && i < sizeof(verbs) / sizeof(verbs[0]); i++) {
+		if (strcmp(argv[0], verbs[i].name) != 0)
+			continue;
+		message->verb = verbs[i].verb;
+		if (verbs[i].words >= 0 && argc - 1 != (unsigned int)verbs[i].words)
+			return verbs[i].usage;
+		return parse_arguments(argc - 1, argv + 1, verbs[i].usage, message);
 	}
-	if (!strcmp(verb, "get")) {
-		message->verb = DD_MSG_GET;
-		if (argc > 2)
-			return "Expected: get [<key>]";
-		return argc == 2 ? parse_key(argv[1], &message->setting) : NULL;
-	}
-	if (!strcmp(verb, "set") || !strcmp(verb, "store")) {
-		message->verb = !strcmp(verb, "set") ? DD_MSG_SET : DD_MSG_STORE;
-		if (argc != 3)
-			return "Expected a key and a value";
-		return parse_pair(argv + 1, &message->setting, &message->value);
-	}
-	if (!strcmp(verb, "map")) {
-		message->verb = DD_MSG_MAP;
-		if (argc != 3 || !dd_parse_number(argv[1], &message->first) ||
-		    !dd_parse_number(argv[2], &message->count))
-			return "Expected: map <first block> <number of blocks>";
-		return NULL;
-	}
-	return "Unknown message: expected stats, get, set, store or map";
+	return "Unknown message: the manual lists them";
 }

@@ -9,6 +9,9 @@
 #define NUMBER(name, low, high) \
 	.key = name, .type = DD_TYPE_NUMBER, .min = (low), .max = (high), \
 	.refusal = name " takes a whole number from " #low " to " #high
+#define AUTO_OR_NUMBER(name, low, high) \
+	.key = name, .type = DD_TYPE_NUMBER, .min = (low), .max = (high), .allows_auto = true, \
+	.initial = DD_AUTO, .refusal = name " takes auto or a whole number from " #low " to " #high
 
 const struct dd_setting_info dd_settings[DD_SETTING_COUNT] = {
 	[DD_SET_PROFILE] = {
@@ -17,8 +20,8 @@ const struct dd_setting_info dd_settings[DD_SETTING_COUNT] = {
 		.meaning = "the kind of data device; auto follows its rotational flag",
 	},
 	[DD_SET_POLICY] = {
-		.key = "policy", WORDS("off", "full"), .initial = DD_POLICY_FULL,
-		.refusal = "policy takes full or off",
+		.key = "policy", WORDS("off", "full", "select", "idedup"),
+		.initial = DD_POLICY_SELECT, .refusal = "policy takes select, full, idedup or off",
 		.meaning = "what is deduplicated inline",
 	},
 	[DD_SET_VERIFY] = {
@@ -67,6 +70,35 @@ const struct dd_setting_info dd_settings[DD_SETTING_COUNT] = {
 		.key = "discard_passdown", WORDS("off", "on"), .allows_auto = true,
 		.initial = DD_AUTO, .refusal = "discard_passdown takes auto, on or off",
 		.meaning = "tell the device below about freed blocks; auto does if it takes discards",
+	},
+	[DD_SET_THRESHOLD] = {
+		AUTO_OR_NUMBER("threshold", 1, 256),
+		.meaning = "shortest run of blocks worth sharing; auto is 1 on flash, per stream on hdd",
+	},
+	[DD_SET_INDEX_PERCENT] = {
+		AUTO_OR_NUMBER("index_percent", 0, 100),
+		.meaning = "the index's share against the read cache; auto follows the load",
+	},
+	[DD_SET_ICACHE_INTERVAL] = {
+		NUMBER("icache_interval", 1, 1000000000), .initial = 1024,
+		.meaning = "requests between two moves of that boundary",
+	},
+	[DD_SET_INDEX_POLICY] = {
+		.key = "index_policy", WORDS("tle", "tlc", "lru"), .initial = DD_INDEX_TLE,
+		.refusal = "index_policy takes tle, tlc or lru",
+		.meaning = "how streams compete for the index",
+	},
+	[DD_SET_SETTLE_SECONDS] = {
+		NUMBER("settle_seconds", 0, 31536000), .initial = 300,
+		.meaning = "how long the background pass leaves written data alone",
+	},
+	[DD_SET_HOT_READS] = {
+		NUMBER("hot_reads", 1, 1000000000), .initial = 512,
+		.meaning = "blocks read from a 2 MiB region that make it hot",
+	},
+	[DD_SET_SEQUENTIAL_PERCENT] = {
+		NUMBER("sequential_percent", 0, 100), .initial = 50,
+		.meaning = "share of them read in sequence that makes it sequential",
 	},
 };
 

@@ -234,3 +234,29 @@ const char *dd_descriptor_fault(const struct dd_geometry *geo, __u64 group,
 		return "A group has an impossible number of references";
 	return NULL;
 }
+
+const char *dd_range_fault(const struct dd_geometry *geo, const struct dd_range *range,
+			   const struct dd_range *others, unsigned int count)
+{
+	const __u64 first = __le64_to_cpu(range->first), blocks = __le64_to_cpu(range->blocks);
+	const struct dd_range *other;
+
+	if (!blocks || first > geo->logical_blocks || blocks > geo->logical_blocks - first)
+		return "The range is empty or ends beyond the volume";
+	if (__le32_to_cpu(range->flags) & ~DD_RANGE_PROTECT)
+		return "The range has unknown flags";
+	if (!range->label[0] || range->label[DD_LABEL_SIZE - 1])
+		return "The range's label is empty or has no end";
+
+	for (other = others; other < others + count; other++) {
+		const __u64 start = __le64_to_cpu(other->first);
+
+		if (!other->blocks)
+			continue;
+		if (!strcmp(other->label, range->label))
+			return "Another range has the same label";
+		if (start < first + blocks && first < start + __le64_to_cpu(other->blocks))
+			return "The range overlaps another";
+	}
+	return NULL;
+}

@@ -1,0 +1,99 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+/* Who gets the memory: its fixed shares, the index against the read cache, and the streams. */
+#include <dm-dedup/policy.h>
+
+struct dd_memory_shares dd_share_memory(__u64 memory)
+{
+	const __u64 unit = memory / 256;
+	struct dd_memory_shares shares = {
+		.metadata = 48 * unit,
+		.samples = 10 * unit,
+		.neighbours = 6 * unit,
+		.locality = 4 * unit,
+		.index_ghosts = 2 * unit,
+		.read_ghosts = unit / 2,
+		.heat = 2 * unit,
+	};
+
+	shares.caches = memory - shares.metadata - shares.samples - shares.neighbours -
+			shares.locality - shares.index_ghosts - shares.read_ghosts - shares.heat;
+	return shares;
+}
+
+/* A byte of index saves more I/O than a byte of data, and the page cache above holds data too. */
+__u64 dd_icache_start(__u64 budget)
+{
+	return budget / 5 * 4;
+}
+
+__u64 dd_icache_move(__u64 budget, __u64 index_bytes, const struct dd_ghost_hits *hits)
+{
+	const __u64 floor = budget / 16;
+	const bool grow = hits->index > hits->reads;
+	const __u64 lead = grow ? hits->index - hits->reads : hits->reads - hits->index;
+	/* The last term keeps a few stray hits from taking a whole step. */
+	const __u64 evidence = hits->index + hits->reads + hits->interval / 64 + 1;
+	const __u64 step = budget / 16 / 256 * (256 * lead / evidence);
+
+	if (grow)
+		index_bytes += step;
+	else
+		index_bytes -= step < index_bytes ? step : index_bytes;
+	if (index_bytes < floor)
+		return floor;
+	return index_bytes > budget - floor ? budget - floor : index_bytes;
+}
+
+/*
+ * The share of duplicates in the sample is the best estimate, unless a few blocks occur very often:
+ * then it hangs on whether those were sampled. The number of new blocks does not, so when the
+ * sample is further from its expected size than chance allows, that size is used instead.
+ */
+__u32 dd_estimate_locality(const struct dd_locality_sample *sample, unsigned int level)
+{
+	const __u64 expected = sample->blocks >> level;
+	const __u64 off = sample->sampled > expected ? sample->sampled - expected :
+						       expected - sample->sampled;
+	const __u64 size = off >> 32 || off * off > 9 * expected ? expected : sample->sampled;
+
+	if (sample->sampled_new >= size)
+		return 0;
+	return (__u32)((size - sample->sampled_new) * DD_SHARE_ONE / size);
+}
+
+__u64 dd_predict(struct dd_trend *trend, __u64 observed)
+{
+	const __s64 before = trend->level, scaled = (__s64)observed * 256;
+	__s64 next;
+
+	trend->level = (scaled + 3 * (before + trend->slope)) / 4;
+	trend->slope = (trend->level - before + 7 * trend->slope) / 8;
+	next = (trend->level + trend->slope + 128) / 256;
+	return next > 0 ? (__u64)next : 0;
+}
+
+/* No stream is shut out: with a sliver of the index it still finds what repeats at once. */
+__u32 dd_stream_weight(__u64 duplicates, __u64 blocks)
+{
+	const __u64 weight = 16 * duplicates + blocks / 16 + 1;
+
+	return weight >> 32 ? ~0U : (__u32)weight;
+}
+
+int dd_choose_victim(const __u32 *entries, const __u32 *weights, unsigned int streams)
+{
+	__u64 most_entries = 0, its_weight = 1;
+	unsigned int stream;
+	int victim = -1;
+
+	for (stream = 0; stream < streams; stream++) {
+		const __u64 weight = DD_LOAD(weights[stream]);
+
+		if (entries[stream] && (victim < 0 || entries[stream] * its_weight > most_entries * weight)) {
+			victim = (int)stream;
+			most_entries = entries[stream];
+			its_weight = weight;
+		}
+	}
+	return victim;
+}
