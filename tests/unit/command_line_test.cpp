@@ -131,6 +131,14 @@ TEST_F(CommandLine, WrongUsageExitsWith2AndWritesNothing) {
   expect_refusal(2, "map v 4K", "needs a LENGTH");
   expect_refusal(2, "map v 1 4K", "START '1' is not a multiple");
   expect_refusal(2, "stop /dev/sda", "not a volume's name");
+  for (const std::string words :
+       {"add", "add a 0", "remove", "remove a 0", "remove a --protect", "list a", "move"}) {
+    expect_refusal(2, "range v " + words, "add LABEL START LENGTH");
+  }
+  expect_refusal(2, "range v add '' 0 4K", "LABEL has 0 bytes");
+  expect_refusal(2, "range v remove " + std::string(100, 'x'), "1 to 99");
+  expect_refusal(2, "range v add stats 0 0", "LENGTH is 0");
+  expect_refusal(2, "range v add -- --json 0 0", "LENGTH is 0");
 }
 
 TEST_F(CommandLine, WhatCannotHoldAVolumeIsNamed) {

@@ -9,6 +9,7 @@
 #include <random>
 
 #include "formatter.hpp"
+#include "named_ranges.hpp"
 #include "progress.hpp"
 #include "report.hpp"
 #include "setup.hpp"
@@ -261,6 +262,43 @@ TEST(SettingsReport, ShowsTheSourceAndWhatAutoChose) {
               AllOf(HasSubstr(R"("in_force": "hdd")"), HasSubstr(R"("value": 8388608)")));
 }
 
+TEST(SettingsReport, SaysThatEachStreamChoosesItsThreshold) {
+  const auto text = [](const char* reply) { return settings_text(parse_settings(reply)); };
+  EXPECT_THAT(text("threshold auto default auto"), HasSubstr("auto (per stream)"));
+  EXPECT_THAT(text("threshold auto default 1"), HasSubstr("auto (1)"));
+  EXPECT_THAT(text("verify auto default auto"), Not(HasSubstr("stream")));
+}
+
+TEST(Streams, KeepAnyLabelAsText) {
+  const auto streams = parse_streams(
+      "3 768 256 slice - 1 2 8 2 5 6 7 8\n32 512 2 protect 220a1b 0 0 0 0 0 0 1\n"
+      "33 0 1 range 2d 0 0 0 0 0 0 1\n");
+  EXPECT_THAT(streams_text(streams), AllOf(ContainsRegex(R"(25.0% +6% +5 +7 +\(slice 3\))"),
+                                           ContainsRegex(R"(never .*"\\x0a\\x1b)")));
+  EXPECT_THAT(statistics_json("v", Statistics(""), streams),
+              AllOf(HasSubstr(R"("label": null)"), HasSubstr(R"("label": "\"\n\u001b")"),
+                    HasSubstr(R"("start": 2097152)"), HasSubstr(R"("locality_percent": 6)")));
+  EXPECT_THAT(ranges_text(ranges_among(streams)),
+              ContainsRegex("0 +4096 +no +-\n2097152 +8192 +yes"));
+  EXPECT_THROW(parse_streams("32 0 1 range 6 0 0 0 0 0 0 1"), Error);
+  EXPECT_THROW(parse_streams("32 0 1 range 61"), Error);
+}
+
+TEST(Streams, ARangeIsToldWhatStandsInItsWay) {
+  std::vector<NamedRange> others{{"old", LogicalBlock(10), 10, false}};
+  const auto check = [&](const char* label, uint64_t first, uint64_t blocks) {
+    check_range("v", 256, {label, LogicalBlock(first), blocks, false}, others);
+  };
+  EXPECT_NO_THROW(check("before", 0, 10));
+  EXPECT_NO_THROW(check("after", 20, 236));
+  EXPECT_THAT(refusal([&] { check("new", 19, 2); }), HasSubstr("overlaps another ('old'"));
+  EXPECT_THAT(refusal([&] { check("old", 30, 2); }), HasSubstr("same label"));
+  EXPECT_THAT(refusal([&] { check("new", 20, 237); }), HasSubstr("has 1048576 bytes"));
+  others.resize(DD_MAX_RANGES);
+  EXPECT_THAT(refusal([&] { check("new", 20, 1); }), HasSubstr("at most 96"));
+  EXPECT_NO_THROW(check("old", 10, 10));
+}
+
 // As "<logical>+<blocks>".
 std::vector<std::string> walk(const std::map<std::string, std::string>& replies) {
   std::vector<std::string> extents;
@@ -356,14 +394,21 @@ TEST(Manual, ListsEverySettingAsTheCodeDefinesIt) {
   EXPECT_THAT(manual_table("## Settings"), testing::UnorderedElementsAreArray(rows));
 }
 
-TEST(Manual, ListsEveryCounterAsTheCodeDefinesIt) {
+std::vector<std::string> counter_rows(std::span<const dd_counter_info> counters) {
   constexpr std::array kKinds{"word", "flag", "gauge", "total"};
   std::vector<std::string> rows;
-  for (const dd_counter_info& info : dd_counters) {
+  for (const dd_counter_info& info : counters) {
     rows.push_back(fmt::format("| {} | {} | {} |", info.key, kKinds.at(info.type), info.meaning));
     std::erase(rows.back(), '`');
   }
-  EXPECT_THAT(manual_table("## Counters"), testing::UnorderedElementsAreArray(rows));
+  return rows;
+}
+
+TEST(Manual, ListsEveryCounterAsTheCodeDefinesIt) {
+  using testing::UnorderedElementsAreArray;
+  EXPECT_THAT(manual_table("## Counters"), UnorderedElementsAreArray(counter_rows(dd_counters)));
+  EXPECT_THAT(manual_table("### Of each stream"),
+              UnorderedElementsAreArray(counter_rows(dd_stream_counters)));
 }
 
 }  // namespace

@@ -506,7 +506,7 @@ TEST_F(Protocol, AMessageGivesItsVerbAndArguments) {
   using testing::FieldsAre;
   const auto parsed = [&](const char* text) {
     EXPECT_EQ(send(text), "no fault");
-    return message;
+    return std::tuple(message.verb, message.setting, message.value, message.first, message.count);
   };
   EXPECT_THAT(parsed("stats"), FieldsAre(DD_MSG_STATS, -1, 0, 0, 0));
   EXPECT_THAT(parsed("get"), FieldsAre(DD_MSG_GET, -1, 0, 0, 0));
@@ -514,11 +514,37 @@ TEST_F(Protocol, AMessageGivesItsVerbAndArguments) {
   EXPECT_THAT(parsed("set memory 4M"), FieldsAre(DD_MSG_SET, DD_SET_MEMORY, 4 << 20, 0, 0));
   EXPECT_THAT(parsed("store verify auto"), FieldsAre(DD_MSG_STORE, DD_SET_VERIFY, DD_AUTO, 0, 0));
   EXPECT_THAT(parsed("map 5 9"), FieldsAre(DD_MSG_MAP, -1, 0, 5, 9));
+  EXPECT_THAT(parsed("unshare 5 9"), FieldsAre(DD_MSG_UNSHARE, -1, 0, 5, 9));
+  EXPECT_THAT(parsed("heat 7"), FieldsAre(DD_MSG_HEAT, -1, 7, 0, 0));
+  EXPECT_THAT(parsed("changed 1 2 3 4"), FieldsAre(DD_MSG_CHANGED, -1, 0, 3, 4));
+  EXPECT_THAT(std::pair(message.history, message.generation), FieldsAre(1, 2));
+  EXPECT_THAT(parsed("range add 6120ff 5 9 protect"), FieldsAre(DD_MSG_RANGE_ADD, -1, 0, 5, 9));
+  EXPECT_THAT(message.range, FieldsAre(5, 9, DD_RANGE_PROTECT, testing::StrEq("a \xff")));
+  EXPECT_THAT(parsed("range remove 61"), FieldsAre(DD_MSG_RANGE_REMOVE, -1, 0, 0, 0));
+  EXPECT_THAT(parsed("share 1 2 3 4 5 253"), FieldsAre(DD_MSG_SHARE, -1, 0, 0, 0));
+  EXPECT_THAT(message.run[message.runs - 1], FieldsAre(4, 5, 253));
+}
+
+TEST_F(Protocol, LabelsAndRunsAreRefusedJustPastTheirLimits) {
+  EXPECT_EQ(send("range remove " + std::string(2 * 99, '6')), "no fault");
+  for (const std::string& label : {std::string(2 * 100, '6'), {"616"}, {"6100"}, {"6A"}, {"-"}}) {
+    EXPECT_THAT(send("range remove " + label), HasSubstr("1 to 99 bytes")) << label;
+  }
+  std::string share = "share";
+  for (unsigned run = 0; run < DD_SHARE_RUNS; ++run) share += " 1 2 3";
+  EXPECT_EQ(send(share), "no fault");
+  EXPECT_THAT(send(share + " 1 2 3"), HasSubstr("up to 32 times"));
+  for (const char* text :
+       {"share 1 2 0", "share 1 2 256 1 2 1", "share 1 2 1 1 2 18446744073709551615"}) {
+    EXPECT_THAT(send(text), HasSubstr("256 blocks")) << text;
+  }
 }
 
 TEST_F(Protocol, AWrongMessageIsToldItsMistake) {
-  for (const char* text : {"stats now", "get a b", "set policy", "store policy off off", "map 1",
-                           "map -1 1", "map 0 1K"}) {
+  for (const char* text :
+       {"stats now", "get a b", "set policy", "store policy off off", "map 1", "map -1 1",
+        "map 0 1K", "range", "range add 61 1", "range add 61 1 2 share", "range remove",
+        "share 1 2", "changed 1 2 3", "heat x"}) {
     EXPECT_THAT(send(text), HasSubstr("Expected")) << text;
   }
   for (const char* text : {"", "STATS", "get colour", "set colour red"}) {

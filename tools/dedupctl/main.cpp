@@ -6,6 +6,7 @@
 
 #include "command.hpp"
 #include "error.hpp"
+#include "named_ranges.hpp"
 #include "offline_commands.hpp"
 #include "report.hpp"
 #include "running.hpp"
@@ -26,6 +27,9 @@ struct Options {
   std::optional<std::string> key;
   std::optional<std::string> start;
   std::optional<std::string> length;
+  std::string verb;
+  std::optional<std::string> label;
+  bool protect = false;
   bool force = false;
   bool read_only = false;
   bool all = false;
@@ -100,9 +104,10 @@ ExitStatus run_info(const Options& options) { return report(read_info(options.de
 ExitStatus run_stats(const Options& options) {
   const RunningVolume volume = RunningVolume::open(options.name);
   const Statistics statistics = volume.statistics();
-  if (options.json) return report(statistics_json(volume.name(), statistics));
-  return report(options.all ? counters_text(statistics)
-                            : statistics_text(volume.name(), statistics));
+  const std::vector<Stream> streams = volume.streams();
+  if (options.json) return report(statistics_json(volume.name(), statistics, streams));
+  report(options.all ? counters_text(statistics) : statistics_text(volume.name(), statistics));
+  return report(streams_text(streams));
 }
 
 ExitStatus run_get(const Options& options) {
@@ -132,6 +137,26 @@ ExitStatus run_map(const Options& options) {
                          [&](const Extent& extent) { printer.print(extent); });
   printer.finish();
   return ExitStatus::kSuccess;
+}
+
+constexpr const char* kRangeForms = "add LABEL START LENGTH [--protect] | remove LABEL | list";
+
+ExitStatus run_range(const Options& options) {
+  const bool no_place = !options.start && !options.protect;
+  if (options.verb == "add" && options.label && options.start && options.length) {
+    const NamedRange range =
+        make_range(*options.label, LogicalBlock(parse_blocks(*options.start, "START")),
+                   parse_blocks(*options.length, "LENGTH"), options.protect);
+    add_range(RunningVolume::open(options.name), range);
+  } else if (options.verb == "remove" && options.label && no_place) {
+    check_label(*options.label);
+    remove_range(RunningVolume::open(options.name), *options.label);
+  } else if (options.verb != "list" || options.label || !no_place) {
+    throw UsageError(fmt::format("Expected dedupctl range NAME {}", kRangeForms));
+  }
+  if (options.verb != "list" && !options.json) return ExitStatus::kSuccess;
+  const auto ranges = ranges_among(RunningVolume::open(options.name).streams());
+  return report(options.json ? ranges_json(ranges) : ranges_text(ranges));
 }
 
 // Tells an empty argument, such as a script's unset variable, from none.
@@ -239,6 +264,20 @@ void add_setting_commands(CLI::App& app, Action& action) {
   set.footer(settings_help());
 }
 
+void add_range_command(CLI::App& app, Action& action) {
+  auto [range, options] = add_command(
+      app, action, "range", "Name a part of a volume as a stream, or protect it", run_range);
+  add_name(range, options);
+  range.add_option("ACTION", options.verb, kRangeForms)->required()->type_name("");
+  add_optional(range, "LABEL", options.label,
+               "Any text of up to 99 bytes; put -- before one that starts with -");
+  add_optional(range, "START", options.start, "In bytes, or with K, M, G, T or P");
+  add_optional(range, "LENGTH", options.length, "The same; both are multiples of 4K");
+  range.add_flag("--protect", options.protect,
+                 "Never share its blocks, and give those it has copies of their own now");
+  add_json_flag(range, options.json);
+}
+
 ExitStatus run(int argc, char** argv) {
   CLI::App app("Manages dm-dedup volumes, which store each distinct 4 KiB block once.", "dedupctl");
   app.set_version_flag("--version", fmt::format("dedupctl {}.{}.{}", DD_VERSION_MAJOR,
@@ -248,6 +287,7 @@ ExitStatus run(int argc, char** argv) {
   add_setup_commands(app, action);
   add_query_commands(app, action);
   add_setting_commands(app, action);
+  add_range_command(app, action);
   add_offline_commands(app, action);
   // Set last, or the commands would inherit it.
   app.footer(

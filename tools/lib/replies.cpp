@@ -55,6 +55,27 @@ Extent to_extent(const Words& words) {
   return extent;
 }
 
+std::string to_label(const std::string& hex) {
+  if (hex == "-") return "";
+  if (hex.size() % 2 != 0 || hex.find_first_not_of("0123456789abcdef") != std::string::npos) {
+    reject(hex);
+  }
+  std::string label;
+  for (size_t at = 0; at < hex.size(); at += 2) {
+    label += static_cast<char>(std::stoi(hex.substr(at, 2), nullptr, 16));
+  }
+  return label;
+}
+
+// Takes the last line off.
+LogicalBlock take_next(std::vector<Words>& lines, LogicalBlock asked) {
+  if (lines.empty() || lines.back()[0] != "next") reject("no cursor");
+  const LogicalBlock next(to_number(lines.back()[1]));
+  if (next <= asked) reject("the cursor does not advance");
+  lines.pop_back();
+  return next;
+}
+
 bool continues(const Extent& before, const Extent& after) {
   if (before.logical + before.blocks != after.logical || before.references != after.references) {
     return false;
@@ -99,17 +120,33 @@ std::vector<SettingState> parse_settings(const std::string& reply) {
   return settings;
 }
 
+std::vector<Stream> parse_streams(const std::string& reply) {
+  constexpr size_t kFirstCounter = 5;
+  std::vector<Stream> streams;
+  for (const Words& words : split_lines(reply, kFirstCounter + DD_STREAM_COUNTER_COUNT)) {
+    Stream stream{to_number(words[0]),
+                  {to_label(words[4]), LogicalBlock(to_number(words[1])), to_number(words[2]),
+                   words[3] == "protect"},
+                  {}};
+    for (size_t i = 0; i < stream.counters.size(); ++i) {
+      stream.counters[i] = to_number(words[kFirstCounter + i]);
+    }
+    streams.push_back(std::move(stream));
+  }
+  return streams;
+}
+
+LogicalBlock parse_next(const std::string& reply, LogicalBlock asked) {
+  auto lines = split_lines(reply, 2);
+  return take_next(lines, asked);
+}
+
 void walk_extents(const std::function<std::string(const std::string&)>& send, LogicalBlock first,
                   LogicalBlock end, const std::function<void(const Extent&)>& visit) {
   Extent run{};
   while (first < end) {
     auto lines = split_lines(send(fmt::format("map {} {}", first.value(), end - first)), 2);
-    if (lines.empty() || lines.back()[0] != "next") reject("no cursor");
-    const LogicalBlock next(to_number(lines.back()[1]));
-    if (next <= first) reject("the cursor does not advance");
-    first = next;
-    lines.pop_back();
-
+    first = take_next(lines, first);
     for (const Words& words : lines) {
       const Extent extent = to_extent(words);
       if (run.blocks != 0 && continues(run, extent)) {

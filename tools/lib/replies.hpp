@@ -51,6 +51,26 @@ struct SettingState {
 
 std::vector<SettingState> parse_settings(const std::string& reply);
 
+struct NamedRange {
+  std::string label;
+  LogicalBlock first;
+  uint64_t blocks;
+  bool protect;
+
+  bool operator==(const NamedRange&) const = default;
+};
+
+struct Stream {
+  uint64_t number;
+  NamedRange range;  // a slice has no label
+  std::array<uint64_t, DD_STREAM_COUNTER_COUNT> counters;
+};
+
+std::vector<Stream> parse_streams(const std::string& reply);
+
+// Where to go on, from a reply that is only "next <logical>". It must lie beyond `asked`.
+LogicalBlock parse_next(const std::string& reply, LogicalBlock asked);
+
 struct Extent {
   LogicalBlock logical;
   std::optional<PhysicalBlock> physical;  // none if the data is lost

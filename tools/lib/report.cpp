@@ -111,6 +111,29 @@ std::string mode_text(const Statistics& statistics) {
   return statistics.flag(DD_STAT_LOW_SPACE) ? mode + ", low on space" : mode;
 }
 
+Json to_json(const NamedRange& range) {
+  return {{"label", range.label.empty() ? Json() : Json(range.label)},
+          {"start", range.first.byte_offset()},
+          {"length", range.blocks * kBlockSize},
+          {"protect", range.protect}};
+}
+
+Rows selection_rows(const Statistics& statistics) {
+  const auto of = [&](dd_counter counter) { return statistics.number(counter); };
+  return {
+      {"  With duplicates",
+       fmt::format("{} writes of one run (I), {} of short runs (II), {} with a long run (III)",
+                   of(DD_STAT_CATEGORY_1), of(DD_STAT_CATEGORY_2), of(DD_STAT_CATEGORY_3))},
+      {"  Duplicates",
+       fmt::format("{} written by choice, {} found among old data{}",
+                   blocks_text(of(DD_STAT_BLOCKS_DECLINED)), blocks_text(of(DD_STAT_BLOCKS_HINTED)),
+                   statistics.flag(DD_STAT_SAMPLES_PENDING) ? " (still sampling it)" : "")},
+      {"  Read cache",
+       fmt::format("{} hits ({} of reads); it holds {}", of(DD_STAT_READ_CACHE_HITS),
+                   percent_text(of(DD_STAT_READ_CACHE_HITS), of(DD_STAT_READ_REQUESTS)),
+                   blocks_text(of(DD_STAT_READ_CACHE_BLOCKS)))}};
+}
+
 }  // namespace
 
 VolumeInfo read_info(const DevicePaths& paths) {
@@ -246,9 +269,10 @@ std::string statistics_text(const std::string& name, const Statistics& statistic
                     blocks_text(of(DD_STAT_BLOCKS_IN_PLACE)))},
        {"  Not written",
         fmt::format("{} of duplicates, {} of zeros", blocks_text(of(DD_STAT_BLOCKS_DUPLICATE)),
-                    blocks_text(of(DD_STAT_BLOCKS_ZERO)))},
-       {"  Errors", fmt::format("{} of I/O, {} for lack of space", of(DD_STAT_IO_ERRORS),
-                                of(DD_STAT_NO_SPACE_ERRORS))}});
+                    blocks_text(of(DD_STAT_BLOCKS_ZERO)))}});
+  for (Row& row : selection_rows(statistics)) rows.push_back(std::move(row));
+  rows.push_back({"  Errors", fmt::format("{} of I/O, {} for lack of space", of(DD_STAT_IO_ERRORS),
+                                          of(DD_STAT_NO_SPACE_ERRORS))});
   return aligned(rows);
 }
 
@@ -264,17 +288,61 @@ std::string counters_text(const Statistics& statistics) {
   return aligned(rows);
 }
 
-std::string statistics_json(const std::string& name, const Statistics& statistics) {
+std::string statistics_json(const std::string& name, const Statistics& statistics,
+                            const std::vector<Stream>& streams) {
   Json object{{"name", name}};
   for (const auto& [key, value] : statistics.all()) object[key] = to_json(value);
+  Json& array = object["streams"] = Json::array();
+  for (const Stream& stream : streams) {
+    Json each{{"number", stream.number}};
+    each.update(to_json(stream.range));
+    for (size_t i = 0; i < stream.counters.size(); ++i) {
+      each[dd_stream_counters[i].key] = stream.counters[i];
+    }
+    array.push_back(std::move(each));
+  }
   return document(object);
+}
+
+std::string streams_text(const std::vector<Stream>& streams) {
+  Rows rows{{"START", "LENGTH", "READS", "WRITES", "SHARED", "LOCALITY", "INDEXED", "THRESHOLD",
+             "STREAM"}};
+  for (const auto& [number, range, of] : streams) {
+    rows.push_back(
+        {blocks_text(range.first.value()), blocks_text(range.blocks),
+         std::to_string(of[DD_STREAM_READ_REQUESTS]), std::to_string(of[DD_STREAM_WRITE_REQUESTS]),
+         range.protect ? "never"
+                       : percent_text(of[DD_STREAM_BLOCKS_DUPLICATE], of[DD_STREAM_BLOCKS_HASHED]),
+         fmt::format("{}%", of[DD_STREAM_LOCALITY]), std::to_string(of[DD_STREAM_INDEX_ENTRIES]),
+         std::to_string(of[DD_STREAM_THRESHOLD]),
+         range.label.empty() ? fmt::format("(slice {})", number) : range.label});
+  }
+  return streams.empty() ? "" : "\n" + aligned(rows);
+}
+
+std::string ranges_text(const std::vector<NamedRange>& ranges) {
+  Rows rows{{"START", "LENGTH", "PROTECT", "LABEL"}};
+  for (const NamedRange& range : ranges) {
+    rows.push_back({std::to_string(range.first.byte_offset()),
+                    std::to_string(range.blocks * kBlockSize), range.protect ? "yes" : "no",
+                    range.label});
+  }
+  return ranges.empty() ? "" : aligned(rows);
+}
+
+std::string ranges_json(const std::vector<NamedRange>& ranges) {
+  Json array = Json::array();
+  for (const NamedRange& range : ranges) array.push_back(to_json(range));
+  return document(array);
 }
 
 std::string settings_text(const std::vector<SettingState>& settings) {
   Rows rows{{"KEY", "VALUE", "SOURCE"}};
   for (const SettingState& setting : settings) {
-    const std::string choice =
-        setting.in_force != setting.value ? " (" + setting.in_force + ")" : "";
+    std::string choice = setting.in_force != setting.value ? " (" + setting.in_force + ")" : "";
+    if (setting.key == dd_settings[DD_SET_THRESHOLD].key && setting.in_force == "auto") {
+      choice = " (per stream)";
+    }
     rows.push_back({setting.key, setting.value + choice, setting.source});
   }
   return aligned(rows);

@@ -96,7 +96,7 @@ std::string RunningVolume::send(const std::string& message) const {
   try {
     return mapper::message(name(), message);
   } catch (const SystemError& error) {
-    if (error.code() == EROFS) throw;
+    if (error.code() == EROFS || error.code() == ENOSPC) throw;
     if (error.code() != EAGAIN) throw Error(error.what() + log.explanation());
     throw Error(fmt::format("{0}: The volume is suspended: run dmsetup resume {0}", name()));
   }

@@ -24,6 +24,7 @@ class RunningVolume {
 
   DevicePaths devices() const;
   Statistics statistics() const { return Statistics(send("stats")); }
+  std::vector<Stream> streams() const { return parse_streams(send("streams")); }
   // All of them, if the key is empty.
   std::vector<SettingState> settings(const std::string& key) const {
     return parse_settings(send("get " + key));
@@ -36,10 +37,11 @@ class RunningVolume {
   void for_each_extent(LogicalBlock first, uint64_t count,
                        const std::function<void(const Extent&)>& visit) const;
 
+  // Returns the reply. Only EROFS and ENOSPC, which a caller can act on, throw a SystemError.
+  std::string send(const std::string& message) const;
+
  private:
   explicit RunningVolume(mapper::Device device) : device_(std::move(device)) {}
-
-  std::string send(const std::string& message) const;
 
   mapper::Device device_;
 };
