@@ -7,6 +7,7 @@
 #include <random>
 
 #include "offline/map.hpp"
+#include "offline/range_table.hpp"
 
 namespace dedup {
 namespace {
@@ -37,6 +38,8 @@ constexpr std::array kSuperFields{FIELD(dd_super, flags),
                                   FIELD(dd_super, data_group_hint),
                                   FIELD(dd_super, tree_group_hint),
                                   FIELD(dd_super, sequence),
+                                  FIELD(dd_super, history),
+                                  FIELD(dd_super, generation),
                                   FIELD(dd_super, logical_blocks),
                                   FIELD(dd_super, data_blocks),
                                   FIELD(dd_super, metadata_blocks),
@@ -52,6 +55,11 @@ constexpr std::array kDescriptorFields{FIELD(dd_descriptor, flags),
                                        FIELD(dd_descriptor, counts_written),
                                        FIELD(dd_descriptor, fingerprints_written),
                                        FIELD(dd_descriptor, fingerprints_stale)};
+
+constexpr std::array kRangeFields{
+    FIELD(dd_range, first), FIELD(dd_range, blocks), FIELD(dd_range, flags),
+    Field{"label's start", offsetof(dd_range, label), 1},
+    Field{"label's end", offsetof(dd_range, label) + DD_LABEL_SIZE - 1, 1}};
 
 class Mutator {
  public:
@@ -77,13 +85,14 @@ class Mutator {
   std::vector<std::string> mutate() {
     std::vector<std::string> changes(1 + below(4));
     for (std::string& change : changes) {
-      change = mutate_one(pick<dd_kind>({DD_KIND_SUPER, DD_KIND_SETTINGS, DD_KIND_DIRECTORY,
-                                         DD_KIND_DIRECTORY, DD_KIND_MAP, DD_KIND_MAP, DD_KIND_MAP,
-                                         DD_KIND_COUNTS, DD_KIND_COUNTS, DD_KIND_FINGERPRINTS}));
+      change = mutate_one(
+          pick<dd_kind>({DD_KIND_SUPER, DD_KIND_SETTINGS, DD_KIND_DIRECTORY, DD_KIND_DIRECTORY,
+                         DD_KIND_MAP, DD_KIND_MAP, DD_KIND_MAP, DD_KIND_COUNTS, DD_KIND_COUNTS,
+                         DD_KIND_FINGERPRINTS, DD_KIND_RANGES}));
     }
     // The module takes other paths after a crash, and believes other things.
     if (below(3) == 0) {
-      header_.super.flags = 0;
+      header_.super.flags &= __cpu_to_le64(DD_SUPER_RANGES);
       for (uint64_t group = 0; group < 3 && group < dd_groups(metadata_.geometry()); ++group) {
         dd_descriptor_in(pages_[DD_KIND_DIRECTORY].front().bytes.data(), group)->flags |=
             __cpu_to_le32(below(4));
@@ -141,9 +150,31 @@ class Mutator {
     return fmt::format("{} = {}", field.name, __le64_to_cpu(value));
   }
 
+  // Adds a few ranges, which may clash, and spoils the last.
+  std::string mutate_ranges() {
+    header_.super.flags |= __cpu_to_le64(DD_SUPER_RANGES);
+    std::vector<Copy>& pages = pages_[DD_KIND_RANGES];
+    for (unsigned page = pages.size(); page < DD_RANGE_PAGES; ++page) {
+      pages.push_back({ranges_id(page), metadata_.table_block(ranges_id(page)), {}});
+    }
+    for (uint64_t more = below(3);; --more) {
+      const unsigned record = below(DD_MAX_RANGES);
+      dd_range& range = *dd_range_in(pages[record / DD_PAGE_RANGES].bytes.data(), record);
+      range = {__cpu_to_le64(below(8) * 256),
+               __cpu_to_le64(1 + below(512)),
+               __cpu_to_le32(below(2)),
+               {static_cast<char>('a' + below(4))}};
+      if (more != 0) continue;
+      std::fill_n(range.label + 1, below(2) * (DD_LABEL_SIZE - 2), '\n');
+      return fmt::format("range {}: {}", record,
+                         mutate_field(&range, kRangeFields[below(kRangeFields.size())]));
+    }
+  }
+
   std::string mutate_one(dd_kind kind) {
+    if (kind == DD_KIND_RANGES) return mutate_ranges();
     if (kind == DD_KIND_SETTINGS) {
-      const uint64_t setting = below(16);
+      const uint64_t setting = below(DD_SETTING_COUNT + 4);
       header_.settings.present |= __cpu_to_le64(uint64_t{1} << setting);
       header_.settings.values[setting] = __cpu_to_le64(strange(below(8) << below(40), 64));
       return fmt::format("setting {} = {}", setting, header_.settings.values[setting]);

@@ -154,6 +154,26 @@ void Image::edit_header(const std::function<void(dd_header&)>& edit) {
   for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) write_header(tables(), header_, copy);
 }
 
+void Image::put_ranges(const std::map<unsigned, dd_range>& records) {
+  for (unsigned number = 0; number < DD_RANGE_PAGES; ++number) {
+    edit_page(table(ranges_id(number)), ranges_id(number), [&](void* page) {
+      for (const auto& [record, range] : records) {
+        if (record / DD_PAGE_RANGES == number) *dd_range_in(page, record) = range;
+      }
+    });
+  }
+  edit_header([](dd_header& header) { header.super.flags |= DD_SUPER_RANGES; });
+}
+
+void Image::make_fingerprint_private(uint64_t block) {
+  const dd_place place = dd_place_of(&geometry_, block, DD_USE_DATA);
+  const dd_page_id id = fingerprints_id(place.group, place.slot / DD_FINGERPRINT_SLOTS);
+  const unsigned slot = place.slot % DD_FINGERPRINT_SLOTS;
+  edit_page(table(id), id, [&](void* page) {
+    dd_fingerprint_set(page, slot, dd_fingerprint_private(dd_fingerprint_get(page, slot)));
+  });
+}
+
 void Image::crash() {
   edit_header([](dd_header& header) {
     header.super.flags = 0;

@@ -7,6 +7,7 @@
 #include "../sparse_device.hpp"
 #include "offline/journal.hpp"
 #include "offline/map.hpp"
+#include "offline/range_table.hpp"
 #include "offline/ranges.hpp"
 
 namespace dedup {
@@ -48,6 +49,8 @@ class Image {
   void edit_descriptor(uint64_t group, const std::function<void(dd_descriptor&)>& edit);
   void edit_header(const std::function<void(dd_header&)>& edit);
   void put_page(uint64_t block, dd_page_id id, const std::map<unsigned, uint64_t>& entries);
+  void put_ranges(const std::map<unsigned, dd_range>& records);
+  void make_fingerprint_private(uint64_t block);
   // As a power cut leaves it: every group open and being written, with garbage for counts.
   void crash();
 

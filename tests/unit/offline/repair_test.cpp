@@ -122,6 +122,15 @@ const std::vector<Injury> kInjuries{
     {"LeakedBlock", DamageKind::kLeak, [](Image& i) { i.set_count(i.block_of(500) + 1, 1); }},
     {"FingerprintPage", DamageKind::kFingerprints,
      [](Image& i) { i.flip_bit(i.table(fingerprints_id(1, 5))); }},
+    {"RangePage", DamageKind::kRanges,
+     [](Image& i) {
+       i.put_ranges({});
+       i.wipe(i.table(ranges_id(2)));
+     }},
+    {"OverlappingRanges", DamageKind::kRanges,
+     [](Image& i) {
+       i.put_ranges({{0, {0, 9, 0, "a"}}, {95, {8, 1, 0, "b"}}});
+     }},
     {"Root", DamageKind::kMap, [](Image& i) { i.wipe(i.page_of(0, kRoot)); }},
     {"UpperSector", DamageKind::kMap, [](Image& i) { i.flip_bit(i.page_of(0, 1)); }},
     {"UnreadableUpperPage", DamageKind::kMap,
@@ -372,6 +381,62 @@ TEST_F(Repair, KeepsTheStoredSettingsOfEitherCopy) {
   expect_contents(image);
 }
 
+std::string range_labels(Image& image) {
+  const Metadata metadata(image.volume());
+  std::string labels;
+  if (!has_range_pages(metadata.super())) return labels;
+  for (const dd_range& range : read_range_table(metadata).ranges) labels += range.label;
+  return labels;
+}
+
+TEST_F(Repair, ResetsOnlyTheRangesThatAreDamagedAndSaysSo) {
+  Image image({}, sample_contents());
+  image.put_ranges(
+      {{3, {0, 1, 0, "a"}}, {4, {1, 1, 0, "b"}}, {8, {2, 1, 0, "c"}}, {9, {3, 1, 8, "d"}}});
+  image.flip_bit(image.table(ranges_id(0)), 1);
+  EXPECT_THAT(repair(image).notes, ElementsAre(HasSubstr("2 ranges remain")));
+  EXPECT_EQ(range_labels(image), "ac");
+}
+
+TEST_F(Repair, KeepsTheRangesWhateverBecomesOfTheSuperblocks) {
+  Image named({}, sample_contents());
+  const Block older = named.data.content[DD_BACKUP_SUPER_BLOCK];
+  named.put_ranges({{40, {(1 << 28) - 1, 1, DD_RANGE_PROTECT, "last"}}});
+  std::array images{named, named, named};
+  images[0].set_count(named.block_of(kShared), 1);
+  wipe_superblocks(images[1].data);
+  images[2].wipe(0);
+  images[2].data.content[DD_BACKUP_SUPER_BLOCK] = older;
+  for (Image& image : images) {
+    EXPECT_FALSE(repair(image).damage.empty());
+    EXPECT_EQ(range_labels(image), "last");
+  }
+}
+
+TEST_F(Repair, KnowsTheHashAndVerifiesDataByPrivateFingerprints) {
+  Image image({}, {{0, 1}});
+  image.make_fingerprint_private(image.block_of(0));
+  wipe_superblocks(image.data);
+  repair(image);
+  EXPECT_EQ(verify_volume(image.volume()).matching_blocks, 1);
+  image.flip_bit(image.block_of(0));
+  EXPECT_EQ(verify_volume(image.volume()).mismatched_blocks, 1);
+}
+
+TEST_F(Repair, AndRevertBothEndTheHistoryOfChanges) {
+  Image image({}, sample_contents());
+  image.edit_header([](dd_header& header) { header.super.history = 77; });
+  image.set_count(image.block_of(kShared), 1);
+  Image expected = image;
+  expected.edit_header([](dd_header& header) { header.super.history = 0; });
+  repair(image);
+  EXPECT_EQ(image.volume().header().super.history, 0);
+  for (int times = 0; times < 2; ++times) {
+    revert(image);
+    EXPECT_TRUE(image.same_bytes(expected));
+  }
+}
+
 TEST_F(Repair, RefusesWhatIsNotItsVolume) {
   const Image split({.split = true}, sample_contents());
   Image image = split;
@@ -469,6 +534,10 @@ TEST_F(Repair, MakesAnyHostileMetadataSoundOrRefusesItUntouched) {
       expect_untouched_entries(mutated, image);
     }
     revert(image);
+    dd_header header = probe_header(mutated.tables()).header;
+    if (std::exchange(header.super.history, 0) != 0) {
+      for (const unsigned copy : {0, 1}) write_header(mutated.tables(), header, copy);
+    }
     EXPECT_TRUE(image.same_bytes(mutated));
     std::filesystem::remove(undo);
   }

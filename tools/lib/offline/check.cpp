@@ -5,6 +5,7 @@
 
 #include <algorithm>
 
+#include "range_table.hpp"
 #include "tally.hpp"
 
 namespace dedup {
@@ -53,6 +54,7 @@ class Checker {
     tally_groups(metadata_, options_, source, metadata_.described_groups(),
                  [this](uint64_t group, const GroupTally& tally) { check_group(group, tally); });
     check_totals();
+    check_ranges();
 
     const dd_usage usage{actual_.data_used, actual_.tree_used, tables_used_,
                          metadata_.directory_pages()};
@@ -173,6 +175,13 @@ class Checker {
                             count_text(miscount.stored), count_text(miscount.actual)));
   }
 
+  void check_ranges() {
+    if (!has_range_pages(metadata_.super())) return;
+    for (const std::string& fault : read_range_table(metadata_).faults) {
+      found(DamageKind::kRanges, fault);
+    }
+  }
+
   void check_totals() {
     if (!report_.clean) return;
     if (report_.open_groups != 0) {
@@ -209,8 +218,8 @@ class Checker {
 }  // namespace
 
 const char* damage_kind_name(DamageKind kind) {
-  static constexpr std::array kNames{"superblock", "map",  "cross_link", "directory",
-                                     "counts",     "leak", "totals",     "fingerprints"};
+  static constexpr std::array kNames{"superblock", "map",    "cross_link",   "directory", "counts",
+                                     "leak",       "totals", "fingerprints", "ranges"};
   return kNames.at(static_cast<size_t>(kind));
 }
 

@@ -18,6 +18,7 @@ enum class DamageKind {
   kLeak,    // too high in a closed group: space is wasted
   kTotals,
   kFingerprints,
+  kRanges,
 };
 
 const char* damage_kind_name(DamageKind kind);

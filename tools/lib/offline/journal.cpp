@@ -76,6 +76,21 @@ void sync_file(int fd, const std::string& path) {
   throw SystemError(code, path + ": Nothing was changed, since the undo file cannot be synced");
 }
 
+// What reverting writes. That is an offline change too, so a superblock loses its history.
+Block reverted(const Record& record) {
+  Block bytes{record.before};
+  if (record.stage != Stage::kSuperblocks) return bytes;
+  auto& super = *reinterpret_cast<dd_super*>(bytes.data());
+  const uint32_t seed = dd_checksum_seed(super.uuid);
+  const uint64_t address = record.where().value() * DD_BLOCK_SECTORS;
+  const dd_page_id id{0, DD_KIND_SUPER, 0};
+  if (dd_sector_is_sound(&super, seed, address, id) && super.history != 0) {
+    super.history = 0;
+    dd_sector_seal(&super, seed, address, id);
+  }
+  return bytes;
+}
+
 // Writes the records of each stage in turn, forwards for a repair and backwards to revert it.
 void replay(int fd, const std::string& path, uint64_t records, DevicePair devices, bool forwards,
             bool show_progress) {
@@ -87,7 +102,7 @@ void replay(int fd, const std::string& path, uint64_t records, DevicePair device
       const auto record = load<Record>(fd, path, offset_of(i));
       if (record.stage != stage || (!forwards && record.was_readable == 0)) continue;
       BlockDevice& device = record.device(devices);
-      device.write(record.where(), forwards ? record.after : record.before);
+      device.write(record.where(), forwards ? Block{record.after} : reverted(record));
       // One copy of the superblock is always at rest.
       if (stage == Stage::kSuperblocks) device.flush();
       bar.advance();
@@ -101,9 +116,12 @@ bool is_before_or_after(const Record& record, DevicePair devices) {
   if (record.where().value() >= device.blocks()) return false;
   Block now;
   if (!try_read(device, record.where(), now)) return record.was_readable == 0;
+  const Block undone = reverted(record);
   for (size_t at = 0; at < kBlockSize; at += DD_SECTOR_SIZE) {
-    if (memcmp(&now[at], &record.after[at], DD_SECTOR_SIZE) != 0 &&
-        (record.was_readable == 0 || memcmp(&now[at], &record.before[at], DD_SECTOR_SIZE) != 0)) {
+    const auto is = [&](const auto& bytes) {
+      return memcmp(&now[at], &bytes[at], DD_SECTOR_SIZE) == 0;
+    };
+    if (!is(record.after) && (record.was_readable == 0 || !(is(record.before) || is(undone)))) {
       return false;
     }
   }

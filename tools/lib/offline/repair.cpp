@@ -4,6 +4,7 @@
 #include <fmt/core.h>
 
 #include "error.hpp"
+#include "range_table.hpp"
 #include "tally.hpp"
 
 namespace dedup {
@@ -35,7 +36,7 @@ class TablePlanner {
 
   void finish(dd_super& super) {
     finish_directory_page();
-    super.flags = __cpu_to_le64(DD_SUPER_CLEAN);
+    super.flags |= __cpu_to_le64(DD_SUPER_CLEAN);
     super.directory_pages = __cpu_to_le64(pages_);
     super.data_used = __cpu_to_le64(sums_.data_used);
     super.tree_used = __cpu_to_le64(sums_.tree_used);
@@ -101,6 +102,20 @@ MendOutcome plan_map(const Metadata& metadata, MapMender& mender, Journal& journ
     journal.add(change == MapMender::Change::kNew ? Stage::kNewMapPages : Stage::kMap,
                 metadata.device(), page.block, bytes);
   });
+}
+
+void plan_ranges(const Metadata& metadata, Journal& journal, RepairReport& report) {
+  if (!has_range_pages(metadata.super())) return;
+  const RangeTable table = read_range_table(metadata);
+  if (table.faults.empty()) return;
+  for (unsigned page = 0; page < DD_RANGE_PAGES; ++page) {
+    journal.add(Stage::kDirectory, metadata.device(), metadata.table_block(ranges_id(page)),
+                table.pages[page]);
+  }
+  report.notes.push_back(
+      fmt::format("The damaged records of named ranges are reset, and {} ranges remain: add any "
+                  "that is missing again with dedupctl range, or it is no longer protected",
+                  table.ranges.size()));
 }
 
 // A damaged copy goes first, so that the sound one is never the only one while it is written.
@@ -174,6 +189,8 @@ RepairReport repair_volume(DevicePair devices, const RepairOptions& options) {
       metadata.described_groups(),
       [&](uint64_t group, const GroupTally& tally) { tables.add_group(group, tally); });
   tables.finish(super);
+  plan_ranges(metadata, journal, report);
+  super.history = 0;
   super.sequence = __cpu_to_le64(__le64_to_cpu(super.sequence) + 1);
   plan_superblocks(devices.metadata, salvaged.header, journal);
   if (devices.is_split() && !has_sound_superblocks(devices.data)) {

@@ -9,6 +9,7 @@
 #include "fingerprint.hpp"
 #include "formatter.hpp"
 #include "mender.hpp"
+#include "range_table.hpp"
 #include "text.hpp"
 
 namespace dedup {
@@ -35,7 +36,7 @@ bool make_usable(dd_header& header) {
   const uint64_t pages = __le64_to_cpu(super.directory_pages);
   if (pages == 0 || pages > most_pages) super.directory_pages = __cpu_to_le64(1);
   if (__le64_to_cpu(super.sequence) > kMostSequence) super.sequence = 0;
-  super.flags = 0;
+  super.flags &= __cpu_to_le64(DD_SUPER_RANGES);
   super.name[DD_NAME_SIZE - 1] = '\0';
 
   Block block;
@@ -151,7 +152,7 @@ struct Evidence {
     if (!page.is_sound() || stored == 0 || !try_read(data, PhysicalBlock(entry), bytes)) return;
     ++samples;
     for (const dd_hash candidate : {DD_HASH_SHA256, DD_HASH_XXHASH64}) {
-      if (fingerprint_of(candidate, bytes) == stored) hash = candidate;
+      if (matches_fingerprint(candidate, bytes, stored)) hash = candidate;
     }
   }
 };
@@ -198,7 +199,10 @@ class Salvager {
       require_size(devices_.data, super().data_blocks);
       require_size(devices_.metadata, super().metadata_blocks);
       const HeaderProbe probe = probe_header(devices_.metadata);
-      if (probe.fault != nullptr || probe.header.bad_copies != 0) find_directory_end();
+      if (probe.fault != nullptr || probe.header.bad_copies != 0) {
+        find_directory_end();
+        find_ranges();
+      }
       if (devices_.is_split() && !label_) {
         require_proof(gather_evidence(devices_, super(), options_));
       }
@@ -260,6 +264,17 @@ class Salvager {
     super().directory_pages = __cpu_to_le64(pages);
   }
 
+  // It may be older than the range pages too. Returns the end of the last range.
+  uint64_t find_ranges() {
+    const RangeTable table = read_range_table(Metadata(devices_.metadata, super()));
+    if (table.has_sound_sector) super().flags |= __cpu_to_le64(DD_SUPER_RANGES);
+    uint64_t end = 0;
+    for (const dd_range& range : table.ranges) {
+      end = std::max<uint64_t>(end, __le64_to_cpu(range.first) + __le64_to_cpu(range.blocks));
+    }
+    return end;
+  }
+
   void rebuild() {
     const std::optional<uint32_t> seed = recover_seed(devices_.metadata);
     if (!seed || (label_ && *seed != dd_checksum_seed(label_->super.uuid))) {
@@ -279,7 +294,7 @@ class Salvager {
     find_directory_end();
     const Evidence evidence = gather_evidence(devices_, super(), options_);
     require_proof(evidence);
-    choose_size(evidence.logical_end);
+    choose_size(evidence.logical_end, find_ranges());
     super().hash = label_ ? label_->super.hash : uint8_t(evidence.hash.value_or(DD_HASH_SHA256));
     if (label_) return;
     if (!evidence.hash) note("No fingerprint shows the hash, which is now sha256");
@@ -301,11 +316,11 @@ class Salvager {
     note("The UUID is lost, so the volume has a new one that fits its checksums");
   }
 
-  void choose_size(uint64_t mapped_end) {
+  void choose_size(uint64_t mapped_end, uint64_t ranges_end) {
     const uint64_t usual =
         __le64_to_cpu(label_ ? label_->super.logical_blocks : super().data_blocks);
     const uint64_t blocks = hints_.logical_blocks.value_or(
-        std::min<uint64_t>(std::max(usual, mapped_end), DD_MAX_LOGICAL_BLOCKS));
+        std::min<uint64_t>(std::max({usual, mapped_end, ranges_end}), DD_MAX_LOGICAL_BLOCKS));
     if (blocks < std::max<uint64_t>(mapped_end, 1) || blocks > DD_MAX_LOGICAL_BLOCKS) {
       throw Error(fmt::format("{}: The map reaches byte {}: give a --size from that to 4P",
                               devices_.data.name(), mapped_end * kBlockSize));

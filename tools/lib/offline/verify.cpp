@@ -74,7 +74,7 @@ class Verifier {
         bad_.push_back({block, Trouble::kUnreadable});
       } else if (expected == 0) {
         ++(stale ? report_.stale_blocks : report_.unknown_blocks);
-      } else if (fingerprint_of(metadata_.super().hash, *bytes) == expected) {
+      } else if (matches_fingerprint(metadata_.super().hash, *bytes, expected)) {
         ++report_.matching_blocks;
       } else {
         ++report_.mismatched_blocks;
