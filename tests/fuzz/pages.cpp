@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// Any sealed map page and any descriptor, on any geometry: what is accepted must be safe to use.
+// Any map page, descriptor and named ranges, on any geometry: what is accepted must be safe to use.
 #include "input.hpp"
 
 namespace {
@@ -20,6 +20,25 @@ void try_descriptor(const dd_geometry& geo, Input& input) {
     REQUIRE(uint64_t{descriptor.data_used} + descriptor.tree_used <= DD_GROUP_SLOTS);
     REQUIRE(descriptor.references >= descriptor.data_used);
     REQUIRE(descriptor.counts_written >> DD_COUNT_PAGES == 0);
+  }
+}
+
+void try_ranges(const dd_geometry& geo, Input& input) {
+  std::array<dd_range, 3> kept{};
+  unsigned count = 0;
+  for (unsigned left = input.take<uint8_t>() % 4; left != 0; --left) {
+    dd_range range{take_magnitude(input), take_magnitude(input), input.take<uint8_t>(), {}};
+    const auto letter = input.take<char>();
+    std::fill_n(range.label, input.take<uint8_t>() % (DD_LABEL_SIZE + 1), letter);
+    if (dd_range_fault(&geo, &range, kept.data(), count) != nullptr) continue;
+    const __uint128_t end = __uint128_t{range.first} + range.blocks;
+    REQUIRE(range.blocks != 0 && end <= geo.logical_blocks && range.flags <= DD_RANGE_PROTECT);
+    REQUIRE(range.label[0] != 0 && strnlen(range.label, DD_LABEL_SIZE) < DD_LABEL_SIZE);
+    for (const dd_range& other : std::span(kept).first(count)) {
+      REQUIRE(end <= other.first || other.first + other.blocks <= range.first);
+      REQUIRE(strcmp(other.label, range.label) != 0);
+    }
+    kept[count++] = range;
   }
 }
 
@@ -54,6 +73,7 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
                         take_magnitude(input)};
   if (dd_geometry_fault(&geo) != nullptr) return 0;
   try_descriptor(geo, input);
+  try_ranges(geo, input);
   try_map_page(geo, input);
   return 0;
 }

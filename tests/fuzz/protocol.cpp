@@ -3,7 +3,7 @@
 #include <dm-dedup/protocol.h>
 
 #include <memory>
-#include <string_view>
+#include <string>
 #include <vector>
 
 #include "input.hpp"
@@ -22,15 +22,54 @@ void try_table_line(const std::vector<char*>& argv) {
   }
 }
 
+void require_label(const dd_range& range, std::string_view hex) {
+  const size_t length = strnlen(range.label, DD_LABEL_SIZE);
+  REQUIRE(length != 0 && length < DD_LABEL_SIZE && hex.size() == 2 * length);
+  for (size_t i = 0; i < length; ++i) {
+    REQUIRE(std::stoi(std::string(hex.substr(2 * i, 2)), nullptr, 16) == (range.label[i] & 0xff));
+  }
+}
+
+void require_runs(const dd_message& message, const std::vector<char*>& argv) {
+  REQUIRE(message.runs != 0 && message.runs <= DD_SHARE_RUNS &&
+          argv.size() == 1 + 3 * message.runs);
+  __uint128_t blocks = 0;
+  for (const dd_share_run& run : std::span(message.run, message.runs)) {
+    REQUIRE(run.count != 0);
+    blocks += run.count;
+  }
+  REQUIRE(blocks <= DD_STEP_BLOCKS);
+}
+
 void try_message(const std::vector<char*>& argv) {
   dd_message message;
   if (dd_parse_message(argv.size(), argv.data(), &message) != nullptr) return;
   REQUIRE(message.setting >= -1 && message.setting < DD_SETTING_COUNT);
   if (message.verb == DD_MSG_SET || message.verb == DD_MSG_STORE)
     require_round_trip(message.setting, message.value);
-  if (message.verb == DD_MSG_MAP) {
-    REQUIRE(message.first == strtoull(argv[1], nullptr, 10));
-    REQUIRE(message.count == strtoull(argv[2], nullptr, 10));
+  const auto require_span = [&](size_t word) {
+    REQUIRE(message.first == strtoull(argv.at(word), nullptr, 10));
+    REQUIRE(message.count == strtoull(argv.at(word + 1), nullptr, 10));
+  };
+  switch (message.verb) {
+    case DD_MSG_MAP:
+    case DD_MSG_UNSHARE:
+    case DD_MSG_FINGERPRINTS:
+    case DD_MSG_VERIFY:
+    case DD_MSG_MOVE:
+      return require_span(1);
+    case DD_MSG_CHANGED:
+      return require_span(3);
+    case DD_MSG_RANGE_ADD:
+      require_span(3);
+      REQUIRE(message.range.flags == (argv.size() == 6 ? DD_RANGE_PROTECT : 0));
+      [[fallthrough]];
+    case DD_MSG_RANGE_REMOVE:
+      return require_label(message.range, argv.at(2));
+    case DD_MSG_SHARE:
+      return require_runs(message, argv);
+    default:
+      REQUIRE(message.runs == 0 && message.count == 0);
   }
 }
 
