@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "mutator.hpp"
 
+#include <dm-dedup/settings.h>
 #include <fmt/core.h>
 
 #include <map>
