@@ -129,7 +129,7 @@ static int find_run(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_l
 
 /* Returns the blocks taken from the lane's group, which is 0 if it has no fitting run. */
 static int take_run(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lane *lane,
-		    unsigned int want, u64 *block)
+		    unsigned int want, struct dd_writing *run)
 {
 	int taken = 0;
 
@@ -139,12 +139,10 @@ static int take_run(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_l
 
 		if (step <= 0)
 			return step;
-		*block = dd_block_at(&vol->geo, lane->group, lane->left.first);
 		while (step && taken < want && lane->left.first < lane->left.end) {
 			step = dd_ref_take(vol, cursor,
 					   (struct dd_place){ lane->group, lane->left.first },
-					   min(want - taken, lane->left.end - lane->left.first),
-					   DD_USE_DATA);
+					   min(want - taken, lane->left.end - lane->left.first), run);
 			if (step < 0)
 				return taken ?: step;
 			taken += step;
@@ -164,7 +162,7 @@ static int take_last(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_
 		const struct dd_place place = { lane->group, lane->left.end - 1 };
 
 		*block = dd_block_at(&vol->geo, place.group, place.slot);
-		taken = dd_ref_take(vol, cursor, place, 1, DD_USE_TREE);
+		taken = dd_ref_take(vol, cursor, place, 1, NULL);
 		if (taken >= 0)
 			lane->left.end--;
 	}
@@ -172,13 +170,13 @@ static int take_last(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_
 }
 
 static int search(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lane *lane,
-		  enum dd_use use, unsigned int want, u64 *block)
+		  enum dd_use use, unsigned int want, struct dd_writing *run)
 {
 	unsigned int moves = 0;
 
 	for (;;) {
-		int result = use == DD_USE_TREE ? take_last(vol, cursor, lane, block) :
-						  take_run(vol, cursor, lane, want, block);
+		int result = use == DD_USE_TREE ? take_last(vol, cursor, lane, &run->first) :
+						  take_run(vol, cursor, lane, want, run);
 
 		if (result)
 			return result;
@@ -193,17 +191,17 @@ static int search(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lan
 }
 
 static int allocate(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lane *lane,
-		    enum dd_use use, unsigned int want, u64 *block)
+		    enum dd_use use, unsigned int want, struct dd_writing *run)
 {
 	int result = -ENOSPC;
 
 	mutex_lock(&lane->lock);
 	if (dd_alloc_room(vol, use) >= want) {
-		result = search(vol, cursor, lane, use, want, block);
+		result = search(vol, cursor, lane, use, want, run);
 		if (result == -ENOSPC) {
 			/* The only free blocks may be those that are being discarded below. */
 			mutex_lock(&vol->passdown.busy_lock);
-			result = search(vol, cursor, lane, use, want, block);
+			result = search(vol, cursor, lane, use, want, run);
 			mutex_unlock(&vol->passdown.busy_lock);
 		}
 	}
@@ -214,18 +212,20 @@ static int allocate(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_l
 }
 
 int dd_alloc_data(struct dd_volume *vol, struct dd_cursor *cursor, u64 logical, unsigned int want,
-		  u64 *block)
+		  struct dd_writing *run)
 {
 	unsigned int lane = 0;
 
 	if (groups_for(vol, DD_USE_DATA) >= MIN_GROUPS_FOR_LANES)
 		lane = (logical >> LANE_SHIFT) % DD_LANES;
-	return allocate(vol, cursor, &vol->alloc.lanes[lane], DD_USE_DATA, want, block);
+	return allocate(vol, cursor, &vol->alloc.lanes[lane], DD_USE_DATA, want, run);
 }
 
 int dd_alloc_tree_page(struct dd_volume *vol, struct dd_cursor *cursor, u64 *block)
 {
-	const int result = allocate(vol, cursor, &vol->alloc.tree_lane, DD_USE_TREE, 1, block);
+	struct dd_writing page = {};
+	const int result = allocate(vol, cursor, &vol->alloc.tree_lane, DD_USE_TREE, 1, &page);
 
+	*block = page.first;
 	return min(result, 0);
 }

@@ -6,7 +6,7 @@
 #ifndef DD_ALLOC_H
 #define DD_ALLOC_H
 
-#include "group.h"
+#include "refcount.h"
 
 #define DD_LANES 8
 
@@ -32,11 +32,11 @@ void dd_alloc_load(struct dd_volume *vol);
 u64 dd_alloc_room(struct dd_volume *vol, enum dd_use use);
 
 /*
- * Allocates consecutive blocks, each with one reference, and returns how many: @want if such a
+ * Starts @run with new blocks, each with one reference, and returns how many: @want if such a
  * run is at hand. Gives -ENOSPC unless there is room for all of @want. Only within an epoch.
  */
 int dd_alloc_data(struct dd_volume *vol, struct dd_cursor *cursor, u64 logical, unsigned int want,
-		  u64 *block);
+		  struct dd_writing *run);
 int dd_alloc_tree_page(struct dd_volume *vol, struct dd_cursor *cursor, u64 *block);
 
 #endif

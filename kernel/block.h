@@ -9,8 +9,10 @@
 #include <dm-dedup/format.h>
 
 #include "claim.h"
+#include "writing.h"
 
 #define DD_WRITE_BLOCKS		256U	/* the longest write */
+#define DD_LONG_SECTORS		(32 * DD_BLOCK_SECTORS)	/* a request this long is sequential */
 #define DD_BLOCKS_IN_FLIGHT	1536U
 #define DD_COMPARE_BLOCKS	64U	/* read back at once by one write */
 
@@ -18,7 +20,7 @@ enum dd_fate {
 	DD_FATE_OPEN,		/* not decided yet */
 	DD_FATE_ZERO,
 	DD_FATE_KEPT,		/* the entry already points to this content */
-	DD_FATE_LINKED,		/* to a block that the index knew */
+	DD_FATE_LINKED,		/* to its candidate */
 	DD_FATE_REPEAT,		/* of its leader, in the same request */
 	DD_FATE_IN_PLACE,
 	DD_FATE_NEW,
@@ -33,11 +35,17 @@ struct dd_block {
 		u64 logical;
 		u64 old;		/* its map entry before the write */
 		u64 target;		/* and after */
+		u64 candidate;		/* a block that seems to have the same content */
 		enum dd_fate fate;
+		bool protect;
+		bool hashed;
+		bool by_hint;		/* the candidate, if any, is not from the index */
+		bool unproven;		/* the target has yet to be compared */
 		bool has_reference;	/* to the target, not yet passed to the map */
 		bool has_repeats;
 		struct dd_block *leader;
 		struct dd_claim claim;
+		struct dd_writing writing;	/* the run that starts here */
 		u8 digest[DD_DIGEST_SIZE];
 	);
 };

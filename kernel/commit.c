@@ -150,8 +150,11 @@ static int drop_block(struct dd_volume *vol, struct dd_cursor *cursor, u64 leaf,
 {
 	const int result = dd_ref_put(vol, cursor, block);
 
-	if (result == -EBUSY)
+	if (result == -EBUSY) {
+		/* This may be its last reference, and only the recount will know. */
+		dd_read_cache_forget(vol, block);
 		return dd_recount_drop(vol, leaf, block);
+	}
 	if (result < 0)
 		return dd_stop_writing(vol, "a reference count cannot be read");
 	if (result)
@@ -256,6 +259,13 @@ static int checkpoint(struct dd_volume *vol, bool drained, bool all)
 	return err;
 }
 
+void dd_commit_unlock(struct dd_volume *vol)
+{
+	if (vol->flush_failed)
+		commit_map(vol);
+	mutex_unlock(&vol->commit.lock);
+}
+
 static bool has_company(struct dd_commit *commit)
 {
 	return !atomic_read(&commit->expected) && READ_ONCE(commit->waiting) >= commit->company;
@@ -311,10 +321,9 @@ static void run_commit(struct work_struct *work)
 		commit->company = served + READ_ONCE(commit->waiting);
 	end_waiters(vol, &waiters, err);
 
-	if (!err && (wants_checkpoint || is_half_dirty(vol) || dd_groups_are_crowded(vol)) &&
-	    checkpoint(vol, drained, false))
-		commit_map(vol);	/* to abandon what is left */
-	mutex_unlock(&commit->lock);
+	if (!err && (wants_checkpoint || is_half_dirty(vol) || dd_groups_are_crowded(vol)))
+		checkpoint(vol, drained, false);
+	dd_commit_unlock(vol);
 
 	spin_lock(&commit->state_lock);
 	commit->finished++;

@@ -55,6 +55,9 @@ void dd_commit_throttle_pages(struct dd_volume *vol);
 /* And while too many groups are open, so never within an epoch. */
 void dd_commit_throttle(struct dd_volume *vol);
 
+/* Releases the commit lock after a write of one's own, and sees to what a failed flush leaves. */
+void dd_commit_unlock(struct dd_volume *vol);
+
 /* With no request in flight: writes everything, closes every group and stops the timers. */
 void dd_commit_quiesce(struct dd_volume *vol);
 

@@ -4,9 +4,6 @@
 
 #include "volume.h"
 
-#define MIN_RECOUNT_GROUPS	16
-#define MIN_OPEN_GROUPS		64
-
 void dd_config_init(struct dd_config *config)
 {
 	unsigned int i;
@@ -48,6 +45,8 @@ static u64 resolve(struct dd_volume *vol, unsigned int setting)
 		if (value == DD_AUTO)
 			return bdev_nonrot(vol->data) ? DD_PROFILE_FLASH : DD_PROFILE_HDD;
 		return value;
+	case DD_SET_THRESHOLD:
+		return value == DD_AUTO && resolve(vol, DD_SET_PROFILE) == DD_PROFILE_FLASH ? 1 : value;
 	case DD_SET_VERIFY:
 		return vol->sha256 ? value : DD_VERIFY_ALWAYS;
 	case DD_SET_DISCARD_PASSDOWN:
@@ -60,58 +59,23 @@ static u64 resolve(struct dd_volume *vol, unsigned int setting)
 	}
 }
 
-unsigned int dd_config_recount_groups(struct dd_volume *vol)
-{
-	return clamp_t(u64, div_u64(dd_setting(vol, DD_SET_MEMORY) / 4, DD_TALLY_BYTES),
-		       MIN_RECOUNT_GROUPS, 65536);
-}
-
-static u64 metadata_cache_share(u64 memory)
-{
-	return memory / 4;
-}
-
-static void share_memory(struct dd_volume *vol)
-{
-	const unsigned int groups = dd_config_recount_groups(vol);
-	const u64 memory = dd_setting(vol, DD_SET_MEMORY);
-	const u64 metadata = metadata_cache_share(memory);
-	u64 index = memory - metadata;
-
-	if (READ_ONCE(vol->recount.pending))
-		index -= min_t(u64, index / 2, groups * DD_TALLY_BYTES);
-	dd_index_set_budget(&vol->index, index);
-	dd_cache_set_limit(&vol->cache, div_u64(metadata, DD_BLOCK_SIZE + sizeof(struct dd_page)));
-	WRITE_ONCE(vol->config.index_bytes, index);
-	WRITE_ONCE(vol->config.metadata_cache_bytes, metadata);
-	/* So that one scan usually serves all that a crash leaves open. */
-	WRITE_ONCE(vol->groups.open_limit, max_t(unsigned int, groups, MIN_OPEN_GROUPS));
-}
-
-void dd_config_share_memory(struct dd_volume *vol)
-{
-	mutex_lock(&vol->config.lock);
-	share_memory(vol);
-	mutex_unlock(&vol->config.lock);
-}
-
 /* Puts the layers in force. Fails, and then changes nothing, only for lack of memory. */
 static int apply(struct dd_volume *vol, bool insist)
 {
-	const u64 memory = resolve(vol, DD_SET_MEMORY);
 	const unsigned int noio = memalloc_noio_save();
-	int err = dd_index_resize(&vol->index, memory - metadata_cache_share(memory));
+	int err = dd_memory_resize(vol, resolve(vol, DD_SET_MEMORY));
 	unsigned int i;
 
 	memalloc_noio_restore(noio);
 	if (err) {
-		DMERR("%s: there is not enough free memory for an index of that size", vol->name);
+		DMERR("%s: there is not enough free memory for that value of memory", vol->name);
 		if (!insist)
 			return err;
 	}
 	for (i = 0; i < DD_SETTING_COUNT; i++)
 		WRITE_ONCE(vol->config.in_force[i], resolve(vol, i));
-	share_memory(vol);
+	dd_memory_divide(vol);
+	dd_sampler_continue(vol);
 	return 0;
 }
 
@@ -159,7 +123,7 @@ int dd_config_store(struct dd_volume *vol, unsigned int setting, u64 value)
 {
 	struct dd_stored_settings *stored = &vol->header.settings;
 	struct dd_layer *layers = vol->config.layers;
-	int err = dd_is_writable(vol) ? dd_config_set(vol, setting, value) : -EROFS;
+	int err = dd_config_set(vol, setting, value);
 
 	if (err)
 		return err;
@@ -168,11 +132,9 @@ int dd_config_store(struct dd_volume *vol, unsigned int setting, u64 value)
 	stored->present |= cpu_to_le64(BIT_ULL(setting));
 	stored->values[setting] = cpu_to_le64(value);
 	err = dd_is_writable(vol) ? dd_super_write(vol, false) : -EROFS;
-	mutex_unlock(&vol->commit.lock);
-	if (err) {
-		dd_commit_wait(vol);	/* to see to what a failed flush leaves */
+	dd_commit_unlock(vol);
+	if (err)
 		return err;
-	}
 
 	mutex_lock(&vol->config.lock);
 	dd_layer_set(&layers[DD_SOURCE_STORED], setting, value);

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* The settings of a running volume, and the division of its memory. */
+/* The settings of a running volume. */
 #ifndef DD_CONFIG_H
 #define DD_CONFIG_H
 
@@ -13,8 +13,6 @@ struct dd_config {
 	struct mutex lock;		/* serialises changes; readers of in_force need none */
 	struct dd_layer layers[DD_SOURCE_COUNT];
 	u64 in_force[DD_SETTING_COUNT];	/* with auto resolved where it can be */
-	u64 index_bytes;
-	u64 metadata_cache_bytes;
 };
 
 void dd_config_init(struct dd_config *config);
@@ -32,9 +30,5 @@ int dd_config_store(struct dd_volume *vol, unsigned int setting, u64 value);
 enum dd_source dd_config_get(struct dd_volume *vol, unsigned int setting, u64 *value);
 /* Adds the live changes to a table line's settings. */
 void dd_config_overlay(struct dd_volume *vol, struct dd_layer *layer);
-
-/* The groups that one scan of the recount takes, with memory borrowed from the index. */
-unsigned int dd_config_recount_groups(struct dd_volume *vol);
-void dd_config_share_memory(struct dd_volume *vol);
 
 #endif

@@ -1,19 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-/* Finds the blocks of a write that are stored already, or that repeat within it. */
-#include <crypto/hash.h>
+/* Finds the blocks of a write that are stored already or repeat within it, and shares some. */
 #include <linux/list_sort.h>
-#include <linux/xxhash.h>
 
 #include "volume.h"
 
-static int hash_block(struct dd_volume *vol, struct dd_block *block)
-{
-	if (vol->sha256)
-		return crypto_shash_tfm_digest(vol->sha256, block->data, DD_BLOCK_SIZE,
-					       block->digest);
-	put_unaligned_le64(xxh64(block->data, DD_BLOCK_SIZE, 0), block->digest);
-	return 0;
-}
+/* Fingerprint pages that one write may wait for. */
+#define MAX_FETCHES 8
 
 static u64 claim_key(const struct dd_block *block)
 {
@@ -26,8 +18,8 @@ static int by_key(void *unused, const struct list_head *a, const struct list_hea
 	       claim_key(list_entry(b, struct dd_block, by_digest));
 }
 
-/* Leaves in @sorted the first block with each key. Of the others, the equal ones repeat it. */
-static void find_repeats(struct list_head *sorted)
+/* Leaves in @sorted the first block with each key. It leads those of the others that equal it. */
+static void find_repeats(struct list_head *sorted, struct dd_lookup *lookup)
 {
 	struct dd_block *block, *next, *leader = NULL;
 
@@ -39,129 +31,192 @@ static void find_repeats(struct list_head *sorted)
 		}
 		list_del(&block->by_digest);
 		if (!memcmp(block->data, leader->data, DD_BLOCK_SIZE)) {
-			block->fate = DD_FATE_REPEAT;
 			block->leader = leader;
 			leader->has_repeats = true;
+			lookup->hits++;
 		}
 	}
 }
 
-static int match(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
-{
-	u64 found;
-	int linked;
-
-	dd_claim_take(&vol->claims, &block->claim, claim_key(block));
-	found = dd_index_find(&vol->index, block->digest);
-	if (!found)
-		return 0;
-
-	/* The range lock keeps the old block as it is. Repeats need the link's look at the count. */
-	if (found == block->old && !block->has_repeats) {
-		block->fate = DD_FATE_KEPT;
-	} else {
-		dd_commit_throttle_pages(vol);
-		linked = dd_ref_link(vol, cursor, found, block->digest);
-		if (linked <= 0)
-			return linked;
-		block->fate = DD_FATE_LINKED;
-		block->has_reference = true;
-	}
-	block->target = found;
-	dd_claim_release(&vol->claims, &block->claim);
-	return 0;
-}
-
-static bool is_matched(const struct dd_block *block)
-{
-	return block->fate == DD_FATE_KEPT || block->fate == DD_FATE_LINKED;
-}
-
-static int unmatch(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
-{
-	const int err = dd_block_unreference(vol, cursor, block);
-
-	block->fate = DD_FATE_OPEN;
-	block->target = 0;
-	return err;
-}
-
-/* Compares the next @count matches after *@from with what they point to, and moves past them. */
-static int compare_some(struct dd_request *req, struct dd_cursor *cursor, struct dd_block **from,
-			unsigned int count)
+/* A block that the index does not know stays claimed, and is marked as wanting a hint. */
+static void ask_index(struct dd_request *req, struct dd_block *block, struct dd_lookup *lookup)
 {
 	struct dd_volume *vol = req->vol;
-	struct dd_block *block = *from, *copy;
-	struct dd_batch batch;
-	LIST_HEAD(copies);
-	bool readable;
+	unsigned int ghosts;
+
+	dd_claim_take(&vol->claims, &block->claim, claim_key(block));
+	block->candidate = dd_index_find(&vol->index, block->digest, dd_stream_list(vol, req->stream));
+	if (block->candidate) {
+		dd_claim_release(&vol->claims, &block->claim);
+		lookup->hits++;
+		return;
+	}
+	block->by_hint = true;
+	ghosts = dd_index_ghost_hit(vol, dd_fingerprint_of(block->digest));
+	dd_count(vol, DD_STAT_INDEX_GHOST_HITS, ghosts);
+	lookup->hits += ghosts;
+}
+
+static void sweep_for_hints(struct dd_request *req, struct dd_cursor *cursor, unsigned int *allowance)
+{
+	struct dd_block *block;
+
+	list_for_each_entry(block, &req->blocks, node)
+		if (block->by_hint && !block->candidate)
+			block->candidate = dd_sample_match(req->vol, cursor,
+							   dd_fingerprint_of(block->digest), allowance);
+}
+
+static void ask_samples(struct dd_request *req, struct dd_cursor *cursor)
+{
+	unsigned int allowance = MAX_FETCHES;
+
+	sweep_for_hints(req, cursor, &allowance);
+	/* What a later block fetched may serve an earlier one. */
+	if (allowance < MAX_FETCHES)
+		sweep_for_hints(req, cursor, &(unsigned int){ 0 });
+}
+
+/* Where a block's twin is, or 0. Twins within the request count as lying in logical order. */
+static u64 twin_of(const struct dd_block *block)
+{
+	if (!block->leader)
+		return block->candidate;
+	return block->leader->candidate ?: DD_MAX_DEVICE_BLOCKS + 1 + block->leader->logical;
+}
+
+static unsigned int describe(struct dd_request *req, u8 *likeness)
+{
+	struct dd_block *block;
+	unsigned int count = 0;
+	u64 previous = 0;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		const u64 twin = twin_of(block);
+
+		if (block->fate == DD_FATE_ZERO) {
+			likeness[count++] = DD_LIKE_ZEROS;
+			continue;
+		}
+		if (!twin)
+			likeness[count++] = DD_LIKE_NOTHING;
+		else
+			likeness[count++] = previous && twin - previous <= 1 ? DD_LIKE_NEXT :
+									       DD_LIKE_FIRST;
+		previous = twin;
+	}
+	return count;
+}
+
+static bool needs_comparing(struct dd_volume *vol, const struct dd_block *block)
+{
+	return block->by_hint || dd_setting(vol, DD_SET_VERIFY) == DD_VERIFY_ALWAYS;
+}
+
+/* The range lock keeps the old block as it is, and leaving it there fragments nothing. */
+static bool is_unchanged(struct dd_volume *vol, const struct dd_block *block)
+{
+	const struct dd_block *leader = block->leader ?: block;
+
+	return leader->candidate && leader->candidate == block->old && !needs_comparing(vol, leader);
+}
+
+static int share(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
+{
+	int result;
+
+	if (block->leader) {
+		block->fate = DD_FATE_REPEAT;
+		return 0;
+	}
+	block->unproven = needs_comparing(vol, block);
+	/* Repeats need the link's look at the count. */
+	if (block->candidate == block->old && !block->has_repeats) {
+		dd_block_keep(block);
+		return 0;
+	}
+	result = dd_block_link(vol, cursor, block);
+	return result == -EBUSY ? 0 : min(result, 0);
+}
+
+static int share_chosen(struct dd_request *req, struct dd_cursor *cursor, enum dd_policy policy,
+			const u8 *likeness)
+{
+	struct dd_volume *vol = req->vol;
+	struct dd_block *block;
 	int err = 0;
 
-	dd_blocks_get(&vol->compare_pool, count, &copies);
-	dd_batch_init(&batch, vol, vol->data, REQ_OP_READ);
-	list_for_each_entry(copy, &copies, node) {
-		do {
-			block = list_next_entry(block, node);
-		} while (!is_matched(block));
-		copy->leader = block;
-		dd_batch_add(&batch, block->target, copy->data, count);
-	}
-	*from = block;
-	/* A block that cannot be read is no match, and the write stores a good copy. */
-	readable = !dd_batch_wait(&batch);
-	dd_count(vol, DD_STAT_BLOCKS_COMPARED, count);
+	list_for_each_entry(block, &req->blocks, node) {
+		const bool chosen = *likeness++ >= DD_LIKE_FIRST;
 
-	list_for_each_entry(copy, &copies, node) {
-		if (readable && !memcmp(copy->data, copy->leader->data, DD_BLOCK_SIZE))
+		if (err || !twin_of(block))
 			continue;
-		dd_count(vol, DD_STAT_COMPARE_MISMATCHES, 1);
-		err = unmatch(vol, cursor, copy->leader) ?: err;
+		if (!is_unchanged(vol, block) || (!chosen && policy != DD_POLICY_SELECT)) {
+			if (chosen)
+				err = share(vol, cursor, block);
+			else
+				dd_count(vol, DD_STAT_BLOCKS_DECLINED, 1);
+		} else if (block->has_repeats) {
+			err = share(vol, cursor, block);
+		} else {
+			dd_block_keep(block);
+		}
 	}
-	dd_blocks_put(&vol->compare_pool, &copies);
 	return err;
 }
 
-static int compare_matches(struct dd_request *req, struct dd_cursor *cursor)
+static int select_and_share(struct dd_request *req, struct dd_cursor *cursor, struct dd_lookup *lookup)
 {
+	struct dd_volume *vol = req->vol;
+	const enum dd_policy policy = dd_setting(vol, DD_SET_POLICY);
+	u8 likeness[DD_WRITE_BLOCKS];
+	const unsigned int count = describe(req, likeness);
+
+	lookup->selection = dd_select(policy, dd_stream_threshold(vol, req->stream), likeness, count);
+	req->category = lookup->selection.category;
+	dd_stream_looked_up(vol, req->stream, lookup);
+	return share_chosen(req, cursor, policy, likeness);
+}
+
+/* A hint that the comparison bore out, of a block that we hold, is as good as a write of our own. */
+static void learn_hints(struct dd_request *req)
+{
+	struct dd_volume *vol = req->vol;
 	struct dd_block *block;
-	unsigned int left = 0;
-	int err = 0;
 
-	list_for_each_entry(block, &req->blocks, node)
-		left += is_matched(block);
-	block = list_entry(&req->blocks, struct dd_block, node);
-	while (left && !err) {
-		const unsigned int count = min(left, DD_COMPARE_BLOCKS);
-
-		err = compare_some(req, cursor, &block, count);
-		left -= count;
+	list_for_each_entry(block, &req->blocks, node) {
+		if (!block->by_hint || block->fate == DD_FATE_OPEN)
+			continue;
+		if (block->fate == DD_FATE_LINKED)
+			dd_index_add(&vol->index, block->target, block->digest,
+				     dd_stream_list(vol, req->stream));
+		dd_claim_release(&vol->claims, &block->claim);
+		dd_count(vol, DD_STAT_BLOCKS_HINTED, 1);
 	}
-	return err;
 }
 
 int dd_deduplicate(struct dd_request *req, struct dd_cursor *cursor)
 {
-	struct dd_volume *vol = req->vol;
+	struct dd_lookup lookup = {};
 	struct dd_block *block;
 	LIST_HEAD(sorted);
 	int err;
 
 	list_for_each_entry(block, &req->blocks, node) {
-		if (block->fate != DD_FATE_ZERO && hash_block(vol, block))
-			return -EIO;
-		if (block->fate == DD_FATE_OPEN)
-			list_add_tail(&block->by_digest, &sorted);
-		cond_resched();
+		if (block->fate != DD_FATE_OPEN || !block->hashed || block->protect)
+			continue;
+		dd_locality_observe(req->vol, dd_fingerprint_of(block->digest), &lookup.sample);
+		list_add_tail(&block->by_digest, &sorted);
 	}
-	req->hashed = true;
+	if (list_empty(&sorted))
+		return 0;
 
-	find_repeats(&sorted);
-	list_for_each_entry(block, &sorted, by_digest) {
-		err = match(vol, cursor, block);
-		if (err)
-			return err;
-	}
-	if (dd_setting(vol, DD_SET_VERIFY) == DD_VERIFY_ALWAYS)
-		return compare_matches(req, cursor);
-	return 0;
+	find_repeats(&sorted, &lookup);
+	list_for_each_entry(block, &sorted, by_digest)
+		ask_index(req, block, &lookup);
+	ask_samples(req, cursor);
+	err = select_and_share(req, cursor, &lookup) ?: dd_blocks_prove(req, cursor);
+	if (!err)
+		learn_hints(req);
+	return err;
 }

@@ -8,16 +8,15 @@ int dd_discard_advance(struct dd_request *req)
 	sector_t sector = req->sector, stop;
 
 	for (;;) {
-		struct dd_page *leaf;
 		u64 hole_end;
+		int found;
 
 		if (sector >= end)
 			return 0;
-		leaf = dd_map_find(req->vol, sector / DD_BLOCK_SECTORS, &hole_end);
-		if (IS_ERR(leaf))
-			return PTR_ERR(leaf);
-		dd_page_put(req->vol, leaf);
-		if (leaf)
+		found = dd_map_has_leaf(req->vol, sector / DD_BLOCK_SECTORS, &hole_end);
+		if (found < 0)
+			return found;
+		if (found)
 			break;
 		sector = hole_end * DD_BLOCK_SECTORS;
 	}
@@ -64,7 +63,7 @@ void dd_discard_piece(struct dd_request *req)
 
 	dd_passdown_throttle(vol);
 	dd_commit_throttle(vol);
-	leaf = dd_map_find(vol, dd_piece_first(req), NULL);
+	leaf = dd_map_find(vol, dd_piece_first(req));
 	if (IS_ERR(leaf)) {
 		dd_piece_done(req, BLK_STS_IOERR);
 		return;

@@ -81,12 +81,7 @@ static void make_stale(struct dd_volume *vol, struct dd_page *directory, struct 
 
 static int fill_fingerprints(struct dd_volume *vol, struct dd_page *page, void *context)
 {
-	struct dd_page *directory = context;
-	struct dd_descriptor desc;
-
-	mutex_lock(&directory->lock);
-	desc = *dd_descriptor_in(directory->data, page->id.index / 64);
-	mutex_unlock(&directory->lock);
+	const struct dd_descriptor desc = dd_group_descriptor(context, page->id.index / 64);
 
 	if (desc.fingerprints_written & bit_of(page->id)) {
 		int err = dd_page_read(vol, page);
@@ -115,16 +110,59 @@ static bool is_free_to_change(struct dd_volume *vol, struct dd_cursor *cursor, s
 	return data_race(page->is_dirty);
 }
 
-static int store(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, u64 fingerprint)
+int dd_fingerprint_seek(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
+{
+	return dd_group_seek(vol, cursor, block / DD_GROUP_BLOCKS) ?:
+	       dd_cursor_table(vol, cursor, id_of(block), fill_fingerprints);
+}
+
+static bool seek_trusted(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
+{
+	struct dd_descriptor desc;
+
+	if (dd_group_seek(vol, cursor, block / DD_GROUP_BLOCKS))
+		return false;
+	desc = dd_group_descriptor(cursor->directory, block / DD_GROUP_BLOCKS);
+	return is_trusted(&desc, id_of(block));
+}
+
+u64 dd_fingerprint_read(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, bool *trusted)
+{
+	u64 fingerprint;
+
+	/* In this order: a stale page is emptied when it becomes trusted. */
+	*trusted = seek_trusted(vol, cursor, block);
+	if (dd_fingerprint_seek(vol, cursor, block))
+		return 0;
+	mutex_lock(&cursor->table->lock);
+	fingerprint = dd_fingerprint_get(cursor->table->data, block % DD_FINGERPRINT_SLOTS);
+	mutex_unlock(&cursor->table->lock);
+	return fingerprint;
+}
+
+static void set_slot(struct dd_volume *vol, struct dd_page *page, u64 block, u64 fingerprint)
+{
+	const unsigned int slot = block % DD_FINGERPRINT_SLOTS;
+
+	dd_sample_replace(vol, block, dd_fingerprint_get(page->data, slot), fingerprint);
+	dd_fingerprint_set(page->data, slot, fingerprint);
+}
+
+static int store(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, u64 fingerprint,
+		 bool renew)
 {
 	struct dd_page *directory = cursor->directory, *page = cursor->table;
 	const u64 group = page->id.index / 64;
 	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 	const __le64 bit = bit_of(page->id);
+	unsigned int slot;
 	int err = 0;
 
 	mutex_lock(&page->lock);
 	mutex_lock(&directory->lock);
+	renew = renew && (desc->fingerprints_stale & bit);
+	if (renew)
+		desc->fingerprints_stale &= ~bit;
 	if (!(desc->fingerprints_stale & bit))
 		dd_group_mark(vol, directory, group, DD_GROUP_WRITING);
 	if (!(desc->fingerprints_written & bit)) {
@@ -132,7 +170,10 @@ static int store(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, u64
 		err = dd_group_account(vol, directory, group, (struct dd_change){ .tables = 1 });
 	}
 	mutex_unlock(&directory->lock);
-	dd_fingerprint_set(page->data, block % DD_FINGERPRINT_SLOTS, fingerprint);
+
+	for (slot = 0; renew && slot < DD_FINGERPRINT_SLOTS; slot++)
+		set_slot(vol, page, block - block % DD_FINGERPRINT_SLOTS + slot, 0);
+	set_slot(vol, page, block, fingerprint);
 	dd_page_dirty(vol, page, DD_DIRTY_TABLES);
 	mutex_unlock(&page->lock);
 	return err;
@@ -144,14 +185,27 @@ int dd_fingerprint_record(struct dd_volume *vol, struct dd_cursor *cursor, u64 b
 	const struct dd_page_id id = id_of(block);
 	int err = dd_group_seek(vol, cursor, id.index / 64);
 
-	if (err)
+	/* Only a trusted page needs to be told that it does not know. */
+	if (err || (!fingerprint && !seek_trusted(vol, cursor, block)))
 		return err;
-	if (!fingerprint || !(cheap || is_free_to_change(vol, cursor, id) || afford(vol)) ||
-	    dd_cursor_table(vol, cursor, id, fill_fingerprints)) {
+	if (!(cheap || is_free_to_change(vol, cursor, id) || afford(vol)) ||
+	    dd_fingerprint_seek(vol, cursor, block)) {
 		make_stale(vol, cursor->directory, id);
 		return 0;
 	}
 	if (atomic_read(&vol->fingerprint_credit) < MOST_SAVED)
 		atomic_inc(&vol->fingerprint_credit);
-	return store(vol, cursor, block, fingerprint);
+	return store(vol, cursor, block, fingerprint, false);
+}
+
+void dd_fingerprint_renew(struct dd_volume *vol, struct dd_cursor *cursor, u64 block,
+			  u64 fingerprint)
+{
+	if (dd_group_seek(vol, cursor, block / DD_GROUP_BLOCKS))
+		return;
+	/* A damaged page is replaced at the next attempt, once it is stale. */
+	if (dd_fingerprint_seek(vol, cursor, block))
+		make_stale(vol, cursor->directory, id_of(block));
+	else
+		store(vol, cursor, block, fingerprint, true);
 }

@@ -14,7 +14,7 @@
 void dd_fingerprints_refill(struct dd_volume *vol);
 
 /*
- * Both work only within an epoch. @cheap says that the block is new, or part of a long run.
+ * The next three work only within an epoch. @cheap says that the block is new, or part of a long run.
  *
  * Before an overwrite in place: returns 1 if a commit must come first, else 0 or an error.
  */
@@ -22,5 +22,13 @@ int dd_fingerprint_guard(struct dd_volume *vol, struct dd_cursor *cursor, u64 bl
 /* After any write, and before its entry is published. A @fingerprint of 0 is unknown. */
 int dd_fingerprint_record(struct dd_volume *vol, struct dd_cursor *cursor, u64 block,
 			  u64 fingerprint, bool cheap);
+/* For a block that cannot be written meanwhile. A stale page is emptied, and trusted again. */
+void dd_fingerprint_renew(struct dd_volume *vol, struct dd_cursor *cursor, u64 block,
+			  u64 fingerprint);
+
+/* Points the cursor at a block's fingerprint page. */
+int dd_fingerprint_seek(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
+/* Returns what is stored, which is 0 if that cannot be read, and whether it is more than a hint. */
+u64 dd_fingerprint_read(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, bool *trusted);
 
 #endif

@@ -169,6 +169,22 @@ int dd_cursor_table(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_p
 	return PTR_ERR_OR_ZERO(page);
 }
 
+bool dd_groups_reach(struct dd_volume *vol, u64 block)
+{
+	return block < vol->geo.data_blocks &&
+	       block / DD_GROUP_BLOCKS < READ_ONCE(vol->groups.pages) * DD_DIRECTORY_GROUPS;
+}
+
+struct dd_descriptor dd_group_descriptor(struct dd_page *directory, u64 group)
+{
+	struct dd_descriptor desc;
+
+	mutex_lock(&directory->lock);
+	desc = *dd_descriptor_in(directory->data, group);
+	mutex_unlock(&directory->lock);
+	return desc;
+}
+
 bool dd_group_is_suspect(struct dd_cursor *cursor, u64 group)
 {
 	/* Pairs with dd_group_clear(), the only place that changes it. */

@@ -6,7 +6,10 @@
 
 struct dd_index_entry {
 	u8 digest[DD_DIGEST_SIZE];
-	u64 block;
+	u32 block_low;
+	u16 block_high;
+	u8 list;
+	u8 popularity;	/* hits, halved for each further turn in the list that they buy */
 	u32 next_by_digest;
 	u32 next_by_block;
 	u32 newer;
@@ -18,6 +21,9 @@ struct dd_index_entry {
 #define MAX_CAPACITY	(U32_MAX / DD_INDEX_SHARDS - CHUNK_ENTRIES)
 /* Evictions under one hold of a lock. */
 #define TRIM_STEP	256
+#define VICTIM_TURNS	8
+#define MAX_REPRIEVES	4
+#define MAX_POPULARITY	7
 
 /* An id is a position from 1 up and a shard, so 0 is none. */
 static u32 id_of(struct dd_index *index, struct dd_index_shard *shard, u32 position)
@@ -31,6 +37,11 @@ static struct dd_index_entry *entry_at(struct dd_index *index, u32 id)
 
 	return index->shards[id % DD_INDEX_SHARDS].tables.chunks[slot / CHUNK_ENTRIES] +
 	       slot % CHUNK_ENTRIES;
+}
+
+static u64 block_of(const struct dd_index_entry *entry)
+{
+	return (u64)entry->block_high << 32 | entry->block_low;
 }
 
 static u64 hash_digest(struct dd_index *index, const u8 *digest)
@@ -65,7 +76,7 @@ static u32 *link_by_block(struct dd_index *index, u64 block)
 	u32 *link = &shard_of(index, hash)->tables.by_block[reciprocal_scale(hash >> 32,
 									     index->buckets)];
 
-	while (*link && entry_at(index, *link)->block != block)
+	while (*link && block_of(entry_at(index, *link)) != block)
 		link = &entry_at(index, *link)->next_by_block;
 	return link;
 }
@@ -84,17 +95,29 @@ static u32 *link_to(struct dd_index *index, const struct dd_index_entry *entry)
 static void lru_redirect(struct dd_index *index, struct dd_index_shard *shard,
 			 const struct dd_index_entry *entry, u32 from_newer, u32 from_older)
 {
-	*(entry->newer ? &entry_at(index, entry->newer)->older : &shard->newest) = from_newer;
-	*(entry->older ? &entry_at(index, entry->older)->newer : &shard->oldest) = from_older;
+	const unsigned int list = entry->list;
+
+	*(entry->newer ? &entry_at(index, entry->newer)->older : &shard->newest[list]) = from_newer;
+	*(entry->older ? &entry_at(index, entry->older)->newer : &shard->oldest[list]) = from_older;
 }
 
-static void lru_add(struct dd_index *index, struct dd_index_shard *shard, u32 id)
+static void lru_add(struct dd_index *index, struct dd_index_shard *shard, u32 id, unsigned int list)
 {
 	struct dd_index_entry *entry = entry_at(index, id);
 
+	entry->list = list;
 	entry->newer = 0;
-	entry->older = shard->newest;
+	entry->older = shard->newest[list];
 	lru_redirect(index, shard, entry, id, id);
+	shard->length[list]++;
+}
+
+static void lru_remove(struct dd_index *index, struct dd_index_shard *shard, u32 id)
+{
+	const struct dd_index_entry *entry = entry_at(index, id);
+
+	lru_redirect(index, shard, entry, entry->older, entry->newer);
+	shard->length[entry->list]--;
 }
 
 /* Fails if the block has an entry, which takes damaged counts that gave it two writers. */
@@ -106,12 +129,12 @@ static bool chain(struct dd_index *index, u32 id)
 
 	entry->next_by_digest = 0;
 	entry->next_by_block = 0;
-	spin_lock(block_lock(index, entry->block));
-	link = link_by_block(index, entry->block);
+	spin_lock(block_lock(index, block_of(entry)));
+	link = link_by_block(index, block_of(entry));
 	vacant = !*link;
 	if (vacant)
 		*link = id;
-	spin_unlock(block_lock(index, entry->block));
+	spin_unlock(block_lock(index, block_of(entry)));
 	if (vacant)
 		*link_to(index, entry) = id;
 	return vacant;
@@ -122,11 +145,11 @@ static void unlink(struct dd_index *index, struct dd_index_shard *shard, u32 id)
 {
 	struct dd_index_entry *entry = entry_at(index, id);
 
-	lru_redirect(index, shard, entry, entry->older, entry->newer);
+	lru_remove(index, shard, id);
 	*link_to(index, entry) = entry->next_by_digest;
-	spin_lock(block_lock(index, entry->block));
-	*link_by_block(index, entry->block) = entry->next_by_block;
-	spin_unlock(block_lock(index, entry->block));
+	spin_lock(block_lock(index, block_of(entry)));
+	*link_by_block(index, block_of(entry)) = entry->next_by_block;
+	spin_unlock(block_lock(index, block_of(entry)));
 }
 
 /* Moves the last entry into the hole, so that memory can be given back a chunk at a time. */
@@ -139,26 +162,44 @@ static void close_hole(struct dd_index *index, struct dd_index_shard *shard, u32
 
 		lru_redirect(index, shard, moved, id, id);
 		*link_to(index, moved) = id;
-		spin_lock(block_lock(index, moved->block));
+		spin_lock(block_lock(index, block_of(moved)));
 		*entry_at(index, id) = *moved;
-		*link_by_block(index, moved->block) = id;
-		spin_unlock(block_lock(index, moved->block));
+		*link_by_block(index, block_of(moved)) = id;
+		spin_unlock(block_lock(index, block_of(moved)));
 	}
 	if (!(--shard->used % CHUNK_ENTRIES))
 		dd_buffer_free(shard->tables.chunks[shard->used / CHUNK_ENTRIES]);
 }
 
-static void remove_entry(struct dd_index *index, struct dd_index_shard *shard, u32 id)
+static void leave_ghost(struct dd_index *index, const u8 *digest)
 {
+	dd_index_ghost_add(container_of(index, struct dd_volume, index), dd_fingerprint_of(digest));
+}
+
+/* Unlinks an entry of the list that has the most for its weight. The shard is not empty. */
+static u32 evict(struct dd_index *index, struct dd_index_shard *shard)
+{
+	unsigned int reprieves = 0;
+	u32 id;
+
+	if (!shard->victim_turns-- || !shard->length[shard->victim]) {
+		shard->victim = dd_choose_victim(shard->length, index->weights, DD_INDEX_LISTS);
+		shard->victim_turns = VICTIM_TURNS;
+	}
+	while (id = shard->oldest[shard->victim],
+	       entry_at(index, id)->popularity > 1 && reprieves++ < MAX_REPRIEVES) {
+		entry_at(index, id)->popularity /= 2;
+		lru_remove(index, shard, id);
+		lru_add(index, shard, id, shard->victim);
+	}
+	leave_ghost(index, entry_at(index, id)->digest);
 	unlink(index, shard, id);
-	close_hole(index, shard, id);
+	return id;
 }
 
 /* Returns an unlinked entry, or 0 if there is neither room nor anything to evict. */
 static u32 make_room(struct dd_index *index, struct dd_index_shard *shard)
 {
-	const u32 victim = shard->oldest;
-
 	if (shard->used < shard->limit) {
 		struct dd_index_entry **chunk = &shard->tables.chunks[shard->used / CHUNK_ENTRIES];
 
@@ -167,12 +208,10 @@ static u32 make_room(struct dd_index *index, struct dd_index_shard *shard)
 		if (*chunk)
 			return id_of(index, shard, ++shard->used);
 	}
-	if (victim)
-		unlink(index, shard, victim);
-	return victim;
+	return shard->used ? evict(index, shard) : 0;
 }
 
-u64 dd_index_find(struct dd_index *index, const u8 *digest)
+u64 dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list)
 {
 	const u64 hash = hash_digest(index, digest);
 	struct dd_index_shard *shard = shard_of(index, hash);
@@ -185,9 +224,10 @@ u64 dd_index_find(struct dd_index *index, const u8 *digest)
 	if (id) {
 		struct dd_index_entry *entry = entry_at(index, id);
 
-		block = entry->block;
-		lru_redirect(index, shard, entry, entry->older, entry->newer);
-		lru_add(index, shard, id);
+		block = block_of(entry);
+		entry->popularity += entry->popularity < MAX_POPULARITY;
+		lru_remove(index, shard, id);
+		lru_add(index, shard, id, list);
 	}
 	spin_unlock(&shard->digest_lock);
 	percpu_up_read(&index->tables_lock);
@@ -217,24 +257,31 @@ bool dd_index_confirms(struct dd_index *index, u64 block, const u8 *digest)
 	return found && !memcmp(known, digest, DD_DIGEST_SIZE);
 }
 
-void dd_index_add(struct dd_index *index, u64 block, const u8 *digest)
+void dd_index_add(struct dd_index *index, u64 block, const u8 *digest, unsigned int list)
 {
 	const u64 hash = hash_digest(index, digest);
 	struct dd_index_shard *shard = shard_of(index, hash);
+	u8 popularity = 0;
 	u32 id;
 
 	percpu_down_read(&index->tables_lock);
 	spin_lock(&shard->digest_lock);
 	id = *link_by_digest(index, hash, digest);
-	if (id)
-		unlink(index, shard, id);
-	else
-		id = make_room(index, shard);
 	if (id) {
-		memcpy(entry_at(index, id)->digest, digest, DD_DIGEST_SIZE);
-		entry_at(index, id)->block = block;
+		popularity = entry_at(index, id)->popularity;
+		unlink(index, shard, id);
+	} else {
+		id = make_room(index, shard);
+	}
+	if (id) {
+		struct dd_index_entry *entry = entry_at(index, id);
+
+		memcpy(entry->digest, digest, DD_DIGEST_SIZE);
+		entry->popularity = popularity;
+		entry->block_low = block;
+		entry->block_high = block >> 32;
 		if (chain(index, id))
-			lru_add(index, shard, id);
+			lru_add(index, shard, id, list);
 		else
 			close_hole(index, shard, id);
 	}
@@ -254,21 +301,38 @@ void dd_index_forget(struct dd_index *index, u64 block)
 
 		spin_lock(&shard->digest_lock);
 		id = *link_by_digest(index, hash, digest);
-		if (id && entry_at(index, id)->block == block)
-			remove_entry(index, shard, id);
+		if (id && block_of(entry_at(index, id)) == block) {
+			unlink(index, shard, id);
+			close_hole(index, shard, id);
+		}
 		spin_unlock(&shard->digest_lock);
 	}
 	percpu_up_read(&index->tables_lock);
 }
 
-u64 dd_index_entries(struct dd_index *index)
+u64 dd_index_list_entries(struct dd_index *index, unsigned int list)
 {
 	u64 entries = 0;
 	unsigned int i;
 
 	for (i = 0; i < DD_INDEX_SHARDS; i++)
-		entries += data_race(index->shards[i].used);
+		entries += data_race(index->shards[i].length[list]);
 	return entries;
+}
+
+u64 dd_index_entries(struct dd_index *index)
+{
+	u64 entries = 0;
+	unsigned int list;
+
+	for (list = 0; list < DD_INDEX_LISTS; list++)
+		entries += dd_index_list_entries(index, list);
+	return entries;
+}
+
+void dd_index_set_weight(struct dd_index *index, unsigned int list, u32 weight)
+{
+	WRITE_ONCE(index->weights[list], weight);
 }
 
 static void set_limit(struct dd_index *index, u32 limit)
@@ -282,7 +346,7 @@ static void set_limit(struct dd_index *index, u32 limit)
 			spin_lock(&shard->digest_lock);
 			shard->limit = limit;
 			for (step = 0; step < TRIM_STEP && shard->used > limit; step++)
-				remove_entry(index, shard, shard->oldest);
+				close_hole(index, shard, evict(index, shard));
 			spin_unlock(&shard->digest_lock);
 			cond_resched();
 		}
@@ -297,6 +361,11 @@ static u32 entries_in(u64 bytes)
 
 	return min_t(u64, div_u64(bytes / DD_INDEX_SHARDS, chunk_cost) * CHUNK_ENTRIES,
 		     MAX_CAPACITY);
+}
+
+u64 dd_index_entries_in(u64 bytes)
+{
+	return (u64)entries_in(bytes) * DD_INDEX_SHARDS;
 }
 
 void dd_index_set_budget(struct dd_index *index, u64 bytes)

@@ -19,6 +19,7 @@ void dd_lock_prepare(struct dd_lock *lock, u64 first, u64 end, bool exclusive)
 {
 	lock->exclusive = exclusive;
 	lock->entered = 0;
+	lock->waiter = NULL;
 	for (lock->count = 0; first < end; lock->count++) {
 		struct dd_lock_part *part = &lock->parts[lock->count];
 
@@ -70,6 +71,17 @@ bool dd_lock_acquire(struct dd_locks *locks, struct dd_lock *lock)
 	return !waiting;
 }
 
+void dd_lock_wait(struct dd_locks *locks, struct dd_lock *lock, u64 first, u64 end, bool exclusive)
+{
+	DECLARE_COMPLETION_ONSTACK(granted);
+
+	dd_lock_prepare(lock, first, end, exclusive);
+	lock->waiter = &granted;
+	while (!dd_lock_acquire(locks, lock))
+		wait_for_completion(&granted);
+	lock->waiter = NULL;
+}
+
 static void grant_after(struct dd_lock_shard *shard, const struct dd_lock_part *released)
 {
 	struct dd_lock_part *part;
@@ -79,7 +91,10 @@ static void grant_after(struct dd_lock_shard *shard, const struct dd_lock_part *
 			continue;
 		part->waiting = false;
 		shard->waiters--;
-		queue_work(part->lock->queue, &part->lock->work);
+		if (part->lock->waiter)
+			complete(part->lock->waiter);
+		else
+			queue_work(part->lock->queue, &part->lock->work);
 	}
 }
 

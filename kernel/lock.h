@@ -4,11 +4,12 @@
  * arrival. A request holds its lock until its I/O has ended. So once an entry is replaced no I/O
  * through the old one is in flight, and an overwrite in place overlaps nothing.
  *
- * Nobody sleeps here: a lock that has to wait queues its work when it may go on.
+ * No worker sleeps here: a lock that has to wait queues its work when it may go on.
  */
 #ifndef DD_LOCK_H
 #define DD_LOCK_H
 
+#include <linux/completion.h>
 #include <linux/spinlock.h>
 #include <linux/workqueue.h>
 
@@ -30,6 +31,7 @@ struct dd_lock {
 	bool exclusive;
 	struct workqueue_struct *queue;
 	struct work_struct work;
+	struct completion *waiter;	/* if set, woken instead */
 };
 
 struct dd_lock_shard {
@@ -49,6 +51,8 @@ void dd_locks_init(struct dd_locks *locks);
 void dd_lock_prepare(struct dd_lock *lock, u64 first, u64 end, bool exclusive);
 /* If this returns false the lock belongs to its work, which calls it again. */
 bool dd_lock_acquire(struct dd_locks *locks, struct dd_lock *lock);
+/* Both of those, for a thread that can wait. */
+void dd_lock_wait(struct dd_locks *locks, struct dd_lock *lock, u64 first, u64 end, bool exclusive);
 /* Leaves the lock ready to be acquired again. Does nothing if it was not acquired. */
 void dd_lock_release(struct dd_locks *locks, struct dd_lock *lock);
 

@@ -81,17 +81,18 @@ static u64 slot_value(struct dd_page *page, unsigned int slot)
 	return entry;
 }
 
-/* Returns the lowest page that exists on the path to a logical block, or an error. */
-static struct dd_page *lowest_page(struct dd_volume *vol, u64 logical, bool may_wait)
+/* Returns the lowest page down to level @floor on the path to a logical block, or an error. */
+static struct dd_page *lowest_page(struct dd_volume *vol, u64 logical, unsigned int floor,
+				   bool may_wait)
 {
 	struct dd_page *page = NULL;
 	unsigned int level;
 
 	/* Pages are cached by range, so the walk can start from below. The root is always there. */
-	for (level = 0; !page; level++)
+	for (level = floor; !page; level++)
 		page = dd_page_peek(vol, map_id(logical, level));
 
-	while (!IS_ERR(page) && page->id.level) {
+	while (!IS_ERR(page) && page->id.level > floor) {
 		const u64 child = slot_value(page, dd_map_slot(logical, page->id.level));
 
 		if (!child)
@@ -105,26 +106,38 @@ static struct dd_page *lowest_page(struct dd_volume *vol, u64 logical, bool may_
 	return page;
 }
 
-static struct dd_page *find_leaf(struct dd_volume *vol, u64 logical, bool may_wait, u64 *hole_end)
+static struct dd_page *find_leaf(struct dd_volume *vol, u64 logical, bool may_wait)
 {
-	struct dd_page *page = lowest_page(vol, logical, may_wait);
+	struct dd_page *page = lowest_page(vol, logical, 0, may_wait);
 
 	if (IS_ERR(page) || !page->id.level)
 		return page;
-	if (hole_end)
-		*hole_end = round_up(logical + 1, 1ULL << (DD_MAP_SHIFT * page->id.level));
 	dd_page_put(vol, page);
 	return NULL;
 }
 
 struct dd_page *dd_map_peek(struct dd_volume *vol, u64 logical)
 {
-	return find_leaf(vol, logical, false, NULL);
+	return find_leaf(vol, logical, false);
 }
 
-struct dd_page *dd_map_find(struct dd_volume *vol, u64 logical, u64 *hole_end)
+struct dd_page *dd_map_find(struct dd_volume *vol, u64 logical)
 {
-	return find_leaf(vol, logical, true, hole_end);
+	return find_leaf(vol, logical, true);
+}
+
+int dd_map_has_leaf(struct dd_volume *vol, u64 logical, u64 *end)
+{
+	struct dd_page *page = lowest_page(vol, logical, 1, true);
+	bool exists;
+
+	*end = logical;
+	if (IS_ERR(page))
+		return PTR_ERR(page);
+	exists = page->id.level == 1 && slot_value(page, dd_map_slot(logical, 1));
+	*end = round_up(logical + 1, 1ULL << (DD_MAP_SHIFT * page->id.level));
+	dd_page_put(vol, page);
+	return exists;
 }
 
 static void set_child(struct dd_page *child, u64 flags)
@@ -160,7 +173,7 @@ struct dd_page *dd_map_create(struct dd_volume *vol, struct dd_cursor *cursor, u
 	struct dd_page *page;
 
 	mutex_lock(&vol->map.grow_lock);
-	page = lowest_page(vol, logical, true);
+	page = lowest_page(vol, logical, 0, true);
 	while (!IS_ERR(page) && page->id.level) {
 		struct dd_page *parent = page;
 		u64 block;

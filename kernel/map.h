@@ -31,10 +31,12 @@ int dd_map_load(struct dd_volume *vol);
 
 /*
  * Both return the leaf of a logical block, or an error, or NULL if it has none. Peeking never
- * waits, and fails with -EAGAIN instead. With no leaf, nothing is mapped before *@hole_end.
+ * waits, and fails with -EAGAIN instead.
  */
 struct dd_page *dd_map_peek(struct dd_volume *vol, u64 logical);
-struct dd_page *dd_map_find(struct dd_volume *vol, u64 logical, u64 *hole_end);
+struct dd_page *dd_map_find(struct dd_volume *vol, u64 logical);
+/* Returns 1 or 0, without reading the leaf, or an error. The answer holds up to *@end. */
+int dd_map_has_leaf(struct dd_volume *vol, u64 logical, u64 *end);
 /* Returns the leaf, made if need be, or an error such as -ENOSPC. Only within an epoch. */
 struct dd_page *dd_map_create(struct dd_volume *vol, struct dd_cursor *cursor, u64 logical);
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-/* Reads are remapped, never copied. The range lock is released when the bio ends. */
+/* Reads are remapped, unless the read cache has or wants them. The bio's end unlocks them. */
 #include "volume.h"
 
 /* Sectors of a read that continue each other on the data device, or are all unmapped or lost. */
@@ -16,7 +16,7 @@ static int find_extent(struct dd_request *req, sector_t from, bool may_wait, str
 	u64 logical = first;
 
 	do {
-		struct dd_page *leaf = may_wait ? dd_map_find(req->vol, logical, NULL) :
+		struct dd_page *leaf = may_wait ? dd_map_find(req->vol, logical) :
 						  dd_map_peek(req->vol, logical);
 		unsigned int length;
 		u64 entry;
@@ -56,6 +56,54 @@ static bool aim(struct dd_volume *vol, struct bio *bio, const struct extent *ext
 	return false;
 }
 
+static void run_filled(struct work_struct *work)
+{
+	struct dd_request *req = dd_request_of(work);
+
+	req->bio->bi_status = req->batch.status;
+	dd_read_cache_fill(req->vol, req->bio, req->below, &req->blocks);
+	bio_endio(req->bio);
+}
+
+static void filled(struct dd_batch *batch)
+{
+	dd_request_continue(container_of(batch, struct dd_request, batch), DD_QUEUE_FINISH, run_filled);
+}
+
+static void run_fill(struct work_struct *work)
+{
+	struct dd_request *req = dd_request_of(work);
+	unsigned int left = req->sectors / DD_BLOCK_SECTORS + 2;
+	struct dd_copy *copy;
+
+	dd_batch_init(&req->batch, req->vol, req->vol->data,
+		      REQ_OP_READ | (req->bio->bi_opf & (REQ_META | REQ_PRIO)));
+	req->batch.origin = req->bio;
+	list_for_each_entry(copy, &req->blocks, lru)
+		dd_batch_add(&req->batch, copy->block, copy->data, left--);
+	dd_batch_submit(&req->batch, filled);
+}
+
+/* The bio covers the extent. Returns true if the read cache has taken it over. */
+static bool try_cache(struct dd_request *req, const struct extent *extent)
+{
+	struct dd_volume *vol = req->vol;
+
+	if (!req->small || !dd_entry_has_block(extent->entry))
+		return false;
+	if (dd_read_cache_serve(vol, req->bio, extent->sector)) {
+		dd_count(vol, DD_STAT_READ_CACHE_HITS, 1);
+		bio_endio(req->bio);
+		return true;
+	}
+	if (!req->random || !dd_read_cache_admit(vol, req->bio, extent->sector, &req->blocks))
+		return false;
+	dd_count(vol, DD_STAT_READ_CACHE_FILLS, 1);
+	req->below = extent->sector;
+	dd_request_continue(req, DD_QUEUE_READ, run_fill);
+	return true;
+}
+
 static void run_read(struct work_struct *work)
 {
 	struct dd_request *req = dd_request_of(work);
@@ -73,6 +121,8 @@ static void run_read(struct work_struct *work)
 			bio->bi_status = BLK_STS_IOERR;
 			break;
 		}
+		if (extent.sectors == req->sectors && try_cache(req, &extent))
+			return;
 		part = bio_alloc_clone(vol->data, bio, GFP_NOIO, &vol->bios);
 		bio_trim(part, done, extent.sectors);
 		bio_chain(part, bio);
@@ -80,6 +130,34 @@ static void run_read(struct work_struct *work)
 			dm_submit_bio_remap(bio, part);
 	}
 	bio_endio(bio);
+}
+
+/* The rest of a split read comes back as a bio of its own, nearly always next on this CPU. */
+static void observe(struct dd_request *req)
+{
+	struct dd_volume *vol = req->vol;
+	const struct dd_remainder rest = *raw_cpu_ptr(&vol->totals->remainder);
+
+	if (rest.sectors == req->sectors && rest.sector == req->sector) {
+		this_cpu_write(vol->totals->remainder.sectors, 0);
+		req->small = rest.small;
+		req->random = rest.random;
+		return;
+	}
+	req->small = req->sectors < DD_LONG_SECTORS;
+	req->random = !dd_heat_read(vol, req->sector, req->sectors);
+	dd_stream_read(vol, dd_span_at(vol, dd_piece_first(req)).stream,
+		       dd_piece_end(req) - dd_piece_first(req));
+	dd_count(vol, DD_STAT_READ_REQUESTS, 1);
+	dd_icache_tick(vol);
+}
+
+static void split(struct dd_request *req, unsigned int sectors)
+{
+	*raw_cpu_ptr(&req->vol->totals->remainder) = (struct dd_remainder){
+		req->sector + sectors, req->sectors - sectors, req->small, req->random
+	};
+	dm_accept_partial_bio(req->bio, sectors);
 }
 
 int dd_read_map(struct dd_request *req)
@@ -91,8 +169,8 @@ int dd_read_map(struct dd_request *req)
 
 	/* Nobody would poll for a queued read's parts, and no lock should wait on a poller. */
 	bio_clear_polled(bio);
-	dd_count(vol, DD_STAT_READ_REQUESTS, 1);
 	dd_request_set_piece(req, bio->bi_iter.bi_sector, bio_sectors(bio));
+	observe(req);
 	req->lock.queue = vol->queues[DD_QUEUE_READ];
 	INIT_WORK(&req->lock.work, run_read);
 
@@ -104,6 +182,8 @@ int dd_read_map(struct dd_request *req)
 		return DM_MAPIO_SUBMITTED;
 	}
 	if (extent.sectors < req->sectors)
-		dm_accept_partial_bio(bio, extent.sectors);
+		split(req, extent.sectors);
+	if (try_cache(req, &extent))
+		return DM_MAPIO_SUBMITTED;
 	return aim(vol, bio, &extent) ? DM_MAPIO_REMAPPED : DM_MAPIO_SUBMITTED;
 }

@@ -258,7 +258,7 @@ static int count_batch(struct dd_volume *vol, struct dd_tally *batch, unsigned i
 
 static int recount_some(struct dd_volume *vol)
 {
-	const unsigned int most = dd_config_recount_groups(vol);
+	const unsigned int most = dd_memory_recount_groups(vol);
 	struct dd_tally *batch = kvcalloc(most, sizeof(*batch), GFP_KERNEL | __GFP_NOWARN);
 	unsigned int i;
 	int result;
@@ -325,7 +325,7 @@ static int run_recount(void *context)
 		dd_stop_writing(vol, "the recount cannot read the metadata");
 	if (is_done(vol)) {
 		WRITE_ONCE(vol->recount.pending, false);
-		dd_config_share_memory(vol);
+		dd_memory_recount_changed(vol);
 		dd_space_freed(vol);
 	}
 	memalloc_noio_restore(noio);
@@ -344,7 +344,7 @@ void dd_recount_start(struct dd_volume *vol)
 	if (!recount->pending)
 		return;
 
-	dd_config_share_memory(vol);
+	dd_memory_recount_changed(vol);
 	thread = kthread_create(run_recount, vol, "dedup-recount");
 	if (IS_ERR(thread)) {
 		dd_stop_writing(vol, "the recount's thread cannot be started");

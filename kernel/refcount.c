@@ -11,12 +11,8 @@ static u64 page_bit(const struct dd_page *counts)
 
 static int fill_counts(struct dd_volume *vol, struct dd_page *page, void *context)
 {
-	struct dd_page *directory = context;
-	u64 written;
+	const u64 written = le64_to_cpu(dd_group_descriptor(context, page->id.index / 64).counts_written);
 
-	mutex_lock(&directory->lock);
-	written = le64_to_cpu(dd_descriptor_in(directory->data, page->id.index / 64)->counts_written);
-	mutex_unlock(&directory->lock);
 	if (written & page_bit(page))
 		return dd_page_read(vol, page);
 	memset(page->data, 0, DD_BLOCK_SIZE);
@@ -96,8 +92,11 @@ int dd_ref_link(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, cons
 	int result = 0;
 
 	if (count < 0)
-		return count == -EBUSY ? 0 : count;
-	if (count && count < LINK_LIMIT && dd_index_confirms(&vol->index, block, digest))
+		return count;
+	if (!digest && dd_is_being_written(&vol->writings, block))
+		result = -EBUSY;
+	else if (count && count < LINK_LIMIT &&
+		 (!digest || dd_index_confirms(&vol->index, block, digest)))
 		result = add_reference(vol, cursor, block, count) ?: 1;
 	mutex_unlock(&cursor->table->lock);
 	return result;
@@ -115,14 +114,23 @@ int dd_ref_repeat(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
 	return result;
 }
 
-int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
+/* Before a block's content changes, or stops being anyone's. */
+static void forget(struct dd_volume *vol, u64 block)
+{
+	dd_index_forget(&vol->index, block);
+	dd_read_cache_forget(vol, block);
+}
+
+int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, struct dd_writing *run)
 {
 	const int count = lock_count(vol, cursor, block);
 
 	if (count < 0)
 		return count == -EBUSY ? 0 : count;
-	if (count == 1)
-		dd_index_forget(&vol->index, block);
+	if (count == 1) {
+		forget(vol, block);
+		dd_writing_add(&vol->writings, run, block, 1);
+	}
 	mutex_unlock(&cursor->table->lock);
 	return count == 1;
 }
@@ -137,8 +145,9 @@ bool dd_slot_is_free(struct dd_volume *vol, struct dd_page *counts, struct dd_pl
 }
 
 int dd_ref_take(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place place,
-		unsigned int most, enum dd_use use)
+		unsigned int most, struct dd_writing *run)
 {
+	const u64 first = dd_block_at(&vol->geo, place.group, place.slot);
 	int err = dd_group_open(vol, cursor, place.group) ?: dd_ref_seek(vol, cursor, place);
 	struct dd_change change = {};
 	int taken;
@@ -150,11 +159,13 @@ int dd_ref_take(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place
 	mutex_lock(&cursor->table->lock);
 	for (taken = 0; taken < most && dd_slot_is_free(vol, cursor->table, place); taken++)
 		dd_count_set(cursor->table->data, place.slot++ % DD_COUNT_SLOTS,
-			     use == DD_USE_TREE ? DD_COUNT_TREE : 1);
-	if (use == DD_USE_TREE)
+			     run ? 1 : DD_COUNT_TREE);
+	if (!run)
 		change.tree = taken;
 	else
 		change.data = change.references = taken;
+	if (taken && run)
+		dd_writing_add(&vol->writings, run, first, taken);
 	if (taken)
 		err = account(vol, cursor, change);
 	mutex_unlock(&cursor->table->lock);
@@ -170,7 +181,7 @@ int dd_ref_put(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
 	if (count < 0)
 		return count;
 	if (last)
-		dd_index_forget(&vol->index, block);
+		forget(vol, block);
 	dd_count_set(cursor->table->data, block % DD_COUNT_SLOTS, count - 1);
 	err = account(vol, cursor, (struct dd_change){ .data = -last, .references = -1 });
 	mutex_unlock(&cursor->table->lock);

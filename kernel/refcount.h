@@ -11,24 +11,32 @@
 #define DD_REFCOUNT_H
 
 #include "group.h"
+#include "writing.h"
 
 /* Points the cursor at the count page of a place, in a group that is not suspect. */
 int dd_ref_seek(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place place);
 
-/* Returns 1 with a new reference if the index still has @digest for the block, else 0. */
+/*
+ * Returns 1 with a new reference if the index still has @digest for the block. With no @digest, it
+ * is enough that the block holds data; nothing can change that data from then on, and the caller
+ * compares it. Else returns 0, or -EBUSY if the block is suspect or being written.
+ */
 int dd_ref_link(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, const u8 *digest);
 /* One more reference to a block that the caller has just linked, allocated or seized. */
 int dd_ref_repeat(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
 
 /*
  * For the holder of the range lock on an entry that points to the block. Returns 1 if that is its
- * only reference; nobody can then link to it before it is back in the index. Else returns 0.
+ * only reference; nobody can then link to it until @run ends. Else returns 0.
  */
-int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
+int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, struct dd_writing *run);
 
-/* Takes free slots from @place on, up to @most and within one count page. Returns how many. */
+/*
+ * Takes free slots from @place on, up to @most and within one count page, and returns how many.
+ * They are added to @run as data, or with no @run become map pages.
+ */
 int dd_ref_take(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place place,
-		unsigned int most, enum dd_use use);
+		unsigned int most, struct dd_writing *run);
 
 /* Drops a reference in an open group. Returns 1 if it was the last, 0, or -EBUSY if suspect. */
 int dd_ref_put(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);

@@ -60,16 +60,19 @@ static void run_discard(struct work_struct *work)
 		dd_discard_piece(req);
 }
 
+void dd_request_continue(struct dd_request *req, unsigned int queue, work_func_t step)
+{
+	req->lock.queue = req->vol->queues[queue];
+	INIT_WORK(&req->lock.work, step);
+	queue_work(req->lock.queue, &req->lock.work);
+}
+
 void dd_request_queue(struct dd_request *req)
 {
-	if (bio_op(req->bio) == REQ_OP_WRITE) {
-		req->lock.queue = req->vol->queues[DD_QUEUE_WRITE];
-		INIT_WORK(&req->lock.work, run_write);
-	} else {
-		req->lock.queue = req->vol->queues[DD_QUEUE_DISCARD];
-		INIT_WORK(&req->lock.work, run_discard);
-	}
-	queue_work(req->lock.queue, &req->lock.work);
+	if (bio_op(req->bio) == REQ_OP_WRITE)
+		dd_request_continue(req, DD_QUEUE_WRITE, run_write);
+	else
+		dd_request_continue(req, DD_QUEUE_DISCARD, run_discard);
 }
 
 void dd_piece_done(struct dd_request *req, blk_status_t status)
@@ -103,12 +106,14 @@ static int map_change(struct dd_request *req)
 	if (bio_op(bio) == REQ_OP_WRITE) {
 		limit_to(bio, DD_WRITE_BLOCKS);
 		dd_count(vol, DD_STAT_WRITE_REQUESTS, 1);
+		dd_icache_tick(vol);
 		dd_request_set_piece(req, bio->bi_iter.bi_sector, bio_sectors(bio));
 	} else {
 		dd_count(vol, DD_STAT_DISCARD_REQUESTS, 1);
 		req->sector = bio->bi_iter.bi_sector;
 		req->sectors = 0;
 	}
+	req->ops = &dd_bio_ops;
 	req->reclaimed = false;
 	req->has_deadline = false;
 	req->durable = bio->bi_opf & REQ_FUA ||

@@ -6,15 +6,30 @@
 #ifndef DD_REQUEST_H
 #define DD_REQUEST_H
 
+#include <dm-dedup/policy.h>
+
 #include "block.h"
 #include "cache.h"
 #include "device.h"
 #include "group.h"
 #include "lock.h"
 
+struct dd_request;
+
+/* How one kind of write differs from the others. */
+struct dd_write_ops {
+	/* Gets each block's data, and may settle its fate. What it leaves open goes to new space. */
+	int (*choose)(struct dd_request *req, struct dd_cursor *cursor);
+	/* The entries are published, and the blocks still there. */
+	void (*published)(struct dd_request *req);
+	/* One of these ends the piece, which then holds only its range lock. */
+	void (*ended)(struct dd_request *req, blk_status_t status);
+	void (*lacked_space)(struct dd_request *req);
+};
+
 struct dd_request {
 	struct dd_volume *vol;
-	struct bio *bio;
+	struct bio *bio;		/* NULL for a task */
 	struct dd_lock lock;		/* its work runs every step of the request */
 	struct list_head node;		/* while it waits for a commit or for space */
 	sector_t sector;		/* the piece */
@@ -25,12 +40,19 @@ struct dd_request {
 	bool has_deadline;
 	unsigned long deadline;
 
-	/* A piece that is being written. */
+	/* A piece that is being written, or read into the read cache. */
 	struct list_head blocks;
-	struct dd_page *leaves[2];
 	struct dd_batch batch;
+
+	const struct dd_write_ops *ops;
+	struct dd_page *leaves[2];
 	unsigned int epoch;
-	bool hashed;
+	unsigned int stream;
+	enum dd_category category;
+
+	bool small;			/* the read cache may serve it */
+	bool random;			/* and may keep what it reads */
+	sector_t below;			/* where it then reads */
 };
 
 static inline struct dd_request *dd_request_of(struct work_struct *work)
@@ -52,24 +74,42 @@ static inline u64 dd_piece_end(const struct dd_request *req)
 int dd_request_map(struct dd_volume *vol, struct bio *bio);
 void dd_request_end_io(struct dd_volume *vol, struct bio *bio, blk_status_t status);
 void dd_request_set_piece(struct dd_request *req, sector_t sector, unsigned int sectors);
+/* Runs the next step on an enum dd_queue. Safe in interrupt context. */
+void dd_request_continue(struct dd_request *req, unsigned int queue, work_func_t step);
 /* Runs the current piece of a write or a discard, from the start. */
 void dd_request_queue(struct dd_request *req);
 /* Ends a write or a discard, through a commit if it succeeded and must be durable. */
 void dd_request_finish(struct dd_request *req, blk_status_t status);
 void dd_request_end(struct dd_request *req, blk_status_t status);
+/* Unlocks the piece, and goes on to the next or finishes. */
+void dd_piece_done(struct dd_request *req, blk_status_t status);
 
 /* read.c. Never waits. */
 int dd_read_map(struct dd_request *req);
 
-/* write.c. The piece is locked; a request without data writes zeros. Ends in dd_piece_done(). */
+/* write.c. The piece is locked. */
 void dd_write_piece(struct dd_request *req);
+/* Settles the open blocks that can be overwritten. */
+int dd_choose_in_place(struct dd_request *req, struct dd_cursor *cursor);
+
+/* intake.c. The writes that come as bios; one without data writes zeros. */
+extern const struct dd_write_ops dd_bio_ops;
+
+/* dedupe.c. Settles the duplicates, among the open blocks, that the policy wants shared. */
+int dd_deduplicate(struct dd_request *req, struct dd_cursor *cursor);
+
+/* proof.c */
+int dd_block_hash(struct dd_volume *vol, struct dd_block *block);
+/* What to store for the block, or 0; and whether a hashed block fits what is stored. */
+u64 dd_block_fingerprint(const struct dd_block *block);
+bool dd_block_matches(const struct dd_block *block, u64 stored);
+void dd_block_keep(struct dd_block *block);
+/* Links the block to its candidate. Returns what dd_ref_link() does. */
+int dd_block_link(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block);
 /* Gives back the reference that a block holds, if any. */
 int dd_block_unreference(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block);
-/* request.c. Unlocks the piece, and goes on to the next or finishes. */
-void dd_piece_done(struct dd_request *req, blk_status_t status);
-
-/* dedupe.c. Settles the fate of every block that is a duplicate. */
-int dd_deduplicate(struct dd_request *req, struct dd_cursor *cursor);
+/* Compares the unproven blocks with their targets, and opens again those that differ. */
+int dd_blocks_prove(struct dd_request *req, struct dd_cursor *cursor);
 
 /* discard.c */
 /* Moves to the next piece that may hold data. Returns 1, or 0 at the end, or an error. */

@@ -2,7 +2,7 @@
 /* The values behind the table of counters. */
 #include "volume.h"
 
-static u64 total(struct dd_volume *vol, enum dd_counter counter)
+u64 dd_total(struct dd_volume *vol, enum dd_counter counter)
 {
 	u64 sum = 0;
 	int cpu;
@@ -45,13 +45,19 @@ static u64 value_of(struct dd_volume *vol, enum dd_counter counter)
 	case DD_STAT_OPEN_GROUPS:
 		return atomic_read(&vol->groups.open);
 	case DD_STAT_INDEX_BYTES:
-		return READ_ONCE(vol->config.index_bytes);
+		return READ_ONCE(vol->memory.index_bytes);
+	case DD_STAT_READ_CACHE_BYTES:
+		return READ_ONCE(vol->memory.read_cache_bytes);
 	case DD_STAT_METADATA_CACHE_BYTES:
-		return READ_ONCE(vol->config.metadata_cache_bytes);
+		return READ_ONCE(vol->memory.shares.metadata);
+	case DD_STAT_READ_CACHE_BLOCKS:
+		return atomic_long_read(&vol->read_cache.blocks);
+	case DD_STAT_SAMPLES_PENDING:
+		return dd_sampler_is_pending(vol);
 	case DD_STAT_INDEX_ENTRIES:
 		return dd_index_entries(&vol->index);
 	default:
-		return total(vol, counter);
+		return dd_total(vol, counter);
 	}
 }
 

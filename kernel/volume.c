@@ -65,6 +65,11 @@ static void init_parts(struct dd_volume *vol)
 	mutex_init(&vol->state_lock);
 	dd_mode_init(vol);
 	dd_config_init(&vol->config);
+	dd_memory_init(&vol->memory);
+	dd_read_cache_init(&vol->read_cache);
+	dd_sampler_init(&vol->sampler);
+	dd_ranges_init(&vol->ranges);
+	dd_streams_init(&vol->streams);
 	dd_groups_init(&vol->groups);
 	dd_alloc_init(&vol->alloc);
 	dd_claims_init(&vol->claims);
@@ -85,6 +90,7 @@ static int alloc_parts(struct dd_volume *vol)
 		return -ENOMEM;
 	err = err ?: dd_map_init(&vol->map);
 	err = err ?: dd_index_init(&vol->index);
+	err = err ?: dd_memory_resize(vol, dd_settings[DD_SET_MEMORY].min);
 	err = err ?: bioset_init(&vol->bios, 16, 0, BIOSET_NEED_BVECS);
 	err = err ?: dd_block_pool_init(&vol->write_pool, DD_WRITE_BLOCKS, DD_BLOCKS_IN_FLIGHT);
 	err = err ?: dd_block_pool_init(&vol->compare_pool, DD_COMPARE_BLOCKS, 5 * DD_COMPARE_BLOCKS);
@@ -128,7 +134,10 @@ void dd_volume_destroy(struct dd_volume *vol)
 		if (vol->queues[i])
 			destroy_workqueue(vol->queues[i]);
 	cancel_work_sync(&vol->event_work);
+	cancel_work_sync(&vol->memory.icache_work);
 
+	dd_read_cache_set_budget(vol, 0);
+	dd_memory_destroy(vol);
 	crypto_free_shash(vol->sha256);
 	free_buffers(vol->commit.snapshots, DD_COMMIT_LEAVES);
 	free_buffers(vol->writer.buffers, DD_WRITER_BUFFERS);
@@ -170,6 +179,9 @@ static const char *load(struct dd_volume *vol, struct dd_headers *headers)
 	dd_alloc_load(vol);
 	if (dd_map_load(vol))
 		return "The root of its map is unreadable: run dedupctl repair";
+	dd_ranges_load(vol);
+	dd_changes_load(vol);
+	dd_sampler_rewind(vol);
 	vol->loaded = true;
 	return NULL;
 }
@@ -224,6 +236,7 @@ void dd_volume_resume(struct dd_volume *vol, struct dm_table *table,
 	if (vol->mode != DD_MODE_FAIL) {
 		dd_recount_start(vol);
 		dd_space_freed(vol);
+		dd_sampler_run(vol, true);
 		vol->running = true;
 	}
 	mutex_unlock(&vol->state_lock);
@@ -233,13 +246,14 @@ void dd_volume_resume(struct dd_volume *vol, struct dm_table *table,
 void dd_volume_suspend(struct dd_volume *vol)
 {
 	mutex_lock(&vol->state_lock);
+	dd_sampler_run(vol, false);
 	dd_recount_stop(vol);
 	dd_space_quiesce(vol);
 	dd_commit_quiesce(vol);
 	dd_passdown_drain(vol);
 
 	mutex_lock(&vol->commit.lock);
-	if (vol->running && dd_is_writable(vol))
+	if (vol->running && dd_is_writable(vol) && !dd_changes_save(vol))
 		dd_super_write(vol, !vol->recount.pending);
 	mutex_unlock(&vol->commit.lock);
 

@@ -13,18 +13,26 @@
 #include <dm-dedup/protocol.h>
 
 #include "alloc.h"
+#include "changes.h"
 #include "commit.h"
 #include "compat.h"
 #include "config.h"
 #include "fingerprint.h"
+#include "heat.h"
 #include "index.h"
 #include "map.h"
+#include "memory.h"
+#include "message.h"
 #include "passdown.h"
+#include "readcache.h"
 #include "recount.h"
 #include "refcount.h"
 #include "request.h"
+#include "sample.h"
 #include "space.h"
+#include "stream.h"
 #include "super.h"
+#include "task.h"
 #include "writer.h"
 
 #define DM_MSG_PREFIX DD_TARGET_NAME
@@ -51,8 +59,19 @@ enum dd_slab {
 
 extern struct kmem_cache *dd_slabs[DD_SLAB_COUNT];
 
+/* What device-mapper is about to send back of a read that was split. Only a hint. */
+struct dd_remainder {
+	sector_t sector;
+	unsigned int sectors;
+	bool small;
+	bool random;
+};
+
+/* One for each CPU. */
 struct dd_totals {
 	u64 value[DD_COUNTER_COUNT];
+	unsigned int requests;		/* since iCache's last turn */
+	struct dd_remainder remainder;
 };
 
 struct dd_volume {
@@ -89,11 +108,18 @@ struct dd_volume {
 	atomic_t fingerprint_credit;
 
 	struct dd_config config;
+	struct dd_memory memory;
 	struct dd_cache cache;
 	struct dd_map map;
 	struct dd_groups groups;
 	struct dd_alloc alloc;
 	struct dd_index index;
+	struct dd_read_cache read_cache;
+	struct dd_sampler sampler;
+	struct dd_ranges ranges;
+	struct dd_streams streams;
+	struct dd_changes changes;
+	struct dd_writings writings;
 	struct dd_claims claims;
 	struct dd_locks locks;
 	struct dd_block_pool write_pool;
@@ -164,11 +190,8 @@ void dd_registry_put(struct dd_volume *vol);
 void dd_registry_expose(struct dd_volume *vol);
 
 /* stats.c. Safe at any moment, and needs no I/O. */
+u64 dd_total(struct dd_volume *vol, enum dd_counter counter);
 void dd_stat_print(struct dd_volume *vol, enum dd_counter counter, char text[DD_VALUE_SIZE]);
-
-/* message.c. Returns what a target's message() does. */
-int dd_message(struct dd_volume *vol, unsigned int argc, char **argv, char *result,
-	       unsigned int maxlen);
 
 /* sysfs.c */
 int dd_sysfs_add(struct dd_volume *vol);

@@ -8,9 +8,6 @@
  */
 #include "volume.h"
 
-/* An overwrite this long is worth the upkeep of its fingerprints. */
-#define LONG_WRITE_SECTORS (32 * DD_BLOCK_SECTORS)
-
 static struct dd_page **leaf_of(struct dd_request *req, const struct dd_block *block)
 {
 	return &req->leaves[dd_map_index(block->logical, 0) - dd_map_index(dd_piece_first(req), 0)];
@@ -29,12 +26,17 @@ static bool changes_entry(const struct dd_block *block)
 static int read_entries(struct dd_request *req)
 {
 	u64 logical = dd_piece_first(req);
+	struct dd_span span = dd_span_at(req->vol, logical);
 	struct dd_block *block;
 
+	req->stream = span.stream;
 	list_for_each_entry(block, &req->blocks, node) {
+		if (logical == span.end)
+			span = dd_span_at(req->vol, logical);
+		block->protect = span.protect;
 		block->logical = logical++;
 		if (list_is_first(&block->node, &req->blocks) || !dd_map_slot(block->logical, 0)) {
-			struct dd_page *leaf = dd_map_find(req->vol, block->logical, NULL);
+			struct dd_page *leaf = dd_map_find(req->vol, block->logical);
 
 			if (IS_ERR(leaf))
 				return PTR_ERR(leaf);
@@ -45,56 +47,7 @@ static int read_entries(struct dd_request *req)
 	return 0;
 }
 
-static int read_old_data(struct dd_volume *vol, struct dd_block *block)
-{
-	if (block->old == DD_ENTRY_LOST)
-		return -EIO;
-	if (block->old)
-		return dd_device_block(vol->data, REQ_OP_READ, block->old, block->data);
-	memset(block->data, 0, DD_BLOCK_SIZE);
-	return 0;
-}
-
-static void copy_from_bio(void *to, struct bio *bio, struct bvec_iter *iter, unsigned int bytes)
-{
-	while (bytes) {
-		struct bio_vec vec = bio_iter_iovec(bio, *iter);
-
-		vec.bv_len = min(vec.bv_len, bytes);
-		memcpy_from_bvec(to, &vec);
-		bio_advance_iter_single(bio, iter, vec.bv_len);
-		to += vec.bv_len;
-		bytes -= vec.bv_len;
-	}
-}
-
-/* The caller may change its pages at any time, so they are read exactly once, here. */
-static int copy_data(struct dd_request *req)
-{
-	unsigned int offset = req->sector % DD_BLOCK_SECTORS * DD_SECTOR_SIZE;
-	unsigned int left = req->sectors * DD_SECTOR_SIZE;
-	struct bvec_iter iter = req->bio->bi_iter;
-	struct dd_block *block;
-
-	list_for_each_entry(block, &req->blocks, node) {
-		const unsigned int bytes = min(left, DD_BLOCK_SIZE - offset);
-
-		if (bytes < DD_BLOCK_SIZE && read_old_data(req->vol, block))
-			return -EIO;
-		if (bio_has_data(req->bio))
-			copy_from_bio(block->data + offset, req->bio, &iter, bytes);
-		else
-			memset(block->data + offset, 0, bytes);
-		if (!memchr_inv(block->data, 0, DD_BLOCK_SIZE))
-			block->fate = DD_FATE_ZERO;
-		left -= bytes;
-		offset = 0;
-	}
-	return 0;
-}
-
-/* Comes after the links, so that data which this request moves is still found. */
-static int choose_in_place(struct dd_request *req, struct dd_cursor *cursor)
+int dd_choose_in_place(struct dd_request *req, struct dd_cursor *cursor)
 {
 	struct dd_block *block;
 
@@ -103,7 +56,7 @@ static int choose_in_place(struct dd_request *req, struct dd_cursor *cursor)
 
 		if (block->fate != DD_FATE_OPEN || !dd_entry_has_block(block->old))
 			continue;
-		seized = dd_ref_seize(req->vol, cursor, block->old);
+		seized = dd_ref_seize(req->vol, cursor, block->old, &block->writing);
 		if (seized < 0)
 			return seized;
 		if (seized) {
@@ -129,9 +82,10 @@ static int allocate_rest(struct dd_request *req, struct dd_cursor *cursor)
 			continue;
 		if (!in_hand) {
 			dd_commit_throttle_pages(req->vol);
-			in_hand = dd_alloc_data(req->vol, cursor, block->logical, want, &next);
+			in_hand = dd_alloc_data(req->vol, cursor, block->logical, want, &block->writing);
 			if (in_hand < 0)
 				return in_hand;
+			next = block->writing.first;
 		}
 		block->fate = DD_FATE_NEW;
 		block->target = next++;
@@ -183,9 +137,14 @@ static int prepare_entries(struct dd_request *req, struct dd_cursor *cursor)
 	return 0;
 }
 
+/* Whether the block's fingerprint is kept up whatever the allowance for that. */
+static bool is_cheap(const struct dd_request *req, const struct dd_block *block)
+{
+	return block->fate == DD_FATE_NEW || block->protect || req->sectors >= DD_LONG_SECTORS;
+}
+
 static int guard_fingerprints(struct dd_request *req, struct dd_cursor *cursor)
 {
-	const bool cheap = req->hashed && req->sectors >= LONG_WRITE_SECTORS;
 	struct dd_block *block;
 	bool unsynced = false;
 
@@ -194,7 +153,7 @@ static int guard_fingerprints(struct dd_request *req, struct dd_cursor *cursor)
 
 		if (block->fate != DD_FATE_IN_PLACE)
 			continue;
-		result = dd_fingerprint_guard(req->vol, cursor, block->target, cheap);
+		result = dd_fingerprint_guard(req->vol, cursor, block->target, is_cheap(req, block));
 		if (result < 0)
 			return result;
 		unsynced |= result;
@@ -210,28 +169,12 @@ static int plan(struct dd_request *req, struct dd_cursor *cursor)
 	int err = dd_is_writable(vol) ? 0 : -EIO;
 
 	err = err ?: read_entries(req);
-	err = err ?: copy_data(req);
-	/* Short of space, a link must not make a block shared that could have been overwritten. */
-	if (!err && req->reclaimed)
-		err = choose_in_place(req, cursor);
-	if (!err && dd_setting(vol, DD_SET_POLICY) != DD_POLICY_OFF)
-		err = dd_deduplicate(req, cursor);
-	err = err ?: choose_in_place(req, cursor);
+	err = err ?: req->ops->choose(req, cursor);
 	err = err ?: allocate_rest(req, cursor);
 	err = err ?: follow_leaders(req, cursor);
 	err = err ?: prepare_entries(req, cursor);
 	err = err ?: guard_fingerprints(req, cursor);
 	return dd_is_writable(vol) ? err : -EIO;
-}
-
-int dd_block_unreference(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
-{
-	if (!block->has_reference || !dd_is_writable(vol))
-		return 0;
-	block->has_reference = false;
-	if (dd_ref_put(vol, cursor, block->target) >= 0)
-		return 0;
-	return dd_stop_writing(vol, "a reference count cannot be read");
 }
 
 /* Gives back all that the piece holds but its range lock. */
@@ -244,6 +187,9 @@ static void release(struct dd_request *req, struct dd_cursor *cursor)
 		dd_block_unreference(vol, cursor, block);
 		dd_claim_release(&vol->claims, &block->claim);
 	}
+	/* Only now: a new block that was never written is free again. */
+	list_for_each_entry(block, &req->blocks, node)
+		dd_writing_end(&vol->writings, &block->writing);
 	dd_cursor_release(vol, cursor);
 	dd_page_put(vol, req->leaves[0]);
 	dd_page_put(vol, req->leaves[1]);
@@ -254,15 +200,13 @@ static void release(struct dd_request *req, struct dd_cursor *cursor)
 /* After a failed write the content is unknown, and so is the fingerprint. */
 static int record_fingerprints(struct dd_request *req, struct dd_cursor *cursor)
 {
-	const bool known = req->hashed && !req->batch.status;
 	struct dd_block *block;
 
 	list_for_each_entry(block, &req->blocks, node) {
-		const bool cheap = block->fate == DD_FATE_NEW || req->sectors >= LONG_WRITE_SECTORS;
+		const u64 fingerprint = req->batch.status ? 0 : dd_block_fingerprint(block);
 
-		if (is_written(block) &&
-		    dd_fingerprint_record(req->vol, cursor, block->target,
-					  known ? dd_fingerprint_of(block->digest) : 0, cheap))
+		if (is_written(block) && dd_fingerprint_record(req->vol, cursor, block->target,
+							       fingerprint, is_cheap(req, block)))
 			return dd_stop_writing(req->vol, "a directory page cannot be read");
 	}
 	return 0;
@@ -275,8 +219,9 @@ static int publish(struct dd_request *req)
 
 	list_for_each_entry(block, &req->blocks, node) {
 		/* Before the entry, which passes on the reference that keeps the block ours. */
-		if (req->hashed && is_written(block))
-			dd_index_add(&vol->index, block->target, block->digest);
+		if (req->bio && block->hashed && !block->protect && is_written(block))
+			dd_index_add(&vol->index, block->target, block->digest,
+				     dd_stream_list(vol, req->stream));
 		if (!changes_entry(block))
 			continue;
 		if (dd_map_publish(vol, *leaf_of(req, block), block->logical, block->target))
@@ -284,23 +229,6 @@ static int publish(struct dd_request *req)
 		block->has_reference = false;
 	}
 	return 0;
-}
-
-static void count_fates(struct dd_request *req)
-{
-	unsigned int fates[DD_FATE_NEW + 1] = {}, duplicates;
-	struct dd_volume *vol = req->vol;
-	struct dd_block *block;
-
-	list_for_each_entry(block, &req->blocks, node)
-		fates[block->fate]++;
-	duplicates = fates[DD_FATE_KEPT] + fates[DD_FATE_LINKED] + fates[DD_FATE_REPEAT];
-	dd_count(vol, DD_STAT_BLOCKS_NEW, fates[DD_FATE_NEW]);
-	dd_count(vol, DD_STAT_BLOCKS_IN_PLACE, fates[DD_FATE_IN_PLACE]);
-	dd_count(vol, DD_STAT_BLOCKS_ZERO, fates[DD_FATE_ZERO]);
-	dd_count(vol, DD_STAT_BLOCKS_DUPLICATE, duplicates);
-	if (duplicates && !fates[DD_FATE_NEW] && !fates[DD_FATE_IN_PLACE] && bio_has_data(req->bio))
-		dd_count(vol, DD_STAT_WRITES_REMOVED, 1);
 }
 
 static void finish(struct dd_request *req)
@@ -312,9 +240,9 @@ static void finish(struct dd_request *req)
 	    (!status && publish(req)))
 		status = BLK_STS_IOERR;
 	if (!status)
-		count_fates(req);
+		req->ops->published(req);
 	release(req, &cursor);
-	dd_piece_done(req, status);
+	req->ops->ended(req, status);
 }
 
 static void run_finish(struct work_struct *work)
@@ -328,10 +256,7 @@ static void run_finish(struct work_struct *work)
 
 static void data_written(struct dd_batch *batch)
 {
-	struct dd_request *req = container_of(batch, struct dd_request, batch);
-
-	INIT_WORK(&req->lock.work, run_finish);
-	queue_work(req->vol->queues[DD_QUEUE_FINISH], &req->lock.work);
+	dd_request_continue(container_of(batch, struct dd_request, batch), DD_QUEUE_FINISH, run_finish);
 }
 
 static void submit(struct dd_request *req)
@@ -342,7 +267,8 @@ static void submit(struct dd_request *req)
 	struct dd_block *block;
 	struct blk_plug plug;
 
-	dd_batch_init(&req->batch, vol, vol->data, REQ_OP_WRITE | (req->bio->bi_opf & hints));
+	dd_batch_init(&req->batch, vol, vol->data,
+		      REQ_OP_WRITE | (req->bio ? req->bio->bi_opf & hints : REQ_BACKGROUND));
 	req->batch.origin = req->bio;
 	blk_start_plug(&plug);
 	list_for_each_entry(block, &req->blocks, node) {
@@ -368,7 +294,6 @@ void dd_write_piece(struct dd_request *req)
 	dd_blocks_get(&vol->write_pool, dd_piece_end(req) - dd_piece_first(req), &req->blocks);
 	req->leaves[0] = NULL;
 	req->leaves[1] = NULL;
-	req->hashed = false;
 	req->epoch = dd_epoch_enter(vol);
 
 	err = plan(req, &cursor);
@@ -378,13 +303,8 @@ void dd_write_piece(struct dd_request *req)
 		return;
 	}
 	release(req, &cursor);
-	if (err != -ENOSPC) {
-		dd_piece_done(req, BLK_STS_IOERR);
-	} else if (bio_op(req->bio) == REQ_OP_DISCARD && req->reclaimed) {
-		/* Zeroing part of a shared block takes space, and a discard must not need any. */
-		dd_piece_done(req, BLK_STS_OK);
-	} else {
-		dd_lock_release(&vol->locks, &req->lock);
-		dd_space_await(req);
-	}
+	if (err == -ENOSPC)
+		req->ops->lacked_space(req);
+	else
+		req->ops->ended(req, BLK_STS_IOERR);
 }

@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+/* What it takes to share a block: a digest, a reference, and for any hint a comparison. */
+#include <crypto/hash.h>
+#include <linux/xxhash.h>
+
+#include "volume.h"
+
+int dd_block_hash(struct dd_volume *vol, struct dd_block *block)
+{
+	if (!vol->sha256)
+		put_unaligned_le64(xxh64(block->data, DD_BLOCK_SIZE, 0), block->digest);
+	else if (crypto_shash_tfm_digest(vol->sha256, block->data, DD_BLOCK_SIZE, block->digest))
+		return -EIO;
+	block->hashed = true;
+	cond_resched();
+	return 0;
+}
+
+u64 dd_block_fingerprint(const struct dd_block *block)
+{
+	const u64 fingerprint = dd_fingerprint_of(block->digest);
+
+	if (!block->hashed)
+		return 0;
+	return block->protect ? dd_fingerprint_private(fingerprint) : fingerprint;
+}
+
+bool dd_block_matches(const struct dd_block *block, u64 stored)
+{
+	const u64 fingerprint = dd_fingerprint_of(block->digest);
+
+	return stored == fingerprint || stored == dd_fingerprint_private(fingerprint);
+}
+
+void dd_block_keep(struct dd_block *block)
+{
+	block->fate = DD_FATE_KEPT;
+	block->target = block->old;
+}
+
+int dd_block_link(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
+{
+	int result;
+
+	if (block->by_hint && !(dd_block_is_usable(&vol->geo, block->candidate, DD_USE_DATA) &&
+				dd_groups_reach(vol, block->candidate)))
+		return 0;
+	dd_commit_throttle_pages(vol);
+	result = dd_ref_link(vol, cursor, block->candidate, block->by_hint ? NULL : block->digest);
+	if (result > 0) {
+		block->fate = DD_FATE_LINKED;
+		block->target = block->candidate;
+		block->has_reference = true;
+	}
+	return result;
+}
+
+int dd_block_unreference(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
+{
+	if (!block->has_reference || !dd_is_writable(vol))
+		return 0;
+	block->has_reference = false;
+	if (dd_ref_put(vol, cursor, block->target) >= 0)
+		return 0;
+	return dd_stop_writing(vol, "a reference count cannot be read");
+}
+
+static bool awaits_proof(const struct dd_block *block)
+{
+	return block->unproven && (block->fate == DD_FATE_KEPT || block->fate == DD_FATE_LINKED);
+}
+
+/* A hint may be older than the range that now protects its block. */
+static bool target_is_protected(struct dd_volume *vol, struct dd_cursor *cursor,
+				struct dd_block *block)
+{
+	bool trusted;
+
+	if (!block->by_hint || !READ_ONCE(vol->ranges.any_protected))
+		return false;
+	if (!block->hashed && dd_block_hash(vol, block))
+		return true;
+	return dd_fingerprint_read(vol, cursor, block->target, &trusted) ==
+	       dd_fingerprint_private(dd_fingerprint_of(block->digest));
+}
+
+/* Compares the next @count blocks after *@from with their targets, and moves past them. */
+static int compare_some(struct dd_request *req, struct dd_cursor *cursor, struct dd_block **from,
+			unsigned int count)
+{
+	struct dd_volume *vol = req->vol;
+	struct dd_block *block = *from, *copy;
+	struct dd_batch batch;
+	LIST_HEAD(copies);
+	bool readable;
+	int err = 0;
+
+	dd_blocks_get(&vol->compare_pool, count, &copies);
+	dd_batch_init(&batch, vol, vol->data, REQ_OP_READ);
+	list_for_each_entry(copy, &copies, node) {
+		do {
+			block = list_next_entry(block, node);
+		} while (!awaits_proof(block));
+		copy->leader = block;
+		dd_batch_add(&batch, block->target, copy->data, count);
+	}
+	*from = block;
+	/* A block that cannot be read is no match, and the write stores a good copy. */
+	readable = !dd_batch_wait(&batch);
+	dd_count(vol, DD_STAT_BLOCKS_COMPARED, count);
+
+	list_for_each_entry(copy, &copies, node) {
+		block = copy->leader;
+		if (!readable || memcmp(copy->data, block->data, DD_BLOCK_SIZE))
+			dd_count(vol, DD_STAT_COMPARE_MISMATCHES, 1);
+		else if (!target_is_protected(vol, cursor, block))
+			continue;
+		err = dd_block_unreference(vol, cursor, block) ?: err;
+		block->fate = DD_FATE_OPEN;
+	}
+	dd_blocks_put(&vol->compare_pool, &copies);
+	return err;
+}
+
+int dd_blocks_prove(struct dd_request *req, struct dd_cursor *cursor)
+{
+	struct dd_block *block;
+	unsigned int left = 0;
+	int err = 0;
+
+	list_for_each_entry(block, &req->blocks, node)
+		left += awaits_proof(block);
+	block = list_entry(&req->blocks, struct dd_block, node);
+	while (left && !err) {
+		const unsigned int count = min(left, DD_COMPARE_BLOCKS);
+
+		err = compare_some(req, cursor, &block, count);
+		left -= count;
+	}
+	/* Read-only, a reference is not given back, and the block must not look linked. */
+	return dd_is_writable(req->vol) ? err : -EIO;
+}

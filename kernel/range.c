@@ -1,0 +1,201 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume.h"
+
+void dd_ranges_init(struct dd_ranges *ranges)
+{
+	mutex_init(&ranges->records_lock);
+	seqlock_init(&ranges->lock);
+}
+
+static void sort_spans(struct dd_ranges *ranges)
+{
+	unsigned int record, at;
+	bool any_protected = false;
+
+	write_seqlock(&ranges->lock);
+	ranges->count = 0;
+	for (record = 0; record < DD_MAX_RANGES; record++) {
+		const struct dd_range *range = &ranges->records[record];
+		const u64 first = le64_to_cpu(range->first);
+		const bool protect = le32_to_cpu(range->flags) & DD_RANGE_PROTECT;
+
+		if (!range->blocks)
+			continue;
+		for (at = ranges->count++; at && ranges->spans[at - 1].first > first; at--)
+			ranges->spans[at] = ranges->spans[at - 1];
+		ranges->spans[at] = (struct dd_span){
+			first, first + le64_to_cpu(range->blocks), DD_SLICES + record, protect
+		};
+		any_protected |= protect;
+	}
+	WRITE_ONCE(ranges->any_protected, any_protected);
+	write_sequnlock(&ranges->lock);
+}
+
+static void set_record(struct dd_ranges *ranges, unsigned int record, const struct dd_range *range)
+{
+	mutex_lock(&ranges->records_lock);
+	ranges->records[record] = *range;
+	sort_spans(ranges);
+	mutex_unlock(&ranges->records_lock);
+}
+
+static struct dd_page_id page_id(unsigned int page)
+{
+	return (struct dd_page_id){ page, DD_KIND_RANGES, 0 };
+}
+
+static int load_page(struct dd_volume *vol, unsigned int page, void *buffer)
+{
+	const u64 block = dd_table_block(&vol->geo, page_id(page));
+	unsigned int record;
+
+	if (dd_device_block(vol->metadata, REQ_OP_READ | REQ_META, block, buffer))
+		return dd_stop_writing(vol, "its named ranges cannot be read");
+	if (dd_page_check(vol, buffer, block, page_id(page)))
+		return -EIO;
+
+	for (record = page * DD_PAGE_RANGES; record < (page + 1) * DD_PAGE_RANGES; record++) {
+		const struct dd_range *range = dd_range_in(buffer, record);
+		const char *fault;
+
+		if (!range->blocks)
+			continue;
+		fault = dd_range_fault(&vol->geo, range, vol->ranges.records, record);
+		if (fault)
+			return dd_damaged(vol, block, fault);
+		set_record(&vol->ranges, record, range);
+	}
+	return 0;
+}
+
+static bool are_written(struct dd_volume *vol)
+{
+	return le64_to_cpu(vol->header.super.flags) & DD_SUPER_RANGES;
+}
+
+void dd_ranges_load(struct dd_volume *vol)
+{
+	unsigned int page;
+
+	mutex_lock(&vol->commit.lock);
+	for (page = 0; are_written(vol) && page < DD_RANGE_PAGES; page++)
+		load_page(vol, page, vol->writer.buffers[0]);
+	mutex_unlock(&vol->commit.lock);
+}
+
+static int write_pages(struct dd_volume *vol, unsigned int changed, const struct dd_range *range)
+{
+	unsigned int page, record;
+	int err;
+
+	for (page = 0; page < DD_RANGE_PAGES; page++) {
+		void *buffer = memset(dd_writer_buffer(vol), 0, DD_BLOCK_SIZE);
+
+		for (record = page * DD_PAGE_RANGES; record < (page + 1) * DD_PAGE_RANGES; record++)
+			*dd_range_in(buffer, record) =
+				record == changed ? *range : vol->ranges.records[record];
+		dd_writer_add(vol, buffer, dd_table_block(&vol->geo, page_id(page)), page_id(page));
+	}
+	err = dd_writer_sync(vol);
+	if (err || are_written(vol))
+		return err;
+	vol->header.super.flags |= cpu_to_le64(DD_SUPER_RANGES);
+	return dd_super_write(vol, false);
+}
+
+static int store(struct dd_volume *vol, unsigned int record, const struct dd_range *range)
+{
+	int err;
+
+	mutex_lock(&vol->commit.lock);
+	err = dd_is_writable(vol) ? write_pages(vol, record, range) : -EROFS;
+	dd_commit_unlock(vol);
+	if (err)
+		return err;
+	dd_stream_reset(vol, DD_SLICES + record);
+	set_record(&vol->ranges, record, range);
+	return 0;
+}
+
+int dd_range_add(struct dd_volume *vol, const struct dd_range *range)
+{
+	const struct dd_range *records = vol->ranges.records;
+	const char *fault = dd_range_fault(&vol->geo, range, records, DD_MAX_RANGES);
+	unsigned int record, vacant = DD_MAX_RANGES;
+
+	for (record = DD_MAX_RANGES; record--;) {
+		if (!records[record].blocks)
+			vacant = record;
+		else if (!memcmp(&records[record], range, sizeof(*range)))
+			return 0;
+	}
+	if (!fault && vacant < DD_MAX_RANGES)
+		return store(vol, vacant, range);
+	DMERR("%s: %s", vol->name, fault ?: "The volume has as many ranges as it can");
+	return fault ? -EINVAL : -ENOSPC;
+}
+
+int dd_range_remove(struct dd_volume *vol, const char *label)
+{
+	const struct dd_range *records = vol->ranges.records;
+	unsigned int record;
+
+	for (record = 0; record < DD_MAX_RANGES; record++)
+		if (records[record].blocks && !strcmp(records[record].label, label))
+			return store(vol, record, &(struct dd_range){});
+	DMERR("%s: No range has that label", vol->name);
+	return -ENOENT;
+}
+
+static u64 slice_blocks(struct dd_volume *vol)
+{
+	return DIV_ROUND_UP_ULL(vol->geo.logical_blocks, DD_SLICES);
+}
+
+/* The first span that ends after the block, or one at the end of the volume. */
+static struct dd_span next_span(struct dd_volume *vol, u64 logical)
+{
+	const struct dd_ranges *ranges = &vol->ranges;
+	const unsigned int count = data_race(ranges->count);
+	unsigned int low = 0, high = count;
+
+	while (low < high) {
+		if (ranges->spans[(low + high) / 2].end <= logical)
+			low = (low + high) / 2 + 1;
+		else
+			high = (low + high) / 2;
+	}
+	return low < count ? ranges->spans[low] : (struct dd_span){ vol->geo.logical_blocks };
+}
+
+struct dd_span dd_span_at(struct dd_volume *vol, u64 logical)
+{
+	struct dd_span span;
+	unsigned int sequence;
+
+	do {
+		sequence = read_seqbegin(&vol->ranges.lock);
+		span = next_span(vol, logical);
+	} while (read_seqretry(&vol->ranges.lock, sequence));
+
+	if (span.first <= logical)
+		return span;
+	return (struct dd_span){ logical, span.first, div64_u64(logical, slice_blocks(vol)), false };
+}
+
+struct dd_range dd_stream_range(struct dd_volume *vol, unsigned int stream)
+{
+	const u64 size = vol->geo.logical_blocks, first = min(size, stream * slice_blocks(vol));
+	struct dd_range range = {
+		.first = cpu_to_le64(first),
+		.blocks = cpu_to_le64(min(slice_blocks(vol), size - first)),
+	};
+
+	if (stream >= DD_SLICES) {
+		mutex_lock(&vol->ranges.records_lock);
+		range = vol->ranges.records[stream - DD_SLICES];
+		mutex_unlock(&vol->ranges.records_lock);
+	}
+	return range;
+}

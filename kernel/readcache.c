@@ -1,0 +1,214 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include <linux/hash.h>
+
+#include "volume.h"
+
+#define MAX_FILLING 256
+
+void dd_read_cache_init(struct dd_read_cache *cache)
+{
+	unsigned int i;
+
+	for (i = 0; i < DD_READ_CACHE_SHARDS; i++) {
+		spin_lock_init(&cache->shards[i].lock);
+		INIT_LIST_HEAD(&cache->shards[i].lru);
+	}
+}
+
+static struct dd_read_cache_shard *shard_of(struct dd_read_cache *cache, u64 block)
+{
+	return &cache->shards[hash_64(block, ilog2(DD_READ_CACHE_SHARDS))];
+}
+
+static int compare_block(const void *key, const struct rb_node *node)
+{
+	const u64 a = *(const u64 *)key, b = rb_entry(node, struct dd_copy, node)->block;
+
+	return (a > b) - (a < b);
+}
+
+static int compare_copies(struct rb_node *a, const struct rb_node *b)
+{
+	return compare_block(&rb_entry(a, struct dd_copy, node)->block, b);
+}
+
+static struct dd_copy *find(struct dd_read_cache_shard *shard, u64 block)
+{
+	return rb_entry_safe(rb_find(&block, &shard->copies, compare_block), struct dd_copy, node);
+}
+
+static void free_copy(struct dd_copy *copy)
+{
+	dd_buffer_free(copy->data);
+	kfree(copy);
+}
+
+static void remove_copy(struct dd_read_cache *cache, struct dd_read_cache_shard *shard,
+			struct dd_copy *copy)
+{
+	rb_erase(&copy->node, &shard->copies);
+	list_del(&copy->lru);
+	atomic_long_dec(&cache->blocks);
+	free_copy(copy);
+}
+
+/* Taking the shards in turn approximates one LRU list. */
+static void trim(struct dd_volume *vol)
+{
+	struct dd_read_cache *cache = &vol->read_cache;
+
+	while (atomic_long_read(&cache->blocks) > READ_ONCE(cache->limit)) {
+		const unsigned int turn = atomic_inc_return(&cache->next_victim);
+		struct dd_read_cache_shard *shard = &cache->shards[turn % DD_READ_CACHE_SHARDS];
+		struct dd_copy *copy;
+
+		spin_lock(&shard->lock);
+		copy = list_first_entry_or_null(&shard->lru, struct dd_copy, lru);
+		if (copy) {
+			dd_read_ghost_add(vol, copy->block);
+			remove_copy(cache, shard, copy);
+		}
+		spin_unlock(&shard->lock);
+		cond_resched();
+	}
+}
+
+void dd_read_cache_set_budget(struct dd_volume *vol, u64 bytes)
+{
+	WRITE_ONCE(vol->read_cache.limit, div_u64(bytes, DD_BLOCK_SIZE + 64));
+	trim(vol);
+}
+
+void dd_read_cache_forget(struct dd_volume *vol, u64 block)
+{
+	struct dd_read_cache_shard *shard = shard_of(&vol->read_cache, block);
+	struct dd_copy *copy;
+
+	spin_lock(&shard->lock);
+	copy = find(shard, block);
+	if (copy)
+		remove_copy(&vol->read_cache, shard, copy);
+	spin_unlock(&shard->lock);
+}
+
+/* Copies a block from @sector's place in it to the bio, as far as either goes. */
+static void copy_to_bio(struct bio *bio, struct bvec_iter *iter, const void *data, sector_t *sector)
+{
+	unsigned int offset = *sector % DD_BLOCK_SECTORS * DD_SECTOR_SIZE;
+
+	while (iter->bi_size && offset < DD_BLOCK_SIZE) {
+		struct bio_vec vec = bio_iter_iovec(bio, *iter);
+
+		vec.bv_len = min(vec.bv_len, DD_BLOCK_SIZE - offset);
+		memcpy_to_bvec(&vec, data + offset);
+		bio_advance_iter_single(bio, iter, vec.bv_len);
+		offset += vec.bv_len;
+	}
+	*sector = round_up(*sector + 1, (sector_t)DD_BLOCK_SECTORS);
+}
+
+bool dd_read_cache_serve(struct dd_volume *vol, struct bio *bio, sector_t sector)
+{
+	struct bvec_iter iter = bio->bi_iter;
+	struct dd_copy *copy;
+
+	do {
+		const u64 block = sector / DD_BLOCK_SECTORS;
+		struct dd_read_cache_shard *shard = shard_of(&vol->read_cache, block);
+
+		spin_lock(&shard->lock);
+		copy = find(shard, block);
+		if (copy) {
+			list_move_tail(&copy->lru, &shard->lru);
+			copy_to_bio(bio, &iter, copy->data, &sector);
+		}
+		spin_unlock(&shard->lock);
+	} while (copy && iter.bi_size);
+	return copy;
+}
+
+/* A full cache takes only what it has missed before, so data that is read once is never copied. */
+static bool is_worth_keeping(struct dd_volume *vol, u64 first, unsigned int count)
+{
+	struct dd_read_cache *cache = &vol->read_cache;
+	const long limit = READ_ONCE(cache->limit);
+	const bool missed_before = dd_read_ghost_hit(vol, first);
+
+	if (atomic_long_read(&cache->blocks) + count <= limit)
+		return true;
+	if (missed_before)
+		dd_count(vol, DD_STAT_READ_GHOST_HITS, 1);
+	else
+		dd_read_ghost_add(vol, first);
+	return missed_before && count <= limit;
+}
+
+static void free_copies(struct dd_read_cache *cache, struct list_head *copies)
+{
+	struct dd_copy *copy, *next;
+
+	list_for_each_entry_safe(copy, next, copies, lru) {
+		atomic_dec(&cache->filling);
+		free_copy(copy);
+	}
+}
+
+bool dd_read_cache_admit(struct dd_volume *vol, struct bio *bio, sector_t sector,
+			 struct list_head *copies)
+{
+	const gfp_t gfp = GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC;
+	const u64 end = DIV_ROUND_UP_ULL(sector + bio_sectors(bio), DD_BLOCK_SECTORS);
+	struct dd_read_cache *cache = &vol->read_cache;
+	u64 block = sector / DD_BLOCK_SECTORS;
+
+	if (!is_worth_keeping(vol, block, end - block))
+		return false;
+	INIT_LIST_HEAD(copies);
+	for (; block < end; block++) {
+		struct dd_copy *copy = kzalloc(sizeof(*copy), gfp);
+
+		if (!copy)
+			break;
+		list_add_tail(&copy->lru, copies);
+		copy->block = block;
+		if (atomic_inc_return(&cache->filling) <= MAX_FILLING)
+			copy->data = dd_buffer_alloc(gfp);
+		if (!copy->data)
+			break;
+	}
+	if (block < end)
+		free_copies(cache, copies);
+	return block == end;
+}
+
+static void keep(struct dd_read_cache *cache, struct dd_copy *copy)
+{
+	struct dd_read_cache_shard *shard = shard_of(cache, copy->block);
+
+	atomic_dec(&cache->filling);
+	spin_lock(&shard->lock);
+	if (rb_find_add(&copy->node, &shard->copies, compare_copies)) {
+		free_copy(copy);
+	} else {
+		list_add_tail(&copy->lru, &shard->lru);
+		atomic_long_inc(&cache->blocks);
+	}
+	spin_unlock(&shard->lock);
+}
+
+void dd_read_cache_fill(struct dd_volume *vol, struct bio *bio, sector_t sector,
+			struct list_head *copies)
+{
+	struct bvec_iter iter = bio->bi_iter;
+	struct dd_copy *copy, *next;
+
+	if (bio->bi_status) {
+		free_copies(&vol->read_cache, copies);
+		return;
+	}
+	list_for_each_entry_safe(copy, next, copies, lru) {
+		copy_to_bio(bio, &iter, copy->data, &sector);
+		keep(&vol->read_cache, copy);
+	}
+	trim(vol);
+}

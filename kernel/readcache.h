@@ -1,0 +1,54 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Copies of data blocks, by physical block, so that sharers share them. Like an index entry, a
+ * copy is made from private pages under a range lock, and is removed before its block is
+ * overwritten or freed. Nothing here waits for I/O or memory.
+ */
+#ifndef DD_READCACHE_H
+#define DD_READCACHE_H
+
+#include <linux/rbtree.h>
+#include <linux/spinlock.h>
+
+struct bio;
+struct dd_volume;
+
+#define DD_READ_CACHE_SHARDS 16
+
+struct dd_copy {
+	struct rb_node node;
+	struct list_head lru;
+	u64 block;
+	void *data;
+};
+
+struct dd_read_cache_shard {
+	spinlock_t lock;		/* guards the rest, and its copies' data */
+	struct rb_root copies;
+	struct list_head lru;		/* least recently used first */
+} ____cacheline_aligned_in_smp;
+
+struct dd_read_cache {
+	struct dd_read_cache_shard shards[DD_READ_CACHE_SHARDS];
+	atomic_long_t blocks;
+	atomic_t filling;
+	atomic_t next_victim;
+	long limit;
+};
+
+void dd_read_cache_init(struct dd_read_cache *cache);
+void dd_read_cache_set_budget(struct dd_volume *vol, u64 bytes);
+void dd_read_cache_forget(struct dd_volume *vol, u64 block);
+
+/* These are about a bio whose data lies on the data device from @sector on. */
+
+/* Returns false, having perhaps filled part of the bio, unless all its blocks are cached. */
+bool dd_read_cache_serve(struct dd_volume *vol, struct bio *bio, sector_t sector);
+/* After a miss: if the blocks are worth keeping, lists empty copies for the caller to read into. */
+bool dd_read_cache_admit(struct dd_volume *vol, struct bio *bio, sector_t sector,
+			 struct list_head *copies);
+/* Takes those back. If the read succeeded, fills the bio from them and keeps them. */
+void dd_read_cache_fill(struct dd_volume *vol, struct bio *bio, sector_t sector,
+			struct list_head *copies);
+
+#endif

@@ -1,0 +1,250 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume.h"
+
+/* After this many hits a page is being followed, and the next ones are fetched. */
+#define FOLLOWING_HITS	8
+#define PAGES_AHEAD	2
+/* Beyond these, the rebuild rests for as long as it works. */
+#define EAGER_GROUPS	256
+
+static struct dd_sketches *sketches_of(struct dd_volume *vol)
+{
+	return rcu_dereference(vol->memory.sketches);
+}
+
+void dd_sample_replace(struct dd_volume *vol, u64 block, u64 old, u64 new)
+{
+	const u64 page = block / DD_FINGERPRINT_SLOTS;
+
+	rcu_read_lock();
+	if (old)
+		dd_sample_withdraw(&sketches_of(vol)->samples, old, page);
+	if (new)
+		dd_sample_offer(&sketches_of(vol)->samples, new, page);
+	rcu_read_unlock();
+}
+
+static struct dd_fetched *slot_of(struct dd_volume *vol, u64 page)
+{
+	return &vol->sampler.fetched[page % DD_FETCHED_SLOTS];
+}
+
+/* Whether most of the page is still among the neighbours. */
+static bool is_fetched(struct dd_volume *vol, u64 page)
+{
+	const u64 room = READ_ONCE(vol->memory.shares.neighbours) / sizeof(u64) / DD_FINGERPRINT_SLOTS;
+	const struct dd_fetched *fetched = slot_of(vol, page);
+
+	return READ_ONCE(fetched->page) == page + 1 &&
+	       (u32)atomic_read(&vol->sampler.fetches) - READ_ONCE(fetched->number) < room / 2;
+}
+
+static void fetch(struct dd_volume *vol, struct dd_cursor *cursor, u64 page, unsigned int *allowance)
+{
+	const u64 first = page * DD_FINGERPRINT_SLOTS;
+	struct dd_fetched *fetched = slot_of(vol, page);
+	unsigned int slot;
+
+	--*allowance;
+	if (dd_groups_reach(vol, first) && !dd_fingerprint_seek(vol, cursor, first)) {
+		mutex_lock(&cursor->table->lock);
+		rcu_read_lock();
+		for (slot = 0; slot < DD_FINGERPRINT_SLOTS; slot++) {
+			const u64 fingerprint = dd_fingerprint_get(cursor->table->data, slot);
+
+			if (fingerprint)
+				dd_neighbour_add(&sketches_of(vol)->neighbours, fingerprint, first + slot);
+		}
+		rcu_read_unlock();
+		mutex_unlock(&cursor->table->lock);
+		dd_count(vol, DD_STAT_NEIGHBOURHOODS, 1);
+	}
+	WRITE_ONCE(fetched->hits, 0);
+	WRITE_ONCE(fetched->number, atomic_inc_return(&vol->sampler.fetches));
+	WRITE_ONCE(fetched->page, page + 1);
+}
+
+static void follow(struct dd_volume *vol, struct dd_cursor *cursor, u64 page, unsigned int *allowance)
+{
+	struct dd_fetched *fetched = slot_of(vol, page);
+	const u32 hits = READ_ONCE(fetched->hits) + 1;
+	u64 next;
+
+	WRITE_ONCE(fetched->hits, hits);
+	if (hits % FOLLOWING_HITS)
+		return;
+	for (next = page + 1; next <= page + PAGES_AHEAD && *allowance; next++)
+		if (!is_fetched(vol, next))
+			fetch(vol, cursor, next, allowance);
+}
+
+static u64 neighbour(struct dd_volume *vol, u64 fingerprint)
+{
+	u64 block;
+
+	rcu_read_lock();
+	block = dd_neighbour_find(&sketches_of(vol)->neighbours, fingerprint);
+	rcu_read_unlock();
+	return block;
+}
+
+u64 dd_sample_match(struct dd_volume *vol, struct dd_cursor *cursor, u64 fingerprint,
+		    unsigned int *allowance)
+{
+	u64 block = neighbour(vol, fingerprint), page;
+	bool sampled;
+
+	rcu_read_lock();
+	sampled = *allowance && dd_sample_find(&sketches_of(vol)->samples, fingerprint, &page);
+	rcu_read_unlock();
+
+	/* The sample is kept up to date, and the neighbours are not. */
+	if (sampled && (!block || block / DD_FINGERPRINT_SLOTS != page)) {
+		fetch(vol, cursor, page, allowance);
+		block = neighbour(vol, fingerprint);
+	}
+	if (block)
+		follow(vol, cursor, block / DD_FINGERPRINT_SLOTS, allowance);
+	return block;
+}
+
+static void offer_page(struct dd_volume *vol, const void *data, u64 group, unsigned int page)
+{
+	const u64 first = group * DD_GROUP_BLOCKS + page * DD_FINGERPRINT_SLOTS;
+	unsigned int slot;
+
+	for (slot = 0; slot < DD_FINGERPRINT_SLOTS; slot++)
+		dd_sample_replace(vol, first, 0, dd_fingerprint_get(data, slot));
+	cond_resched();
+}
+
+/* Past the cache, which it would flush, and in one request. A cached page may be newer. */
+static void offer_pages(struct dd_volume *vol, u64 group, u64 written)
+{
+	const u64 first = dd_table_area(&vol->geo, group) + DD_TABLE_FINGERPRINTS;
+	struct dd_block *buffer;
+	struct dd_batch batch;
+	LIST_HEAD(buffers);
+	bool readable;
+
+	dd_blocks_get(&vol->compare_pool, hweight64(written), &buffers);
+	dd_batch_init(&batch, vol, vol->metadata, REQ_OP_READ | REQ_META);
+	list_for_each_entry(buffer, &buffers, node) {
+		buffer->target = __ffs64(written);
+		written &= written - 1;
+		dd_batch_add(&batch, first + buffer->target, buffer->data, DD_FINGERPRINT_PAGES);
+		dd_count(vol, DD_STAT_METADATA_READS, 1);
+	}
+	readable = !dd_batch_wait(&batch);
+
+	list_for_each_entry(buffer, &buffers, node) {
+		const struct dd_page_id id = {
+			dd_table_index(group, buffer->target), DD_KIND_FINGERPRINTS, 0
+		};
+		struct dd_page *cached = dd_page_peek(vol, id);
+
+		if (cached) {
+			mutex_lock(&cached->lock);
+			memcpy(buffer->data, cached->data, DD_BLOCK_SIZE);
+			mutex_unlock(&cached->lock);
+		} else if (!readable ||
+			   dd_page_bad_sectors(buffer->data, vol->seed, first + buffer->target, id)) {
+			continue;
+		}
+		dd_page_put(vol, cached);
+		offer_page(vol, buffer->data, group, buffer->target);
+	}
+	dd_blocks_put(&vol->compare_pool, &buffers);
+}
+
+static void sample_group(struct dd_volume *vol, u64 group)
+{
+	struct dd_descriptor desc = {};
+	struct dd_cursor cursor = {};
+
+	if (!dd_group_seek(vol, &cursor, group))
+		desc = dd_group_descriptor(cursor.directory, group);
+	dd_cursor_release(vol, &cursor);
+	if (desc.fingerprints_written && (desc.data_used || desc.flags))
+		offer_pages(vol, group, le64_to_cpu(desc.fingerprints_written));
+}
+
+/* With the lock held. */
+static bool has_work(struct dd_volume *vol)
+{
+	return vol->sampler.running && vol->sampler.next_group < vol->sampler.end_group &&
+	       dd_is_writable(vol) && dd_setting(vol, DD_SET_POLICY) != DD_POLICY_OFF;
+}
+
+static void run_sampler(struct work_struct *work)
+{
+	struct dd_volume *vol = container_of(work, struct dd_volume, sampler.work.work);
+	struct dd_sampler *sampler = &vol->sampler;
+	const unsigned long start = jiffies;
+	bool go;
+	u64 group;
+
+	spin_lock(&sampler->lock);
+	go = has_work(vol);
+	group = sampler->next_group;
+	spin_unlock(&sampler->lock);
+	if (go)
+		sample_group(vol, group);
+
+	spin_lock(&sampler->lock);
+	if (go && sampler->next_group == group)
+		sampler->next_group++;
+	if (has_work(vol))
+		queue_delayed_work(system_unbound_wq, &sampler->work,
+				   group < EAGER_GROUPS ? 0 : min(jiffies - start, 1UL * HZ));
+	spin_unlock(&sampler->lock);
+}
+
+void dd_sampler_init(struct dd_sampler *sampler)
+{
+	spin_lock_init(&sampler->lock);
+	INIT_DELAYED_WORK(&sampler->work, run_sampler);
+}
+
+void dd_sampler_rewind(struct dd_volume *vol)
+{
+	struct dd_sampler *sampler = &vol->sampler;
+	unsigned int i;
+
+	for (i = 0; i < DD_FETCHED_SLOTS; i++)
+		WRITE_ONCE(sampler->fetched[i].page, 0);
+	spin_lock(&sampler->lock);
+	sampler->next_group = 0;
+	sampler->end_group = min(dd_groups(&vol->geo),
+				 READ_ONCE(vol->groups.pages) * DD_DIRECTORY_GROUPS);
+	spin_unlock(&sampler->lock);
+}
+
+void dd_sampler_continue(struct dd_volume *vol)
+{
+	spin_lock(&vol->sampler.lock);
+	if (has_work(vol))
+		queue_delayed_work(system_unbound_wq, &vol->sampler.work, 0);
+	spin_unlock(&vol->sampler.lock);
+}
+
+void dd_sampler_run(struct dd_volume *vol, bool running)
+{
+	spin_lock(&vol->sampler.lock);
+	vol->sampler.running = running;
+	spin_unlock(&vol->sampler.lock);
+	if (running)
+		dd_sampler_continue(vol);
+	else
+		cancel_delayed_work_sync(&vol->sampler.work);
+}
+
+bool dd_sampler_is_pending(struct dd_volume *vol)
+{
+	bool pending;
+
+	spin_lock(&vol->sampler.lock);
+	pending = has_work(vol);
+	spin_unlock(&vol->sampler.lock);
+	return pending;
+}

@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume.h"
+
+/* Past these, old observations count half. */
+#define RUNS_REMEMBERED		1024
+#define SAMPLES_REMEMBERED	512
+/* The streams are weighed this often while the index turns over once. */
+#define WEIGHINGS		16
+#define MIN_INTERVAL		1024
+
+void dd_streams_init(struct dd_streams *streams)
+{
+	unsigned int i;
+
+	for (i = 0; i < DD_STREAMS; i++)
+		spin_lock_init(&streams->stream[i].lock);
+	mutex_init(&streams->weigh_lock);
+}
+
+void dd_stream_reset(struct dd_volume *vol, unsigned int number)
+{
+	struct dd_stream *stream = &vol->streams.stream[number];
+
+	spin_lock(&stream->lock);
+	memset(&stream->state, 0, sizeof(stream->state));
+	spin_unlock(&stream->lock);
+}
+
+static void age_runs(struct dd_run_lengths *runs)
+{
+	if (runs->reads + runs->writes < RUNS_REMEMBERED)
+		return;
+	/* A sum and its count must shrink alike, which small ones cannot. */
+	runs->read_blocks = runs->reads ? div64_u64(runs->read_blocks * (runs->reads / 2), runs->reads) : 0;
+	runs->reads /= 2;
+	runs->writes = DIV_ROUND_UP_ULL(runs->writes, 2);
+	if (runs->duplicate_runs >= 16) {
+		runs->duplicate_blocks /= 2;
+		runs->duplicate_runs /= 2;
+	}
+}
+
+void dd_stream_read(struct dd_volume *vol, unsigned int number, unsigned int blocks)
+{
+	struct dd_stream *stream = &vol->streams.stream[number];
+
+	spin_lock(&stream->lock);
+	stream->reads++;
+	stream->runs.reads++;
+	stream->runs.read_blocks += min(blocks, DD_LONGEST_RUN);
+	age_runs(&stream->runs);
+	spin_unlock(&stream->lock);
+}
+
+/* Ends the stream's interval, and returns its weight for the next. */
+static u32 weigh(struct dd_volume *vol, unsigned int number, unsigned int level)
+{
+	struct dd_stream *stream = &vol->streams.stream[number];
+	struct dd_locality_sample *sample = &stream->sample;
+	u64 duplicates;
+	u32 weight;
+
+	spin_lock(&stream->lock);
+	stream->locality = dd_estimate_locality(sample, level);
+	if (sample->blocks >> level >= SAMPLES_REMEMBERED) {
+		sample->blocks /= 2;
+		sample->sampled /= 2;
+		sample->sampled_new /= 2;
+	}
+	if (dd_setting(vol, DD_SET_INDEX_POLICY) == DD_INDEX_TLC)
+		duplicates = stream->interval_hits;
+	else
+		duplicates = stream->interval_blocks * stream->locality / DD_SHARE_ONE;
+	weight = dd_stream_weight(dd_predict(&stream->trend, duplicates), stream->interval_blocks);
+	stream->interval_blocks = 0;
+	stream->interval_hits = 0;
+	spin_unlock(&stream->lock);
+	return weight;
+}
+
+static void weigh_all(struct dd_volume *vol)
+{
+	const bool shared_list = dd_setting(vol, DD_SET_INDEX_POLICY) == DD_INDEX_LRU;
+	const u64 entries = dd_index_entries_in(READ_ONCE(vol->memory.shares.caches));
+	const unsigned int level = dd_locality_level(vol);
+	unsigned int i;
+
+	atomic_long_set(&vol->streams.until_weighing, max_t(u64, entries / WEIGHINGS, MIN_INTERVAL));
+	for (i = 0; i < DD_STREAMS; i++) {
+		const u32 weight = weigh(vol, i, level);
+
+		dd_index_set_weight(&vol->index, i, shared_list ? 0 : weight);
+	}
+	dd_index_set_weight(&vol->index, DD_INDEX_SHARED_LIST, shared_list);
+}
+
+void dd_stream_looked_up(struct dd_volume *vol, unsigned int number, const struct dd_lookup *lookup)
+{
+	const struct dd_selection *selection = &lookup->selection;
+	struct dd_stream *stream = &vol->streams.stream[number];
+
+	spin_lock(&stream->lock);
+	stream->hashed += lookup->sample.blocks;
+	stream->interval_blocks += lookup->sample.blocks;
+	stream->interval_hits += lookup->hits;
+	stream->sample.blocks += lookup->sample.blocks;
+	stream->sample.sampled += lookup->sample.sampled;
+	stream->sample.sampled_new += lookup->sample.sampled_new;
+	stream->runs.writes++;
+	stream->runs.duplicate_runs += selection->runs;
+	stream->runs.duplicate_blocks += min(selection->duplicates, selection->runs * DD_LONGEST_RUN);
+	age_runs(&stream->runs);
+	spin_unlock(&stream->lock);
+
+	if (atomic_long_sub_return(lookup->sample.blocks, &vol->streams.until_weighing) <= 0 &&
+	    mutex_trylock(&vol->streams.weigh_lock)) {
+		weigh_all(vol);
+		mutex_unlock(&vol->streams.weigh_lock);
+	}
+}
+
+void dd_stream_written(struct dd_volume *vol, unsigned int number, unsigned int deduplicated)
+{
+	struct dd_stream *stream = &vol->streams.stream[number];
+
+	spin_lock(&stream->lock);
+	stream->writes++;
+	stream->deduplicated += deduplicated;
+	spin_unlock(&stream->lock);
+}
+
+unsigned int dd_stream_threshold(struct dd_volume *vol, unsigned int number)
+{
+	u64 threshold = dd_setting(vol, DD_SET_THRESHOLD);
+
+	if (threshold == DD_AUTO) {
+		struct dd_stream *stream = &vol->streams.stream[number];
+
+		spin_lock(&stream->lock);
+		threshold = dd_balanced_threshold(&stream->runs);
+		spin_unlock(&stream->lock);
+	}
+	return threshold;
+}
+
+unsigned int dd_stream_list(struct dd_volume *vol, unsigned int number)
+{
+	return dd_setting(vol, DD_SET_INDEX_POLICY) == DD_INDEX_LRU ? DD_INDEX_SHARED_LIST : number;
+}
+
+void dd_stream_counters_of(struct dd_volume *vol, unsigned int number,
+			   u64 values[DD_STREAM_COUNTER_COUNT])
+{
+	struct dd_stream *stream = &vol->streams.stream[number];
+
+	spin_lock(&stream->lock);
+	values[DD_STREAM_READ_REQUESTS] = stream->reads;
+	values[DD_STREAM_WRITE_REQUESTS] = stream->writes;
+	values[DD_STREAM_BLOCKS_HASHED] = stream->hashed;
+	values[DD_STREAM_BLOCKS_DUPLICATE] = stream->deduplicated;
+	values[DD_STREAM_LOCALITY] = DIV_ROUND_CLOSEST(100 * stream->locality, DD_SHARE_ONE);
+	spin_unlock(&stream->lock);
+	values[DD_STREAM_INDEX_ENTRIES] = dd_index_list_entries(&vol->index, number);
+	values[DD_STREAM_THRESHOLD] = dd_stream_threshold(vol, number);
+}

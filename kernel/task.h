@@ -1,0 +1,40 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * What messages ask the volume to do with its own data. Each step is a write with no bio: it
+ * takes the same locks and references, and goes through the same commit. The caller holds the
+ * state lock, and waits. A step has at most DD_STEP_BLOCKS blocks.
+ */
+#ifndef DD_TASK_H
+#define DD_TASK_H
+
+#include <dm-dedup/protocol.h>
+
+struct dd_volume;
+
+/* Fills @letters with each block's outcome; see protocol.h. */
+int dd_task_share(struct dd_volume *vol, const struct dd_share_run *run, char *letters);
+int dd_task_move(struct dd_volume *vol, u64 first, unsigned int count);
+int dd_task_unshare(struct dd_volume *vol, u64 first, unsigned int count);
+
+enum dd_finding {
+	DD_FINDING_SOUND,
+	DD_FINDING_DIFFERS,
+	DD_FINDING_UNREADABLE,
+};
+
+struct dd_inspected {
+	u64 logical;
+	u64 physical;
+	u64 fingerprint;
+	bool protect;
+	enum dd_finding finding;
+};
+
+/*
+ * Reports each mapped block among up to DD_COMPARE_BLOCKS of one leaf. Reads those with no
+ * trusted fingerprint, and renews it; with @verify reads them all. Returns how many it read.
+ */
+int dd_inspect(struct dd_volume *vol, u64 first, unsigned int count, bool verify,
+	       void (*report)(const struct dd_inspected *block, void *context), void *context);
+
+#endif

@@ -1,0 +1,193 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+/*
+ * The messages that walk a range of logical blocks. Each does a bounded amount of work, since a
+ * suspend waits for it, and says where to go on.
+ */
+#include "volume.h"
+
+/* A step through a hole or an unchanged region costs 1, and reading a block IO_COST. */
+#define BUDGET	65536
+#define IO_COST	128
+
+struct walk {
+	struct dd_volume *vol;
+	const struct dd_message *message;
+	struct dd_reply *reply;
+	u64 logical;
+	u64 changed_from;	/* the changed part not reported yet */
+	u64 changed_end;
+};
+
+/* Reports the first blocks of an extent that have equal counts, and returns how many. */
+static int say_extent(struct walk *walk, struct dd_cursor *cursor, u64 entry, int most)
+{
+	int count, length = 1;
+
+	if (!dd_entry_has_block(entry)) {
+		if (entry)
+			dd_say(walk->reply, "%llu lost %d 0\n", walk->logical, most);
+		return most;
+	}
+	count = dd_ref_read(walk->vol, cursor, entry);
+	if (count < 0)
+		return count;
+	while (length < most && dd_ref_read(walk->vol, cursor, entry + length) == count)
+		length++;
+	dd_say(walk->reply, "%llu %llu %d %d\n", walk->logical, entry, length, count);
+	return length;
+}
+
+/* Each step moves on, to @end at most, within a region that has a leaf. It returns its cost. */
+
+static int step_map(struct walk *walk, u64 end)
+{
+	struct dd_page *leaf = dd_map_find(walk->vol, walk->logical);
+	struct dd_cursor cursor = {};
+	int length = 0;
+
+	if (IS_ERR(leaf))
+		return PTR_ERR(leaf);
+	while (length >= 0 && walk->logical < end && dd_reply_has_room(walk->reply, 1)) {
+		u64 entry;
+
+		length = dd_map_extent(leaf, walk->logical, end - walk->logical, &entry);
+		length = say_extent(walk, &cursor, entry, length);
+		walk->logical += max(length, 0);
+	}
+	dd_cursor_release(walk->vol, &cursor);
+	dd_page_put(walk->vol, leaf);
+	return length < 0 ? length : 8 * IO_COST;
+}
+
+static void say_changed(struct walk *walk)
+{
+	if (walk->changed_end > walk->changed_from)
+		dd_say(walk->reply, "%llu %llu\n", walk->changed_from,
+		       walk->changed_end - walk->changed_from);
+}
+
+static int step_changed(struct walk *walk, u64 end)
+{
+	const struct dd_message *message = walk->message;
+
+	if (dd_changed_since(walk->vol, message->history, message->generation, walk->logical)) {
+		if (walk->changed_end != walk->logical) {
+			say_changed(walk);
+			walk->changed_from = walk->logical;
+		}
+		walk->changed_end = end;
+	}
+	walk->logical = end;
+	return 1;
+}
+
+static void say_fingerprint(const struct dd_inspected *block, void *context)
+{
+	struct walk *walk = context;
+	struct dd_cursor cursor = {};
+
+	if (block->protect || block->finding != DD_FINDING_SOUND)
+		return;
+	dd_say(walk->reply, "%llu %llu %d %llx\n", block->logical, block->physical,
+	       max(dd_ref_read(walk->vol, &cursor, block->physical), 0), block->fingerprint);
+	dd_cursor_release(walk->vol, &cursor);
+}
+
+static void say_finding(const struct dd_inspected *block, void *context)
+{
+	if (block->finding != DD_FINDING_SOUND)
+		dd_say(((struct walk *)context)->reply, "%llu %llu %s\n", block->logical,
+		       block->physical, block->finding == DD_FINDING_DIFFERS ? "differs" : "unreadable");
+}
+
+static int step_inspect(struct walk *walk, u64 end)
+{
+	const unsigned int count = min_t(u64, end - walk->logical, DD_COMPARE_BLOCKS);
+	const bool verify = walk->message->verb == DD_MSG_VERIFY;
+	const int read = dd_inspect(walk->vol, walk->logical, count, verify,
+				    verify ? say_finding : say_fingerprint, walk);
+
+	walk->logical += count;
+	return read < 0 ? read : (read + 4) * IO_COST;
+}
+
+static int step_rewrite(struct walk *walk, u64 end)
+{
+	const unsigned int count = min_t(u64, end - walk->logical, DD_STEP_BLOCKS);
+	const u64 first = walk->logical;
+
+	walk->logical += count;
+	if (walk->message->verb == DD_MSG_MOVE)
+		return dd_task_move(walk->vol, first, count) ?: count * IO_COST;
+	return dd_task_unshare(walk->vol, first, count) ?: count * IO_COST;
+}
+
+static int step(struct walk *walk, u64 end)
+{
+	switch (walk->message->verb) {
+	case DD_MSG_MAP:
+		return step_map(walk, end);
+	case DD_MSG_CHANGED:
+		return step_changed(walk, end);
+	case DD_MSG_FINGERPRINTS:
+	case DD_MSG_VERIFY:
+		return step_inspect(walk, end);
+	default:
+		return step_rewrite(walk, end);
+	}
+}
+
+static int check_range(struct dd_volume *vol, u64 first, u64 count)
+{
+	if (first <= vol->geo.logical_blocks && count <= vol->geo.logical_blocks - first)
+		return 0;
+	DMERR("%s: the range ends beyond the volume", vol->name);
+	return -ERANGE;
+}
+
+int dd_answer_walk(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply)
+{
+	const bool by_block = message->verb == DD_MSG_FINGERPRINTS || message->verb == DD_MSG_VERIFY;
+	struct walk walk = { vol, message, reply, message->first };
+	int budget = BUDGET, cost = check_range(vol, message->first, message->count);
+	u64 end = message->first + message->count;
+
+	if (message->verb == DD_MSG_MOVE)
+		end = min(end, message->first + DD_STEP_BLOCKS);
+	while (cost >= 0 && budget > 0 && walk.logical < end &&
+	       dd_reply_has_room(reply, by_block ? DD_COMPARE_BLOCKS : 2)) {
+		u64 stop;
+
+		cost = dd_map_has_leaf(vol, walk.logical, &stop);
+		if (cost > 0)
+			cost = step(&walk, min(stop, end));
+		else
+			walk.logical = min(stop, end);
+		budget -= max(cost, 1);
+		cond_resched();
+	}
+	if (cost < 0)
+		return cost;
+	say_changed(&walk);
+	dd_say(reply, "next %llu\n", walk.logical);
+	return 1;
+}
+
+int dd_answer_share(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply)
+{
+	const struct dd_share_run *run, *end = message->run + message->runs;
+	char letters[DD_STEP_BLOCKS];
+	int err = 0;
+
+	for (run = message->run; run < end && !err; run++)
+		err = check_range(vol, run->logical, run->count);
+	/* Before any is shared, or the answer to a repeat would differ. */
+	if (!err && !dd_reply_has_room(reply, (DD_STEP_BLOCKS + DD_SHARE_RUNS) / DD_LINE_ROOM))
+		return 1;
+	for (run = message->run; run < end && !err; run++) {
+		err = dd_task_share(vol, run, letters);
+		if (!err)
+			dd_say(reply, "%.*s\n", (int)run->count, letters);
+	}
+	return err ?: 1;
+}
