@@ -24,6 +24,9 @@ write, read, discard, zero, flush    A read verifies what a write with its optio
   --duplicates PERCENT   that share of the blocks repeats an earlier one
   --distinct N           the content repeats after N blocks
   --twins N              every second run of N blocks has the xxhash64s of the run before it
+  --piece SEED,FIRST,N   N blocks of that seed's content, from its block FIRST; several follow
+                         each other, and give the size
+  --scribble             keep overwriting the buffers of reads in flight; use with --any
   --or SEED, --any       a sector read may also be of that seed, or anything
   --fua, --flush-each, --flush    FUA; a flush after each request; one at the end
   --keep-going           count failed requests instead of stopping
@@ -35,6 +38,12 @@ model    Random overlapping requests on an empty volume, against a model.
   --exact                nothing may be stored twice while the index knows every block
   --event NAME           now and then, print NAME and expect a line on standard input when it is
                          done; the device is closed for 'restart' and 'crash', else kept busy
+
+mix      Streams that take turns. Counts the blocks that repeat an earlier one, and checks no data.
+  --seed N, --rounds N, --depth N, --flush    a round is one request
+  --writer OFFSET,REQUEST,WEIGHT,POOL    appends WEIGHT requests a turn, each a random one of POOL
+                                         contents, or unique if that is 0
+  --reader OFFSET,REQUEST,WEIGHT,POOL    reads a random one of POOL places, or in sequence
 
 Usage: dedup-workload replay TRACE [DEVICE]
 )";
@@ -49,6 +58,23 @@ uint64_t parse_number(const std::string& option, const std::string& text) {
   return value;
 }
 
+std::vector<uint64_t> parse_list(const std::string& option, const std::string& text, size_t count) {
+  std::vector<uint64_t> numbers;
+  std::istringstream stream(text);
+  for (std::string word; std::getline(stream, word, ',');)
+    numbers.push_back(parse_number(option, word));
+  if (numbers.size() == count) return numbers;
+  throw std::invalid_argument(option + " takes " + std::to_string(count) + " numbers");
+}
+
+Stream parse_stream(const std::string& option, const std::string& text) {
+  const auto list = parse_list(option, text, 4);
+  if (list[1] == 0 || list[2] == 0 || (list[0] | list[1]) % kBlock != 0) {
+    throw std::invalid_argument(option + " needs a weight, and requests of whole blocks");
+  }
+  return {option == "--reader" ? Op::kRead : Op::kWrite, list[0], list[1], list[2], list[3]};
+}
+
 Options parse_options(Words words) {
   Options o;
   const std::map<std::string, uint64_t*> numbers{
@@ -59,7 +85,7 @@ Options parse_options(Words words) {
   const std::map<std::string, bool*> flags{
       {"--flush", &o.flush}, {"--flush-each", &o.flush_each}, {"--fua", &o.fua},
       {"--any", &o.any},     {"--keep-going", &o.keep_going}, {"--loop", &o.loop},
-      {"--exact", &o.exact}};
+      {"--exact", &o.exact}, {"--scribble", &o.scribble}};
   o.device = words[0];
   for (size_t i = 1; i < words.size(); ++i) {
     const std::string& option = words[i];
@@ -73,6 +99,12 @@ Options parse_options(Words words) {
       o.or_seed = parse_number(option, words[i]);
     } else if (option == "--event") {
       o.events.push_back(words[i]);
+    } else if (option == "--writer" || option == "--reader") {
+      o.streams.push_back(parse_stream(option, words[i]));
+    } else if (option == "--piece") {
+      const auto list = parse_list(option, words[i], 3);
+      o.size = (o.pieces.empty() ? 0 : o.size) + list[2] * kBlock;
+      o.pieces.push_back({list[0], list[1], list[2]});
     } else {
       throw std::invalid_argument("unknown option " + option);
     }
@@ -100,6 +132,7 @@ void run(Words words) {
   if (replay) return replay_trace(words[1], words[2]);
   Options options = parse_options(words.subspan(1));
   if (command == "model") return run_model(options);
+  if (command == "mix") return run_mix(options);
   if (!ops.contains(command)) throw std::invalid_argument("unknown command " + command);
   const Op op = ops.at(command);
   if (options.request == 0) {

@@ -6,6 +6,7 @@
 #include <iostream>
 #include <numeric>
 #include <random>
+#include <thread>
 #include <unordered_map>
 #include <utility>
 
@@ -71,6 +72,11 @@ class Contents {
   }
 
   Tag tag(uint64_t seed, uint64_t block) const {
+    for (const Piece& piece : options_.pieces) {
+      if (block < piece.blocks)
+        return piece.seed != 0 ? piece.seed << 32 | (piece.first + block) : kZeros;
+      block -= piece.blocks;
+    }
     if (seed == 0) return kZeros;
     if (!originals_.empty()) block = originals_[block];
     const bool twin = options_.twins != 0 && block / options_.twins % 2 == 1;
@@ -102,6 +108,9 @@ class Transfer {
 
   void run() {
     const Clock::time_point start = Clock::now();
+    std::jthread scribbler;
+    if (options_.scribble)
+      scribbler = std::jthread([this](const std::stop_token& stop) { scribble(stop); });
     uint64_t in_flight = 0;
     for (Slot& slot : slots_) in_flight += start_next(slot) ? 1 : 0;
     while (in_flight != 0) {
@@ -123,6 +132,12 @@ class Transfer {
     uint64_t first_sector = 0;  // in the order of the requests
     Clock::time_point started;
   };
+
+  void scribble(const std::stop_token& stop) const {
+    while (!stop.stop_requested()) {
+      for (const Buffer& buffer : buffers_) std::fill_n(buffer.sector(0), kSector, std::byte{0xee});
+    }
+  }
 
   bool start_next(Slot& slot) {
     if (options_.loop ? terminated != 0 && issued_ != 0 : issued_ == places_.count()) return false;

@@ -18,6 +18,20 @@ constexpr uint64_t kSectorsPerBlock = kBlock / kSector;
 
 enum class Op { kRead, kWrite, kDiscard, kZero, kFlush };
 
+struct Stream {
+  Op op;
+  uint64_t offset;
+  uint64_t request;
+  uint64_t weight;
+  uint64_t pool;
+};
+
+struct Piece {
+  uint64_t seed;
+  uint64_t first;
+  uint64_t blocks;
+};
+
 // The usage text in main.cpp says what each means.
 struct Options {
   std::string device;
@@ -34,6 +48,9 @@ struct Options {
   uint64_t rounds = 100;
   uint64_t regions = 1;
   std::vector<std::string> events;
+  std::vector<Stream> streams;
+  std::vector<Piece> pieces;
+  bool scribble = false;
   bool flush = false;
   bool flush_each = false;
   bool fua = false;
@@ -52,6 +69,7 @@ std::runtime_error failure(const Parts&... parts) {
 
 void transfer(Op op, const Options& options);
 void run_model(const Options& options);
+void run_mix(const Options& options);
 // With no device, only prints what the trace would leave.
 void replay_trace(const std::string& path, const std::string& device);
 
