@@ -56,8 +56,10 @@ void dd_heat_write(struct dd_volume *vol, u64 first, u64 end)
 	rcu_read_lock();
 	while (first < end) {
 		const u64 stop = min(end, round_up(first + 1, (u64)DD_REGION_BLOCKS));
+		struct dd_heat *heat = slot_for(vol, first / DD_REGION_BLOCKS);
 
-		add(&slot_for(vol, first / DD_REGION_BLOCKS)->written, stop - first);
+		add(&heat->written, stop - first);
+		WRITE_ONCE(heat->written_at, ktime_get_seconds());
 		first = stop;
 	}
 	rcu_read_unlock();
@@ -76,6 +78,7 @@ bool dd_heat_drain(struct dd_volume *vol, u64 slot, struct dd_heat *heat)
 		heat->sequential = xchg(&sketches->heat[slot].sequential, 0);
 		heat->random = xchg(&sketches->heat[slot].random, 0);
 		heat->written = xchg(&sketches->heat[slot].written, 0);
+		heat->written_at = READ_ONCE(sketches->heat[slot].written_at);
 	}
 	rcu_read_unlock();
 	return exists;

@@ -16,6 +16,7 @@ struct dd_heat {
 	u32 sequential;
 	u32 random;
 	u32 written;
+	u32 written_at;		/* in seconds since boot */
 	u32 next_sector;	/* in the region, after its last read */
 };
 

@@ -91,8 +91,8 @@ static void answer_heat(struct dd_volume *vol, u64 slot, struct dd_reply *reply)
 			break;
 		}
 		if (heat.sequential || heat.random || heat.written)
-			dd_say(reply, "%u %u %u %u\n", heat.region, heat.sequential, heat.random,
-			       heat.written);
+			dd_say(reply, "%u %u %u %u %u\n", heat.region, heat.sequential, heat.random,
+			       heat.written, (u32)ktime_get_seconds() - heat.written_at);
 	}
 	dd_say(reply, "next %llu\n", slot);
 }
@@ -115,6 +115,9 @@ static int answer_running(struct dd_volume *vol, const struct dd_message *messag
 		return dd_range_add(vol, &message->range);
 	case DD_MSG_RANGE_REMOVE:
 		return dd_range_remove(vol, message->range.label);
+	case DD_MSG_COMMIT:
+		dd_commit_wait(vol);
+		return dd_is_writable(vol) ? 0 : -EIO;
 	case DD_MSG_CURSOR:
 		dd_changes_advance(vol);
 		dd_say(reply, "%llu %u\n", vol->changes.history, vol->changes.generation);
@@ -162,6 +165,9 @@ int dd_message(struct dd_volume *vol, unsigned int argc, char **argv, char *resu
 		return 1;
 	case DD_MSG_GET:
 		answer_get(vol, message.setting, &reply);
+		return 1;
+	case DD_MSG_UUID:
+		dd_say(&reply, "%pUb\n", vol->header.super.uuid);
 		return 1;
 	case DD_MSG_STREAMS:
 		answer_streams(vol, &reply);

@@ -29,6 +29,8 @@
  *
  * For the background pass. The kernel proves every step, so none can lose data.
  *
+ *   uuid                  the volume's UUID
+ *   commit                does what a flush does
  *   cursor                "<history> <generation>": changes from now on are "since" this
  *   changed <history> <generation> <first> <count>
  *                         "<logical> <blocks>" for the parts that may have changed since that cursor,
@@ -42,8 +44,8 @@
  *                         reads mapped blocks; "<logical> <physical> <differs | unreadable>" for each
  *                         bad one, then "next". Missing and stale fingerprints are renewed instead.
  *   heat <slot>           drains the access counters from this slot on, 0 at first:
- *                         "<region> <blocks read in sequence> <blocks read at random> <blocks written>",
- *                         then "next <slot>", which is 0 after the last. A region may come twice.
+ *                         "<region> <blocks read in sequence> <blocks read at random> <blocks written>
+ *                         <seconds since the last write>", then "next <slot>", which is 0 after the last. A region may come twice.
  *   share <logical> <physical> <count> ...
  *                         up to DD_SHARE_RUNS runs, with DD_STEP_BLOCKS blocks in all. Points each logical
  *                         block at its physical one if their bytes are equal. Answers one line a run,
@@ -92,6 +94,8 @@ enum dd_verb {
 	DD_MSG_HEAT,
 	DD_MSG_SHARE,
 	DD_MSG_MOVE,
+	DD_MSG_UUID,
+	DD_MSG_COMMIT,
 };
 
 struct dd_share_run {

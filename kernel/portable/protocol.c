@@ -119,6 +119,8 @@ static const struct {
 } verbs[] = {
 	BARE("stats", DD_MSG_STATS),
 	BARE("streams", DD_MSG_STREAMS),
+	BARE("uuid", DD_MSG_UUID),
+	BARE("commit", DD_MSG_COMMIT),
 	BARE("cursor", DD_MSG_CURSOR),
 	SPAN("map", DD_MSG_MAP),
 	SPAN("unshare", DD_MSG_UNSHARE),
