@@ -46,7 +46,7 @@ against_model() {
 		add_layer meta "$META"
 		meta=/dev/mapper/meta LAYERS=(meta data)
 	fi
-	[[ " $* " != *' policy off '* ]] || exact=()
+	[[ " $* " != *' policy '* ]] || exact=()
 	format_volume /dev/mapper/data "$meta" 64G "${options[@]}"
 	start_volume "${@:3}"
 	run_model "${exact[@]}" --event suspend --event reload --event restart --event crash
@@ -72,6 +72,19 @@ test_deduplication_stays_exact_through_suspends_and_reloads() {
 	stop_and_check
 }
 
+test_select_on_hdd_with_little_memory() {
+	ROUNDS=${ROUNDS:-200} against_model 1 '--hash sha256' policy select profile hdd memory 4M icache_interval 32
+}
+
+# The index holds a few hundred blocks, so most duplicates are found through stored fingerprints.
+test_select_on_flash_with_hardly_an_index() {
+	ROUNDS=${ROUNDS:-200} against_model 2 '--hash xxhash64' policy select memory 4M index_percent 1 \
+		index_policy tlc lazy_delay_ms 20
+}
+
+soak_select_on_hdd() { ROUNDS=5000 test_select_on_hdd_with_little_memory; }
+soak_select_on_flash() { ROUNDS=5000 test_select_on_flash_with_hardly_an_index; }
+soak_idedup() { ROUNDS=2000 against_model 1 '--hash xxhash64' policy idedup threshold 3 index_policy lru; }
 soak_one_device() { ROUNDS=5000 test_one_device; }
 soak_two_devices() { ROUNDS=5000 against_model 2 '--hash sha256' lazy_delay_ms 10 memory 4M; }
 

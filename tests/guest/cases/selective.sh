@@ -1,0 +1,214 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+# shellcheck shell=bash disable=SC2153
+# Which duplicates are shared inline: the policies, the threshold, streams, and old data.
+# shellcheck source=tests/guest/volume.sh
+. "$REPO/tests/guest/volume.sh"
+
+place=0 # in MiB
+
+# write_pieces SHARED PIECE...: one write to a new place, of which that many blocks must be shared.
+write_pieces() {
+	local before piece options=(--offset $((++place))M)
+	for piece in "${@:2}"; do options+=(--piece "$piece"); done
+	counter blocks_deduplicated
+	before=$VALUE
+	io write "${options[@]}"
+	assert_counter blocks_deduplicated eq $((before + $1))
+	io read "${options[@]}"
+}
+
+# each_category POLICY SINGLE SHORT_RUN SHORT_RUNS MIXED: the blocks that it shares of each write.
+each_category() {
+	make_volume profile hdd policy "$1" threshold 4
+	io write --size 256K
+	write_pieces "$2" 1,0,1
+	write_pieces "$3" 1,2,3
+	write_pieces "$4" 1,8,3 2,0,1 1,12,2
+	write_pieces "$5" 1,16,2 3,0,1 1,20,2 0,0,1 1,22,2 1,30,1
+	if [[ $1 != off ]]; then
+		assert_counter category_1_requests eq 2
+		assert_counter category_2_requests eq 1
+		assert_counter category_3_requests eq 1
+		assert_counter blocks_declined eq $((16 - $2 - $3 - $4 - $5))
+	fi
+	stop_and_check
+}
+
+test_select_shares_whole_requests_and_long_runs() { each_category select 1 3 0 4; }
+test_idedup_shares_only_long_runs() { each_category idedup 0 0 0 4; }
+test_full_shares_everything_and_off_nothing() {
+	each_category full 1 3 5 7
+	each_category off 0 0 0 0
+}
+
+test_a_request_of_short_runs_is_stored_in_one_piece_and_found_there() {
+	make_volume profile hdd policy select threshold 4
+	io write --size 256K
+	write_pieces 0 1,0,2 1,10,2 1,20,2
+	assert_matches "$(dmsetup message v 0 map 256 6)" $'^256 [0-9]+ 6 1\nnext'
+	write_pieces 6 1,0,2 1,10,2 1,20,2
+	assert_counter write_requests_removed eq 1
+}
+
+# stream_counter NUMBER KEY: sets VALUE.
+stream_counter() {
+	local words
+	local -A column=([reads]=5 [writes]=6 [shared]=8 [entries]=9 [locality]=10 [threshold]=11)
+	while read -ra words; do
+		[[ ${words[0]} != "$1" ]] || { VALUE=${words[${column[$2]}]} && return; }
+	done <<<"$(dmsetup message v 0 streams)"
+	fail "there is no stream $1"
+}
+
+# assert_stream NUMBER KEY eq|ne|lt|le|gt|ge EXPECTED
+assert_stream() {
+	stream_counter "$1" "$2"
+	"assert_$3" "$VALUE" "$4" "$2 of stream $1"
+}
+
+mix() { io mix --depth 4 "$@"; }
+
+test_the_automatic_threshold_is_1_on_flash() {
+	make_volume profile flash policy select
+	io write --size 256K
+	write_pieces 2 1,0,1 2,0,1 1,9,1
+	assert_stream 0 threshold eq 1
+	set_live profile hdd
+	write_pieces 0 1,20,1 3,0,1 1,29,1
+	assert_contains "$(dedupctl get v threshold)" 'auto (per stream)'
+}
+
+test_each_stream_balances_its_own_threshold_on_hdd() {
+	make_volume profile hdd policy select
+	io write
+	assert_stream 0 threshold eq 16
+	# Both write duplicates in runs of 3. The second also reads long runs, twice as often.
+	mix --rounds 6000 --writer 1G,12K,1,10 --writer 2G,12K,1,10 --reader 2112M,128K,2,100
+	assert_stream 8 threshold le 4
+	assert_stream 16 threshold ge 16
+	io write --offset 3G --size 256K --seed 5
+	place=1100 write_pieces 6 5,0,6 6,0,1
+	place=2100 write_pieces 0 5,10,6 7,0,1
+}
+
+# Sets FOUND to the percentage of the slow stream's duplicates that the index knew.
+crowd_a_stream() {
+	local duplicates shared
+	make_volume policy select memory 4M index_percent 5 index_policy "$1"
+	mix --rounds 12000 --writer 0,16K,1,0 --writer 1G,4K,1,1500
+	result duplicates
+	duplicates=$VALUE
+	stream_counter 8 shared
+	shared=$VALUE
+	counter blocks_found_by_sample
+	FOUND=$((100 * (shared - VALUE) / duplicates))
+}
+
+test_the_index_goes_to_the_stream_where_it_pays() {
+	local policy plain
+	crowd_a_stream lru
+	plain=$FOUND
+	stop_and_check
+	for policy in tle tlc; do
+		crowd_a_stream $policy
+		assert_gt "$FOUND" $((plain + 15)) "the share that $policy finds"
+		assert_stream 8 entries gt 1000
+		[[ $policy != tle ]] || { assert_stream 0 locality le 5 && assert_stream 8 locality ge 60; }
+		stop_and_check
+	done
+}
+
+wait_for_samples() { wait_until 60 counter_is samples_pending false; }
+
+test_old_data_is_found_after_a_restart_and_unique_data_reads_nothing() {
+	local hash
+	for hash in sha256 xxhash64; do
+		format_volume "$DATA" - 4G --hash $hash
+		start_volume profile hdd policy select memory 4M
+		io write --size 8M
+		restart_volume
+		wait_for_samples
+		io write --offset 1G --size 4M --seed 2
+		assert_counter neighbourhoods_loaded eq 0
+		assert_counter blocks_compared eq 0
+		io write --offset 2G --size 8M --flush
+		assert_counter blocks_found_by_sample ge 2000
+		assert_counter blocks_compared ge "$VALUE"
+		assert_counter data_blocks_used le $((3072 + 48))
+		io read --offset 2G --size 8M
+		stop_and_check
+	done
+}
+
+test_old_data_is_found_once_the_index_has_forgotten_it() {
+	make_volume profile hdd policy select memory 4M index_percent 1
+	io write --size 32M
+	io write --offset 1G --size 8M
+	assert_counter blocks_found_by_sample ge 1900
+	io read --offset 1G --size 8M
+}
+
+# Leaves seed 1 in the first MiB, and its fingerprints among the neighbours but not in the index.
+remember_old_data() {
+	add_layer data "$DATA" 32
+	format_volume /dev/mapper/data "$META" 4G --hash "$1"
+	start_volume policy select discard_passdown off reserve released when_full error
+	io write --size 1M
+	restart_volume
+	wait_for_samples
+	io write --offset 3G --piece 1,255,1 --flush
+	assert_counter blocks_found_by_sample eq 1
+}
+
+test_a_stale_fingerprint_never_links_to_a_freed_or_reused_block() {
+	remember_old_data sha256
+	# Freed blocks still hold the right bytes.
+	io discard --size 1020K --flush
+	io write --offset 1G --size 512K --flush
+	assert_counter blocks_deduplicated eq 1
+	# Filling the volume reuses them all.
+	counter data_blocks_total
+	io write --offset 2G --size $(((VALUE - 129) * 4096)) --seed 2 --keep-going --flush
+	io read --offset 1G --size 512K
+	io discard --offset 1G --size 512K --flush
+	io write --offset 1G --piece 1,128,64 --flush
+	assert_counter blocks_deduplicated eq 1
+	io read --offset 1G --piece 1,128,64
+	stop_and_check
+}
+
+test_a_stale_fingerprint_never_links_to_an_overwritten_block() {
+	remember_old_data xxhash64
+	# Twins have other bytes under the same fingerprint.
+	io write --offset 1G --size 512K --twins 64 --flush
+	assert_counter compare_mismatches ge 1
+	io write --offset 512K --size 256K --seed 2
+	assert_counter blocks_written_in_place eq 64
+	io write --offset 2G --piece 1,128,64
+	io read --offset 1G --size 512K --twins 64
+	io read --offset 2G --piece 1,128,64
+	io read --size 512K
+	stop_and_check
+}
+
+writes_in_flight() {
+	local writes
+	find_sysfs /dev/mapper/data
+	read -r _ writes <"$FOUND/inflight"
+	((writes))
+}
+
+test_a_stale_fingerprint_never_links_to_a_block_being_written() {
+	remember_old_data xxhash64
+	# Reads overtake the overwrite, and so still find the old bytes.
+	set_layer data slow 0 1500 0
+	io write --size 256K --seed 2 &
+	wait_until 30 writes_in_flight
+	io write --offset 1G --size 256K
+	wait $!
+	set_layer data healthy
+	assert_counter blocks_written_in_place eq 64
+	io read --offset 1G --size 256K
+	io read --size 256K --seed 2
+	stop_and_check
+}
