@@ -4,6 +4,7 @@
 #include <dm-dedup/layout.h>
 
 #include <algorithm>
+#include <numeric>
 
 namespace crash {
 namespace {
@@ -14,6 +15,8 @@ constexpr uint64_t kDenseBlocks = 1100;
 
 class Author {
  public:
+  static constexpr Content kOldContents = 280;
+
   explicit Author(Random& random, Content first = 1)
       : random_(random), first_(first), next_(first) {}
 
@@ -28,6 +31,17 @@ class Author {
     std::ranges::generate(contents, [this] { return fresh(); });
     script_.operations.push_back(
         {Action::kWrite, block * kBlockSectors, blocks * kBlockSectors, std::move(contents)});
+  }
+  // Repeats a run of the first contents that a volume's first script wrote, at times with a gap.
+  void write_old_run() {
+    std::vector<Content> contents(random_.between(1, 16));
+    std::iota(contents.begin(), contents.end(), 1 + random_.below(kOldContents - contents.size()));
+    if (random_.percent(50)) contents[random_.below(contents.size())] = fresh();
+    script_.operations.push_back({Action::kWrite, pick_block(0) * kBlockSectors,
+                                  contents.size() * kBlockSectors, std::move(contents)});
+  }
+  void background(Action action, uint64_t block, uint64_t blocks) {
+    script_.operations.push_back({action, block * kBlockSectors, blocks * kBlockSectors});
   }
   void discard(uint64_t block, uint64_t blocks) {
     script_.operations.push_back({Action::kDiscard, block * kBlockSectors, blocks * kBlockSectors});
@@ -122,6 +136,77 @@ Script overfull(Random& random) {
   for (uint64_t i = 0; i < 32; i++) author.write_fresh(DD_MIN_DEVICE_BLOCKS + i * 8, 8);
   author.mix(250, 10);
   return author.finish(3);
+}
+
+// Runs of old data are copied while the originals are overwritten and discarded.
+Script copies(Random& random) {
+  constexpr uint64_t kOriginals = 5000;
+  Author author(random);
+  author.write_fresh(kOriginals, Author::kOldContents);
+  author.flush();
+  author.add(Action::kPause, 250);
+  author.end_phase(1);
+  for (unsigned i = 0; i < 100; i++) {
+    author.write_old_run();
+    const uint64_t original = kOriginals + random.below(Author::kOldContents);
+    i % 3 == 0 ? author.discard(original, 2) : author.write_fresh(original, 1);
+    author.mix(2, 4);
+  }
+  return author.finish(4);
+}
+
+// With no index, every duplicate is found through stored fingerprints.
+std::vector<Scenario> selective_scenarios() {
+  const std::string select = "policy select memory 4M lazy_delay_ms 40 commit_interval_ms 15 ";
+  return {{.name = "select-hdd",
+           .script = copies,
+           .hash = DD_HASH_SHA256,
+           .settings = select + "profile hdd threshold 4 icache_interval 16",
+           .flush_delay_ms = 4,
+           .exercises = {"category_1_requests", "category_2_requests", "category_3_requests"},
+           .power_cuts = 1,
+           .kernel_deaths = 1},
+          {.name = "select-flash-samples",
+           .script = copies,
+           .split = true,
+           .settings = select + "profile flash index_percent 0 discard_passdown on",
+           .exercises = {"blocks_found_by_sample", "blocks_written_in_place"},
+           .power_cuts = 1,
+           .kernel_deaths = 1}};
+}
+
+// Blocks are shared and moved while both ends are overwritten and discarded.
+Script background_work(Random& random) {
+  Author author(random);
+  author.write_fresh(0, Author::kOldContents);
+  author.end_phase(1);
+  for (unsigned i = 0; i < 40; i++) {
+    author.write_old_run();
+    author.mix(4, 2);
+    author.background(Action::kShare, 0, i % 4 == 0 ? kDenseBlocks : Author::kOldContents);
+    author.mix(2, 2);
+    if (i % 2 == 0)
+      author.background(Action::kMove, random.below(2 * kHotBlocks), random.between(1, 20));
+  }
+  return author.finish(4);
+}
+
+std::vector<Scenario> background_scenarios() {
+  const std::vector<std::string> counters{"background_blocks_shared", "background_blocks_moved",
+                                          "blocks_copied_on_write", "blocks_written_in_place"};
+  return {{.name = "background",
+           .script = background_work,
+           .settings = "policy off commit_interval_ms 15 lazy_delay_ms 40 discard_passdown on",
+           .flush_delay_ms = 4,
+           .exercises = counters,
+           .power_cuts = 1},
+          {.name = "background-select-split",
+           .script = background_work,
+           .split = true,
+           .settings = "policy select profile hdd threshold 8 commit_interval_ms 600000",
+           .write_delay_ms = 2,
+           .exercises = counters,
+           .kernel_deaths = 1}};
 }
 
 // If a page and its parent went out in one step, only the parent could survive.
@@ -262,6 +347,8 @@ std::vector<Scenario> all_scenarios() {
        .exercises = {"blocks_written_in_place", "blocks_deduplicated"}},
   };
   std::vector<Scenario> scenarios = random_scenarios();
+  std::ranges::move(selective_scenarios(), std::back_inserter(scenarios));
+  std::ranges::move(background_scenarios(), std::back_inserter(scenarios));
   for (Scenario scenario : directed) {
     scenarios.push_back(scenario);
     scenario.name += "-split";
@@ -284,6 +371,7 @@ Script recovery_script(Random& random) {
   for (unsigned i = 0; i < 12; i++) {
     author.add(Action::kProbeRecount);
     author.mix(10, 5);
+    author.write_old_run();
   }
   return author.finish(3);
 }
