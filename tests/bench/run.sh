@@ -11,6 +11,18 @@
 #   merging   device writes for 4 KiB first writes
 #   trim      the time for a large discard, and read latency during one
 #   recovery  the time from a crash to the first requests served
+#   age       a copy of old data after a restart; age10, of 10 GiB, runs only if named
+#   sampling  how that depends on memory, by a native run of the sample table
+#   icache    device requests with a moving and a fixed cache boundary
+#   boundary  how far reads move that boundary
+#   streams   duplicates found beside a fast stream of unique data
+#   mixes     the same among 32 streams
+#   exact     blocks used after `optimize --all`, for each dist_* in the folder $DEDISBENCH
+#   ranks     what a ranked pass saves, and what it costs sequential reads
+#   hotspots  copies on write with and without hotspot avoidance
+#   neighbour what fio loses to dedupd
+#   speed     the time of a pass, against reading and hashing
+#   index     the pass's index from 1 to 10 million blocks, natively
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
@@ -20,7 +32,8 @@ if [[ ${1:-} == --kernel && $# -ge 2 ]]; then
 	kernel=$2
 	shift 2
 fi
-(($#)) || set -- costs space traces memory merging trim recovery
+(($#)) || set -- costs space traces memory merging trim recovery \
+	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index
 for part; do
 	grep -qFx "bench_$part() {" "$REPO"/tests/bench/parts/*.sh || usage
 done
@@ -30,11 +43,20 @@ if [[ -n $traces ]]; then
 	found=("$traces"/*.blkparse)
 	[[ -f ${found[0]} ]] || die "FIU_TRACES=$traces holds no *.blkparse file"
 fi
+distributions=${DEDISBENCH:+$(realpath -m "$DEDISBENCH")}
+[[ -z $distributions ]] || compgen -G "$distributions/dist_*" >/dev/null ||
+	die "DEDISBENCH=$distributions holds no dist_* file"
 
 work=$(mktemp -d --tmpdir dm-dedup-bench.XXXXXX)
 trap 'rm -rf "$work"' EXIT
 # Reading many small files through the guest's shared folder would take minutes.
 [[ " $* " != *' space '* ]] || tar -C "$tree" -cf "$work/tree.tar" .
+[[ " $* " != *' sampling '* ]] || "$BUILD/bin/dedup-sampling" >"$work/sampling"
+[[ " $* " != *' index '* ]] || for blocks in 1000000 3000000 10000000; do
+	"$BUILD/bin/dedup-index-scale" "$work" $blocks
+done >"$work/index-scale"
 "$REPO/scripts/guest.sh" --kernel "$kernel" --timeout 3600 --out "$BUILD/bench" \
+	--env "INDEX_TABLE=$work/index-scale" --env "DEDISBENCH=$distributions" \
+	--env "SAMPLING_TABLE=$work/sampling" \
 	--disk 4G --disk 256M --disk 1G --disk 1T --env "FIU_TRACES=$traces" \
 	--env "TREE_ARCHIVE=$work/tree.tar" "$REPO/tests/bench/driver.sh" "$@"
