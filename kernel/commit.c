@@ -315,6 +315,8 @@ static void run_commit(struct work_struct *work)
 	commit->started++;
 	spin_unlock(&commit->state_lock);
 
+	/* Whatever this commit misses starts the timer again. */
+	cancel_delayed_work(&commit->map_timer);
 	drained = dd_epoch_has_drained(vol);
 	err = commit_map(vol);
 	if (served)
