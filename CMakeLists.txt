@@ -33,12 +33,12 @@ function(add_subdirectories)
   endforeach()
 endfunction()
 
-add_subdirectories(tools/lib tools/lib/offline tools/dedupctl)
+add_subdirectories(tools/lib tools/lib/offline tools/lib/pass tools/dedupctl tools/dedupd)
 
 if(BUILD_TESTING)
   enable_testing()
   find_package(GTest REQUIRED)
   include(GoogleTest)
   add_subdirectories(tests/unit tests/unit/offline tests/fuzz tests/mutate tests/crash tests/workload
-                     tests/bench)
+                     tests/unit/pass tests/bench)
 endif()

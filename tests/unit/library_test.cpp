@@ -333,7 +333,7 @@ TEST(Extents, AReplyThatDoesNotAdvanceIsAnErrorNotALoop) {
 std::string printed(bool json, const std::vector<Extent>& extents) {
   testing::internal::CaptureStdout();
   ExtentPrinter printer(stdout, json);
-  for (const Extent& extent : extents) printer.print(extent);
+  for (const Extent& extent : extents) printer.print(extent, 3);
   printer.finish();
   return testing::internal::GetCapturedStdout();
 }
@@ -341,11 +341,11 @@ std::string printed(bool json, const std::vector<Extent>& extents) {
 TEST(Extents, ArePrintedInBytes) {
   const std::vector<Extent> extents{{LogicalBlock(1), PhysicalBlock(10), 2, 3},
                                     {LogicalBlock(5), {}, 1, 0}};
-  EXPECT_THAT(printed(false, extents), ContainsRegex("4096 +8192 +40960 +3\n +20480 +4096 +lost"));
+  EXPECT_THAT(printed(false, extents), ContainsRegex("4096 +8192 +40960 +3 +3\n +20480 +4096 +lost"));
   EXPECT_EQ(printed(true, {}), "[]\n");
   EXPECT_EQ(printed(true, extents), R"([
-  {"start": 4096, "length": 8192, "physical": 40960, "references": 3},
-  {"start": 20480, "length": 4096, "physical": null, "references": null}
+  {"start": 4096, "length": 8192, "physical": 40960, "references": 3, "rank": 3},
+  {"start": 20480, "length": 4096, "physical": null, "references": null, "rank": 3}
 ]
 )");
 }

@@ -8,6 +8,8 @@
 #include "error.hpp"
 #include "named_ranges.hpp"
 #include "offline_commands.hpp"
+#include "pass/status.hpp"
+#include "pass_commands.hpp"
 #include "report.hpp"
 #include "running.hpp"
 #include "setup.hpp"
@@ -105,8 +107,13 @@ ExitStatus run_stats(const Options& options) {
   const RunningVolume volume = RunningVolume::open(options.name);
   const Statistics statistics = volume.statistics();
   const std::vector<Stream> streams = volume.streams();
-  if (options.json) return report(statistics_json(volume.name(), statistics, streams));
+  const pass::BackgroundStatus background = pass::read_status(pass::Primitives(volume.name()));
+  if (options.json) {
+    return report(
+        pass::add_status_json(statistics_json(volume.name(), statistics, streams), background));
+  }
   report(options.all ? counters_text(statistics) : statistics_text(volume.name(), statistics));
+  report(pass::status_text(background));
   return report(streams_text(streams));
 }
 
@@ -133,8 +140,12 @@ ExitStatus run_map(const Options& options) {
   const uint64_t length = parse_blocks(options.length.value_or("0"), "LENGTH");
   const RunningVolume volume = RunningVolume::open(options.name);
   ExtentPrinter printer(stdout, options.json);
+  pass::Ranker ranker{pass::Primitives(volume.name())};
+  const auto print = [&](const Extent& part, pass::Rank rank) {
+    printer.print(part, static_cast<unsigned>(rank));
+  };
   volume.for_each_extent(LogicalBlock(first), options.length ? length : volume.blocks(),
-                         [&](const Extent& extent) { printer.print(extent); });
+                         [&](const Extent& extent) { ranker.split(extent, print); });
   printer.finish();
   return ExitStatus::kSuccess;
 }
@@ -239,8 +250,8 @@ void add_query_commands(CLI::App& app, Action& action) {
   stats.add_flag("--all", counting.all, "List every counter with its meaning");
   add_json_flag(stats, counting.json);
 
-  auto [map, mapping] =
-      add_command(app, action, "map", "List extents, and how far each is shared", run_map);
+  auto [map, mapping] = add_command(app, action, "map",
+                                    "List extents, how far each is shared, and its rank", run_map);
   add_name(map, mapping);
   add_optional(map, "START", mapping.start, "In bytes, or with K, M, G, T or P");
   add_optional(map, "LENGTH", mapping.length, "The same; both are multiples of 4K");
@@ -288,6 +299,7 @@ ExitStatus run(int argc, char** argv) {
   add_query_commands(app, action);
   add_setting_commands(app, action);
   add_range_command(app, action);
+  add_pass_commands(app, action);
   add_offline_commands(app, action);
   // Set last, or the commands would inherit it.
   app.footer(

@@ -6,6 +6,7 @@
 
 #include "error.hpp"
 #include "offline/findings.hpp"
+#include "pass_commands.hpp"
 #include "signatures.hpp"
 #include "text.hpp"
 
@@ -20,6 +21,7 @@ struct Request {
   std::optional<std::string> undo;
   std::optional<std::string> revert;
   std::optional<std::string> size;
+  std::optional<std::string> rate;
   HeaderHints hints;
   bool dry_run = false;
   bool keep_going = false;
@@ -48,6 +50,10 @@ ExitStatus run_check(const Request& request) {
 }
 
 ExitStatus run_verify(const Request& request) {
+  if (!request.devices.metadata && names_running_volume(request.devices.data)) {
+    return verify_running_volume(request.devices.data, request.rate, request.json);
+  }
+  if (request.rate) throw UsageError("--rate is for a running volume: see dedupctl list");
   const OfflineOptions options = request.options();
   const Devices devices(request.devices, Access::kRead);
   const VerifyReport report = verify_volume(Volume(devices), options);
@@ -145,9 +151,14 @@ void add_offline_commands(CLI::App& app, Action& action) {
   add_offline_command(app, action, "check", "Look for damage in a stopped volume's metadata",
                       run_check)
       .first.footer("Exits with 1 if there is damage. What a power cut leaves is not damage.");
-  add_offline_command(app, action, "verify",
-                      "Compare a stopped volume's data with its fingerprints", run_verify)
-      .first.footer("Lists every range that is wrong, unreadable or lost, and then exits with 1.");
+  auto [verify, verifying] = add_offline_command(
+      app, action, "verify", "Compare a volume's data with its fingerprints", run_verify);
+  add_optional(verify, "--rate", verifying.rate,
+               "For a running volume: bytes a second, by default 100M; 0 is no limit")
+      ->type_name("SIZE");
+  verify.footer(
+      "DEV may also be a running volume's NAME.\nLists every range that is wrong, unreadable or "
+      "lost, and then exits with 1.");
   add_repair_command(app, action);
 
   auto [command, request] = add_offline_command(

@@ -367,14 +367,14 @@ std::string settings_help() {
   return text;
 }
 
-constexpr std::string_view kExtentRow = "{:>16} {:>16} {:>16} {:>10}\n";
+constexpr std::string_view kExtentRow = "{:>16} {:>16} {:>16} {:>10} {:>4}\n";
 
 void ExtentPrinter::begin() {
   if (json_) return fmt::print(out_, "[");
-  fmt::print(out_, kExtentRow, "START", "LENGTH", "PHYSICAL", "REFERENCES");
+  fmt::print(out_, kExtentRow, "START", "LENGTH", "PHYSICAL", "REFERENCES", "RANK");
 }
 
-void ExtentPrinter::print(const Extent& extent) {
+void ExtentPrinter::print(const Extent& extent, unsigned rank) {
   if (printed_++ == 0) begin();
   const uint64_t start = extent.logical.byte_offset();
   const uint64_t length = extent.blocks * kBlockSize;
@@ -384,11 +384,11 @@ void ExtentPrinter::print(const Extent& extent) {
   const std::string references = extent.references != 0 ? std::to_string(extent.references)
                                  : json_                ? "null"
                                                         : "?";
-  if (!json_) return fmt::print(out_, kExtentRow, start, length, physical, references);
+  if (!json_) return fmt::print(out_, kExtentRow, start, length, physical, references, rank);
   fmt::print(out_,
              "{}\n  "
-             R"({{"start": {}, "length": {}, "physical": {}, "references": {}}})",
-             printed_ > 1 ? "," : "", start, length, physical, references);
+             R"({{"start": {}, "length": {}, "physical": {}, "references": {}, "rank": {}}})",
+             printed_ > 1 ? "," : "", start, length, physical, references, rank);
 }
 
 void ExtentPrinter::finish() {

@@ -52,7 +52,7 @@ class ExtentPrinter {
  public:
   ExtentPrinter(FILE* out, bool json) : out_(out), json_(json) {}
 
-  void print(const Extent& extent);
+  void print(const Extent& extent, unsigned rank);
   void finish();
 
  private:

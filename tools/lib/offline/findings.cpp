@@ -11,6 +11,8 @@
 namespace dedup {
 namespace {
 
+constexpr const char* kDataDamaged = "The data is DAMAGED: write these ranges again from a backup";
+
 void print_object(const Output& output, const Json& object) {
   fmt::print(output.file, "{}\n", json_text(object));
 }
@@ -138,10 +140,26 @@ void print_findings(const Output& output, const VerifyReport& report) {
   if (report.damaged_tables != 0 || report.ranges.blocks(Trouble::kMapDamaged) != 0) {
     print_verdict(output, "The metadata is DAMAGED: run dedupctl check");
   } else if (report.found_damage()) {
-    print_verdict(output, "The data is DAMAGED: write these ranges again from a backup");
+    print_verdict(output, kDataDamaged);
   } else {
     print_verdict(output, "No damage");
   }
+}
+
+void print_findings(const Output& output, const OnlineVerifyReport& report) {
+  const bool damaged = !report.ranges.empty();
+  if (output.json) {
+    return print_object(output,
+                        {{"damaged", damaged},
+                         {"read_blocks", report.read_blocks},
+                         {"bad_blocks", report.bad_blocks},
+                         {"lost_blocks", report.ranges.blocks(Trouble::kLost)}},
+                        report.ranges);
+  }
+  print_blocks(output, "Read", report.read_blocks);
+  print_blocks(output, "Bad", report.bad_blocks);
+  print_ranges(output, report.ranges);
+  print_verdict(output, damaged ? kDataDamaged : "No damage");
 }
 
 void print_findings(const Output& output, const ExportReport& report) {

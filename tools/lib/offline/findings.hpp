@@ -18,6 +18,7 @@ struct Output {
 
 void print_findings(const Output& output, const CheckReport& report);
 void print_findings(const Output& output, const VerifyReport& report);
+void print_findings(const Output& output, const OnlineVerifyReport& report);
 void print_findings(const Output& output, const ExportReport& report);
 void print_findings(const Output& output, const RepairReport& report, bool dry_run);
 void print_reverted(const Output& output, uint64_t blocks, bool dry_run);

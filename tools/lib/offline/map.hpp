@@ -49,8 +49,6 @@ struct MapExtent {
   PhysicalBlock physical;  // of data, which is contiguous
 };
 
-using Extent = MapExtent;
-
 // Visits all that does not read as zeros, in ascending order.
 void walk_extents(const Metadata& metadata, const std::function<void(const MapExtent&)>& visit);
 

@@ -23,6 +23,13 @@ struct VerifyReport {
   bool found_damage() const { return damaged_tables != 0 || !ranges.empty(); }
 };
 
+// What a scrub of a running volume finds.
+struct OnlineVerifyReport {
+  uint64_t read_blocks = 0;
+  uint64_t bad_blocks = 0;  // each counted once, however many share it
+  RangeList ranges;
+};
+
 VerifyReport verify_volume(const Volume& volume, const OfflineOptions& options = {});
 
 }  // namespace dedup

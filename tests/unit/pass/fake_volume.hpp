@@ -1,0 +1,190 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Answers the module's messages from a table, so that the pass's decisions can be tested with any
+// history and any clock. The guest tests run the pass against the module.
+#pragma once
+
+#include <fmt/core.h>
+
+#include <map>
+#include <set>
+#include <sstream>
+
+#include "pass/primitives.hpp"
+
+namespace dedup::pass {
+
+class FakeVolume {
+ public:
+  static constexpr uint64_t kBlocks = 8 * kRegionBlocks;
+  // Contents that differ by this have one fingerprint.
+  static constexpr uint64_t kTwin = 1ULL << 32;
+
+  // Content 0 discards. Like the module, it overwrites in place what is not shared, and reuses
+  // freed blocks.
+  void write(uint64_t logical, uint64_t content) {
+    touch(logical);
+    Heat& heat = heat_[logical / kRegionBlocks];
+    ++heat.writes;
+    heat.seconds_since_write = now;
+    const auto old = map_.find(logical);
+    if (content != 0 && old != map_.end()) {
+      if (store_[old->second].references == 1) {
+        store_[old->second].content = content;
+        return;
+      }
+      ++copied_on_write;
+    }
+    link(logical, content != 0 ? allocate(content, 1) : 0);
+  }
+
+  void write_run(uint64_t logical, uint64_t first_content, uint64_t blocks) {
+    for (uint64_t i = 0; i < blocks; ++i) write(logical + i, first_content + i);
+  }
+
+  void read(uint64_t region, uint64_t sequential, uint64_t random) {
+    heat_[region].sequential_reads += sequential;
+    heat_[region].random_reads += random;
+  }
+
+  void crash() { ++history_; }
+  uint64_t used() const { return store_.size(); }
+
+  uint64_t distinct() const {
+    std::set<uint64_t> contents;
+    for (const auto& entry : store_) contents.insert(entry.second.content);
+    return contents.size();
+  }
+
+  uint64_t seeks(uint64_t first, uint64_t blocks) const {
+    uint64_t count = 0;
+    for (uint64_t at = first + 1; at < first + blocks; ++at)
+      count += map_.at(at) != map_.at(at - 1) + 1;
+    return count;
+  }
+
+  Primitives primitives() {
+    return {"v", [this](const std::string& message) { return answer(message); }};
+  }
+
+  Seconds now = 1000 * kDay;
+  std::string profile = "hdd";
+  uint64_t total = 100000;
+  std::set<uint64_t> busy;
+  std::set<uint64_t> bad;
+  uint64_t copied_on_write = 0;
+  std::function<void(const std::string&)> before_message = [](const std::string&) {};
+
+ private:
+  struct Stored {
+    uint64_t content = 0;
+    uint64_t references = 0;
+  };
+
+  void touch(uint64_t logical) { changed_[logical / kRegionBlocks] = generation_; }
+
+  uint64_t allocate(uint64_t content, uint64_t from) {
+    while (store_.contains(from)) ++from;
+    store_[from].content = content;
+    return from;
+  }
+
+  void link(uint64_t logical, uint64_t physical) {
+    if (physical != 0) ++store_[physical].references;
+    const uint64_t old = std::exchange(map_[logical], physical);
+    if (old != 0 && --store_[old].references == 0) store_.erase(old);
+    if (physical == 0) map_.erase(logical);
+  }
+
+  char share(uint64_t logical, uint64_t physical) {
+    if (!map_.contains(logical)) return 'u';
+    if (busy.contains(logical)) return 'b';
+    if (map_[logical] == physical) return 'k';
+    if (!store_.contains(physical) || store_[physical].content != store_[map_[logical]].content)
+      return 'd';
+    link(logical, physical);
+    return 's';
+  }
+
+  std::string walk(const std::string& verb, uint64_t first, uint64_t count) {
+    const uint64_t end = first + std::min<uint64_t>(count, DD_STEP_BLOCKS);
+    std::string reply;
+    for (auto at = map_.lower_bound(first); at != map_.end() && at->first < end; ++at) {
+      const auto [logical, physical] = *at;
+      const Stored stored = store_[physical];
+      if (verb == "map") {
+        reply += fmt::format("{} {} 1 {}\n", logical, physical, stored.references);
+      } else if (verb == "fingerprints") {
+        reply += fmt::format("{} {} {} {:x}\n", logical, physical, stored.references,
+                             stored.content % kTwin);
+      } else if (verb == "move") {
+        touch(logical);
+        link(logical, allocate(stored.content, store_.rbegin()->first));
+      } else if (bad.contains(physical)) {
+        reply += fmt::format("{} {} differs\n", logical, physical);
+      }
+    }
+    return reply + fmt::format("next {}\n", end);
+  }
+
+  std::string changes(uint64_t history, uint64_t since) const {
+    std::string reply;
+    for (const auto& [region, generation] : changed_) {
+      if (history == history_ && generation < since) continue;
+      reply += fmt::format("{} {}\n", region * kRegionBlocks, kRegionBlocks);
+    }
+    return reply + fmt::format("next {}\n", kBlocks);
+  }
+
+  std::string drain() {
+    std::string reply;
+    for (const auto& [region, heat] : std::exchange(heat_, {})) {
+      reply += fmt::format("{} {} {} {} {}\n", region, heat.sequential_reads, heat.random_reads,
+                           heat.writes, now - heat.seconds_since_write);
+    }
+    return reply + "next 0\n";
+  }
+
+  std::string answer(const std::string& message) {
+    std::istringstream words(message);
+    std::string verb;
+    words >> verb;
+    before_message(verb);
+    std::vector<uint64_t> numbers;
+    for (uint64_t number = 0; words >> number;) numbers.push_back(number);
+    if (verb == "uuid") return "0123-abcd\n";
+    if (verb == "commit") return "";
+    if (verb == "cursor") return fmt::format("{} {}\n", history_, ++generation_);
+    if (verb == "changed") return changes(numbers.at(0), numbers.at(1));
+    if (verb == "heat") return drain();
+    if (verb == "stats") {
+      return fmt::format(
+          "logical_blocks {}\ndata_blocks_used {}\ndata_blocks_total {}\nlow_space {}\n", kBlocks,
+          used(), total, used() * 10 > total * 9);
+    }
+    if (verb == "get") {
+      return "settle_seconds - - 300\nhot_reads - - 512\nsequential_percent - - 50\n"
+             "low_water_percent - - 10\nprofile auto - " +
+             profile + "\n";
+    }
+    if (verb != "share") return walk(verb, numbers.at(0), numbers.at(1));
+    std::string reply;
+    uint64_t blocks = 0;
+    for (size_t run = 0; run < numbers.size(); run += 3, reply += '\n') {
+      for (uint64_t i = 0; i < numbers.at(run + 2); ++i, ++blocks) {
+        reply += share(numbers[run] + i, numbers[run + 1] + i);
+      }
+    }
+    if (blocks > DD_STEP_BLOCKS || numbers.size() / 3 > DD_SHARE_RUNS)
+      throw SystemError(EINVAL, message);
+    return reply;
+  }
+
+  std::map<uint64_t, uint64_t> map_;
+  std::map<uint64_t, Stored> store_;
+  std::map<uint64_t, uint64_t> changed_;
+  std::map<uint64_t, Heat> heat_;  // with the time of the last write in place of its age
+  uint64_t history_ = 1;
+  uint64_t generation_ = 1;
+};
+
+}  // namespace dedup::pass

@@ -1,0 +1,287 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "pass/pass.hpp"
+
+#include <gmock/gmock.h>
+
+#include <fstream>
+#include <random>
+
+#include "fake_volume.hpp"
+#include "pass/scrub.hpp"
+
+namespace dedup::pass {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr uint64_t R = kRegionBlocks;
+constexpr Seconds kSettled = 301;
+
+class PassTest : public testing::Test, Supervisor {
+ protected:
+  PassTest() { make_private_directory(directory); }
+  ~PassTest() override { fs::remove_all(root); }
+
+  PassReport run(Mode mode = Mode::kAsked) {
+    return run_pass(volume.primitives(), directory, memory, config, mode, *this);
+  }
+
+  PassReport run_after(Seconds seconds) {
+    volume.now += seconds;
+    return run();
+  }
+
+  // Region 1 gets every eighth block of region 0.
+  void write_scattered_duplicates() {
+    volume.write_run(0, 1000, R);
+    for (uint64_t i = 0; i < R; ++i) volume.write(R + i, i % 8 == 3 ? 1000 + i : 2000 + i);
+  }
+
+  void fragment_and_heat_region_1() {
+    write_scattered_duplicates();
+    run_after(kSettled);
+    ASSERT_EQ(volume.seeks(R, R), 2 * R / 8);
+    volume.read(1, 600, 0);
+  }
+
+  uint64_t copies_under_hotspot_load() {
+    volume.write_run(0, 1000, 100);
+    for (uint64_t round = 0; round < 20; ++round) {
+      for (uint64_t i = 0; i < 50; ++i) volume.write(R + i, 1000 + (i + round) % 100);
+      run_after(kSettled);
+    }
+    return volume.copied_on_write;
+  }
+
+  void do_something(std::mt19937_64& random);
+  void damage_state(std::mt19937_64& random);
+
+  const fs::path root = fs::temp_directory_path() / fmt::format("dedup-pass-test-{}", getpid());
+  const fs::path directory = root / "state";
+  const IndexMemory memory{32 << 20};
+  FakeVolume volume;
+  Config config;
+  bool idle = true;
+  int64_t steps_allowed = -1;
+
+ private:
+  void step(Activity, uint64_t, uint64_t) override {
+    if (steps_allowed-- == 0) throw Interrupted("enough");
+  }
+  bool is_idle() override { return idle; }
+  void note(const std::string&) override {}
+  Seconds now() override { return volume.now; }
+};
+
+TEST_F(PassTest, LeavesWrittenDataUntilItHasSettled) {
+  write_scattered_duplicates();
+  const PassReport early = run_after(299);
+  EXPECT_EQ(early.examined_blocks, 0);
+  EXPECT_EQ(early.left.unsettled_regions, 2);
+  const PassReport late = run_after(1);
+  EXPECT_EQ(late.shared_blocks, R / 8);
+  EXPECT_TRUE(late.left.empty());
+}
+
+TEST_F(PassTest, ReadsOnlyWhatChanged) {
+  volume.write_run(0, 1000, 3 * R);
+  EXPECT_EQ(run(Mode::kAll).examined_blocks, 3 * R);
+  EXPECT_EQ(run(Mode::kAll).examined_blocks, 0);
+  volume.write(5 * R, 1000);
+  const PassReport report = run(Mode::kAll);
+  EXPECT_EQ(report.examined_blocks, 1);
+  EXPECT_EQ(report.shared_blocks, 1);
+}
+
+TEST_F(PassTest, SharesOnlyWholeRunsOfHotSequentialDataUntilItCools) {
+  volume.write_run(0, 1000, R);
+  run_after(kSettled);
+  for (uint64_t i = 0; i < R; ++i) volume.write(R + i, i < 100 ? 1007 + i : 2000 + i);
+  volume.read(1, 600, 0);
+  const PassReport hot = run_after(kSettled);
+  EXPECT_EQ(hot.shared_blocks, kRunBlocks);
+  EXPECT_EQ(hot.left.declined_blocks, 100 - kRunBlocks);
+  EXPECT_EQ(run_after(60).examined_blocks, 0);
+  EXPECT_EQ(run_after(kHalfLife).shared_blocks, 100 - kRunBlocks);
+}
+
+TEST_F(PassTest, ColdDataSharesTheBlocksOfHotSequentialDataAndNotTheReverse) {
+  write_scattered_duplicates();
+  volume.read(1, 600, 0);
+  EXPECT_EQ(run_after(kSettled).shared_blocks, R / 8);
+  EXPECT_EQ(volume.seeks(R, R), 0);
+}
+
+TEST_F(PassTest, AHotCopySharesAHotOriginalThatKeptItsDuplicates) {
+  volume.write_run(0, 1000, R);
+  run_after(kSettled);
+  for (uint64_t i = 0; i < 2 * R; ++i) volume.write(R + i, i % R + (i % 8 == 3 ? 1000 : 2000));
+  for (const uint64_t region : {1, 2}) volume.read(region, 600, 0);
+  EXPECT_EQ(run_after(kSettled).shared_blocks, R);
+  EXPECT_EQ(volume.seeks(2 * R, R), 0);
+}
+
+TEST_F(PassTest, SharesHotDataBlockByBlockOnFlash) {
+  volume.profile = "flash";
+  write_scattered_duplicates();
+  for (const uint64_t region : {0, 1}) volume.read(region, 600, 0);
+  EXPECT_EQ(run_after(kSettled).shared_blocks, R / 8);
+}
+
+TEST_F(PassTest, LowSpaceOverridesTheRanks) {
+  write_scattered_duplicates();
+  volume.total = volume.used();
+  EXPECT_EQ(run().shared_blocks, R / 8);
+}
+
+TEST_F(PassTest, RemembersBusyBlocks) {
+  write_scattered_duplicates();
+  volume.busy = {R + 3};
+  EXPECT_EQ(run(Mode::kAll).left.busy_blocks, 1);
+  volume.busy.clear();
+  EXPECT_EQ(run(Mode::kAll).shared_blocks, 1);
+}
+
+TEST_F(PassTest, KeepsACanonicalThatWasRefusedOnlyBecauseOfAWrite) {
+  volume.write(0, 7);
+  run(Mode::kAll);
+  volume.write(R, 7);
+  volume.before_message = [&](const std::string& verb) {
+    if (verb == "share") volume.write(R, 8);
+  };
+  run(Mode::kAll);
+  volume.before_message = [](const std::string&) {};
+  volume.write(R, 7);
+  EXPECT_EQ(run(Mode::kAll).used_after, 1);
+}
+
+TEST_F(PassTest, LeavesHotspotsUntilTheyRest) {
+  EXPECT_EQ(copies_under_hotspot_load(), 50);
+  EXPECT_EQ(run().left.resting_blocks, 50);
+  EXPECT_EQ(run_after(kDay).shared_blocks, 50);
+}
+
+TEST_F(PassTest, SharesHotspotsIfToldTo) {
+  config.hotspot_avoidance = false;
+  EXPECT_EQ(copies_under_hotspot_load(), 19 * 50);
+}
+
+TEST_F(PassTest, DefragmentsOnceAndDoesNotUndoIt) {
+  fragment_and_heat_region_1();
+  EXPECT_EQ(run().moved_blocks, R);
+  EXPECT_EQ(volume.seeks(R, R), 0);
+  for (int day = 1; day < 7; ++day) {
+    const PassReport report = run_after(kDay);
+    EXPECT_EQ(report.shared_blocks + report.moved_blocks, 0) << "on day " << day;
+  }
+  EXPECT_EQ(run_after(kDay).shared_blocks, R / 8);
+}
+
+TEST_F(PassTest, DoesNotMoveAgainWhatLowSpaceHasShared) {
+  fragment_and_heat_region_1();
+  run();
+  const uint64_t total = std::exchange(volume.total, volume.used());
+  EXPECT_EQ(run().shared_blocks, R / 8);
+  volume.total = total;
+  EXPECT_EQ(run().moved_blocks, 0);
+}
+
+TEST_F(PassTest, DefragmentsOnlyWhenIdleAndWithRoom) {
+  fragment_and_heat_region_1();
+  EXPECT_EQ(run(Mode::kAll).moved_blocks, 0);
+  idle = false;
+  EXPECT_EQ(run().moved_blocks, 0);
+  idle = true;
+  volume.total = 1400;
+  config.defragment_percent = 50;
+  EXPECT_TRUE(run().no_room_to_move);
+  volume.total = 4000;
+  config.defragment_percent = 1;
+  EXPECT_EQ(run().moved_blocks, DD_STEP_BLOCKS);
+}
+
+TEST_F(PassTest, AScrubNamesSharersThatItHadPassedBeforeTheBlockWentBad) {
+  for (const uint64_t logical : {0UL, 1UL, 3 * R}) volume.write(logical, 7);
+  run(Mode::kAll);
+  const Primitives primitives = volume.primitives();
+  Scrub scrub(primitives, LogicalBlock(0));
+  scrub.step();
+  volume.bad = {1};
+  while (!scrub.is_done()) scrub.step();
+  EXPECT_EQ(scrub.bad_blocks(), 1);
+  RangeList list;
+  scrub.name_ranges(list, [] {});
+  std::vector<Range> ranges;
+  list.for_each([&](const Range& range) { ranges.push_back(range); });
+  EXPECT_THAT(ranges, testing::ElementsAre(Range{LogicalBlock(0), 2, Trouble::kMismatch},
+                                           Range{LogicalBlock(3 * R), 1, Trouble::kMismatch}));
+}
+
+// Deletes, cuts, garbles, or puts back an older copy of one part of the state.
+void PassTest::damage_state(std::mt19937_64& random) {
+  const char* name = std::array{"index", "regions", "summary"}[random() % 3];
+  const fs::path part = directory / name;
+  const fs::path copy = root / name;
+  if (!fs::exists(part)) return;
+  const uint64_t kind = random() % 4;
+  if (kind <= 1) {
+    if (kind == 1 && !fs::exists(copy)) return fs::copy(part, copy);
+    fs::remove_all(part);
+    if (kind == 1) fs::rename(copy, part);
+    return;
+  }
+  std::vector<fs::path> files{part};
+  if (fs::is_directory(part)) files.assign(fs::directory_iterator(part), {});
+  std::ranges::sort(files);
+  const fs::path file = files[random() % files.size()];
+  const uint64_t place = random() % (fs::file_size(file) + 1);
+  if (kind == 2) return fs::resize_file(file, place);
+  std::fstream(file).seekp(static_cast<std::streamoff>(place)) << "garbage";
+}
+
+void PassTest::do_something(std::mt19937_64& random) {
+  // Few places and contents, so that canonicals die, come back and collide.
+  const auto write = [&] {
+    const uint64_t logical = random() % 8 * R + random() % 2 * kRunBlocks;
+    const uint64_t content = 1 + random() % 3 * 32 + (random() % 8 == 0 ? FakeVolume::kTwin : 0);
+    const uint64_t blocks = random() % 2 == 0 ? kRunBlocks : 1 + random() % 8;
+    const bool discard = random() % 5 == 0;
+    for (uint64_t i = 0; i < blocks; ++i) volume.write(logical + i, discard ? 0 : content + i);
+  };
+  const uint64_t draw = random() % 20;
+  if (draw < 9) return write();
+  if (draw < 11) return volume.read(random() % 8, 600, random() % 900);
+  if (draw == 11) return random() % 4 == 0 ? volume.crash() : damage_state(random);
+  volume.now += std::array{1U, kSettled, kSettled, kDay}[random() % 4];
+  steps_allowed = random() % 3 == 0 ? static_cast<int64_t>(random() % 10) : -1;
+  volume.busy = {random() % 8 * R};
+  volume.before_message = [&](const std::string& verb) {
+    if (verb == "share" && random() % 6 == 0) write();
+  };
+  try {
+    run(std::array{Mode::kRoutine, Mode::kAsked, Mode::kAll}[random() % 3]);
+  } catch (const Interrupted&) {
+    EXPECT_EQ(steps_allowed, -1);
+  }
+  steps_allowed = -1;
+  volume.busy.clear();
+  volume.before_message = [](const std::string&) {};
+}
+
+TEST_F(PassTest, IsExactAfterAnyHistory) {
+  const char* rounds = std::getenv("PASS_TEST_SEEDS");
+  for (int seed = 1; seed <= (rounds != nullptr ? std::stoi(rounds) : 8); ++seed) {
+    std::mt19937_64 random(seed);
+    volume = {};
+    fs::remove_all(root);
+    make_private_directory(directory);
+    for (int round = 0; round < 4; ++round) {
+      for (int i = 0; i < 30; ++i) do_something(random);
+      ASSERT_TRUE(run(Mode::kAll).left.empty()) << "seed " << seed;
+      ASSERT_EQ(volume.used(), volume.distinct()) << "seed " << seed;
+    }
+  }
+}
+
+}  // namespace
+}  // namespace dedup::pass

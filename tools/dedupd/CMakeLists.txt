@@ -1,0 +1,6 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+add_executable(dedupd main.cpp optimize.cpp worker.cpp)
+target_link_libraries(dedupd PRIVATE dedup_pass CLI11::CLI11)
+# Nothing here is hot, and CLI11 is slow to optimise.
+target_compile_options(dedupd PRIVATE -O1)
+install(TARGETS dedupd RUNTIME DESTINATION ${CMAKE_INSTALL_SBINDIR})

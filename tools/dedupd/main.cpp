@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// dedupd: the background pass and the scrub, for every running volume.
+#include <fmt/core.h>
+#include <malloc.h>
+
+#include <CLI/App.hpp>
+#include <CLI/Config.hpp>
+#include <CLI/Formatter.hpp>
+#include <csignal>
+
+#include "optimize.hpp"
+#include "running.hpp"
+#include "text.hpp"
+#include "worker.hpp"
+
+namespace dedup::pass {
+namespace {
+
+using Path = std::optional<std::string>;
+
+class Daemon {
+ public:
+  Daemon(Path path, const Config& config) : path_(std::move(path)), commons_(config) {}
+
+  void run() {
+    // Before any thread starts, so that only sigtimedwait() gets them.
+    sigset_t signals;
+    sigemptyset(&signals);
+    for (const int signal : {SIGTERM, SIGINT, SIGHUP}) sigaddset(&signals, signal);
+    pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+    std::signal(SIGPIPE, SIG_IGN);
+
+    // Fails at once without the right to use the device mapper.
+    mapper::names();
+    Lock lock(state_root());
+    if (!lock.try_take(Lock::kOwner)) {
+      throw Error(state_root().string() + ": Another dedupd keeps its state here: stop that first");
+    }
+    log("Started, with its state in " + state_root().string());
+    while (true) {
+      follow_volumes();
+      const timespec patience{2, 0};
+      const int signal = sigtimedwait(&signals, nullptr, &patience);
+      if (signal == SIGTERM || signal == SIGINT) break;
+      if (signal == SIGHUP) reload();
+    }
+    for (auto& [name, worker] : workers_) worker.request_stop();
+    workers_.clear();
+    log("Stopped");
+  }
+
+ private:
+  void follow_volumes() {
+    std::set<std::string> names;
+    try {
+      for (const RunningVolume& volume : RunningVolume::all()) names.insert(volume.name());
+    } catch (const Error& error) {
+      return log(error.what());
+    }
+    std::erase_if(workers_, [&](const auto& entry) {
+      if (entry.second.has_stopped()) log(entry.first + ": No longer serving it");
+      return entry.second.has_stopped();
+    });
+    for (auto& [name, worker] : workers_) {
+      if (!names.contains(name)) worker.request_stop();
+    }
+    for (const std::string& name : names) workers_.try_emplace(name, name, commons_);
+  }
+
+  void reload() {
+    try {
+      const Config config = load_config(path_);
+      const bool resized = config.memory != commons_.config().memory;
+      commons_.set_config(config);
+      log(resized ? "Reloaded; the new memory limit needs a restart" : "Reloaded");
+    } catch (const Error& error) {
+      log(fmt::format("{}. The earlier configuration stays in force", error.what()));
+    }
+  }
+
+  Path path_;
+  Commons commons_;
+  std::map<std::string, Worker> workers_;
+};
+
+int run(int argc, char** argv, const char*& program) {
+  CLI::App app(
+      "Shares the duplicates that dm-dedup volumes did not remove inline, defragments and "
+      "scrubs.",
+      "dedupd");
+  app.set_version_flag("--version", fmt::format("dedupd {}.{}.{}", DD_VERSION_MAJOR,
+                                                DD_VERSION_MINOR, DD_VERSION_PATCH));
+  Path path;
+  OptimizeRequest request;
+  app.add_option_function<std::string>(
+         "--config", [&](const std::string& given) { path = given; },
+         fmt::format("By default {}, if it exists", kDefaultConfigPath))
+      ->type_name("FILE");
+  bool check = false;
+  app.add_flag("--check", check, "Print the configuration in force, and exit");
+  // dedupctl's way in, which its own help describes.
+  CLI::App* once = app.add_subcommand("optimize")->group("");
+  once->add_option("NAME", request.name)->required();
+  once->add_flag("--all", request.all);
+  once->add_flag("--json", request.json);
+  app.footer(
+      "It stays in the foreground and logs to standard error. SIGHUP reloads the "
+      "configuration,\nwhose defaults are:\n\n" +
+      config_text({}));
+  try {
+    app.parse(argc, argv);
+  } catch (const CLI::Success& success) {
+    return app.exit(success);
+  } catch (const CLI::ParseError& error) {
+    throw UsageError(fmt::format("{}: see dedupd --help", error.what()));
+  }
+
+  if (once->parsed()) program = "dedupctl";
+  const Config config = load_config(path);
+  if (check) {
+    fmt::print("{}", config_text(config));
+  } else if (once->parsed()) {
+    optimize(request, config);
+  } else {
+    Daemon(path, config).run();
+  }
+  if (fflush(stdout) != 0) throw Error("Cannot write to standard output");
+  return 0;
+}
+
+}  // namespace
+}  // namespace dedup::pass
+
+int main(int argc, char** argv) {
+  // With an arena for each thread, freed memory would add up beyond the limit.
+  mallopt(M_ARENA_MAX, 2);
+  const char* program = "dedupd";
+  try {
+    return dedup::pass::run(argc, argv, program);
+  } catch (const std::exception& error) {
+    fmt::print(stderr, "{}: {}\n", program, dedup::printable(error.what()));
+    return dynamic_cast<const dedup::UsageError*>(&error) != nullptr ? 2 : 1;
+  }
+}

@@ -1,0 +1,220 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "worker.hpp"
+
+#include <fmt/core.h>
+
+#include <ctime>
+
+#include "pass/scrub.hpp"
+#include "text.hpp"
+
+namespace dedup::pass {
+namespace {
+
+using namespace std::chrono_literals;
+
+// The kernel's table of heat is bounded, so it is drained more often than passes run.
+constexpr auto kHeatInterval = 5s;
+constexpr auto kPollInterval = 500ms;
+// Steps shorter than this are paced together, or the pacing would cost more than they do.
+constexpr auto kShortestStep = 5ms;
+constexpr auto kScrubSlice = 10s;
+constexpr uint64_t kMostLoggedRanges = 100;
+
+unsigned local_minute() {
+  const std::time_t now = std::time(nullptr);
+  std::tm local{};
+  localtime_r(&now, &local);
+  return local.tm_hour * 60 + local.tm_min;
+}
+
+void log_ranges(const std::string& name, const RangeList& ranges) {
+  uint64_t count = 0;
+  ranges.for_each([&](const Range& range) {
+    if (++count > kMostLoggedRanges) return;
+    log(fmt::format("{}: DAMAGE ({}): {} bytes at {}", name, trouble_name(range.trouble),
+                    range.length * kBlockSize, range.first.byte_offset()));
+  });
+  if (count == 0) return;
+  log(fmt::format(
+      "{0}: Write the damaged ranges again from a backup: dedupctl verify {0} lists all", name));
+}
+
+}  // namespace
+
+void log(const std::string& message) {
+  // A log that cannot be written is no reason to stop.
+  std::fputs(("dedupd: " + printable(message) + "\n").c_str(), stderr);
+}
+
+Config Commons::config() const {
+  const std::lock_guard lock(mutex_);
+  return config_;
+}
+
+void Commons::set_config(const Config& config) {
+  const std::lock_guard lock(mutex_);
+  config_ = config;
+}
+
+Worker::Worker(std::string name, Commons& commons)
+    : name_(std::move(name)), commons_(commons), thread_([this](std::stop_token stop) {
+        stop_ = std::move(stop);
+        serve();
+        stopped_ = true;
+      }) {}
+
+void Worker::serve() {
+  log(name_ + ": Serving it");
+  while (!stop_.stop_requested()) {
+    config_ = commons_.config();
+    scrub_unfinished_ = false;
+    try {
+      take_turn();
+      last_complaint_.clear();
+    } catch (const std::exception& error) {
+      if (!stop_.stop_requested()) log_once(error.what());
+    }
+    turn_ = nullptr;
+    if (scrub_unfinished_) continue;
+    sleep_until(Clock::now() +
+                std::min(kHeatInterval, std::chrono::seconds(config_.interval_seconds)));
+  }
+}
+
+void Worker::take_turn() {
+  const Primitives volume(name_);
+  const std::filesystem::path directory = state_root() / volume.uuid();
+  if (!meter_) {
+    // Learn whether the foreground is busy before disturbing it.
+    meter_.emplace(volume.statistics(), Clock::now());
+    sleep_until(Clock::now() + kPollInterval);
+  }
+  Turn turn{volume, directory, Lock(directory)};
+  if (turn.lock.is_taken_by_another(Lock::kWaiter) || !turn.lock.try_take(Lock::kOwner)) return;
+  turn_ = &turn;
+  work(turn);
+}
+
+void Worker::work(Turn& turn) {
+  RegionTable regions(turn.directory, true);
+  collect_heat(turn.volume, regions, now());
+  check_permission();
+  const Statistics statistics = turn.volume.statistics();
+  if (statistics.flag(DD_STAT_RECOUNT_PENDING)) throw Interrupted(name_ + ": Awaiting the recount");
+  sample();
+  // That was somebody else's work.
+  if (meter_) meter_->take_bytes();
+  working_since_ = Clock::now();
+
+  const std::string mode = statistics.mode();
+  if (mode == dd_mode_names[DD_MODE_FAIL])
+    throw Interrupted(name_ + ": All its I/O fails: see dmesg");
+  const bool writable = mode != dd_mode_names[DD_MODE_RO];
+  if (writable && Clock::now() >= next_pass_) share(turn);
+  scrub(turn);
+  if (!writable) throw Interrupted(name_ + ": It is read-only, so it is only scrubbed");
+}
+
+void Worker::share(const Turn& turn) {
+  const Config config = config_;
+  const PassReport report =
+      run_pass(turn.volume, turn.directory, commons_.memory, config, Mode::kRoutine, *this);
+  next_pass_ = Clock::now() + std::chrono::seconds(config.interval_seconds);
+  if (report.shared_blocks + report.moved_blocks == 0) return;
+  log(fmt::format("{}: Examined {}, shared {}, defragmented {}", name_,
+                  blocks_text(report.examined_blocks), blocks_text(report.shared_blocks),
+                  blocks_text(report.moved_blocks)));
+}
+
+// One slice, so that passes go on between them.
+void Worker::scrub(const Turn& turn) {
+  Summary summary = load_summary(turn.directory);
+  if (summary.scrub_counts_from == 0 || summary.scrub_counts_from > now()) {
+    summary.scrub_counts_from = now();
+    save_summary(turn.directory, summary);
+  }
+  if (config_.scrub_days == 0 || now() < summary.scrub_counts_from + config_.scrub_days * kDay)
+    return;
+
+  Scrub scrub(turn.volume, LogicalBlock(summary.scrub_position));
+  summary.activity = Activity::kScrubbing;
+  summary.progress_percent = summary.scrub_position * 100 / turn.volume.whole().blocks;
+  save_summary(turn.directory, summary);
+  const auto breathe = [&] { step(Activity::kScrubbing, 0, 0); };
+  for (const auto end = Clock::now() + kScrubSlice;
+       !scrub.is_done() && !scrub.is_full() && Clock::now() < end;) {
+    scrub.step();
+    breathe();
+  }
+  summary.scrub_bad_blocks += scrub.bad_blocks();
+  if (scrub.bad_blocks() != 0 || scrub.is_done()) {
+    RangeList ranges;
+    scrub.name_ranges(ranges, breathe);
+    log_ranges(name_, ranges);
+  }
+  summary.activity = Activity::kIdle;
+  summary.scrub_position = scrub.is_done() ? 0 : scrub.position().value();
+  if (scrub.is_done()) {
+    summary.last_scrub_at = summary.scrub_counts_from = now();
+    summary.last_scrub_bad_blocks = std::exchange(summary.scrub_bad_blocks, 0);
+    log(fmt::format("{}: Scrubbed: {} bad blocks", name_, summary.last_scrub_bad_blocks));
+  }
+  save_summary(turn.directory, summary);
+  scrub_unfinished_ = !scrub.is_done();
+}
+
+void Worker::check_permission() {
+  config_ = commons_.config();
+  const char* reason = nullptr;
+  if (stop_.stop_requested()) {
+    reason = "Stopping";
+  } else if (config_.paused || is_paused(turn_->directory)) {
+    reason = "Paused";
+  } else if (!config_.hours.contain(local_minute())) {
+    reason = "Waiting for the hours of work";
+  } else if (turn_->lock.is_taken_by_another(Lock::kWaiter)) {
+    reason = "Giving way to dedupctl optimize";
+  }
+  if (reason != nullptr) throw Interrupted(name_ + ": " + reason);
+}
+
+void Worker::sample() {
+  if (meter_) meter_->sample(turn_->volume.statistics(), Clock::now(), config_.idle_iops);
+}
+
+void Worker::step(Activity activity, uint64_t, uint64_t) {
+  const Clock::time_point ended = Clock::now();
+  if (ended - working_since_ < kShortestStep || !meter_) return;
+  check_permission();
+  sample();
+  const uint64_t bytes = meter_->take_bytes();
+  const Clock::time_point paid =
+      activity == Activity::kScrubbing
+          ? commons_.scrub_rate.charge(bytes, config_.scrub_rate, working_since_)
+          : commons_.pass_rate.charge(bytes, config_.rate, working_since_);
+  const auto work = std::chrono::duration_cast<Duration>(Clock::now() - working_since_);
+  const Clock::time_point backed_off = ended + back_off(work, config_.busy_percent);
+  while (true) {
+    const Clock::time_point until = is_idle() ? paid : std::max(paid, backed_off);
+    const Clock::time_point poll = Clock::now() + kPollInterval;
+    sleep_until(std::min(until, poll));
+    if (until <= poll) break;
+    check_permission();
+    sample();
+  }
+  working_since_ = Clock::now();
+}
+
+void Worker::sleep_until(Clock::time_point time) {
+  if (time <= Clock::now()) return;
+  std::mutex mutex;
+  std::unique_lock lock(mutex);
+  std::condition_variable_any().wait_until(lock, stop_, time, [] { return false; });
+}
+
+void Worker::log_once(const std::string& message) {
+  if (std::exchange(last_complaint_, message) != message) log(message);
+}
+
+}  // namespace dedup::pass

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "index.hpp"
+
+#include <rocksdb/cache.h>
+#include <rocksdb/db.h>
+#include <rocksdb/filter_policy.h>
+#include <rocksdb/table.h>
+#include <rocksdb/write_buffer_manager.h>
+
+#include <cstring>
+
+namespace dedup::pass {
+namespace {
+
+constexpr const char* kCheckpointKey = "c";
+
+// Big-endian, so that keys sort as their numbers do.
+std::string key_of(char kind, uint64_t number) {
+  std::string key(1, kind);
+  for (int shift = 56; shift >= 0; shift -= 8) key += static_cast<char>(number >> shift);
+  return key;
+}
+
+template <typename T>
+rocksdb::Slice bytes_of(const T* values, size_t count) {
+  return {reinterpret_cast<const char*>(values), count * sizeof(T)};
+}
+
+void require(const rocksdb::Status& status, const std::string& path) {
+  if (status.ok()) return;
+  const std::string message = path + ": " + status.ToString();
+  if (status.IsNoSpace()) throw Error(message + ": make room, or set DEDUP_STATE_DIR");
+  throw IndexDamaged(message);
+}
+
+// Failures arrive as statuses, and RocksDB's own log would only grow.
+class Silence final : public rocksdb::Logger {
+ public:
+  using Logger::Logv;
+  void Logv(const char*, va_list) override {}
+};
+
+rocksdb::BlockBasedTableOptions table_options(const std::shared_ptr<rocksdb::Cache>& cache) {
+  rocksdb::BlockBasedTableOptions table;
+  table.block_cache = cache;
+  // Most fingerprints are new, and the filter answers for those without a read.
+  table.filter_policy.reset(rocksdb::NewBloomFilterPolicy(10));
+  // Otherwise filters and indexes would take memory in proportion to the volume.
+  table.cache_index_and_filter_blocks = true;
+  table.partition_filters = true;
+  table.index_type = rocksdb::BlockBasedTableOptions::kTwoLevelIndexSearch;
+  return table;
+}
+
+}  // namespace
+
+// The other half is for compactions, the allocator's slack and the program.
+IndexMemory::IndexMemory(uint64_t bytes)
+    : buffer_bytes_(bytes / 8),
+      cache_(rocksdb::NewLRUCache(bytes / 4, 2, false, 0.8)),
+      buffers_(std::make_shared<rocksdb::WriteBufferManager>(bytes / 4)) {}
+
+Index::Index(const std::filesystem::path& directory, const IndexMemory& memory)
+    : path_(directory / "index") {
+  rocksdb::Options options;
+  options.create_if_missing = true;
+  options.info_log = std::make_shared<Silence>();
+  options.stats_dump_period_sec = 0;
+  options.stats_persist_period_sec = 0;
+  options.max_open_files = 128;
+  options.max_file_opening_threads = 1;
+  options.allow_fallocate = false;
+  // By default, damage in the log's middle would drop the rest in silence.
+  options.wal_recovery_mode = rocksdb::WALRecoveryMode::kTolerateCorruptedTailRecords;
+  options.compression = rocksdb::kNoCompression;
+  options.level_compaction_dynamic_level_bytes = true;
+  options.write_buffer_size = memory.buffer_bytes_;
+  options.write_buffer_manager = memory.buffers_;
+  options.memtable_whole_key_filtering = true;
+  options.memtable_prefix_bloom_size_ratio = 0.03;
+  options.table_factory.reset(rocksdb::NewBlockBasedTableFactory(table_options(memory.cache_)));
+  rocksdb::DB* db = nullptr;
+  require(rocksdb::DB::Open(options, path_, &db), path_);
+  db_.reset(db);
+}
+
+Index::~Index() = default;
+
+void Index::erase(const std::filesystem::path& directory) {
+  std::error_code error;
+  std::filesystem::remove_all(directory / "index", error);
+  if (error) throw SystemError(error.value(), directory.string() + ": Cannot erase the index");
+}
+
+void Index::look_up(CandidateLists& lists) const {
+  std::vector<std::string> keys;
+  for (const auto& entry : lists) keys.push_back(key_of('f', entry.first));
+  const std::vector<rocksdb::Slice> slices(keys.begin(), keys.end());
+  std::vector<rocksdb::PinnableSlice> values(keys.size());
+  std::vector<rocksdb::Status> statuses(keys.size());
+  db_->MultiGet({}, db_->DefaultColumnFamily(), keys.size(), slices.data(), values.data(),
+                statuses.data(), true);
+  size_t i = 0;
+  for (auto& [fingerprint, candidates] : lists) {
+    if (!statuses[i].IsNotFound()) {
+      require(statuses[i], path_);
+      candidates.resize(std::min(values[i].size() / sizeof(PhysicalBlock), kMostCandidates));
+      std::copy_n(values[i].data(), candidates.size() * sizeof(PhysicalBlock),
+                  reinterpret_cast<char*>(candidates.data()));
+    }
+    ++i;
+  }
+}
+
+template <typename T>
+T Index::get(const std::string& key) const {
+  std::string bytes;
+  const rocksdb::Status status = db_->Get({}, key, &bytes);
+  if (!status.IsNotFound()) require(status, path_);
+  T value{};
+  if (bytes.size() == sizeof value) std::memcpy(&value, bytes.data(), sizeof value);
+  return value;
+}
+
+RegionHistory Index::history(uint64_t region) const {
+  return get<RegionHistory>(key_of('r', region));
+}
+
+void Index::update(const CandidateLists& lists, uint64_t region, const RegionHistory& history) {
+  rocksdb::WriteBatch batch;
+  for (const auto& [fingerprint, candidates] : lists) {
+    require(batch.Put(key_of('f', fingerprint), bytes_of(candidates.data(), candidates.size())),
+            path_);
+  }
+  require(batch.Put(key_of('r', region), bytes_of(&history, 1)), path_);
+  require(db_->Write({}, &batch), path_);
+}
+
+uint64_t Index::estimated_entries() const {
+  uint64_t entries = 0;
+  return db_->GetIntProperty(rocksdb::DB::Properties::kEstimateNumKeys, &entries) ? entries : 0;
+}
+
+uint64_t Index::checkpoint() const { return get<uint64_t>(kCheckpointKey); }
+
+void Index::set_checkpoint(uint64_t checkpoint) {
+  rocksdb::WriteOptions durable;
+  durable.sync = true;
+  require(db_->Put(durable, kCheckpointKey, bytes_of(&checkpoint, 1)), path_);
+}
+
+}  // namespace dedup::pass

@@ -1,0 +1,114 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// The module's messages for background work, as typed calls. protocol.h has their meaning.
+#pragma once
+
+#include <functional>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "error.hpp"
+#include "policy.hpp"
+
+namespace dedup::pass {
+
+// The work cannot go on now, and nothing is wrong. What it has done is kept.
+class Interrupted : public Error {
+ public:
+  using Error::Error;
+};
+
+struct Cursor {
+  uint64_t history = 0;
+  uint64_t generation = 0;
+
+  bool operator==(const Cursor&) const = default;
+};
+
+struct Span {
+  LogicalBlock first;
+  uint64_t blocks = 0;
+
+  LogicalBlock end() const { return first + blocks; }
+};
+
+struct Mapping {
+  LogicalBlock logical;
+  PhysicalBlock physical;
+  uint64_t references = 0;
+  uint64_t fingerprint = 0;
+};
+
+struct Offer {
+  LogicalBlock logical;
+  PhysicalBlock physical;
+};
+
+enum class Answer : char {
+  kShared = 's',
+  kKept = 'k',
+  kDiffers = 'd',
+  kUnmapped = 'u',
+  kBusy = 'b',
+};
+
+enum class Move { kDone, kNoRoom, kBadData };
+
+struct BadBlock {
+  LogicalBlock logical;
+  PhysicalBlock physical;
+  bool unreadable = false;
+};
+
+// Sends a message and returns the reply. A refusal throws a SystemError.
+using Transport = std::function<std::string(const std::string&)>;
+
+// Throws Interrupted if the volume is suspended, gone, or cannot be written when it must.
+class Primitives {
+ public:
+  // Learns the volume's UUID and size.
+  Primitives(std::string name, Transport transport);
+  // Of a running volume.
+  explicit Primitives(const std::string& name);
+
+  const std::string& name() const { return name_; }
+  const std::string& uuid() const { return uuid_; }
+  Span whole() const { return {LogicalBlock(0), blocks_}; }
+  // The part of a region that is inside the volume.
+  Span region(uint64_t number) const;
+  // Throws Interrupted if the name is now another volume's.
+  void check_identity() const;
+
+  Statistics statistics() const { return Statistics(send("stats")); }
+  Thresholds thresholds() const;
+  uint64_t low_water_percent() const;
+  void for_each_extent(Span span, const std::function<void(const Extent&)>& visit) const;
+
+  Cursor cursor() const;
+  void for_each_change(Cursor since, const std::function<void(Span)>& visit) const;
+  void drain_heat(const std::function<void(const Heat&)>& visit) const;
+  std::vector<Mapping> fingerprints(Span span) const;
+  // Takes any number, and answers each. A block that cannot be read counts as unmapped.
+  std::vector<Answer> share(std::span<const Offer> offers) const;
+  Move move(Span span) const;
+  // One bounded step. Returns where to go on.
+  LogicalBlock verify(Span span, std::vector<BadBlock>& bad) const;
+  void commit() const { send("commit"); }
+
+ private:
+  class Line;
+  using Visitor = std::function<void(Line&)>;
+
+  std::string send(const std::string& message) const;
+  bool share_step(const std::string& message, std::vector<Answer>& answers) const;
+  uint64_t page(const std::string& message, const Visitor& visit) const;
+  LogicalBlock step(const std::string& verb, Span span, const Visitor& visit) const;
+  void walk(const std::string& verb, Span span, const Visitor& visit) const;
+
+  std::string name_;
+  Transport transport_;
+  std::string uuid_;
+  uint64_t blocks_;
+};
+
+}  // namespace dedup::pass

@@ -1,0 +1,209 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "sharer.hpp"
+
+#include <algorithm>
+
+namespace dedup::pass {
+namespace {
+
+bool contains(const Candidates& candidates, PhysicalBlock block) {
+  return std::ranges::find(candidates, block) != candidates.end();
+}
+
+struct Item : Mapping {
+  Candidates* candidates;
+  Candidates refused;
+};
+
+class Sharer {
+ public:
+  Sharer(const Primitives& volume, const Index& index, Span span, Region& region,
+         const std::vector<Mapping>& mappings)
+      : volume_(volume), span_(span), region_(region) {
+    items_.reserve(mappings.size());
+    for (const Mapping& mapping : mappings) {
+      items_.push_back({mapping, &lists_[mapping.fingerprint], {}});
+    }
+    index.look_up(lists_);
+    stored_ = lists_;
+  }
+
+  void share_blocks() {
+    std::vector<Item*> open;
+    open.reserve(items_.size());
+    for (Item& item : items_) open.push_back(&item);
+    while (!open.empty()) open = offer_next_candidates(open);
+  }
+
+  void share_runs() {
+    for (std::span<Item> rest = items_; !rest.empty();) {
+      const uint64_t run = rest.front().logical.value() / kRunBlocks;
+      const auto end = std::ranges::find_if(
+          rest, [run](const Item& item) { return item.logical.value() / kRunBlocks != run; });
+      const std::span<Item> items(rest.begin(), end);
+      if (const auto copy = find_copy(items)) share_run(items, *copy);
+      for (const Item& item : items) enter_unshared(item);
+      previous_ = items.back().physical;
+      rest = rest.subspan(items.size());
+    }
+  }
+
+  uint64_t shared() const { return shared_; }
+
+  CandidateLists take_changes() {
+    std::erase_if(lists_, [&](const auto& entry) { return stored_[entry.first] == entry.second; });
+    return std::move(lists_);
+  }
+
+ private:
+  static void make_canonical(const Item& item, PhysicalBlock block) {
+    Candidates& candidates = *item.candidates;
+    std::erase(candidates, block);
+    candidates.insert(candidates.begin(), block);
+    if (candidates.size() > kMostCandidates) candidates.pop_back();
+  }
+
+  // Returns whether the block now points at what was offered.
+  bool accept(Item& item, PhysicalBlock offered, Answer answer) {
+    if (answer == Answer::kBusy) ++region_.busy;
+    if (answer == Answer::kShared) ++shared_;
+    if (answer != Answer::kShared && answer != Answer::kKept) return false;
+    if (item.references == 1) std::erase(*item.candidates, item.physical);
+    item.physical = offered;
+    return true;
+  }
+
+  // Returns the blocks that must try another.
+  std::vector<Item*> offer_next_candidates(const std::vector<Item*>& open) {
+    std::vector<Item*> asking;
+    std::vector<Offer> offers;
+    for (Item* item : open) {
+      const auto next = std::ranges::find_if(
+          *item->candidates, [&](PhysicalBlock block) { return !contains(item->refused, block); });
+      // The bound keeps many colliding contents from being compared with each other.
+      if (next == item->candidates->end() || *next == item->physical ||
+          item->refused.size() == 2 * kMostCandidates) {
+        make_canonical(*item, item->physical);
+        continue;
+      }
+      asking.push_back(item);
+      offers.push_back({item->logical, *next});
+    }
+    const std::vector<Answer> answers = volume_.share(offers);
+    std::vector<Item*> refused;
+    for (size_t i = 0; i < asking.size(); ++i) {
+      Item& item = *asking[i];
+      if (accept(item, offers[i].physical, answers[i])) make_canonical(item, item.physical);
+      if (answers[i] != Answer::kDiffers) continue;
+      item.refused.push_back(offers[i].physical);
+      refused.push_back(&item);
+    }
+    drop_rewritten(refused);
+    return refused;
+  }
+
+  // A refusal says nothing about the candidate if the block was written since it was listed.
+  void drop_rewritten(std::vector<Item*>& refused) {
+    if (refused.empty()) return;
+    const std::vector<Mapping> now = volume_.fingerprints(span_);
+    region_.busy += std::erase_if(refused, [&](const Item* item) {
+      const auto found = std::ranges::lower_bound(now, item->logical, {}, &Mapping::logical);
+      return found == now.end() || found->logical != item->logical ||
+             found->physical != item->physical || found->fingerprint != item->fingerprint;
+    });
+  }
+
+  // Where the whole run seems to be stored in sequence already, if it should go there.
+  std::optional<PhysicalBlock> find_copy(std::span<const Item> run) const {
+    // Leaving a canonical frees nothing, and two copies would chase each other.
+    const auto is_original = [](const Item& item) {
+      return item.candidates->empty() || item.candidates->front() == item.physical;
+    };
+    if (run.size() != kRunBlocks || std::ranges::any_of(run, is_original)) return std::nullopt;
+    Candidates starts = *run.front().candidates;
+    if (contains(starts, previous_ + 1)) starts.insert(starts.begin(), previous_ + 1);
+    const auto start = std::ranges::find_if(starts, [&](PhysicalBlock first) {
+      return std::ranges::all_of(run, [&](const Item& item) {
+        return contains(*item.candidates, first + (item.logical - run.front().logical));
+      });
+    });
+    if (start == starts.end() || *start == run.front().physical) return std::nullopt;
+    return *start;
+  }
+
+  void share_run(std::span<Item> run, PhysicalBlock copy) {
+    std::vector<Offer> offers;
+    for (const Item& item : run) offers.push_back({item.logical, copy + offers.size()});
+    const std::vector<Answer> answers = volume_.share(offers);
+    std::vector<Item*> refused;
+    for (size_t i = 0; i < run.size(); ++i) {
+      accept(run[i], offers[i].physical, answers[i]);
+      if (answers[i] == Answer::kDiffers) refused.push_back(&run[i]);
+    }
+    drop_rewritten(refused);
+    for (const Item* item : refused) {
+      std::erase(*item->candidates, copy + (item->logical - run.front().logical));
+    }
+  }
+
+  // Others can then share it if the canonical goes, or as part of a run.
+  void enter_unshared(const Item& item) {
+    Candidates& candidates = *item.candidates;
+    if (!contains(candidates, item.physical) && candidates.size() < kMostCandidates) {
+      candidates.push_back(item.physical);
+    }
+    if (candidates.front() != item.physical) ++region_.declined;
+  }
+
+  const Primitives& volume_;
+  Span span_;
+  Region& region_;
+  CandidateLists lists_;
+  CandidateLists stored_;
+  std::vector<Item> items_;
+  PhysicalBlock previous_;
+  uint64_t shared_ = 0;
+};
+
+// A hotspot is kept out of the index too, since sharing onto it would cost its next write a copy.
+void remove_hotspots(std::vector<Mapping>& mappings, RegionHistory& history, Region& region,
+                     const Circumstances& circumstances) {
+  const uint64_t settle = circumstances.thresholds.settle_seconds;
+  const Seconds written_at = region.written_at != 0 ? region.written_at : circumstances.now;
+  region.rested_at = 0;
+  region.resting = std::erase_if(mappings, [&](const Mapping& mapping) {
+    BlockHistory& block = history[mapping.logical.value() % kRegionBlocks];
+    observe(block, mapping.fingerprint, written_at, settle);
+    const Seconds until = resting_until(block, settle, circumstances.now);
+    if (until == 0 || !circumstances.spares_hotspots()) return false;
+    if (region.rested_at == 0 || until < region.rested_at) region.rested_at = until;
+    return true;
+  });
+}
+
+}  // namespace
+
+Look share_region(const Primitives& volume, Index& index, uint64_t number, Region& region,
+                  const Circumstances& circumstances) {
+  const Span span = volume.region(number);
+  std::vector<Mapping> mappings = volume.fingerprints(span);
+  const uint64_t examined = mappings.size();
+  RegionHistory history = index.history(number);
+  remove_hotspots(mappings, history, region, circumstances);
+  region.changed = region.tidy = 0;
+  region.declined = region.busy = 0;
+
+  Sharer sharer(volume, index, span, region, mappings);
+  if (sharing_for(region, circumstances) == Sharing::kRuns) {
+    sharer.share_runs();
+  } else {
+    sharer.share_blocks();
+  }
+  // Copies that are shared again or gone return to the budget.
+  region.moved_cost = std::min(region.moved_cost, region.declined);
+  volume.check_identity();
+  index.update(sharer.take_changes(), number, history);
+  return {examined, sharer.shared()};
+}
+
+}  // namespace dedup::pass

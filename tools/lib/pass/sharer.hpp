@@ -1,0 +1,24 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// One look at one region: finds its duplicates in the index, and has the kernel share them.
+//
+// Why passes are exact: a look leaves each block either at its content's canonical, or counted in
+// the region's backlog. A canonical gives way only when the kernel has refused it for a block that
+// stayed the same meanwhile. Then it no longer holds that content, so it has no sharers that did
+// not change too; or the fingerprints collide, and it stays in the list for its own content.
+#pragma once
+
+#include "index.hpp"
+#include "primitives.hpp"
+
+namespace dedup::pass {
+
+struct Look {
+  uint64_t examined = 0;
+  uint64_t shared = 0;
+};
+
+// Updates the index, and the backlog in `region`.
+Look share_region(const Primitives& volume, Index& index, uint64_t number, Region& region,
+                  const Circumstances& circumstances);
+
+}  // namespace dedup::pass

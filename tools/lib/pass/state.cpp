@@ -1,0 +1,198 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "state.hpp"
+
+#include <fcntl.h>
+#include <sys/stat.h>
+
+#include <cstring>
+#include <ctime>
+
+namespace dedup::pass {
+namespace {
+
+namespace fs = std::filesystem;
+
+// Seeds the checksums, so that another layout reads as damage.
+constexpr uint32_t kLayoutVersion = 1;
+constexpr size_t kRecordsPerRead = 1024;
+
+[[noreturn]] void fail(const std::string& path, int code = errno) {
+  throw SystemError(code, path + ": Cannot keep the background state (DEDUP_STATE_DIR moves it)");
+}
+
+template <typename T>
+struct [[gnu::packed]] Sealed {
+  std::array<std::byte, sizeof(T)> bytes{};
+  uint32_t checksum = 0;
+
+  static_assert(std::has_unique_object_representations_v<T>);
+
+  static Sealed of(const T& value, uint64_t place) {
+    Sealed sealed;
+    std::memcpy(sealed.bytes.data(), &value, sizeof(T));
+    sealed.checksum = sealed.expected(place);
+    return sealed;
+  }
+
+  uint32_t expected(uint64_t place) const {
+    return dd_crc32c(kLayoutVersion + static_cast<uint32_t>(place << 8), &bytes, sizeof(T));
+  }
+
+  bool is_blank() const { return checksum == 0 && bytes == decltype(bytes){}; }
+
+  T value_or(const T& fallback, uint64_t place) const {
+    return checksum == expected(place) ? std::bit_cast<T>(bytes) : fallback;
+  }
+};
+
+using Record = Sealed<Region>;
+
+// The first record's room holds the checkpoint.
+off_t offset_of(uint64_t number) { return static_cast<off_t>((number + 1) * sizeof(Record)); }
+
+Region region_in(const Record& record, uint64_t number) {
+  return record.is_blank() ? Region{} : record.value_or({.known = 1, .changed = 1}, number);
+}
+
+// What cannot be read stays blank.
+template <typename T>
+T read_at(const FileDescriptor& file, off_t offset) {
+  T value{};
+  return pread(file.get(), &value, sizeof value, offset) >= 0 ? value : T{};
+}
+
+template <typename T>
+void write_at(const FileDescriptor& file, const std::string& path, off_t offset, const T& value) {
+  const ssize_t written = pwrite(file.get(), &value, sizeof value, offset);
+  if (written != sizeof value) fail(path, written < 0 ? errno : ENOSPC);
+}
+
+FileDescriptor open_to_read(const fs::path& path) {
+  return FileDescriptor(open(path.c_str(), O_RDONLY | O_CLOEXEC));
+}
+
+FileDescriptor open_to_write(const fs::path& path) {
+  FileDescriptor file(open(path.c_str(), O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600));
+  if (!file) fail(path);
+  return file;
+}
+
+// Returns the lock as the call leaves it, or nothing if the call fails.
+std::optional<struct flock> lock_call(const FileDescriptor& file, int call, int type, int part) {
+  struct flock lock {};
+  lock.l_type = static_cast<short>(type);
+  lock.l_start = part;
+  lock.l_len = 1;
+  return fcntl(file.get(), call, &lock) == 0 ? std::optional(lock) : std::nullopt;
+}
+
+bool is_locked(const FileDescriptor& file, int part) {
+  const auto lock = lock_call(file, F_OFD_GETLK, F_WRLCK, part);
+  return lock && lock->l_type != F_UNLCK;
+}
+
+}  // namespace
+
+fs::path state_root() {
+  const char* chosen = std::getenv("DEDUP_STATE_DIR");
+  return chosen != nullptr && *chosen != 0 ? chosen : "/var/lib/dedup";
+}
+
+void make_private_directory(const fs::path& directory) {
+  std::error_code error;
+  // Fingerprints tell what a volume holds.
+  if (fs::create_directories(directory, error))
+    fs::permissions(directory, fs::perms::owner_all, error);
+  if (error) fail(directory, error.value());
+}
+
+Seconds wall_clock() { return static_cast<Seconds>(std::time(nullptr)); }
+
+void Backlog::add(const Region& region, const Circumstances& circumstances) {
+  if (region.changed != 0) {
+    ++(is_due(region, circumstances) ? due_regions : unsettled_regions);
+    return;
+  }
+  declined_blocks += region.declined;
+  resting_blocks += region.resting;
+  busy_blocks += region.busy;
+}
+
+Summary load_summary(const fs::path& directory) {
+  return read_at<Sealed<Summary>>(open_to_read(directory / "summary"), 0).value_or({}, 0);
+}
+
+void save_summary(const fs::path& directory, const Summary& summary) {
+  const fs::path draft = directory / "summary.new";
+  write_at(open_to_write(draft), draft, 0, Sealed<Summary>::of(summary, 0));
+  if (rename(draft.c_str(), (directory / "summary").c_str()) != 0) fail(draft);
+}
+
+RegionTable::RegionTable(const fs::path& directory, bool writable)
+    : path_(directory / "regions"), file_(writable ? open_to_write(path_) : open_to_read(path_)) {}
+
+Region RegionTable::get(uint64_t number) const {
+  return region_in(read_at<Record>(file_, offset_of(number)), number);
+}
+
+void RegionTable::put(uint64_t number, const Region& region) {
+  write_at(file_, path_, offset_of(number), Record::of(region, number));
+}
+
+void RegionTable::for_each(uint64_t end,
+                           const std::function<void(uint64_t, const Region&)>& visit) const {
+  for (uint64_t number = 0; number < end;) {
+    const off_t data = lseek(file_.get(), offset_of(number), SEEK_DATA);
+    if (data < 0) return;
+    number = data / sizeof(Record) - 1;
+    const auto records = read_at<std::array<Record, kRecordsPerRead>>(file_, offset_of(number));
+    for (const Record& record : records) {
+      if (number < end && !record.is_blank()) visit(number, region_in(record, number));
+      ++number;
+    }
+  }
+}
+
+uint64_t RegionTable::checkpoint() const {
+  return read_at<Sealed<uint64_t>>(file_, 0).value_or(0, 0);
+}
+
+void RegionTable::set_checkpoint(uint64_t checkpoint) {
+  if (fdatasync(file_.get()) != 0) fail(path_);
+  write_at(file_, path_, 0, Sealed<uint64_t>::of(checkpoint, 0));
+}
+
+Lock::Lock(const fs::path& directory) {
+  make_private_directory(directory);
+  file_ = open_to_write(directory / "lock");
+}
+
+bool Lock::try_take(Part part) {
+  if (lock_call(file_, F_OFD_SETLK, F_WRLCK, part)) return true;
+  if (errno != EAGAIN && errno != EACCES) fail("The lock");
+  return false;
+}
+
+void Lock::release(Part part) { lock_call(file_, F_OFD_SETLK, F_UNLCK, part); }
+
+bool Lock::is_taken_by_another(Part part) const { return is_locked(file_, part); }
+
+bool Lock::has_owner(const fs::path& directory) {
+  return is_locked(open_to_read(directory / "lock"), kOwner);
+}
+
+bool is_paused(const fs::path& directory) {
+  return access((directory / "paused").c_str(), F_OK) == 0;
+}
+
+void set_paused(const fs::path& directory, bool paused) {
+  const fs::path marker = directory / "paused";
+  if (paused) {
+    make_private_directory(directory);
+    open_to_write(marker);
+  } else if (unlink(marker.c_str()) != 0 && errno != ENOENT) {
+    fail(marker);
+  }
+}
+
+}  // namespace dedup::pass

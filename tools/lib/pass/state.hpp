@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// What is kept about a volume between passes, apart from the index. All of it can be lost or
+// damaged at the cost of time alone.
+#pragma once
+
+#include <filesystem>
+#include <functional>
+
+#include "descriptor.hpp"
+#include "primitives.hpp"
+
+namespace dedup::pass {
+
+// $DEDUP_STATE_DIR, or /var/lib/dedup. Each volume has a folder there, named by its UUID.
+std::filesystem::path state_root();
+void make_private_directory(const std::filesystem::path& directory);
+Seconds wall_clock();
+
+// Work that waits, and why.
+struct Backlog {
+  uint64_t due_regions = 0;
+  uint64_t unsettled_regions = 0;
+  uint64_t declined_blocks = 0;
+  uint64_t resting_blocks = 0;
+  uint64_t busy_blocks = 0;
+
+  void add(const Region& region, const Circumstances& circumstances);
+  bool empty() const {
+    return due_regions + unsettled_regions + declined_blocks + resting_blocks + busy_blocks == 0;
+  }
+};
+
+enum class Activity : uint64_t { kIdle, kSharing, kDefragmenting, kScrubbing };
+
+// It is stored as it is.
+struct Summary {
+  Cursor cursor;
+  // Checkpoints reach the index, the regions and this, in that order. So a lower number in an
+  // earlier place means that something was lost.
+  uint64_t checkpoint = 0;
+  uint64_t known_regions = 0;
+
+  Backlog backlog;
+  Activity activity = Activity::kIdle;
+  uint64_t progress_percent = 0;
+  uint64_t last_pass_at = 0;
+  uint64_t last_pass_shared = 0;
+
+  uint64_t scrub_counts_from = 0;  // the last one's end, or when the volume was first seen
+  uint64_t scrub_position = 0;
+  uint64_t scrub_bad_blocks = 0;  // so far
+  uint64_t last_scrub_at = 0;
+  uint64_t last_scrub_bad_blocks = 0;
+};
+
+// A missing or damaged one is empty.
+Summary load_summary(const std::filesystem::path& directory);
+void save_summary(const std::filesystem::path& directory, const Summary& summary);
+
+// A sparse file with a record for each region, so that memory does not grow with the volume and
+// `dedupctl map` can read it at any time. A damaged record reads as a region that has changed.
+class RegionTable {
+ public:
+  // If it is not writable, a missing file is an empty table.
+  RegionTable(const std::filesystem::path& directory, bool writable);
+
+  Region get(uint64_t number) const;
+  void put(uint64_t number, const Region& region);
+  // Those below `end` that were ever put, in order. It reads ahead of what the visitor puts.
+  void for_each(uint64_t end, const std::function<void(uint64_t, const Region&)>& visit) const;
+
+  uint64_t checkpoint() const;
+  // Makes what was put durable first.
+  void set_checkpoint(uint64_t checkpoint);
+
+ private:
+  std::string path_;
+  FileDescriptor file_;
+};
+
+// Who works on a volume, or serves all. The kernel releases a dead holder's.
+class Lock {
+ public:
+  enum Part { kOwner, kWaiter };
+
+  // Creates the folder.
+  explicit Lock(const std::filesystem::path& directory);
+
+  bool try_take(Part part);
+  void release(Part part);
+  bool is_taken_by_another(Part part) const;
+  // Creates nothing.
+  static bool has_owner(const std::filesystem::path& directory);
+
+ private:
+  FileDescriptor file_;
+};
+
+bool is_paused(const std::filesystem::path& directory);
+void set_paused(const std::filesystem::path& directory, bool paused);
+
+}  // namespace dedup::pass
