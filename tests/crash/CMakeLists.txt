@@ -5,7 +5,7 @@ add_library(crash_script STATIC script.cpp)
 target_link_libraries(crash_script PUBLIC dedup)
 
 add_executable(crash-workload workload.cpp)
-target_link_libraries(crash-workload PRIVATE crash_script PkgConfig::URING Threads::Threads)
+target_link_libraries(crash-workload PRIVATE crash_script dedup_background PkgConfig::URING Threads::Threads)
 
 add_executable(crash-explorer explore.cpp history.cpp image.cpp job.cpp main.cpp recording.cpp
                               scenarios.cpp states.cpp)

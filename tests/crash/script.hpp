@@ -28,6 +28,8 @@ enum class Action : char {
   kWriteFua = 'u',
   kDiscard = 'd',
   kFlush = 'f',
+  kShare = 's',  // the duplicates in the range, with some wrong offers
+  kMove = 'm',
   kPause = 'p',        // for `count` milliseconds
   kProbeRecount = 'r'  // fails with EINPROGRESS during a recount
 };

@@ -10,11 +10,13 @@
 #include <cstdio>
 #include <fstream>
 #include <future>
+#include <map>
 #include <thread>
 
 #include "blocks.hpp"
 #include "descriptor.hpp"
 #include "error.hpp"
+#include "pass/primitives.hpp"
 #include "script.hpp"
 
 namespace crash {
@@ -135,6 +137,10 @@ class Workload {
         return ioctl(volume_.get(), BLKDISCARD, range) == 0 ? 0 : errno;
       case Action::kFlush:
         return fdatasync(volume_.get()) == 0 ? 0 : errno;
+      case Action::kShare:
+      case Action::kMove:
+        work_in_background(operation);
+        return 0;
       case Action::kPause:
         std::this_thread::sleep_for(std::chrono::milliseconds(operation.count));
         return 0;
@@ -145,6 +151,26 @@ class Workload {
       }
     }
     return EINVAL;
+  }
+
+  void work_in_background(const Operation& operation) const {
+    using namespace dedup::pass;
+    static const Primitives volume("volume");
+    const Span span{dedup::LogicalBlock(operation.sector / kBlockSectors),
+                    operation.count / kBlockSectors};
+    if (operation.action == Action::kMove) {
+      if (volume.move(span) == Move::kBadData) throw dedup::Error("a move found bad data");
+      return;
+    }
+    std::map<uint64_t, dedup::PhysicalBlock> canonicals;
+    std::vector<Offer> offers;
+    for (const Mapping& block : volume.fingerprints(span)) {
+      const auto [canonical, is_new] = canonicals.emplace(block.fingerprint, block.physical);
+      if (canonical->second != block.physical) offers.push_back({block.logical, canonical->second});
+      if (is_new && block.fingerprint % 64 == 0)
+        offers.push_back({block.logical, block.physical + 1});
+    }
+    volume.share(offers);
   }
 
   Script script_;

@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <span>
 #include <string>
+#include <vector>
 
 #include "workload.hpp"
 
@@ -24,6 +25,9 @@ bool sector_holds(const std::byte* bytes, Tag tag, uint64_t sector);
 // Says whose data a sector seems to hold.
 std::string describe_sector(const std::byte* bytes);
 std::string describe_tag(Tag tag);
+
+// For each of so many blocks, the number of its content; they count from 0.
+std::vector<uint64_t> sample_distribution(const std::string& path, uint64_t blocks);
 
 // What a volume with these sectors should report.
 struct Census {

@@ -22,6 +22,7 @@ write, read, discard, zero, flush    A read verifies what a write with its optio
   --scatter SPAN         random, distinct places in SPAN bytes from the offset
   --seed N               names the content, wherever it is put; default 1; 0 is zeros
   --duplicates PERCENT   that share of the blocks repeats an earlier one
+  --distribution FILE    the content follows a DEDISbench distribution; prints how much is distinct
   --distinct N           the content repeats after N blocks
   --twins N              every second run of N blocks has the xxhash64s of the run before it
   --piece SEED,FIRST,N   N blocks of that seed's content, from its block FIRST; several follow
@@ -97,6 +98,8 @@ Options parse_options(Words words) {
       *numbers.at(option) = parse_number(option, words[i]);
     } else if (option == "--or") {
       o.or_seed = parse_number(option, words[i]);
+    } else if (option == "--distribution") {
+      o.distribution = words[i];
     } else if (option == "--event") {
       o.events.push_back(words[i]);
     } else if (option == "--writer" || option == "--reader") {

@@ -6,6 +6,7 @@
 #include <iostream>
 #include <numeric>
 #include <random>
+#include <set>
 #include <thread>
 #include <unordered_map>
 #include <utility>
@@ -58,6 +59,14 @@ class Places {
 class Contents {
  public:
   explicit Contents(const Options& options) : options_(options) {
+    if (!options.distribution.empty()) {
+      originals_ =
+          sample_distribution(options.distribution, (options.size + kBlock - 1) / kBlock + 1);
+      std::cout << "distinct="
+                << std::set(originals_.begin(), originals_.begin() + options.size / kBlock).size()
+                << ' ';
+      return;
+    }
     if (options.duplicates == 0) return;
     const uint64_t blocks = options.size / kBlock + 2;
     uint64_t copies = options.size / kBlock * options.duplicates / 100;

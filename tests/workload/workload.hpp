@@ -35,6 +35,7 @@ struct Piece {
 // The usage text in main.cpp says what each means.
 struct Options {
   std::string device;
+  std::string distribution;
   uint64_t offset = 0;
   uint64_t size = kBlock;
   uint64_t request = 0;

@@ -4,6 +4,8 @@
 # physical block that L starts with. Those that need a power cut are in tests/crash/scenarios.cpp.
 # shellcheck source=tests/guest/volume.sh
 . "$REPO/tests/guest/volume.sh"
+# shellcheck source=tests/guest/background.sh
+. "$REPO/tests/guest/background.sh"
 
 L=1G M=2G N=3G
 
@@ -220,6 +222,56 @@ test_a_freed_block_is_not_linked_while_its_discard_is_on_the_way() {
 	stall trim $L --flush
 	overtake put $M 1 --flush
 	expect $M 1
+	finish
+}
+
+# L and M hold equal data in blocks of their own, and M's is $PHYSICAL.
+make_two_copies() {
+	make_gated_volume xxhash64 policy off "$@"
+	put $L 1
+	put $M 1 --flush
+	find_physical $((2 << 18))
+}
+
+share_l_with_m() { send share $((1 << 18)) "$PHYSICAL" 1; }
+
+test_an_overwrite_is_not_undone_by_sharing_moving_or_hashing() {
+	local message
+	make_two_copies
+	for message in "share $((1 << 18)) $PHYSICAL 1" "move $((1 << 18)) 1" "verify $((1 << 18)) 1"; do
+		# shellcheck disable=SC2086 # the words of a message
+		stall send $message
+		overtake put $L 2 --flush
+		expect $L 2
+		expect $M 1
+		put $L 1 --flush
+	done
+	finish
+}
+
+test_a_block_that_the_background_compares_is_not_overwritten_before_the_link() {
+	make_two_copies
+	stall share_l_with_m
+	overtake put $M 2 --flush
+	expect $L 1
+	expect $M 2
+	finish
+}
+
+test_the_background_links_no_block_with_a_write_on_the_way() {
+	make_two_copies
+	stall put $M 2
+	overtake share_l_with_m
+	expect $L 1
+	expect $M 2
+	finish
+}
+
+test_the_background_links_no_block_with_a_discard_on_the_way() {
+	make_two_copies discard_passdown on
+	stall trim $M --flush
+	overtake share_l_with_m
+	expect $L 1
 	finish
 }
 

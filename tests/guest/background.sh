@@ -1,0 +1,50 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+# shellcheck shell=bash disable=SC2034
+# Helpers for the background pass and its messages. Needs volume.sh.
+
+# send WORD...: sets REPLY to the answer to a message.
+send() { REPLY=$(dmsetup message v 0 "$@"); }
+
+# find_physical LOGICAL: sets PHYSICAL to the block that it maps to.
+find_physical() {
+	send map "$1" 1
+	read -r _ PHYSICAL _ <<<"$REPLY"
+}
+
+# optimize [OPTION]...: sets REPORT to its JSON.
+optimize() { REPORT=$(dedupctl optimize v --json "$@"); }
+
+# reported KEY: sets VALUE to a figure of $REPORT.
+reported() {
+	[[ $REPORT =~ \"$1\":\ *\"?([a-z0-9]+) ]] || fail "no $1 in $REPORT"
+	VALUE=${BASH_REMATCH[1]}
+}
+
+# assert_reported KEY eq|ne|lt|le|gt|ge EXPECTED
+assert_reported() {
+	reported "$1"
+	"assert_$2" "$VALUE" "$3" "$1"
+}
+
+# configure LINE...: writes ./dedupd.conf.
+configure() { printf '%s\n' "$@" >dedupd.conf; }
+
+# start_daemon LINE...: sets DAEMON to its process. It logs to ./dedupd.log.
+start_daemon() {
+	configure "$@"
+	: >dedupd.log
+	dedupd --config dedupd.conf 2>>dedupd.log &
+	DAEMON=$!
+	wait_for_log Started
+}
+
+has_logged() { [[ $(<dedupd.log) == *"$1"* ]]; }
+
+wait_for_log() { wait_until 90 has_logged "$1"; }
+
+stop_daemon() {
+	kill "$DAEMON"
+	wait "$DAEMON" || fail "dedupd exited with $?: $(<dedupd.log)"
+}
+
+counter_reaches() { counter "$1" && ((VALUE >= $2)); }

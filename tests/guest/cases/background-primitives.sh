@@ -1,0 +1,123 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+# shellcheck shell=bash disable=SC2153
+# The messages that a background pass is made of, as a wrong or hostile daemon could send them.
+# shellcheck source=tests/guest/volume.sh
+. "$REPO/tests/guest/volume.sh"
+# shellcheck source=tests/guest/background.sh
+. "$REPO/tests/guest/background.sh"
+
+# assert_reply EXPECTED WORD...: with lines joined by commas.
+assert_reply() {
+	send "${@:2}"
+	assert_eq "${REPLY//$'\n'/,}" "$1" "the reply to '${*:2}'"
+}
+
+test_share_links_only_equal_blocks() {
+	make_volume policy off
+	io write --size 16K
+	io write --offset 1M --piece 1,0,2 --piece 2,0,1 --piece 0,0,1
+	find_physical 0
+	assert_reply ssdu share 256 "$PHYSICAL" 4
+	assert_reply kk,d share 256 "$PHYSICAL" 2 256 $((PHYSICAL + 1)) 1
+	send commit
+	assert_counter data_blocks_used eq 5
+	io write --size 16K --seed 3
+	assert_counter blocks_copied_on_write eq 2
+	io read --offset 1M --piece 1,0,2 --piece 2,0,1 --piece 0,0,1
+	stop_and_check
+}
+
+test_wrong_arguments_cost_no_data() {
+	local words freed
+	make_volume policy off discard_passdown off
+	io write --size 1M
+	io write --offset 2M --size 1M --flush
+	find_physical 512
+	freed=$PHYSICAL
+	io discard --offset 2M --size 1M --flush
+	# Free blocks that still hold the same bytes, the superblock, tables, map pages, and no block.
+	for PHYSICAL in "$freed" 0 256 $((freed - 255)) $((freed + 256)) 262143 $((1 << 43)); do
+		capture dmsetup message v 0 share 0 "$PHYSICAL" 256
+		((STATUS != 0)) || assert_matches "$OUTPUT" '^[dkb]{256}$' "sharing block $PHYSICAL"
+	done
+	for words in 'share 1048576 5000 1' 'share 0 5000 257' 'share 0 18446744073709551615 2' \
+		'share 0 5000' 'move 1048575 2' 'move 1 18446744073709551615' 'verify 1048577 0'; do
+		# shellcheck disable=SC2086 # the words of a message
+		assert_fails dmsetup message v 0 $words
+	done
+	assert_counter background_blocks_shared eq 0
+	assert_counter mode eq rw
+	io read --size 1M
+	stop_and_check
+}
+
+test_move_makes_shared_blocks_private_and_contiguous() {
+	make_volume
+	io write --size 1M --distinct 3
+	assert_reply 'next 256' move 0 256
+	send commit
+	assert_counter data_blocks_used eq 256
+	find_physical 0
+	assert_reply "0 $PHYSICAL 256 1,next 256" map 0 256
+	io read --size 1M --distinct 3
+	stop_and_check
+}
+
+test_changes_survive_a_restart_and_a_crash_lists_everything() {
+	local history generation all=1048576
+	add_layer data "$DATA"
+	format_volume /dev/mapper/data - 4G --hash xxhash64
+	start_volume policy off
+	io write --size 6M
+	send cursor
+	read -r history generation <<<"$REPLY"
+	assert_reply "next $all" changed "$history" "$generation" 0 $all
+	io write --offset 2M --seed 2
+	restart_volume
+	assert_reply "512 512,next $all" changed "$history" "$generation" 0 $all
+	io discard --offset 4M --flush
+	assert_reply "512 1024,next $all" changed "$history" "$generation" 0 $all
+	cut_power data
+	start_volume policy off
+	assert_reply "0 1536,next $all" changed "$history" "$generation" 0 $all
+	stop_and_check
+}
+
+test_heat_is_drained_once() {
+	make_volume
+	io write --offset 2M --size 1M
+	io read --offset 2M --size 1M
+	send heat 0
+	assert_matches "$REPLY" $'^1 256 0 256 [0-9]+\nnext 0$'
+	assert_reply 'next 0' heat 0
+}
+
+# Both ends keep changing between two contents, so some offers are right at any moment.
+share_beside_writers() {
+	local round offset seed writers=()
+	make_volume policy off commit_interval_ms 20
+	for offset in 0 2M; do
+		io write --offset $offset --size 256K
+		for seed in 1 2; do
+			dedup-workload write "$VOLUME" --offset $offset --size 256K --request 16K --seed $seed \
+				--loop >/dev/null &
+			writers+=($!)
+		done
+	done
+	io write --offset 4M --size 256K
+	for ((round = 0; round < $1; round++)); do
+		find_physical $((round % 2 * 512))
+		send share $((512 - round % 2 * 512)) "$PHYSICAL" 64 1024 "$PHYSICAL" 64
+		send move $((round % 3 * 512)) 64
+		io read --offset 4M --size 256K
+	done
+	kill "${writers[@]}"
+	for round in "${writers[@]}"; do wait "$round"; done
+	assert_counter background_blocks_shared gt 0
+	io read --size 256K --or 2
+	io read --offset 2M --size 256K --or 2
+	stop_and_check
+}
+
+test_sharing_and_moving_beside_writers_of_both_ends() { share_beside_writers 6; }
+soak_sharing_and_moving_beside_writers_for_long() { share_beside_writers 300; }

@@ -1,0 +1,192 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+# shellcheck shell=bash disable=SC2153
+# dedupctl optimize, dedupd and the online verify. tests/unit/pass has the finer points of policy.
+# shellcheck source=tests/guest/volume.sh
+. "$REPO/tests/guest/volume.sh"
+# shellcheck source=tests/guest/background.sh
+. "$REPO/tests/guest/background.sh"
+
+test_optimize_is_exact_and_reads_only_what_changed() {
+	make_volume policy off
+	io write --size 8M --distinct 500 --twins 8
+	io write --offset 1G --size 4M --distinct 500 --twins 8
+	assert_status 0 dedupctl optimize v
+	assert_contains "$OUTPUT" 'up to 12.0 MiB written within settle_seconds'
+	optimize --all
+	assert_reported shared_blocks gt 2000
+	# Stored fingerprints alone must now do, and some canonicals are gone.
+	restart_volume
+	io write --size 2M --seed 2
+	io write --offset 2G --size 2M --seed 2
+	optimize --all
+	assert_reported examined_blocks eq 1024
+	assert_reported shared_blocks eq 512
+	assert_counter background_blocks_hashed eq 1024
+	io read --offset 1G --size 4M --distinct 500 --twins 8
+
+	io discard --size 2G
+	io write --size 2M --seed 2
+	busybox rm -r "$DEDUP_STATE_DIR"/*/index
+	optimize --all
+	assert_counter data_blocks_used eq 512
+	io read --size 2M --seed 2
+	stop_and_check
+}
+
+# rank_is OFFSET RANK
+rank_is() { assert_matches "$(dedupctl map v "$1" 4K)" " $2\$" "the map at $1"; }
+
+test_ranks_survive_a_restart_and_hot_data_is_defragmented_once() {
+	make_volume profile hdd settle_seconds 0 hot_reads 256
+	io write --size 2M --distinct 20
+	io write --offset 2M --size 4M --seed 2
+	io read --size 2M --distinct 20
+	io read --offset 2M --size 1536K --request 4K --scatter 2M --any
+	rank_is 0 0
+	optimize
+	assert_reported moved_blocks eq 512
+	restart_volume
+	rank_is 0 1
+	rank_is 2M 2
+	rank_is 4M 3
+	optimize
+	assert_reported moved_blocks eq 0
+	assert_reported shared_blocks eq 0
+	assert_reported sequential_blocks eq 492
+	io read --size 2M --distinct 20
+	stop_and_check
+}
+
+test_verify_names_every_range_that_shares_a_bad_block() {
+	make_volume
+	io write --size 64K
+	io write --offset 3G --size 64K --flush
+	assert_status 0 dedupctl verify v
+	find_physical 5
+	dedup-workload write "$DATA" --offset $((PHYSICAL * 4096)) --size 8K --seed 9 >/dev/null
+	assert_status 1 dedupctl verify "$VOLUME" --rate 1M
+	assert_matches "$OUTPUT" "Bad +2 blocks.* 20480 +8192  mismatch.* $(((3 << 30) + 20480)) +8192  mismatch"
+}
+
+test_the_daemon_follows_volumes_pauses_and_gives_way() {
+	local started
+	configure '# slow' 'rate = fast'
+	assert_status 1 dedupd --config dedupd.conf
+	assert_contains "$OUTPUT" 'dedupd.conf:2: rate takes'
+	start_daemon 'interval_seconds = 1' 'rate = 1M'
+	make_volume policy off settle_seconds 0
+	dedupctl pause v
+	wait_for_log 'v: Paused'
+	io write --size 2M --distinct 100
+	pause 1.5
+	assert_counter background_blocks_hashed eq 0
+	dmsetup suspend v
+	dedupctl resume v
+	wait_for_log 'v: The volume is suspended'
+	dmsetup resume v
+	wait_for_log 'v: Examined 2.0 MiB, shared 1.6 MiB'
+	assert_counter data_blocks_used eq 100
+
+	# At its rate the daemon would need a minute for this.
+	io write --offset 1G --size 24M --distinct 100
+	wait_until 60 counter_reaches background_blocks_hashed 1024
+	REPORT=$(dedupctl stats v --json)
+	assert_reported state eq sharing
+	assert_reported due_regions gt 0
+	assert_reported last_pass_at gt 0
+	optimize --all
+	assert_reported data_blocks_used eq 100
+	wait_for_log 'v: Giving way'
+	io read --offset 1G --size 24M --distinct 100
+	stop_and_check
+	started=$SECONDS
+	stop_daemon
+	assert_le $((SECONDS - started)) 5 'the seconds to stop'
+}
+
+soak_the_daemon_reloads_keeps_its_hours_and_scrubs_on_schedule() {
+	local hour
+	make_volume policy off settle_seconds 0
+	io write --size 1M --distinct 1
+	printf -v hour '%(%-H)T'
+	start_daemon 'interval_seconds = 1' "hours = $(((hour + 2) % 24))-$(((hour + 3) % 24))"
+	assert_status 1 dedupd
+	assert_contains "$OUTPUT" 'Another dedupd'
+	wait_for_log 'v: Waiting for the hours of work'
+	configure nonsense
+	kill -HUP "$DAEMON"
+	wait_for_log 'dedupd.conf:1:'
+	assert_counter background_blocks_hashed eq 0
+	configure 'interval_seconds = 1' 'scrub_days = 1'
+	kill -HUP "$DAEMON"
+	wait_for_log 'v: Examined'
+
+	find_physical 0
+	stop_and_check
+	wait_for_log 'v: No longer serving it'
+	dedup-workload write "$DATA" --offset $((PHYSICAL * 4096)) --seed 9 >/dev/null
+	dedupctl start v "$DATA" --read-only
+	wait_for_log 'v: It is read-only'
+	assert_status 1 dedupctl optimize v
+	assert_contains "$OUTPUT" 'cannot be written'
+	date -s '2 days' >/dev/null
+	wait_for_log 'v: Scrubbed: 1 bad blocks'
+	assert_contains "$(<dedupd.log)" 'DAMAGE (mismatch): 1048576 bytes at 0'
+	assert_contains "$(dedupctl stats v)" '1 bad blocks'
+	stop_daemon
+	date -s '2 days ago' >/dev/null
+}
+
+# Writes duplicates of the rest of the volume and other data in turn, and reads each back.
+verifying_writer() {
+	local seed=1
+	until [[ -e stop ]]; do
+		io write --offset 1G --size 1M --request 16K --depth 4 --distinct 300 --seed $seed &&
+			io read --offset 1G --size 1M --distinct 300 --seed $seed || return
+		seed=$((3 - seed))
+	done
+}
+
+# interrupt_passes ROUNDS: ends passes in turn by SIGKILL and by a power cut.
+interrupt_passes() {
+	local round pass writer
+	RANDOM=${SEED:=$SRANDOM}
+	echo "SEED=$SEED"
+	add_layer data "$DATA"
+	format_volume /dev/mapper/data - 4G --hash xxhash64
+	start_volume policy off commit_interval_ms $((20 + RANDOM % 200))
+	io write --offset 1G --size 1M --distinct 300
+	for ((round = 0; round < $1; round++)); do
+		io write --size 12M --distinct 300 --flush
+		busybox rm -f stop
+		verifying_writer 2>writer.log &
+		writer=$!
+		counter background_blocks_shared
+		dedupctl optimize v --all >/dev/null &
+		pass=$!
+		wait_until 90 counter_reaches background_blocks_shared $((VALUE + 1 + RANDOM % 1500))
+		if ((round % 2 == 0)); then
+			kill -KILL $pass 2>/dev/null || true
+			: >stop
+			wait $writer || fail "$(<writer.log)"
+			wait $pass || true
+		else
+			set_layer data dead
+			: >stop
+			wait $writer $pass || true
+			[[ $(<writer.log) != *'wrong data'* ]] || fail "$(<writer.log)"
+			cut_power data
+			check_volume
+			start_volume "${VOLUME_SETTINGS[@]}"
+		fi
+		io read --size 12M --distinct 300
+		io read --offset 1G --size 1M --distinct 300 --or 2
+	done
+	io write --offset 1G --size 1M --distinct 300
+	optimize --all
+	assert_counter data_blocks_used eq 300
+	stop_and_check
+}
+
+test_a_kill_or_a_power_cut_in_a_pass_loses_and_leaks_nothing() { interrupt_passes 2; }
+soak_many_kills_and_power_cuts_in_passes() { interrupt_passes 40; }
