@@ -92,16 +92,17 @@ test_space_that_only_awaits_a_commit_is_not_reported_missing() {
 }
 
 test_space_that_only_awaits_a_recount_is_not_reported_missing() {
-	small_volume
+	small_volume lazy_delay_ms 3600000
 	io write --size 24M --flush
 	io discard --size 20M --flush
 	cut_power data
-	set_layer data slow 50 0 0
+	set_layer data slow 500 0 0
 	start_volume when_full error
-	assert_contains "$(dmsetup status --noflush v)" recounting
 	assert_counter recount_percent lt 100
-	io write --offset 64M --size 20M --seed 2
+	io write --offset 64M --size 20M --seed 2 &
+	assert_contains "$(dmsetup status --noflush v)" recounting
 	set_layer data healthy
+	wait $!
 	io read --offset 64M --size 20M --seed 2
 	stop_and_check
 }
@@ -155,10 +156,7 @@ queue_a_write() {
 	write_is_in_flight || fail "the write did not wait: $(<writer)"
 }
 
-write_is_in_flight() {
-	local writes
-	read -r _ writes <"$SYSFS/../inflight" && ((writes > 0))
-}
+write_is_in_flight() { [[ $(<"/proc/$WRITER/stack") == *io_getevents* ]]; }
 
 queued_write_succeeds() {
 	wait "$WRITER" || fail "$(<writer)"
