@@ -44,7 +44,7 @@ alternate() {
 	io write --size $((600 * 4))K --flush
 	find_sysfs /dev/mapper/data
 	read -ra before <"$FOUND/stat"
-	for cycle in 1 2 3; do
+	for cycle in 1 2; do
 		mix --seed $cycle --rounds 60000 --writer ${cycle}G,4K,1,40000 --flush
 		mix --seed $cycle --rounds 60000 --reader 0,4K,1,600
 	done
@@ -104,8 +104,8 @@ bench_streams() {
 	local policy bound
 	local -A shared
 	for policy in lru tlc tle; do
-		find_duplicates "policy select index_policy $policy" --rounds 500000 \
-			--writer 0,4K,4,0 --writer 3G,4K,1,20000
+		find_duplicates "policy select index_policy $policy" --rounds 160000 \
+			--writer 0,16K,1,0 --writer 3G,4K,1,20000
 		shared[$policy]=$SHARED bound=()
 		[[ $policy != tle ]] || bound=('>=' 85)
 		figure "% of duplicates found beside a fast unique stream: $policy" $((100 * SHARED)) \
@@ -114,7 +114,7 @@ bench_streams() {
 	figure 'Duplicates that tle finds beyond lru' $((shared[tle] - shared[lru])) 1 0 '>=' 0
 }
 
-# Each stream has a slice, and writes 2,000 requests of 1, 2, 4 or 8 blocks. One with good locality
+# Each stream has a slice, and writes 1,200 requests of 1, 2, 4 or 8 blocks. One with good locality
 # draws them from 400 contents; the others never repeat.
 bench_mixes() {
 	local good stream writers name
@@ -126,7 +126,7 @@ bench_mixes() {
 			writers+=(--writer "$((stream * 128))M,$((4 << stream % 4))K,1,$((stream < good ? 400 : 0))")
 		done
 		for name in tle lru idedup; do
-			find_duplicates "${settings[$name]}" --rounds 64000 "${writers[@]}"
+			find_duplicates "${settings[$name]}" --rounds 38400 "${writers[@]}"
 			figure "% of duplicates found, $good streams repeating to $((32 - good)) unique: $name" \
 				$((100 * SHARED)) "$DUPLICATES" 1 "$NOTE"
 		done

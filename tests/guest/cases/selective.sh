@@ -179,31 +179,27 @@ test_a_stale_fingerprint_never_links_to_a_freed_or_reused_block() {
 
 test_a_stale_fingerprint_never_links_to_an_overwritten_block() {
 	remember_old_data xxhash64
-	# Twins have other bytes under the same fingerprint.
-	io write --offset 1G --size 512K --twins 64 --flush
-	assert_counter compare_mismatches ge 1
+	# This seed gives the twins of seed 1: other bytes under the same fingerprints.
+	local twins=(--offset 1G --size 256K --seed $((1 << 31 | 1)))
+	io write "${twins[@]}"
+	assert_counter compare_mismatches eq 64
 	io write --offset 512K --size 256K --seed 2
 	assert_counter blocks_written_in_place eq 64
 	io write --offset 2G --piece 1,128,64
-	io read --offset 1G --size 512K --twins 64
+	io read "${twins[@]}"
 	io read --offset 2G --piece 1,128,64
 	io read --size 512K
 	stop_and_check
 }
 
-writes_in_flight() {
-	local writes
-	find_sysfs /dev/mapper/data
-	read -r _ writes <"$FOUND/inflight"
-	((writes))
-}
+delays_a_write() { [[ $(dmsetup status data) =~ delay\ [0-9]+\ [1-9] ]]; }
 
 test_a_stale_fingerprint_never_links_to_a_block_being_written() {
 	remember_old_data xxhash64
 	# Reads overtake the overwrite, and so still find the old bytes.
-	set_layer data slow 0 1500 0
+	set_layer data slow 0 2500 0
 	io write --size 256K --seed 2 &
-	wait_until 30 writes_in_flight
+	wait_until 30 delays_a_write
 	io write --offset 1G --size 256K
 	wait $!
 	set_layer data healthy
