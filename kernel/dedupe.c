@@ -136,7 +136,8 @@ static int share(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_bloc
 		return 0;
 	}
 	result = dd_block_link(vol, cursor, block);
-	return result == -EBUSY ? 0 : min(result, 0);
+	/* The block can be stored elsewhere, so a link that fails need not fail the write. */
+	return result < 0 && !dd_is_writable(vol) ? -EIO : 0;
 }
 
 static int share_chosen(struct dd_request *req, struct dd_cursor *cursor, enum dd_policy policy,

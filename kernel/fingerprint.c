@@ -99,15 +99,13 @@ static int fill_fingerprints(struct dd_volume *vol, struct dd_page *page, void *
 	return 0;
 }
 
-static bool is_free_to_change(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_page_id id)
+static bool is_dirty(struct dd_volume *vol, struct dd_page_id id)
 {
 	struct dd_page *page = dd_page_peek(vol, id);
+	const bool dirty = page && data_race(page->is_dirty);
 
-	if (!page)
-		return false;
-	dd_page_put(vol, cursor->table);
-	cursor->table = page;
-	return data_race(page->is_dirty);
+	dd_page_put(vol, page);
+	return dirty;
 }
 
 int dd_fingerprint_seek(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
@@ -123,6 +121,9 @@ static bool seek_trusted(struct dd_volume *vol, struct dd_cursor *cursor, u64 bl
 	if (dd_group_seek(vol, cursor, block / DD_GROUP_BLOCKS))
 		return false;
 	desc = dd_group_descriptor(cursor->directory, block / DD_GROUP_BLOCKS);
+	/* Writes that were in flight when writing ended have recorded nothing. */
+	if (READ_ONCE(vol->mode) >= DD_MODE_RO && desc.flags & cpu_to_le32(DD_GROUP_WRITING))
+		return false;
 	return is_trusted(&desc, id_of(block));
 }
 
@@ -188,8 +189,9 @@ int dd_fingerprint_record(struct dd_volume *vol, struct dd_cursor *cursor, u64 b
 	/* Only a trusted page needs to be told that it does not know. */
 	if (err || (!fingerprint && !seek_trusted(vol, cursor, block)))
 		return err;
-	if (!(cheap || is_free_to_change(vol, cursor, id) || afford(vol)) ||
-	    dd_fingerprint_seek(vol, cursor, block)) {
+	/* One write can dirty a page for each block. */
+	dd_commit_throttle_pages(vol);
+	if (!(cheap || is_dirty(vol, id) || afford(vol)) || dd_fingerprint_seek(vol, cursor, block)) {
 		make_stale(vol, cursor->directory, id);
 		return 0;
 	}
@@ -201,6 +203,7 @@ int dd_fingerprint_record(struct dd_volume *vol, struct dd_cursor *cursor, u64 b
 void dd_fingerprint_renew(struct dd_volume *vol, struct dd_cursor *cursor, u64 block,
 			  u64 fingerprint)
 {
+	dd_commit_throttle_pages(vol);
 	if (dd_group_seek(vol, cursor, block / DD_GROUP_BLOCKS))
 		return;
 	/* A damaged page is replaced at the next attempt, once it is stale. */

@@ -171,7 +171,7 @@ int dd_cursor_table(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_p
 
 bool dd_groups_reach(struct dd_volume *vol, u64 block)
 {
-	return block < vol->geo.data_blocks &&
+	return dd_block_is_usable(&vol->geo, block, DD_USE_DATA) &&
 	       block / DD_GROUP_BLOCKS < READ_ONCE(vol->groups.pages) * DD_DIRECTORY_GROUPS;
 }
 

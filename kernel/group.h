@@ -78,7 +78,7 @@ static inline u64 dd_group_bit(u64 group)
 	return BIT_ULL(group % DD_DIRECTORY_GROUPS);
 }
 
-/* Whether the directory has come as far as this data block. */
+/* Whether a block can hold data, and the directory has come that far. */
 bool dd_groups_reach(struct dd_volume *vol, u64 block);
 struct dd_descriptor dd_group_descriptor(struct dd_page *directory, u64 group);
 bool dd_group_is_suspect(struct dd_cursor *cursor, u64 group);

@@ -31,8 +31,7 @@ static int look_up(struct inspection *job, u64 logical)
 			block->candidate = dd_fingerprint_read(vol, &job->cursor, block->old, &trusted);
 		if (!trusted)
 			block->candidate = 0;
-		if (!dd_entry_has_block(block->old) ||
-		    (!job->verify && (block->candidate || block->protect)))
+		if (!dd_entry_has_block(block->old) || (!job->verify && block->candidate))
 			dd_block_keep(block);
 	}
 	dd_page_put(vol, leaf);
@@ -75,12 +74,15 @@ static struct dd_inspected judge(struct inspection *job, struct dd_block *block)
 		return result;
 	if (!block->hashed) {
 		result.finding = DD_FINDING_UNREADABLE;
-	} else if (!block->candidate) {
+	} else if (block->candidate && !dd_block_matches(block, block->candidate)) {
+		result.finding = DD_FINDING_DIFFERS;
+	} else if (block->candidate != dd_block_fingerprint(block)) {
+		/* It was missing, or is still private although its range is no longer protected. */
 		result.fingerprint = dd_block_fingerprint(block);
 		if (dd_is_writable(job->vol))
 			dd_fingerprint_renew(job->vol, &job->cursor, block->old, result.fingerprint);
-	} else if (!dd_block_matches(block, block->candidate)) {
-		result.finding = DD_FINDING_DIFFERS;
+		if (block->candidate)
+			dd_changes_note(job->vol, block->logical, block->logical + 1);
 	}
 	return result;
 }

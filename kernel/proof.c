@@ -42,8 +42,7 @@ int dd_block_link(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_blo
 {
 	int result;
 
-	if (block->by_hint && !(dd_block_is_usable(&vol->geo, block->candidate, DD_USE_DATA) &&
-				dd_groups_reach(vol, block->candidate)))
+	if (block->by_hint && !dd_groups_reach(vol, block->candidate))
 		return 0;
 	dd_commit_throttle_pages(vol);
 	result = dd_ref_link(vol, cursor, block->candidate, block->by_hint ? NULL : block->digest);
@@ -70,8 +69,8 @@ static bool awaits_proof(const struct dd_block *block)
 	return block->unproven && (block->fate == DD_FATE_KEPT || block->fate == DD_FATE_LINKED);
 }
 
-/* A hint may be older than the range that now protects its block. */
-static bool target_is_protected(struct dd_volume *vol, struct dd_cursor *cursor,
+/* A hint may be older than the range that now protects its block, and so may a stale page. */
+static bool may_be_protected(struct dd_volume *vol, struct dd_cursor *cursor,
 				struct dd_block *block)
 {
 	bool trusted;
@@ -80,8 +79,8 @@ static bool target_is_protected(struct dd_volume *vol, struct dd_cursor *cursor,
 		return false;
 	if (!block->hashed && dd_block_hash(vol, block))
 		return true;
-	return dd_fingerprint_read(vol, cursor, block->target, &trusted) ==
-	       dd_fingerprint_private(dd_fingerprint_of(block->digest));
+	return dd_fingerprint_read(vol, cursor, block->target, &trusted) !=
+	       dd_fingerprint_of(block->digest) || !trusted;
 }
 
 /* Compares the next @count blocks after *@from with their targets, and moves past them. */
@@ -113,7 +112,7 @@ static int compare_some(struct dd_request *req, struct dd_cursor *cursor, struct
 		block = copy->leader;
 		if (!readable || memcmp(copy->data, block->data, DD_BLOCK_SIZE))
 			dd_count(vol, DD_STAT_COMPARE_MISMATCHES, 1);
-		else if (!target_is_protected(vol, cursor, block))
+		else if (!may_be_protected(vol, cursor, block))
 			continue;
 		err = dd_block_unreference(vol, cursor, block) ?: err;
 		block->fate = DD_FATE_OPEN;

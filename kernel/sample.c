@@ -24,6 +24,11 @@ void dd_sample_replace(struct dd_volume *vol, u64 block, u64 old, u64 new)
 	rcu_read_unlock();
 }
 
+static u64 groups_in_use(struct dd_volume *vol)
+{
+	return min(dd_groups(&vol->geo), READ_ONCE(vol->groups.pages) * DD_DIRECTORY_GROUPS);
+}
+
 static struct dd_fetched *slot_of(struct dd_volume *vol, u64 page)
 {
 	return &vol->sampler.fetched[page % DD_FETCHED_SLOTS];
@@ -39,26 +44,55 @@ static bool is_fetched(struct dd_volume *vol, u64 page)
 	       (u32)atomic_read(&vol->sampler.fetches) - READ_ONCE(fetched->number) < room / 2;
 }
 
+/* A freed block keeps its fingerprint, which must not hide a live copy. */
+static void find_freed(struct dd_volume *vol, struct dd_cursor *cursor, u64 first,
+		       unsigned long *freed)
+{
+	const struct dd_place place = dd_place_of(&vol->geo, first, DD_USE_DATA);
+	unsigned int slot;
+
+	bitmap_zero(freed, DD_FINGERPRINT_SLOTS);
+	if (dd_group_seek(vol, cursor, place.group) || dd_group_is_suspect(cursor, place.group) ||
+	    dd_ref_seek(vol, cursor, place))
+		return;
+	mutex_lock(&cursor->table->lock);
+	for (slot = 0; slot < DD_FINGERPRINT_SLOTS; slot++)
+		if (!dd_count_get(cursor->table->data, place.slot % DD_COUNT_SLOTS + slot))
+			__set_bit(slot, freed);
+	mutex_unlock(&cursor->table->lock);
+}
+
+static void add_neighbours(struct dd_volume *vol, struct dd_cursor *cursor, u64 first)
+{
+	DECLARE_BITMAP(freed, DD_FINGERPRINT_SLOTS);
+	unsigned int slot;
+
+	find_freed(vol, cursor, first, freed);
+	if (dd_fingerprint_seek(vol, cursor, first))
+		return;
+	mutex_lock(&cursor->table->lock);
+	rcu_read_lock();
+	for (slot = 0; slot < DD_FINGERPRINT_SLOTS; slot++) {
+		const u64 fingerprint = dd_fingerprint_get(cursor->table->data, slot);
+
+		if (fingerprint && test_bit(slot, freed))
+			dd_sample_replace(vol, first, fingerprint, 0);
+		else if (fingerprint)
+			dd_neighbour_add(&sketches_of(vol)->neighbours, fingerprint, first + slot);
+	}
+	rcu_read_unlock();
+	mutex_unlock(&cursor->table->lock);
+	dd_count(vol, DD_STAT_NEIGHBOURHOODS, 1);
+}
+
 static void fetch(struct dd_volume *vol, struct dd_cursor *cursor, u64 page, unsigned int *allowance)
 {
 	const u64 first = page * DD_FINGERPRINT_SLOTS;
 	struct dd_fetched *fetched = slot_of(vol, page);
-	unsigned int slot;
 
 	--*allowance;
-	if (dd_groups_reach(vol, first) && !dd_fingerprint_seek(vol, cursor, first)) {
-		mutex_lock(&cursor->table->lock);
-		rcu_read_lock();
-		for (slot = 0; slot < DD_FINGERPRINT_SLOTS; slot++) {
-			const u64 fingerprint = dd_fingerprint_get(cursor->table->data, slot);
-
-			if (fingerprint)
-				dd_neighbour_add(&sketches_of(vol)->neighbours, fingerprint, first + slot);
-		}
-		rcu_read_unlock();
-		mutex_unlock(&cursor->table->lock);
-		dd_count(vol, DD_STAT_NEIGHBOURHOODS, 1);
-	}
+	if (first / DD_GROUP_BLOCKS < groups_in_use(vol))
+		add_neighbours(vol, cursor, first);
 	WRITE_ONCE(fetched->hits, 0);
 	WRITE_ONCE(fetched->number, atomic_inc_return(&vol->sampler.fetches));
 	WRITE_ONCE(fetched->page, page + 1);
@@ -103,24 +137,31 @@ u64 dd_sample_match(struct dd_volume *vol, struct dd_cursor *cursor, u64 fingerp
 		fetch(vol, cursor, page, allowance);
 		block = neighbour(vol, fingerprint);
 	}
-	if (block)
-		follow(vol, cursor, block / DD_FINGERPRINT_SLOTS, allowance);
+	if (!block || !dd_groups_reach(vol, block) || dd_ref_read(vol, cursor, block) <= 0)
+		return 0;
+	follow(vol, cursor, block / DD_FINGERPRINT_SLOTS, allowance);
 	return block;
 }
 
-static void offer_page(struct dd_volume *vol, const void *data, u64 group, unsigned int page)
+static void offer_page(struct dd_volume *vol, const void *data, u64 first, bool has_gaps)
 {
-	const u64 first = group * DD_GROUP_BLOCKS + page * DD_FINGERPRINT_SLOTS;
+	DECLARE_BITMAP(freed, DD_FINGERPRINT_SLOTS) = {};
+	struct dd_cursor cursor = {};
 	unsigned int slot;
 
-	for (slot = 0; slot < DD_FINGERPRINT_SLOTS; slot++)
+	if (has_gaps)
+		find_freed(vol, &cursor, first, freed);
+	dd_cursor_release(vol, &cursor);
+	for_each_clear_bit(slot, freed, DD_FINGERPRINT_SLOTS)
 		dd_sample_replace(vol, first, 0, dd_fingerprint_get(data, slot));
 	cond_resched();
 }
 
 /* Past the cache, which it would flush, and in one request. A cached page may be newer. */
-static void offer_pages(struct dd_volume *vol, u64 group, u64 written)
+static void offer_pages(struct dd_volume *vol, u64 group, u64 written, u32 used)
 {
+	/* Counts are worth reading only where much has been freed. */
+	const bool has_gaps = used < hweight64(written) * DD_FINGERPRINT_SLOTS / 16 * 15;
 	const u64 first = dd_table_area(&vol->geo, group) + DD_TABLE_FINGERPRINTS;
 	struct dd_block *buffer;
 	struct dd_batch batch;
@@ -152,7 +193,8 @@ static void offer_pages(struct dd_volume *vol, u64 group, u64 written)
 			continue;
 		}
 		dd_page_put(vol, cached);
-		offer_page(vol, buffer->data, group, buffer->target);
+		offer_page(vol, buffer->data,
+			   group * DD_GROUP_BLOCKS + buffer->target * DD_FINGERPRINT_SLOTS, has_gaps);
 	}
 	dd_blocks_put(&vol->compare_pool, &buffers);
 }
@@ -166,7 +208,8 @@ static void sample_group(struct dd_volume *vol, u64 group)
 		desc = dd_group_descriptor(cursor.directory, group);
 	dd_cursor_release(vol, &cursor);
 	if (desc.fingerprints_written && (desc.data_used || desc.flags))
-		offer_pages(vol, group, le64_to_cpu(desc.fingerprints_written));
+		offer_pages(vol, group, le64_to_cpu(desc.fingerprints_written),
+			    le32_to_cpu(desc.data_used));
 }
 
 /* With the lock held. */
@@ -215,8 +258,7 @@ void dd_sampler_rewind(struct dd_volume *vol)
 		WRITE_ONCE(sampler->fetched[i].page, 0);
 	spin_lock(&sampler->lock);
 	sampler->next_group = 0;
-	sampler->end_group = min(dd_groups(&vol->geo),
-				 READ_ONCE(vol->groups.pages) * DD_DIRECTORY_GROUPS);
+	sampler->end_group = groups_in_use(vol);
 	spin_unlock(&sampler->lock);
 }
 

@@ -45,8 +45,8 @@ bool dd_sampler_is_pending(struct dd_volume *vol);
 void dd_sample_replace(struct dd_volume *vol, u64 block, u64 old, u64 new);
 
 /*
- * Returns a block that may have this fingerprint, or 0. Each page that it fetches lowers
- * *@allowance, and at 0 it waits for nothing.
+ * Returns a block in use that may have this fingerprint, or 0. Each page that it fetches lowers
+ * *@allowance, and at 0 it fetches none.
  */
 u64 dd_sample_match(struct dd_volume *vol, struct dd_cursor *cursor, u64 fingerprint,
 		    unsigned int *allowance);

@@ -120,6 +120,16 @@ static void tally(struct dd_request *req, enum dd_fate fate, enum dd_counter cou
 
 static void shared(struct dd_request *req)
 {
+	struct dd_cursor cursor = {};
+	struct dd_block *block;
+	bool trusted;
+
+	/* The sample may name the copy that is about to be freed. */
+	list_for_each_entry(block, &req->blocks, node)
+		if (block->fate == DD_FATE_LINKED)
+			dd_sample_replace(req->vol, block->target, 0,
+					  dd_fingerprint_read(req->vol, &cursor, block->target, &trusted));
+	dd_cursor_release(req->vol, &cursor);
 	tally(req, DD_FATE_LINKED, DD_STAT_BLOCKS_SHARED);
 }
 

@@ -58,6 +58,17 @@ void unshare(const RunningVolume& volume, const NamedRange& range) {
   }
 }
 
+// Verifying turns the range's private fingerprints back into ones that can be found.
+void make_public(const RunningVolume& volume, const NamedRange& range) {
+  const LogicalBlock end = range.first + range.blocks;
+  ProgressBar bar("Renewing fingerprints", range.blocks);
+  for (LogicalBlock at = range.first; at < end; bar.set(at - range.first)) {
+    const std::string reply = volume.send(fmt::format("verify {} {}", at.value(), end - at));
+    const size_t last_line = reply.rfind("next ");
+    at = parse_next(last_line == std::string::npos ? reply : reply.substr(last_line), at);
+  }
+}
+
 }  // namespace
 
 void check_label(const std::string& label) {
@@ -115,11 +126,14 @@ void add_range(const RunningVolume& volume, const NamedRange& range) {
 }
 
 void remove_range(const RunningVolume& volume, const std::string& label) {
-  if (std::ranges::count(ranges_among(volume.streams()), label, &NamedRange::label) == 0) {
+  const std::vector<NamedRange> ranges = ranges_among(volume.streams());
+  const auto range = std::ranges::find(ranges, label, &NamedRange::label);
+  if (range == ranges.end()) {
     throw Error(fmt::format("{0}: No range has the label '{1}': see dedupctl range {0} list",
                             volume.name(), label));
   }
   change_ranges(volume, "remove " + hex_of(label));
+  if (range->protect) make_public(volume, *range);
 }
 
 }  // namespace dedup
