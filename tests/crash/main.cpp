@@ -38,7 +38,8 @@ class Explorer {
     Batch first(options_.folder + "/1", std::move(jobs));
     Batch second(options_.folder + "/2", process(first));
     process(second);
-    if (!second.jobs().empty()) {
+    // A small map is recounted too soon to be caught at it, so only the whole set must manage.
+    if (options_.filter.empty() && !second.jobs().empty()) {
       report(states_during_recount_ != 0, "second-crash",
              fmt::format("{} states during a recount", states_during_recount_));
     }
