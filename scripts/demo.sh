@@ -25,7 +25,7 @@ build() {
 	[[ -e $BUILD/build.ninja ]] || BUILD=$BUILD/demo
 	export BUILD
 	make -s -C "$REPO" tools BUILD="$BUILD" TARGETS=dedupctl \
-		CMAKE_FLAGS="-DCMAKE_BUILD_TYPE=Release -DBUILD_TESTING=OFF"
+		CMAKE_FLAGS="-DCMAKE_BUILD_TYPE=RelWithDebInfo -DBUILD_TESTING=OFF"
 }
 
 # The guest gets an archive on a disk: a fixed snapshot, and faster than 9p.

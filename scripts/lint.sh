@@ -22,9 +22,11 @@ lint_shell() {
 		in_parallel 20 shellcheck --external-sources
 }
 
+# Over what the build compiles, which is one file for each target.
 lint_tidy() {
-	find tools tests -name '*.cpp' -o -name '*.cc' |
-		in_parallel 1 clang-tidy -p "$BUILD" --quiet --extra-arg=-Wno-unknown-warning-option 2>&1 |
+	jq -r '.[].file | select(test("[.]c(pp|xx)$"))' "$BUILD/compile_commands.json" |
+		in_parallel 1 clang-tidy -p "$BUILD" --config-file=.clang-tidy --quiet \
+			--extra-arg=-Wno-unknown-warning-option 2>&1 |
 		sed '/^[0-9]* warnings\? generated\.$/d'
 }
 

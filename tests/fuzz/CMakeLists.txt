@@ -2,3 +2,4 @@
 # run.sh links these with libFuzzer, which needs clang. Here they only get the usual checks.
 add_library(fuzz_targets OBJECT pages.cpp protocol.cpp superblock.cpp)
 target_link_libraries(fuzz_targets PRIVATE dedup_portable)
+set_target_properties(fuzz_targets PROPERTIES UNITY_BUILD OFF)

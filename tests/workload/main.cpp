@@ -49,7 +49,7 @@ mix      Streams that take turns. Counts the blocks that repeat an earlier one, 
 Usage: dedup-workload replay TRACE [DEVICE]
 )";
 
-using Words = std::span<const std::string>;
+using Arguments = std::span<const std::string>;
 
 uint64_t parse_number(const std::string& option, const std::string& text) {
   __u64 value = 0;
@@ -76,7 +76,7 @@ Stream parse_stream(const std::string& option, const std::string& text) {
   return {option == "--reader" ? Op::kRead : Op::kWrite, list[0], list[1], list[2], list[3]};
 }
 
-Options parse_options(Words words) {
+Options parse_options(Arguments words) {
   Options o;
   const std::map<std::string, uint64_t*> numbers{
       {"--offset", &o.offset},         {"--size", &o.size},         {"--request", &o.request},
@@ -119,7 +119,7 @@ Options parse_options(Words words) {
   return o;
 }
 
-void run(Words words) {
+void run(Arguments words) {
   const std::map<std::string, Op> ops{{"read", Op::kRead},
                                       {"write", Op::kWrite},
                                       {"discard", Op::kDiscard},

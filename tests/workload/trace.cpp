@@ -21,7 +21,7 @@ namespace {
 
 constexpr size_t kFields = 9;
 constexpr size_t kDigits = 32;
-constexpr uint64_t kLargestSectors = 8192;
+constexpr uint64_t kLargestRecordSectors = 8192;
 constexpr uint64_t kLastSector = 1ULL << 43;
 
 struct Write {
@@ -87,7 +87,7 @@ class Parser {
     // From the end, since a process's name may hold spaces.
     const auto field = [&](size_t index) { return words[words.size() - kFields + index]; };
     const uint64_t sector = number(field(3), "sector", kLastSector);
-    const uint64_t count = number(field(4), "length", kLargestSectors);
+    const uint64_t count = number(field(4), "length", kLargestRecordSectors);
     if (field(5) != "r" && field(5) != "w") throw failure("'", field(5), "' is neither R nor W");
     if (count == 0 || (sector | count) % kSectorsPerBlock != 0) {
       throw failure(count, " sectors at ", sector, " are not whole 4 KiB blocks");
@@ -114,7 +114,7 @@ class Parser {
 
 void play(const std::vector<Write>& writes, const std::map<uint64_t, Tag>& outcome,
           const std::string& path) {
-  const Buffer buffer(kLargestSectors * kSector);
+  const Buffer buffer(kLargestRecordSectors * kSector);
   Device device(path, true, 1);
   for (const Write& write : writes) {
     for (uint64_t i = 0; i < write.tags.size(); ++i)

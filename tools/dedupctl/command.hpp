@@ -13,6 +13,7 @@
 #include <CLI/Formatter.hpp>
 #include <functional>
 #include <memory>
+#include <optional>
 
 #include "device.hpp"
 
@@ -32,6 +33,16 @@ std::pair<CLI::App&, Options&> add_command(CLI::App& app, Action& action, const 
   CLI::App* command = app.add_subcommand(name, description);
   command->callback([&action, options, run] { action = [options, run] { return run(*options); }; });
   return {*command, *options};
+}
+
+// Tells an empty argument, such as a script's unset variable, from none.
+template <typename T>
+CLI::Option* add_optional(CLI::App& command, const std::string& name, std::optional<T>& value,
+                          const std::string& description) {
+  return command
+      .add_option_function<T>(
+          name, [&value](const T& given) { value = given; }, description)
+      ->type_name("");
 }
 
 // DEV and --metadata.

@@ -171,16 +171,6 @@ ExitStatus run_range(const Options& options) {
   return report(options.json ? ranges_json(ranges) : ranges_text(ranges));
 }
 
-// Tells an empty argument, such as a script's unset variable, from none.
-template <typename T>
-CLI::Option* add_optional(CLI::App& command, const std::string& name, std::optional<T>& value,
-                          const std::string& description) {
-  return command
-      .add_option_function<T>(
-          name, [&value](const T& given) { value = given; }, description)
-      ->type_name("");
-}
-
 void add_name(CLI::App& command, Options& options) {
   command.add_option("NAME", options.name, "The volume, as in /dev/mapper/NAME")
       ->required()

@@ -95,15 +95,6 @@ ExitStatus run_repair(const Request& request) {
   return failure_if(request.dry_run ? !report.damage.empty() : report.lost_data());
 }
 
-// An empty argument still counts as given, so that an unset variable after --revert repairs
-// nothing.
-template <typename T>
-CLI::Option* add_optional(CLI::App& command, const char* name, std::optional<T>& value,
-                          const char* help) {
-  return command.add_option_function<T>(
-      name, [&value](const T& text) { value = text; }, help);
-}
-
 std::pair<CLI::App&, Request&> add_offline_command(CLI::App& app, Action& action,
                                                    const std::string& name,
                                                    const std::string& description,

@@ -17,7 +17,7 @@
 namespace dedup {
 namespace {
 
-struct Request {
+struct PassRequest {
   std::string name;
   std::optional<std::string> config;
   bool all = false;
@@ -25,7 +25,7 @@ struct Request {
 };
 
 // dedupd runs it, so that the program that starts volumes does not depend on RocksDB.
-ExitStatus run_optimize(const Request& request) {
+ExitStatus run_optimize(const PassRequest& request) {
   const std::string name = RunningVolume::open(request.name).name();
   const std::string program =
       std::filesystem::read_symlink("/proc/self/exe").replace_filename("dedupd");
@@ -44,15 +44,15 @@ ExitStatus run_optimize(const Request& request) {
 }
 
 template <bool paused>
-ExitStatus run_pause(const Request& request) {
+ExitStatus run_pause(const PassRequest& request) {
   const pass::Primitives volume(RunningVolume::open(request.name).name());
   pass::set_paused(pass::state_root() / volume.uuid(), paused);
   return ExitStatus::kSuccess;
 }
 
-std::pair<CLI::App&, Request&> add_pass_command(CLI::App& app, Action& action, const char* name,
-                                                const char* description,
-                                                ExitStatus (*run)(const Request&)) {
+std::pair<CLI::App&, PassRequest&> add_pass_command(CLI::App& app, Action& action, const char* name,
+                                                    const char* description,
+                                                    ExitStatus (*run)(const PassRequest&)) {
   auto [command, request] = add_command(app, action, name, description, run);
   command.add_option("NAME", request.name, "The volume, as in /dev/mapper/NAME")
       ->required()
@@ -66,7 +66,7 @@ void add_pass_commands(CLI::App& app, Action& action) {
   auto added = add_pass_command(app, action, "optimize",
                                 "Share the duplicates that were not removed inline", run_optimize);
   CLI::App& optimize = added.first;
-  Request& request = added.second;
+  PassRequest& request = added.second;
   optimize.add_flag("--all", request.all, "Treat all data as cold: share every duplicate");
   optimize
       .add_option_function<std::string>(

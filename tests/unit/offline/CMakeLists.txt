@@ -2,5 +2,5 @@
 add_executable(offline_tests image.cpp reading_test.cpp repair_test.cpp)
 target_link_libraries(offline_tests PRIVATE dedup_mutator GTest::gmock GTest::gtest_main)
 # The tests take far longer to optimise than to run.
-set_source_files_properties(reading_test.cpp repair_test.cpp PROPERTIES COMPILE_OPTIONS -O0)
+target_compile_options(offline_tests PRIVATE -O0)
 gtest_discover_tests(offline_tests DISCOVERY_MODE PRE_TEST)
