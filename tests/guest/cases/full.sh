@@ -60,10 +60,9 @@ test_a_full_volume_takes_a_write_that_shifts_its_own_data() {
 	fill
 	io write --offset 8M --size 8K --seed 3 --flush
 	# Blocks A, B become X, A: the second is a duplicate of what the first overwrites.
-	busybox truncate -s 8K shifted
-	dedup-workload write shifted --seed 4
-	dedup-workload write shifted --offset 4K --seed 3
-	dd if=shifted of="$VOLUME" bs=8K seek=1024 oflag=direct conv=fsync status=none
+	dedup-workload write "$SPARE" --size 4K --seed 4
+	dedup-workload write "$SPARE" --size 4K --offset 4K --seed 3
+	dd if="$SPARE" of="$VOLUME" bs=8K count=1 seek=1024 oflag=direct conv=fsync status=none
 	io read --offset 8M --seed 4
 	io read --offset 8196K --seed 3
 	stop_and_check
