@@ -129,6 +129,8 @@ boot() {
 	local append='console=ttyS0 loglevel=3 panic=-1 oops=panic sysrq_always_enabled'
 	append+=' printk.devkmsg=on log_buf_len=2M mitigations=off cryptomgr.notests init_on_alloc=0'
 	append+=' acpi=noirq no_timer_check tsc=reliable audit=0 apparmor=0 lsm=capability'
+	# At fixed addresses, a program that runs again is not translated again.
+	append+=' norandmaps'
 	[[ $kernel == debug ]] && : "${memory:=2G}"
 	share root / ,readonly=on
 	share share "$work/share"
