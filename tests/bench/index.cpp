@@ -62,7 +62,8 @@ void run(const std::filesystem::path& folder, uint64_t blocks) {
     Index index(folder, IndexMemory(Config().memory));
     for (uint64_t number = 0; number * kRegionBlocks < blocks; ++number) {
       Region region;
-      shared += share_region(volume, index, number, region, {.everything = true}).shared;
+      shared += share_region(volume, index, number, region, {.thresholds = {}, .everything = true})
+                    .shared;
     }
     index.set_checkpoint(1);
   }

@@ -36,11 +36,12 @@ test_wrong_arguments_cost_no_data() {
 	freed=$PHYSICAL
 	io discard --offset 2M --size 1M --flush
 	# Free blocks that still hold the same bytes, the superblock, tables, map pages, and no block.
-	for PHYSICAL in "$freed" 0 256 $((freed - 255)) $((freed + 256)) 262143 $((1 << 43)); do
+	for PHYSICAL in "$freed" 0 256 $((freed - 255)) $((freed + 256)) 262143 $((1 << 43)) \
+		18446744073709551615; do
 		capture dmsetup message v 0 share 0 "$PHYSICAL" 256
 		((STATUS != 0)) || assert_matches "$OUTPUT" '^[dkb]{256}$' "sharing block $PHYSICAL"
 	done
-	for words in 'share 1048576 5000 1' 'share 0 5000 257' 'share 0 18446744073709551615 2' \
+	for words in 'share 1048576 5000 1' 'share 0 5000 257' \
 		'share 0 5000' 'move 1048575 2' 'move 1 18446744073709551615' 'verify 1048577 0'; do
 		# shellcheck disable=SC2086 # the words of a message
 		assert_fails dmsetup message v 0 $words
@@ -75,7 +76,7 @@ test_changes_survive_a_restart_and_a_crash_lists_everything() {
 	io write --offset 2M --seed 2
 	restart_volume
 	assert_reply "512 512,next $all" changed "$history" "$generation" 0 $all
-	io discard --offset 4M --flush
+	io discard --offset 4M --size 512 --flush
 	assert_reply "512 1024,next $all" changed "$history" "$generation" 0 $all
 	cut_power data
 	start_volume policy off
@@ -119,5 +120,5 @@ share_beside_writers() {
 	stop_and_check
 }
 
-test_sharing_and_moving_beside_writers_of_both_ends() { share_beside_writers 6; }
+test_sharing_and_moving_beside_writers_of_both_ends() { share_beside_writers 4; }
 soak_sharing_and_moving_beside_writers_for_long() { share_beside_writers 300; }

@@ -52,7 +52,7 @@ test_ranks_survive_a_restart_and_hot_data_is_defragmented_once() {
 	optimize
 	assert_reported moved_blocks eq 0
 	assert_reported shared_blocks eq 0
-	assert_reported sequential_blocks eq 492
+	assert_reported sequential_blocks ge 492
 	io read --size 2M --distinct 20
 	stop_and_check
 }

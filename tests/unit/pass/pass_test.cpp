@@ -177,6 +177,19 @@ TEST_F(PassTest, DefragmentsOnceAndDoesNotUndoIt) {
   EXPECT_EQ(run_after(kDay).shared_blocks, R / 8);
 }
 
+TEST_F(PassTest, WhatAMoveLeftBehindIsNeitherSharedAgainNorTakenForDuplicates) {
+  // Region 0 keeps every fourth block of the first run of region 1, whose other runs are scattered.
+  volume.write_run(R, 1000, kRunBlocks);
+  for (uint64_t i = kRunBlocks; i < 4 * kRunBlocks; ++i)
+    volume.write(R + 5 * kRunBlocks - 1 - i, 1000 + i);
+  run_after(kSettled);
+  for (uint64_t i = 0; i < kRunBlocks; i += 4) volume.write(i, 1000 + i);
+  volume.read(1, 600, 0);
+  EXPECT_EQ(run_after(kSettled).moved_blocks, DD_STEP_BLOCKS);
+  EXPECT_EQ(run().left.declined_blocks, kRunBlocks / 4);
+  EXPECT_EQ(volume.seeks(R, DD_STEP_BLOCKS), 0);
+}
+
 TEST_F(PassTest, DoesNotMoveAgainWhatLowSpaceHasShared) {
   fragment_and_heat_region_1();
   run();

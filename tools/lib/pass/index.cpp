@@ -126,14 +126,17 @@ RegionHistory Index::history(uint64_t region) const {
   return get<RegionHistory>(key_of('r', region));
 }
 
-void Index::update(const CandidateLists& lists, uint64_t region, const RegionHistory& history) {
+void Index::update(const CandidateLists& lists) {
   rocksdb::WriteBatch batch;
   for (const auto& [fingerprint, candidates] : lists) {
     require(batch.Put(key_of('f', fingerprint), bytes_of(candidates.data(), candidates.size())),
             path_);
   }
-  require(batch.Put(key_of('r', region), bytes_of(&history, 1)), path_);
   require(db_->Write({}, &batch), path_);
+}
+
+void Index::set_history(uint64_t region, const RegionHistory& history) {
+  require(db_->Put({}, key_of('r', region), bytes_of(&history, 1)), path_);
 }
 
 uint64_t Index::estimated_entries() const {

@@ -55,8 +55,9 @@ class Index {
   // Fills in the list of each key.
   void look_up(CandidateLists& lists) const;
   RegionHistory history(uint64_t region) const;
-  // Both at once, or neither. It survives the process, but only a checkpoint survives the machine.
-  void update(const CandidateLists& lists, uint64_t region, const RegionHistory& history);
+  // These survive the process, but only a checkpoint survives the machine.
+  void update(const CandidateLists& lists);
+  void set_history(uint64_t region, const RegionHistory& history);
 
   uint64_t estimated_entries() const;
   uint64_t checkpoint() const;

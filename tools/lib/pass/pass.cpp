@@ -31,8 +31,7 @@ class Pass {
     if (mode_ != Mode::kRoutine) volume_.commit();
     report_.used_before = volume_.statistics().number(DD_STAT_DATA_USED);
     try {
-      share_or_rebuild();
-      if (mode_ != Mode::kAll) defragment();
+      work_or_rebuild();
       if (mode_ != Mode::kRoutine || report_.shared_blocks + report_.moved_blocks != 0) {
         volume_.commit();
       }
@@ -49,13 +48,15 @@ class Pass {
   }
 
  private:
-  void share_or_rebuild() {
+  void work_or_rebuild() {
     try {
       share();
+      defragment();
     } catch (const IndexDamaged& error) {
       supervisor_.note(volume_.name() + ": Rebuilding the index: " + error.what());
       erase_index();
       share();
+      defragment();
     }
   }
 
@@ -197,9 +198,10 @@ class Pass {
   }
 
   void defragment() {
-    if (config_.defragment_percent == 0) return;
+    if (mode_ == Mode::kAll || config_.defragment_percent == 0) return;
     if (looks_ != 0) count();
-    if (untidy_ == 0) return;
+    if (untidy_ == 0 || !supervisor_.is_idle()) return;
+    if (!index_) open_index();
     // What sharing has freed counts only after this.
     if (report_.shared_blocks != 0) volume_.commit();
     uint64_t done = 0;
@@ -238,6 +240,7 @@ class Pass {
     const Space space{statistics.number(DD_STAT_DATA_USED), statistics.number(DD_STAT_DATA_TOTAL),
                       volume_.low_water_percent()};
     if (!may_move(space, spent_, cost, config_.defragment_percent)) return false;
+    const std::vector<Mapping> mappings = volume_.fingerprints(span);
     // Noted first: after a kill, a move that nobody remembers would be undone.
     const Region before = region;
     region.moved_at = now_.now;
@@ -251,6 +254,7 @@ class Pass {
                        ": Some data is damaged and stays where it is: run dedupctl verify");
       return true;
     }
+    if (index_) forget_moved(*index_, mappings);
     spent_ += cost;
     report_.moved_blocks += blocks;
     return true;

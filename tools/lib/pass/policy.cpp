@@ -56,12 +56,16 @@ Rank rank_of(const Region& region, const Thresholds& thresholds, Seconds now) {
              : Rank::kHotRandom;
 }
 
+bool was_moved_lately(const Region& region, Seconds now) {
+  return is_within(region.moved_at, kMoveHold, now);
+}
+
 Sharing sharing_for(const Region& region, const Circumstances& circumstances) {
   if (circumstances.everything) return Sharing::kBlocks;
   const Rank rank = rank_of(region, circumstances.thresholds, circumstances.now);
   if (rank == Rank::kUnsettled) return Sharing::kNothing;
   if (circumstances.thresholds.flash) return Sharing::kBlocks;
-  return rank == Rank::kHotSequential || is_within(region.moved_at, kMoveHold, circumstances.now)
+  return rank == Rank::kHotSequential || was_moved_lately(region, circumstances.now)
              ? Sharing::kRuns
              : Sharing::kBlocks;
 }
@@ -101,7 +105,7 @@ Seconds resting_until(const BlockHistory& history, uint64_t settle_seconds, Seco
 
 bool wants_defragmenting(const Region& region, const Circumstances& circumstances) {
   return !circumstances.everything && !circumstances.thresholds.flash && region.tidy == 0 &&
-         region.changed == 0 && !is_within(region.moved_at, kMoveHold, circumstances.now) &&
+         region.changed == 0 && !was_moved_lately(region, circumstances.now) &&
          rank_of(region, circumstances.thresholds, circumstances.now) == Rank::kHotSequential;
 }
 

@@ -20,7 +20,7 @@ inline constexpr uint64_t kRegionBlocks = DD_REGION_BLOCKS;
 inline constexpr uint64_t kRunBlocks = 64;
 inline constexpr Seconds kDay = 86400;
 inline constexpr Seconds kHalfLife = kDay;
-// For so long a defragmented region is neither shared block by block nor moved again.
+// For so long a defragmented region is neither shared nor moved again.
 inline constexpr Seconds kMoveHold = 7 * kDay;
 
 // The volume's settings that ranks depend on.
@@ -74,6 +74,8 @@ struct Circumstances {
 
   bool spares_hotspots() const { return avoid_hotspots && !everything; }
 };
+
+bool was_moved_lately(const Region& region, Seconds now);
 
 enum class Sharing { kNothing, kRuns, kBlocks };
 

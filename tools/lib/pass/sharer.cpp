@@ -35,13 +35,13 @@ class Sharer {
     while (!open.empty()) open = offer_next_candidates(open);
   }
 
-  void share_runs() {
+  void share_runs(bool only_enter) {
     for (std::span<Item> rest = items_; !rest.empty();) {
       const uint64_t run = rest.front().logical.value() / kRunBlocks;
       const auto end = std::ranges::find_if(
           rest, [run](const Item& item) { return item.logical.value() / kRunBlocks != run; });
       const std::span<Item> items(rest.begin(), end);
-      if (const auto copy = find_copy(items)) share_run(items, *copy);
+      if (const auto copy = only_enter ? std::nullopt : find_copy(items)) share_run(items, *copy);
       for (const Item& item : items) enter_unshared(item);
       previous_ = items.back().physical;
       rest = rest.subspan(items.size());
@@ -195,15 +195,29 @@ Look share_region(const Primitives& volume, Index& index, uint64_t number, Regio
 
   Sharer sharer(volume, index, span, region, mappings);
   if (sharing_for(region, circumstances) == Sharing::kRuns) {
-    sharer.share_runs();
+    // What a move left behind may look like a copy of a run, but only its shared blocks remain.
+    sharer.share_runs(was_moved_lately(region, circumstances.now));
   } else {
     sharer.share_blocks();
   }
   // Copies that are shared again or gone return to the budget.
   region.moved_cost = std::min(region.moved_cost, region.declined);
   volume.check_identity();
-  index.update(sharer.take_changes(), number, history);
+  index.update(sharer.take_changes());
+  index.set_history(number, history);
   return {examined, sharer.shared()};
+}
+
+void forget_moved(Index& index, const std::vector<Mapping>& before) {
+  CandidateLists lists;
+  for (const Mapping& block : before) {
+    if (block.references == 1) lists[block.fingerprint];
+  }
+  index.look_up(lists);
+  for (const Mapping& block : before) {
+    if (block.references == 1) std::erase(lists[block.fingerprint], block.physical);
+  }
+  index.update(lists);
 }
 
 }  // namespace dedup::pass

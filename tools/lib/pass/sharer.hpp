@@ -20,5 +20,7 @@ struct Look {
 // Updates the index, and the backlog in `region`.
 Look share_region(const Primitives& volume, Index& index, uint64_t number, Region& region,
                   const Circumstances& circumstances);
+// Takes the blocks that a move has freed out of the index, or their data would pass for duplicates.
+void forget_moved(Index& index, const std::vector<Mapping>& before);
 
 }  // namespace dedup::pass

@@ -89,7 +89,7 @@ std::vector<std::string> backlog_phrases(const Backlog& backlog) {
   };
   add(backlog.due_regions * kRegionBlocks, "up to ", " not yet examined");
   add(backlog.unsettled_regions * kRegionBlocks, "up to ", " written within settle_seconds");
-  add(backlog.declined_blocks, "", " of duplicates in data that is read in sequence");
+  add(backlog.declined_blocks, "up to ", " of duplicates in data that is read in sequence");
   add(backlog.resting_blocks, "", " rewritten lately, until it has rested");
   add(backlog.busy_blocks, "", " that was being written");
   return phrases;
