@@ -180,15 +180,17 @@ std::vector<Scenario> selective_scenarios() {
 // Blocks are shared and moved while both ends are overwritten and discarded.
 Script background_work(Random& random) {
   Author author(random);
-  author.write_fresh(0, Author::kOldContents);
+  author.write_fresh(kDenseStart, Author::kOldContents);
   author.end_phase(1);
   for (unsigned i = 0; i < 40; i++) {
     author.write_old_run();
     author.mix(4, 2);
-    author.background(Action::kShare, 0, i % 4 == 0 ? kDenseBlocks : Author::kOldContents);
+    author.background(Action::kShare, kDenseStart,
+                      i % 4 == 0 ? kDenseBlocks : Author::kOldContents);
     author.mix(2, 2);
     if (i % 2 == 0)
-      author.background(Action::kMove, random.below(2 * kHotBlocks), random.between(1, 20));
+      author.background(Action::kMove, kDenseStart + random.below(2 * kHotBlocks),
+                        random.between(1, 20));
   }
   return author.finish(4);
 }
