@@ -67,6 +67,7 @@ soak: deps
 	tests/guest/run.sh --kernel debug --soak
 	tests/crash/run.sh --soak
 	tests/fuzz/run.sh --soak
+	PASS_TEST_SEEDS=500 "$$BUILD/bin/pass_tests"
 
 bench: deps
 	$(MAKE) tools modules
