@@ -117,6 +117,33 @@ test_protecting_unshares_what_was_shared_and_hides_what_was_not() {
 	stop_and_check
 }
 
+test_a_crash_right_after_protecting_leaves_no_way_to_the_blocks() {
+	add_layer data "$DATA"
+	format_volume /dev/mapper/data - 4G --hash xxhash64
+	start_volume lazy_delay_ms 600000
+	io write --size 256K
+	restart_volume
+	dedupctl range v add spare 0 256K --protect
+	cut_power data
+	start_volume
+	wait_for_recount
+	wait_until 60 counter_is samples_pending false
+	io write --offset 1G --size 256K
+	assert_used 128
+	stop_and_check
+}
+
+test_data_is_found_again_once_its_range_is_removed() {
+	make_volume
+	dedupctl range v add spare 0 256K --protect
+	io write --size 256K
+	dedupctl range v remove spare
+	restart_volume
+	wait_until 60 counter_is samples_pending false
+	io write --offset 1G --size 256K
+	assert_used 64
+}
+
 test_protecting_without_space_says_how_to_finish() {
 	add_layer data "$DATA" 32
 	format_volume /dev/mapper/data - 4G --hash xxhash64

@@ -148,6 +148,19 @@ test_old_data_is_found_once_the_index_has_forgotten_it() {
 	io read --offset 1G --size 8M
 }
 
+test_a_discarded_copy_does_not_hide_the_one_that_is_left() {
+	make_volume policy idedup threshold 2
+	io write --size 2M
+	io write --offset 2M --size 4M --seed 2
+	io write --offset 8M --size 2M --request 4K --flush
+	assert_counter data_blocks_used eq 2048
+	io discard --offset 8M --size 2M
+	restart_volume
+	wait_for_samples
+	io write --offset 1G --size 2M
+	assert_counter blocks_found_by_sample eq 512
+}
+
 # Leaves seed 1 in the first MiB, and its fingerprints among the neighbours but not in the index.
 remember_old_data() {
 	add_layer data "$DATA" 32
