@@ -6,6 +6,7 @@
 #define SAMPLES_REMEMBERED	512
 /* The streams are weighed this often while the index turns over once. */
 #define WEIGHINGS		16
+#define IDLE_WEIGHINGS		64
 #define MIN_INTERVAL		1024
 
 void dd_streams_init(struct dd_streams *streams)
@@ -52,15 +53,13 @@ void dd_stream_read(struct dd_volume *vol, unsigned int number, unsigned int blo
 	spin_unlock(&stream->lock);
 }
 
-/* Ends the stream's interval, and returns its weight for the next. */
-static u32 weigh(struct dd_volume *vol, unsigned int number, unsigned int level)
+/* With the lock held. Ends an interval in which the stream wrote, and returns its next weight. */
+static u32 predict_weight(struct dd_volume *vol, struct dd_stream *stream, unsigned int level)
 {
-	struct dd_stream *stream = &vol->streams.stream[number];
 	struct dd_locality_sample *sample = &stream->sample;
 	u64 duplicates;
 	u32 weight;
 
-	spin_lock(&stream->lock);
 	stream->locality = dd_estimate_locality(sample, level);
 	if (sample->blocks >> level >= SAMPLES_REMEMBERED) {
 		sample->blocks /= 2;
@@ -74,8 +73,23 @@ static u32 weigh(struct dd_volume *vol, unsigned int number, unsigned int level)
 	weight = dd_stream_weight(dd_predict(&stream->trend, duplicates), stream->interval_blocks);
 	stream->interval_blocks = 0;
 	stream->interval_hits = 0;
-	spin_unlock(&stream->lock);
 	return weight;
+}
+
+/* An idle stream fades slowly: its writer may only have moved on, and still repeat its blocks. */
+static u32 weigh(struct dd_volume *vol, unsigned int number, unsigned int level)
+{
+	struct dd_stream *stream = &vol->streams.stream[number];
+	u32 weight;
+
+	spin_lock(&stream->lock);
+	if (stream->interval_blocks)
+		weight = predict_weight(vol, stream, level);
+	else
+		weight = stream->weight - DIV_ROUND_UP_ULL(stream->weight, IDLE_WEIGHINGS);
+	stream->weight = weight;
+	spin_unlock(&stream->lock);
+	return max(weight, 1U);
 }
 
 static void weigh_all(struct dd_volume *vol)

@@ -25,6 +25,7 @@ struct dd_stream {
 		struct dd_run_lengths runs;
 		struct dd_locality_sample sample;
 		u32 locality;
+		u32 weight;
 		u64 interval_blocks;
 		u64 interval_hits;
 		struct dd_trend trend;
