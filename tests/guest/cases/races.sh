@@ -228,7 +228,8 @@ test_a_freed_block_is_not_linked_while_its_discard_is_on_the_way() {
 
 # L and M hold equal data in blocks of their own, and M's is $PHYSICAL.
 make_two_copies() {
-	make_gated_volume xxhash64 policy off "$@"
+	make_gated_volume xxhash64 "$@"
+	set_live policy off
 	put $L 1
 	put $M 1 --flush
 	find_physical $((2 << 18))
@@ -269,7 +270,7 @@ test_the_background_links_no_block_with_a_write_on_the_way() {
 }
 
 test_the_background_links_no_block_with_a_discard_on_the_way() {
-	make_two_copies discard_passdown on
+	make_two_copies on
 	stall trim $M --flush
 	overtake share_l_with_m
 	expect $L 1
