@@ -155,6 +155,12 @@ TEST_F(PassTest, KeepsACanonicalThatWasRefusedOnlyBecauseOfAWrite) {
   EXPECT_EQ(run(Mode::kAll).used_after, 1);
 }
 
+TEST_F(PassTest, KeepsContentsApartWhoseFingerprintsCollide) {
+  for (uint64_t i = 0; i < 32; ++i)
+    volume.write(i * 100, 7 + i % kMostCandidates * FakeVolume::kTwin);
+  EXPECT_EQ(run(Mode::kAll).used_after, kMostCandidates);
+}
+
 TEST_F(PassTest, LeavesHotspotsUntilTheyRest) {
   EXPECT_EQ(copies_under_hotspot_load(), 50);
   EXPECT_EQ(run().left.resting_blocks, 50);
@@ -253,10 +259,10 @@ void PassTest::damage_state(std::mt19937_64& random) {
 }
 
 void PassTest::do_something(std::mt19937_64& random) {
-  // Few places and contents, so that canonicals die, come back and collide.
+  // Few places and contents, so that canonicals die and come back.
   const auto write = [&] {
     const uint64_t logical = random() % 8 * R + random() % 2 * kRunBlocks;
-    const uint64_t content = 1 + random() % 3 * 32 + (random() % 8 == 0 ? FakeVolume::kTwin : 0);
+    const uint64_t content = 1 + random() % 3 * 32;
     const uint64_t blocks = random() % 2 == 0 ? kRunBlocks : 1 + random() % 8;
     const bool discard = random() % 5 == 0;
     for (uint64_t i = 0; i < blocks; ++i) volume.write(logical + i, discard ? 0 : content + i);

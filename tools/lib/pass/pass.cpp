@@ -63,7 +63,7 @@ class Pass {
   void share() {
     refresh();
     count();
-    if (regions_.checkpoint() < summary_.checkpoint || known_ < summary_.known_regions) {
+    if (stamps_.listing < summary_.listing || known_ < stamps_.known_regions) {
       forget_cursor();
     }
     survey();
@@ -129,19 +129,23 @@ class Pass {
       }
     });
     volume_.check_identity();
-    if (any) regions_.set_checkpoint(regions_.checkpoint());
     // A write between the last drain and the listing must not pass for an old one.
     refresh();
     count();
+    if (any) {
+      stamps_.listing = stamp_after(stamps_.listing);
+      stamps_.known_regions = known_;
+      regions_.set_stamps(stamps_);
+    }
     summary_.cursor = cursor;
-    summary_.known_regions = known_;
+    summary_.listing = stamps_.listing;
   }
 
   void forget_cursor() {
     summary_.cursor = {};
-    summary_.checkpoint = summary_.known_regions = 0;
+    summary_.listing = 0;
     save_summary(directory_, summary_);
-    regions_.set_checkpoint(0);
+    regions_.set_stamps(stamps_ = {});
   }
 
   void erase_index() {
@@ -155,7 +159,7 @@ class Pass {
     if (index_->estimated_entries() > kEntriesPerBlock * report_.used_before + kSpareEntries) {
       erase_index();
       index_.emplace(directory_, memory_);
-    } else if (index_->checkpoint() < regions_.checkpoint()) {
+    } else if (index_->checkpoint() < stamps_.checkpoint) {
       supervisor_.note(volume_.name() + ": The index is missing or out of date: rebuilding it");
       forget_cursor();
     } else {
@@ -166,10 +170,9 @@ class Pass {
 
   void checkpoint() {
     if (index_) {
-      const uint64_t next = index_->checkpoint() + 1;
-      index_->set_checkpoint(next);
-      regions_.set_checkpoint(next);
-      summary_.checkpoint = next;
+      stamps_.checkpoint = stamp_after(index_->checkpoint());
+      index_->set_checkpoint(stamps_.checkpoint);
+      regions_.set_stamps(stamps_);
     }
     save_summary(directory_, summary_);
   }
@@ -267,6 +270,7 @@ class Pass {
   const Mode mode_;
   Supervisor& supervisor_;
   RegionTable regions_;
+  Stamps stamps_ = regions_.stamps();
   Summary summary_;
   const uint64_t end_;
   std::optional<Index> index_;

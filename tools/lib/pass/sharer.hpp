@@ -4,7 +4,8 @@
 // Why passes are exact: a look leaves each block either at its content's canonical, or counted in
 // the region's backlog. A canonical gives way only when the kernel has refused it for a block that
 // stayed the same meanwhile. Then it no longer holds that content, so it has no sharers that did
-// not change too; or the fingerprints collide, and it stays in the list for its own content.
+// not change too; or the fingerprints collide, and it stays in the list for its own content
+// until newer candidates push it out.
 #pragma once
 
 #include "index.hpp"

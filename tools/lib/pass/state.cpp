@@ -47,7 +47,9 @@ struct [[gnu::packed]] Sealed {
 
 using Record = Sealed<Region>;
 
-// The first record's room holds the checkpoint.
+// The first record's room holds the stamps.
+static_assert(sizeof(Sealed<Stamps>) <= sizeof(Record));
+
 off_t offset_of(uint64_t number) { return static_cast<off_t>((number + 1) * sizeof(Record)); }
 
 Region region_in(const Record& record, uint64_t number) {
@@ -108,6 +110,11 @@ void make_private_directory(const fs::path& directory) {
 
 Seconds wall_clock() { return static_cast<Seconds>(std::time(nullptr)); }
 
+uint64_t stamp_after(uint64_t stamp) {
+  const auto now = std::chrono::system_clock::now().time_since_epoch();
+  return std::max<uint64_t>(stamp + 1, std::chrono::duration_cast<Duration>(now).count());
+}
+
 void Backlog::add(const Region& region, const Circumstances& circumstances) {
   if (region.changed != 0) {
     ++(is_due(region, circumstances) ? due_regions : unsettled_regions);
@@ -153,13 +160,11 @@ void RegionTable::for_each(uint64_t end,
   }
 }
 
-uint64_t RegionTable::checkpoint() const {
-  return read_at<Sealed<uint64_t>>(file_, 0).value_or(0, 0);
-}
+Stamps RegionTable::stamps() const { return read_at<Sealed<Stamps>>(file_, 0).value_or({}, 0); }
 
-void RegionTable::set_checkpoint(uint64_t checkpoint) {
+void RegionTable::set_stamps(const Stamps& stamps) {
   if (fdatasync(file_.get()) != 0) fail(path_);
-  write_at(file_, path_, 0, Sealed<uint64_t>::of(checkpoint, 0));
+  write_at(file_, path_, 0, Sealed<Stamps>::of(stamps, 0));
 }
 
 Lock::Lock(const fs::path& directory) {

@@ -35,10 +35,7 @@ enum class Activity : uint64_t { kIdle, kSharing, kDefragmenting, kScrubbing };
 // It is stored as it is.
 struct Summary {
   Cursor cursor;
-  // Checkpoints reach the index, the regions and this, in that order. So a lower number in an
-  // earlier place means that something was lost.
-  uint64_t checkpoint = 0;
-  uint64_t known_regions = 0;
+  uint64_t listing = 0;  // the Stamps::listing that goes with the cursor
 
   Backlog backlog;
   Activity activity = Activity::kIdle;
@@ -57,6 +54,17 @@ struct Summary {
 Summary load_summary(const std::filesystem::path& directory);
 void save_summary(const std::filesystem::path& directory, const Summary& summary);
 
+// A stamp is written to the index before the regions, and to the regions before the summary. So a
+// lower one in the earlier place means that something was lost.
+struct Stamps {
+  uint64_t checkpoint = 0;  // shared with the index
+  uint64_t listing = 0;     // shared with the summary
+  uint64_t known_regions = 0;
+};
+
+// From the clock, so that an old copy cannot look newer than a state that was begun afresh.
+uint64_t stamp_after(uint64_t stamp);
+
 // A sparse file with a record for each region, so that memory does not grow with the volume and
 // `dedupctl map` can read it at any time. A damaged record reads as a region that has changed.
 class RegionTable {
@@ -69,9 +77,9 @@ class RegionTable {
   // Those below `end` that were ever put, in order. It reads ahead of what the visitor puts.
   void for_each(uint64_t end, const std::function<void(uint64_t, const Region&)>& visit) const;
 
-  uint64_t checkpoint() const;
+  Stamps stamps() const;
   // Makes what was put durable first.
-  void set_checkpoint(uint64_t checkpoint);
+  void set_stamps(const Stamps& stamps);
 
  private:
   std::string path_;
