@@ -18,7 +18,7 @@ CMAKE_FLAGS ?= -DCMAKE_BUILD_TYPE=RelWithDebInfo
 LAUNCHER = $(if $(shell command -v ccache),-DCMAKE_CXX_COMPILER_LAUNCHER=ccache)
 
 .PHONY: all deps configure tools module modules lint unit guest-test crash-test \
-	test soak bench demo install clean
+	all-cases core-cases-and-crashes test soak bench demo install clean
 
 all: tools module
 
@@ -52,18 +52,28 @@ guest-test: tools modules
 crash-test: tools modules
 	tests/crash/run.sh
 
-# One step at a time, since each keeps every core busy by itself.
+# The cases that `make test` repeats on Linux 6.1. `make soak` repeats them all.
+CORE_CASES = applications geometry lifecycle model requests
+
+all-cases:
+	tests/guest/run.sh --kernel 6.12
+
+core-cases-and-crashes:
+	tests/guest/run.sh --kernel 6.1 $(CORE_CASES)
+	tests/guest/selftest.sh
+	tests/crash/run.sh
+
+# The first steps keep every core busy by themselves, and a guest about one.
 test: deps
 	$(MAKE) unit
 	tests/fuzz/run.sh
 	$(MAKE) lint
 	$(MAKE) modules
-	tests/guest/selftest.sh
-	$(MAKE) guest-test
-	$(MAKE) crash-test
+	$(MAKE) -j2 all-cases core-cases-and-crashes
 
 soak: deps
 	$(MAKE) tools modules KERNELS="$(KERNELS) debug"
+	$(MAKE) guest-test
 	tests/guest/run.sh --kernel debug --soak
 	tests/crash/run.sh --soak
 	tests/fuzz/run.sh --soak
