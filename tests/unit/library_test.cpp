@@ -341,7 +341,8 @@ std::string printed(bool json, const std::vector<Extent>& extents) {
 TEST(Extents, ArePrintedInBytes) {
   const std::vector<Extent> extents{{LogicalBlock(1), PhysicalBlock(10), 2, 3},
                                     {LogicalBlock(5), {}, 1, 0}};
-  EXPECT_THAT(printed(false, extents), ContainsRegex("4096 +8192 +40960 +3 +3\n +20480 +4096 +lost"));
+  EXPECT_THAT(printed(false, extents),
+              ContainsRegex("4096 +8192 +40960 +3 +3\n +20480 +4096 +lost"));
   EXPECT_EQ(printed(true, {}), "[]\n");
   EXPECT_EQ(printed(true, extents), R"([
   {"start": 4096, "length": 8192, "physical": 40960, "references": 3, "rank": 3},
