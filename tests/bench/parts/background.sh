@@ -148,9 +148,8 @@ bench_neighbour() {
 		foreground_slice $slice
 		[[ $slice == alone ]] || stop_daemon
 	done
-	REPORT=$(dedupctl stats v --json)
-	assert_reported due_regions gt 0
-	counter background_blocks_hashed
+	# The backlog has lasted.
+	assert_counter background_blocks_hashed lt $((1536 * 256))
 	figure '% of random I/O that fio loses to a daemon with a backlog' \
 		"100 * (${total[alone]} - ${total[beside]})" "${total[alone]}" 1 '<=' 5 \
 		"${total[beside]} against ${total[alone]} requests; $VALUE blocks examined"
