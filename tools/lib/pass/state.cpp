@@ -34,8 +34,9 @@ struct [[gnu::packed]] Sealed {
     return sealed;
   }
 
+  // Inverted, or a shorter record with its own checksum and then zeros would pass.
   uint32_t expected(uint64_t place) const {
-    return dd_crc32c(kLayoutVersion + static_cast<uint32_t>(place << 8), &bytes, sizeof(T));
+    return ~dd_crc32c(kLayoutVersion + static_cast<uint32_t>(place << 8), &bytes, sizeof(T));
   }
 
   bool is_blank() const { return checksum == 0 && bytes == decltype(bytes){}; }
