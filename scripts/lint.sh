@@ -41,7 +41,7 @@ sparse_finds_a_mistake() {
 	local canary=$BUILD/lint/canary
 	mkdir -p "$canary"/{kernel,include}
 	{
-		grep -hE '^#include <linux/' kernel/*.[ch] | sort -u
+		grep -hE '^#include <linux/' --exclude=compat.h kernel/*.[ch] | sort -u
 		echo 'u32 canary(__le32 value);'
 		echo 'u32 canary(__le32 value) { return value; }'
 	} >"$canary/kernel/canary.c"
@@ -55,7 +55,8 @@ lint_kernel() {
 			echo "sparse does not check code built for Linux $KERNEL" >&2
 			return 1
 		fi
-		sparse "$REPO" "$BUILD/lint/$KERNEL" >/dev/null || return
+		# In the module's own folder, so that it is compiled only once.
+		sparse "$REPO" '' >/dev/null || return
 	done
 }
 

@@ -35,7 +35,7 @@ lock "$out/lock"
 mkdir -p "$obj/kernel/portable"
 find "$obj/kernel" -type l -delete
 ln -s "$src"/kernel/*.[ch] "$obj/kernel/"
-ln -s "$src"/kernel/portable/*.c "$obj/kernel/portable/"
+[[ ! -d $src/kernel/portable ]] || ln -s "$src"/kernel/portable/*.c "$obj/kernel/portable/"
 ln -sfn "$src/include" "$obj/include"
 ln -sf "$REPO/Kbuild" "$obj/Kbuild"
 
