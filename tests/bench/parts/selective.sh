@@ -105,16 +105,15 @@ bench_streams() {
 	local policy bound load=(--rounds 160000 --writer '0,16K,1,0' --writer '3G,4K,1,20000')
 	local -A shared
 	for policy in tle lru tlc; do
-		RANGES='0 2G' find_duplicates "policy select index_policy $policy" "${load[@]}"
+		find_duplicates "policy select index_policy $policy" "${load[@]}"
 		shared[$policy]=$SHARED bound=()
 		[[ $policy != tle ]] || bound=('>=' 85)
 		figure "% of duplicates found beside a fast unique stream: $policy" $((100 * SHARED)) \
 			"$DUPLICATES" 1 "${bound[@]}" "$NOTE"
 	done
 	figure 'Duplicates that tle finds beyond lru' $((shared[tle] - shared[lru])) 1 0 '>=' 0
-	find_duplicates 'policy select index_policy tle' "${load[@]}"
-	figure 'tle without ranges, so that the writer crosses three slices' $((100 * SHARED)) \
-		"$DUPLICATES" 1 "$NOTE"
+	RANGES='0 2G' find_duplicates 'policy select index_policy tle' "${load[@]}"
+	figure 'tle with a range for each writer' $((100 * SHARED)) "$DUPLICATES" 1 "$NOTE"
 }
 
 # Each stream has a slice, and writes 1,200 requests of 1, 2, 4 or 8 blocks. One with good locality
