@@ -167,14 +167,14 @@ test_the_later_source_of_a_setting_wins() {
 	dedupctl stop v
 	dedupctl start v "$DATA"
 	setting_is lazy_delay_ms '1 stored'
-	setting_is policy 'full default'
+	setting_is policy 'select default'
 }
 
 test_set_applies_nothing_if_one_pair_is_wrong() {
 	dedupctl create v "$DATA"
 	refused 2 'half of RAM' set v policy=off memory=900M
 	refused 2 'from 0 to 100' set v policy=off low_water_percent=101
-	setting_is policy 'full default'
+	setting_is policy 'select default'
 }
 
 test_a_suspended_volume_reports_but_refuses_what_needs_io() {
