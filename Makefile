@@ -41,7 +41,7 @@ modules:
 	@for kernel in $(KERNELS); do KDIR= KERNEL=$$kernel scripts/module.sh || exit; done
 
 lint: configure
-	@scripts/lint.sh $(LINT)
+	@scripts/lint.sh $(CHECKS)
 
 unit: tools
 	ctest --test-dir "$$BUILD" -j $(JOBS) --output-on-failure --no-tests=error
