@@ -4,3 +4,9 @@ target_link_libraries(dedup-sampling PRIVATE dedup_portable)
 
 add_executable(dedup-index-scale index.cpp)
 target_link_libraries(dedup-index-scale PRIVATE dedup_pass)
+
+add_library(bench_report STATIC report/chart.cpp report/markdown.cpp report/results.cpp)
+target_link_libraries(bench_report PUBLIC fmt::fmt)
+target_compile_options(bench_report PRIVATE -O0)
+add_executable(dedup-report report/main.cpp)
+target_link_libraries(dedup-report PRIVATE bench_report)
