@@ -35,6 +35,7 @@ struct dd_block {
 		u64 logical;
 		u64 old;		/* its map entry before the write */
 		u64 target;		/* and after */
+		u64 source;		/* where a task reads its content */
 		u64 candidate;		/* a block that seems to have the same content */
 		enum dd_fate fate;
 		bool protect;

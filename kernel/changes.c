@@ -45,14 +45,24 @@ static bool load_page(struct dd_volume *vol, unsigned int page, void *buffer)
 	return true;
 }
 
+void dd_changes_rescale(struct dd_volume *vol)
+{
+	/* At least two slots for each part of the data device's size. */
+	const unsigned int shift = max(DD_MAP_SHIFT,
+				       order_base_2(vol->geo.data_blocks / (DD_CHANGE_SLOTS / 2)));
+
+	if (shift != vol->changes.shift)
+		vol->changes.history = 0;
+	vol->changes.shift = shift;
+}
+
 void dd_changes_load(struct dd_volume *vol)
 {
 	const struct dd_super *super = &vol->header.super;
 	struct dd_changes *changes = &vol->changes;
 	unsigned int page;
 
-	/* At least two slots for each part of the data device's size. */
-	changes->shift = max(DD_MAP_SHIFT, order_base_2(vol->geo.data_blocks / (DD_CHANGE_SLOTS / 2)));
+	dd_changes_rescale(vol);
 	if (!(le64_to_cpu(super->flags) & DD_SUPER_CLEAN) ||
 	    le64_to_cpu(super->generation) > DD_COUNT_MAX)
 		return;

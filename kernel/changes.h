@@ -25,6 +25,7 @@ void dd_changes_note(struct dd_volume *vol, u64 first, u64 end);
 
 /* The rest need the state lock, and saving the commit lock too. */
 void dd_changes_load(struct dd_volume *vol);
+void dd_changes_rescale(struct dd_volume *vol);
 int dd_changes_save(struct dd_volume *vol);
 /* Starts a generation. */
 void dd_changes_advance(struct dd_volume *vol);

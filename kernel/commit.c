@@ -18,7 +18,7 @@
 #include <linux/delay.h>
 #include <linux/list_sort.h>
 
-#include "volume.h"
+#include "trace.h"
 
 #define DROPS_PER_PAGE (DD_BLOCK_SIZE / sizeof(struct dd_drop))
 
@@ -318,7 +318,9 @@ static void run_commit(struct work_struct *work)
 	/* Whatever this commit misses starts the timer again. */
 	cancel_delayed_work(&commit->map_timer);
 	drained = dd_epoch_has_drained(vol);
+	trace_dedup_commit(vol, served, 0);
 	err = commit_map(vol);
+	trace_dedup_commit_end(vol, served, err);
 	if (served)
 		commit->company = served + READ_ONCE(commit->waiting);
 	end_waiters(vol, &waiters, err);

@@ -1,6 +1,37 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 /* Discards and write-zeroes unmap a leaf at a time, and skip what has no leaf. */
+#include <linux/delay.h>
+
 #include "volume.h"
+
+/* Unmapping a block costs 1. */
+#define LEAF_COST	64
+#define ROUND_COST	65536
+#define LONGEST_REST_MS	2000U
+
+/*
+ * Most of a trim's work comes later, in the commit and below. Beside other requests it therefore
+ * goes in rounds, which keeps their commits short, and rests twice as long as each has taken.
+ */
+void dd_discard_pace(struct dd_volume *vol)
+{
+	struct dd_trim *trim = &vol->trim;
+	u64 requests, worked, start;
+
+	if (atomic_read(&trim->cost) < ROUND_COST)
+		return;
+	atomic_set(&trim->cost, 0);
+	worked = atomic64_xchg(&trim->nanoseconds, 0);
+	requests = dd_total(vol, DD_STAT_READ_REQUESTS) + dd_total(vol, DD_STAT_WRITE_REQUESTS);
+	if (xchg(&trim->requests, requests) == requests || dd_mode(vol) != DD_MODE_RW)
+		return;
+
+	start = ktime_get_ns();
+	dd_commit_wait(vol);
+	dd_passdown_drain(vol);
+	worked += ktime_get_ns() - start;
+	msleep(min_t(u64, div_u64(2 * worked, NSEC_PER_MSEC), LONGEST_REST_MS));
+}
 
 int dd_discard_advance(struct dd_request *req)
 {
@@ -48,6 +79,7 @@ static int unmap(struct dd_request *req, struct dd_page *leaf)
 				err = dd_group_open(vol, &cursor, (entry + i) / DD_GROUP_BLOCKS);
 			err = err ?: dd_map_publish(vol, leaf, logical + i, 0);
 		}
+		atomic_add(entry ? length : 0, &vol->trim.cost);
 		logical += length;
 	}
 	dd_cursor_release(vol, &cursor);
@@ -56,6 +88,7 @@ static int unmap(struct dd_request *req, struct dd_page *leaf)
 
 void dd_discard_piece(struct dd_request *req)
 {
+	const u64 start = ktime_get_ns();
 	struct dd_volume *vol = req->vol;
 	struct dd_page *leaf;
 	unsigned int epoch;
@@ -72,6 +105,8 @@ void dd_discard_piece(struct dd_request *req)
 	err = unmap(req, leaf);
 	dd_epoch_leave(vol, epoch);
 	dd_page_put(vol, leaf);
+	atomic_add(LEAF_COST, &vol->trim.cost);
+	atomic64_add(ktime_get_ns() - start, &vol->trim.nanoseconds);
 
 	/* Writes are waiting for this space. */
 	if (dd_mode(vol) == DD_MODE_OUT_OF_SPACE)

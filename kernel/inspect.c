@@ -101,7 +101,8 @@ int dd_inspect(struct dd_volume *vol, u64 first, unsigned int count, bool verify
 	job->verify = verify;
 	INIT_LIST_HEAD(&job->blocks);
 	dd_commit_throttle(vol);
-	dd_lock_wait(&vol->locks, &job->lock, first, first + count, false);
+	dd_lock_prepare(&job->lock, first, first + count, false);
+	dd_lock_wait(&vol->locks, &job->lock);
 	dd_blocks_get(&vol->compare_pool, count, &job->blocks);
 	epoch = dd_epoch_enter(vol);
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 /* The writes that come from above: their data, the order of their choices, and their counters. */
-#include "volume.h"
+#include "trace.h"
 
 static int read_old_data(struct dd_volume *vol, struct dd_block *block)
 {
@@ -96,6 +96,7 @@ static void count_fates(struct dd_request *req)
 	if (!bio_has_data(req->bio))
 		return;
 
+	trace_dedup_category(req, fates, duplicates);
 	if (duplicates && !fates[DD_FATE_NEW] && !fates[DD_FATE_IN_PLACE])
 		dd_count(vol, DD_STAT_WRITES_REMOVED, 1);
 	if (req->category != DD_CATEGORY_UNIQUE)

@@ -30,6 +30,21 @@ void dd_lock_prepare(struct dd_lock *lock, u64 first, u64 end, bool exclusive)
 	}
 }
 
+void dd_lock_include(struct dd_lock *lock, u64 first, u64 end)
+{
+	struct dd_lock_part *parts = lock->parts;
+
+	/* With two parts in one leaf, a request could queue between them and wait for the first. */
+	if (dd_map_index(first, 0) == dd_map_index(parts[0].first, 0)) {
+		parts[0].first = min(parts[0].first, first);
+		parts[0].end = max(parts[0].end, end);
+		return;
+	}
+	parts[lock->count++] = (struct dd_lock_part){ .lock = lock, .first = first, .end = end };
+	if (first < parts[0].first)
+		swap(parts[0], parts[1]);
+}
+
 static struct dd_lock_shard *shard_of(struct dd_locks *locks, const struct dd_lock_part *part)
 {
 	return &locks->shards[hash_64(dd_map_index(part->first, 0), ilog2(DD_LOCK_SHARDS))];
@@ -71,11 +86,10 @@ bool dd_lock_acquire(struct dd_locks *locks, struct dd_lock *lock)
 	return !waiting;
 }
 
-void dd_lock_wait(struct dd_locks *locks, struct dd_lock *lock, u64 first, u64 end, bool exclusive)
+void dd_lock_wait(struct dd_locks *locks, struct dd_lock *lock)
 {
 	DECLARE_COMPLETION_ONSTACK(granted);
 
-	dd_lock_prepare(lock, first, end, exclusive);
 	lock->waiter = &granted;
 	while (!dd_lock_acquire(locks, lock))
 		wait_for_completion(&granted);

@@ -49,10 +49,12 @@ void dd_locks_init(struct dd_locks *locks);
 
 /* The range has at most DD_MAP_SLOTS blocks. The caller sets the queue and the work. */
 void dd_lock_prepare(struct dd_lock *lock, u64 first, u64 end, bool exclusive);
+/* Adds a second range to a prepared lock. Each must lie within a leaf. */
+void dd_lock_include(struct dd_lock *lock, u64 first, u64 end);
 /* If this returns false the lock belongs to its work, which calls it again. */
 bool dd_lock_acquire(struct dd_locks *locks, struct dd_lock *lock);
-/* Both of those, for a thread that can wait. */
-void dd_lock_wait(struct dd_locks *locks, struct dd_lock *lock, u64 first, u64 end, bool exclusive);
+/* The same for a thread that can wait. */
+void dd_lock_wait(struct dd_locks *locks, struct dd_lock *lock);
 /* Leaves the lock ready to be acquired again. Does nothing if it was not acquired. */
 void dd_lock_release(struct dd_locks *locks, struct dd_lock *lock);
 

@@ -122,6 +122,10 @@ static int answer_running(struct dd_volume *vol, const struct dd_message *messag
 		dd_changes_advance(vol);
 		dd_say(reply, "%llu %u\n", vol->changes.history, vol->changes.generation);
 		return 1;
+	case DD_MSG_GROW:
+		return dd_grow_plan(vol, &message->sizes);
+	case DD_MSG_CLONE:
+		return dd_answer_clone(vol, message, reply);
 	case DD_MSG_SHARE:
 		return dd_answer_share(vol, message, reply);
 	default:
@@ -168,6 +172,10 @@ int dd_message(struct dd_volume *vol, unsigned int argc, char **argv, char *resu
 		return 1;
 	case DD_MSG_UUID:
 		dd_say(&reply, "%pUb\n", vol->header.super.uuid);
+		return 1;
+	case DD_MSG_SIZES:
+		dd_say(&reply, "%llu %llu %llu\n", READ_ONCE(vol->geo.logical_blocks),
+		       READ_ONCE(vol->geo.data_blocks), READ_ONCE(vol->geo.metadata_blocks));
 		return 1;
 	case DD_MSG_STREAMS:
 		answer_streams(vol, &reply);

@@ -26,5 +26,6 @@ bool dd_reply_has_room(struct dd_reply *reply, unsigned int lines);
 /* walk.c. The messages about a range of blocks, with the state lock and a running volume. */
 int dd_answer_walk(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply);
 int dd_answer_share(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply);
+int dd_answer_clone(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply);
 
 #endif

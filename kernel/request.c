@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 /* Routes bios, and carries writes and discards from piece to piece. */
-#include "volume.h"
+#include "trace.h"
 
 static struct dd_request *request_in(struct bio *bio)
 {
@@ -45,8 +45,10 @@ static void run_discard(struct work_struct *work)
 	struct dd_request *req = dd_request_of(work);
 
 	if (!req->sectors) {
-		const int more = dd_discard_advance(req);
+		int more;
 
+		dd_discard_pace(req->vol);
+		more = dd_discard_advance(req);
 		if (more <= 0) {
 			dd_request_finish(req, errno_to_blk_status(more));
 			return;
@@ -144,6 +146,9 @@ static int route(struct dd_request *req)
 		bio_endio(bio);
 		return DM_MAPIO_SUBMITTED;
 	}
+	/* The table is longer than the volume if its growth has failed. */
+	if (bio_end_sector(bio) > req->vol->geo.logical_blocks * DD_BLOCK_SECTORS)
+		return DM_MAPIO_KILL;
 
 	switch (bio_op(bio)) {
 	case REQ_OP_READ:
@@ -166,6 +171,9 @@ int dd_request_map(struct dd_volume *vol, struct bio *bio)
 	req->vol = vol;
 	req->bio = bio;
 	req->lock.entered = 0;
+	req->arrived_at = bio->bi_iter.bi_sector;
+	req->arrived_sectors = bio_sectors(bio);
+	trace_dedup_request(req, 0);
 	result = route(req);
 	if (result == DM_MAPIO_KILL)
 		dd_count(vol, DD_STAT_IO_ERRORS, 1);
@@ -174,6 +182,7 @@ int dd_request_map(struct dd_volume *vol, struct bio *bio)
 
 void dd_request_end_io(struct dd_volume *vol, struct bio *bio, blk_status_t status)
 {
+	trace_dedup_request_end(request_in(bio), blk_status_to_errno(status));
 	/* Only a read still holds its lock. */
 	dd_lock_release(&vol->locks, &request_in(bio)->lock);
 	if (status == BLK_STS_NOSPC)

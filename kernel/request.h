@@ -32,6 +32,8 @@ struct dd_request {
 	struct bio *bio;		/* NULL for a task */
 	struct dd_lock lock;		/* its work runs every step of the request */
 	struct list_head node;		/* while it waits for a commit or for space */
+	sector_t arrived_at;		/* the bio as it came, for the tracepoints */
+	unsigned int arrived_sectors;
 	sector_t sector;		/* the piece */
 	unsigned int sectors;
 	bool durable;			/* completes only through a commit */
@@ -53,6 +55,13 @@ struct dd_request {
 	bool small;			/* the read cache may serve it */
 	bool random;			/* and may keep what it reads */
 	sector_t below;			/* where it then reads */
+};
+
+/* What discards have done since they last gave way. */
+struct dd_trim {
+	atomic_t cost;
+	atomic64_t nanoseconds;
+	u64 requests;		/* reads and writes until then */
 };
 
 static inline struct dd_request *dd_request_of(struct work_struct *work)
@@ -112,6 +121,8 @@ int dd_block_unreference(struct dd_volume *vol, struct dd_cursor *cursor, struct
 int dd_blocks_prove(struct dd_request *req, struct dd_cursor *cursor);
 
 /* discard.c */
+/* Keeps a large trim from crowding out other requests. With no range lock held. */
+void dd_discard_pace(struct dd_volume *vol);
 /* Moves to the next piece that may hold data. Returns 1, or 0 at the end, or an error. */
 int dd_discard_advance(struct dd_request *req);
 void dd_discard_piece(struct dd_request *req);

@@ -85,12 +85,20 @@ static int write_copies(struct dd_volume *vol, struct block_device *bdev,
 	return err;
 }
 
+static void set_sizes(struct dd_super *super, const struct dd_geometry *geo)
+{
+	super->logical_blocks = cpu_to_le64(geo->logical_blocks);
+	super->data_blocks = cpu_to_le64(geo->data_blocks);
+	super->metadata_blocks = cpu_to_le64(geo->metadata_blocks);
+}
+
 int dd_super_write(struct dd_volume *vol, bool clean)
 {
 	struct dd_super *super = &vol->header.super;
 	struct dd_groups *groups = &vol->groups;
 
 	le64_add_cpu(&super->sequence, 1);
+	set_sizes(super, &vol->geo);
 	super->flags &= ~cpu_to_le64(DD_SUPER_CLEAN);
 	super->flags |= cpu_to_le64(clean ? DD_SUPER_CLEAN : 0);
 	super->data_used = cpu_to_le64(atomic64_read(&groups->data_used));
@@ -105,7 +113,15 @@ int dd_super_write(struct dd_volume *vol, bool clean)
 	return write_copies(vol, vol->metadata, &vol->header, BIT(DD_SUPER_COPIES) - 1);
 }
 
-int dd_super_mend_label(struct dd_volume *vol, const struct dd_header *label)
+int dd_super_mend_label(struct dd_volume *vol, struct dd_header *label)
 {
-	return dd_is_split(&vol->geo) ? write_copies(vol, vol->data, label, label->bad_copies) : 0;
+	const struct dd_geometry labelled = dd_geometry_of(&label->super);
+
+	if (!dd_is_split(&vol->geo))
+		return 0;
+	if (!memcmp(&labelled, &vol->geo, sizeof(labelled)))
+		return write_copies(vol, vol->data, label, label->bad_copies | label->old_copies);
+	le64_add_cpu(&label->super.sequence, 1);
+	set_sizes(&label->super, &vol->geo);
+	return write_copies(vol, vol->data, label, BIT(DD_SUPER_COPIES) - 1);
 }

@@ -22,6 +22,7 @@ const char *dd_super_probe(struct block_device *data, struct block_device *metad
 
 /* Both are for holders of the commit lock, and flush. A failure makes the volume read-only. */
 int dd_super_write(struct dd_volume *vol, bool clean);
-int dd_super_mend_label(struct dd_volume *vol, const struct dd_header *label);
+/* Rewrites a label that is damaged, or older than the volume's sizes. */
+int dd_super_mend_label(struct dd_volume *vol, struct dd_header *label);
 
 #endif

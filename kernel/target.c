@@ -5,6 +5,9 @@
 
 #include "volume.h"
 
+#define CREATE_TRACE_POINTS
+#include "trace.h"
+
 /* Holes cost a discard nothing, so it may be as long as a bio allows. */
 #define MAX_DISCARD_SECTORS (SZ_2G >> SECTOR_SHIFT)
 
@@ -71,7 +74,7 @@ static int attach(struct dm_target *ti, unsigned int argc, char **argv)
 		return refuse(ti, fault, PTR_ERR(vol));
 	target->vol = vol;
 
-	if (ti->len != vol->geo.logical_blocks * DD_BLOCK_SECTORS)
+	if (!dd_grow_allows(vol, ti->len))
 		return refuse(ti, "The table's length is not the volume's logical size", -EINVAL);
 	if (dd_table_is_writable(ti->table) &&
 	    le64_to_cpu(vol->header.super.ro_compat) & ~DD_RO_COMPAT_KNOWN)
@@ -147,7 +150,7 @@ static int dedup_preresume(struct dm_target *ti)
 	const unsigned int noio = memalloc_noio_save();
 	struct dd_target *target = ti->private;
 
-	dd_volume_resume(target->vol, ti->table, target->resumed ? NULL : &target->settings);
+	dd_volume_resume(ti, target->vol, target->resumed ? NULL : &target->settings);
 	dd_registry_expose(target->vol);
 	WRITE_ONCE(target->resumed, true);
 	memalloc_noio_restore(noio);

@@ -5,7 +5,7 @@ struct task {
 	struct dd_request req;
 	struct completion done;
 	blk_status_t status;
-	u64 physical;
+	u64 from;		/* the first physical block to share, or logical one to clone */
 	char *letters;
 };
 
@@ -14,7 +14,7 @@ static struct task *task_of(struct dd_request *req)
 	return container_of(req, struct task, req);
 }
 
-/* Reads the old data of the blocks whose fate is this. */
+/* Reads the blocks whose fate is this. */
 static int read_blocks(struct dd_request *req, enum dd_fate fate)
 {
 	struct dd_block *block;
@@ -23,7 +23,8 @@ static int read_blocks(struct dd_request *req, enum dd_fate fate)
 	dd_batch_init(&batch, req->vol, req->vol->data, REQ_OP_READ);
 	list_for_each_entry(block, &req->blocks, node)
 		if (block->fate == fate)
-			dd_batch_add(&batch, block->old, block->data, dd_piece_end(req) - block->logical);
+			dd_batch_add(&batch, block->source, block->data,
+				     dd_piece_end(req) - block->logical);
 	return dd_batch_wait(&batch);
 }
 
@@ -53,7 +54,8 @@ static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 	int err = 0;
 
 	list_for_each_entry(block, &req->blocks, node) {
-		block->candidate = task->physical + i;
+		block->source = block->old;
+		block->candidate = task->from + i;
 		task->letters[i++] = link_block(req->vol, cursor, block, &err);
 		if (err)
 			return err;
@@ -75,7 +77,7 @@ static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 static int check_block(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
 {
 	bool trusted;
-	const u64 stored = dd_fingerprint_read(vol, cursor, block->old, &trusted);
+	const u64 stored = dd_fingerprint_read(vol, cursor, block->source, &trusted);
 	const int err = dd_block_hash(vol, block);
 
 	if (err || !stored || !trusted || dd_block_matches(block, stored))
@@ -84,19 +86,28 @@ static int check_block(struct dd_volume *vol, struct dd_cursor *cursor, struct d
 	return -EIO;
 }
 
-static int take_old_data(struct dd_request *req, struct dd_cursor *cursor, bool only_protected)
+/* The open blocks are to be written again. */
+static int fetch_sources(struct dd_request *req, struct dd_cursor *cursor)
 {
+	int err = read_blocks(req, DD_FATE_OPEN);
 	struct dd_block *block;
-	int err;
 
-	list_for_each_entry(block, &req->blocks, node)
-		if (!dd_entry_has_block(block->old) || (only_protected && !block->protect))
-			dd_block_keep(block);
-	err = read_blocks(req, DD_FATE_OPEN);
 	list_for_each_entry(block, &req->blocks, node)
 		if (!err && block->fate == DD_FATE_OPEN)
 			err = check_block(req->vol, cursor, block);
 	return err;
+}
+
+static int take_old_data(struct dd_request *req, struct dd_cursor *cursor, bool only_protected)
+{
+	struct dd_block *block;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		block->source = block->old;
+		if (!dd_entry_has_block(block->old) || (only_protected && !block->protect))
+			dd_block_keep(block);
+	}
+	return fetch_sources(req, cursor);
 }
 
 static int choose_moves(struct dd_request *req, struct dd_cursor *cursor)
@@ -108,6 +119,42 @@ static int choose_moves(struct dd_request *req, struct dd_cursor *cursor)
 static int choose_rewrites(struct dd_request *req, struct dd_cursor *cursor)
 {
 	return take_old_data(req, cursor, true) ?: dd_choose_in_place(req, cursor);
+}
+
+/* The lock covers the source too, so it needs no comparing. What takes no link stays open. */
+static int clone_block(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block,
+		       u64 from)
+{
+	int result = 0;
+
+	if (!dd_entry_has_block(block->source)) {
+		block->fate = DD_FATE_ZERO;
+		block->target = block->source;
+	} else if (block->source == block->old) {
+		dd_block_keep(block);
+	} else if (!block->protect && !dd_span_at(vol, from).protect) {
+		block->candidate = block->source;
+		block->by_hint = true;
+		result = dd_block_link(vol, cursor, block);
+	}
+	return result == -EBUSY ? 0 : min(result, 0);
+}
+
+static int choose_clones(struct dd_request *req, struct dd_cursor *cursor)
+{
+	u64 from = task_of(req)->from;
+	struct dd_page *leaf = dd_map_find(req->vol, from);
+	struct dd_block *block;
+	int err = 0;
+
+	if (IS_ERR(leaf))
+		return PTR_ERR(leaf);
+	list_for_each_entry(block, &req->blocks, node) {
+		block->source = dd_map_entry(leaf, from);
+		err = err ?: clone_block(req->vol, cursor, block, from++);
+	}
+	dd_page_put(req->vol, leaf);
+	return err ?: fetch_sources(req, cursor) ?: dd_choose_in_place(req, cursor);
 }
 
 static void tally(struct dd_request *req, enum dd_fate fate, enum dd_counter counter)
@@ -139,6 +186,12 @@ static void moved(struct dd_request *req)
 	dd_changes_note(req->vol, dd_piece_first(req), dd_piece_end(req));
 }
 
+static void cloned(struct dd_request *req)
+{
+	tally(req, DD_FATE_LINKED, DD_STAT_BLOCKS_CLONED);
+	dd_changes_note(req->vol, dd_piece_first(req), dd_piece_end(req));
+}
+
 static void ended(struct dd_request *req, blk_status_t status)
 {
 	task_of(req)->status = status;
@@ -153,13 +206,17 @@ static void lacked_space(struct dd_request *req)
 static const struct dd_write_ops share_ops = { choose_shares, shared, ended, lacked_space };
 static const struct dd_write_ops move_ops = { choose_moves, moved, ended, lacked_space };
 static const struct dd_write_ops unshare_ops = { choose_rewrites, moved, ended, lacked_space };
+static const struct dd_write_ops clone_ops = { choose_clones, cloned, ended, lacked_space };
 
 static int attempt(struct task *task)
 {
 	struct dd_request *req = &task->req;
 
 	init_completion(&task->done);
-	dd_lock_wait(&req->vol->locks, &req->lock, dd_piece_first(req), dd_piece_end(req), true);
+	dd_lock_prepare(&req->lock, dd_piece_first(req), dd_piece_end(req), true);
+	if (req->ops == &clone_ops)
+		dd_lock_include(&req->lock, task->from, task->from + req->sectors / DD_BLOCK_SECTORS);
+	dd_lock_wait(&req->vol->locks, &req->lock);
 	dd_write_piece(req);
 	wait_for_completion_io(&task->done);
 	dd_lock_release(&req->vol->locks, &req->lock);
@@ -178,7 +235,7 @@ static int run(struct dd_volume *vol, const struct dd_write_ops *ops, const stru
 	task->req.ops = ops;
 	task->req.sector = step->logical * DD_BLOCK_SECTORS;
 	task->req.sectors = step->count * DD_BLOCK_SECTORS;
-	task->physical = step->physical;
+	task->from = step->physical;
 	task->letters = letters;
 
 	err = attempt(task);
@@ -203,4 +260,9 @@ int dd_task_move(struct dd_volume *vol, u64 first, unsigned int count)
 int dd_task_unshare(struct dd_volume *vol, u64 first, unsigned int count)
 {
 	return run(vol, &unshare_ops, &(struct dd_share_run){ first, 0, count }, NULL);
+}
+
+int dd_task_clone(struct dd_volume *vol, u64 from, u64 to, unsigned int count)
+{
+	return run(vol, &clone_ops, &(struct dd_share_run){ to, from, count }, NULL);
 }

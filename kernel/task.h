@@ -15,6 +15,8 @@ struct dd_volume;
 int dd_task_share(struct dd_volume *vol, const struct dd_share_run *run, char *letters);
 int dd_task_move(struct dd_volume *vol, u64 first, unsigned int count);
 int dd_task_unshare(struct dd_volume *vol, u64 first, unsigned int count);
+/* The ranges do not overlap, and each lies within a leaf. */
+int dd_task_clone(struct dd_volume *vol, u64 from, u64 to, unsigned int count);
 
 enum dd_finding {
 	DD_FINDING_SOUND,

@@ -186,7 +186,7 @@ static const char *load(struct dd_volume *vol, struct dd_headers *headers)
 	return NULL;
 }
 
-static void begin_writing(struct dd_volume *vol, const struct dd_headers *headers)
+static void begin_writing(struct dd_volume *vol, struct dd_headers *headers, sector_t length)
 {
 	int err;
 
@@ -202,8 +202,10 @@ static void begin_writing(struct dd_volume *vol, const struct dd_headers *header
 	err = dd_device_flush(vol, vol->data);
 	if (!err && dd_is_split(&vol->geo))
 		err = dd_device_flush(vol, vol->metadata);
-	if (!err && !dd_super_mend_label(vol, &headers->label))
-		dd_super_write(vol, false);
+	if (!err)
+		dd_grow_apply(vol, length);
+	if (!err && !dd_super_write(vol, false))
+		dd_super_mend_label(vol, &headers->label);
 	mutex_unlock(&vol->commit.lock);
 }
 
@@ -214,15 +216,14 @@ static void set_table(struct dd_volume *vol, struct dm_table *table)
 	mutex_unlock(&vol->event_lock);
 }
 
-void dd_volume_resume(struct dd_volume *vol, struct dm_table *table,
-		      const struct dd_layer *settings)
+void dd_volume_resume(struct dm_target *ti, struct dd_volume *vol, const struct dd_layer *settings)
 {
 	struct dd_headers *headers = kzalloc(sizeof(*headers), GFP_NOIO | __GFP_NOFAIL);
 	const char *fault = NULL;
 
 	mutex_lock(&vol->state_lock);
-	set_table(vol, table);
-	WRITE_ONCE(vol->read_only, !dd_table_is_writable(table));
+	set_table(vol, ti->table);
+	WRITE_ONCE(vol->read_only, !dd_table_is_writable(ti->table));
 	/* After a failed write the disk may differ from memory, which is all that reads need. */
 	if (!vol->loaded || vol->mode < DD_MODE_RO)
 		fault = load(vol, headers);
@@ -231,7 +232,7 @@ void dd_volume_resume(struct dd_volume *vol, struct dm_table *table,
 	dd_config_load(vol, settings);
 
 	if (dd_is_writable(vol))
-		begin_writing(vol, headers);
+		begin_writing(vol, headers, ti->len);
 	dd_space_evict(vol, BLK_STS_OK);
 	if (vol->mode != DD_MODE_FAIL) {
 		dd_recount_start(vol);

@@ -18,6 +18,7 @@
 #include "compat.h"
 #include "config.h"
 #include "fingerprint.h"
+#include "grow.h"
 #include "heat.h"
 #include "index.h"
 #include "map.h"
@@ -83,7 +84,8 @@ struct dd_volume {
 	const char *name;
 	struct block_device *data;
 	struct block_device *metadata;	/* the same as data if there is one device */
-	struct dd_geometry geo;
+	struct dd_geometry geo;		/* only grows, and only while suspended */
+	struct dd_geometry planned;	/* what to, if it has a logical size */
 	unsigned int sector_size;
 	u32 seed;
 	struct crypto_shash *sha256;	/* NULL with xxhash64 */
@@ -129,6 +131,7 @@ struct dd_volume {
 	struct dd_recount recount;
 	struct dd_space space;
 	struct dd_passdown passdown;
+	struct dd_trim trim;
 };
 
 static inline void *dd_buffer_alloc(gfp_t gfp)
@@ -169,8 +172,7 @@ struct dd_volume *dd_volume_create(struct mapped_device *md, struct block_device
 				   struct block_device *metadata, const struct dd_header *header);
 void dd_volume_destroy(struct dd_volume *vol);
 /* @settings is NULL unless the table is a new one. A failure shows in the mode. */
-void dd_volume_resume(struct dd_volume *vol, struct dm_table *table,
-		      const struct dd_layer *settings);
+void dd_volume_resume(struct dm_target *ti, struct dd_volume *vol, const struct dd_layer *settings);
 /* With no request in flight. */
 void dd_volume_suspend(struct dd_volume *vol);
 

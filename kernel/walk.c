@@ -191,3 +191,50 @@ int dd_answer_share(struct dd_volume *vol, const struct dd_message *message, str
 	}
 	return err ?: 1;
 }
+
+/* Clones from @done on, within one leaf on each side, and returns the cost. */
+static int step_clone(struct dd_volume *vol, const struct dd_message *message, u64 *done)
+{
+	const u64 from = message->source + *done, to = message->first + *done;
+	u64 from_end, to_end, count;
+	const int source = dd_map_has_leaf(vol, from, &from_end);
+	const int target = dd_map_has_leaf(vol, to, &to_end);
+
+	if (source < 0 || target < 0)
+		return min(source, target);
+	count = min3(from_end - from, to_end - to, message->count - *done);
+	if (source || target)
+		count = min_t(u64, count, DD_STEP_BLOCKS);
+	*done += count;
+	if (!source && !target)
+		return 1;
+	return dd_task_clone(vol, from, to, count) ?: 16 * IO_COST;
+}
+
+int dd_answer_clone(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply)
+{
+	int budget = BUDGET, cost = check_range(vol, message->source, message->count) ?:
+				    check_range(vol, message->first, message->count);
+	u64 done = 0;
+
+	if (cost)
+		return cost;
+	if (max(message->source, message->first) - min(message->source, message->first) <
+	    message->count) {
+		DMERR("%s: the two ranges overlap", vol->name);
+		return -EINVAL;
+	}
+	/* Suspect groups take no new link, so their blocks would be copied. */
+	if (READ_ONCE(vol->recount.pending))
+		return -EBUSY;
+	if (!dd_reply_has_room(reply, 0))
+		return 1;
+	for (; budget > 0 && done < message->count; budget -= cost) {
+		cost = step_clone(vol, message, &done);
+		if (cost < 0)
+			return cost;
+		cond_resched();
+	}
+	dd_say(reply, "next %llu\n", done);
+	return 1;
+}

@@ -70,6 +70,7 @@ enum dd_counter_type {
 	X(BLOCKS_SHARED, background_blocks_shared, TOTAL, "blocks that a background pass shared") \
 	X(BLOCKS_MOVED, background_blocks_moved, TOTAL, "blocks that it moved") \
 	X(BLOCKS_HASHED, background_blocks_hashed, TOTAL, "blocks that it read to hash or verify") \
+	X(BLOCKS_CLONED, blocks_cloned, TOTAL, "blocks that `clone` shared") \
 	X(BLOCKS_PASSED_DOWN, blocks_passed_down, TOTAL, "freed blocks discarded below") \
 	X(COMMITS, commits, TOTAL, "commits that changed the map") \
 	X(ANTICIPATIONS, commits_anticipated, TOTAL, "commits that waited for company") \

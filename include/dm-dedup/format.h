@@ -241,7 +241,7 @@ static inline struct dd_range *dd_range_in(void *page, unsigned int record)
 /*
  * The superblock: sector 0 is struct dd_super, sector 1 struct dd_stored_settings, and both have
  * index 0. Of each, the sound copy with the higher sequence counts. A data device whose metadata
- * is elsewhere has only sector 0, as a label that never changes.
+ * is elsewhere has only sector 0, as a label that changes only after the volume has grown.
  */
 
 #define DD_SUPER_MAGIC		"DM-DEDUP"

@@ -17,6 +17,16 @@
  *                         <references> is 0 then and while the extent awaits a recount.
  *                         Neighbouring lines may continue each other.
  *
+ * Growing and cloning. Both give EBUSY until the recount has ended.
+ *
+ *   sizes                 "<logical> <data> <metadata>": the blocks of the volume and of its devices
+ *   grow <logical> <data> <metadata>
+ *                         plans new sizes, which take effect when a table of that length is resumed.
+ *                         EINVAL if dd_growth_fault() objects or a device is too small.
+ *   clone <from> <to> <count>
+ *                         makes the second range read as the first, by reference, whatever it held.
+ *                         Protected blocks are copied. Answers "next <blocks done>". EINVAL if they overlap.
+ *
  * Streams and ranges. A label travels as hexadecimal bytes.
  *
  *   streams               "<number> <first> <count> <slice | range | protect> <label | ->" and the
@@ -62,6 +72,7 @@
 #ifndef DM_DEDUP_PROTOCOL_H
 #define DM_DEDUP_PROTOCOL_H
 
+#include "layout.h"
 #include "settings.h"
 
 DD_BEGIN_DECLS
@@ -96,6 +107,9 @@ enum dd_verb {
 	DD_MSG_MOVE,
 	DD_MSG_UUID,
 	DD_MSG_COMMIT,
+	DD_MSG_SIZES,
+	DD_MSG_GROW,
+	DD_MSG_CLONE,
 };
 
 struct dd_share_run {
@@ -111,6 +125,8 @@ struct dd_message {
 	__u64 value;
 	__u64 first;
 	__u64 count;
+	__u64 source;
+	struct dd_geometry sizes;
 	__u64 history;
 	__u64 generation;
 	struct dd_range range;

@@ -14,6 +14,7 @@ struct dd_header {
 	struct dd_super super;
 	struct dd_stored_settings settings;
 	unsigned int bad_copies;	/* a bit for each copy with an unsound or missing sector */
+	unsigned int old_copies;	/* and for each sound one that a crash left behind */
 };
 
 /*
@@ -27,6 +28,7 @@ void dd_header_write(const struct dd_header *header, unsigned int copy, void *bl
 
 struct dd_geometry dd_geometry_of(const struct dd_super *super);
 const char *dd_geometry_fault(const struct dd_geometry *geo);
+const char *dd_growth_fault(const struct dd_geometry *from, const struct dd_geometry *to);
 /* For a superblock whose geometry has no fault. */
 const char *dd_totals_fault(const struct dd_super *super);
 

@@ -122,6 +122,7 @@ static const struct {
 	BARE("uuid", DD_MSG_UUID),
 	BARE("commit", DD_MSG_COMMIT),
 	BARE("cursor", DD_MSG_CURSOR),
+	BARE("sizes", DD_MSG_SIZES),
 	SPAN("map", DD_MSG_MAP),
 	SPAN("unshare", DD_MSG_UNSHARE),
 	SPAN("fingerprints", DD_MSG_FINGERPRINTS),
@@ -133,6 +134,8 @@ static const struct {
 	{ "range", DD_MSG_RANGE_ADD, -1, NULL },
 	{ "share", DD_MSG_SHARE, -1, NULL },
 	{ "heat", DD_MSG_HEAT, 1, "Expected: heat <slot>" },
+	{ "grow", DD_MSG_GROW, 3, "Expected: grow <logical blocks> <data blocks> <metadata blocks>" },
+	{ "clone", DD_MSG_CLONE, 3, "Expected: clone <from block> <to block> <number of blocks>" },
 	{ "changed", DD_MSG_CHANGED, 4,
 	  "Expected: changed <history> <generation> <first block> <number of blocks>" },
 };
@@ -154,6 +157,13 @@ static const char *parse_arguments(unsigned int count, char *const *words, const
 		return parse_share(count, words, message);
 	case DD_MSG_HEAT:
 		return dd_parse_number(words[0], &message->value) ? NULL : usage;
+	case DD_MSG_GROW:
+		return dd_parse_number(words[0], &message->sizes.logical_blocks) &&
+		       dd_parse_number(words[1], &message->sizes.data_blocks) &&
+		       dd_parse_number(words[2], &message->sizes.metadata_blocks) ? NULL : usage;
+	case DD_MSG_CLONE:
+		return dd_parse_number(words[0], &message->source) &&
+		       parse_span(words + 1, message) ? NULL : usage;
 	case DD_MSG_CHANGED:
 		return dd_parse_number(words[0], &message->history) &&
 		       dd_parse_number(words[1], &message->generation) &&

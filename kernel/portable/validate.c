@@ -39,6 +39,16 @@ const char *dd_geometry_fault(const struct dd_geometry *geo)
 	return NULL;
 }
 
+const char *dd_growth_fault(const struct dd_geometry *from, const struct dd_geometry *to)
+{
+	if (dd_is_split(from) != dd_is_split(to))
+		return "A volume cannot gain or lose a metadata device";
+	if (to->logical_blocks < from->logical_blocks || to->data_blocks < from->data_blocks ||
+	    to->metadata_blocks < from->metadata_blocks)
+		return "A volume cannot shrink";
+	return dd_geometry_fault(to);
+}
+
 const char *dd_totals_fault(const struct dd_super *super)
 {
 	const struct dd_geometry geometry = dd_geometry_of(super), *geo = &geometry;
@@ -100,9 +110,14 @@ static bool choose_super(const void *const copies[DD_SUPER_COPIES], struct dd_he
 		else if (!best || __le64_to_cpu(super->sequence) > __le64_to_cpu(best->sequence))
 			best = super;
 	}
-	if (best)
-		header->super = *best;
-	return best != NULL;
+	if (!best)
+		return false;
+	header->super = *best;
+	for (i = 0; i < DD_SUPER_COPIES; i++)
+		if (!(header->bad_copies & 1U << i) &&
+		    ((const struct dd_super *)copies[i])->sequence != best->sequence)
+			header->old_copies |= 1U << i;
+	return true;
 }
 
 static bool choose_settings(const void *const copies[DD_SUPER_COPIES], struct dd_header *header)

@@ -58,6 +58,8 @@ void try_message(const std::vector<char*>& argv) {
     case DD_MSG_VERIFY:
     case DD_MSG_MOVE:
       return require_span(1);
+    case DD_MSG_CLONE:
+      return require_span(2);
     case DD_MSG_CHANGED:
       return require_span(3);
     case DD_MSG_RANGE_ADD:
