@@ -14,6 +14,7 @@
 #include "report.hpp"
 #include "setup.hpp"
 #include "sparse_device.hpp"
+#include "stats_report.hpp"
 #include "text.hpp"
 #include "volume.hpp"
 

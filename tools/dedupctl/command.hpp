@@ -12,14 +12,29 @@
 #include <CLI/Config.hpp>
 #include <CLI/Formatter.hpp>
 #include <functional>
+#include <iostream>
 #include <memory>
 #include <optional>
 
 #include "device.hpp"
+#include "text.hpp"
 
 namespace dedup {
 
 enum class ExitStatus { kSuccess = 0, kFailure = 1, kUsage = 2 };
+
+inline ExitStatus failure_if(bool failed) {
+  return failed ? ExitStatus::kFailure : ExitStatus::kSuccess;
+}
+
+inline void complain(std::string_view message) {
+  std::cerr << "dedupctl: " << printable(message) << '\n';
+}
+
+inline ExitStatus report(const std::string& text) {
+  std::fputs(text.c_str(), stdout);
+  return ExitStatus::kSuccess;
+}
 
 // The command that was chosen. It runs once the whole command line has been accepted.
 using Action = std::function<ExitStatus()>;
@@ -43,6 +58,10 @@ CLI::Option* add_optional(CLI::App& command, const std::string& name, std::optio
       .add_option_function<T>(
           name, [&value](const T& given) { value = given; }, description)
       ->type_name("");
+}
+
+inline void add_name(CLI::App& command, std::string& name) {
+  command.add_option("NAME", name, "The volume, as in /dev/mapper/NAME")->required()->type_name("");
 }
 
 // DEV and --metadata.

@@ -4,7 +4,10 @@
 #include <dm-dedup/settings.h>
 #include <fmt/core.h>
 
+#include <nlohmann/json.hpp>
+
 #include "error.hpp"
+#include "json.hpp"
 #include "offline/findings.hpp"
 #include "pass_commands.hpp"
 #include "signatures.hpp"
@@ -39,12 +42,32 @@ struct Request {
   }
 };
 
-ExitStatus failure_if(bool failed) { return failed ? ExitStatus::kFailure : ExitStatus::kSuccess; }
+bool lacks_superblock(const FileDevice* device) {
+  return device != nullptr && probe_header(*device).header.super.magic[0] == 0;
+}
+
+// With --json, a script gets a verdict also for devices that hold no volume that can be checked.
+Volume open_for_check(const Devices& devices, bool json) {
+  try {
+    return Volume(devices);
+  } catch (const Error& error) {
+    if (!json) throw;
+    // The wrong pair of devices, or a newer format, says nothing about damage.
+    Json verdict{{"damaged", nullptr}, {"error", error.what()}};
+    if (lacks_superblock(devices.data.get()) || lacks_superblock(devices.metadata.get())) {
+      verdict["damaged"] = true;
+      verdict["damage"].push_back({{"kind", "superblock"}, {"text", error.what()}});
+      verdict["damage_count"] = 1;
+    }
+    print_json(verdict);
+    throw;
+  }
+}
 
 ExitStatus run_check(const Request& request) {
   const OfflineOptions options = request.options();
   const Devices devices(request.devices, Access::kRead);
-  const CheckReport report = check_volume(Volume(devices), options);
+  const CheckReport report = check_volume(open_for_check(devices, request.json), options);
   print_findings(request.output(), report);
   return failure_if(!report.damage.empty());
 }

@@ -54,9 +54,7 @@ std::pair<CLI::App&, PassRequest&> add_pass_command(CLI::App& app, Action& actio
                                                     const char* description,
                                                     ExitStatus (*run)(const PassRequest&)) {
   auto [command, request] = add_command(app, action, name, description, run);
-  command.add_option("NAME", request.name, "The volume, as in /dev/mapper/NAME")
-      ->required()
-      ->type_name("");
+  add_name(command, request.name);
   return {command, request};
 }
 

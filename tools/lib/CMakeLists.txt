@@ -8,7 +8,7 @@ add_library(
   dedup STATIC
   assignment.cpp device.cpp formatter.cpp json.cpp kernel_log.cpp mapper.cpp progress.cpp
   replies.cpp report.cpp running.cpp setup.cpp signatures.cpp sysfs.cpp text.cpp volume.cpp)
-target_sources(dedup PRIVATE named_ranges.cpp)
+target_sources(dedup PRIVATE clone.cpp named_ranges.cpp resize.cpp stats_report.cpp table.cpp)
 target_include_directories(dedup PUBLIC .)
 target_link_libraries(
   dedup

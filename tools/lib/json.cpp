@@ -11,6 +11,8 @@ std::string json_text(const Json& value, int indent) {
   return value.dump(indent, ' ', false, Json::error_handler_t::replace);
 }
 
-void print_json(const Json& value) { fmt::print("{}\n", json_text(value)); }
+std::string json_document(const Json& value) { return json_text(value) + "\n"; }
+
+void print_json(const Json& value) { fmt::print("{}", json_document(value)); }
 
 }  // namespace dedup

@@ -76,12 +76,16 @@ class Task {
   std::string context_;
 };
 
-void activate(const std::string& name, const Target& target, bool read_only) {
+void load_table(const std::string& name, const Target& target, bool read_only) {
   const Task load(DM_DEVICE_RELOAD, name, "load the table");
   load.require(dm_task_add_target(load.get(), 0, target.sectors, target.type.c_str(),
                                   target.parameters.c_str()));
   if (read_only) load.require(dm_task_set_ro(load.get()));
   load.run();
+}
+
+void activate(const std::string& name, const Target& target, bool read_only) {
+  load_table(name, target, read_only);
   Task(DM_DEVICE_RESUME, name, "start it").run_and_settle();
 
   // udev may be running without the device mapper's rules.
@@ -149,6 +153,15 @@ void create(const std::string& name, const std::string& uuid, const Target& targ
     }
     throw;
   }
+}
+
+void reload(const std::string& name, const Target& target) {
+  // One request suspends and resumes, so that being killed cannot leave the device suspended.
+  const Task resume(DM_DEVICE_RESUME, name, "change to the new table");
+  resume.require(dm_task_no_flush(resume.get()));
+  resume.require(dm_task_skip_lockfs(resume.get()));
+  load_table(name, target, false);
+  resume.run_and_settle();
 }
 
 void remove(const std::string& name) { Task(DM_DEVICE_REMOVE, name, "stop it").run_and_settle(); }

@@ -37,6 +37,8 @@ bool has_target(const std::string& type);
 
 // On success the node in /dev/mapper exists, with udev or without. On failure nothing does.
 void create(const std::string& name, const std::string& uuid, const Target& target, bool read_only);
+// Swaps the table without freezing a filesystem, and retries the I/O that the target holds back.
+void reload(const std::string& name, const Target& target);
 void remove(const std::string& name);
 // Returns the reply, if any.
 std::string message(const std::string& name, const std::string& text);

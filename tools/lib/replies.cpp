@@ -94,6 +94,11 @@ Status parse_status(const std::string& line) {
           words[5] == "recounting"};
 }
 
+dd_geometry parse_sizes(const std::string& reply) {
+  const Words words = split(reply, 3);
+  return {to_number(words[0]), to_number(words[1]), to_number(words[2])};
+}
+
 Statistics::Statistics(const std::string& reply) {
   for (const Words& words : split_lines(reply, 2))
     values_.emplace_back(words[0], to_value(words[1]));

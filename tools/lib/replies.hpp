@@ -26,6 +26,8 @@ struct Status {
 
 Status parse_status(const std::string& line);
 
+dd_geometry parse_sizes(const std::string& reply);
+
 class Statistics {
  public:
   explicit Statistics(const std::string& reply);

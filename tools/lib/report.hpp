@@ -32,17 +32,6 @@ struct ListEntry {
 std::string list_text(const std::vector<ListEntry>& volumes);
 std::string list_json(const std::vector<ListEntry>& volumes);
 
-std::string statistics_text(const std::string& name, const Statistics& statistics);
-// Every counter, with its meaning.
-std::string counters_text(const Statistics& statistics);
-std::string statistics_json(const std::string& name, const Statistics& statistics,
-                            const std::vector<Stream>& streams = {});
-// A table to follow either text, or nothing if there are no streams.
-std::string streams_text(const std::vector<Stream>& streams);
-
-std::string ranges_text(const std::vector<NamedRange>& ranges);
-std::string ranges_json(const std::vector<NamedRange>& ranges);
-
 std::string settings_text(const std::vector<SettingState>& settings);
 std::string settings_json(const std::vector<SettingState>& settings);
 std::string settings_help();

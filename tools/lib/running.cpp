@@ -11,6 +11,7 @@
 
 #include "error.hpp"
 #include "kernel_log.hpp"
+#include "progress.hpp"
 #include "sysfs.hpp"
 #include "text.hpp"
 
@@ -35,6 +36,10 @@ mapper::Device find_device(std::string name) {
   throw Error(fmt::format(
       "{}: This is not a dedup volume ({}): see dmsetup", device.name,
       device.targets.empty() ? "it has no table" : "its target is " + device.targets.front().type));
+}
+
+[[noreturn]] void refuse_suspended(const std::string& name) {
+  throw Error(fmt::format("{0}: The volume is suspended: run dmsetup resume {0}", name));
 }
 
 // From "major:minor".
@@ -82,12 +87,16 @@ std::vector<RunningVolume> RunningVolume::all() {
   return volumes;
 }
 
+mapper::Target RunningVolume::table() const {
+  const std::vector<mapper::Target> targets = mapper::table(name());
+  if (targets.empty()) throw Error(name() + ": The volume has just been stopped");
+  return targets.front();
+}
+
 DevicePaths RunningVolume::devices() const {
-  const std::vector<mapper::Target> table = mapper::table(name());
-  if (table.empty()) throw Error(name() + ": The volume has just been stopped");
   std::string data;
   std::string metadata;
-  std::istringstream(table.front().parameters) >> data >> metadata;
+  std::istringstream(table().parameters) >> data >> metadata;
   return {path_of(data), metadata != "-" ? std::optional(path_of(metadata)) : std::nullopt};
 }
 
@@ -98,7 +107,7 @@ std::string RunningVolume::send(const std::string& message) const {
   } catch (const SystemError& error) {
     if (error.code() == EROFS || error.code() == ENOSPC) throw;
     if (error.code() != EAGAIN) throw Error(error.what() + log.explanation());
-    throw Error(fmt::format("{0}: The volume is suspended: run dmsetup resume {0}", name()));
+    refuse_suspended(name());
   }
 }
 
@@ -113,12 +122,30 @@ bool RunningVolume::store(const Assignment& assignment) const {
   return false;
 }
 
+void RunningVolume::await_changeable() const {
+  ProgressBar bar("Awaiting the recount", 100);
+  while (true) {
+    const RunningVolume now = open(name());
+    if (now.is_suspended()) refuse_suspended(name());
+    const Status state = now.status();
+    if (state.mode == dd_mode_names[DD_MODE_RO] || state.mode == dd_mode_names[DD_MODE_FAIL]) {
+      throw Error(fmt::format("{0}: The volume cannot be written: see dedupctl stats {0}", name()));
+    }
+    if (!state.recounting) return;
+    bar.set(statistics().number(DD_STAT_RECOUNT_PERCENT));
+    std::this_thread::sleep_for(std::chrono::milliseconds(200));
+  }
+}
+
+void RunningVolume::check_within(LogicalBlock first, uint64_t count, std::string_view what) const {
+  if (first.value() <= blocks() && count <= blocks() - first.value()) return;
+  throw Error(fmt::format("{}: The {} goes beyond the volume, which ends at {} bytes ({})", name(),
+                          what, blocks() * kBlockSize, blocks_text(blocks())));
+}
+
 void RunningVolume::for_each_extent(LogicalBlock first, uint64_t count,
                                     const std::function<void(const Extent&)>& visit) const {
-  if (first.value() > blocks() || count > blocks() - first.value()) {
-    throw Error(fmt::format("{}: The range goes beyond the volume, which ends at {} bytes ({})",
-                            name(), blocks() * kBlockSize, blocks_text(blocks())));
-  }
+  check_within(first, count, "range");
   walk_extents([this](const std::string& message) { return send(message); }, first, first + count,
                visit);
 }

@@ -22,7 +22,9 @@ class RunningVolume {
   bool is_suspended() const { return device_.suspended; }
   Status status() const { return parse_status(device_.targets.front().parameters); }
 
+  mapper::Target table() const;
   DevicePaths devices() const;
+  dd_geometry sizes() const { return parse_sizes(send("sizes")); }
   Statistics statistics() const { return Statistics(send("stats")); }
   std::vector<Stream> streams() const { return parse_streams(send("streams")); }
   // All of them, if the key is empty.
@@ -32,6 +34,11 @@ class RunningVolume {
 
   // Changes a setting. Returns whether it was also stored: not if the volume cannot be written.
   bool store(const Assignment& assignment) const;
+
+  // Throws if the volume is suspended or cannot be written. Waits for a pending recount.
+  void await_changeable() const;
+  // Throws unless these blocks are within the volume. The message calls them `what`.
+  void check_within(LogicalBlock first, uint64_t count, std::string_view what) const;
 
   // Visits the mapped extents in order, in bounded memory.
   void for_each_extent(LogicalBlock first, uint64_t count,

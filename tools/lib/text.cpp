@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "text.hpp"
 
+#include <dm-dedup/layout.h>
 #include <dm-dedup/settings.h>
 #include <fmt/core.h>
 
@@ -77,6 +78,12 @@ uint64_t parse_blocks(const std::string& text, std::string_view what) {
                                  (bytes / kBlockSize + 1) * 4));
   }
   return bytes / kBlockSize;
+}
+
+uint64_t parse_logical_size(const std::string& text) {
+  const uint64_t blocks = parse_blocks(text, "--size");
+  if (blocks != 0 && blocks <= DD_MAX_LOGICAL_BLOCKS) return blocks;
+  throw UsageError(fmt::format("--size '{}' is not between 4K and 4P", text));
 }
 
 }  // namespace dedup

@@ -18,5 +18,7 @@ std::string printable(std::string_view text);
 
 // Parses a size such as "10G" into 4 KiB blocks. A UsageError calls it `what`.
 uint64_t parse_blocks(const std::string& text, std::string_view what);
+// The same for a volume's --size, which has limits.
+uint64_t parse_logical_size(const std::string& text);
 
 }  // namespace dedup

@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// resize and clone.
+#include <fmt/core.h>
+
+#include <nlohmann/json.hpp>
+
+#include "clone.hpp"
+#include "commands.hpp"
+#include "json.hpp"
+#include "resize.hpp"
+#include "table.hpp"
+
+namespace dedup {
+namespace {
+
+struct ChangeOptions {
+  std::string name;
+  std::optional<std::string> size;
+  std::string from;
+  std::string to;
+  std::string length;
+  bool force = false;
+  bool json = false;
+};
+
+std::string growth_text(const Growth& growth) {
+  Rows rows;
+  const auto add = [&](const char* label, uint64_t before, uint64_t after) {
+    if (after == 0) return;
+    rows.push_back(
+        {label,
+         blocks_text(after) + (after == before ? ", as before" : ", from " + blocks_text(before))});
+  };
+  add("Size", growth.before.logical_blocks, growth.after.logical_blocks);
+  add("Data device", growth.before.data_blocks, growth.after.data_blocks);
+  add("Metadata device", growth.before.metadata_blocks, growth.after.metadata_blocks);
+  return aligned(rows);
+}
+
+std::string growth_json(const Growth& growth) {
+  return json_document({{"changed", growth.changes_anything()},
+                        {"logical_blocks", growth.after.logical_blocks},
+                        {"data_device_blocks", growth.after.data_blocks},
+                        {"metadata_device_blocks", growth.after.metadata_blocks}});
+}
+
+ExitStatus run_resize(const ChangeOptions& options) {
+  std::optional<uint64_t> logical_blocks;
+  if (options.size) logical_blocks = parse_logical_size(*options.size);
+  const RunningVolume volume = RunningVolume::open(options.name);
+  const Growth growth = resize_volume(volume, logical_blocks);
+  report(options.json ? growth_json(growth) : growth_text(growth));
+  if (growth.after.data_blocks == growth.data_device_blocks) return ExitStatus::kSuccess;
+  complain(fmt::format(
+      "{}: The metadata device is too small, so only {} of the data device's {} is used: grow it "
+      "to {} MiB, and resize again",
+      volume.name(), blocks_text(growth.after.data_blocks), blocks_text(growth.data_device_blocks),
+      dd_min_metadata_blocks(growth.data_device_blocks) * kBlockSize >> 20));
+  return failure_if(!options.size);
+}
+
+ExitStatus run_clone(const ChangeOptions& options) {
+  const CloneRequest request{LogicalBlock(parse_blocks(options.from, "FROM")),
+                             LogicalBlock(parse_blocks(options.to, "TO")),
+                             parse_blocks(options.length, "LENGTH"), options.force};
+  check_clone(request);
+  clone_range(RunningVolume::open(options.name), request);
+  return ExitStatus::kSuccess;
+}
+
+}  // namespace
+
+void add_change_commands(CLI::App& app, Action& action) {
+  auto [resize, resizing] = add_command(
+      app, action, "resize", "Grow a running volume, and take up grown devices", run_resize);
+  add_name(resize, resizing.name);
+  add_optional(resize, "--size", resizing.size, "The new logical size, up to 4P; by default as now")
+      ->type_name("SIZE");
+  add_json_flag(resize, resizing.json);
+
+  auto [clone, cloning] =
+      add_command(app, action, "clone", "Copy a part of a volume by reference", run_clone);
+  add_name(clone, cloning.name);
+  const auto add_place = [](CLI::App& command, const char* name, std::string& value,
+                            const char* description) {
+    command.add_option(name, value, description)->required()->type_name("");
+  };
+  add_place(clone, "FROM", cloning.from, "The source's start, in bytes, or with K, M, G, T or P");
+  add_place(clone, "TO", cloning.to, "The destination's start");
+  add_place(clone, "LENGTH", cloning.length, "All three are multiples of 4K");
+  clone.add_flag("--force", cloning.force, "Overwrite a destination that holds data");
+  clone.footer("It is no snapshot: stop or freeze whatever writes to the source first.");
+}
+
+}  // namespace dedup

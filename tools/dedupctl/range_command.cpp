@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// range add, remove and list.
+#include <fmt/core.h>
+
+#include "commands.hpp"
+#include "error.hpp"
+#include "named_ranges.hpp"
+#include "stats_report.hpp"
+#include "text.hpp"
+
+namespace dedup {
+namespace {
+
+struct RangeOptions {
+  std::string name;
+  std::string verb;
+  std::optional<std::string> label;
+  std::optional<std::string> start;
+  std::optional<std::string> length;
+  bool protect = false;
+  bool json = false;
+};
+
+constexpr const char* kRangeForms = "add LABEL START LENGTH [--protect] | remove LABEL | list";
+
+ExitStatus run_range(const RangeOptions& options) {
+  const bool no_place = !options.start && !options.protect;
+  if (options.verb == "add" && options.label && options.start && options.length) {
+    const NamedRange range =
+        make_range(*options.label, LogicalBlock(parse_blocks(*options.start, "START")),
+                   parse_blocks(*options.length, "LENGTH"), options.protect);
+    add_range(RunningVolume::open(options.name), range);
+  } else if (options.verb == "remove" && options.label && no_place) {
+    check_label(*options.label);
+    remove_range(RunningVolume::open(options.name), *options.label);
+  } else if (options.verb != "list" || options.label || !no_place) {
+    throw UsageError(fmt::format("Expected dedupctl range NAME {}", kRangeForms));
+  }
+  if (options.verb != "list" && !options.json) return ExitStatus::kSuccess;
+  const auto ranges = ranges_among(RunningVolume::open(options.name).streams());
+  return report(options.json ? ranges_json(ranges) : ranges_text(ranges));
+}
+
+}  // namespace
+
+void add_range_command(CLI::App& app, Action& action) {
+  auto [range, options] = add_command(
+      app, action, "range", "Name a part of a volume as a stream, or protect it", run_range);
+  add_name(range, options.name);
+  range.add_option("ACTION", options.verb, kRangeForms)->required()->type_name("");
+  add_optional(range, "LABEL", options.label,
+               "Any text of up to 99 bytes; put -- before one that starts with -");
+  add_optional(range, "START", options.start, "In bytes, or with K, M, G, T or P");
+  add_optional(range, "LENGTH", options.length, "The same; both are multiples of 4K");
+  range.add_flag("--protect", options.protect,
+                 "Never share its blocks, and give those it has copies of their own now");
+  add_json_flag(range, options.json);
+}
+
+}  // namespace dedup

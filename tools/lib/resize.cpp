@@ -1,0 +1,79 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "resize.hpp"
+
+#include <dm-dedup/validate.h>
+#include <fmt/core.h>
+
+#include "error.hpp"
+#include "kernel_log.hpp"
+#include "text.hpp"
+
+namespace dedup {
+namespace {
+
+bool covers(const dd_geometry& larger, const dd_geometry& smaller) {
+  return larger.logical_blocks >= smaller.logical_blocks &&
+         larger.data_blocks >= smaller.data_blocks &&
+         larger.metadata_blocks >= smaller.metadata_blocks;
+}
+
+void refuse_shrunken_device(const std::string& name, std::string_view role, uint64_t needed,
+                            uint64_t blocks) {
+  if (blocks >= needed) return;
+  throw Error(fmt::format("{}: The {} device has shrunk: grow it back from {} to {} bytes at once",
+                          name, role, blocks * kBlockSize, needed * kBlockSize));
+}
+
+}  // namespace
+
+bool Growth::changes_anything() const { return !covers(before, after); }
+
+Growth plan_growth(const std::string& name, const dd_geometry& before, const dd_geometry& offered) {
+  if (offered.logical_blocks < before.logical_blocks) {
+    throw Error(fmt::format(
+        "{}: A volume cannot shrink: it has {} bytes ({}), and --size asks for {} ({}). Discard "
+        "what is not needed, which then takes no space",
+        name, before.logical_blocks * kBlockSize, blocks_text(before.logical_blocks),
+        offered.logical_blocks * kBlockSize, blocks_text(offered.logical_blocks)));
+  }
+  refuse_shrunken_device(name, "data", before.data_blocks, offered.data_blocks);
+  refuse_shrunken_device(name, "metadata", before.metadata_blocks, offered.metadata_blocks);
+  dd_geometry after = offered;
+  if (dd_is_split(&after)) {
+    after.data_blocks = std::min(after.data_blocks, dd_groups(&after) * DD_GROUP_BLOCKS);
+  }
+  if (const char* fault = dd_geometry_fault(&after)) throw Error(name + ": " + fault);
+  return {before, after, offered.data_blocks};
+}
+
+Growth resize_volume(const RunningVolume& volume, std::optional<uint64_t> logical_blocks) {
+  const dd_geometry before = volume.sizes();
+  const Devices devices(volume.devices(), Access::kPeek);
+  const Growth growth =
+      plan_growth(volume.name(), before,
+                  {logical_blocks.value_or(before.logical_blocks), devices.data->blocks(),
+                   devices.metadata ? devices.metadata->blocks() : 0});
+  if (!growth.changes_anything()) return growth;
+
+  volume.await_changeable();
+  const dd_geometry& after = growth.after;
+  volume.send(
+      fmt::format("grow {} {} {}", after.logical_blocks, after.data_blocks, after.metadata_blocks));
+  // The live table has the live settings too.
+  mapper::Target table = volume.table();
+  table.sectors = after.logical_blocks * DD_BLOCK_SECTORS;
+  KernelLog log;
+  try {
+    mapper::reload(volume.name(), table);
+  } catch (const SystemError& error) {
+    throw Error(error.what() + log.explanation());
+  }
+  if (!covers(volume.sizes(), after)) {
+    throw Error(volume.name() + ": The volume has not grown" + log.explanation());
+  }
+  // A superblock that could not be written shows only in the mode.
+  volume.await_changeable();
+  return growth;
+}
+
+}  // namespace dedup

@@ -1,0 +1,151 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "stats_report.hpp"
+
+#include <fmt/core.h>
+
+#include <nlohmann/json.hpp>
+
+#include "json.hpp"
+#include "table.hpp"
+#include "text.hpp"
+
+namespace dedup {
+namespace {
+
+Json to_json(const Value& value) {
+  return std::visit([](const auto& held) { return Json(held); }, value);
+}
+
+std::string mode_text(const Statistics& statistics) {
+  std::string mode = statistics.mode();
+  if (mode == dd_mode_names[DD_MODE_OUT_OF_SPACE]) {
+    return mode + ": discard data, or make room for that with dedupctl set reserve=released";
+  }
+  if (mode == dd_mode_names[DD_MODE_RO])
+    return mode + ": started read-only, or dmesg says what failed";
+  if (mode == dd_mode_names[DD_MODE_FAIL]) return mode + ": all I/O fails, and dmesg says why";
+  return statistics.flag(DD_STAT_LOW_SPACE) ? mode + ", low on space" : mode;
+}
+
+Json to_json(const NamedRange& range) {
+  return {{"label", range.label.empty() ? Json() : Json(range.label)},
+          {"start", range.first.byte_offset()},
+          {"length", range.blocks * kBlockSize},
+          {"protect", range.protect}};
+}
+
+Rows selection_rows(const Statistics& statistics) {
+  const auto of = [&](dd_counter counter) { return statistics.number(counter); };
+  return {
+      {"  With duplicates",
+       fmt::format("{} writes of one run (I), {} of short runs (II), {} with a long run (III)",
+                   of(DD_STAT_CATEGORY_1), of(DD_STAT_CATEGORY_2), of(DD_STAT_CATEGORY_3))},
+      {"  Duplicates",
+       fmt::format("{} written by choice, {} found among old data{}",
+                   blocks_text(of(DD_STAT_BLOCKS_DECLINED)), blocks_text(of(DD_STAT_BLOCKS_HINTED)),
+                   statistics.flag(DD_STAT_SAMPLES_PENDING) ? " (still sampling it)" : "")},
+      {"  Read cache",
+       fmt::format("{} hits ({} of reads); it holds {}", of(DD_STAT_READ_CACHE_HITS),
+                   percent_text(of(DD_STAT_READ_CACHE_HITS), of(DD_STAT_READ_REQUESTS)),
+                   blocks_text(of(DD_STAT_READ_CACHE_BLOCKS)))}};
+}
+
+}  // namespace
+
+std::string statistics_text(const std::string& name, const Statistics& statistics) {
+  const auto of = [&](dd_counter counter) { return statistics.number(counter); };
+  Rows rows{{"Volume", name}, {"Mode", mode_text(statistics)}};
+  if (statistics.flag(DD_STAT_RECOUNT_PENDING)) {
+    rows.push_back({"Recount", fmt::format("{}% done; until then the space figures are estimates",
+                                           of(DD_STAT_RECOUNT_PERCENT))});
+  }
+  add_space(rows, of(DD_STAT_LOGICAL_BLOCKS), of(DD_STAT_LOGICAL_MAPPED),
+            {of(DD_STAT_DATA_USED), of(DD_STAT_DATA_TOTAL), of(DD_STAT_METADATA_USED),
+             of(DD_STAT_METADATA_TOTAL)});
+  rows.insert(
+      rows.end(),
+      {{"Memory",
+        fmt::format("{} for the index, {} for metadata, {} for reads",
+                    size_text(of(DD_STAT_INDEX_BYTES)), size_text(of(DD_STAT_METADATA_CACHE_BYTES)),
+                    size_text(of(DD_STAT_READ_CACHE_BYTES)))},
+       {},
+       {"Since the start"},
+       {"  Requests", fmt::format("{} reads, {} writes, {} discards, {} flushes",
+                                  of(DD_STAT_READ_REQUESTS), of(DD_STAT_WRITE_REQUESTS),
+                                  of(DD_STAT_DISCARD_REQUESTS), of(DD_STAT_FLUSH_REQUESTS))},
+       {"  Writes removed",
+        fmt::format("{} ({})", of(DD_STAT_WRITES_REMOVED),
+                    percent_text(of(DD_STAT_WRITES_REMOVED), of(DD_STAT_WRITE_REQUESTS)))},
+       {"  Written",
+        fmt::format("{} to new space, {} in place", blocks_text(of(DD_STAT_BLOCKS_NEW)),
+                    blocks_text(of(DD_STAT_BLOCKS_IN_PLACE)))},
+       {"  Not written",
+        fmt::format("{} of duplicates, {} of zeros", blocks_text(of(DD_STAT_BLOCKS_DUPLICATE)),
+                    blocks_text(of(DD_STAT_BLOCKS_ZERO)))}});
+  for (Row& row : selection_rows(statistics)) rows.push_back(std::move(row));
+  rows.push_back({"  Errors", fmt::format("{} of I/O, {} for lack of space", of(DD_STAT_IO_ERRORS),
+                                          of(DD_STAT_NO_SPACE_ERRORS))});
+  return aligned(rows);
+}
+
+std::string counters_text(const Statistics& statistics) {
+  Rows rows;
+  for (const auto& [key, value] : statistics.all()) {
+    const auto* word = std::get_if<std::string>(&value);
+    rows.push_back({key, word != nullptr ? *word : json_text(to_json(value))});
+    for (const dd_counter_info& info : dd_counters) {
+      if (key == info.key) rows.back().emplace_back(info.meaning);
+    }
+  }
+  return aligned(rows);
+}
+
+std::string statistics_json(const std::string& name, const Statistics& statistics,
+                            const std::vector<Stream>& streams) {
+  Json object{{"name", name}};
+  for (const auto& [key, value] : statistics.all()) object[key] = to_json(value);
+  Json& array = object["streams"] = Json::array();
+  for (const Stream& stream : streams) {
+    Json each{{"number", stream.number}};
+    each.update(to_json(stream.range));
+    for (size_t i = 0; i < stream.counters.size(); ++i) {
+      each[dd_stream_counters[i].key] = stream.counters[i];
+    }
+    array.push_back(std::move(each));
+  }
+  return json_document(object);
+}
+
+std::string streams_text(const std::vector<Stream>& streams) {
+  Rows rows{{"START", "LENGTH", "READS", "WRITES", "SHARED", "LOCALITY", "INDEXED", "THRESHOLD",
+             "STREAM"}};
+  for (const auto& [number, range, of] : streams) {
+    rows.push_back(
+        {blocks_text(range.first.value()), blocks_text(range.blocks),
+         std::to_string(of[DD_STREAM_READ_REQUESTS]), std::to_string(of[DD_STREAM_WRITE_REQUESTS]),
+         range.protect ? "never"
+                       : percent_text(of[DD_STREAM_BLOCKS_DUPLICATE], of[DD_STREAM_BLOCKS_HASHED]),
+         fmt::format("{}%", of[DD_STREAM_LOCALITY]), std::to_string(of[DD_STREAM_INDEX_ENTRIES]),
+         std::to_string(of[DD_STREAM_THRESHOLD]),
+         range.label.empty() ? fmt::format("(slice {})", number) : range.label});
+  }
+  return streams.empty() ? "" : "\n" + aligned(rows);
+}
+
+std::string ranges_text(const std::vector<NamedRange>& ranges) {
+  Rows rows{{"START", "LENGTH", "PROTECT", "LABEL"}};
+  for (const NamedRange& range : ranges) {
+    rows.push_back({std::to_string(range.first.byte_offset()),
+                    std::to_string(range.blocks * kBlockSize), range.protect ? "yes" : "no",
+                    range.label});
+  }
+  return ranges.empty() ? "" : aligned(rows);
+}
+
+std::string ranges_json(const std::vector<NamedRange>& ranges) {
+  Json array = Json::array();
+  for (const NamedRange& range : ranges) array.push_back(to_json(range));
+  return json_document(array);
+}
+
+}  // namespace dedup
