@@ -45,6 +45,8 @@ static const char *probe(struct block_device *data, struct block_device *metadat
 	/* Say first that no second device is wanted, and only then what is wrong with it. */
 	if (split && headers->label.super.role != DD_ROLE_BOTH)
 		fault = read_header(metadata, buffers, &headers->volume);
+	if (!fault && (le64_to_cpu(headers->volume.super.incompat) & DD_INCOMPAT_REPAIRING))
+		return "A repair was interrupted: run dedupctl repair again, or finish its --revert";
 	return fault ?:
 	       dd_pairing_fault(&headers->label.super, split ? &headers->volume.super : NULL) ?:
 	       devices_fault(data, metadata, &headers->volume.super);

@@ -257,8 +257,10 @@ enum dd_role {
 #define DD_SUPER_CLEAN		1U	/* no group is open, and the four totals are exact */
 #define DD_SUPER_RANGES		2U	/* the range pages have been written */
 
-#define DD_INCOMPAT_KNOWN	0ULL	/* with any other bit, the volume must not be opened */
-#define DD_RO_COMPAT_KNOWN	0ULL	/* with any other bit, it must not be written */
+#define DD_INCOMPAT_REPAIRING	1ULL	/* a repair is unfinished: only the offline tools may open it */
+
+#define DD_INCOMPAT_KNOWN	DD_INCOMPAT_REPAIRING	/* any other bit forbids opening it */
+#define DD_RO_COMPAT_KNOWN	0ULL	/* any other bit forbids writing it */
 
 struct dd_super {
 	char magic[8];

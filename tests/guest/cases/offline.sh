@@ -60,6 +60,33 @@ test_repair_rebuilds_superblocks_root_and_counts() {
 	assert_contains "$OUTPUT" "since been started"
 }
 
+test_an_interrupted_repair_keeps_the_volume_from_starting() {
+	local sectors
+	make_sample - --hash xxhash64
+	stop_volume
+	wipe "$DATA" $ROOT
+	# The same disk, but writes to the root fail.
+	sectors=$(blockdev --getsz "$DATA")
+	dmsetup create failing <<-EOF
+		0 $((ROOT * 8)) linear $DATA 0
+		$((ROOT * 8)) 8 error
+		$((ROOT * 8 + 8)) $((sectors - ROOT * 8 - 8)) linear $DATA $((ROOT * 8 + 8))
+	EOF
+	dmsetup mknodes failing
+	assert_status 1 dedupctl repair /dev/mapper/failing
+	assert_contains "$OUTPUT" "unfinished"
+	dmsetup remove failing
+
+	assert_status 1 dedupctl start v "$DATA" --read-only
+	assert_contains "$OUTPUT" "run dedupctl repair again"
+	offline 1 check
+	assert_contains "$OUTPUT" "interrupted"
+	offline 0 repair
+	start_volume
+	read_sample
+	stop_and_check
+}
+
 test_repair_after_a_power_cut_finds_the_leaves() {
 	add_layer meta "$META"
 	make_sample /dev/mapper/meta

@@ -214,17 +214,18 @@ TEST_P(Injured, IsFoundRepairedAndUndone) {
   }
 }
 
-// The power fails before each flush in turn, and keeps a random half of the sectors not flushed.
-TEST_P(Injured, InterruptedRepairCanBeRunAgainOrUndone) {
-  const Image before = image;
+// The power fails before each flush of `act` in turn, and keeps a random half of the sectors not
+// flushed.
+void for_each_power_cut(Image& image, unsigned seed, const std::function<void()>& act,
+                        const std::function<void(Image&)>& visit) {
+  Image durable = image;
+  Image torn = image;
   std::vector<SparseDevice::Event> log;
   image.data.log = image.metadata.log = &log;
-  repair(image);
-  const std::string first_undo = undo;
+  act();
+  image.data.log = image.metadata.log = nullptr;
 
-  std::mt19937 random(std::get<0>(GetParam()));
-  Image durable = before;
-  Image torn = before;
+  std::mt19937 random(seed);
   bool unflushed = false;
   for (const SparseDevice::Event& event : log) {
     const auto device = event.device == &image.data ? &Image::data : &Image::metadata;
@@ -236,15 +237,135 @@ TEST_P(Injured, InterruptedRepairCanBeRunAgainOrUndone) {
       }
       unflushed = true;
     } else if (std::exchange(unflushed, false)) {
-      Image undone = torn;
-      revert_repair(undone.devices(), first_undo, false, false);
-      ASSERT_TRUE(undone.same_bytes(before));
-      repair(torn);
-      ASSERT_NO_FATAL_FAILURE(expect_contents(torn, injury.lost_ranges));
+      ASSERT_NO_FATAL_FAILURE(visit(torn));
       torn = durable;
     }
   }
   EXPECT_FALSE(unflushed);
+}
+
+// Unless the module would refuse it, all but the superblocks is as in one of the two.
+void expect_marked_or_at_rest(Image torn, Image before, Image after) {
+  const HeaderProbe probe = probe_header(torn.tables());
+  if (probe.fault != nullptr) return;
+  if (is_being_repaired(probe.header.super)) {
+    if (probe_header(torn.data).fault != nullptr) return;
+    EXPECT_THAT(check_volume(torn.volume()).damage.text(), HasSubstr("interrupted"));
+    return;
+  }
+  for (Image* image : {&torn, &before, &after}) wipe_superblocks(image->tables());
+  EXPECT_TRUE(torn.same_bytes(before) || torn.same_bytes(after));
+}
+
+TEST_P(Injured, InterruptedRepairIsMarkedAndCanBeRunAgainOrUndone) {
+  const Image before = image;
+  std::string first_undo;
+  const auto act = [&] {
+    repair(image);
+    first_undo = undo;
+  };
+  for_each_power_cut(image, std::get<0>(GetParam()), act, [&](Image& torn) {
+    expect_marked_or_at_rest(torn, before, image);
+    Image undone = torn;
+    revert_repair(undone.devices(), first_undo, false, false);
+    ASSERT_TRUE(undone.same_bytes(before));
+    repair(torn);
+    expect_contents(torn, injury.lost_ranges);
+  });
+}
+
+TEST_F(Repair, InterruptedRevertIsMarkedAndCanBeRunAgainOrRepaired) {
+  for (const bool split : {false, true}) {
+    Image image({.split = split}, sample_contents());
+    image.wipe(image.page_of(0, 1));
+    image.set_count(image.block_of(kShared), 1);
+    image.data.content.erase(0);
+    const Image before = image;
+    repair(image);
+    const Image repaired = image;
+    const std::string first_undo = undo;
+    const auto take_back = [&](Image& each) {
+      revert_repair(each.devices(), first_undo, false, false);
+    };
+    for_each_power_cut(
+        image, 1, [&] { take_back(image); },
+        [&](Image& torn) {
+          expect_marked_or_at_rest(torn, before, repaired);
+          Image undone = torn;
+          take_back(undone);
+          ASSERT_TRUE(undone.same_bytes(before));
+          repair(torn);
+          expect_contents(torn);
+        });
+  }
+}
+
+TEST_F(Repair, RevertLeavesNothingOfItsOwnInASuperblockThatWasUnreadable) {
+  for (const unsigned copy : {0, 1}) {
+    Image image({}, sample_contents());
+    image.crash();
+    const dd_super old = image.volume().header().super;
+    image.data.unreadable = {dd_super_block(copy)};
+    // The device still fails to read it afterwards.
+    EXPECT_THROW(repair(image), Error);
+    image.data.unreadable.clear();
+    revert(image);
+    EXPECT_EQ(memcmp(&image.volume().header().super, &old, sizeof(old)), 0);
+  }
+}
+
+// Puts back one copy of a superblock or label as it was before the volume grew.
+void make_old(SparseDevice& device, unsigned copy) {
+  dd_header header = probe_header(device).header;
+  --header.super.sequence;
+  header.super.flags = 0;
+  header.super.logical_blocks = 1024;
+  header.super.data_blocks = DD_MIN_DEVICE_BLOCKS;
+  header.super.metadata_blocks =
+      std::min<uint64_t>(header.super.metadata_blocks, DD_MIN_DEVICE_BLOCKS);
+  header.super.directory_pages = 1;
+  write_header(device, header, copy);
+}
+
+// Each of the four copies is current, old or lost, but a volume's are never both old.
+TEST_F(Repair, OldSizesAreNoDamageAndCostNoData) {
+  enum { kCurrent, kOld, kLost };
+  const Contents contents{{0, 1}, {1, 2}, {5000, 3}, {kFar, 1}};
+  for (const bool split : {false, true}) {
+    const Image grown({.split = split, .data_blocks = 1 << 22, .stride = 300'007}, contents);
+    for (unsigned states = 0; states < (split ? 81 : 9); ++states) {
+      const std::array state{states % 3, states / 3 % 3, states / 9 % 3, states / 27};
+      if (state[0] == kOld && state[1] == kOld) continue;
+      SCOPED_TRACE(testing::PrintToString(state) + (split ? " split" : ""));
+      Image image = grown;
+      for (unsigned i = 0; i < (split ? 4 : 2); ++i) {
+        SparseDevice& device = i < 2 ? image.tables() : image.data;
+        if (state[i] == kOld) make_old(device, i % 2);
+        if (state[i] == kLost) device.content.erase(dd_super_block(i % 2));
+      }
+      const RepairReport report = repair(image);
+      EXPECT_EQ(report.damage.empty(), std::ranges::count(state, kLost) == 0);
+      EXPECT_FALSE(report.lost_data());
+      ASSERT_NO_FATAL_FAILURE(expect_contents(image));
+      if (std::ranges::count(std::span(state).first(split ? 4 : 2), kCurrent) != 0) {
+        EXPECT_EQ(image.volume().geometry().logical_blocks, 1 << 28);
+      }
+      EXPECT_EQ(image.volume().geometry().data_blocks, 1 << 22);
+    }
+  }
+}
+
+TEST_F(Repair, CopesWithADataDeviceThatWasEnlargedButNotTakenUp) {
+  Image image({.split = true}, sample_contents());
+  SparseDevice enlarged("data", 1 << 30);
+  enlarged.content = image.data.content;
+  image.data = enlarged;
+  image.wipe(0);
+  repair(image);
+  EXPECT_EQ(image.volume().geometry().data_blocks, Shape().data_blocks);
+  wipe_superblocks(image.metadata);
+  repair(image);
+  expect_contents(image);
 }
 
 TEST_F(Repair, LeavesAHealthyOrMerelyCrashedVolumeAlone) {

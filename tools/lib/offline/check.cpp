@@ -40,6 +40,9 @@ class Checker {
 
   CheckReport run() {
     report_.clean = is_clean(metadata_.super());
+    if (is_being_repaired(metadata_.super())) {
+      found(DamageKind::kSuperblock, "A repair or a revert was interrupted: run it again");
+    }
     check_copies(volume_.metadata(), volume_.header());
     if (volume_.is_split()) check_copies(volume_.data(), volume_.data_header());
 

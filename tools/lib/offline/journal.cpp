@@ -14,7 +14,7 @@
 namespace dedup {
 namespace {
 
-constexpr std::array<char, 8> kMagic{'D', 'D', '-', 'U', 'N', 'D', 'O', '1'};
+constexpr std::array<char, 8> kMagic{'D', 'D', '-', 'U', 'N', 'D', 'O', '2'};
 
 // Written last, so a file without it was never acted on.
 struct Head {
@@ -76,39 +76,65 @@ void sync_file(int fd, const std::string& path) {
   throw SystemError(code, path + ": Nothing was changed, since the undo file cannot be synced");
 }
 
-// What reverting writes. That is an offline change too, so a superblock loses its history.
-Block reverted(const Record& record) {
-  Block bytes{record.before};
-  if (record.stage != Stage::kSuperblocks) return bytes;
+// One of the record's two contents, edited if it is a sound superblock.
+Block edited(const Record& record, const std::array<std::byte, kBlockSize>& content,
+             void (*edit)(dd_super&)) {
+  Block bytes{content};
   auto& super = *reinterpret_cast<dd_super*>(bytes.data());
   const uint32_t seed = dd_checksum_seed(super.uuid);
   const uint64_t address = record.where().value() * DD_BLOCK_SECTORS;
   const dd_page_id id{0, DD_KIND_SUPER, 0};
-  if (dd_sector_is_sound(&super, seed, address, id) && super.history != 0) {
-    super.history = 0;
+  if (record.stage == Stage::kSuperblocks && dd_sector_is_sound(&super, seed, address, id)) {
+    edit(super);
     dd_sector_seal(&super, seed, address, id);
   }
   return bytes;
 }
 
+// What reverting writes. That is an offline change too, so a superblock loses its history.
+Block reverted(const Record& record) {
+  return edited(record, record.before, [](dd_super& super) { super.history = 0; });
+}
+
+// What a superblock holds while the rest is written, in either direction.
+Block marked(const Record& record) {
+  return edited(record, record.after, [](dd_super& super) {
+    super.incompat |= __cpu_to_le64(DD_INCOMPAT_REPAIRING);
+    super.flags &= ~__cpu_to_le64(DD_SUPER_CLEAN);
+    super.sequence = __cpu_to_le64(__le64_to_cpu(super.sequence) - 1);
+  });
+}
+
+// A superblock that was unreadable is zeroed, or its mark would outrank the other copy.
+bool is_restorable(const Record& record) {
+  return record.was_readable != 0 || record.stage == Stage::kSuperblocks;
+}
+
 // Writes the records of each stage in turn, forwards for a repair and backwards to revert it.
 void replay(int fd, const std::string& path, uint64_t records, DevicePair devices, bool forwards,
             bool show_progress) {
-  constexpr int kLast = static_cast<int>(Stage::kSuperblocks);
-  ProgressBar bar("Writing", show_progress ? records : 0);
-  for (int step = 0; step <= kLast; ++step) {
-    const auto stage = static_cast<Stage>(forwards ? step : kLast - step);
+  ProgressBar bar("Writing", show_progress ? records + DD_SUPER_COPIES : 0);
+  const auto write_stage = [&](Stage stage, bool marking) {
     for (uint64_t i = 0; i < records; ++i) {
-      const auto record = load<Record>(fd, path, offset_of(i));
-      if (record.stage != stage || (!forwards && record.was_readable == 0)) continue;
+      // A damaged superblock is the first to be mended, and the last to be damaged again.
+      const auto record = load<Record>(fd, path, offset_of(forwards ? i : records - 1 - i));
+      if (record.stage != stage || (!forwards && !is_restorable(record))) continue;
       BlockDevice& device = record.device(devices);
-      device.write(record.where(), forwards ? Block{record.after} : reverted(record));
+      device.write(record.where(), marking    ? marked(record)
+                                   : forwards ? Block{record.after}
+                                              : reverted(record));
       // One copy of the superblock is always at rest.
-      if (stage == Stage::kSuperblocks) device.flush();
+      if (stage >= Stage::kLabels) device.flush();
       bar.advance();
     }
     devices.metadata.flush();
+  };
+  constexpr int kLast = static_cast<int>(Stage::kLabels);
+  write_stage(Stage::kSuperblocks, true);
+  for (int step = 0; step <= kLast; ++step) {
+    write_stage(static_cast<Stage>(forwards ? step : kLast - step), false);
   }
+  write_stage(Stage::kSuperblocks, false);
 }
 
 bool is_before_or_after(const Record& record, DevicePair devices) {
@@ -117,13 +143,13 @@ bool is_before_or_after(const Record& record, DevicePair devices) {
   Block now;
   if (!try_read(device, record.where(), now)) return record.was_readable == 0;
   const Block undone = reverted(record);
+  const Block midway = marked(record);
   for (size_t at = 0; at < kBlockSize; at += DD_SECTOR_SIZE) {
     const auto is = [&](const auto& bytes) {
       return memcmp(&now[at], &bytes[at], DD_SECTOR_SIZE) == 0;
     };
-    if (!is(record.after) && (record.was_readable == 0 || !(is(record.before) || is(undone)))) {
-      return false;
-    }
+    if (is(record.after) || is(midway)) continue;
+    if (!is_restorable(record) || !(is(record.before) || is(undone))) return false;
   }
   return true;
 }
@@ -142,7 +168,7 @@ Journal::~Journal() {
 void Journal::add(Stage stage, const BlockDevice& device, PhysicalBlock block, const Block& bytes) {
   Block before;
   const bool readable = try_read(device, block, before);
-  if (readable && before == bytes) return;
+  if (readable && before == bytes && stage != Stage::kSuperblocks) return;
   if (file_) {
     Record record{};
     record.block = __cpu_to_le64(block.value());
@@ -165,9 +191,8 @@ void Journal::apply(bool show_progress) {
   try {
     replay(file_.get(), path_, blocks_, devices_, true, show_progress);
   } catch (const Error& error) {
-    throw Error(fmt::format(
-        "{}. The repair is unfinished: before starting the volume, run it again or --revert {}",
-        error.what(), path_));
+    throw Error(fmt::format("{}. The repair is unfinished: run it again or --revert {}",
+                            error.what(), path_));
   }
 }
 
@@ -195,7 +220,7 @@ uint64_t revert_repair(DevicePair devices, const std::string& path, bool dry_run
           "since been started or changed",
           record.device(devices).name(), path));
     }
-    if (record.was_readable != 0) ++restorable;
+    if (is_restorable(record)) ++restorable;
   }
   if (!dry_run) replay(file.get(), path, records, devices, false, show_progress);
   return restorable;

@@ -11,7 +11,12 @@ namespace dedup {
 
 // In the order of writing, with a flush after each. Nothing points to a page before it is whole,
 // and the counts, which tell a repair where the map pages are, change only once the map is sound.
-enum class Stage : uint8_t { kNewMapPages, kMap, kCounts, kDirectory, kSuperblocks };
+// Before all of them the superblocks are marked DD_INCOMPAT_REPAIRING, and the last stage ends
+// that.
+enum class Stage : uint8_t { kNewMapPages, kMap, kCounts, kDirectory, kLabels, kSuperblocks };
+
+// What a repair adds to the superblock's sequence: one for the mark, and one to outrank that.
+inline constexpr uint64_t kRepairSequences = 2;
 
 // A volume's devices. Both are the same unless it is split.
 struct DevicePair {
@@ -30,7 +35,7 @@ class Journal {
   // Removes the file unless writing has begun.
   ~Journal();
 
-  // Plans a write, at most one for a block. Does nothing if the block holds these bytes already.
+  // Plans a write, at most one for a block. A block that would not change is left out.
   void add(Stage stage, const BlockDevice& device, PhysicalBlock block, const Block& bytes);
   uint64_t blocks() const { return blocks_; }
   // Completes and syncs the file, and then writes to the devices.

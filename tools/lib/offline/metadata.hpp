@@ -60,6 +60,10 @@ class Metadata {
   uint32_t seed_;
 };
 
+inline bool is_being_repaired(const dd_super& super) {
+  return (__le64_to_cpu(super.incompat) & DD_INCOMPAT_REPAIRING) != 0;
+}
+
 inline dd_page_id directory_id(uint64_t page) { return {page, DD_KIND_DIRECTORY, 0}; }
 inline dd_page_id counts_id(uint64_t group, unsigned page) {
   return {dd_table_index(group, page), DD_KIND_COUNTS, 0};

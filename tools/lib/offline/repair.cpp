@@ -119,12 +119,13 @@ void plan_ranges(const Metadata& metadata, Journal& journal, RepairReport& repor
 }
 
 // A damaged copy goes first, so that the sound one is never the only one while it is written.
-void plan_superblocks(const BlockDevice& device, const dd_header& header, Journal& journal) {
+void plan_superblocks(Stage stage, const BlockDevice& device, const dd_header& header,
+                      Journal& journal) {
   const unsigned first = probe_header(device).header.bad_copies >> 1 & 1;
   for (const unsigned copy : {first, 1 - first}) {
     Block bytes;
     dd_header_write(&header, copy, bytes.data());
-    journal.add(Stage::kSuperblocks, device, PhysicalBlock(dd_super_block(copy)), bytes);
+    journal.add(stage, device, PhysicalBlock(dd_super_block(copy)), bytes);
   }
 }
 
@@ -165,6 +166,11 @@ RepairReport repair_volume(DevicePair devices, const RepairOptions& options) {
   const OfflineOptions half{options.memory / 2, options.show_progress};
   SalvagedHeader salvaged = salvage_header(devices, options.hints, half);
   report.notes = std::move(salvaged.notes);
+  if (is_being_repaired(probe_header(devices.metadata).header.super)) {
+    report.notes.emplace_back(
+        "What the interrupted repair guessed or gave up is not all reported again. To see that, "
+        "revert this repair and then that one, and repair once more");
+  }
   for (const BlockDevice* device : {&devices.data, &devices.metadata}) {
     if (options.before_reclaiming && (probe_header(*device).copies_with_magic & 1) == 0) {
       options.before_reclaiming(*device);
@@ -191,10 +197,10 @@ RepairReport repair_volume(DevicePair devices, const RepairOptions& options) {
   tables.finish(super);
   plan_ranges(metadata, journal, report);
   super.history = 0;
-  super.sequence = __cpu_to_le64(__le64_to_cpu(super.sequence) + 1);
-  plan_superblocks(devices.metadata, salvaged.header, journal);
+  super.sequence = __cpu_to_le64(__le64_to_cpu(super.sequence) + kRepairSequences);
+  plan_superblocks(Stage::kSuperblocks, devices.metadata, salvaged.header, journal);
   if (devices.is_split() && !has_sound_superblocks(devices.data)) {
-    plan_superblocks(devices.data, salvaged.label, journal);
+    plan_superblocks(Stage::kLabels, devices.data, salvaged.label, journal);
   }
   report.blocks_changed = journal.blocks();
   if (!report.undo_path) return report;

@@ -37,6 +37,7 @@ bool make_usable(dd_header& header) {
   if (pages == 0 || pages > most_pages) super.directory_pages = __cpu_to_le64(1);
   if (__le64_to_cpu(super.sequence) > kMostSequence) super.sequence = 0;
   super.flags &= __cpu_to_le64(DD_SUPER_RANGES);
+  super.incompat &= ~__cpu_to_le64(DD_INCOMPAT_REPAIRING);
   super.name[DD_NAME_SIZE - 1] = '\0';
 
   Block block;
@@ -137,9 +138,31 @@ std::optional<Uuid> find_uuid(DevicePair devices, uint32_t seed) {
   return std::nullopt;
 }
 
+void set_sizes(dd_super& super, const dd_geometry& geometry) {
+  super.logical_blocks = __cpu_to_le64(geometry.logical_blocks);
+  super.data_blocks = __cpu_to_le64(geometry.data_blocks);
+  super.metadata_blocks = __cpu_to_le64(geometry.metadata_blocks);
+}
+
+// As far as a volume on these devices can have grown.
+dd_geometry widest_geometry(DevicePair devices) {
+  dd_geometry geometry{DD_MAX_LOGICAL_BLOCKS,
+                       std::min<uint64_t>(devices.data.blocks(), DD_MAX_DEVICE_BLOCKS), 0};
+  if (devices.is_split()) {
+    geometry.metadata_blocks = std::min<uint64_t>(devices.metadata.blocks(), DD_MAX_DEVICE_BLOCKS);
+    geometry.data_blocks = std::min(geometry.data_blocks, dd_groups(&geometry) * DD_GROUP_BLOCKS);
+  }
+  if (const char* fault = dd_geometry_fault(&geometry)) {
+    throw Error(fmt::format("{}: {}", devices.data.name(), fault));
+  }
+  return geometry;
+}
+
 // What the map and the data say about a header.
 struct Evidence {
   uint64_t logical_end = 0;
+  uint64_t last_data_block = 0;
+  uint64_t last_map_page = DD_HEAD_BLOCKS;
   unsigned samples = 0;           // blocks with a fingerprint
   std::optional<dd_hash> hash{};  // by which one of them matches
 
@@ -162,6 +185,9 @@ Evidence gather_evidence(DevicePair devices, const dd_super& super, const Offlin
   const Metadata metadata(devices.metadata, super);
   Evidence evidence;
   MapMender(metadata, options, true).walk_pages([&](const MapPage& page) {
+    if (page.is_present) {
+      evidence.last_map_page = std::max(evidence.last_map_page, page.block.value());
+    }
     if (page.id.level != 0) return;
     evidence.logical_end = std::max(evidence.logical_end, start_of(page.id).value() + 1);
     bool sampled = false;
@@ -172,8 +198,9 @@ Evidence gather_evidence(DevicePair devices, const dd_super& super, const Offlin
         continue;
       }
       evidence.logical_end = std::max(evidence.logical_end, start_of(page.id).value() + slot + 1);
-      if (dd_entry_has_block(entry) && !evidence.hash && evidence.samples < kMostSamples &&
-          (!sampled || slot % 64 == 0)) {
+      if (!dd_entry_has_block(entry)) continue;
+      evidence.last_data_block = std::max(evidence.last_data_block, entry);
+      if (!evidence.hash && evidence.samples < kMostSamples && (!sampled || slot % 64 == 0)) {
         evidence.sample(metadata, devices.data, entry);
         sampled = true;
       }
@@ -199,10 +226,7 @@ class Salvager {
       require_size(devices_.data, super().data_blocks);
       require_size(devices_.metadata, super().metadata_blocks);
       const HeaderProbe probe = probe_header(devices_.metadata);
-      if (probe.fault != nullptr || probe.header.bad_copies != 0) {
-        find_directory_end();
-        find_ranges();
-      }
+      if (probe.fault != nullptr || probe.header.bad_copies != 0) catch_up();
       if (devices_.is_split() && !label_) {
         require_proof(gather_evidence(devices_, super(), options_));
       }
@@ -216,6 +240,7 @@ class Salvager {
     }
     result_.label = label_.value_or(result_.header);
     result_.label.super.role = DD_ROLE_DATA;
+    set_sizes(result_.label.super, dd_geometry_of(&super()));
     return std::move(result_);
   }
 
@@ -251,7 +276,37 @@ class Salvager {
         devices_.data.name()));
   }
 
-  // The copy that survives may be older than the directory.
+  // The copy that survives may be from before the volume grew. Whatever lies beyond its sizes
+  // shows that, and would otherwise be dropped.
+  void catch_up() {
+    dd_geometry sizes = dd_geometry_of(&super());
+    if (label_) {
+      const dd_geometry labelled = dd_geometry_of(&label_->super);
+      require_size(devices_.metadata, label_->super.metadata_blocks);
+      sizes = {std::max(sizes.logical_blocks, labelled.logical_blocks),
+               std::max(sizes.data_blocks, labelled.data_blocks),
+               std::max(sizes.metadata_blocks, labelled.metadata_blocks)};
+    }
+    const dd_geometry widest = widest_geometry(devices_);
+    set_sizes(super(), widest);
+    find_directory_end();
+    const Evidence evidence = gather_evidence(devices_, super(), options_);
+    const uint64_t last_page = __le64_to_cpu(super().directory_pages) - 1;
+    if (evidence.last_data_block >= sizes.data_blocks ||
+        dd_place_of(&sizes, evidence.last_map_page, DD_USE_TREE).group >= dd_groups(&sizes) ||
+        (!devices_.is_split() && evidence.last_map_page >= sizes.data_blocks) ||
+        last_page * DD_DIRECTORY_GROUPS >= dd_groups(&sizes)) {
+      sizes = {sizes.logical_blocks, widest.data_blocks, widest.metadata_blocks};
+      note("The volume had grown since the superblock that is left, so it now fills its devices");
+    }
+    set_sizes(super(), sizes);
+    const uint64_t ranges_end = find_ranges();
+    if (std::max(evidence.logical_end, ranges_end) > sizes.logical_blocks) {
+      choose_size(sizes.logical_blocks, evidence.logical_end, ranges_end);
+    }
+  }
+
+  // It may be older than the directory.
   void find_directory_end() {
     const Metadata metadata(devices_.metadata, super());
     const uint64_t end = (dd_groups(metadata.geometry()) - 1) / DD_DIRECTORY_GROUPS + 1;
@@ -266,7 +321,9 @@ class Salvager {
 
   // It may be older than the range pages too. Returns the end of the last range.
   uint64_t find_ranges() {
-    const RangeTable table = read_range_table(Metadata(devices_.metadata, super()));
+    dd_super unlimited = super();
+    unlimited.logical_blocks = __cpu_to_le64(DD_MAX_LOGICAL_BLOCKS);
+    const RangeTable table = read_range_table(Metadata(devices_.metadata, unlimited));
     if (table.has_sound_sector) super().flags |= __cpu_to_le64(DD_SUPER_RANGES);
     uint64_t end = 0;
     for (const dd_range& range : table.ranges) {
@@ -282,19 +339,22 @@ class Salvager {
                   ": It holds no superblock, map root or directory of this volume, so there is "
                   "nothing to repair it by: check the device's name");
     }
-    // With no limit on the logical size, the map shows how far it reaches.
+    // The data device may have outgrown the metadata device, so the sizes are set afterwards.
     result_.header =
-        plan_volume(devices_.data, devices_.is_split() ? &devices_.metadata : nullptr,
+        plan_volume(devices_.metadata, devices_.is_split() ? &devices_.metadata : nullptr,
                     {.name = hints_.name.value_or(label_ ? label_->super.name : ""),
                      .logical_blocks = DD_MAX_LOGICAL_BLOCKS,
                      .sector_size = hints_.sector_size.value_or(
                          label_ ? __le16_to_cpu(label_->super.sector_size) : DD_SECTOR_SIZE)});
+    // With no limit on the logical size, the map shows how far it reaches.
+    set_sizes(super(), widest_geometry(devices_));
     result_.header.settings = {};
     choose_uuid(*seed);
     find_directory_end();
     const Evidence evidence = gather_evidence(devices_, super(), options_);
     require_proof(evidence);
-    choose_size(evidence.logical_end, find_ranges());
+    choose_size(__le64_to_cpu(label_ ? label_->super.logical_blocks : super().data_blocks),
+                evidence.logical_end, find_ranges());
     super().hash = label_ ? label_->super.hash : uint8_t(evidence.hash.value_or(DD_HASH_SHA256));
     if (label_) return;
     if (!evidence.hash) note("No fingerprint shows the hash, which is now sha256");
@@ -316,9 +376,7 @@ class Salvager {
     note("The UUID is lost, so the volume has a new one that fits its checksums");
   }
 
-  void choose_size(uint64_t mapped_end, uint64_t ranges_end) {
-    const uint64_t usual =
-        __le64_to_cpu(label_ ? label_->super.logical_blocks : super().data_blocks);
+  void choose_size(uint64_t usual, uint64_t mapped_end, uint64_t ranges_end) {
     const uint64_t blocks = hints_.logical_blocks.value_or(
         std::min<uint64_t>(std::max({usual, mapped_end, ranges_end}), DD_MAX_LOGICAL_BLOCKS));
     if (blocks < std::max<uint64_t>(mapped_end, 1) || blocks > DD_MAX_LOGICAL_BLOCKS) {
@@ -326,7 +384,14 @@ class Salvager {
                               devices_.data.name(), mapped_end * kBlockSize));
     }
     super().logical_blocks = __cpu_to_le64(blocks);
-    if (hints_.logical_blocks || (label_ && blocks == usual)) return;
+    if (hints_.logical_blocks) return;
+    if (label_ && blocks == usual) {
+      note(
+          fmt::format("The logical size is the label's, {}; if a crash interrupted a resize, "
+                      "resize again",
+                      blocks_text(blocks)));
+      return;
+    }
     note(fmt::format("The logical size is a guess, {} ({} bytes); if it was more, give --size",
                      blocks_text(blocks), blocks * kBlockSize));
   }

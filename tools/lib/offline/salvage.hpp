@@ -9,7 +9,7 @@
 
 namespace dedup {
 
-// What only a superblock knows. Each is used only if every copy is lost.
+// What only a superblock knows. Each is used only if no copy is left that has it right.
 struct HeaderHints {
   std::optional<uint64_t> logical_blocks{};
   std::optional<std::string> name{};
