@@ -15,7 +15,6 @@ namespace dedup::pass {
 
 class FakeVolume {
  public:
-  static constexpr uint64_t kBlocks = 8 * kRegionBlocks;
   // Contents that differ by this have one fingerprint.
   static constexpr uint64_t kTwin = 1ULL << 32;
 
@@ -68,6 +67,7 @@ class FakeVolume {
 
   Seconds now = 1000 * kDay;
   std::string profile = "hdd";
+  uint64_t size = 8 * kRegionBlocks;
   uint64_t total = 100000;
   std::set<uint64_t> busy;
   std::set<uint64_t> bad;
@@ -126,13 +126,13 @@ class FakeVolume {
     return reply + fmt::format("next {}\n", end);
   }
 
-  std::string changes(uint64_t history, uint64_t since) const {
+  std::string changes(uint64_t history, uint64_t since, uint64_t end) const {
     std::string reply;
     for (const auto& [region, generation] : changed_) {
-      if (history == history_ && generation < since) continue;
+      if ((history == history_ && generation < since) || region * kRegionBlocks >= end) continue;
       reply += fmt::format("{} {}\n", region * kRegionBlocks, kRegionBlocks);
     }
-    return reply + fmt::format("next {}\n", kBlocks);
+    return reply + fmt::format("next {}\n", end);
   }
 
   std::string drain() {
@@ -154,11 +154,11 @@ class FakeVolume {
     if (verb == "uuid") return "0123-abcd\n";
     if (verb == "commit") return "";
     if (verb == "cursor") return fmt::format("{} {}\n", history_, ++generation_);
-    if (verb == "changed") return changes(numbers.at(0), numbers.at(1));
+    if (verb == "changed") return changes(numbers.at(0), numbers.at(1), numbers.at(3));
     if (verb == "heat") return drain();
     if (verb == "stats") {
       return fmt::format(
-          "logical_blocks {}\ndata_blocks_used {}\ndata_blocks_total {}\nlow_space {}\n", kBlocks,
+          "logical_blocks {}\ndata_blocks_used {}\ndata_blocks_total {}\nlow_space {}\n", size,
           used(), total, used() * 10 > total * 9);
     }
     if (verb == "get") {

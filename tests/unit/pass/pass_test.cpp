@@ -93,6 +93,31 @@ TEST_F(PassTest, ReadsOnlyWhatChanged) {
   EXPECT_EQ(report.shared_blocks, 1);
 }
 
+TEST_F(PassTest, MissesNothingWheneverTheVolumeGrows) {
+  for (int moment = 0, messages = 1; moment < messages; ++moment) {
+    volume = {};
+    fs::remove_all(root);
+    make_private_directory(directory);
+    volume.size = R + 8;
+    volume.write(R, 7);
+    messages = 0;
+    volume.before_message = [&](const std::string&) {
+      if (messages++ != moment) return;
+      volume.size = 4 * R;
+      for (const uint64_t logical : {R + 8, 3 * R}) volume.write(logical, 7);
+    };
+    run(Mode::kAll);
+    volume.before_message = [](const std::string&) {};
+    ASSERT_EQ(run(Mode::kAll).used_after, 1) << "at message " << moment;
+  }
+}
+
+TEST(Index, IsNotRebuiltAgainAndAgainForItsRegionsAlone) {
+  constexpr uint64_t kMany = 1 << 24;
+  EXPECT_FALSE(is_index_bloated(kMany + 1, 1, kMany));
+  EXPECT_TRUE(is_index_bloated(4 * kMany, kMany, kMany / R));
+}
+
 TEST_F(PassTest, SharesOnlyWholeRunsOfHotSequentialDataUntilItCools) {
   volume.write_run(0, 1000, R);
   run_after(kSettled);

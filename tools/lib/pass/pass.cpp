@@ -9,23 +9,19 @@ namespace {
 // How stale the heat, the settings and the progress that `stats` shows may be.
 constexpr Seconds kRefreshSeconds = 2;
 constexpr int kBusyRetries = 3;
-// Nothing removes the entries of content that is gone, so the index is rebuilt once they dominate.
-constexpr uint64_t kEntriesPerBlock = 3;
-constexpr uint64_t kSpareEntries = 1 << 20;
 
 class Pass {
  public:
-  Pass(const Primitives& volume, const std::filesystem::path& directory, const IndexMemory& memory,
+  Pass(Primitives volume, const std::filesystem::path& directory, const IndexMemory& memory,
        const Config& config, Mode mode, Supervisor& supervisor)
-      : volume_(volume),
+      : volume_(std::move(volume)),
         directory_(directory),
         memory_(memory),
         config_(config),
         mode_(mode),
         supervisor_(supervisor),
         regions_(directory, true),
-        summary_(load_summary(directory)),
-        end_((volume.whole().blocks + kRegionBlocks - 1) / kRegionBlocks) {}
+        summary_(load_summary(directory)) {}
 
   PassReport run() {
     if (mode_ != Mode::kRoutine) volume_.commit();
@@ -48,6 +44,8 @@ class Pass {
   }
 
  private:
+  uint64_t end() const { return (volume_.whole().blocks + kRegionBlocks - 1) / kRegionBlocks; }
+
   void work_or_rebuild() {
     try {
       share();
@@ -86,7 +84,9 @@ class Pass {
     now_.now = supervisor_.now();
     now_.thresholds = volume_.thresholds();
     now_.avoid_hotspots = config_.hotspot_avoidance;
-    const bool low_space = volume_.statistics().flag(DD_STAT_LOW_SPACE);
+    const Statistics statistics = volume_.statistics();
+    volume_.learn_size(statistics);
+    const bool low_space = statistics.flag(DD_STAT_LOW_SPACE);
     now_.everything = mode_ == Mode::kAll || low_space;
     report_.low_space |= low_space;
     collect_heat(volume_, regions_, now_.now);
@@ -104,7 +104,7 @@ class Pass {
   void count() {
     summary_.backlog = {};
     known_ = due_ = untidy_ = spent_ = 0;
-    regions_.for_each(end_, [&](uint64_t, const Region& region) {
+    regions_.for_each(end(), [&](uint64_t, const Region& region) {
       summary_.backlog.add(region, now_);
       known_ += region.known;
       due_ += is_due(region, now_) ? 1 : 0;
@@ -117,6 +117,8 @@ class Pass {
   void survey() {
     // Taken first, so that what changes during the listing is listed again next time.
     const Cursor cursor = volume_.cursor();
+    // The listing must cover all that existed at the cursor, or the rest would never be listed.
+    volume_.learn_size(volume_.statistics());
     bool any = false;
     volume_.for_each_change(summary_.cursor, [&](Span span) {
       supervisor_.step(Activity::kIdle, 0, 0);
@@ -156,7 +158,7 @@ class Pass {
 
   void open_index() {
     index_.emplace(directory_, memory_);
-    if (index_->estimated_entries() > kEntriesPerBlock * report_.used_before + kSpareEntries) {
+    if (is_index_bloated(index_->estimated_entries(), report_.used_before, known_)) {
       erase_index();
       index_.emplace(directory_, memory_);
     } else if (index_->checkpoint() < stamps_.checkpoint) {
@@ -184,7 +186,7 @@ class Pass {
   }
 
   void sweep(uint64_t total, const std::function<bool(const Region&)>& is_chosen) {
-    regions_.for_each(end_, [&](uint64_t number, const Region& listed) {
+    regions_.for_each(end(), [&](uint64_t number, const Region& listed) {
       if (!is_due(listed, now_) || !is_chosen(listed)) return;
       step(Activity::kSharing, looks_, total);
       // The step may have found it written.
@@ -208,7 +210,7 @@ class Pass {
     // What sharing has freed counts only after this.
     if (report_.shared_blocks != 0) volume_.commit();
     uint64_t done = 0;
-    regions_.for_each(end_, [&](uint64_t number, const Region& listed) {
+    regions_.for_each(end(), [&](uint64_t number, const Region& listed) {
       if (report_.no_room_to_move || !wants_defragmenting(listed, now_)) return;
       if (!supervisor_.is_idle()) return;
       step(Activity::kDefragmenting, done++, untidy_);
@@ -263,7 +265,7 @@ class Pass {
     return true;
   }
 
-  const Primitives& volume_;
+  Primitives volume_;
   const std::filesystem::path& directory_;
   const IndexMemory& memory_;
   const Config& config_;
@@ -272,7 +274,6 @@ class Pass {
   RegionTable regions_;
   Stamps stamps_ = regions_.stamps();
   Summary summary_;
-  const uint64_t end_;
   std::optional<Index> index_;
   Circumstances now_;
   PassReport report_;

@@ -130,6 +130,11 @@ bool may_move(const Space& space, uint64_t spent, uint64_t cost, uint64_t budget
          space.used + DD_STEP_BLOCKS + keep_free <= space.total;
 }
 
+bool is_index_bloated(uint64_t entries, uint64_t used_blocks, uint64_t regions) {
+  constexpr uint64_t kSpareEntries = 1 << 20;
+  return entries > 3 * (used_blocks + regions) + kSpareEntries;
+}
+
 bool Hours::contain(unsigned minute) const {
   return from < until ? minute >= from && minute < until : minute >= from || minute < until;
 }

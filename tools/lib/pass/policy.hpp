@@ -109,6 +109,10 @@ struct Space {
 // Whether a step that unshares `cost` blocks fits the budget, and stays well clear of low space.
 bool may_move(const Space& space, uint64_t spent, uint64_t cost, uint64_t budget_percent);
 
+// Nothing removes the entries of content that is gone, so the index is rebuilt once they dominate.
+// It needs one for each block in use, and one for each region.
+bool is_index_bloated(uint64_t entries, uint64_t used_blocks, uint64_t regions);
+
 // Minutes after local midnight. It may wrap around; equal ends are the whole day.
 struct Hours {
   unsigned from = 0;

@@ -76,6 +76,8 @@ class Primitives {
   Span whole() const { return {LogicalBlock(0), blocks_}; }
   // The part of a region that is inside the volume.
   Span region(uint64_t number) const;
+  // The volume may have grown since its size was learnt.
+  void learn_size(const Statistics& current) { blocks_ = current.number(DD_STAT_LOGICAL_BLOCKS); }
   // Throws Interrupted if the name is now another volume's.
   void check_identity() const;
 
