@@ -8,6 +8,7 @@
 #include <linux/version.h>
 
 #if LINUX_VERSION_CODE >= KERNEL_VERSION(6, 12, 0)
+#include <linux/hex.h>
 #include <linux/unaligned.h>
 #else
 #include <asm/unaligned.h>
@@ -19,6 +20,15 @@ static inline bool dd_table_is_writable(struct dm_table *table)
 	return dm_table_get_mode(table) & BLK_OPEN_WRITE;
 #else
 	return dm_table_get_mode(table) & FMODE_WRITE;
+#endif
+}
+
+static inline bool dd_is_rotational(struct block_device *bdev)
+{
+#if LINUX_VERSION_CODE >= KERNEL_VERSION(7, 0, 0)
+	return bdev_rot(bdev);
+#else
+	return !bdev_nonrot(bdev);
 #endif
 }
 

@@ -43,7 +43,7 @@ static u64 resolve(struct dd_volume *vol, unsigned int setting)
 	switch (setting) {
 	case DD_SET_PROFILE:
 		if (value == DD_AUTO)
-			return bdev_nonrot(vol->data) ? DD_PROFILE_FLASH : DD_PROFILE_HDD;
+			return dd_is_rotational(vol->data) ? DD_PROFILE_HDD : DD_PROFILE_FLASH;
 		return value;
 	case DD_SET_THRESHOLD:
 		return value == DD_AUTO && resolve(vol, DD_SET_PROFILE) == DD_PROFILE_FLASH ? 1 : value;

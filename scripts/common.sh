@@ -39,3 +39,12 @@ unpack_packages() {
 	done
 	rm -r "$dir/debs"
 }
+
+as_root() {
+	if ((EUID == 0)); then
+		"$@"
+	else
+		command -v sudo >/dev/null || die "sudo is missing; run as root: $*"
+		sudo "$@"
+	fi
+}

@@ -1,15 +1,21 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0-or-later
-# Usage: fetch-kernel.sh 6.1|6.12|debug
-# Unpacks a Debian 12 kernel into the cache, without installing it, and prints
-# its folder. That holds vmlinuz, release, build (the headers) and lib/modules.
+# Usage: fetch-kernel.sh 6.1|6.12|debug|newest
+# Unpacks a Debian kernel into the cache, without installing it, and prints its
+# folder. That holds vmlinuz, release, build (the headers) and lib/modules.
+# The newest one's headers need a newer Debian, which is in root; that takes root.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/common.sh"
+# shellcheck source=scripts/debian-root.sh
+. "$REPO/scripts/debian-root.sh"
+
+NEWEST_SUITE=trixie
 
 case ${1:-} in
 6.1) flavour=amd64 ;;
 6.12) flavour=6.12-amd64 ;;
+newest) ;;
 debug) exec "$REPO/scripts/debug-kernel.sh" ;;
 *) usage ;;
 esac
@@ -48,6 +54,7 @@ prepare_modules() (
 # QEMU boots the ELF image directly, which spares the guest decompressing it.
 extract_image() {
 	local image=$dir/boot/vmlinuz-$release sectors offset length unpack
+	[[ -e $image ]] || image=$dir/lib/modules/$release/vmlinuz
 	sectors=$(od -An -tu1 -j $((0x1f1)) -N1 "$image")
 	read -r offset length < <(od -An -tu4 -j $((0x248)) -N8 "$image")
 	# The payload's last four bytes are its size, not part of the stream.
@@ -60,7 +67,7 @@ extract_image() {
 	rm "$dir/payload"
 }
 
-fetch() {
+unpack_stock() {
 	local image headers support
 	image=$(dependencies "linux-image-$flavour" linux-image-)
 	release=${image#linux-image-}
@@ -70,14 +77,39 @@ fetch() {
 	rm -rf "$dir"
 	# shellcheck disable=SC2086 # one package a word
 	unpack_packages "$dir" "$image" "$headers" $support
-	[[ -d $dir/lib/modules/$release/kernel ]] || { rm -rf "${dir:?}/lib" && ln -s usr/lib "$dir/lib"; }
 	ln -s "usr/src/$headers" "$dir/build"
 	relocate_headers
+}
+
+unpack_newest() {
+	local root=$dir/root backports=$NEWEST_SUITE-backports headers deb
+	echo "Fetching Debian $NEWEST_SUITE and the kernel of $backports into $dir"
+	as_root rm -rf --one-file-system "$dir"
+	mkdir -p "$dir"
+	bootstrap "$root" "$NEWEST_SUITE" "$backports"
+	apt_in_root "$root" install make binutils linux-headers-amd64 -t "$backports" >/dev/null
+	headers=$(cd "$root" && echo usr/src/linux-headers-*-amd64)
+	release=${headers#*/linux-headers-}
+	ln -s "root/$headers" "$dir/build"
+	# Newer kernels keep the image and the modules in packages of their own.
+	# shellcheck disable=SC2016 # the inner shell expands them
+	in_root "$root" -- sh -ec 'cd /tmp && apt-get -qq download "$1" $(apt-cache depends "$1" |
+		sed -n "s/^ *Depends: \(linux-\(base\|binary\|modules\)-[0-9].*\)/\1/p")' sh "linux-image-$release"
+	for deb in "$root"/tmp/*.deb; do
+		dpkg -x "$deb" "$dir"
+		as_root rm "$deb"
+	done
+	apt_in_root "$root" clean
+}
+
+fetch() {
+	if [[ $1 == newest ]]; then unpack_newest; else unpack_stock; fi
+	[[ -d $dir/lib/modules/$release/kernel ]] || { rm -rf "${dir:?}/lib" && ln -s usr/lib "$dir/lib"; }
 	prepare_modules
 	extract_image
 	echo "$release" >"$dir/release"
 }
 
 lock "$dir.lock"
-[[ -e $dir/release ]] || fetch >&2
+[[ -e $dir/release ]] || fetch "$1" >&2
 echo "$dir"

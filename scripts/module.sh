@@ -3,7 +3,7 @@
 # Usage: module.sh [KBUILD ARGUMENT]...
 # Builds dm-dedup.ko outside the source tree and prints its path. Environment:
 #   KDIR           kernel headers to build against
-#   KERNEL         6.1, 6.12 or debug: a cached kernel instead
+#   KERNEL         6.1, 6.12, debug or newest: a cached kernel instead
 #                  (neither: the running kernel if its headers exist, else 6.12)
 #   MODULE_SRC     folder that holds kernel/ and include/ (this repository)
 #   MODULE_CFLAGS  extra compiler flags
@@ -11,6 +11,8 @@
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/common.sh"
+# shellcheck source=scripts/debian-root.sh
+. "$REPO/scripts/debian-root.sh"
 
 running=/lib/modules/$(uname -r)/build
 if [[ -n ${KDIR:-} ]]; then
@@ -45,8 +47,14 @@ flags=-Werror
 
 rm -f "$out/dm-dedup.ko"
 # The headers come without the vmlinux that BTF generation needs.
-PATH=/usr/lib/ccache:$PATH env -u MAKEFLAGS -u MAKELEVEL \
-	make -s -j"$JOBS" -C "$kdir" M="$obj" W=1 CONFIG_DEBUG_INFO_BTF_MODULES= \
-	DEDUP_CFLAGS="$flags ${MODULE_CFLAGS:-}" "$@" modules >&2
+kbuild=(-s -j"$JOBS" M="$obj" W=1 CONFIG_DEBUG_INFO_BTF_MODULES=
+	DEDUP_CFLAGS="$flags ${MODULE_CFLAGS:-}" "$@" modules)
+if [[ $kdir == "$CACHE/newest/build" ]]; then
+	root=$CACHE/newest/root headers=$(readlink "$kdir")
+	in_root "$root" "$REPO" "$src" "$out" -- setpriv --reuid="$EUID" --regid="$(id -g)" --clear-groups \
+		make -C "${headers#root}" "${kbuild[@]}" >&2
+else
+	PATH=/usr/lib/ccache:$PATH env -u MAKEFLAGS -u MAKELEVEL make -C "$kdir" "${kbuild[@]}" >&2
+fi
 cp "$obj/dm-dedup.ko" "$out/dm-dedup.ko"
 echo "$out/dm-dedup.ko"
