@@ -4,6 +4,8 @@
 #include <rocksdb/cache.h>
 #include <rocksdb/db.h>
 #include <rocksdb/filter_policy.h>
+#include <rocksdb/perf_level.h>
+#include <rocksdb/slice_transform.h>
 #include <rocksdb/table.h>
 #include <rocksdb/write_buffer_manager.h>
 
@@ -62,6 +64,8 @@ IndexMemory::IndexMemory(uint64_t bytes)
 
 Index::Index(const std::filesystem::path& directory, const IndexMemory& memory)
     : path_(directory / "index") {
+  // Otherwise this thread counts every comparison of keys.
+  rocksdb::SetPerfLevel(rocksdb::kDisable);
   rocksdb::Options options;
   options.create_if_missing = true;
   options.info_log = std::make_shared<Silence>();
@@ -76,6 +80,8 @@ Index::Index(const std::filesystem::path& directory, const IndexMemory& memory)
   options.level_compaction_dynamic_level_bytes = true;
   options.write_buffer_size = memory.buffer_bytes_;
   options.write_buffer_manager = memory.buffers_;
+  // A batch is sorted, so each insertion starts from the one before.
+  options.memtable_insert_with_hint_prefix_extractor.reset(rocksdb::NewFixedPrefixTransform(1));
   options.memtable_whole_key_filtering = true;
   options.memtable_prefix_bloom_size_ratio = 0.03;
   options.table_factory.reset(rocksdb::NewBlockBasedTableFactory(table_options(memory.cache_)));
