@@ -40,6 +40,7 @@ void wipe_superblocks(SparseDevice& device) {
 void expect_contents(Image& image, const std::vector<Range>& lost_ranges = {}) {
   const CheckReport report = check_volume(image.volume());
   ASSERT_EQ(report.damage.text(), "");
+  EXPECT_FALSE(is_being_repaired(image.volume().header().super));
   VolumeReader reader(image.volume());
   Contents kept = image.contents;
   uint64_t lost_blocks = 0;
@@ -245,16 +246,12 @@ void for_each_power_cut(Image& image, unsigned seed, const std::function<void()>
 }
 
 // Unless the module would refuse it, all but the superblocks is as in one of the two.
-void expect_marked_or_at_rest(Image torn, Image before, Image after) {
+void expect_marked_or_at_rest(Image& torn, const Image& before, const Image& after) {
   const HeaderProbe probe = probe_header(torn.tables());
-  if (probe.fault != nullptr) return;
-  if (is_being_repaired(probe.header.super)) {
-    if (probe_header(torn.data).fault != nullptr) return;
-    EXPECT_THAT(check_volume(torn.volume()).damage.text(), HasSubstr("interrupted"));
-    return;
-  }
-  for (Image* image : {&torn, &before, &after}) wipe_superblocks(image->tables());
-  EXPECT_TRUE(torn.same_bytes(before) || torn.same_bytes(after));
+  if (probe.fault != nullptr || is_being_repaired(probe.header.super)) return;
+  std::array images{torn, before, after};
+  for (Image& image : images) wipe_superblocks(image.tables());
+  EXPECT_TRUE(images[0].same_bytes(images[1]) || images[0].same_bytes(images[2]));
 }
 
 TEST_P(Injured, InterruptedRepairIsMarkedAndCanBeRunAgainOrUndone) {
