@@ -26,9 +26,6 @@ bool sector_holds(const std::byte* bytes, Tag tag, uint64_t sector);
 std::string describe_sector(const std::byte* bytes);
 std::string describe_tag(Tag tag);
 
-// For each of so many blocks, the number of its content; they count from 0.
-std::vector<uint64_t> sample_distribution(const std::string& path, uint64_t blocks);
-
 // What a volume with these sectors should report.
 struct Census {
   uint64_t mapped = 0;

@@ -13,6 +13,7 @@
 
 #include "content.hpp"
 #include "device.hpp"
+#include "input/distribution.hpp"
 
 namespace workload {
 namespace {
@@ -60,8 +61,8 @@ class Contents {
  public:
   explicit Contents(const Options& options) : options_(options) {
     if (!options.distribution.empty()) {
-      originals_ =
-          sample_distribution(options.distribution, (options.size + kBlock - 1) / kBlock + 1);
+      originals_ = dedup::input::sample_distribution(options.distribution,
+                                                     (options.size + kBlock - 1) / kBlock + 1);
       std::cout << "distinct="
                 << std::set(originals_.begin(), originals_.begin() + options.size / kBlock).size()
                 << ' ';

@@ -1,32 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// Scales a DEDISbench distribution down. Its line "D N" says that N blocks have D further copies.
+#include "distribution.hpp"
+
 #include <algorithm>
-#include <fstream>
 #include <map>
 #include <random>
+#include <stdexcept>
 
-#include "content.hpp"
+#include "lines.hpp"
 
-namespace workload {
+namespace dedup::input {
 namespace {
+
+constexpr uint64_t kLargestCount = 1ULL << 48;
 
 // Contents, by how often each occurs.
 std::map<uint64_t, uint64_t> read_distribution(const std::string& path) {
-  std::ifstream file(path);
   std::map<uint64_t, uint64_t> contents;
-  uint64_t number = 0;
-  for (std::string line; std::getline(file, line);) {
-    ++number;
-    std::istringstream words(line);
-    if ((words >> std::ws).eof()) continue;
-    int64_t copies = 0;
-    int64_t count = 0;
-    if (!(words >> copies >> count) || copies < 0 || count < 1 || !(words >> std::ws).eof()) {
-      throw failure(path, ":", number, ": expected two whole numbers, 'copies blocks'");
+  read_lines(path, [&](Words words) {
+    if (words.size() != 2) throw std::runtime_error("expected two whole numbers, 'copies blocks'");
+    const uint64_t copies = whole_number(words[0], "copies", kLargestCount);
+    if (const uint64_t count = whole_number(words[1], "blocks", kLargestCount)) {
+      contents[copies + 1] += count;
     }
-    contents[static_cast<uint64_t>(copies) + 1] += count;
-  }
-  if (contents.empty()) throw failure(path, " cannot be read, or is empty");
+  });
+  if (contents.empty()) throw std::runtime_error(path + " holds no blocks");
   return contents;
 }
 
@@ -51,4 +48,4 @@ std::vector<uint64_t> sample_distribution(const std::string& path, uint64_t bloc
   return sample;
 }
 
-}  // namespace workload
+}  // namespace dedup::input
