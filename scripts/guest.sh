@@ -4,7 +4,8 @@
 # Runs a command as root in a throwaway emulated guest with dm-dedup loaded.
 #   --kernel 6.1|6.12|debug  default $KERNEL, else 6.12
 #   --disk SIZE|FILE         adds /dev/vda, vdb, ...; a SIZE such as 2G is a new
-#                            sparse disk, a FILE is written in place
+#                            sparse disk, a FILE is written in place, and a Unix
+#                            socket is taken for an NBD server
 #   --disk-options TEXT      QEMU virtio-blk properties for the disks after it
 #   --memory SIZE            default 1G (2G with the debug kernel)
 #   --cpus N                 default 2
@@ -106,17 +107,19 @@ make_initramfs() {
 }
 
 add_disks() {
-	local i file
+	local i file source
 	for i in "${!disks[@]}"; do
 		file=${disks[i]}
 		if [[ $file =~ ^[0-9]+[KMGT]?$ ]]; then
 			file=$work/disk$i
 			truncate -s "${disks[i]}" "$file"
 		fi
-		[[ -f $file ]] || die "--disk $file is neither a size nor a regular file"
+		[[ -f $file || -S $file ]] || die "--disk $file is not a size, a regular file or a socket"
 		file=$(realpath "$file")
+		source=file=
+		[[ -f $file ]] || source=file.driver=nbd,file.server.type=unix,file.server.path=
 		# The guest still sees a write cache and sends flushes; the host skips them.
-		qemu+=(-drive "if=none,id=d$i,format=raw,cache=unsafe,discard=unmap,werror=report,file=${file//,/,,}"
+		qemu+=(-drive "if=none,id=d$i,format=raw,cache=unsafe,discard=unmap,werror=report,$source${file//,/,,}"
 			-device "virtio-blk-pci,drive=d$i${disk_options[i]}")
 	done
 }

@@ -10,3 +10,10 @@ target_link_libraries(bench_report PUBLIC fmt::fmt)
 target_compile_options(bench_report PRIVATE -O0)
 add_executable(dedup-report report/main.cpp)
 target_link_libraries(dedup-report PRIVATE bench_report)
+
+add_library(bench_drive STATIC disk/drive.cpp)
+set_target_properties(bench_drive PROPERTIES POSITION_INDEPENDENT_CODE ON)
+add_library(nbdkit-hdd-plugin MODULE disk/plugin.cpp)
+target_link_libraries(nbdkit-hdd-plugin PRIVATE bench_drive Threads::Threads)
+set_target_properties(nbdkit-hdd-plugin PROPERTIES PREFIX "" LIBRARY_OUTPUT_DIRECTORY
+                                                             ${CMAKE_BINARY_DIR}/bin)

@@ -4,11 +4,15 @@
 # whose records report/results.hpp describes.
 set -euo pipefail
 [[ -n ${TOOLS:-} ]] || { echo "measure.sh erases disks: start it through compare.sh" >&2 && exit 2; }
-PATH=$TOOLS:$PATH
+export PATH=$TOOLS:$PATH LC_ALL=C
+# A guest has no udev to wait for.
+[[ -z ${DEDUP_GUEST:-} ]] || export MDADM_NO_UDEV=1
 # shellcheck source=tests/bench/compare/targets.sh
 . "$REPO/tests/bench/compare/targets.sh"
 # shellcheck source=tests/bench/compare/flash.sh
 . "$REPO/tests/bench/compare/flash.sh"
+# shellcheck source=tests/bench/compare/array.sh
+. "$REPO/tests/bench/compare/array.sh"
 
 fail() {
 	echo "compare.sh: $*" >&2
@@ -40,10 +44,12 @@ in_turn() {
 	done
 }
 
-trap stop_target EXIT
+exec {silent}<> <(:)
+trap 'stop_array; stop_target' EXIT
 trap 'exit 130' INT TERM HUP
 if ((MODELLED)); then
 	record note "Linux $(uname -r) under QEMU's emulation, $(nproc) CPUs. Times hold only as ratios."
+	record note 'Flash is a virtio disk in RAM, and the disks of the RAID5 are a model.'
 else
 	record note "Linux $(uname -r), $(nproc) CPUs."
 fi
