@@ -81,7 +81,7 @@ soak: deps
 
 bench: deps
 	$(MAKE) tools modules
-	tests/bench/run.sh
+	$(if $(COMPARE),tests/bench/compare.sh $(COMPARE),tests/bench/run.sh)
 
 demo:
 	@scripts/demo.sh "$$DEMO_FILES"

@@ -11,6 +11,7 @@ build=(gcc g++ make cmake ninja-build pkg-config libelf1 libdevmapper-dev libblk
 	librocksdb-dev)
 guest=(qemu-system-x86 busybox-static cpio kmod xz-utils zstd dmsetup e2fsprogs jq)
 tests=(patch libgtest-dev libgmock-dev librapidcheck-dev fio xfsprogs sqlite3 clang libclang-rt-14-dev ccache)
+tests+=(nbdkit nbdkit-plugin-dev)
 lint=(clang-format clang-tidy sparse shellcheck)
 debug_kernel=(flex bison bc libelf-dev perl)
 

@@ -23,6 +23,7 @@
 #   neighbour what fio loses to dedupd
 #   speed     the time of a pass, against reading and hashing
 #   index     the pass's index from 1 to 10 million blocks, natively
+#   compare   all of compare.sh: speed beside dm-linear and dm-vdo, always on Linux 6.12
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
@@ -33,8 +34,14 @@ if [[ ${1:-} == --kernel && $# -ge 2 ]]; then
 	shift 2
 fi
 (($#)) || set -- costs space traces memory merging trim recovery \
-	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index
+	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index compare
+parts=() compare='' status=0
 for part; do
+	if [[ $part == compare ]]; then
+		compare=1
+		continue
+	fi
+	parts+=("$part")
 	grep -qFx "bench_$part() {" "$REPO"/tests/bench/parts/*.sh || usage
 done
 [[ -d $tree ]] || die "SOURCE_TREE=$tree is not a folder"
@@ -55,8 +62,10 @@ trap 'rm -rf "$work"' EXIT
 [[ " $* " != *' index '* ]] || for blocks in 1000000 3000000 10000000; do
 	"$BUILD/bin/dedup-index-scale" "$work" $blocks
 done >"$work/index-scale"
-"$REPO/scripts/guest.sh" --kernel "$kernel" --timeout 3600 --out "$BUILD/bench" \
+((${#parts[@]} == 0)) || "$REPO/scripts/guest.sh" --kernel "$kernel" --timeout 3600 --out "$BUILD/bench" \
 	--env "INDEX_TABLE=$work/index-scale" --env "DEDISBENCH=$distributions" \
 	--env "SAMPLING_TABLE=$work/sampling" \
 	--disk 4G --disk 256M --disk 1G --disk 1T --env "FIU_TRACES=$traces" \
-	--env "TREE_ARCHIVE=$work/tree.tar" "$REPO/tests/bench/driver.sh" "$@"
+	--env "TREE_ARCHIVE=$work/tree.tar" "$REPO/tests/bench/driver.sh" "${parts[@]}" || status=$?
+[[ -z $compare ]] || "$REPO/tests/bench/compare.sh" || status=$?
+exit "$status"
