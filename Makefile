@@ -61,6 +61,7 @@ all-cases:
 core-cases-and-crashes:
 	tests/guest/run.sh --kernel 6.1 $(CORE_CASES)
 	tests/guest/selftest.sh
+	tests/monitoring/run.sh
 	tests/crash/run.sh
 
 # The first steps keep every core busy by themselves, and a guest about one.

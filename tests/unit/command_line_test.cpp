@@ -130,6 +130,17 @@ TEST_F(CommandLine, WrongUsageExitsWith2AndWritesNothing) {
   expect_refusal(2, "get v colour", "low_water_percent");
   expect_refusal(2, "map v 4K", "needs a LENGTH");
   expect_refusal(2, "map v 1 4K", "START '1' is not a multiple");
+  expect_refusal(2, "resize v --size 4097T", "between 4K and 4P");
+  expect_refusal(2, "clone v 0 4K 8K --force", "overlap");
+  expect_refusal(2, "clone v 8K 0 12K", "overlap");
+  expect_refusal(2, "clone v 0 4097 4K", "TO '4097' is not a multiple");
+  expect_refusal(2, "clone v 0 4K 0", "LENGTH is 0");
+  expect_refusal(2, "top v --interval nan", "0.1 to 3600");
+  expect_refusal(2, "top v --count -1", "0 or more");
+  expect_refusal(2, "health /dev/sda", "not a volume's name");
+  expect_refusal(2, "estimate", "PATH is required");
+  expect_refusal(2, "estimate a b --fast", "Unknown option '--fast'");
+  expect_refusal(2, "estimate a --memory 1K", "256K to 1G");
   expect_refusal(2, "stop /dev/sda", "not a volume's name");
   for (const std::string words :
        {"add", "add a 0", "remove", "remove a 0", "remove a --protect", "list a", "move"}) {
@@ -208,6 +219,46 @@ TEST_F(CommandLine, ADeviceCountsAsReusedOnceAnotherToolHasMarkedIt) {
   EXPECT_NO_THROW(check_reuse());
   ASSERT_EQ(shell("mkswap a"), 0);
   EXPECT_THROW(check_reuse(), Error);
+}
+
+TEST_F(CommandLine, CheckGivesJsonAlsoWithoutAUsableSuperblock) {
+  const auto verdict = [&](const std::string& devices) {
+    EXPECT_EQ(dedupctl("check --json " + devices + " 2>/dev/null"), 1);
+    return nlohmann::json::parse(output);
+  };
+  EXPECT_EQ(verdict("a")["damage"][0]["kind"], "superblock");
+  json("format a --metadata b");
+  EXPECT_EQ(verdict("a")["damaged"], nullptr);
+  for (const uint64_t block : {0ULL, DD_BACKUP_SUPER_BLOCK}) {
+    poke("b", static_cast<std::streamoff>(block * kBlockSize + 100), "damage");
+  }
+  EXPECT_EQ(verdict("a --metadata b")["damaged"], true);
+}
+
+TEST_F(CommandLine, EstimateFindsThatFourCopiesSaveThreeQuartersAndKeepsZerosApart) {
+  ASSERT_EQ(shell("mkdir -p t/u && seq 300000 >t/1 && cp t/1 t/2 && cp t/1 t/u/3 && cp t/1 '[4,5]' "
+                  "&& ln t/1 t/hard && ln -s 1 t/soft && ln -s .. t/u/loop && mkfifo t/fifo && "
+                  "head -c 8192 /dev/zero >t/zeros && : >t/empty && truncate -s 1T t/hole"),
+            0);
+  const auto estimate = json("estimate t '[4,5]'");
+  EXPECT_EQ(estimate["saved_percent"], 75);
+  EXPECT_EQ(estimate["zero_blocks"], (1 << 28) + 2);
+  EXPECT_EQ(estimate["sampled"], false);
+  EXPECT_EQ(estimate["warnings"].size(), 0);
+  EXPECT_EQ(json("estimate t/empty")["saved_percent"], 0);
+  expect_refusal(1, "estimate t missing", "missing: Cannot read it: No such file");
+  expect_refusal(1, "estimate t/fifo", "not a file, a folder or a block device");
+}
+
+TEST_F(CommandLine, EstimateWarnsOfEncryptedOrCompressedData) {
+  ASSERT_EQ(shell("head -c 1M /dev/urandom >random && cp '" DEDUPCTL "' program && "
+                  "gzip -1 <program >packed"),
+            0);
+  for (const std::string file : {"random", "packed", "program"}) {
+    EXPECT_EQ(dedupctl("estimate " + file), 0);
+    EXPECT_EQ(output.find("encrypted or compressed") != std::string::npos, file != "program")
+        << file << output;
+  }
 }
 
 TEST_F(CommandLine, HelpListsEverySettingAndVersionSucceeds) {

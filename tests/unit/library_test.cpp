@@ -14,6 +14,7 @@
 #include "report.hpp"
 #include "setup.hpp"
 #include "sparse_device.hpp"
+#include "statistics.hpp"
 #include "stats_report.hpp"
 #include "text.hpp"
 #include "volume.hpp"
@@ -174,6 +175,7 @@ TEST(Text, SizesHaveOneDecimalAndNeverOverflow) {
   EXPECT_EQ(size_text((1 << 20) - 1), "1.0 MiB");
   EXPECT_EQ(blocks_text(1ULL << 53), "32.0 EiB");
   EXPECT_EQ(percent_text(1, 8), "12.5%");
+  EXPECT_EQ(percent_text(9, 8), "100.0%");
   EXPECT_EQ(percent_text(0, 0), "0.0%");
 }
 
@@ -216,32 +218,19 @@ TEST(Replies, StatusGivesModeSpaceAndRecount) {
   EXPECT_THROW(parse_status(""), Error);
 }
 
-Statistics statistics_with(const std::map<dd_counter, std::string>& values) {
-  std::string reply;
-  for (int counter = 0; counter < DD_COUNTER_COUNT; ++counter) {
-    const dd_counter_info& info = dd_counters[counter];
-    const auto given = values.find(static_cast<dd_counter>(counter));
-    const char* idle = info.type == DD_COUNTER_MODE   ? "rw"
-                       : info.type == DD_COUNTER_FLAG ? "false"
-                                                      : "0";
-    reply += fmt::format("{} {}\n", info.key, given != values.end() ? given->second : idle);
-  }
-  return Statistics(reply);
-}
-
 TEST(Statistics, SavingsAreThoseOfDuplicatesAlone) {
-  const std::string text = statistics_text("v", statistics_with({{DD_STAT_LOGICAL_BLOCKS, "262144"},
-                                                                 {DD_STAT_LOGICAL_MAPPED, "1024"},
-                                                                 {DD_STAT_DATA_USED, "256"},
-                                                                 {DD_STAT_BLOCKS_ZERO, "25600"}}));
+  const std::string text = statistics_text(statistics_with({{DD_STAT_LOGICAL_BLOCKS, "262144"},
+                                                            {DD_STAT_LOGICAL_MAPPED, "1024"},
+                                                            {DD_STAT_DATA_USED, "256"},
+                                                            {DD_STAT_BLOCKS_ZERO, "25600"}}));
   EXPECT_THAT(text, ContainsRegex(R"(Duplicates save +3.0 MiB \(75.0%)"));
   EXPECT_THAT(text, AllOf(HasSubstr("100.0 MiB of zeros"), Not(HasSubstr("Recount"))));
 }
 
 TEST(Statistics, ARecountShowsItsProgressAndNoNegativeSavings) {
-  const std::string text = statistics_text("v", statistics_with({{DD_STAT_RECOUNT_PENDING, "true"},
-                                                                 {DD_STAT_RECOUNT_PERCENT, "40"},
-                                                                 {DD_STAT_DATA_USED, "9"}}));
+  const std::string text = statistics_text(statistics_with({{DD_STAT_RECOUNT_PENDING, "true"},
+                                                            {DD_STAT_RECOUNT_PERCENT, "40"},
+                                                            {DD_STAT_DATA_USED, "9"}}));
   EXPECT_THAT(text,
               AllOf(ContainsRegex("Recount +40% done"), ContainsRegex("Duplicates save +0 B")));
 }
@@ -279,7 +268,7 @@ TEST(Streams, KeepAnyLabelAsText) {
   EXPECT_THAT(statistics_json("v", Statistics(""), streams),
               AllOf(HasSubstr(R"("label": null)"), HasSubstr(R"("label": "\"\n\u001b")"),
                     HasSubstr(R"("start": 2097152)"), HasSubstr(R"("locality_percent": 6)")));
-  EXPECT_THAT(ranges_text(ranges_among(streams)),
+  EXPECT_THAT(ranges_text({{ranges_among(streams)[0]}, {ranges_among(streams)[1]}}, false),
               ContainsRegex("0 +4096 +no +-\n2097152 +8192 +yes"));
   EXPECT_THROW(parse_streams("32 0 1 range 6 0 0 0 0 0 0 1"), Error);
   EXPECT_THROW(parse_streams("32 0 1 range 61"), Error);

@@ -10,6 +10,8 @@ void add_setup_commands(CLI::App& app, Action& action);
 void add_query_commands(CLI::App& app, Action& action);
 void add_setting_commands(CLI::App& app, Action& action);
 void add_range_command(CLI::App& app, Action& action);
+void add_watch_commands(CLI::App& app, Action& action);
+void add_estimate_command(CLI::App& app, Action& action);
 void add_change_commands(CLI::App& app, Action& action);
 
 }  // namespace dedup

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// list, stats and map.
+// list and map.
 #include <fmt/core.h>
 
 #include "commands.hpp"
@@ -7,7 +7,6 @@
 #include "pass/status.hpp"
 #include "report.hpp"
 #include "running.hpp"
-#include "stats_report.hpp"
 #include "text.hpp"
 
 namespace dedup {
@@ -17,7 +16,6 @@ struct QueryOptions {
   std::string name;
   std::optional<std::string> start;
   std::optional<std::string> length;
-  bool all = false;
   bool json = false;
 };
 
@@ -28,20 +26,6 @@ ExitStatus run_list(const QueryOptions& options) {
         {volume.name(), volume.blocks(), volume.is_suspended(), volume.status(), volume.devices()});
   }
   return report(options.json ? list_json(entries) : list_text(entries));
-}
-
-ExitStatus run_stats(const QueryOptions& options) {
-  const RunningVolume volume = RunningVolume::open(options.name);
-  const Statistics statistics = volume.statistics();
-  const std::vector<Stream> streams = volume.streams();
-  const pass::BackgroundStatus background = pass::read_status(pass::Primitives(volume.name()));
-  if (options.json) {
-    return report(
-        pass::add_status_json(statistics_json(volume.name(), statistics, streams), background));
-  }
-  report(options.all ? counters_text(statistics) : statistics_text(volume.name(), statistics));
-  report(pass::status_text(background));
-  return report(streams_text(streams));
 }
 
 ExitStatus run_map(const QueryOptions& options) {
@@ -65,12 +49,6 @@ ExitStatus run_map(const QueryOptions& options) {
 void add_query_commands(CLI::App& app, Action& action) {
   auto [list, listing] = add_command(app, action, "list", "List the running volumes", run_list);
   add_json_flag(list, listing.json);
-
-  auto [stats, counting] =
-      add_command(app, action, "stats", "Show a volume's space, savings and activity", run_stats);
-  add_name(stats, counting.name);
-  stats.add_flag("--all", counting.all, "List every counter with its meaning");
-  add_json_flag(stats, counting.json);
 
   auto [map, mapping] = add_command(app, action, "map",
                                     "List extents, how far each is shared, and its rank", run_map);

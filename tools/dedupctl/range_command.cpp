@@ -5,6 +5,7 @@
 #include "commands.hpp"
 #include "error.hpp"
 #include "named_ranges.hpp"
+#include "progress.hpp"
 #include "stats_report.hpp"
 #include "text.hpp"
 
@@ -18,10 +19,37 @@ struct RangeOptions {
   std::optional<std::string> start;
   std::optional<std::string> length;
   bool protect = false;
+  bool brief = false;
   bool json = false;
 };
 
-constexpr const char* kRangeForms = "add LABEL START LENGTH [--protect] | remove LABEL | list";
+constexpr const char* kRangeForms =
+    "add LABEL START LENGTH [--protect] | remove LABEL | list [--brief]";
+
+// Returns whether the map can be read.
+bool settle_counts(const RunningVolume& volume) {
+  const std::string mode = volume.status().mode;
+  if (volume.is_suspended() || mode == dd_mode_names[DD_MODE_FAIL]) return false;
+  // Until a commit, the counts still include what was overwritten or discarded.
+  if (mode != dd_mode_names[DD_MODE_RO]) volume.send("commit");
+  return true;
+}
+
+ExitStatus list_ranges(const RunningVolume& volume, bool with_space, bool json) {
+  const bool measure = with_space && settle_counts(volume);
+  std::vector<ListedRange> listed;
+  for (const NamedRange& range : ranges_among(volume.streams())) {
+    const auto walk = [&](const ExtentVisitor& visit) {
+      ProgressBar bar("Measuring", range.blocks);
+      volume.for_each_extent(range.first, range.blocks, [&](const Extent& extent) {
+        bar.set(extent.logical - range.first);
+        visit(extent);
+      });
+    };
+    listed.push_back({range, measure ? measure_range(walk) : std::nullopt});
+  }
+  return report(json ? ranges_json(listed, with_space) : ranges_text(listed, with_space));
+}
 
 ExitStatus run_range(const RangeOptions& options) {
   const bool no_place = !options.start && !options.protect;
@@ -37,8 +65,8 @@ ExitStatus run_range(const RangeOptions& options) {
     throw UsageError(fmt::format("Expected dedupctl range NAME {}", kRangeForms));
   }
   if (options.verb != "list" && !options.json) return ExitStatus::kSuccess;
-  const auto ranges = ranges_among(RunningVolume::open(options.name).streams());
-  return report(options.json ? ranges_json(ranges) : ranges_text(ranges));
+  return list_ranges(RunningVolume::open(options.name), options.verb == "list" && !options.brief,
+                     options.json);
 }
 
 }  // namespace
@@ -54,7 +82,9 @@ void add_range_command(CLI::App& app, Action& action) {
   add_optional(range, "LENGTH", options.length, "The same; both are multiples of 4K");
   range.add_flag("--protect", options.protect,
                  "Never share its blocks, and give those it has copies of their own now");
+  range.add_flag("--brief", options.brief, "List without the space, which needs a walk of the map");
   add_json_flag(range, options.json);
+  range.footer("EXCLUSIVE is what discarding a range would free. SHARED is also used outside it.");
 }
 
 }  // namespace dedup

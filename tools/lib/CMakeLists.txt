@@ -9,8 +9,10 @@ add_library(
   assignment.cpp device.cpp formatter.cpp json.cpp kernel_log.cpp mapper.cpp progress.cpp
   replies.cpp report.cpp running.cpp setup.cpp signatures.cpp sysfs.cpp text.cpp volume.cpp)
 target_sources(dedup PRIVATE clone.cpp named_ranges.cpp resize.cpp stats_report.cpp table.cpp)
+target_sources(dedup PRIVATE estimator.cpp health.cpp metrics.cpp range_space.cpp screen.cpp
+                             survey.cpp top.cpp)
 target_include_directories(dedup PUBLIC .)
 target_link_libraries(
   dedup
   PUBLIC dedup_portable fmt::fmt nlohmann_json::nlohmann_json
-  PRIVATE PkgConfig::BLKID PkgConfig::DEVMAPPER PkgConfig::UUID)
+  PRIVATE PkgConfig::BLKID PkgConfig::DEVMAPPER PkgConfig::UUID PkgConfig::XXHASH)

@@ -16,10 +16,11 @@ class RunningVolume {
   // Sorted by name.
   static std::vector<RunningVolume> all();
 
-  // These four are as of opening.
+  // These five are as of opening.
   const std::string& name() const { return device_.name; }
   uint64_t blocks() const { return device_.targets.front().sectors / DD_BLOCK_SECTORS; }
   bool is_suspended() const { return device_.suspended; }
+  bool is_read_only() const { return device_.read_only; }
   Status status() const { return parse_status(device_.targets.front().parameters); }
 
   mapper::Target table() const;

@@ -3,6 +3,7 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <nlohmann/json.hpp>
 
 #include "json.hpp"
@@ -19,7 +20,7 @@ Json to_json(const Value& value) {
 std::string mode_text(const Statistics& statistics) {
   std::string mode = statistics.mode();
   if (mode == dd_mode_names[DD_MODE_OUT_OF_SPACE]) {
-    return mode + ": discard data, or make room for that with dedupctl set reserve=released";
+    return mode + ": resize, or discard data; dedupctl set reserve=released makes room for that";
   }
   if (mode == dd_mode_names[DD_MODE_RO])
     return mode + ": started read-only, or dmesg says what failed";
@@ -27,17 +28,10 @@ std::string mode_text(const Statistics& statistics) {
   return statistics.flag(DD_STAT_LOW_SPACE) ? mode + ", low on space" : mode;
 }
 
-Json to_json(const NamedRange& range) {
-  return {{"label", range.label.empty() ? Json() : Json(range.label)},
-          {"start", range.first.byte_offset()},
-          {"length", range.blocks * kBlockSize},
-          {"protect", range.protect}};
-}
-
 Rows selection_rows(const Statistics& statistics) {
   const auto of = [&](dd_counter counter) { return statistics.number(counter); };
   return {
-      {"  With duplicates",
+      {"  Categories",
        fmt::format("{} writes of one run (I), {} of short runs (II), {} with a long run (III)",
                    of(DD_STAT_CATEGORY_1), of(DD_STAT_CATEGORY_2), of(DD_STAT_CATEGORY_3))},
       {"  Duplicates",
@@ -52,9 +46,9 @@ Rows selection_rows(const Statistics& statistics) {
 
 }  // namespace
 
-std::string statistics_text(const std::string& name, const Statistics& statistics) {
+std::string statistics_text(const Statistics& statistics) {
   const auto of = [&](dd_counter counter) { return statistics.number(counter); };
-  Rows rows{{"Volume", name}, {"Mode", mode_text(statistics)}};
+  Rows rows{{"Mode", mode_text(statistics)}};
   if (statistics.flag(DD_STAT_RECOUNT_PENDING)) {
     rows.push_back({"Recount", fmt::format("{}% done; until then the space figures are estimates",
                                            of(DD_STAT_RECOUNT_PERCENT))});
@@ -107,7 +101,7 @@ std::string statistics_json(const std::string& name, const Statistics& statistic
   Json& array = object["streams"] = Json::array();
   for (const Stream& stream : streams) {
     Json each{{"number", stream.number}};
-    each.update(to_json(stream.range));
+    each.update(range_json(stream.range));
     for (size_t i = 0; i < stream.counters.size(); ++i) {
       each[dd_stream_counters[i].key] = stream.counters[i];
     }
@@ -116,35 +110,75 @@ std::string statistics_json(const std::string& name, const Statistics& statistic
   return json_document(object);
 }
 
-std::string streams_text(const std::vector<Stream>& streams) {
-  Rows rows{{"START", "LENGTH", "READS", "WRITES", "SHARED", "LOCALITY", "INDEXED", "THRESHOLD",
-             "STREAM"}};
-  for (const auto& [number, range, of] : streams) {
-    rows.push_back(
-        {blocks_text(range.first.value()), blocks_text(range.blocks),
-         std::to_string(of[DD_STREAM_READ_REQUESTS]), std::to_string(of[DD_STREAM_WRITE_REQUESTS]),
-         range.protect ? "never"
-                       : percent_text(of[DD_STREAM_BLOCKS_DUPLICATE], of[DD_STREAM_BLOCKS_HASHED]),
-         fmt::format("{}%", of[DD_STREAM_LOCALITY]), std::to_string(of[DD_STREAM_INDEX_ENTRIES]),
-         std::to_string(of[DD_STREAM_THRESHOLD]),
-         range.label.empty() ? fmt::format("(slice {})", number) : range.label});
-  }
-  return streams.empty() ? "" : "\n" + aligned(rows);
+uint64_t requests_of(const Stream& stream) {
+  return stream.counters[DD_STREAM_READ_REQUESTS] + stream.counters[DD_STREAM_WRITE_REQUESTS];
 }
 
-std::string ranges_text(const std::vector<NamedRange>& ranges) {
+Row stream_cells(const Stream& stream) {
+  const auto& [number, range, of] = stream;
+  return {range.protect ? "never"
+                        : percent_text(of[DD_STREAM_BLOCKS_DUPLICATE], of[DD_STREAM_BLOCKS_HASHED]),
+          fmt::format("{}%", of[DD_STREAM_LOCALITY]), std::to_string(of[DD_STREAM_INDEX_ENTRIES]),
+          std::to_string(of[DD_STREAM_THRESHOLD]),
+          range.label.empty() ? fmt::format("(slice {})", number) : range.label};
+}
+
+std::string streams_text(const std::vector<Stream>& streams, size_t most_slices) {
+  if (streams.empty()) return "";
+  std::vector<Stream> sorted = streams;
+  std::ranges::stable_sort(sorted, std::greater(), requests_of);
+  Rows rows{{"START", "LENGTH", "READS", "WRITES", "SHARED", "LOCALITY", "INDEXED", "THRESHOLD",
+             "STREAM"}};
+  size_t slices = 0;
+  for (const Stream& stream : sorted) {
+    if (stream.range.label.empty() && ++slices > most_slices) continue;
+    Row row = stream_cells(stream);
+    row.insert(row.begin(),
+               {blocks_text(stream.range.first.value()), blocks_text(stream.range.blocks),
+                std::to_string(stream.counters[DD_STREAM_READ_REQUESTS]),
+                std::to_string(stream.counters[DD_STREAM_WRITE_REQUESTS])});
+    rows.push_back(std::move(row));
+  }
+  const std::string text = "\n" + aligned(rows);
+  if (slices <= most_slices) return text;
+  return text + fmt::format("and {} quieter slices: see --all\n", slices - most_slices);
+}
+
+Json range_json(const NamedRange& range) {
+  return {{"label", range.label.empty() ? Json() : Json(range.label)},
+          {"start", range.first.byte_offset()},
+          {"length", range.blocks * kBlockSize},
+          {"protect", range.protect}};
+}
+
+std::string ranges_text(const std::vector<ListedRange>& ranges, bool with_space) {
   Rows rows{{"START", "LENGTH", "PROTECT", "LABEL"}};
-  for (const NamedRange& range : ranges) {
-    rows.push_back({std::to_string(range.first.byte_offset()),
-                    std::to_string(range.blocks * kBlockSize), range.protect ? "yes" : "no",
-                    range.label});
+  if (with_space) rows[0].insert(rows[0].begin() + 2, {"HOLDS", "EXCLUSIVE", "SHARED"});
+  for (const auto& [range, space] : ranges) {
+    Row row{std::to_string(range.first.byte_offset()), std::to_string(range.blocks * kBlockSize),
+            range.protect ? "yes" : "no", range.label};
+    if (space) {
+      row.insert(row.begin() + 2, {blocks_text(space->mapped), blocks_text(space->exclusive),
+                                   blocks_text(space->shared)});
+    } else if (with_space) {
+      row.insert(row.begin() + 2, 3, "?");
+    }
+    rows.push_back(std::move(row));
   }
   return ranges.empty() ? "" : aligned(rows);
 }
 
-std::string ranges_json(const std::vector<NamedRange>& ranges) {
+std::string ranges_json(const std::vector<ListedRange>& ranges, bool with_space) {
   Json array = Json::array();
-  for (const NamedRange& range : ranges) array.push_back(to_json(range));
+  for (const auto& [range, space] : ranges) {
+    Json object = range_json(range);
+    if (with_space) {
+      object["mapped_bytes"] = space ? Json(space->mapped * kBlockSize) : Json();
+      object["exclusive_bytes"] = space ? Json(space->exclusive * kBlockSize) : Json();
+      object["shared_bytes"] = space ? Json(space->shared * kBlockSize) : Json();
+    }
+    array.push_back(std::move(object));
+  }
   return json_document(array);
 }
 

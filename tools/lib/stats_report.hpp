@@ -2,19 +2,31 @@
 // A running volume's counters, streams and ranges, for people or as JSON.
 #pragma once
 
-#include "replies.hpp"
+#include "json.hpp"
+#include "range_space.hpp"
+#include "table.hpp"
 
 namespace dedup {
 
-std::string statistics_text(const std::string& name, const Statistics& statistics);
+std::string statistics_text(const Statistics& statistics);
 // Every counter, with its meaning.
 std::string counters_text(const Statistics& statistics);
 std::string statistics_json(const std::string& name, const Statistics& statistics,
                             const std::vector<Stream>& streams = {});
-// A table to follow either text, or nothing if there are no streams.
-std::string streams_text(const std::vector<Stream>& streams);
+// A table to follow either text, or nothing if there are no streams. It has every range, and the
+// busiest slices.
+std::string streams_text(const std::vector<Stream>& streams, size_t most_slices = SIZE_MAX);
+uint64_t requests_of(const Stream& stream);
+// That table's columns from SHARED on.
+Row stream_cells(const Stream& stream);
 
-std::string ranges_text(const std::vector<NamedRange>& ranges);
-std::string ranges_json(const std::vector<NamedRange>& ranges);
+struct ListedRange {
+  NamedRange range;
+  std::optional<RangeSpace> space{};  // none if it cannot be known now
+};
+
+Json range_json(const NamedRange& range);
+std::string ranges_text(const std::vector<ListedRange>& ranges, bool with_space);
+std::string ranges_json(const std::vector<ListedRange>& ranges, bool with_space);
 
 }  // namespace dedup

@@ -49,7 +49,8 @@ std::string blocks_text(uint64_t blocks) {
 
 std::string percent_text(uint64_t part, uint64_t whole) {
   const double share = whole != 0 ? static_cast<double>(part) / static_cast<double>(whole) : 0;
-  return fmt::format("{:.1f}%", 100 * share);
+  // Two counters are not read at one instant, so a part can seem larger than its whole.
+  return fmt::format("{:.1f}%", 100 * std::min(share, 1.0));
 }
 
 std::string printable(std::string_view text) {

@@ -26,9 +26,9 @@ test_a_range_is_a_stream_under_any_label() {
 	jq -e --arg text "$label" '.streams | any(.label == null and .start == 3221225472) and
 		any(.label == $text and .length == 1048576 and .write_requests == 16 and
 			.blocks_deduplicated == 12 and (.protect | not))' <<<"$json" || fail "$json"
-	assert_matches "$(dedupctl range v list)" '0 +4096 +yes +list.1073741824 +1048576 +no +my.*x0a'
+	assert_matches "$(dedupctl range v list --brief)" '0 +4096 +yes +list.1073741824 +1048576 +no +my.*x0a'
 	dedupctl range v remove "$label"
-	assert_matches "$(dedupctl range v list)" 'list$'
+	assert_matches "$(dedupctl range v list --brief)" 'list$'
 }
 
 test_a_range_that_does_not_fit_is_refused_by_the_tool_and_the_module() {
@@ -45,7 +45,7 @@ test_a_range_that_does_not_fit_is_refused_by_the_tool_and_the_module() {
 	stop_volume
 	dedupctl start v "$DATA" --read-only
 	range_refused 'cannot be written' remove a
-	assert_matches "$(dedupctl range v list)" $'LABEL\n1048576 +1048576 +no +a$'
+	assert_matches "$(dedupctl range v list --brief)" $'LABEL\n1048576 +1048576 +no +a$'
 }
 
 test_ranges_outlast_a_restart_and_a_crash() {
@@ -60,7 +60,7 @@ test_ranges_outlast_a_restart_and_a_crash() {
 	cut_power data
 	check_volume
 	start_volume
-	assert_matches "$(dedupctl range v list)" $'LABEL\n1048576 +1048576 +no +kept\n2097152 +1048576 +yes +late$'
+	assert_matches "$(dedupctl range v list --brief)" $'LABEL\n1048576 +1048576 +no +kept\n2097152 +1048576 +yes +late$'
 }
 
 soak_a_volume_holds_96_ranges() {
