@@ -194,3 +194,24 @@ test_a_device_that_comes_and_goes_under_load_never_gives_wrong_data() {
 	io read "${FLUSHED[@]}"
 	stop_and_check
 }
+
+test_verify_on_a_read_only_volume_tells_a_crash_from_damage() {
+	local physical
+	add_layer data "$HUGE" 16384
+	add_layer meta "$META"
+	format_volume /dev/mapper/data /dev/mapper/meta 4G --hash xxhash64
+	start_volume lazy_delay_ms 3600000
+	io write
+	# On so large a device this goes to another group, whose fingerprints the crash leaves stale.
+	io write --offset 3G --size 64K --seed 2
+	reload_volume
+	io write --offset 3G --size 64K --seed 3 --flush
+	cut_power data meta
+	dedupctl start v "${VOLUME_DEVICES[@]}" --read-only
+	io read --offset 3G --size 64K --seed 3
+	assert_status 0 dedupctl verify v
+	read -r _ physical _ <<<"$(dmsetup message v 0 map 0 1)"
+	dedup-workload write "$HUGE" --offset $((physical * 4096)) --seed 9 >/dev/null
+	assert_status 1 dedupctl verify v
+	assert_contains "$OUTPUT" mismatch
+}

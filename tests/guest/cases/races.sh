@@ -16,7 +16,7 @@ trim() { io discard --offset "$1" "${@:2}"; }
 
 # dm-delay keeps requests in order, but these tests need later ones to overtake. So the data
 # device is a dm-switch between the disk and a gate: a layer that holds requests while suspended.
-# make_gated_volume HASH [DISCARD_PASSDOWN]
+# make_gated_volume HASH [DISCARD_PASSDOWN [METADATA]]
 make_gated_volume() {
 	modprobe dm-switch || skip "this kernel has no dm-switch"
 	add_layer gate "$DATA" 32
@@ -24,7 +24,7 @@ make_gated_volume() {
 	route_to 0
 	find_sysfs /dev/mapper/data
 	in_flight=$FOUND/inflight
-	format_volume /dev/mapper/data "$META" 4G --hash "$1"
+	format_volume /dev/mapper/data "${3:-$META}" 4G --hash "$1"
 	start_volume policy full commit_interval_ms 600000 reserve released when_full error \
 		discard_passdown "${2:-off}"
 }
@@ -340,4 +340,81 @@ test_buffers_that_change_in_flight_harm_no_other_block() {
 		crash-scribble "$VOLUME"
 		finish
 	done
+}
+
+# The overwrite reaches the disk, but too late for its fingerprint to be recorded.
+test_verify_sees_no_damage_in_a_write_that_outlasted_the_end_of_writing() {
+	add_layer meta "$META"
+	make_gated_volume xxhash64 off /dev/mapper/meta
+	put $L 1 --size 64K --flush
+	stall assert_fails put $L 2 --size 64K --flush
+	put $M 3
+	set_layer meta failing writes
+	assert_fails io flush
+	set_layer meta healthy
+	assert_counter mode eq ro
+	overtake true
+	expect $L 2 --size 64K
+	assert_status 0 dedupctl verify v
+}
+
+# Starts a commit, and holds it up at its first write, by when it has copied leaves and directory.
+stall_commit() {
+	dmsetup suspend --nolockfs gate
+	io flush &
+	stalled=$!
+	wait_until 30 gate_holds_a_request
+}
+
+# A flush ends before the checkpoint that follows it, but storing a setting waits for that.
+finish_commit() {
+	dmsetup resume gate
+	wait "$stalled"
+	send store low_water_percent 10
+}
+
+# A drop dirties a count page of a group that looks idle. An overwrite then marks the group's
+# fingerprints stale, which keeps that page from being written by the checkpoint under way.
+test_a_group_is_not_closed_while_one_of_its_count_pages_is_unwritten() {
+	local start=$((1 << 30)) group writer
+	# Only a device this large gives each GiB of the volume a group of its own.
+	add_layer data "$HUGE" 16384
+	add_layer gate "$META"
+	add_layer meta /dev/mapper/gate
+	find_sysfs /dev/mapper/meta
+	in_flight=$FOUND/inflight
+	format_volume /dev/mapper/data /dev/mapper/meta 4G --hash xxhash64
+	start_volume commit_interval_ms 600000 lazy_delay_ms 0 discard_passdown off
+	put $L 1 --size 16K
+	put $M 2 --size 256K --flush
+	find_physical $((1 << 18))
+	group=$((PHYSICAL >> 15))
+	find_physical $((2 << 18))
+	assert_ne $((PHYSICAL >> 15)) $group "M's group"
+	# This closes L's group, and uses up the allowance for the fingerprints of small overwrites.
+	put $M 3 --size 256K --request 4K --flush-each
+
+	trim $((start + 4096))
+	stall_commit
+	trim $((start + 8192))
+	finish_commit
+
+	stall_commit
+	counter write_requests
+	put $L 4 &
+	writer=$!
+	wait_until 30 counter_reaches write_requests $((VALUE + 1))
+	pause 0.5
+	# The commit that the overwrite waits for must not make up for the page.
+	set_live lazy_delay_ms 600000
+	finish_commit
+	wait $writer
+
+	cut_power data meta
+	check_volume
+	start_volume
+	wait_for_recount
+	assert_counter data_blocks_used eq 66
+	expect $((start + 4096)) 0 --size 8K
+	finish
 }

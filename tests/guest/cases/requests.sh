@@ -151,3 +151,26 @@ test_a_lone_writer_never_waits_for_company() {
 	assert_counter commits_anticipated eq 0
 	stop_and_check
 }
+
+# polled_fio OPTION...: each job covers 4 MiB.
+polled_fio() {
+	fio --filename="$VOLUME" --direct=1 --ioengine=io_uring --hipri --thread --size=4M --iodepth=8 \
+		--verify=pattern --verify_fatal=1 --verify_state_save=0 --output=fio.log "$@" || fail "$(<fio.log)"
+}
+
+# Nothing completes a polled request below unless someone polls for it, and dm does so only for
+# those that map() has remapped.
+test_polled_requests_complete() {
+	modprobe null_blk gb=1 memory_backed=1 poll_queues=1 || skip "this kernel has no null_blk"
+	format_volume /dev/nullb0 - 4G --hash xxhash64
+	start_volume
+	assert_eq "$(<"$SYSFS/../queue/io_poll")" 1 "the volume's io_poll"
+	polled_fio --name=write --rw=write --bs=64k --verify_pattern=%o --do_verify=0
+	# With no map page cached, the first reads are queued. All are split, and the last are holes.
+	restart_volume
+	polled_fio --name=read --rw=randread --bs=64k --verify_pattern=%o \
+		--name=holes --offset=1G --rw=randread --bs=64k --verify_pattern=0x00
+	assert_counter read_requests_queued gt 0
+	stop_and_check
+	busybox rmmod null_blk
+}
