@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <cstring>
 #include <unordered_set>
 
 #include "error.hpp"
@@ -36,15 +37,15 @@ Contents read_contents(const dedup::Volume& volume) {
 
 struct SoundState {
   dedup::CheckReport report;
-  Contents contents;
+  Visible found;
 };
 
 SoundState require_sound(Disks& disks, const History& history, Time cut) {
   const dedup::Volume volume(disks[kData], metadata_of(disks));
   SoundState state{dedup::check_volume(volume), {}};
   if (!state.report.damage.empty()) throw Error("check: " + state.report.damage.kept()[0].text);
-  state.contents = read_contents(volume);
-  history.require_allowed(state.contents, cut);
+  state.found = {volume.geometry(), read_contents(volume)};
+  history.require_allowed(state.found, cut);
   if (dedup::verify_volume(volume).found_damage()) throw Error("verify finds damage");
   return state;
 }
@@ -104,6 +105,17 @@ void require_many_groups(const Job& job) {
   if (std::ranges::max(groups) < DD_DIRECTORY_GROUPS) throw Error("the directory never grew");
 }
 
+void require_new_space_used(const Job& job) {
+  const dd_geometry first = job.first_sizes();
+  for (const auto& [side, blocks] :
+       {std::pair{kData, first.data_blocks}, std::pair{kMetadata, first.metadata_blocks}}) {
+    bool used = blocks == 0;
+    for (const DeviceWrite& write : job.recording.writes)
+      used |= write.side == side && write.sector >= blocks * kBlockSectors;
+    if (!used) throw Error(fmt::format("the {} device's new space was not used", kSideNames[side]));
+  }
+}
+
 bool is_leaf(const DeviceWrite& write) {
   return write.is_metadata() && write.page().kind == DD_KIND_MAP && write.page().level == 0;
 }
@@ -118,20 +130,39 @@ Time pick_cut_in_commit(const Recording& recording, Random& random) {
   return cuts[random.between(cuts.size() / 4, cuts.size() - 1)];
 }
 
+// The same for a superblock or a label that has sizes other than the one before it.
+Time pick_cut_in_growth(const Job& job, Random& random) {
+  std::vector<Time> cuts;
+  std::map<std::pair<Side, uint64_t>, dd_geometry> copies;
+  for (const DeviceWrite& write : job.recording.writes) {
+    if (!write.is_metadata() || write.page().kind != DD_KIND_SUPER) continue;
+    dd_super super;
+    std::memcpy(&super, write.bytes, sizeof(super));
+    const dd_geometry sizes = dd_geometry_of(&super);
+    dd_geometry& last =
+        copies.try_emplace({write.side, write.sector}, job.first_sizes()).first->second;
+    if (std::memcmp(&last, &sizes, sizeof(sizes)) != 0) cuts.push_back(write.durable - 1);
+    last = sizes;
+  }
+  if (cuts.empty()) throw Error("no superblock has grown");
+  return random.one_of(cuts);
+}
+
 Job restart(const Job& job, const std::string& name, bool cache_survives, uint64_t seed) {
   Random random(seed, name);
-  Origin origin{&job, pick_cut_in_commit(job.recording, random)};
+  Origin origin{&job, job.scenario.grows() ? pick_cut_in_growth(job, random)
+                                           : pick_cut_in_commit(job.recording, random)};
   Timeline timeline(job.disks, job.recording);
   timeline.advance_to(origin.cut);
   const Survivors survivors = cache_survives ? timeline.all() : timeline.draw(random);
   Disks visible = timeline.state(survivors);
-  origin.found = require_sound(visible, job.history, origin.cut).contents;
+  origin.found = require_sound(visible, job.history, origin.cut).found;
   if (cache_survives) origin.cached = timeline.unflushed();
   const Disks medium = timeline.state(cache_survives ? timeline.none() : survivors);
   return {name,
           job.scenario,
           {medium[kData].flattened(), medium[kMetadata].flattened()},
-          recovery_script(random),
+          recovery_script(random, origin.found.sizes.logical_blocks),
           std::move(origin)};
 }
 
@@ -173,6 +204,7 @@ void judge_run(const Job& job) {
     }
     if (job.scenario.shape == Shape::kManyGroups && job.scenario.power_cuts != 0)
       require_many_groups(job);
+    if (job.scenario.grows()) require_new_space_used(job);
   }
   const Time end = job.recording.cuts.back();
   Timeline timeline(job.disks, job.recording);
@@ -183,7 +215,7 @@ void judge_run(const Job& job) {
   if (!state.report.clean || state.report.open_groups != 0)
     throw Error("the volume is not clean after an orderly stop");
   for (const auto& [block, values] : job.read_back) {
-    if (values != state.contents[block])
+    if (values != state.found.contents[block])
       throw Error(fmt::format("the kernel read block {} differently than it is stored", block));
   }
   for (const auto& [key, checked] :

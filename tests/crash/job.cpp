@@ -22,7 +22,11 @@ void create_sparse(const std::string& path, uint64_t bytes) {
   std::filesystem::resize_file(path, bytes);
 }
 
-// Every block that this job or its ancestor writes.
+Disks blank_disks(const dd_geometry& sizes) {
+  return {Image("data", sizes.data_blocks), Image("metadata", sizes.metadata_blocks)};
+}
+
+// Every block that this job or its ancestor writes, unless the crash undid the growth for it.
 std::vector<uint64_t> touched_blocks(const Job& job) {
   std::set<uint64_t> blocks;
   for (const Job* each = &job; each != nullptr; each = each->origin.job) {
@@ -31,25 +35,30 @@ std::vector<uint64_t> touched_blocks(const Job& job) {
         blocks.insert((operation.sector + i) / kBlockSectors);
     }
   }
-  return {blocks.begin(), blocks.end()};
+  if (job.origin.job == nullptr) return {blocks.begin(), blocks.end()};
+  return {blocks.begin(), blocks.lower_bound(job.first_sizes().logical_blocks)};
 }
 
 }  // namespace
 
 Job new_volume_job(const Scenario& scenario, uint64_t seed) {
   Random random(seed, scenario.name);
-  const uint64_t blocks = scenario.data_blocks();
-  Disks disks = {Image("data", blocks),
-                 Image("metadata", scenario.split ? dd_min_metadata_blocks(blocks) : 0)};
+  const dd_geometry sizes = scenario.formatted_sizes();
+  Disks disks = blank_disks(sizes);
   dd_header header =
       dedup::plan_volume(disks[kData], metadata_of(disks),
-                         {.logical_blocks = DD_MAX_LOGICAL_BLOCKS, .hash = scenario.hash});
+                         {.logical_blocks = sizes.logical_blocks, .hash = scenario.hash});
+  disks = blank_disks(scenario.largest_sizes());
   // The same seed must give the same volume, for a replay.
   for (auto& byte : header.super.uuid) byte = random.below(256);
-  header.super.data_group_hint = __cpu_to_le64(DD_DIRECTORY_GROUPS - 1);
+  header.super.data_group_hint = __cpu_to_le64(scenario.first_group());
   header.super.tree_group_hint = header.super.data_group_hint;
   dedup::write_volume(disks[kData], metadata_of(disks), header);
-  return {scenario.name, scenario, std::move(disks), scenario.script(random)};
+  Script script = scenario.script(random);
+  for (Operation& operation : script.operations) {
+    if (!scenario.split) operation.sizes.metadata_blocks = 0;
+  }
+  return {scenario.name, scenario, std::move(disks), std::move(script)};
 }
 
 void Batch::prepare() const {
@@ -78,8 +87,9 @@ void Batch::prepare() const {
         "{} {} {} {} {} {} {} {} {} profile flash policy full {}\n", job.name,
         scenario.mutant.empty() ? "-" : scenario.mutant, slot * kSlotBlocks * kBlockSectors,
         job.disks[kData].blocks() * kBlockSectors, job.disks[kMetadata].blocks() * kBlockSectors,
-        DD_MAX_LOGICAL_BLOCKS * kBlockSectors, job.origin.job != nullptr ? kRecoveryReadDelayMs : 0,
-        scenario.write_delay_ms, scenario.flush_delay_ms, scenario.settings);
+        job.first_sizes().logical_blocks * kBlockSectors,
+        job.origin.job != nullptr ? kRecoveryReadDelayMs : 0, scenario.write_delay_ms,
+        scenario.flush_delay_ms, scenario.settings);
   }
 }
 
@@ -104,6 +114,8 @@ void Batch::collect_job(Job& job, uint64_t slot) {
   if (origin.job != nullptr) {
     const Time safe = origin.cached.empty() ? kRestartTime : job.recording.started;
     job.history = origin.job->history.after_crash(origin.cut, origin.found, safe);
+  } else {
+    job.history = History(job.first_sizes());
   }
   job.history.add(job.script, job.recording, job.scenario.is_strong());
 

@@ -15,7 +15,7 @@ struct Origin {
   Time cut = 0;
   // If only the kernel died, the writes that are still in the disk's cache.
   std::vector<DeviceWrite> cached{};
-  Contents found{};
+  Visible found{};
 };
 
 struct Job {
@@ -31,6 +31,10 @@ struct Job {
   std::map<std::string, std::string> stats{};
   Contents read_back{};
   std::string fault{};  // why there is no recording
+
+  dd_geometry first_sizes() const {
+    return origin.job != nullptr ? origin.found.sizes : scenario.formatted_sizes();
+  }
 };
 
 Job new_volume_job(const Scenario& scenario, uint64_t seed);

@@ -15,6 +15,15 @@ constexpr uint64_t kHotBlocks = 24;
 constexpr uint64_t kDenseBlocks = 1100;
 constexpr uint64_t kDenseStart = (uint64_t{1} << 18) - kDenseBlocks / 2;
 
+constexpr uint64_t kManyGroupsBlocks = uint64_t{2} * DD_DIRECTORY_GROUPS * DD_GROUP_BLOCKS;
+// A growing volume starts with as many groups as the smallest metadata device has stripes.
+constexpr uint64_t kGroupsBeforeGrowth = (DD_MIN_DEVICE_BLOCKS - DD_HEAD_BLOCKS) / DD_STRIPE_BLOCKS;
+constexpr uint64_t kLogicalBeforeGrowth = kDenseStart + 2 * DD_MIN_DEVICE_BLOCKS;
+
+dd_geometry sizes_for(uint64_t logical_blocks, uint64_t data_blocks, bool split = true) {
+  return {logical_blocks, data_blocks, split ? dd_min_metadata_blocks(data_blocks) : 0};
+}
+
 class Author {
  public:
   static constexpr Content kOldContents = 280;
@@ -49,10 +58,26 @@ class Author {
     script_.operations.push_back({Action::kDiscard, block * kBlockSectors, blocks * kBlockSectors});
   }
 
+  void clone(uint64_t from, uint64_t to, uint64_t blocks) {
+    script_.operations.push_back(
+        {Action::kClone, to * kBlockSectors, blocks * kBlockSectors, {}, from * kBlockSectors});
+  }
+  // Mostly among the blocks that writers collide in, and at times into new map pages.
+  void clone_some() {
+    const uint64_t from = pick_block(0), to = pick_block(15);
+    const uint64_t blocks = random_.between(1, random_.percent(10) ? 300 : 12);
+    if (from != to) clone(from, to, std::min(blocks, std::max(from, to) - std::min(from, to)));
+  }
+  // Only a later phase may use the new logical space.
+  void grow(const dd_geometry& sizes) {
+    script_.operations.push_back({.action = Action::kGrow, .sizes = sizes});
+  }
+  void stay_below(uint64_t logical_blocks) { limit_ = logical_blocks; }
+
   // A block that needs new map pages from `level` down.
   uint64_t far_block(unsigned level) {
     const uint64_t span = uint64_t{1} << (DD_MAP_SHIFT * (level + 2));
-    return far_.emplace_back(random_.below(std::min<uint64_t>(span, DD_MAX_LOGICAL_BLOCKS - 512)));
+    return far_.emplace_back(random_.below(std::min<uint64_t>(span, limit_ - 512)));
   }
 
   void mix(unsigned operations, unsigned far_percent) {
@@ -104,6 +129,7 @@ class Author {
   Random& random_;
   Content first_;
   Content next_;
+  uint64_t limit_ = DD_MAX_LOGICAL_BLOCKS;
   std::vector<uint64_t> far_;
   Script script_;
 };
@@ -127,14 +153,18 @@ Script scattered(Random& random) {
   return author.finish(4);
 }
 
-Script overfull(Random& random) {
-  Author author(random);
+void fill_smallest(Author& author) {
   author.mix(40, 0);
   for (uint64_t block = 0; block < DD_MIN_DEVICE_BLOCKS; block += 256) {
     author.write_fresh(kDenseStart + block, 256);
     if (block % 2048 == 0) author.flush();
   }
   author.end_phase(1);
+}
+
+Script overfull(Random& random) {
+  Author author(random);
+  fill_smallest(author);
   for (uint64_t i = 0; i < 32; i++) author.write_fresh(DD_MIN_DEVICE_BLOCKS + i * 8, 8);
   author.mix(250, 10);
   return author.finish(3);
@@ -211,6 +241,88 @@ std::vector<Scenario> background_scenarios() {
            .write_delay_ms = 2,
            .exercises = counters,
            .kernel_deaths = 1}};
+}
+
+// Both ends of the clones are overwritten and discarded. Half of the hot blocks are protected, so
+// that they are copied.
+Script clones(Random& random) {
+  Author author(random);
+  author.background(Action::kProtect, kDenseStart, kHotBlocks / 2);
+  author.write_fresh(kDenseStart, Author::kOldContents);
+  author.end_phase(1);
+  for (unsigned i = 0; i < 70; i++) {
+    author.clone_some();
+    author.mix(4, 2);
+  }
+  return author.finish(4);
+}
+
+// Each step is taken under load, and what it adds is used at once.
+Script growth(Random& random) {
+  Author author(random);
+  author.stay_below(kLogicalBeforeGrowth);
+  author.write_fresh(kDenseStart, Author::kOldContents);
+  const uint64_t first_blocks = kGroupsBeforeGrowth * DD_GROUP_BLOCKS;
+  for (const dd_geometry& sizes :
+       {sizes_for(uint64_t{1} << 30, first_blocks), sizes_for(uint64_t{1} << 30, kManyGroupsBlocks),
+        sizes_for(DD_MAX_LOGICAL_BLOCKS, kManyGroupsBlocks)}) {
+    author.mix(50, 40);
+    author.clone_some();
+    author.grow(sizes);
+    author.mix(20, 40);
+    author.end_phase(4);
+    author.stay_below(sizes.logical_blocks);
+    author.write(sizes.logical_blocks - 1, author.fresh(), Action::kWriteFua);
+  }
+  author.mix(60, 40);
+  return author.finish(4);
+}
+
+// The only group is full, and gets longer.
+Script growth_when_full(Random& random) {
+  Author author(random);
+  author.stay_below(kLogicalBeforeGrowth);
+  fill_smallest(author);
+  author.mix(20, 10);
+  author.grow(sizes_for(DD_MAX_LOGICAL_BLOCKS, 2 * DD_MIN_DEVICE_BLOCKS));
+  author.mix(20, 10);
+  author.end_phase(3);
+  author.stay_below(DD_MAX_LOGICAL_BLOCKS);
+  for (uint64_t i = 0; i < 4; i++) author.write_fresh(i * 256, 256);
+  author.mix(60, 20);
+  return author.finish(3);
+}
+
+std::vector<Scenario> changing_scenarios() {
+  const std::string restless = "commit_interval_ms 15 lazy_delay_ms 40 discard_passdown on";
+  const std::vector<std::string> counters{"blocks_cloned", "blocks_copied_on_write",
+                                          "blocks_written_in_place"};
+  return {{.name = "clone",
+           .script = clones,
+           .settings = restless,
+           .flush_delay_ms = 4,
+           .exercises = counters,
+           .power_cuts = 1},
+          {.name = "clone-split",
+           .script = clones,
+           .split = true,
+           .settings = "policy off commit_interval_ms 600000",
+           .write_delay_ms = 2,
+           .exercises = counters,
+           .kernel_deaths = 1},
+          {.name = "grow-split",
+           .script = growth,
+           .shape = Shape::kGrowsToManyGroups,
+           .split = true,
+           .settings = restless,
+           .power_cuts = 2,
+           .kernel_deaths = 1},
+          {.name = "grow-full",
+           .script = growth_when_full,
+           .shape = Shape::kGrowsFromSmallest,
+           .settings = restless + " when_full error",
+           .exercises = {"no_space_errors"},
+           .power_cuts = 1}};
 }
 
 // If a page and its parent went out in one step, only the parent could survive.
@@ -327,9 +439,23 @@ std::vector<Scenario> random_scenarios() {
 
 }  // namespace
 
-uint64_t Scenario::data_blocks() const {
-  if (shape == Shape::kSmallest) return DD_MIN_DEVICE_BLOCKS;
-  return uint64_t{2} * DD_DIRECTORY_GROUPS * DD_GROUP_BLOCKS;
+dd_geometry Scenario::formatted_sizes() const {
+  if (!grows()) return largest_sizes();
+  const uint64_t blocks = shape == Shape::kGrowsFromSmallest
+                              ? DD_MIN_DEVICE_BLOCKS
+                              : kGroupsBeforeGrowth * DD_GROUP_BLOCKS;
+  return sizes_for(kLogicalBeforeGrowth, blocks, split);
+}
+
+dd_geometry Scenario::largest_sizes() const {
+  uint64_t blocks = kManyGroupsBlocks;
+  if (shape == Shape::kSmallest) blocks = DD_MIN_DEVICE_BLOCKS;
+  if (shape == Shape::kGrowsFromSmallest) blocks = 2 * DD_MIN_DEVICE_BLOCKS;
+  return sizes_for(DD_MAX_LOGICAL_BLOCKS, blocks, split);
+}
+
+uint64_t Scenario::first_group() const {
+  return (shape == Shape::kGrowsToManyGroups ? kGroupsBeforeGrowth : DD_DIRECTORY_GROUPS) - 1;
 }
 
 std::vector<Scenario> all_scenarios() {
@@ -353,6 +479,7 @@ std::vector<Scenario> all_scenarios() {
   std::vector<Scenario> scenarios = random_scenarios();
   std::ranges::move(selective_scenarios(), std::back_inserter(scenarios));
   std::ranges::move(background_scenarios(), std::back_inserter(scenarios));
+  std::ranges::move(changing_scenarios(), std::back_inserter(scenarios));
   for (Scenario scenario : directed) {
     scenarios.push_back(scenario);
     scenario.name += "-split";
@@ -370,8 +497,9 @@ std::vector<Scenario> all_scenarios() {
   return scenarios;
 }
 
-Script recovery_script(Random& random) {
+Script recovery_script(Random& random, uint64_t logical_blocks) {
   Author author(random, Content{1} << 24);
+  author.stay_below(logical_blocks);
   for (unsigned i = 0; i < 12; i++) {
     author.add(Action::kProbeRecount);
     author.mix(10, 5);

@@ -15,6 +15,9 @@ enum class Shape {
   // Enough groups that distant addresses are allocated in different ones. Allocation starts in the
   // last group of the first directory page, so the directory has to grow.
   kManyGroups,
+  // The volume takes only the start of its devices until it grows.
+  kGrowsFromSmallest,
+  kGrowsToManyGroups,  // allocation starts in the last group that it has at first
 };
 
 struct Scenario {
@@ -35,14 +38,22 @@ struct Scenario {
   // A patch in mutants/. The explorer must then find a bad state.
   std::string mutant{};
 
-  uint64_t data_blocks() const;
+  dd_geometry formatted_sizes() const;
+  // Those of its devices.
+  dd_geometry largest_sizes() const;
+  uint64_t first_group() const;
+  bool grows() const {
+    return shape == Shape::kGrowsFromSmallest || shape == Shape::kGrowsToManyGroups;
+  }
   bool is_strong() const { return settings.find("persistence strong") != std::string::npos; }
-  bool may_run_out_of_space() const { return shape == Shape::kSmallest; }
+  bool may_run_out_of_space() const {
+    return shape == Shape::kSmallest || shape == Shape::kGrowsFromSmallest;
+  }
 };
 
 std::vector<Scenario> all_scenarios();
 
 // What runs on a volume that has just been restarted.
-Script recovery_script(Random& random);
+Script recovery_script(Random& random, uint64_t logical_blocks);
 
 }  // namespace crash

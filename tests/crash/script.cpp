@@ -45,7 +45,9 @@ Value Operation::value_at(uint64_t at) const {
 void save_script(const Script& script, const std::string& path) {
   std::ofstream out(path);
   for (const Operation& operation : script.operations) {
-    out << static_cast<char>(operation.action) << ' ' << operation.sector << ' ' << operation.count;
+    out << static_cast<char>(operation.action) << ' ' << operation.sector << ' ' << operation.count
+        << ' ' << operation.source << ' ' << operation.sizes.logical_blocks << ' '
+        << operation.sizes.data_blocks << ' ' << operation.sizes.metadata_blocks;
     for (const Content content : operation.contents) out << ' ' << content;
     out << '\n';
   }
@@ -72,7 +74,9 @@ Script load_script(const std::string& path) {
       continue;
     }
     Operation operation{static_cast<Action>(kind)};
-    words >> operation.sector >> operation.count;
+    words >> operation.sector >> operation.count >> operation.source >>
+        operation.sizes.logical_blocks >> operation.sizes.data_blocks >>
+        operation.sizes.metadata_blocks;
     for (Content content = 0; words >> content;) operation.contents.push_back(content);
     script.operations.push_back(std::move(operation));
   }

@@ -2,7 +2,7 @@
 // What the explorer asks of the workload in the guest, and the bytes that both agree on.
 #pragma once
 
-#include <dm-dedup/format.h>
+#include <dm-dedup/layout.h>
 
 #include <cstddef>
 #include <cstdint>
@@ -30,6 +30,9 @@ enum class Action : char {
   kFlush = 'f',
   kShare = 's',  // the duplicates in the range, with some wrong offers
   kMove = 'm',
+  kClone = 'c',
+  kProtect = 'o',
+  kGrow = 'g',
   kPause = 'p',        // for `count` milliseconds
   kProbeRecount = 'r'  // fails with EINPROGRESS during a recount
 };
@@ -39,11 +42,14 @@ struct Operation {
   uint64_t sector = 0;
   uint64_t count = 0;
   std::vector<Content> contents{};  // of a write, one for each block that it touches
+  uint64_t source = 0;              // the first sector that a clone copies
+  dd_geometry sizes{};              // after growth
 
   bool changes_data() const {
-    return action == Action::kWrite || action == Action::kWriteFua || action == Action::kDiscard;
+    return action == Action::kWrite || action == Action::kWriteFua || action == Action::kDiscard ||
+           action == Action::kClone;
   }
-  // What it leaves in one of its sectors.
+  // What a write or a discard leaves in one of its sectors.
   Value value_at(uint64_t at) const;
 };
 

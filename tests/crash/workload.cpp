@@ -2,6 +2,7 @@
 // Runs a script on a volume, in the guest. Notes in the kernel's trace, among the requests to the
 // devices below, when each operation is issued and when it is acknowledged.
 #include <fcntl.h>
+#include <fmt/core.h>
 #include <liburing.h>
 #include <linux/fs.h>
 #include <sys/ioctl.h>
@@ -11,16 +12,38 @@
 #include <fstream>
 #include <future>
 #include <map>
+#include <mutex>
 #include <thread>
 
 #include "blocks.hpp"
 #include "descriptor.hpp"
 #include "error.hpp"
+#include "mapper.hpp"
 #include "pass/primitives.hpp"
 #include "script.hpp"
 
 namespace crash {
 namespace {
+
+constexpr const char* kVolume = "volume";
+
+void clone_range(const Operation& operation) {
+  const uint64_t from = operation.source / kBlockSectors, to = operation.sector / kBlockSectors;
+  const uint64_t count = operation.count / kBlockSectors;
+  for (uint64_t done = 0; done < count;) {
+    const std::string reply = dedup::mapper::message(
+        kVolume, fmt::format("clone {} {} {}", from + done, to + done, count - done));
+    done += std::stoull(reply.substr(reply.find(' ')));
+  }
+}
+
+void grow_volume(const dd_geometry& sizes) {
+  dedup::mapper::message(kVolume, fmt::format("grow {} {} {}", sizes.logical_blocks,
+                                              sizes.data_blocks, sizes.metadata_blocks));
+  dedup::mapper::Target table = dedup::mapper::table(kVolume).at(0);
+  table.sectors = sizes.logical_blocks * kBlockSectors;
+  dedup::mapper::reload(kVolume, table);
+}
 
 dedup::FileDescriptor open_file(const std::string& path, int flags) {
   dedup::FileDescriptor file(open(path.c_str(), flags));
@@ -117,6 +140,9 @@ class Workload {
     std::vector<dedup::Block> buffer(operation.contents.size());
     for (uint64_t i = 0; !buffer.empty() && i < operation.count; i++)
       fill_sector(sector_of(buffer, i), operation.value_at(operation.sector + i));
+    // Messages fail during growth, and the history needs to know the order of the clones.
+    std::unique_lock turn(one_change_, std::defer_lock);
+    if (operation.action == Action::kClone || operation.action == Action::kGrow) turn.lock();
     note("issue " + std::to_string(index));
     const int error = submit(operation, buffer.data(), ring);
     note("ack " + std::to_string(index) + " " + std::to_string(error));
@@ -141,6 +167,17 @@ class Workload {
       case Action::kMove:
         work_in_background(operation);
         return 0;
+      case Action::kClone:
+        clone_range(operation);
+        return 0;
+      case Action::kProtect:
+        dedup::mapper::message(
+            kVolume, fmt::format("range add 70 {} {} protect", operation.sector / kBlockSectors,
+                                 operation.count / kBlockSectors));
+        return 0;
+      case Action::kGrow:
+        grow_volume(operation.sizes);
+        return 0;
       case Action::kPause:
         std::this_thread::sleep_for(std::chrono::milliseconds(operation.count));
         return 0;
@@ -155,7 +192,7 @@ class Workload {
 
   void work_in_background(const Operation& operation) const {
     using namespace dedup::pass;
-    static const Primitives volume("volume");
+    static const Primitives volume(kVolume);
     const Span span{dedup::LogicalBlock(operation.sector / kBlockSectors),
                     operation.count / kBlockSectors};
     if (operation.action == Action::kMove) {
@@ -177,6 +214,7 @@ class Workload {
   std::string recount_flag_;
   dedup::FileDescriptor volume_;
   dedup::FileDescriptor marker_;
+  mutable std::mutex one_change_;
 };
 
 }  // namespace
