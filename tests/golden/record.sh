@@ -1,0 +1,100 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+# shellcheck shell=bash
+# The guest's half of make.sh. Leaves in $OUT, for each volume, an archive of its devices and a
+# list of facts. The hashes are of what was written, not of what the module read back.
+# shellcheck source=tests/guest/volume.sh
+. "$REPO/tests/guest/volume.sh"
+
+GIB=$((1 << 18))
+
+fact() { echo "$*" >>"$facts"; }
+
+# put BLOCK WORD COUNT: writes that many different blocks, which compress well, into ./piece too.
+put() {
+	local i
+	for ((i = 0; i < $3; i++)); do printf '%-4088s%7d\n' "$2 $i" $i; done >piece
+	dd if=piece of="$VOLUME" bs=4096 seek="$1" oflag=direct conv=fsync status=none
+}
+
+# holds BLOCK FILE
+holds() { fact content "$1" $(($(stat -c %s "$2") / 4096)) "$(sha256sum <"$2" | cut -d' ' -f1)"; }
+
+keep() {
+	put "$@"
+	holds "$1" piece
+}
+
+# The volume's first run, which ends cleanly: 200 blocks mapped, and 128 used.
+write_history() {
+	dedupctl set v threshold=7 memory=8M index_policy=tlc
+	fact setting threshold 7
+	fact setting memory 8M
+	fact setting index_policy tlc
+	dedupctl range v add plain 0 1M
+	dedupctl range v add guarded 1G 1M --protect
+	fact range 0 256 range 706c61696e
+	fact range $GIB 256 protect 67756172646564
+	keep 0 shared 24
+	# Across two leaves; kept apart by its range; under other map pages of every level.
+	keep 500 shared 24
+	keep $GIB shared 24
+	keep $(((1 << 39) + 5)) shared 24
+	keep $(((1 << 40) - 24)) shared 24
+	put 100 overwritten 40
+	keep 100 in-place 40
+	keep $((2 * GIB)) elsewhere 40
+	put 200 discarded 8
+	io discard --offset 800K --size 32K --flush
+	head -c 32K /dev/zero >piece
+	holds 200 piece
+}
+
+# Counts that only the recount can put right: 24 more blocks mapped, and 16 more used.
+write_and_crash() {
+	start_volume commit_interval_ms 3600000 lazy_delay_ms 3600000
+	keep $((3 * GIB)) late 16
+	keep $((3 * GIB + 1000)) late 8
+	put $((3 * GIB + 2000)) unflushed 1
+	io discard --offset $(((3 * GIB + 2000) * 4096)) --flush
+	io write --offset $(((3 * GIB + 2000) * 4096))
+	head -c 4K /dev/zero >piece
+	holds $((3 * GIB + 2000)) piece
+	assert_counter open_groups gt 0
+	cut_power "${layers[@]}"
+}
+
+# add_image LAYER SIZE
+add_image() {
+	modprobe loop
+	truncate -s "$2" "$1.img"
+	add_layer "$1" "$(losetup --find --show "$1.img")"
+}
+
+# record NAME DEVICES clean|crashed [OPTION OF dedupctl format]...
+record() {
+	local facts=$OUT/$1.txt layers=(data) meta=- mapped=200 used=128
+	# Large enough for each GiB of the volume to have a group of its own.
+	add_image data 16G
+	if (($2 == 2)); then
+		add_image meta 129M
+		layers+=(meta) meta=/dev/mapper/meta
+	fi
+	format_volume /dev/mapper/data $meta 4P --name golden "${@:4}"
+	start_volume
+	write_history
+	stop_and_check
+	if [[ $3 == crashed ]]; then
+		write_and_crash
+		mapped=224 used=144
+	fi
+	fact state "$3"
+	fact counter logical_blocks $((1 << 40))
+	fact counter logical_blocks_mapped $mapped
+	fact counter data_blocks_used $used
+	tar --sparse --mtime=@0 -cf "$OUT/$1.tar" -- *.img
+}
+
+test_one_clean() { record one-device-sha256-clean 1 clean --hash sha256; }
+test_two_clean() { record two-devices-xxhash64-clean 2 clean --hash xxhash64 --sector-size 4096; }
+test_one_crashed() { record one-device-xxhash64-crashed 1 crashed --hash xxhash64; }
+test_two_crashed() { record two-devices-sha256-crashed 2 crashed --hash sha256; }

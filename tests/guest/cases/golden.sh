@@ -1,0 +1,170 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+# shellcheck shell=bash disable=SC2034
+# Volumes that earlier versions made must go on working, and those of later ones come to no harm.
+# tests/golden/make.sh made the images.
+# shellcheck source=tests/guest/volume.sh
+. "$REPO/tests/guest/volume.sh"
+# shellcheck source=tests/guest/background.sh
+. "$REPO/tests/guest/background.sh"
+
+# unpack ARCHIVE: puts its volume on loop devices, and sets FACTS.
+unpack() {
+	modprobe loop
+	losetup --detach-all
+	busybox rm -f data.img meta.img
+	tar -xf "$1"
+	FACTS=${1%.tar.zst}.txt
+	VOLUME_DATA=$(losetup --find --show data.img) VOLUME_META=-
+	VOLUME_DEVICES=("$VOLUME_DATA")
+	[[ -e meta.img ]] || return 0
+	VOLUME_META=$(losetup --find --show meta.img)
+	VOLUME_DEVICES+=(--metadata "$VOLUME_META")
+}
+
+start_unpacked() {
+	dedupctl start v "${VOLUME_DEVICES[@]}" "$@"
+	find_sysfs "$VOLUME"
+	SYSFS=$FOUND/dedup
+}
+
+# each_fact KIND COMMAND...: runs it with the words of each such fact, of which there must be one.
+each_fact() {
+	local words seen=''
+	while read -ra words; do
+		[[ ${words[0]} == "$1" ]] || continue
+		"${@:2}" "${words[@]:1}"
+		seen=1
+	done <"$FACTS"
+	[[ -n $seen ]] || fail "$FACTS has no $1"
+}
+
+has_content() {
+	local hash
+	hash=$(busybox dd if="$VOLUME" bs=4096 skip="$1" count="$2" iflag=direct status=none | busybox sha256sum)
+	assert_eq "${hash%% *}" "$3" "the hash of $2 blocks from $1"
+}
+
+has_value() { assert_counter "$1" eq "$2"; }
+
+has_range() { assert_contains "$REPLY" " $* " streams; }
+
+# The fingerprints must still be found where, and as, they were stored.
+is_as_it_was_left() {
+	local matching=128
+	check_volume
+	REPORT=$CHECKED
+	if [[ $1 == clean ]]; then
+		assert_reported clean eq true
+	else
+		assert_reported open_groups gt 0
+		# The crash left one group's stale.
+		matching=88
+	fi
+	REPORT=$(dedupctl verify "${VOLUME_DEVICES[@]}" --json) || fail "verify found damage: $REPORT"
+	assert_reported matching_blocks eq $matching
+}
+
+# Shares, overwrites and frees what the old version wrote.
+change_volume() {
+	local used
+	counter data_blocks_used
+	used=$VALUE
+	busybox dd if="$VOLUME" of="$VOLUME" bs=4096 skip=100 seek=9000 count=40 oflag=direct status=none
+	optimize --all
+	io flush
+	assert_counter data_blocks_used eq "$used"
+	io write --offset 400K --size 160K --seed 2
+	io discard --offset 36000K --size 160K
+	io write --offset 5G --size 64K --seed 3 --flush
+	assert_counter data_blocks_used eq $((used + 16))
+	io read --offset 400K --size 160K --seed 2
+}
+
+# still_works NAME: of each set that has it.
+still_works() {
+	local archive
+	for archive in "$REPO"/tests/golden/*/"$1".tar.zst; do
+		unpack "$archive"
+		each_fact state is_as_it_was_left
+		start_unpacked
+		each_fact content has_content
+		wait_for_recount
+		each_fact counter has_value
+		each_fact setting has_value
+		send streams
+		each_fact range has_range
+		assert_status 0 dedupctl verify v
+		change_volume
+		stop_and_check
+	done
+}
+
+test_one_device_stopped_cleanly() { still_works one-device-sha256-clean; }
+test_two_devices_stopped_cleanly() { still_works two-devices-xxhash64-clean; }
+test_one_device_crashed() { still_works one-device-xxhash64-crashed; }
+test_two_devices_crashed() { still_works two-devices-sha256-crashed; }
+
+# from_the_future FIELD DEVICE [METADATA]: a stopped volume with an unknown bit on that device.
+from_the_future() {
+	format_volume "$DATA" "${3:--}" 4G --hash xxhash64
+	start_volume
+	io write
+	stop_volume
+	dedup-set-feature "$1" "$2"
+	mark_requests "$2"
+}
+
+# assert_refused WORDS COMMAND...
+assert_refused() {
+	assert_status 1 "${@:2}"
+	assert_matches "$OUTPUT" "$1: use a newer dm-dedup"
+}
+
+assert_unwritten() {
+	count_requests "$1"
+	assert_eq "$BLOCKS_WRITTEN $BLOCKS_DISCARDED" '0 0' 'blocks written and discarded'
+}
+
+# refuses_incompatible DEVICE [METADATA]
+refuses_incompatible() {
+	local reason='unknown incompatible feature' command
+	from_the_future incompat "$@"
+	assert_fails dmsetup create v --readonly --table "$TABLE"
+	assert_contains "$(busybox dmesg | busybox tail -n 3)" "$reason"
+	for command in 'start v' info check verify; do
+		# shellcheck disable=SC2086 # the words of a command
+		assert_refused "$reason" dedupctl $command "${VOLUME_DEVICES[@]}"
+	done
+	assert_refused "$reason" dedupctl export "${VOLUME_DEVICES[@]}" copy
+	assert_refused 'unknown .*feature' dedupctl repair "${VOLUME_DEVICES[@]}"
+	assert_fails dedupctl format "${VOLUME_DEVICES[@]}"
+	assert_unwritten "$1"
+}
+
+test_an_unknown_incompatible_feature_is_refused_by_name() {
+	refuses_incompatible "$DATA"
+	refuses_incompatible "$META" "$META"
+}
+
+test_an_unknown_feature_for_writers_leaves_the_volume_readable() {
+	from_the_future ro_compat "$DATA"
+	assert_fails dmsetup create v --table "$TABLE"
+	assert_status 1 dedupctl start v "$DATA"
+	assert_contains "$OUTPUT" --read-only
+	start_unpacked --read-only
+	io read
+	stop_volume
+	assert_unwritten "$DATA"
+}
+
+# The top byte of the superblock's compat field.
+compat_bits() { busybox od -An -tx1 -j 167 -N1 "$DATA"; }
+
+test_an_unknown_compatible_feature_is_kept() {
+	from_the_future compat "$DATA"
+	assert_contains "$(compat_bits)" 80
+	start_volume
+	io write --seed 2
+	stop_and_check
+	assert_contains "$(compat_bits)" 80
+}
