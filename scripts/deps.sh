@@ -12,12 +12,13 @@ build=(gcc g++ make cmake ninja-build pkg-config libelf1 libdevmapper-dev libblk
 guest=(qemu-system-x86 busybox-static cpio kmod xz-utils zstd dmsetup e2fsprogs jq)
 tests=(patch libgtest-dev libgmock-dev librapidcheck-dev fio xfsprogs sqlite3 clang libclang-rt-14-dev ccache)
 tests+=(nbdkit nbdkit-plugin-dev)
+recipes=(cryptsetup-bin qemu-utils libdevmapper-event1.02.1 libedit2)
 lint=(clang-format clang-tidy sparse shellcheck)
 debug_kernel=(flex bison bc libelf-dev perl)
 
 case ${1:-} in
 demo) wanted=("${build[@]}" "${guest[@]}") ;;
-'') wanted=("${build[@]}" "${guest[@]}" "${tests[@]}" "${lint[@]}" "${debug_kernel[@]}") ;;
+'') wanted=("${build[@]}" "${guest[@]}" "${tests[@]}" "${recipes[@]}" "${lint[@]}" "${debug_kernel[@]}") ;;
 *) usage ;;
 esac
 command -v apt-get >/dev/null || die "this needs Debian 12; elsewhere, install the equivalents of: ${wanted[*]}"

@@ -1,8 +1,8 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0-or-later
-# Usage: fetch-tool.sh vdoformat|mdadm
+# Usage: fetch-tool.sh vdoformat|mdadm|lvm
 # Unpacks a program from Debian 12 into the cache, and prints its folder. Installing
-# would change the host: mdadm joins its boot, and vdoformat needs another apt source.
+# would change the host: mdadm and LVM join its boot, and vdoformat needs another apt source.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/common.sh"
@@ -10,6 +10,7 @@ set -euo pipefail
 case ${1:-} in
 vdoformat) package=vdo folder=usr/bin ;;
 mdadm) package=mdadm folder=sbin ;;
+lvm) package=lvm2 folder=sbin ;;
 *) usage ;;
 esac
 dir=$CACHE/$package

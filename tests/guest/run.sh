@@ -13,12 +13,14 @@
 #   --verbose                show the output of tests that pass
 #   --list                   name the tests and stop
 # $SEED, if set, is passed on to the tests.
+# A line "# Tool for test_*: NAME", or soak_*, in a case has scripts/fetch-tool.sh
+# fetch that; $TOOLS is then to be appended to PATH.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
 
 kernel=${KERNEL:-6.12} filter='' kinds=test timeout='' out='' verbose='' list=''
-cases=() queue=() guest=()
+cases=() queue=() guest=() needed=() tools=''
 while (($#)); do
 	[[ $1 != --@(kernel|filter|timeout|module|out) || $# -ge 2 ]] || usage
 	case $1 in
@@ -55,6 +57,7 @@ enqueue() {
 		# shellcheck disable=SC2053 # the pattern is a glob
 		[[ $name != $pattern || $name != *"$filter"* ]] || queue+=("$name $file")
 	done
+	mapfile -t -O "${#needed[@]}" needed < <(sed -nE "s/^# Tool for ($kinds)_\\*: //p" "$file")
 }
 
 count() {
@@ -98,6 +101,11 @@ if [[ -n $list ]]; then
 	printf '%s\n' "${queue[@]}" | sed -E 's|^(\w+) .*/(.*)\.sh$|\2:\1|'
 	exit
 fi
+
+for tool in "${needed[@]}"; do
+	tools+=:$("$REPO/scripts/fetch-tool.sh" "$tool")
+done
+guest+=(--env "TOOLS=$tools")
 
 lock "$out/lock"
 rm -rf "$out"/boot[0-9]*

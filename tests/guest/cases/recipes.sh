@@ -1,0 +1,246 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+# shellcheck shell=bash disable=SC2034,SC2153
+# Runs the commands of docs/recipes.md, which it takes from that page.
+# Tool for test_*: lvm
+# Tool for soak_*: mdadm
+# Tool for soak_*: vdoformat
+# shellcheck source=tests/guest/volume.sh
+. "$REPO/tests/guest/volume.sh"
+
+PATH+=$TOOLS
+SIZE=1G POOL=/dev/mapper/pool
+CONTENT=(--size 2M --distinct 256)
+export LVM_SYSTEM_DIR=$TMPDIR/lvm LVM_SUPPRESS_FD_WARNINGS=1 MDADM_NO_UDEV=1
+
+# follow HEADING [N]: runs the first, or Nth, block of commands under that heading.
+follow() {
+	local line heading='' inside='' block=0 commands=''
+	while IFS= read -r line; do
+		case $line in
+		'## '*) heading=${line#'## '} block=0 ;;
+		'```sh') inside=1 block=$((block + 1)) ;;
+		'```') inside='' ;;
+		*) [[ -z $inside || $heading != "$1" || $block != "${2:-1}" ]] || commands+=$line$'\n' ;;
+		esac
+	done <"$REPO/docs/recipes.md"
+	[[ -n $commands ]] || fail "docs/recipes.md has no block ${2:-1} under '$1'"
+	set -o pipefail
+	eval "$commands"
+}
+
+needs_modules() { modprobe -a "$@" || skip "this kernel lacks one of: $*"; }
+
+# disks MIB VARIABLE...: sets each to a new device of that size.
+disks() {
+	local variable devices=''
+	for variable in "${@:2}"; do
+		devices+="disk-$variable,,,,0 $(($1 * 2048)) linear $HUGE $((carved += 1 << 25));"
+		printf -v "$variable" %s "/dev/mapper/disk-$variable"
+	done
+	dmsetup create --concise "$devices"
+}
+carved=0
+
+# The guest has no udev, no daemons and no cache_check.
+configure_lvm() {
+	busybox rm -rf /dev/{vg,vms,tiers}
+	busybox mkdir "$LVM_SYSTEM_DIR"
+	cat >"$LVM_SYSTEM_DIR/lvm.conf" <<-'END'
+		devices { obtain_device_list_from_udev = 0 hints = "none" }
+		activation { udev_sync = 0 udev_rules = 0 monitoring = 0 polling_interval = 1 }
+		global { use_lvmpolld = 0 notify_dbus = 0 cache_check_executable = "" }
+		backup { backup = 0 archive = 0 }
+	END
+}
+
+# on DEVICE write|read [OPTION]...: CONTENT, which is 256 blocks twice over.
+on() { dedup-workload "$2" "$1" "${CONTENT[@]}" "${@:3}" >/dev/null; }
+
+find_pool() {
+	find_sysfs $POOL
+	SYSFS=$FOUND/dedup
+}
+
+# assert_saved eq|ge|... BLOCKS
+assert_saved() {
+	find_pool
+	dedup-workload flush $POOL >/dev/null
+	assert_counter data_blocks_saved "$@"
+}
+
+# restart_pool DEVICE [--metadata DEVICE]
+restart_pool() {
+	dedupctl stop pool
+	dedupctl check "$@"
+	dedupctl start pool "$@"
+}
+
+# Prints the labels of the ranges that CONTENT has been written to.
+written_ranges() {
+	dedupctl stats pool --json | jq -r '[.streams[] | select(.label and .blocks_hashed >= 512).label] | join(" ")'
+}
+
+test_lvm_on_top() {
+	configure_lvm
+	disks 64 DISK
+	follow 'LVM on top'
+	on /dev/vms/web write
+	assert_eq "$(written_ranges)" web.0 'the ranges written'
+	on /dev/vms/db write
+	assert_eq "$(written_ranges)" 'web.0 db.0' 'the ranges written'
+	on /dev/vms/web write --offset 8M --seed 2
+	assert_saved ge 1024
+	counter data_blocks_used
+	local used=$VALUE
+	follow 'LVM on top' 2
+	assert_saved ge 256
+	assert_counter data_blocks_used le $((used - 250))
+	on /dev/vms/db read
+}
+
+soak_raw_vm_images() {
+	local IMAGE=base.qcow2 DIR=$MNT
+	disks 128 DISK
+	busybox dd if=/dev/urandom of=base.raw bs=1M count=8
+	qemu-img convert -f raw -O qcow2 base.raw $IMAGE
+	follow 'Raw VM images'
+	busybox sync
+	assert_saved ge 2000
+	qemu-io -f raw -t none -d unmap -c 'discard 0 4M' "$DIR/web.raw"
+	busybox umount "$DIR"
+	restart_pool "$DISK"
+	mount -o discard $POOL "$DIR"
+	cmp base.raw "$DIR/db.raw"
+	cmp -i 4M base.raw "$DIR/web.raw"
+	assert_saved lt 1500
+}
+
+# Measuring the key derivation would take most of the test's time.
+cryptsetup() {
+	[[ $1 != luksFormat ]] || set -- "$@" --pbkdf pbkdf2 --pbkdf-force-iterations 1000
+	command cryptsetup "$@"
+}
+
+soak_dm_crypt_below() {
+	local KEY=key
+	needs_modules dm-crypt
+	disks 64 DISK
+	echo passphrase >$KEY
+	follow 'dm-crypt below'
+	on $POOL write
+	assert_saved eq 256
+	dedupctl stop pool
+	cryptsetup close secret
+	assert_fails dedupctl info "$DISK"
+	cryptsetup open --key-file $KEY "$DISK" secret
+	dedupctl start pool /dev/mapper/secret
+	on $POOL read
+}
+
+stop_arrays() {
+	[[ ! -e $POOL ]] || dmsetup remove pool
+	mdadm --stop /dev/md0 /dev/md1
+}
+
+soak_md_raid_below() {
+	needs_modules raid1 raid456
+	disks 40 DISK DISK2 DISK3 SSD SSD2
+	trap stop_arrays EXIT
+	follow 'md RAID below, with metadata on SSDs'
+	on $POOL write
+	assert_saved eq 256
+	# It fails if there was nothing left to wait for.
+	mdadm --wait /dev/md0 /dev/md1 || true
+	mdadm /dev/md0 --fail "$DISK"
+	mdadm /dev/md1 --fail "$SSD"
+	on $POOL write --offset 8M --seed 2
+	restart_pool /dev/md0 --metadata /dev/md1
+	on $POOL read
+	on $POOL read --offset 8M --seed 2
+}
+
+cache_has_hits() {
+	local status
+	on $POOL read --request 64K
+	read -ra status <<<"$(dmsetup status tiers-slow)"
+	((status[7] > $1))
+}
+
+soak_dm_cache_below() {
+	local status
+	needs_modules dm-cache dm-cache-smq
+	configure_lvm
+	disks 128 DISK
+	disks 32 SSD
+	follow 'dm-cache below'
+	on $POOL write
+	assert_saved eq 256
+	restart_pool /dev/tiers/slow
+	read -ra status <<<"$(dmsetup status tiers-slow)"
+	wait_until 60 cache_has_hits $((status[7] + 32))
+	# The disk alone has it all.
+	dedupctl stop pool
+	lvconvert --yes --uncache tiers/slow
+	dedupctl start pool /dev/tiers/slow
+	on $POOL read
+}
+
+assert_lv_is_on() {
+	local number
+	find_sysfs "$1"
+	read -r number <"$FOUND/dev"
+	assert_matches "$(dmsetup table vg-data)" "^0 [0-9]+ linear $number [0-9]+\$"
+	on /dev/vg/data read
+	on /dev/vg/data read --offset 8M --seed 2
+}
+
+# From $OLD to $NEW by way of a volume, under a writer.
+move_in_and_out() {
+	needs_modules dm-mirror
+	configure_lvm
+	vgcreate vg "$OLD"
+	lvcreate --name data --size 16M vg
+	on /dev/vg/data write
+	dedup-workload write /dev/vg/data "${CONTENT[@]}" --offset 8M --seed 2 --flush-each --loop >writer &
+	follow 'Moving in'
+	kill $!
+	wait $!
+	assert_lv_is_on $POOL
+	assert_saved ge 256
+	follow 'Moving out'
+	assert_lv_is_on "$NEW"
+	dedupctl check "$DISK"
+}
+
+soak_moving_in_from_a_plain_disk_and_out() {
+	disks 64 DISK OLD NEW
+	move_in_and_out
+}
+
+# Sets OLD to a dm-vdo device of 64 MiB.
+make_vdo() {
+	needs_modules dm-vdo
+	disks 4096 BELOW
+	vdoformat --logical-size=64M --slab-bits=13 --uds-memory-size=0.25 "$BELOW"
+	dmsetup create vdo --table "0 131072 vdo V4 $BELOW 1048576 4096 32768 16380"
+	OLD=/dev/mapper/vdo
+}
+
+soak_moving_in_from_dm_vdo_and_out() {
+	make_vdo
+	disks 64 DISK
+	truncate -s 64M new.img
+	modprobe loop
+	NEW=$(losetup --find --show --sector-size 4096 new.img)
+	move_in_and_out
+}
+
+soak_copying_in_from_dm_vdo() {
+	make_vdo
+	disks 64 DISK
+	on "$OLD" write --offset 60M
+	follow 'Moving in' 2
+	on $POOL read --offset 60M
+	assert_saved eq 256
+	assert_counter logical_blocks_mapped eq 512
+}
