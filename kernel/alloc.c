@@ -180,6 +180,8 @@ static int search(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lan
 
 		if (result)
 			return result;
+		if (cursor->nowait)
+			return -EAGAIN;
 		if (moves && want > 1 && !lane->crumbs) {
 			lane->crumbs = true;
 			continue;
@@ -195,7 +197,10 @@ static int allocate(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_l
 {
 	int result = -ENOSPC;
 
-	mutex_lock(&lane->lock);
+	if (!cursor->nowait)
+		mutex_lock(&lane->lock);
+	else if (!mutex_trylock(&lane->lock))
+		return -EAGAIN;
 	if (dd_alloc_room(vol, use) >= want) {
 		result = search(vol, cursor, lane, use, want, run);
 		if (result == -ENOSPC) {

@@ -4,26 +4,7 @@
 /* Charged to each request, which bounds them too: they hold map pages. */
 #define REQUEST_COST 11
 
-static void free_block(void *element, void *unused)
-{
-	struct dd_block *block = element;
-
-	dd_buffer_free(block->data);
-	kmem_cache_free(dd_slabs[DD_SLAB_BLOCK], block);
-}
-
-static void *alloc_block(gfp_t gfp, void *unused)
-{
-	struct dd_block *block = kmem_cache_alloc(dd_slabs[DD_SLAB_BLOCK], gfp);
-
-	if (!block)
-		return NULL;
-	block->data = dd_buffer_alloc(gfp);
-	if (block->data)
-		return block;
-	kmem_cache_free(dd_slabs[DD_SLAB_BLOCK], block);
-	return NULL;
-}
+static const struct dd_buffered block_kind = { DD_SLAB_BLOCK, offsetof(struct dd_block, data) };
 
 int dd_block_pool_init(struct dd_block_pool *pool, unsigned int reserved, unsigned int allowed)
 {
@@ -31,7 +12,8 @@ int dd_block_pool_init(struct dd_block_pool *pool, unsigned int reserved, unsign
 	mutex_init(&pool->queue_lock);
 	mutex_init(&pool->reserve_lock);
 	init_waitqueue_head(&pool->wait);
-	return mempool_init(&pool->reserve, reserved, alloc_block, free_block, NULL);
+	return mempool_init(&pool->reserve, reserved, dd_buffered_alloc, dd_buffered_free,
+			    (void *)&block_kind);
 }
 
 void dd_block_pool_destroy(struct dd_block_pool *pool)
@@ -47,6 +29,13 @@ static bool try_charge(struct dd_block_pool *pool, int cost)
 		if (atomic_try_cmpxchg(&pool->allowance, &left, left - cost))
 			return true;
 	return false;
+}
+
+static void refund(struct dd_block_pool *pool, unsigned int count)
+{
+	atomic_add(count + REQUEST_COST, &pool->allowance);
+	if (wq_has_sleeper(&pool->wait))
+		wake_up(&pool->wait);
 }
 
 static unsigned int free_all(struct dd_block_pool *pool, struct list_head *blocks)
@@ -95,9 +84,17 @@ void dd_blocks_get(struct dd_block_pool *pool, unsigned int count, struct list_h
 	mutex_unlock(&pool->reserve_lock);
 }
 
+bool dd_blocks_try(struct dd_block_pool *pool, unsigned int count, struct list_head *blocks)
+{
+	if (mutex_is_locked(&pool->queue_lock) || !try_charge(pool, count + REQUEST_COST))
+		return false;
+	if (alloc_all(pool, count, blocks, GFP_NOWAIT | __GFP_NOWARN))
+		return true;
+	refund(pool, count);
+	return false;
+}
+
 void dd_blocks_put(struct dd_block_pool *pool, struct list_head *blocks)
 {
-	atomic_add(free_all(pool, blocks) + REQUEST_COST, &pool->allowance);
-	if (wq_has_sleeper(&pool->wait))
-		wake_up(&pool->wait);
+	refund(pool, free_all(pool, blocks));
 }

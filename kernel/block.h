@@ -13,6 +13,7 @@
 
 #define DD_WRITE_BLOCKS		256U	/* the longest write */
 #define DD_LONG_SECTORS		(32 * DD_BLOCK_SECTORS)	/* a request this long is sequential */
+#define DD_SHORT_SECTORS	(8 * DD_BLOCK_SECTORS)	/* a write this short starts in map() */
 #define DD_BLOCKS_IN_FLIGHT	1536U
 #define DD_COMPARE_BLOCKS	64U	/* read back at once by one write */
 
@@ -41,6 +42,7 @@ struct dd_block {
 		bool protect;
 		bool hashed;
 		bool by_hint;		/* the candidate, if any, is not from the index */
+		bool chosen;		/* the policy wants it shared */
 		bool unproven;		/* the target has yet to be compared */
 		bool has_reference;	/* to the target, not yet passed to the map */
 		bool has_repeats;
@@ -65,6 +67,8 @@ void dd_block_pool_destroy(struct dd_block_pool *pool);
 
 /* Fills an empty list, waiting as long as it takes. Hold no other blocks of the same pool. */
 void dd_blocks_get(struct dd_block_pool *pool, unsigned int count, struct list_head *blocks);
+/* The same without waiting. */
+bool dd_blocks_try(struct dd_block_pool *pool, unsigned int count, struct list_head *blocks);
 void dd_blocks_put(struct dd_block_pool *pool, struct list_head *blocks);
 
 #endif

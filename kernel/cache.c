@@ -10,30 +10,11 @@
  * With no free memory, the reserve must outnumber the pages that can be held at once: two leaves
  * for each write in flight, a path and a cursor for each worker, and STARVED_DIRTY_LIMIT.
  */
-#define RESERVED_PAGES		640
+#define RESERVED_PAGES		736
 #define STARVED_DIRTY_LIMIT	64UL
 #define LOADING			1
 
-static void free_page_and_data(void *element, void *unused)
-{
-	struct dd_page *page = element;
-
-	dd_buffer_free(page->data);
-	kmem_cache_free(dd_slabs[DD_SLAB_PAGE], page);
-}
-
-static void *alloc_page_and_data(gfp_t gfp, void *unused)
-{
-	struct dd_page *page = kmem_cache_alloc(dd_slabs[DD_SLAB_PAGE], gfp);
-
-	if (!page)
-		return NULL;
-	page->data = dd_buffer_alloc(gfp);
-	if (page->data)
-		return page;
-	kmem_cache_free(dd_slabs[DD_SLAB_PAGE], page);
-	return NULL;
-}
+static const struct dd_buffered page_kind = { DD_SLAB_PAGE, offsetof(struct dd_page, data) };
 
 int dd_cache_init(struct dd_cache *cache)
 {
@@ -47,8 +28,8 @@ int dd_cache_init(struct dd_cache *cache)
 	for (i = 0; i < DD_DIRTY_LISTS; i++)
 		INIT_LIST_HEAD(&cache->dirty[i]);
 	cache->limit = RESERVED_PAGES;
-	return mempool_init(&cache->pool, RESERVED_PAGES, alloc_page_and_data, free_page_and_data,
-			    NULL);
+	return mempool_init(&cache->pool, RESERVED_PAGES, dd_buffered_alloc, dd_buffered_free,
+			    (void *)&page_kind);
 }
 
 static void release(struct dd_cache *cache, struct dd_page *page)
@@ -139,7 +120,7 @@ static struct dd_page *allocate_fresh(struct dd_cache *cache)
 	const gfp_t gfp = GFP_NOIO | __GFP_NORETRY | __GFP_NOMEMALLOC | __GFP_NOWARN;
 	struct dd_page *page;
 
-	while ((page = alloc_page_and_data(gfp, NULL)) &&
+	while ((page = dd_buffered_alloc(gfp, (void *)&page_kind)) &&
 	       READ_ONCE(cache->pool.curr_nr) < cache->pool.min_nr)
 		mempool_free(page, &cache->pool);
 	/* Set before the reserve is used, so that it cannot all become dirty. */

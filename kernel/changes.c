@@ -69,7 +69,7 @@ void dd_changes_load(struct dd_volume *vol)
 
 	changes->history = le64_to_cpu(super->history);
 	changes->generation = le64_to_cpu(super->generation);
-	mutex_lock(&vol->commit.lock);
+	dd_commit_lock(vol);
 	for (page = 0; changes->history && page < DD_CHANGE_PAGES; page++)
 		if (!load_page(vol, page, vol->writer.buffers[0]))
 			changes->history = 0;

@@ -11,38 +11,69 @@ void dd_claims_init(struct dd_claims *claims)
 		init_waitqueue_head(&claims->queues[i]);
 }
 
-static bool try_take(struct dd_claims *claims, struct dd_claim *claim)
+static struct hlist_bl_head *lock_bucket(struct dd_claims *claims, u64 key)
 {
-	struct hlist_bl_head *bucket = &claims->buckets[claim->key % DD_CLAIM_BUCKETS];
-	struct hlist_bl_node *node;
-	struct dd_claim *other;
+	struct hlist_bl_head *bucket = &claims->buckets[key % DD_CLAIM_BUCKETS];
 
 	hlist_bl_lock(bucket);
-	hlist_bl_for_each_entry(other, node, bucket, node)
-		if (other->key == claim->key)
-			break;
-	if (!node)
+	return bucket;
+}
+
+static struct dd_claim *find(struct hlist_bl_head *bucket, u64 key)
+{
+	struct hlist_bl_node *node;
+	struct dd_claim *claim;
+
+	hlist_bl_for_each_entry(claim, node, bucket, node)
+		if (claim->key == key)
+			return claim;
+	return NULL;
+}
+
+bool dd_claim_try(struct dd_claims *claims, struct dd_claim *claim, u64 key)
+{
+	struct hlist_bl_head *bucket = lock_bucket(claims, key);
+	const bool vacant = !find(bucket, key);
+
+	claim->key = key;
+	if (vacant)
 		hlist_bl_add_head(&claim->node, bucket);
 	hlist_bl_unlock(bucket);
-	return !node;
+	return vacant;
 }
 
 void dd_claim_take(struct dd_claims *claims, struct dd_claim *claim, u64 key)
 {
-	claim->key = key;
-	wait_event(claims->queues[key % DD_CLAIM_QUEUES], try_take(claims, claim));
+	wait_event(claims->queues[key % DD_CLAIM_QUEUES], dd_claim_try(claims, claim, key));
 }
 
-void dd_claim_release(struct dd_claims *claims, struct dd_claim *claim)
+bool dd_claim_follow(struct dd_claims *claims, struct dd_follower *follower)
 {
-	struct hlist_bl_head *bucket = &claims->buckets[claim->key % DD_CLAIM_BUCKETS];
+	struct hlist_bl_head *bucket = lock_bucket(claims, follower->key);
+	struct dd_claim *claim = find(bucket, follower->key);
+
+	if (claim)
+		hlist_add_head(&follower->node, &claim->followers);
+	hlist_bl_unlock(bucket);
+	return claim;
+}
+
+void dd_claim_release(struct dd_claims *claims, struct dd_claim *claim, struct hlist_head *followers)
+{
 	wait_queue_head_t *queue = &claims->queues[claim->key % DD_CLAIM_QUEUES];
+	struct hlist_bl_head *bucket;
 
 	if (hlist_bl_unhashed(&claim->node))
 		return;
-	hlist_bl_lock(bucket);
+	bucket = lock_bucket(claims, claim->key);
 	hlist_bl_del_init(&claim->node);
 	hlist_bl_unlock(bucket);
+	while (!hlist_empty(&claim->followers)) {
+		struct hlist_node *node = claim->followers.first;
+
+		hlist_del(node);
+		hlist_add_head(node, followers);
+	}
 	if (wq_has_sleeper(queue))
 		wake_up_all(queue);
 }

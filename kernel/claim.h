@@ -3,6 +3,8 @@
  * Claims on content that is being written. A second writer of the same content waits for the
  * first and then finds it in the index, instead of storing another copy. A request takes its
  * claims in the order of their digests, after its range lock and its buffers.
+ *
+ * A short write takes all of its claims or none, and waits without a thread, as a follower.
  */
 #ifndef DD_CLAIM_H
 #define DD_CLAIM_H
@@ -15,6 +17,12 @@
 
 struct dd_claim {
 	struct hlist_bl_node node;
+	struct hlist_head followers;
+	u64 key;
+};
+
+struct dd_follower {
+	struct hlist_node node;
 	u64 key;
 };
 
@@ -25,7 +33,15 @@ struct dd_claims {
 
 void dd_claims_init(struct dd_claims *claims);
 void dd_claim_take(struct dd_claims *claims, struct dd_claim *claim, u64 key);
-/* Does nothing if the claim, which started as zeros, is not held. */
-void dd_claim_release(struct dd_claims *claims, struct dd_claim *claim);
+bool dd_claim_try(struct dd_claims *claims, struct dd_claim *claim, u64 key);
+/* Returns false if nobody holds that key any more. */
+bool dd_claim_follow(struct dd_claims *claims, struct dd_follower *follower);
+/* Passes on its followers. Does nothing if the claim, which started as zeros, is not held. */
+void dd_claim_release(struct dd_claims *claims, struct dd_claim *claim, struct hlist_head *followers);
+
+static inline bool dd_claim_is_followed(const struct dd_claim *claim)
+{
+	return !hlist_empty(&claim->followers);
+}
 
 #endif

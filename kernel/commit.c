@@ -305,7 +305,7 @@ static void run_commit(struct work_struct *work)
 	int err;
 
 	anticipate(vol);
-	mutex_lock(&commit->lock);
+	dd_commit_lock(vol);
 	spin_lock(&commit->state_lock);
 	list_splice_init(&commit->waiters, &waiters);
 	served = commit->waiting;
@@ -419,6 +419,12 @@ void dd_commit_throttle_pages(struct dd_volume *vol)
 		dd_commit_wait(vol);
 }
 
+bool dd_commit_has_room(struct dd_volume *vol)
+{
+	return dirty_load(vol) <= dd_cache_dirty_limit(&vol->cache) * 3 / 4 &&
+	       !dd_groups_are_crowded(vol);
+}
+
 void dd_commit_throttle(struct dd_volume *vol)
 {
 	unsigned int rounds = 0;
@@ -441,7 +447,7 @@ static void map_timer_fired(struct work_struct *work)
 {
 	struct dd_volume *vol = container_of(work, struct dd_volume, commit.map_timer.work);
 
-	if (dd_dirty_any(vol, DD_DIRTY_LEAVES) || dd_dirty_any(vol, DD_DIRTY_FRESH))
+	if (dd_map_is_dirty(vol))
 		dd_commit_kick(vol);
 }
 
@@ -492,7 +498,7 @@ void dd_commit_quiesce(struct dd_volume *vol)
 {
 	struct dd_commit *commit = &vol->commit;
 
-	mutex_lock(&commit->lock);
+	dd_commit_lock(vol);
 	if (!commit_map(vol))
 		checkpoint(vol, true, true);
 	mutex_unlock(&commit->lock);
@@ -510,6 +516,7 @@ void dd_commit_init(struct dd_commit *commit)
 	INIT_LIST_HEAD(&commit->waiters);
 	init_waitqueue_head(&commit->joined);
 	init_waitqueue_head(&commit->done);
+	init_waitqueue_head(&commit->direct_ended);
 	INIT_WORK(&commit->work, run_commit);
 	INIT_DELAYED_WORK(&commit->map_timer, map_timer_fired);
 	INIT_DELAYED_WORK(&commit->lazy_timer, lazy_timer_fired);

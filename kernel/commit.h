@@ -23,6 +23,8 @@ struct dd_commit {
 
 	atomic_t expected;		/* requests in flight that will join */
 	atomic_t data_unflushed;
+	atomic_t direct;		/* a flush is on its way without a commit */
+	wait_queue_head_t direct_ended;
 	wait_queue_head_t joined;
 	wait_queue_head_t done;
 	struct work_struct work;
@@ -54,7 +56,11 @@ void dd_checkpoint_wait(struct dd_volume *vol);
 void dd_commit_throttle_pages(struct dd_volume *vol);
 /* And while too many groups are open, so never within an epoch. */
 void dd_commit_throttle(struct dd_volume *vol);
+/* Whether that would do nothing. */
+bool dd_commit_has_room(struct dd_volume *vol);
 
+/* flush.c. The only way to take the commit lock. */
+void dd_commit_lock(struct dd_volume *vol);
 /* Releases the commit lock after a write of one's own, and sees to what a failed flush leaves. */
 void dd_commit_unlock(struct dd_volume *vol);
 

@@ -127,7 +127,7 @@ int dd_config_store(struct dd_volume *vol, unsigned int setting, u64 value)
 
 	if (err)
 		return err;
-	mutex_lock(&vol->commit.lock);
+	dd_commit_lock(vol);
 	le64_add_cpu(&stored->sequence, 1);
 	stored->present |= cpu_to_le64(BIT_ULL(setting));
 	stored->values[setting] = cpu_to_le64(value);

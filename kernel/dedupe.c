@@ -19,7 +19,7 @@ static int by_key(void *unused, const struct list_head *a, const struct list_hea
 }
 
 /* Leaves in @sorted the first block with each key. It leads those of the others that equal it. */
-static void find_repeats(struct list_head *sorted, struct dd_lookup *lookup)
+static void find_repeats(struct list_head *sorted)
 {
 	struct dd_block *block, *next, *leader = NULL;
 
@@ -33,28 +33,77 @@ static void find_repeats(struct list_head *sorted, struct dd_lookup *lookup)
 		if (!memcmp(block->data, leader->data, DD_BLOCK_SIZE)) {
 			block->leader = leader;
 			leader->has_repeats = true;
-			lookup->hits++;
 		}
 	}
 }
 
+static int claim_all_or_none(struct dd_request *req, struct list_head *sorted)
+{
+	struct dd_block *block;
+
+	list_for_each_entry(block, sorted, by_digest) {
+		if (dd_claim_try(&req->vol->claims, &block->claim, claim_key(block)))
+			continue;
+		req->follower.key = claim_key(block);
+		list_for_each_entry_continue_reverse(block, sorted, by_digest)
+			dd_block_unclaim(req->vol, block);
+		return -EINPROGRESS;
+	}
+	return 0;
+}
+
 /* A block that the index does not know stays claimed, and is marked as wanting a hint. */
-static void ask_index(struct dd_request *req, struct dd_block *block, struct dd_lookup *lookup)
+static void ask_index(struct dd_request *req, struct dd_block *block)
 {
 	struct dd_volume *vol = req->vol;
 	unsigned int ghosts;
 
-	dd_claim_take(&vol->claims, &block->claim, claim_key(block));
+	if (!req->follows)
+		dd_claim_take(&vol->claims, &block->claim, claim_key(block));
 	block->candidate = dd_index_find(&vol->index, block->digest, dd_stream_list(vol, req->stream));
 	if (block->candidate) {
-		dd_claim_release(&vol->claims, &block->claim);
-		lookup->hits++;
+		dd_block_unclaim(vol, block);
+		req->lookup.hits++;
 		return;
 	}
 	block->by_hint = true;
 	ghosts = dd_index_ghost_hit(vol, dd_fingerprint_of(block->digest));
 	dd_count(vol, DD_STAT_INDEX_GHOST_HITS, ghosts);
-	lookup->hits += ghosts;
+	req->lookup.hits += ghosts;
+}
+
+static bool may_share(const struct dd_block *block)
+{
+	return block->fate == DD_FATE_OPEN && block->hashed && !block->protect;
+}
+
+/* Counts nothing until it has its claims, since it may have to start again. */
+static int look_up(struct dd_request *req)
+{
+	struct dd_block *block;
+	LIST_HEAD(sorted);
+
+	list_for_each_entry(block, &req->blocks, node)
+		if (may_share(block))
+			list_add_tail(&block->by_digest, &sorted);
+	if (list_empty(&sorted)) {
+		req->stage = DD_STAGE_SHARED;
+		return 0;
+	}
+	find_repeats(&sorted);
+	if (req->follows && claim_all_or_none(req, &sorted))
+		return -EINPROGRESS;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		if (may_share(block))
+			dd_locality_observe(req->vol, dd_fingerprint_of(block->digest),
+					    &req->lookup.sample);
+		req->lookup.hits += !!block->leader;
+	}
+	list_for_each_entry(block, &sorted, by_digest)
+		ask_index(req, block);
+	req->stage = DD_STAGE_LOOKED_UP;
+	return 0;
 }
 
 static void sweep_for_hints(struct dd_request *req, struct dd_cursor *cursor, unsigned int *allowance)
@@ -67,14 +116,22 @@ static void sweep_for_hints(struct dd_request *req, struct dd_cursor *cursor, un
 							   dd_fingerprint_of(block->digest), allowance);
 }
 
-static void ask_samples(struct dd_request *req, struct dd_cursor *cursor)
+static int ask_samples(struct dd_request *req, struct dd_cursor *cursor)
 {
 	unsigned int allowance = MAX_FETCHES;
+	struct dd_block *block;
 
+	if (cursor->nowait) {
+		list_for_each_entry(block, &req->blocks, node)
+			if (block->by_hint && dd_sample_knows(req->vol, dd_fingerprint_of(block->digest)))
+				return -EAGAIN;
+		return 0;
+	}
 	sweep_for_hints(req, cursor, &allowance);
 	/* What a later block fetched may serve an earlier one. */
 	if (allowance < MAX_FETCHES)
 		sweep_for_hints(req, cursor, &(unsigned int){ 0 });
+	return 0;
 }
 
 /* Where a block's twin is, or 0. Twins within the request count as lying in logical order. */
@@ -136,47 +193,50 @@ static int share(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_bloc
 		return 0;
 	}
 	result = dd_block_link(vol, cursor, block);
+	if (result < 0 && cursor->nowait)
+		return -EAGAIN;
 	/* The block can be stored elsewhere, so a link that fails need not fail the write. */
 	return result < 0 && !dd_is_writable(vol) ? -EIO : 0;
 }
 
-static int share_chosen(struct dd_request *req, struct dd_cursor *cursor, enum dd_policy policy,
-			const u8 *likeness)
-{
-	struct dd_volume *vol = req->vol;
-	struct dd_block *block;
-	int err = 0;
-
-	list_for_each_entry(block, &req->blocks, node) {
-		const bool chosen = *likeness++ >= DD_LIKE_FIRST;
-
-		if (err || !twin_of(block))
-			continue;
-		if (!is_unchanged(vol, block) || (!chosen && policy != DD_POLICY_SELECT)) {
-			if (chosen)
-				err = share(vol, cursor, block);
-			else
-				dd_count(vol, DD_STAT_BLOCKS_DECLINED, 1);
-		} else if (block->has_repeats) {
-			err = share(vol, cursor, block);
-		} else {
-			dd_block_keep(block);
-		}
-	}
-	return err;
-}
-
-static int select_and_share(struct dd_request *req, struct dd_cursor *cursor, struct dd_lookup *lookup)
+static void select_blocks(struct dd_request *req)
 {
 	struct dd_volume *vol = req->vol;
 	const enum dd_policy policy = dd_setting(vol, DD_SET_POLICY);
 	u8 likeness[DD_WRITE_BLOCKS];
-	const unsigned int count = describe(req, likeness);
+	unsigned int i = describe(req, likeness);
+	struct dd_block *block;
 
-	lookup->selection = dd_select(policy, dd_stream_threshold(vol, req->stream), likeness, count);
-	req->category = lookup->selection.category;
-	dd_stream_looked_up(vol, req->stream, lookup);
-	return share_chosen(req, cursor, policy, likeness);
+	req->lookup.selection = dd_select(policy, dd_stream_threshold(vol, req->stream), likeness, i);
+	dd_stream_looked_up(vol, req->stream, &req->lookup);
+
+	i = 0;
+	list_for_each_entry(block, &req->blocks, node) {
+		block->chosen = likeness[i++] >= DD_LIKE_FIRST ||
+				(policy == DD_POLICY_SELECT && is_unchanged(vol, block));
+		if (twin_of(block) && !block->chosen)
+			dd_count(vol, DD_STAT_BLOCKS_DECLINED, 1);
+	}
+	req->stage = DD_STAGE_SELECTED;
+}
+
+static int share_chosen(struct dd_request *req, struct dd_cursor *cursor)
+{
+	struct dd_block *block;
+
+	list_for_each_entry(block, &req->blocks, node) {
+		int err = 0;
+
+		if (!block->chosen || block->fate != DD_FATE_OPEN)
+			continue;
+		if (is_unchanged(req->vol, block) && !block->has_repeats)
+			dd_block_keep(block);
+		else
+			err = share(req->vol, cursor, block);
+		if (err)
+			return err;
+	}
+	return 0;
 }
 
 /* A hint that the comparison bore out, of a block that we hold, is as good as a write of our own. */
@@ -191,33 +251,26 @@ static void learn_hints(struct dd_request *req)
 		if (block->fate == DD_FATE_LINKED)
 			dd_index_add(&vol->index, block->target, block->digest,
 				     dd_stream_list(vol, req->stream));
-		dd_claim_release(&vol->claims, &block->claim);
+		dd_block_unclaim(vol, block);
 		dd_count(vol, DD_STAT_BLOCKS_HINTED, 1);
 	}
 }
 
 int dd_deduplicate(struct dd_request *req, struct dd_cursor *cursor)
 {
-	struct dd_lookup lookup = {};
-	struct dd_block *block;
-	LIST_HEAD(sorted);
-	int err;
+	int err = req->stage == DD_STAGE_HASHED ? look_up(req) : 0;
 
-	list_for_each_entry(block, &req->blocks, node) {
-		if (block->fate != DD_FATE_OPEN || !block->hashed || block->protect)
-			continue;
-		dd_locality_observe(req->vol, dd_fingerprint_of(block->digest), &lookup.sample);
-		list_add_tail(&block->by_digest, &sorted);
+	if (!err && req->stage == DD_STAGE_LOOKED_UP) {
+		err = ask_samples(req, cursor);
+		if (!err)
+			select_blocks(req);
 	}
-	if (list_empty(&sorted))
-		return 0;
-
-	find_repeats(&sorted, &lookup);
-	list_for_each_entry(block, &sorted, by_digest)
-		ask_index(req, block, &lookup);
-	ask_samples(req, cursor);
-	err = select_and_share(req, cursor, &lookup) ?: dd_blocks_prove(req, cursor);
-	if (!err)
-		learn_hints(req);
-	return err;
+	if (err || req->stage == DD_STAGE_SHARED)
+		return err;
+	err = share_chosen(req, cursor) ?: dd_blocks_prove(req, cursor);
+	if (err)
+		return err;
+	learn_hints(req);
+	req->stage = DD_STAGE_SHARED;
+	return 0;
 }

@@ -105,11 +105,14 @@ int dd_device_block(struct block_device *bdev, blk_opf_t opf, u64 block, void *b
 	return err ? -EIO : 0;
 }
 
+int dd_flush_has_failed(struct dd_volume *vol, struct block_device *bdev)
+{
+	vol->flush_failed = true;
+	return dd_stop_writing(vol, "a flush of %pg failed", bdev);
+}
+
 int dd_device_flush(struct dd_volume *vol, struct block_device *bdev)
 {
 	dd_count(vol, DD_STAT_DEVICE_FLUSHES, 1);
-	if (!blkdev_issue_flush(bdev))
-		return 0;
-	vol->flush_failed = true;
-	return dd_stop_writing(vol, "a flush of %pg failed", bdev);
+	return blkdev_issue_flush(bdev) ? dd_flush_has_failed(vol, bdev) : 0;
 }

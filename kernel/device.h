@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* Block I/O to the devices below. Nothing here may be called from map(). */
+/* Block I/O to the devices below. From map(), only a batch that is not waited for. */
 #ifndef DD_DEVICE_H
 #define DD_DEVICE_H
 
@@ -35,5 +35,6 @@ int dd_device_block(struct block_device *bdev, blk_opf_t opf, u64 block, void *b
 
 /* A failure makes the volume read-only. */
 int dd_device_flush(struct dd_volume *vol, struct block_device *bdev);
+int dd_flush_has_failed(struct dd_volume *vol, struct block_device *bdev);
 
 #endif

@@ -135,7 +135,12 @@ void dd_cursor_release(struct dd_volume *vol, struct dd_cursor *cursor)
 {
 	dd_page_put(vol, cursor->table);
 	dd_page_put(vol, cursor->directory);
-	*cursor = (struct dd_cursor){};
+	*cursor = (struct dd_cursor){ .nowait = cursor->nowait };
+}
+
+static struct dd_page *peek(struct dd_volume *vol, struct dd_page_id id)
+{
+	return dd_page_peek(vol, id) ?: ERR_PTR(-EAGAIN);
 }
 
 int dd_group_seek(struct dd_volume *vol, struct dd_cursor *cursor, u64 group)
@@ -149,7 +154,8 @@ int dd_group_seek(struct dd_volume *vol, struct dd_cursor *cursor, u64 group)
 	if (index >= READ_ONCE(vol->groups.pages))
 		return dd_damaged(vol, dd_table_block(&vol->geo, directory_id(index)),
 				  "The map points into a group that was never used");
-	page = get_directory(vol, index, fill_from_disk);
+	page = cursor->nowait ? peek(vol, directory_id(index)) :
+				get_directory(vol, index, fill_from_disk);
 	if (IS_ERR(page))
 		return PTR_ERR(page);
 	cursor->directory = page;
@@ -164,7 +170,8 @@ int dd_cursor_table(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_p
 	if (page && page->id.index == id.index && page->id.kind == id.kind)
 		return 0;
 	dd_page_put(vol, page);
-	page = dd_page_get(vol, id, dd_table_block(&vol->geo, id), fill, cursor->directory);
+	page = cursor->nowait ? peek(vol, id) :
+	       dd_page_get(vol, id, dd_table_block(&vol->geo, id), fill, cursor->directory);
 	cursor->table = IS_ERR(page) ? NULL : page;
 	return PTR_ERR_OR_ZERO(page);
 }

@@ -26,6 +26,7 @@ struct dd_cursor {
 	struct dd_page *directory;
 	struct dd_page *table;
 	u64 opened;		/* 1 + the group last opened through it */
+	bool nowait;		/* whatever would wait for I/O or memory gives -EAGAIN instead */
 };
 
 struct dd_change {

@@ -50,36 +50,31 @@ static int copy_data(struct dd_request *req)
 	return 0;
 }
 
-/* A protected block is hashed whatever the policy: its fingerprint is what keeps it private. */
-static int hash_blocks(struct dd_request *req)
-{
-	const bool all = dd_setting(req->vol, DD_SET_POLICY) != DD_POLICY_OFF;
-	struct dd_block *block;
-
-	list_for_each_entry(block, &req->blocks, node)
-		if (block->fate != DD_FATE_ZERO && (all || block->protect) &&
-		    dd_block_hash(req->vol, block))
-			return -EIO;
-	return 0;
-}
-
 static int choose(struct dd_request *req, struct dd_cursor *cursor)
 {
-	int err = copy_data(req) ?: hash_blocks(req);
+	int err = 0;
 
-	req->category = DD_CATEGORY_UNIQUE;
-	/*
-	 * Links come first, so that data which this request moves is still found. But short of
-	 * space, a link must not make a block shared that could have been overwritten.
-	 */
-	if (!err && req->reclaimed)
-		err = dd_choose_in_place(req, cursor);
-	return err ?: dd_deduplicate(req, cursor) ?: dd_choose_in_place(req, cursor);
+	if (req->stage == DD_STAGE_BEGUN) {
+		if (cursor->nowait && (req->sector | req->sectors) % DD_BLOCK_SECTORS)
+			return -EAGAIN;
+		err = copy_data(req) ?: dd_blocks_hash(req);
+		/*
+		 * Links come first, so that data which this request moves is still found. But
+		 * short of space, a link must not make a block shared that could be overwritten.
+		 */
+		if (!err && req->reclaimed)
+			err = dd_choose_in_place(req, cursor);
+		if (err)
+			return err;
+		req->stage = DD_STAGE_HASHED;
+	}
+	return dd_deduplicate(req, cursor) ?: dd_choose_in_place(req, cursor);
 }
 
 static void count_fates(struct dd_request *req)
 {
 	unsigned int fates[DD_FATE_NEW + 1] = {}, redirected = 0, duplicates;
+	const enum dd_category category = req->lookup.selection.category;
 	struct dd_volume *vol = req->vol;
 	struct dd_block *block;
 
@@ -99,8 +94,8 @@ static void count_fates(struct dd_request *req)
 	trace_dedup_category(req, fates, duplicates);
 	if (duplicates && !fates[DD_FATE_NEW] && !fates[DD_FATE_IN_PLACE])
 		dd_count(vol, DD_STAT_WRITES_REMOVED, 1);
-	if (req->category != DD_CATEGORY_UNIQUE)
-		dd_count(vol, DD_STAT_CATEGORY_1 + req->category - DD_CATEGORY_I, 1);
+	if (category != DD_CATEGORY_UNIQUE)
+		dd_count(vol, DD_STAT_CATEGORY_1 + category - DD_CATEGORY_I, 1);
 	dd_stream_written(vol, req->stream, duplicates);
 }
 

@@ -260,6 +260,11 @@ int dd_map_publish(struct dd_volume *vol, struct dd_page *leaf, u64 logical, u64
 	}
 }
 
+bool dd_map_is_dirty(struct dd_volume *vol)
+{
+	return dd_dirty_any(vol, DD_DIRTY_LEAVES) || dd_dirty_any(vol, DD_DIRTY_FRESH);
+}
+
 u64 dd_map_committed_child(struct dd_page *page, unsigned int slot)
 {
 	const u64 entry = slot_value(page, slot);

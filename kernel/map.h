@@ -49,6 +49,8 @@ unsigned int dd_map_extent(struct dd_page *leaf, u64 logical, unsigned int most,
  * drops the old one, whose group the caller has opened. Fails only if the volume is read-only.
  */
 int dd_map_publish(struct dd_volume *vol, struct dd_page *leaf, u64 logical, u64 entry);
+/* Whether there are changes that no commit has taken up. */
+bool dd_map_is_dirty(struct dd_volume *vol);
 
 /* The rest is for holders of the commit lock. */
 

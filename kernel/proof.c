@@ -1,20 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 /* What it takes to share a block: a digest, a reference, and for any hint a comparison. */
-#include <crypto/hash.h>
-#include <linux/xxhash.h>
-
 #include "volume.h"
-
-int dd_block_hash(struct dd_volume *vol, struct dd_block *block)
-{
-	if (!vol->sha256)
-		put_unaligned_le64(xxh64(block->data, DD_BLOCK_SIZE, 0), block->digest);
-	else if (crypto_shash_tfm_digest(vol->sha256, block->data, DD_BLOCK_SIZE, block->digest))
-		return -EIO;
-	block->hashed = true;
-	cond_resched();
-	return 0;
-}
 
 u64 dd_block_fingerprint(const struct dd_block *block)
 {
@@ -44,7 +30,8 @@ int dd_block_link(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_blo
 
 	if (block->by_hint && !dd_groups_reach(vol, block->candidate))
 		return 0;
-	dd_commit_throttle_pages(vol);
+	if (!cursor->nowait)
+		dd_commit_throttle_pages(vol);
 	result = dd_ref_link(vol, cursor, block->candidate, block->by_hint ? NULL : block->digest);
 	if (result > 0) {
 		block->fate = DD_FATE_LINKED;
@@ -127,8 +114,14 @@ int dd_blocks_prove(struct dd_request *req, struct dd_cursor *cursor)
 	unsigned int left = 0;
 	int err = 0;
 
-	list_for_each_entry(block, &req->blocks, node)
+	list_for_each_entry(block, &req->blocks, node) {
+		if (awaits_proof(block) && !block->by_hint &&
+		    dd_read_cache_equals(req->vol, block->target, block->data))
+			block->unproven = false;
 		left += awaits_proof(block);
+	}
+	if (left && cursor->nowait)
+		return -EAGAIN;
 	block = list_entry(&req->blocks, struct dd_block, node);
 	while (left && !err) {
 		const unsigned int count = min(left, DD_COMPARE_BLOCKS);

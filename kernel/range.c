@@ -78,7 +78,7 @@ void dd_ranges_load(struct dd_volume *vol)
 {
 	unsigned int page;
 
-	mutex_lock(&vol->commit.lock);
+	dd_commit_lock(vol);
 	for (page = 0; are_written(vol) && page < DD_RANGE_PAGES; page++)
 		load_page(vol, page, vol->writer.buffers[0]);
 	mutex_unlock(&vol->commit.lock);
@@ -108,7 +108,7 @@ static int store(struct dd_volume *vol, unsigned int record, const struct dd_ran
 {
 	int err;
 
-	mutex_lock(&vol->commit.lock);
+	dd_commit_lock(vol);
 	err = dd_is_writable(vol) ? write_pages(vol, record, range) : -EROFS;
 	dd_commit_unlock(vol);
 	if (err)

@@ -70,9 +70,8 @@ static void filled(struct dd_batch *batch)
 	dd_request_continue(container_of(batch, struct dd_request, batch), DD_QUEUE_FINISH, run_filled);
 }
 
-static void run_fill(struct work_struct *work)
+static void start_fill(struct dd_request *req)
 {
-	struct dd_request *req = dd_request_of(work);
 	unsigned int left = req->sectors / DD_BLOCK_SECTORS + 2;
 	struct dd_copy *copy;
 
@@ -100,7 +99,7 @@ static bool try_cache(struct dd_request *req, const struct extent *extent)
 		return false;
 	dd_count(vol, DD_STAT_READ_CACHE_FILLS, 1);
 	req->below = extent->sector;
-	dd_request_continue(req, DD_QUEUE_READ, run_fill);
+	start_fill(req);
 	return true;
 }
 

@@ -3,7 +3,8 @@
 
 #include "volume.h"
 
-#define MAX_FILLING 256
+#define MAX_FILLING	256
+#define GFP_COPY	(GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC)
 
 void dd_read_cache_init(struct dd_read_cache *cache)
 {
@@ -84,11 +85,27 @@ void dd_read_cache_forget(struct dd_volume *vol, u64 block)
 	struct dd_read_cache_shard *shard = shard_of(&vol->read_cache, block);
 	struct dd_copy *copy;
 
+	/* Whoever made a copy of it has given up a range lock since. */
+	if (!atomic_long_read(&vol->read_cache.blocks))
+		return;
 	spin_lock(&shard->lock);
 	copy = find(shard, block);
 	if (copy)
 		remove_copy(&vol->read_cache, shard, copy);
 	spin_unlock(&shard->lock);
+}
+
+bool dd_read_cache_equals(struct dd_volume *vol, u64 block, const void *data)
+{
+	struct dd_read_cache_shard *shard = shard_of(&vol->read_cache, block);
+	struct dd_copy *copy;
+	bool equal;
+
+	spin_lock(&shard->lock);
+	copy = find(shard, block);
+	equal = copy && !memcmp(copy->data, data, DD_BLOCK_SIZE);
+	spin_unlock(&shard->lock);
+	return equal;
 }
 
 /* Copies a block from @sector's place in it to the bio, as far as either goes. */
@@ -156,7 +173,6 @@ static void free_copies(struct dd_read_cache *cache, struct list_head *copies)
 bool dd_read_cache_admit(struct dd_volume *vol, struct bio *bio, sector_t sector,
 			 struct list_head *copies)
 {
-	const gfp_t gfp = GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC;
 	const u64 end = DIV_ROUND_UP_ULL(sector + bio_sectors(bio), DD_BLOCK_SECTORS);
 	struct dd_read_cache *cache = &vol->read_cache;
 	u64 block = sector / DD_BLOCK_SECTORS;
@@ -165,14 +181,14 @@ bool dd_read_cache_admit(struct dd_volume *vol, struct bio *bio, sector_t sector
 		return false;
 	INIT_LIST_HEAD(copies);
 	for (; block < end; block++) {
-		struct dd_copy *copy = kzalloc(sizeof(*copy), gfp);
+		struct dd_copy *copy = kzalloc(sizeof(*copy), GFP_COPY);
 
 		if (!copy)
 			break;
 		list_add_tail(&copy->lru, copies);
 		copy->block = block;
 		if (atomic_inc_return(&cache->filling) <= MAX_FILLING)
-			copy->data = dd_buffer_alloc(gfp);
+			copy->data = dd_buffer_alloc(GFP_COPY);
 		if (!copy->data)
 			break;
 	}
@@ -185,7 +201,6 @@ static void keep(struct dd_read_cache *cache, struct dd_copy *copy)
 {
 	struct dd_read_cache_shard *shard = shard_of(cache, copy->block);
 
-	atomic_dec(&cache->filling);
 	spin_lock(&shard->lock);
 	if (rb_find_add(&copy->node, &shard->copies, compare_copies)) {
 		free_copy(copy);
@@ -194,6 +209,23 @@ static void keep(struct dd_read_cache *cache, struct dd_copy *copy)
 		atomic_long_inc(&cache->blocks);
 	}
 	spin_unlock(&shard->lock);
+}
+
+void dd_read_cache_offer(struct dd_volume *vol, u64 block, const void *data)
+{
+	struct dd_copy *copy = kmalloc(sizeof(*copy), GFP_COPY);
+
+	if (!copy)
+		return;
+	copy->block = block;
+	copy->data = dd_buffer_alloc(GFP_COPY);
+	if (!copy->data) {
+		kfree(copy);
+		return;
+	}
+	memcpy(copy->data, data, DD_BLOCK_SIZE);
+	keep(&vol->read_cache, copy);
+	trim(vol);
 }
 
 void dd_read_cache_fill(struct dd_volume *vol, struct bio *bio, sector_t sector,
@@ -208,6 +240,7 @@ void dd_read_cache_fill(struct dd_volume *vol, struct bio *bio, sector_t sector,
 	}
 	list_for_each_entry_safe(copy, next, copies, lru) {
 		copy_to_bio(bio, &iter, copy->data, &sector);
+		atomic_dec(&vol->read_cache.filling);
 		keep(&vol->read_cache, copy);
 	}
 	trim(vol);

@@ -39,6 +39,10 @@ struct dd_read_cache {
 void dd_read_cache_init(struct dd_read_cache *cache);
 void dd_read_cache_set_budget(struct dd_volume *vol, u64 bytes);
 void dd_read_cache_forget(struct dd_volume *vol, u64 block);
+/* For a block's writer, as with an index entry: a copy of it is about to be compared with it. */
+void dd_read_cache_offer(struct dd_volume *vol, u64 block, const void *data);
+/* Whether the block is cached with this content. */
+bool dd_read_cache_equals(struct dd_volume *vol, u64 block, const void *data);
 
 /* These are about a bio whose data lies on the data device from @sector on. */
 

@@ -100,7 +100,7 @@ static int scan_leaves(struct dd_volume *vol, struct dd_page *parent, unsigned i
 	struct blk_plug plug;
 	int err;
 
-	mutex_lock(&vol->commit.lock);
+	dd_commit_lock(vol);
 	dd_batch_init(&batch, vol, vol->metadata, REQ_OP_READ | REQ_META);
 	blk_start_plug(&plug);
 	/* Backwards, since map pages are allocated from the top down. */
@@ -151,7 +151,7 @@ static int scan(struct dd_volume *vol, struct dd_page *page)
 		child = dd_map_page(vol, child_id(page, slot), block);
 		if (IS_ERR(child))
 			return PTR_ERR(child);
-		mutex_lock(&vol->commit.lock);
+		dd_commit_lock(vol);
 		err = count_block(vol, page->block, block, DD_USE_TREE);
 		note_progress(vol, 1);
 		mutex_unlock(&vol->commit.lock);
@@ -221,7 +221,7 @@ static int gather(struct dd_volume *vol, struct dd_tally *batch, unsigned int mo
 
 static void set_batch(struct dd_volume *vol, struct dd_tally *batch, unsigned int size)
 {
-	mutex_lock(&vol->commit.lock);
+	dd_commit_lock(vol);
 	vol->recount.batch = batch;
 	vol->recount.size = size;
 	vol->recount.next_leaf = 0;
@@ -242,7 +242,7 @@ static int count_batch(struct dd_volume *vol, struct dd_tally *batch, unsigned i
 
 		/* Before the lock: getting a page may take a commit. */
 		err = dd_group_seek(vol, &cursor, batch[i].group);
-		mutex_lock(&vol->commit.lock);
+		dd_commit_lock(vol);
 		if (!err)
 			err = dd_is_writable(vol) ? rebuild(vol, &cursor, &batch[i]) : -EINTR;
 		mutex_unlock(&vol->commit.lock);

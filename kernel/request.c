@@ -98,6 +98,14 @@ static void limit_to(struct bio *bio, unsigned int blocks)
 		dm_accept_partial_bio(bio, most);
 }
 
+static void start_short_write(struct dd_request *req)
+{
+	req->lock.queue = req->vol->queues[DD_QUEUE_WRITE];
+	INIT_WORK(&req->lock.work, run_write);
+	if (dd_lock_acquire(&req->vol->locks, &req->lock) && !dd_write_at_once(req))
+		queue_work(req->lock.queue, &req->lock.work);
+}
+
 static int map_change(struct dd_request *req)
 {
 	struct dd_volume *vol = req->vol;
@@ -122,15 +130,10 @@ static int map_change(struct dd_request *req)
 		       dd_setting(vol, DD_SET_PERSISTENCE) == DD_PERSISTENCE_STRONG;
 	if (req->durable)
 		dd_commit_expect(vol);
-	dd_request_queue(req);
-	return DM_MAPIO_SUBMITTED;
-}
-
-static int map_flush(struct dd_request *req)
-{
-	dd_count(req->vol, DD_STAT_FLUSH_REQUESTS, 1);
-	dd_commit_expect(req->vol);
-	dd_commit_join(req);
+	if (bio_op(bio) == REQ_OP_WRITE && req->sectors <= DD_SHORT_SECTORS)
+		start_short_write(req);
+	else
+		dd_request_queue(req);
 	return DM_MAPIO_SUBMITTED;
 }
 
@@ -141,7 +144,7 @@ static int route(struct dd_request *req)
 	if (dd_mode(req->vol) == DD_MODE_FAIL)
 		return DM_MAPIO_KILL;
 	if (bio->bi_opf & REQ_PREFLUSH)
-		return map_flush(req);
+		return dd_flush_map(req);
 	if (!bio_sectors(bio)) {
 		bio_endio(bio);
 		return DM_MAPIO_SUBMITTED;
@@ -171,6 +174,7 @@ int dd_request_map(struct dd_volume *vol, struct bio *bio)
 	req->vol = vol;
 	req->bio = bio;
 	req->lock.entered = 0;
+	req->direct = false;
 	req->arrived_at = bio->bi_iter.bi_sector;
 	req->arrived_sectors = bio_sectors(bio);
 	trace_dedup_request(req, 0);
@@ -180,13 +184,18 @@ int dd_request_map(struct dd_volume *vol, struct bio *bio)
 	return result;
 }
 
-void dd_request_end_io(struct dd_volume *vol, struct bio *bio, blk_status_t status)
+int dd_request_end_io(struct dd_volume *vol, struct bio *bio, blk_status_t status)
 {
-	trace_dedup_request_end(request_in(bio), blk_status_to_errno(status));
+	struct dd_request *req = request_in(bio);
+
+	if (req->direct && dd_flush_end_io(req, status) == DM_ENDIO_INCOMPLETE)
+		return DM_ENDIO_INCOMPLETE;
+	trace_dedup_request_end(req, blk_status_to_errno(status));
 	/* Only a read still holds its lock. */
-	dd_lock_release(&vol->locks, &request_in(bio)->lock);
+	dd_lock_release(&vol->locks, &req->lock);
 	if (status == BLK_STS_NOSPC)
 		dd_count(vol, DD_STAT_NO_SPACE_ERRORS, 1);
 	else if (status && status != BLK_STS_DM_REQUEUE)
 		dd_count(vol, DD_STAT_IO_ERRORS, 1);
+	return DM_ENDIO_DONE;
 }

@@ -13,8 +13,18 @@
 #include "device.h"
 #include "group.h"
 #include "lock.h"
+#include "stream.h"
 
 struct dd_request;
+
+/* How far a write has been planned. One that could not wait goes on from there. */
+enum dd_stage {
+	DD_STAGE_BEGUN,
+	DD_STAGE_HASHED,
+	DD_STAGE_LOOKED_UP,
+	DD_STAGE_SELECTED,
+	DD_STAGE_SHARED,
+};
 
 /* How one kind of write differs from the others. */
 struct dd_write_ops {
@@ -36,6 +46,7 @@ struct dd_request {
 	unsigned int arrived_sectors;
 	sector_t sector;		/* the piece */
 	unsigned int sectors;
+	bool direct;			/* a flush that was remapped */
 	bool durable;			/* completes only through a commit */
 
 	bool reclaimed;			/* it lacked space, and all that could be freed has been */
@@ -50,7 +61,10 @@ struct dd_request {
 	struct dd_page *leaves[2];
 	unsigned int epoch;
 	unsigned int stream;
-	enum dd_category category;
+	enum dd_stage stage;
+	struct dd_lookup lookup;
+	bool follows;			/* it never sleeps for a claim, but follows it */
+	struct dd_follower follower;
 
 	bool small;			/* the read cache may serve it */
 	bool random;			/* and may keep what it reads */
@@ -81,7 +95,7 @@ static inline u64 dd_piece_end(const struct dd_request *req)
 
 /* request.c */
 int dd_request_map(struct dd_volume *vol, struct bio *bio);
-void dd_request_end_io(struct dd_volume *vol, struct bio *bio, blk_status_t status);
+int dd_request_end_io(struct dd_volume *vol, struct bio *bio, blk_status_t status);
 void dd_request_set_piece(struct dd_request *req, sector_t sector, unsigned int sectors);
 /* Runs the next step on an enum dd_queue. Safe in interrupt context. */
 void dd_request_continue(struct dd_request *req, unsigned int queue, work_func_t step);
@@ -96,19 +110,33 @@ void dd_piece_done(struct dd_request *req, blk_status_t status);
 /* read.c. Never waits. */
 int dd_read_map(struct dd_request *req);
 
+/* flush.c. Neither waits. The second is for a direct flush, and returns what end_io() does. */
+int dd_flush_map(struct dd_request *req);
+int dd_flush_end_io(struct dd_request *req, blk_status_t status);
+
 /* write.c. The piece is locked. */
 void dd_write_piece(struct dd_request *req);
+/* The same for a short write in map(). Returns false if it cannot even start without waiting. */
+bool dd_write_at_once(struct dd_request *req);
+/* Releases a block's claim, if it has one, and queues those who followed it. */
+void dd_block_unclaim(struct dd_volume *vol, struct dd_block *block);
 /* Settles the open blocks that can be overwritten. */
 int dd_choose_in_place(struct dd_request *req, struct dd_cursor *cursor);
 
 /* intake.c. The writes that come as bios; one without data writes zeros. */
 extern const struct dd_write_ops dd_bio_ops;
 
-/* dedupe.c. Settles the duplicates, among the open blocks, that the policy wants shared. */
+/*
+ * dedupe.c. Settles the duplicates, among the open blocks, that the policy wants shared. A write
+ * that follows claims gets -EINPROGRESS, with the key in its follower, if it must follow one.
+ */
 int dd_deduplicate(struct dd_request *req, struct dd_cursor *cursor);
 
-/* proof.c */
+/* hash.c. The second hashes those of a write that need it. */
 int dd_block_hash(struct dd_volume *vol, struct dd_block *block);
+int dd_blocks_hash(struct dd_request *req);
+
+/* proof.c */
 /* What to store for the block, or 0; and whether a hashed block fits what is stored. */
 u64 dd_block_fingerprint(const struct dd_block *block);
 bool dd_block_matches(const struct dd_block *block, u64 stored);

@@ -122,15 +122,28 @@ static u64 neighbour(struct dd_volume *vol, u64 fingerprint)
 	return block;
 }
 
+static bool find_sample(struct dd_volume *vol, u64 fingerprint, u64 *page)
+{
+	bool found;
+
+	rcu_read_lock();
+	found = dd_sample_find(&sketches_of(vol)->samples, fingerprint, page);
+	rcu_read_unlock();
+	return found;
+}
+
+bool dd_sample_knows(struct dd_volume *vol, u64 fingerprint)
+{
+	u64 page;
+
+	return neighbour(vol, fingerprint) || find_sample(vol, fingerprint, &page);
+}
+
 u64 dd_sample_match(struct dd_volume *vol, struct dd_cursor *cursor, u64 fingerprint,
 		    unsigned int *allowance)
 {
 	u64 block = neighbour(vol, fingerprint), page;
-	bool sampled;
-
-	rcu_read_lock();
-	sampled = *allowance && dd_sample_find(&sketches_of(vol)->samples, fingerprint, &page);
-	rcu_read_unlock();
+	const bool sampled = *allowance && find_sample(vol, fingerprint, &page);
 
 	/* The sample is kept up to date, and the neighbours are not. */
 	if (sampled && (!block || block / DD_FINGERPRINT_SLOTS != page)) {

@@ -44,6 +44,8 @@ bool dd_sampler_is_pending(struct dd_volume *vol);
 /* A block's stored fingerprint changes. Either may be 0. */
 void dd_sample_replace(struct dd_volume *vol, u64 block, u64 old, u64 new);
 
+/* Whether dd_sample_match() has anything to go on. Never waits. */
+bool dd_sample_knows(struct dd_volume *vol, u64 fingerprint);
 /*
  * Returns a block in use that may have this fingerprint, or 0. Each page that it fetches lowers
  * *@allowance, and at 0 it fetches none.

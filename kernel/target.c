@@ -19,8 +19,6 @@ struct dd_target {
 	bool resumed;			/* at least once */
 };
 
-struct kmem_cache *dd_slabs[DD_SLAB_COUNT];
-
 static struct dd_volume *volume_of(struct dm_target *ti)
 {
 	return ((struct dd_target *)ti->private)->vol;
@@ -125,8 +123,7 @@ static int dedup_map(struct dm_target *ti, struct bio *bio)
 
 static int dedup_end_io(struct dm_target *ti, struct bio *bio, blk_status_t *status)
 {
-	dd_request_end_io(volume_of(ti), bio, *status);
-	return DM_ENDIO_DONE;
+	return dd_request_end_io(volume_of(ti), bio, *status);
 }
 
 static void dedup_presuspend(struct dm_target *ti)
@@ -242,37 +239,19 @@ static struct target_type dedup_target = {
 	.io_hints = dedup_io_hints,
 };
 
-static void destroy_slabs(void)
-{
-	unsigned int i;
-
-	for (i = 0; i < DD_SLAB_COUNT; i++)
-		kmem_cache_destroy(dd_slabs[i]);
-}
-
 static int __init dedup_init(void)
 {
-	unsigned int i;
-	int err = 0;
+	const int err = dd_slabs_create() ?: dm_register_target(&dedup_target);
 
-	dd_slabs[DD_SLAB_BUFFER] = kmem_cache_create("dd_buffer", DD_BLOCK_SIZE, DD_BLOCK_SIZE, 0,
-						     NULL);
-	dd_slabs[DD_SLAB_PAGE] = KMEM_CACHE(dd_page, 0);
-	dd_slabs[DD_SLAB_BLOCK] = KMEM_CACHE(dd_block, 0);
-	dd_slabs[DD_SLAB_DROP] = KMEM_CACHE(dd_drop, 0);
-	for (i = 0; i < DD_SLAB_COUNT; i++)
-		if (!dd_slabs[i])
-			err = -ENOMEM;
-	err = err ?: dm_register_target(&dedup_target);
 	if (err)
-		destroy_slabs();
+		dd_slabs_destroy();
 	return err;
 }
 
 static void __exit dedup_exit(void)
 {
 	dm_unregister_target(&dedup_target);
-	destroy_slabs();
+	dd_slabs_destroy();
 }
 
 module_init(dedup_init);

@@ -12,6 +12,8 @@ static const struct {
 	[DD_QUEUE_READ]		= { "read", WQ_UNBOUND, 32 },
 	[DD_QUEUE_DISCARD]	= { "discard", WQ_UNBOUND, 1 },
 	[DD_QUEUE_WRITE]	= { "write", WQ_UNBOUND, 32 },
+	[DD_QUEUE_STALLED]	= { "stalled", WQ_UNBOUND, 32 },
+	[DD_QUEUE_HASH]		= { "hash", WQ_UNBOUND, 0 },
 	[DD_QUEUE_SPACE]	= { "space", WQ_UNBOUND, 1 },
 	[DD_QUEUE_FINISH]	= { "finish", 0, 8 },
 	[DD_QUEUE_PASSDOWN]	= { "passdown", WQ_UNBOUND, 1 },
@@ -91,7 +93,7 @@ static int alloc_parts(struct dd_volume *vol)
 	err = err ?: dd_map_init(&vol->map);
 	err = err ?: dd_index_init(&vol->index);
 	err = err ?: dd_memory_resize(vol, dd_settings[DD_SET_MEMORY].min);
-	err = err ?: bioset_init(&vol->bios, 16, 0, BIOSET_NEED_BVECS);
+	err = err ?: bioset_init(&vol->bios, 16, 0, BIOSET_NEED_BVECS | BIOSET_NEED_RESCUER);
 	err = err ?: dd_block_pool_init(&vol->write_pool, DD_WRITE_BLOCKS, DD_BLOCKS_IN_FLIGHT);
 	err = err ?: dd_block_pool_init(&vol->compare_pool, DD_COMPARE_BLOCKS, 5 * DD_COMPARE_BLOCKS);
 	err = err ?: alloc_buffers(vol->writer.buffers, DD_WRITER_BUFFERS);
@@ -198,7 +200,7 @@ static void begin_writing(struct dd_volume *vol, struct dd_headers *headers, sec
 		DMWARN("%s: rewriting a damaged superblock from its copy", vol->name);
 
 	/* A kernel that died may have left what we read in a disk's cache and nowhere else. */
-	mutex_lock(&vol->commit.lock);
+	dd_commit_lock(vol);
 	err = dd_device_flush(vol, vol->data);
 	if (!err && dd_is_split(&vol->geo))
 		err = dd_device_flush(vol, vol->metadata);
@@ -253,7 +255,7 @@ void dd_volume_suspend(struct dd_volume *vol)
 	dd_commit_quiesce(vol);
 	dd_passdown_drain(vol);
 
-	mutex_lock(&vol->commit.lock);
+	dd_commit_lock(vol);
 	if (vol->running && dd_is_writable(vol) && !dd_changes_save(vol))
 		dd_super_write(vol, !vol->recount.pending);
 	mutex_unlock(&vol->commit.lock);

@@ -7,7 +7,6 @@
 #define DD_VOLUME_H
 
 #include <linux/device-mapper.h>
-#include <linux/slab.h>
 
 #include <dm-dedup/counters.h>
 #include <dm-dedup/protocol.h>
@@ -30,6 +29,7 @@
 #include "refcount.h"
 #include "request.h"
 #include "sample.h"
+#include "slab.h"
 #include "space.h"
 #include "stream.h"
 #include "super.h"
@@ -43,22 +43,14 @@ enum dd_queue {
 	DD_QUEUE_READ,
 	DD_QUEUE_DISCARD,
 	DD_QUEUE_WRITE,
+	DD_QUEUE_STALLED,	/* short writes that hold their blocks and have to wait */
+	DD_QUEUE_HASH,
 	DD_QUEUE_SPACE,
 	DD_QUEUE_FINISH,
 	DD_QUEUE_PASSDOWN,
 	DD_QUEUE_COMMIT,
 	DD_QUEUE_COUNT,
 };
-
-enum dd_slab {
-	DD_SLAB_BUFFER,
-	DD_SLAB_PAGE,
-	DD_SLAB_BLOCK,
-	DD_SLAB_DROP,
-	DD_SLAB_COUNT,
-};
-
-extern struct kmem_cache *dd_slabs[DD_SLAB_COUNT];
 
 /* What device-mapper is about to send back of a read that was split. Only a hint. */
 struct dd_remainder {
@@ -133,17 +125,6 @@ struct dd_volume {
 	struct dd_passdown passdown;
 	struct dd_trim trim;
 };
-
-static inline void *dd_buffer_alloc(gfp_t gfp)
-{
-	return kmem_cache_alloc(dd_slabs[DD_SLAB_BUFFER], gfp);
-}
-
-static inline void dd_buffer_free(void *buffer)
-{
-	if (buffer)
-		kmem_cache_free(dd_slabs[DD_SLAB_BUFFER], buffer);
-}
 
 static inline u64 dd_setting(struct dd_volume *vol, enum dd_setting setting)
 {

@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+/*
+ * Flushes. With the map committed, as after overwrites in place, a flush has only data to cover
+ * and is remapped like a read. Such a flush and a holder of the commit lock exclude each other,
+ * since nothing may be built on data that a flush in flight could yet report lost.
+ */
+#include "volume.h"
+
+static void open_gate(struct dd_commit *commit)
+{
+	atomic_set_release(&commit->direct, 0);
+	if (wq_has_sleeper(&commit->direct_ended))
+		wake_up(&commit->direct_ended);
+}
+
+static bool go_direct(struct dd_volume *vol)
+{
+	struct dd_commit *commit = &vol->commit;
+
+	/* A full barrier, which pairs with dd_commit_lock(). */
+	if (!dd_setting(vol, DD_SET_LAZY_DELAY_MS) || atomic_cmpxchg(&commit->direct, 0, 1))
+		return false;
+	/* In this order: a commit that took the leaves has by now made them durable, or failed. */
+	if (!mutex_is_locked(&commit->lock) && !dd_map_is_dirty(vol) && dd_is_writable(vol))
+		return true;
+	open_gate(commit);
+	return false;
+}
+
+void dd_commit_lock(struct dd_volume *vol)
+{
+	struct dd_commit *commit = &vol->commit;
+
+	mutex_lock(&commit->lock);
+	smp_mb(); /* see go_direct() */
+	wait_event(commit->direct_ended, !atomic_read_acquire(&commit->direct));
+}
+
+static void join_commit(struct work_struct *work)
+{
+	struct dd_request *req = dd_request_of(work);
+
+	dd_commit_expect(req->vol);
+	dd_commit_join(req);
+}
+
+int dd_flush_map(struct dd_request *req)
+{
+	struct dd_volume *vol = req->vol;
+
+	dd_count(vol, DD_STAT_FLUSH_REQUESTS, 1);
+	if (!go_direct(vol)) {
+		join_commit(&req->lock.work);
+		return DM_MAPIO_SUBMITTED;
+	}
+	if (!atomic_xchg(&vol->commit.data_unflushed, 0)) {
+		open_gate(&vol->commit);
+		dd_request_end(req, BLK_STS_OK);
+		return DM_MAPIO_SUBMITTED;
+	}
+	dd_count(vol, DD_STAT_DEVICE_FLUSHES, 1);
+	req->direct = true;
+	bio_set_dev(req->bio, vol->data);
+	return DM_MAPIO_REMAPPED;
+}
+
+int dd_flush_end_io(struct dd_request *req, blk_status_t status)
+{
+	struct dd_volume *vol = req->vol;
+
+	req->direct = false;
+	if (status)
+		dd_flush_has_failed(vol, vol->data);
+	open_gate(&vol->commit);
+	if (!status)
+		return DM_ENDIO_DONE;
+	/* The commit reverts the entries that may have lost their data, and then fails it. */
+	dd_request_continue(req, DD_QUEUE_FINISH, join_commit);
+	return DM_ENDIO_INCOMPLETE;
+}
