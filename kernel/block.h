@@ -13,7 +13,7 @@
 
 #define DD_WRITE_BLOCKS		256U	/* the longest write */
 #define DD_LONG_SECTORS		(32 * DD_BLOCK_SECTORS)	/* a request this long is sequential */
-#define DD_SHORT_SECTORS	(8 * DD_BLOCK_SECTORS)	/* a write this short starts in map() */
+#define DD_SHORT_SECTORS	(8 * DD_BLOCK_SECTORS)	/* such a write starts without waiting */
 #define DD_BLOCKS_IN_FLIGHT	1536U
 #define DD_COMPARE_BLOCKS	64U	/* read back at once by one write */
 

@@ -102,8 +102,7 @@ static void start_short_write(struct dd_request *req)
 {
 	req->lock.queue = req->vol->queues[DD_QUEUE_WRITE];
 	INIT_WORK(&req->lock.work, run_write);
-	if (dd_lock_acquire(&req->vol->locks, &req->lock) && !dd_write_at_once(req))
-		queue_work(req->lock.queue, &req->lock.work);
+	dd_pump_start(req);
 }
 
 static int map_change(struct dd_request *req)
@@ -175,6 +174,7 @@ int dd_request_map(struct dd_volume *vol, struct bio *bio)
 	req->bio = bio;
 	req->lock.entered = 0;
 	req->direct = false;
+	req->pump = NULL;
 	req->arrived_at = bio->bi_iter.bi_sector;
 	req->arrived_sectors = bio_sectors(bio);
 	trace_dedup_request(req, 0);
@@ -191,6 +191,7 @@ int dd_request_end_io(struct dd_volume *vol, struct bio *bio, blk_status_t statu
 	if (req->direct && dd_flush_end_io(req, status) == DM_ENDIO_INCOMPLETE)
 		return DM_ENDIO_INCOMPLETE;
 	trace_dedup_request_end(req, blk_status_to_errno(status));
+	dd_pump_end(req);
 	/* Only a read still holds its lock. */
 	dd_lock_release(&vol->locks, &req->lock);
 	if (status == BLK_STS_NOSPC)

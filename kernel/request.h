@@ -13,6 +13,7 @@
 #include "device.h"
 #include "group.h"
 #include "lock.h"
+#include "pump.h"
 #include "stream.h"
 
 struct dd_request;
@@ -42,6 +43,8 @@ struct dd_request {
 	struct bio *bio;		/* NULL for a task */
 	struct dd_lock lock;		/* its work runs every step of the request */
 	struct list_head node;		/* while it waits for a commit or for space */
+	struct dd_pump *pump;		/* that counts it, if it is a short write */
+	struct llist_node in_pump;
 	sector_t arrived_at;		/* the bio as it came, for the tracepoints */
 	unsigned int arrived_sectors;
 	sector_t sector;		/* the piece */
@@ -116,7 +119,7 @@ int dd_flush_end_io(struct dd_request *req, blk_status_t status);
 
 /* write.c. The piece is locked. */
 void dd_write_piece(struct dd_request *req);
-/* The same for a short write in map(). Returns false if it cannot even start without waiting. */
+/* The same for a short write, without waiting. Returns false if it cannot even start so. */
 bool dd_write_at_once(struct dd_request *req);
 /* Releases a block's claim, if it has one, and queues those who followed it. */
 void dd_block_unclaim(struct dd_volume *vol, struct dd_block *block);

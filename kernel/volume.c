@@ -90,6 +90,7 @@ static int alloc_parts(struct dd_volume *vol)
 	vol->totals = alloc_percpu(struct dd_totals);
 	if (!vol->totals)
 		return -ENOMEM;
+	err = err ?: dd_pumps_create(vol);
 	err = err ?: dd_map_init(&vol->map);
 	err = err ?: dd_index_init(&vol->index);
 	err = err ?: dd_memory_resize(vol, dd_settings[DD_SET_MEMORY].min);
@@ -149,6 +150,7 @@ void dd_volume_destroy(struct dd_volume *vol)
 	dd_index_destroy(&vol->index);
 	dd_map_destroy(vol);
 	dd_cache_destroy(&vol->cache);
+	free_percpu(vol->pumps);
 	free_percpu(vol->totals);
 	kvfree(vol);
 }

@@ -99,6 +99,7 @@ struct dd_volume {
 	struct workqueue_struct *queues[DD_QUEUE_COUNT];
 	struct bio_set bios;
 	struct dd_totals __percpu *totals;
+	struct dd_pump __percpu *pumps;
 	atomic_t fingerprint_credit;
 
 	struct dd_config config;

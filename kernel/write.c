@@ -6,9 +6,9 @@
  * The first three steps run on the write queue and may wait for anything. The last runs on the
  * finish queue, and waits for nothing that a write can hold, so whatever is in flight completes.
  *
- * A short write starts in map() instead, with a cursor that never waits. Where it would have to,
- * it keeps what it has and is planned again on the stalled queue; each step skips what is done.
- * There it waits only for I/O and for the commit, so those who wait for its blocks get them.
+ * A short write starts in map() or a pump instead, with a cursor that never waits. Where it would
+ * have to, it keeps what it has and is planned again on the stalled queue; each step skips what is
+ * done. There it waits only for I/O and for the commit, so those who wait for its blocks get them.
  */
 #include "volume.h"
 
