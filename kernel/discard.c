@@ -1,36 +1,74 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 /* Discards and write-zeroes unmap a leaf at a time, and skip what has no leaf. */
-#include <linux/delay.h>
-
 #include "volume.h"
 
 /* Unmapping a block costs 1. */
 #define LEAF_COST	64
 #define ROUND_COST	65536
-#define LONGEST_REST_MS	2000U
+#define LONGEST_REST	(2UL * HZ)
 
-/*
- * Most of a trim's work comes later, in the commit and below. Beside other requests it therefore
- * goes in rounds, which keeps their commits short, and rests twice as long as each has taken.
- */
-void dd_discard_pace(struct dd_volume *vol)
+static void end_rest(struct work_struct *work)
+{
+	struct dd_trim *trim = container_of(work, struct dd_trim, rest.work);
+	struct dd_request *req, *next;
+	LIST_HEAD(rested);
+
+	spin_lock(&trim->lock);
+	list_splice_init(&trim->resting, &rested);
+	spin_unlock(&trim->lock);
+	list_for_each_entry_safe(req, next, &rested, node)
+		dd_request_queue(req);
+}
+
+void dd_trim_init(struct dd_trim *trim)
+{
+	spin_lock_init(&trim->lock);
+	INIT_LIST_HEAD(&trim->resting);
+	INIT_DELAYED_WORK(&trim->rest, end_rest);
+}
+
+/* Returns how long to rest, if a round is over and there have been other requests. */
+static unsigned long end_round(struct dd_volume *vol)
 {
 	struct dd_trim *trim = &vol->trim;
 	u64 requests, worked, start;
 
 	if (atomic_read(&trim->cost) < ROUND_COST)
-		return;
+		return 0;
 	atomic_set(&trim->cost, 0);
 	worked = atomic64_xchg(&trim->nanoseconds, 0);
 	requests = dd_total(vol, DD_STAT_READ_REQUESTS) + dd_total(vol, DD_STAT_WRITE_REQUESTS);
 	if (xchg(&trim->requests, requests) == requests || dd_mode(vol) != DD_MODE_RW)
-		return;
+		return 0;
 
 	start = ktime_get_ns();
 	dd_commit_wait(vol);
 	dd_passdown_drain(vol);
 	worked += ktime_get_ns() - start;
-	msleep(min_t(u64, div_u64(2 * worked, NSEC_PER_MSEC), LONGEST_REST_MS));
+	return min(nsecs_to_jiffies(2 * worked), LONGEST_REST);
+}
+
+/*
+ * Most of a trim's work comes later, in the commit and below. Beside other requests it therefore
+ * goes in rounds, which keeps their commits short, and rests twice as long as each has taken.
+ */
+bool dd_discard_rests(struct dd_request *req)
+{
+	struct dd_trim *trim = &req->vol->trim;
+	unsigned long rest;
+	bool rests;
+
+	if (bio_sectors(req->bio) <= DD_MAP_SLOTS * DD_BLOCK_SECTORS)
+		return false;
+	rest = end_round(req->vol);
+	spin_lock(&trim->lock);
+	rests = rest || !list_empty(&trim->resting);
+	if (rests) {
+		list_add_tail(&req->node, &trim->resting);
+		queue_delayed_work(req->vol->queues[DD_QUEUE_DISCARD], &trim->rest, rest);
+	}
+	spin_unlock(&trim->lock);
+	return rests;
 }
 
 int dd_discard_advance(struct dd_request *req)

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 /*
  * Flushes. With the map committed, as after overwrites in place, a flush has only data to cover
- * and is remapped like a read. Such a flush and a holder of the commit lock exclude each other,
+ * and goes straight below. Such a flush and a holder of the commit lock exclude each other,
  * since nothing may be built on data that a flush in flight could yet report lost.
  */
+#include <linux/blk-cgroup.h>
+
 #include "volume.h"
 
 static void open_gate(struct dd_commit *commit)
@@ -61,7 +63,10 @@ int dd_flush_map(struct dd_request *req)
 	dd_count(vol, DD_STAT_DEVICE_FLUSHES, 1);
 	req->direct = true;
 	bio_set_dev(req->bio, vol->data);
-	return DM_MAPIO_REMAPPED;
+	/* Commits wait for it, so its caller's I/O limits must not hold it up. */
+	bio_associate_blkg_from_css(req->bio, blkcg_root_css);
+	submit_bio_noacct(req->bio);
+	return DM_MAPIO_SUBMITTED;
 }
 
 int dd_flush_end_io(struct dd_request *req, blk_status_t status)

@@ -47,7 +47,8 @@ static void run_discard(struct work_struct *work)
 	if (!req->sectors) {
 		int more;
 
-		dd_discard_pace(req->vol);
+		if (dd_discard_rests(req))
+			return;
 		more = dd_discard_advance(req);
 		if (more <= 0) {
 			dd_request_finish(req, errno_to_blk_status(more));

@@ -49,7 +49,7 @@ struct dd_request {
 	unsigned int arrived_sectors;
 	sector_t sector;		/* the piece */
 	unsigned int sectors;
-	bool direct;			/* a flush that was remapped */
+	bool direct;			/* a flush that went below without a commit */
 	bool durable;			/* completes only through a commit */
 
 	bool reclaimed;			/* it lacked space, and all that could be freed has been */
@@ -79,6 +79,9 @@ struct dd_trim {
 	atomic_t cost;
 	atomic64_t nanoseconds;
 	u64 requests;		/* reads and writes until then */
+	spinlock_t lock;	/* guards the list */
+	struct list_head resting;
+	struct delayed_work rest;
 };
 
 static inline struct dd_request *dd_request_of(struct work_struct *work)
@@ -152,8 +155,9 @@ int dd_block_unreference(struct dd_volume *vol, struct dd_cursor *cursor, struct
 int dd_blocks_prove(struct dd_request *req, struct dd_cursor *cursor);
 
 /* discard.c */
-/* Keeps a large trim from crowding out other requests. With no range lock held. */
-void dd_discard_pace(struct dd_volume *vol);
+void dd_trim_init(struct dd_trim *trim);
+/* Between pieces. If it returns true, the request is queued again once others have had a turn. */
+bool dd_discard_rests(struct dd_request *req);
 /* Moves to the next piece that may hold data. Returns 1, or 0 at the end, or an error. */
 int dd_discard_advance(struct dd_request *req);
 void dd_discard_piece(struct dd_request *req);

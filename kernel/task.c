@@ -264,5 +264,7 @@ int dd_task_unshare(struct dd_volume *vol, u64 first, unsigned int count)
 
 int dd_task_clone(struct dd_volume *vol, u64 from, u64 to, unsigned int count)
 {
+	if (WARN_ON_ONCE(max(dd_map_slot(from, 0), dd_map_slot(to, 0)) + count > DD_MAP_SLOTS))
+		return -EINVAL;
 	return run(vol, &clone_ops, &(struct dd_share_run){ to, from, count }, NULL);
 }

@@ -79,6 +79,7 @@ static void init_parts(struct dd_volume *vol)
 	dd_commit_init(&vol->commit);
 	dd_space_init(&vol->space);
 	dd_passdown_init(&vol->passdown);
+	dd_trim_init(&vol->trim);
 	dd_fingerprints_refill(vol);
 }
 
@@ -133,6 +134,7 @@ void dd_volume_destroy(struct dd_volume *vol)
 	/* A change of setting can start these while the volume is suspended. */
 	cancel_delayed_work_sync(&vol->commit.map_timer);
 	cancel_delayed_work_sync(&vol->commit.lazy_timer);
+	cancel_delayed_work_sync(&vol->trim.rest);
 	for (i = 0; i < DD_QUEUE_COUNT; i++)
 		if (vol->queues[i])
 			destroy_workqueue(vol->queues[i]);

@@ -203,8 +203,10 @@ static int step_clone(struct dd_volume *vol, const struct dd_message *message, u
 	if (source < 0 || target < 0)
 		return min(source, target);
 	count = min3(from_end - from, to_end - to, message->count - *done);
+	/* A hole may span many leaves. */
 	if (source || target)
-		count = min_t(u64, count, DD_STEP_BLOCKS);
+		count = min_t(u64, count, min3(DD_STEP_BLOCKS, DD_MAP_SLOTS - dd_map_slot(from, 0),
+					       DD_MAP_SLOTS - dd_map_slot(to, 0)));
 	*done += count;
 	if (!source && !target)
 		return 1;

@@ -520,6 +520,10 @@ TEST_F(Protocol, AMessageGivesItsVerbAndArguments) {
   EXPECT_THAT(parsed("store verify auto"), FieldsAre(DD_MSG_STORE, DD_SET_VERIFY, DD_AUTO, 0, 0));
   EXPECT_THAT(parsed("map 5 9"), FieldsAre(DD_MSG_MAP, -1, 0, 5, 9));
   EXPECT_THAT(parsed("unshare 5 9"), FieldsAre(DD_MSG_UNSHARE, -1, 0, 5, 9));
+  EXPECT_THAT(parsed("clone 2 5 9"), FieldsAre(DD_MSG_CLONE, -1, 0, 5, 9));
+  EXPECT_EQ(message.source, 2U);
+  EXPECT_THAT(parsed("grow 3 4 5"), FieldsAre(DD_MSG_GROW, -1, 0, 0, 0));
+  EXPECT_THAT(message.sizes, FieldsAre(3, 4, 5));
   EXPECT_THAT(parsed("heat 7"), FieldsAre(DD_MSG_HEAT, -1, 7, 0, 0));
   EXPECT_THAT(parsed("changed 1 2 3 4"), FieldsAre(DD_MSG_CHANGED, -1, 0, 3, 4));
   EXPECT_THAT(std::pair(message.history, message.generation), FieldsAre(1, 2));
@@ -549,7 +553,7 @@ TEST_F(Protocol, AWrongMessageIsToldItsMistake) {
   for (const char* text :
        {"stats now", "get a b", "set policy", "store policy off off", "map 1", "map -1 1",
         "map 0 1K", "range", "range add 61 1", "range add 61 1 2 share", "range remove",
-        "share 1 2", "changed 1 2 3", "heat x"}) {
+        "share 1 2", "changed 1 2 3", "heat x", "grow 1 2", "grow 1 2 3G", "clone 1 x 3"}) {
     EXPECT_THAT(send(text), HasSubstr("Expected")) << text;
   }
   for (const char* text : {"", "STATS", "get colour", "set colour red"}) {
