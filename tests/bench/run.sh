@@ -23,6 +23,7 @@
 #   neighbour what fio loses to dedupd
 #   speed     the time of a pass, against reading and hashing
 #   index     the pass's index from 1 to 10 million blocks, natively
+#   buffer    the hit rate of dm-cache below a volume and above it
 #   compare   all of compare.sh: speed beside dm-linear and dm-vdo, always on Linux 6.12
 set -euo pipefail
 # shellcheck source=scripts/common.sh
