@@ -14,6 +14,14 @@
 #include <asm/unaligned.h>
 #endif
 
+#if LINUX_VERSION_CODE >= KERNEL_VERSION(7, 0, 0)
+#define DD_UNBOUND_WQ	system_dfl_wq
+#define DD_WQ_PERCPU	WQ_PERCPU
+#else
+#define DD_UNBOUND_WQ	system_unbound_wq
+#define DD_WQ_PERCPU	0
+#endif
+
 static inline bool dd_table_is_writable(struct dm_table *table)
 {
 #if LINUX_VERSION_CODE >= KERNEL_VERSION(6, 5, 0)

@@ -131,7 +131,7 @@ void dd_icache_tick(struct dd_volume *vol)
 	if (this_cpu_inc_return(vol->totals->requests) < dd_setting(vol, DD_SET_ICACHE_INTERVAL))
 		return;
 	this_cpu_write(vol->totals->requests, 0);
-	queue_work(system_unbound_wq, &vol->memory.icache_work);
+	queue_work(DD_UNBOUND_WQ, &vol->memory.icache_work);
 }
 
 /* Adds a key to one of the tables or removes it. If it was there, returns what it stands for. */

@@ -251,7 +251,7 @@ static void run_sampler(struct work_struct *work)
 	if (go && sampler->next_group == group)
 		sampler->next_group++;
 	if (has_work(vol))
-		queue_delayed_work(system_unbound_wq, &sampler->work,
+		queue_delayed_work(DD_UNBOUND_WQ, &sampler->work,
 				   group < EAGER_GROUPS ? 0 : min(jiffies - start, 1UL * HZ));
 	spin_unlock(&sampler->lock);
 }
@@ -279,7 +279,7 @@ void dd_sampler_continue(struct dd_volume *vol)
 {
 	spin_lock(&vol->sampler.lock);
 	if (has_work(vol))
-		queue_delayed_work(system_unbound_wq, &vol->sampler.work, 0);
+		queue_delayed_work(DD_UNBOUND_WQ, &vol->sampler.work, 0);
 	spin_unlock(&vol->sampler.lock);
 }
 

@@ -15,7 +15,7 @@ static const struct {
 	[DD_QUEUE_STALLED]	= { "stalled", WQ_UNBOUND, 32 },
 	[DD_QUEUE_HASH]		= { "hash", WQ_UNBOUND, 0 },
 	[DD_QUEUE_SPACE]	= { "space", WQ_UNBOUND, 1 },
-	[DD_QUEUE_FINISH]	= { "finish", 0, 8 },
+	[DD_QUEUE_FINISH]	= { "finish", DD_WQ_PERCPU, 8 },
 	[DD_QUEUE_PASSDOWN]	= { "passdown", WQ_UNBOUND, 1 },
 	[DD_QUEUE_COMMIT]	= { "commit", WQ_UNBOUND | WQ_HIGHPRI, 1 },
 };
