@@ -9,6 +9,7 @@
 #include "error.hpp"
 #include "offline_commands.hpp"
 #include "pass_commands.hpp"
+#include "system_commands.hpp"
 
 namespace dedup {
 namespace {
@@ -28,6 +29,7 @@ ExitStatus run(int argc, char** argv) {
   add_change_commands(app, action);
   add_pass_commands(app, action);
   add_offline_commands(app, action);
+  add_system_commands(app, action);
   // Set last, or the commands would inherit it.
   app.footer(
       "Each command has its own --help.\nExit status: 0 success, 1 failure or damage found, 2 "

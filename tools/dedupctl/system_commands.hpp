@@ -1,0 +1,12 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// What an installed system needs: scan, shutdown, --version, and hidden commands for udev, the
+// manual pages and the shell's completion.
+#pragma once
+
+#include "command.hpp"
+
+namespace dedup {
+
+void add_system_commands(CLI::App& app, Action& action);
+
+}  // namespace dedup

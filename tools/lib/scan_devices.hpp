@@ -1,0 +1,37 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Finds volumes by what their devices hold, whatever the paths, and starts or stops them all.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace dedup {
+
+// What became of one volume, or of a device that cannot be assigned to any.
+struct ScanResult {
+  enum class State { kStarted, kRunning, kIncomplete, kUnnamed, kFailed };
+
+  State state = State::kFailed;
+  std::string uuid{};
+  std::string name{};
+  std::vector<std::string> devices{};
+  std::string detail{};  // why it was not started, or a warning
+};
+
+const char* state_name(ScanResult::State state);
+
+// Starts each complete volume under its stored name. One that fails does not stop the others.
+std::vector<ScanResult> start_all_volumes();
+// The same for the volume that this device is part of. With `trust_udev`, its other device is
+// sought only among those that the udev rule has linked, so no unrelated disk is read.
+std::vector<ScanResult> start_volume_of(const std::string& path, bool trust_udev);
+
+// Lines of KEY=VALUE for udev; none unless the device begins with a superblock. No text from the
+// disk is among them.
+std::string udev_properties(const std::string& path);
+
+// Stops the upper volumes of a stack first. Returns why each that remains could not be stopped.
+std::vector<std::string> stop_all_volumes();
+
+}  // namespace dedup
