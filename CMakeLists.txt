@@ -52,3 +52,5 @@ if(BUILD_TESTING)
   add_subdirectory(tests/workload)
   add_subdirectory(tests/bench)
 endif()
+
+add_subdirectory(packaging)

@@ -18,7 +18,7 @@ CMAKE_FLAGS ?= -DCMAKE_BUILD_TYPE=RelWithDebInfo
 LAUNCHER = $(if $(shell command -v ccache),-DCMAKE_CXX_COMPILER_LAUNCHER=ccache)
 
 .PHONY: all deps configure tools module modules lint unit guest-test crash-test \
-	all-cases core-cases-and-crashes test soak bench demo install clean
+	all-cases core-cases-and-crashes test system-test soak bench demo deb install clean
 
 all: tools module
 
@@ -72,6 +72,11 @@ test: deps
 	$(MAKE) modules
 	$(MAKE) -j2 all-cases core-cases-and-crashes
 
+# What an operator installs: the packages under systemd, and the module on the newest kernel.
+system-test: tools deb
+	tests/system/run.sh
+	$(MAKE) guest-test KERNELS=newest CASES="$(CORE_CASES)"
+
 soak: deps
 	$(MAKE) tools modules KERNELS="$(KERNELS) debug"
 	$(MAKE) guest-test
@@ -79,6 +84,7 @@ soak: deps
 	tests/crash/run.sh --soak
 	tests/fuzz/run.sh --soak
 	PASS_TEST_SEEDS=500 "$$BUILD/bin/pass_tests"
+	$(MAKE) system-test
 
 bench: deps
 	$(MAKE) tools modules
@@ -87,10 +93,13 @@ bench: deps
 demo:
 	@scripts/demo.sh "$$DEMO_FILES"
 
+deb:
+	@scripts/deb.sh
+
 install: tools
 	@scripts/install-module.sh
 	cmake --install "$$BUILD" --prefix "$(PREFIX)"
 
 clean:
 	@if [ -e "$$BUILD/Kbuild" ]; then echo "BUILD=$$BUILD is a source tree" >&2; exit 1; fi
-	@if [ -e "$$BUILD/CMakeCache.txt" ] || [ -d "$$BUILD/module" ] || [ -d "$$BUILD/guest" ]; then rm -rf "$$BUILD"; fi
+	@if [ -e "$$BUILD/CMakeCache.txt" ] || [ -d "$$BUILD/module" ] || [ -d "$$BUILD/guest" ] || [ -d "$$BUILD/deb" ]; then rm -rf "$$BUILD"; fi

@@ -14,11 +14,12 @@ tests=(patch libgtest-dev libgmock-dev librapidcheck-dev fio xfsprogs sqlite3 cl
 tests+=(nbdkit nbdkit-plugin-dev)
 recipes=(cryptsetup-bin qemu-utils libdevmapper-event1.02.1 libedit2)
 lint=(clang-format clang-tidy sparse shellcheck)
+packaging=(build-essential debhelper dh-dkms lintian debootstrap bash-completion)
 debug_kernel=(flex bison bc libelf-dev perl)
 
 case ${1:-} in
 demo) wanted=("${build[@]}" "${guest[@]}") ;;
-'') wanted=("${build[@]}" "${guest[@]}" "${tests[@]}" "${recipes[@]}" "${lint[@]}" "${debug_kernel[@]}") ;;
+'') wanted=("${build[@]}" "${guest[@]}" "${tests[@]}" "${recipes[@]}" "${lint[@]}" "${packaging[@]}" "${debug_kernel[@]}") ;;
 *) usage ;;
 esac
 command -v apt-get >/dev/null || die "this needs Debian 12; elsewhere, install the equivalents of: ${wanted[*]}"

@@ -18,7 +18,7 @@ lint_format() {
 }
 
 lint_shell() {
-	find .ci/run scripts tests -type f \( -name '*.sh' -o -executable \) |
+	find .ci/run packaging scripts tests -type f \( -name '*.bash' -o -name '*.sh' -o -executable \) |
 		in_parallel 20 shellcheck --external-sources
 }
 

@@ -1,0 +1,28 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0-or-later
+# Usage: base.sh
+# Caches a Debian 12 with systemd, udev, DKMS and a kernel, and prints its folder.
+set -euo pipefail
+# shellcheck source=scripts/common.sh
+. "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
+# shellcheck source=scripts/debian-root.sh
+. "$REPO/scripts/debian-root.sh"
+
+root=$CACHE/system
+
+make_base() {
+	echo "Fetching Debian 12 into $root"
+	bootstrap "$root" bookworm
+	# With every driver in it, the initramfs is slow to make and to unpack.
+	as_root mkdir -p "$root"/etc/initramfs-tools/conf.d "$root"/usr/share/initramfs-tools/modules.d
+	echo MODULES=list | as_root tee "$root/etc/initramfs-tools/conf.d/guest" >/dev/null
+	printf '%s\n' virtio_pci virtio_blk ext4 |
+		as_root tee "$root/usr/share/initramfs-tools/modules.d/guest" >/dev/null
+	apt_in_root "$root" install systemd-sysv udev dbus lvm2 zstd jq dkms linux-{image,headers}-amd64 >/dev/null
+	apt_in_root "$root" clean
+	touch "$root.done"
+}
+
+lock "$root.lock"
+[[ -e $root.done ]] || make_base >&2
+echo "$root"
