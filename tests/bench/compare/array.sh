@@ -124,7 +124,7 @@ rebuild() {
 	local disk=${members[3]} began
 	stop_time
 	mdadm --quiet "/dev/$md" --fail "$disk"
-	mdadm --quiet "/dev/$md" --remove "$disk" || mdadm --quiet "/dev/$md" --remove "$disk"
+	mdadm "/dev/$md" --remove "$disk" 2>"$OUT/mdadm.log" || fail "$(<"$OUT/mdadm.log")"
 	mdadm --zero-superblock "$disk"
 	# Frozen, so that the rebuild begins with the workload under way.
 	echo frozen >"/sys/block/$md/md/sync_action"
