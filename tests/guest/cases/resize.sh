@@ -115,7 +115,20 @@ test_a_volume_grows_far_past_its_first_size_and_survives_a_crash() {
 	stop_and_check
 }
 
-# A directory page covers 64 groups, and only filling them leads to the next.
+# A directory page covers 64 groups, and only filling them leads to the next. Their pools of 128 map
+# pages are the quicker to fill.
+test_the_map_reaches_a_directory_page_that_the_format_had_no_room_for() {
+	local shape=(--size 18M --request 4K --scatter 1P --distinct 1 --depth 16)
+	growable_volume "$META"
+	grow_layer meta 200
+	resize --size 1P
+	io write "${shape[@]}" --flush
+	restart_volume
+	REPORT=$CHECKED
+	assert_reported map_pages gt $((64 * 128))
+	io read "${shape[@]}"
+}
+
 soak_data_reaches_a_directory_page_that_the_format_had_no_room_for() {
 	growable_volume -
 	grow_layer data 10240

@@ -36,7 +36,7 @@ test_an_estimate_of_files_comes_true_on_a_filesystem() {
 	dedup-workload write "$SPARE" --size 16M --duplicates 20
 	for i in 1 2 3 4; do
 		dd if="$SPARE" of="tree/a/$i" bs=1M iflag=count_bytes,skip_bytes count=$((i * 3000017)) \
-			skip=$((i / 4 * 100)) status=none
+			skip=$((i == 4 ? 100 : 0)) status=none
 	done
 	busybox cp -r tree/a tree/b
 	busybox ln tree/a/4 tree/link
@@ -128,4 +128,14 @@ test_top_shows_the_load_of_the_moment() {
 	kill "$writer"
 	wait "$writer"
 	assert_matches "$(dedupctl stats v)" '^v: OK: 0.0% full.*busy'
+}
+
+test_top_on_a_terminal_ends_at_q_and_gives_the_keyboard_back() {
+	make_volume
+	[[ -e /dev/pts/ptmx ]] || { busybox mkdir -p /dev/pts && busybox mount -t devpts devpts /dev/pts; }
+	: >screen
+	# shellcheck disable=SC2094 # the typist watches the screen
+	{ wait_until 60 grep -q STREAM screen && echo -n q && wait_until 60 grep -q icanon screen; } |
+		script -qfec 'dedupctl top v --interval 0.2 && stty -a' screen >/dev/null
+	assert_matches "$(<screen)" $'\033\\[H.*v: OK.* icanon .* echo '
 }
