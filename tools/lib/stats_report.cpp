@@ -139,7 +139,7 @@ std::string streams_text(const std::vector<Stream>& streams, size_t most_slices)
                 std::to_string(stream.counters[DD_STREAM_WRITE_REQUESTS])});
     rows.push_back(std::move(row));
   }
-  const std::string text = "\n" + aligned(rows);
+  std::string text = "\n" + aligned(rows);
   if (slices <= most_slices) return text;
   return text + fmt::format("and {} quieter slices: see --all\n", slices - most_slices);
 }
