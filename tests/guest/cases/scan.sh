@@ -18,7 +18,7 @@ test_scan_starts_complete_volumes_and_shutdown_stops_idle_ones() {
 
 	# The upper volume sorts last, so the first attempt on the lower one is refused.
 	dedupctl create upper /dev/mapper/b
-	dmsetup create user --table '0 8 linear /dev/mapper/a#+-.:=@_ 0'
+	dmsetup create user --table "0 8 linear $(dmsetup info -c --noheadings -o major,minor 'a#+-.:=@_') 0"
 	assert_status 1 dedupctl shutdown
 	assert_contains "$OUTPUT" 'held by /dev/mapper/user'
 	assert_eq "$(dedupctl list --json | jq -r '.[].name')" 'a#+-.:=@_'
