@@ -35,7 +35,7 @@ if [[ ${1:-} == --kernel && $# -ge 2 ]]; then
 	shift 2
 fi
 (($#)) || set -- costs space traces memory merging trim recovery \
-	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index compare
+	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index buffer compare
 parts=() compare='' status=0
 for part; do
 	if [[ $part == compare ]]; then
