@@ -32,7 +32,8 @@ std::string command_manual(const CLI::App& command, const std::string& parents) 
     if (option == command.get_help_ptr() || option->get_group().empty()) continue;
     const std::string name = option->get_name();
     const std::string value = option->get_items_expected_max() == 0 ? "" : option->get_type_name();
-    std::string form = value.empty() || option->get_positional() ? name : name + " " + value;
+    std::string form =
+        value.empty() || option->get_positional() ? name : fmt::format("{} {}", name, value);
     if (option->get_positional() && option->get_items_expected_max() > 1) form += "...";
     usage += option->get_required() ? " " + form : " [" + form + "]";
     items += roff_item(name, value, option->get_description());
