@@ -79,8 +79,10 @@ system-test: tools deb
 
 soak: deps
 	$(MAKE) tools modules KERNELS="$(KERNELS) debug"
-	$(MAKE) guest-test
-	tests/guest/run.sh --kernel debug --soak
+	tests/guest/run.sh --kernel 6.1
+	tests/guest/run.sh --kernel 6.12 --soak
+	tests/guest/run.sh --kernel debug
+	tests/guest/run.sh --kernel debug --soak 'memory:soak_*allocation*'
 	tests/crash/run.sh --soak
 	tests/fuzz/run.sh --soak
 	PASS_TEST_SEEDS=500 "$$BUILD/bin/pass_tests"

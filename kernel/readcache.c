@@ -144,14 +144,18 @@ bool dd_read_cache_serve(struct dd_volume *vol, struct bio *bio, sector_t sector
 	return copy;
 }
 
-/* A full cache takes only what it has missed before, so data that is read once is never copied. */
+/*
+ * A full cache takes only what it has missed before, so data that is read once is never copied.
+ * On flash that holds from the start, since filling costs a good part of what a hit saves.
+ */
 static bool is_worth_keeping(struct dd_volume *vol, u64 first, unsigned int count)
 {
 	struct dd_read_cache *cache = &vol->read_cache;
 	const long limit = READ_ONCE(cache->limit);
 	const bool missed_before = dd_read_ghost_hit(vol, first);
+	const bool has_room = atomic_long_read(&cache->blocks) + count <= limit;
 
-	if (atomic_long_read(&cache->blocks) + count <= limit)
+	if (has_room && (missed_before || dd_setting(vol, DD_SET_PROFILE) == DD_PROFILE_HDD))
 		return true;
 	if (missed_before)
 		dd_count(vol, DD_STAT_READ_GHOST_HITS, 1);

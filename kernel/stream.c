@@ -27,14 +27,19 @@ void dd_stream_reset(struct dd_volume *vol, unsigned int number)
 	spin_unlock(&stream->lock);
 }
 
+/* Keeps the mean, which halving a small count would not. */
+static void shrink(u64 *sum, u64 *count, u64 to)
+{
+	*sum = to ? div64_u64(*sum * to, *count) : 0;
+	*count = to;
+}
+
 static void age_runs(struct dd_run_lengths *runs)
 {
 	if (runs->reads + runs->writes < RUNS_REMEMBERED)
 		return;
-	/* A sum and its count must shrink alike, which small ones cannot. */
-	runs->read_blocks = runs->reads ? div64_u64(runs->read_blocks * (runs->reads / 2), runs->reads) : 0;
-	runs->reads /= 2;
-	runs->writes = DIV_ROUND_UP_ULL(runs->writes, 2);
+	shrink(&runs->read_blocks, &runs->reads, runs->reads / 2);
+	shrink(&runs->write_blocks, &runs->writes, DIV_ROUND_UP_ULL(runs->writes, 2));
 	if (runs->duplicate_runs >= 16) {
 		runs->duplicate_blocks /= 2;
 		runs->duplicate_runs /= 2;
@@ -121,6 +126,7 @@ void dd_stream_looked_up(struct dd_volume *vol, unsigned int number, const struc
 	stream->sample.sampled += lookup->sample.sampled;
 	stream->sample.sampled_new += lookup->sample.sampled_new;
 	stream->runs.writes++;
+	stream->runs.write_blocks += lookup->sample.blocks;
 	stream->runs.duplicate_runs += selection->runs;
 	stream->runs.duplicate_blocks += min(selection->duplicates, selection->runs * DD_LONGEST_RUN);
 	age_runs(&stream->runs);

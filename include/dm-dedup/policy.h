@@ -40,6 +40,7 @@ struct dd_selection dd_select(enum dd_policy policy, unsigned int threshold, __u
 /* The automatic threshold on disks: the run lengths of duplicates and reads, weighted by requests. */
 
 #define DD_LONGEST_RUN		64U	/* longer ones count as this long */
+#define DD_BULK_WRITE		32U	/* writes this long on average lay data out in sequence */
 #define DD_INITIAL_THRESHOLD	16U
 
 struct dd_run_lengths {
@@ -48,9 +49,10 @@ struct dd_run_lengths {
 	__u64 writes;
 	__u64 duplicate_runs;
 	__u64 duplicate_blocks;
+	__u64 write_blocks;
 };
 
-/* Never below 2, since a fully redundant single block is shared anyway. */
+/* Lower, down to 1, for a stream that makes short writes and does not read much more often. */
 unsigned int dd_balanced_threshold(const struct dd_run_lengths *seen);
 
 /* iCache: the boundary between the index and the read cache. */

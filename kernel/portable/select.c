@@ -87,5 +87,16 @@ unsigned int dd_balanced_threshold(const struct dd_run_lengths *seen)
 	if (seen->reads)
 		sum += seen->reads * mean_length(seen->read_blocks, seen->reads);
 	threshold = (sum / (seen->reads + seen->writes) + 8) / 16;
-	return threshold < 2 ? 2 : (unsigned int)threshold;
+	if (threshold < 2)
+		threshold = 2;
+	if (seen->write_blocks >= DD_BULK_WRITE * seen->writes || seen->reads >= 2 * seen->writes)
+		return (unsigned int)threshold;
+
+	/*
+	 * A short write costs a disk at least what a read does, and twice that on RAID5. So a piece
+	 * that may spare a write is worth a seek in a later read, until reads outnumber writes.
+	 */
+	if (seen->reads <= seen->writes)
+		return 1;
+	return (unsigned int)(1 + (threshold - 1) * (seen->reads - seen->writes) / seen->writes);
 }

@@ -27,7 +27,8 @@ head -c 200 /dev/zero >corpus/pages/empty
 lines=('8:0 - 4 memory 64M profile auto' '8:0 8:16 1 policy' 'store commit_interval_ms 5000'
 	'get verify' 'map 0 18446744073709551615' 'range add 766d31 0 256 protect'
 	"range remove $(printf '6f%.0s' {1..99})" 'unshare 0 9' 'changed 7 3 0 512' 'heat 0' 'move 8 8'
-	'fingerprints 0 1' 'verify 0 1' streams cursor "share$(printf ' 1 300 8%.0s' {1..32})")
+	'fingerprints 0 1' 'verify 0 1' streams cursor 'grow 9 8192 0' 'clone 0 8 8'
+	"share$(printf ' 1 300 8%.0s' {1..32})")
 for i in "${!lines[@]}"; do
 	printf %s "${lines[i]}" >"corpus/protocol/$i"
 done

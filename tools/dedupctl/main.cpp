@@ -1,6 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // dedupctl's command line. The work is done in tools/lib.
-#include <dm-dedup/protocol.h>
 #include <fmt/core.h>
 
 #include <iostream>
@@ -16,8 +15,6 @@ namespace {
 
 ExitStatus run(int argc, char** argv) {
   CLI::App app("Manages dm-dedup volumes, which store each distinct 4 KiB block once.", "dedupctl");
-  app.set_version_flag("--version", fmt::format("dedupctl {}.{}.{}", DD_VERSION_MAJOR,
-                                                DD_VERSION_MINOR, DD_VERSION_PATCH));
   app.require_subcommand(0, 1);
   Action action;
   add_setup_commands(app, action);

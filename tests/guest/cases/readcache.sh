@@ -30,6 +30,16 @@ test_sharers_share_one_cached_block() {
 	assert_counter read_cache_blocks le 64
 }
 
+test_on_flash_what_is_read_once_is_not_copied() {
+	make_volume
+	io write "${SPOTS[@]}"
+	io read "${SPOTS[@]}"
+	assert_counter read_cache_fills eq 0
+	io read "${SPOTS[@]}"
+	assert_counter read_cache_fills ge 56
+	assert_counter read_ghost_hits eq 0
+}
+
 test_an_overwrite_or_a_discard_is_seen_at_once() {
 	make_volume
 	io write "${SPOTS[@]}"
@@ -75,7 +85,7 @@ test_nor_does_one_that_the_recount_freed() {
 	fill_all_but_the_spots lazy_delay_ms 600000
 	cut_power data
 	set_layer data slow 100 0 0
-	start_volume when_full error
+	start_volume when_full error profile hdd
 	io read "${SPOTS[@]}" --depth 64
 	assert_counter read_cache_blocks ge 32
 	io discard --size 256K --flush
@@ -86,7 +96,7 @@ test_nor_does_one_that_the_recount_freed() {
 
 test_a_reader_that_changes_its_buffer_cannot_poison_the_cache() {
 	local spots=(--size 2M --request 4K --scatter 2M)
-	make_volume
+	make_volume profile hdd
 	io write "${spots[@]}"
 	io read "${spots[@]}" --scribble --any
 	assert_counter read_cache_blocks ge 480
@@ -96,7 +106,7 @@ test_a_reader_that_changes_its_buffer_cannot_poison_the_cache() {
 
 test_reads_racing_with_overwrites_leave_nothing_stale() {
 	local seed reader
-	make_volume
+	make_volume profile hdd
 	io write "${SPOTS[@]}"
 	dedup-workload read "$VOLUME" "${SPOTS[@]}" --depth 16 --loop --any >/dev/null &
 	reader=$!
@@ -148,7 +158,7 @@ has_free_kib() { free_kib && ((VALUE >= $1)); }
 
 test_lowering_memory_gives_the_cached_blocks_back() {
 	local spots=(--size 32M --request 64K --scatter 32M)
-	make_volume memory 64M index_percent 10
+	make_volume memory 64M index_percent 10 profile hdd
 	io write "${spots[@]}"
 	io read "${spots[@]}"
 	assert_counter read_cache_blocks ge 7680

@@ -84,7 +84,7 @@ test_each_stream_balances_its_own_threshold_on_hdd() {
 	assert_stream 0 threshold eq 16
 	# Both write duplicates in runs of 3. The second also reads long runs, twice as often.
 	mix --rounds 6000 --writer 1G,12K,1,10 --writer 2G,12K,1,10 --reader 2112M,128K,2,100
-	assert_stream 8 threshold le 4
+	assert_stream 8 threshold eq 1
 	assert_stream 16 threshold ge 16
 	io write --offset 3G --size 256K --seed 5
 	place=1100 write_pieces 6 5,0,6 6,0,1

@@ -100,7 +100,7 @@ test_clones_cross_leaves_and_holes_at_any_offset() {
 	stop_and_check
 }
 
-test_a_large_trim_goes_in_rounds_only_beside_other_requests() {
+soak_a_large_trim_goes_in_rounds_only_beside_other_requests() {
 	local reader commits
 	format_volume "$DATA" - 64G --hash xxhash64
 	start_volume commit_interval_ms 3600000 discard_passdown off
