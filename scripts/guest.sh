@@ -135,9 +135,6 @@ boot() {
 	# At fixed addresses, a program that runs again is not translated again.
 	append+=' norandmaps'
 	[[ $kernel == debug ]] && : "${memory:=2G}"
-	share root / ,readonly=on
-	share share "$work/share"
-	share out "$out"
 	: >"$work/share/output"
 	# The guest times itself out; this limit is for a kernel too stuck to do so.
 	timeout --foreground -s KILL $((timeout + 120)) qemu-system-x86_64 \
@@ -196,5 +193,13 @@ mkdir -p "$out" "$work/share"
 rm -f "$console"
 make_initramfs
 add_disks
+share root / ,readonly=on
+share share "$work/share"
+share out "$out"
 boot
+# Now and then an emulated CPU runs stale code that the booting kernel has patched.
+if [[ ! -e $work/share/booted ]] && grep -saq 'int3' "$console"; then
+	qemu_status=0
+	boot
+fi
 judge

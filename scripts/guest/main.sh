@@ -26,6 +26,7 @@ scan_for_leaks() {
 	! grep . $control
 }
 
+: >/run/guest/share/booted
 # shellcheck disable=SC2086 # one module a word
 modprobe -a dm-mod $MODULE_NEEDS || verdict "cannot load the modules that dm-dedup needs"
 [[ -z $MODULE ]] || busybox insmod "$MODULE" || verdict "cannot load $MODULE"

@@ -24,6 +24,7 @@
 #   speed     the time of a pass, against reading and hashing
 #   index     the pass's index from 1 to 10 million blocks, natively
 #   buffer    the hit rate of dm-cache below a volume and above it
+#   locks     time spent waiting for locks, and the busiest thread, under four writers
 #   compare   all of compare.sh: speed beside dm-linear and dm-vdo, always on Linux 6.12
 set -euo pipefail
 # shellcheck source=scripts/common.sh
@@ -35,7 +36,7 @@ if [[ ${1:-} == --kernel && $# -ge 2 ]]; then
 	shift 2
 fi
 (($#)) || set -- costs space traces memory merging trim recovery \
-	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index buffer compare
+	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index buffer locks compare
 parts=() compare='' status=0
 for part; do
 	if [[ $part == compare ]]; then
