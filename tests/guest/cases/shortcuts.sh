@@ -86,15 +86,15 @@ test_short_writes_that_have_to_wait_lose_no_duplicate_and_no_reference() {
 
 # The module warns if a step of a clone crosses a leaf, which its lock would not cover.
 test_clones_cross_leaves_and_holes_at_any_offset() {
-	local to=262144 skew
+	local base=262144 skew
 	make_volume
 	io write --offset 1200K --size 3M
 	for skew in 0 1 255 400 511; do
-		dedupctl clone v 1200K $(((to + skew) * 4))K 3M
-		io read --offset $(((to + skew) * 4))K --size 3M
-		dedupctl clone v $(((3 << 20) + skew * 4))K $(((to + skew) * 4))K 3M --force
-		io read --offset $(((to + skew) * 4))K --size 3M --seed 0
-		to=$((to == 262144 ? 524288 : to + 2048))
+		dedupctl clone v 1200K $(((base + skew) * 4))K 3M
+		io read --offset $(((base + skew) * 4))K --size 3M
+		dedupctl clone v $(((3 << 20) + skew * 4))K $(((base + skew) * 4))K 3M --force
+		io read --offset $(((base + skew) * 4))K --size 3M --seed 0
+		base=$((base == 262144 ? 524288 : base + 2048))
 	done
 	assert_counter logical_blocks_mapped eq 768
 	stop_and_check
