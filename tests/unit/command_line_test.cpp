@@ -267,7 +267,7 @@ TEST_F(CommandLine, HelpListsEverySettingAndVersionSucceeds) {
     EXPECT_THAT(output, AllOf(HasSubstr(info.key), HasSubstr(info.meaning)));
   }
   EXPECT_EQ(dedupctl("--version"), 0);
-  EXPECT_THAT(output, testing::MatchesRegex("dedupctl [0-9]+\\.[0-9]+\\.[0-9]+\n"));
+  EXPECT_THAT(output, testing::MatchesRegex("dedupctl [0-9.]+\nmodule [^\n]+\nformat [0-9]+\n"));
 }
 
 TEST_F(CommandLine, AReportThatCannotBeWrittenIsAFailure) {
