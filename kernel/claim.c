@@ -11,12 +11,9 @@ void dd_claims_init(struct dd_claims *claims)
 		init_waitqueue_head(&claims->queues[i]);
 }
 
-static struct hlist_bl_head *lock_bucket(struct dd_claims *claims, u64 key)
+static struct hlist_bl_head *bucket_for(struct dd_claims *claims, u64 key)
 {
-	struct hlist_bl_head *bucket = &claims->buckets[key % DD_CLAIM_BUCKETS];
-
-	hlist_bl_lock(bucket);
-	return bucket;
+	return &claims->buckets[key % DD_CLAIM_BUCKETS];
 }
 
 static struct dd_claim *find(struct hlist_bl_head *bucket, u64 key)
@@ -32,10 +29,12 @@ static struct dd_claim *find(struct hlist_bl_head *bucket, u64 key)
 
 bool dd_claim_try(struct dd_claims *claims, struct dd_claim *claim, u64 key)
 {
-	struct hlist_bl_head *bucket = lock_bucket(claims, key);
-	const bool vacant = !find(bucket, key);
+	struct hlist_bl_head *bucket = bucket_for(claims, key);
+	bool vacant;
 
 	claim->key = key;
+	hlist_bl_lock(bucket);
+	vacant = !find(bucket, key);
 	if (vacant)
 		hlist_bl_add_head(&claim->node, bucket);
 	hlist_bl_unlock(bucket);
@@ -49,9 +48,11 @@ void dd_claim_take(struct dd_claims *claims, struct dd_claim *claim, u64 key)
 
 bool dd_claim_follow(struct dd_claims *claims, struct dd_follower *follower)
 {
-	struct hlist_bl_head *bucket = lock_bucket(claims, follower->key);
-	struct dd_claim *claim = find(bucket, follower->key);
+	struct hlist_bl_head *bucket = bucket_for(claims, follower->key);
+	struct dd_claim *claim;
 
+	hlist_bl_lock(bucket);
+	claim = find(bucket, follower->key);
 	if (claim)
 		hlist_add_head(&follower->node, &claim->followers);
 	hlist_bl_unlock(bucket);
@@ -65,7 +66,8 @@ void dd_claim_release(struct dd_claims *claims, struct dd_claim *claim, struct h
 
 	if (hlist_bl_unhashed(&claim->node))
 		return;
-	bucket = lock_bucket(claims, claim->key);
+	bucket = bucket_for(claims, claim->key);
+	hlist_bl_lock(bucket);
 	hlist_bl_del_init(&claim->node);
 	hlist_bl_unlock(bucket);
 	while (!hlist_empty(&claim->followers)) {
