@@ -6,6 +6,12 @@ JOBS ?= $(shell nproc)
 PREFIX ?= /usr/local
 KERNELS ?= 6.1 6.12
 
+# These narrow a target down. Only the command line sets them: other programs export such names too.
+CASES =
+CHECKS =
+COMPARE =
+TARGETS =
+
 override BUILD := $(abspath $(BUILD))
 export BUILD JOBS
 
