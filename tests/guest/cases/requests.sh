@@ -158,10 +158,25 @@ polled_fio() {
 		--verify=pattern --verify_fatal=1 --verify_state_save=0 --output=fio.log "$@" || fail "$(<fio.log)"
 }
 
+# Older kernels add REQ_NOWAIT to them, which dm-flakey does not take either.
+polls_targets_that_wait() {
+	local status=0
+	modprobe dm-flakey
+	dmsetup create probe --table "0 2048 flakey /dev/nullb0 0 1 0"
+	fio --name=probe --filename=/dev/mapper/probe --direct=1 --ioengine=io_uring --hipri --thread \
+		--size=4K &>/dev/null || status=$?
+	dmsetup remove probe
+	return "$status"
+}
+
 # Nothing completes a polled request below unless someone polls for it, and dm does so only for
 # those that map() has remapped.
 test_polled_requests_complete() {
 	modprobe null_blk gb=1 memory_backed=1 poll_queues=1 || skip "this kernel has no null_blk"
+	if ! polls_targets_that_wait; then
+		busybox rmmod null_blk
+		skip "this kernel refuses polled requests for every target that may wait"
+	fi
 	format_volume /dev/nullb0 - 4G --hash xxhash64
 	start_volume
 	assert_eq "$(<"$SYSFS/../queue/io_poll")" 1 "the volume's io_poll"
