@@ -17,6 +17,8 @@ set(CMAKE_CXX_FLAGS_RELWITHDEBINFO "-O2 -g1")
 add_compile_options(-Wall -Wextra -Wshadow -Werror -fno-strict-aliasing)
 # At -O3, GCC 12 sees overlapping copies in std::string where there are none.
 add_compile_options($<$<AND:$<CONFIG:Release>,$<COMPILE_LANG_AND_ID:CXX,GNU>>:-Wno-restrict>)
+# A struct of the format may leave out its last fields, which are then zero.
+add_compile_options(-Wno-missing-field-initializers)
 add_compile_definitions(_FILE_OFFSET_BITS=64 _GLIBCXX_ASSERTIONS)
 
 include(GNUInstallDirs)

@@ -31,6 +31,8 @@ enum dd_counter_type {
 	X(DATA_USED, data_blocks_used, GAUGE, "blocks that store data") \
 	X(DATA_TOTAL, data_blocks_total, GAUGE, "blocks that can, without the reserves") \
 	X(DATA_SAVED, data_blocks_saved, GAUGE, "blocks that sharing saves: mapped less used") \
+	X(PINNED, cluster_blocks_pinned, GAUGE, "a member's own blocks that it offers to others") \
+	X(BORROWED, cluster_blocks_borrowed, GAUGE, "others' blocks that it holds") \
 	X(RESERVE_BLOCKS, reserve_blocks, GAUGE, "blocks that `reserve released` would add") \
 	X(METADATA_USED, metadata_blocks_used, GAUGE, "blocks that store metadata") \
 	X(METADATA_TOTAL, metadata_blocks_total, GAUGE, "blocks that can") \

@@ -34,6 +34,8 @@ enum dd_kind {
 	DD_KIND_FINGERPRINTS,
 	DD_KIND_RANGES,
 	DD_KIND_CHANGES,
+	DD_KIND_SLOT,
+	DD_KIND_CONTACT,
 };
 
 struct dd_trailer {
@@ -135,6 +137,18 @@ static inline unsigned int dd_map_slot(__u64 logical, unsigned int level)
 	return (unsigned int)(logical >> (DD_MAP_SHIFT * level)) & (DD_MAP_SLOTS - 1);
 }
 
+/*
+ * A cluster member's map goes on beyond its logical size, with the ledger: the entry at
+ * DD_LEDGER_BASE + b is 0 or b. It is a pin if the member owns the block's group, and otherwise a
+ * hold. Either is counted, committed and recounted like any other reference.
+ */
+#define DD_LEDGER_BASE		(1ULL << DD_ENTRY_BLOCK_BITS)
+
+static inline bool dd_is_ledger_page(struct dd_page_id id)
+{
+	return id.level < DD_MAP_ROOT_LEVEL && id.index > dd_map_index(DD_LEDGER_BASE - 1, id.level);
+}
+
 /* Reference counts: 0 is a free block. */
 
 #define DD_COUNT_SLOTS		1024U
@@ -188,8 +202,16 @@ static inline void dd_fingerprint_set(void *page, unsigned int slot, __u64 finge
 
 #define DD_DIRECTORY_GROUPS	64U
 
-#define DD_GROUP_OPEN		1U	/* its counts, and the first four fields, may be anything */
+#define DD_GROUP_OPEN		1U	/* its counts, the first four fields and ledger may be anything */
 #define DD_GROUP_WRITING	2U	/* every fingerprint page is stale */
+
+/* What a cluster member may do with a group's data blocks. Other volumes own them all. */
+enum dd_grant {
+	DD_GRANT_FOREIGN,		/* read those that it holds */
+	DD_GRANT_OWN,
+	DD_GRANT_DRAINING,		/* anything but allocate */
+	DD_GRANT_COUNT,
+};
 
 struct dd_descriptor {
 	__le32 data_used;		/* blocks with a count from 1 to DD_COUNT_MAX */
@@ -199,7 +221,9 @@ struct dd_descriptor {
 	__le64 fingerprints_written;	/* the same for fingerprint pages */
 	__le64 fingerprints_stale;	/* such a page holds hints at best, and may be unsound */
 	__le32 flags;
-	__le32 reserved[3];
+	__le32 grant;			/* these two only in a cluster */
+	__le32 ledger;			/* blocks that are pinned or held */
+	__le32 reserved;
 };
 
 static inline struct dd_descriptor *dd_descriptor_in(void *page, __u64 group)
@@ -252,14 +276,17 @@ enum dd_role {
 	DD_ROLE_BOTH = 1,
 	DD_ROLE_METADATA,
 	DD_ROLE_DATA,
+	DD_ROLE_SHARED,			/* a cluster's data device: its label never changes */
 };
 
 #define DD_SUPER_CLEAN		1U	/* no group is open, and the four totals are exact */
 #define DD_SUPER_RANGES		2U	/* the range pages have been written */
 
 #define DD_INCOMPAT_REPAIRING	1ULL	/* a repair is unfinished: only the offline tools may open it */
+#define DD_INCOMPAT_CLUSTER	2ULL	/* a shared device, or a member's metadata device */
 
-#define DD_INCOMPAT_KNOWN	DD_INCOMPAT_REPAIRING	/* any other bit forbids opening it */
+/* Any other bit forbids opening it. */
+#define DD_INCOMPAT_KNOWN	(DD_INCOMPAT_REPAIRING | DD_INCOMPAT_CLUSTER)
 #define DD_RO_COMPAT_KNOWN	0ULL	/* any other bit forbids writing it */
 
 struct dd_super {
@@ -287,7 +314,14 @@ struct dd_super {
 	__le64 tree_group_hint;
 	__le64 history;			/* names the generations; 0 after any offline change */
 	__le64 generation;
+	__u8 cluster[DD_UUID_SIZE];	/* of a member: the shared device's UUID, and its slot there */
+	__le64 slot;
 };
+
+static inline bool dd_is_label(const struct dd_super *super)
+{
+	return super->role == DD_ROLE_DATA || super->role == DD_ROLE_SHARED;
+}
 
 #define DD_STORED_SETTINGS	56U
 
@@ -297,9 +331,35 @@ struct dd_stored_settings {
 	__le64 values[DD_STORED_SETTINGS];
 };
 
+/*
+ * A shared device has a slot for each member: the first sector of a block, sealed with the
+ * device's UUID and the slot's number. Only the tools use them, and docs/cluster.md says how.
+ */
+
+#define DD_SLOTS		128U
+
+enum dd_slot_state {
+	DD_SLOT_VACANT,
+	DD_SLOT_ACTIVE,
+	DD_SLOT_LEAVING,
+	DD_SLOT_LEFT,			/* it keeps its groups, and shares nothing */
+};
+
+struct dd_slot {
+	__le64 state;
+	__le64 era;			/* the history of etcd that it has registered in */
+	__le64 era_id;
+	__le64 revision;		/* of its last transaction there */
+	__u8 uuid[DD_UUID_SIZE];
+	char name[DD_NAME_SIZE];	/* these three end with a NUL */
+	char host[DD_NAME_SIZE];
+	char machine[DD_NAME_SIZE];
+};
+
+static_assert(sizeof(struct dd_slot) <= DD_SECTOR_PAYLOAD, "slot");
 static_assert(sizeof(struct dd_trailer) == DD_SECTOR_SIZE - DD_SECTOR_PAYLOAD, "trailer");
 static_assert(sizeof(struct dd_descriptor) == 56, "descriptor");
-static_assert(sizeof(struct dd_super) == 296, "superblock");
+static_assert(sizeof(struct dd_super) == 320, "superblock");
 static_assert(sizeof(struct dd_range) * 4 == DD_SECTOR_PAYLOAD, "range");
 static_assert(sizeof(struct dd_stored_settings) <= DD_SECTOR_PAYLOAD, "settings");
 

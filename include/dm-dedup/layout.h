@@ -24,6 +24,8 @@ DD_BEGIN_DECLS
 #define DD_BACKUP_SUPER_BLOCK	6143ULL		/* the last block of the 24th MiB, on each device */
 #define DD_HEAD_BLOCKS		256U		/* the first MiB holds only the first superblock */
 
+#define DD_FIRST_SLOT_BLOCK	DD_HEAD_BLOCKS	/* a shared device's second MiB holds its slots */
+
 #define DD_GROUP_BLOCKS		32768U
 #define DD_TABLE_BLOCKS		128U
 #define DD_POOL_BLOCKS		128U
@@ -38,6 +40,7 @@ DD_BEGIN_DECLS
 #define DD_TABLE_COUNTS		2U
 #define DD_TABLE_RANGES		35U		/* in group 0 */
 #define DD_TABLE_CHANGES	38U		/* in group 0 */
+#define DD_TABLE_CONTACT	46U		/* in a member's group 0: how to reach etcd */
 #define DD_TABLE_FINGERPRINTS	64U
 
 enum dd_use {
@@ -49,6 +52,7 @@ struct dd_geometry {
 	__u64 logical_blocks;
 	__u64 data_blocks;
 	__u64 metadata_blocks;	/* 0 if the data device holds the metadata */
+	__u64 member;		/* 1 in a cluster, whose data device has whole groups */
 };
 
 struct dd_place {
@@ -127,6 +131,9 @@ static inline __u64 dd_block_at(const struct dd_geometry *geo, __u64 group, unsi
 
 /* Whether a map entry may name this block. Ask before dd_place_of(). */
 bool dd_block_is_usable(const struct dd_geometry *geo, __u64 block, enum dd_use use);
+
+/* Whether the map may have an entry for this logical block, or for this place in the ledger. */
+bool dd_map_covers(const struct dd_geometry *geo, __u64 logical);
 
 /* Free blocks that data may not take: those kept for map pages, and the operator's reserve. */
 __u64 dd_map_reserve(const struct dd_geometry *geo);

@@ -68,6 +68,27 @@
  * Blocks that these free count as free after the next commit or flush. Messages that need I/O fail
  * with EAGAIN while the volume is suspended, and those that write with EROFS if it cannot be written.
  * A range that ends beyond the volume gives ERANGE.
+ *
+ * For a cluster; all but the first give EINVAL on any other volume. Each change is durable when its
+ * message returns. `map` also takes a range of the ledger, from DD_LEDGER_BASE on.
+ *
+ *   member                "none", or "<slot> <blocks that writes can take now> <foreign blocks that
+ *                         are in use with no hold>". Only a repair leaves any of those.
+ *   groups <first> <count>
+ *                         "<group> <grant> <blocks used> <references> <ledger entries> <1 if it
+ *                         awaits the recount, else 0>" for each that is granted or used; then "next"
+ *   grant <group> <foreign | own | draining>
+ *                         EBUSY if the group awaits the recount, or would become foreign with a block
+ *                         in use that is not pinned. Pins then become holds, and the other way round.
+ *   pin | unpin | hold | release <chunk> <mask> ...
+ *                         up to DD_LEDGER_CHUNKS chunks. A mask has 64 hexadecimal digits, each for four
+ *                         blocks, lowest first. Answers a mask a chunk: those that are now as asked.
+ *                         None are if the group awaits the recount or has the wrong grant.
+ *     pin, unpin          for the volume's own groups. Only a block in use that is not being written
+ *                         is pinned. Its data is then durable, and stays as it is.
+ *     hold, release       for foreign groups. `share` and writes can link to a held block. Only a block
+ *                         with no other reference is released, and no cache knows it afterwards.
+ *                         Pinning and holding give ENOSPC before they take the last room for map pages.
  */
 #ifndef DM_DEDUP_PROTOCOL_H
 #define DM_DEDUP_PROTOCOL_H
@@ -81,6 +102,9 @@ DD_BEGIN_DECLS
 #define DD_REGION_BLOCKS	DD_MAP_SLOTS
 #define DD_STEP_BLOCKS		256U
 #define DD_SHARE_RUNS		32U
+#define DD_CHUNK_BLOCKS		256U
+#define DD_LEDGER_CHUNKS	24U
+#define DD_MASK_DIGITS		(DD_CHUNK_BLOCKS / 4)
 
 struct dd_table_line {
 	const char *data;
@@ -110,6 +134,13 @@ enum dd_verb {
 	DD_MSG_SIZES,
 	DD_MSG_GROW,
 	DD_MSG_CLONE,
+	DD_MSG_MEMBER,
+	DD_MSG_GROUPS,
+	DD_MSG_GRANT,
+	DD_MSG_PIN,
+	DD_MSG_UNPIN,
+	DD_MSG_HOLD,
+	DD_MSG_RELEASE,
 };
 
 struct dd_share_run {
@@ -117,6 +148,28 @@ struct dd_share_run {
 	__u64 physical;
 	__u64 count;
 };
+
+/* Some of the blocks from chunk * DD_CHUNK_BLOCKS on. */
+struct dd_chunk {
+	__u64 number;
+	__u8 mask[DD_CHUNK_BLOCKS / 8];
+};
+
+static inline bool dd_chunk_has(const struct dd_chunk *chunk, unsigned int i)
+{
+	return ((chunk->mask[i / 8] >> (i % 8)) & 1) != 0;
+}
+
+static inline void dd_chunk_add(struct dd_chunk *chunk, unsigned int i)
+{
+	chunk->mask[i / 8] |= (__u8)(1U << (i % 8));
+}
+
+/* False unless @text is exactly a mask. */
+bool dd_mask_parse(const char *text, struct dd_chunk *chunk);
+void dd_mask_print(const struct dd_chunk *chunk, char text[DD_MASK_DIGITS + 1]);
+
+extern const char *const dd_grant_names[DD_GRANT_COUNT];
 
 /* Points to nothing in argv, which the reply overwrites. */
 struct dd_message {
@@ -131,7 +184,11 @@ struct dd_message {
 	__u64 generation;
 	struct dd_range range;
 	unsigned int runs;
-	struct dd_share_run run[DD_SHARE_RUNS];
+	unsigned int chunks;
+	union {
+		struct dd_share_run run[DD_SHARE_RUNS];
+		struct dd_chunk chunk[DD_LEDGER_CHUNKS];
+	};
 };
 
 /* Both return NULL, or a constant sentence that names the mistake. */

@@ -19,10 +19,18 @@ static __u64 groups_in(__u64 blocks)
 	return (blocks + DD_GROUP_BLOCKS - 1) / DD_GROUP_BLOCKS;
 }
 
+/* What lies before the first group's data, apart from a table area. */
+static unsigned int head_of(const struct dd_geometry *geo)
+{
+	return geo->member ? 2 * DD_HEAD_BLOCKS : DD_HEAD_BLOCKS;
+}
+
 __u64 dd_table_block(const struct dd_geometry *geo, struct dd_page_id id)
 {
 	if (id.kind == DD_KIND_DIRECTORY)
 		return dd_table_area(geo, id.index * DD_DIRECTORY_GROUPS) + DD_TABLE_DIRECTORY;
+	if (id.kind == DD_KIND_CONTACT)
+		return dd_table_area(geo, 0) + DD_TABLE_CONTACT;
 	if (id.kind == DD_KIND_RANGES || id.kind == DD_KIND_CHANGES)
 		return dd_table_area(geo, 0) + id.index +
 		       (id.kind == DD_KIND_RANGES ? DD_TABLE_RANGES : DD_TABLE_CHANGES);
@@ -55,7 +63,7 @@ struct dd_slots dd_group_slots(const struct dd_geometry *geo, __u64 group, enum 
 		slots.end = DD_GROUP_SLOTS;
 		return slots;
 	}
-	slots.first = (group ? 0 : DD_HEAD_BLOCKS) + (dd_is_split(geo) ? 0 : DD_TABLE_BLOCKS);
+	slots.first = (group ? 0 : head_of(geo)) + (dd_is_split(geo) ? 0 : DD_TABLE_BLOCKS);
 	slots.end = (unsigned int)between(less(geo->data_blocks, group * DD_GROUP_BLOCKS), 0,
 					  DD_GROUP_BLOCKS);
 	return slots;
@@ -78,7 +86,7 @@ __u64 dd_capacity(const struct dd_geometry *geo, enum dd_use use)
 		       groups * DD_TABLE_BLOCKS - DD_HEAD_BLOCKS - 1;
 	if (use == DD_USE_TREE)
 		return groups * DD_POOL_BLOCKS - 1;
-	return geo->data_blocks - DD_HEAD_BLOCKS - 1;
+	return geo->data_blocks - head_of(geo) - 1;
 }
 
 bool dd_block_is_usable(const struct dd_geometry *geo, __u64 block, enum dd_use use)
@@ -93,15 +101,21 @@ bool dd_block_is_usable(const struct dd_geometry *geo, __u64 block, enum dd_use 
 	return place.slot >= slots.first && place.slot < slots.end;
 }
 
+bool dd_map_covers(const struct dd_geometry *geo, __u64 logical)
+{
+	return logical < geo->logical_blocks ||
+	       (geo->member && logical - DD_LEDGER_BASE < geo->data_blocks);
+}
+
 __u64 dd_map_reserve(const struct dd_geometry *geo)
 {
 	return dd_is_split(geo) ? 0 : between(geo->data_blocks / 1024, 32, 16384);
 }
 
-/* Enough for a filesystem to replay its log, delete and trim. */
+/* Enough for a filesystem to replay its log, delete and trim. A member has little space of its own. */
 __u64 dd_operator_reserve(const struct dd_geometry *geo)
 {
-	return between(geo->data_blocks / 64, 256, 262144);
+	return geo->member ? 2048 : between(geo->data_blocks / 64, 256, 262144);
 }
 
 struct dd_space_figures dd_space_figures_of(const struct dd_geometry *geo,

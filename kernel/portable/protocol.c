@@ -108,6 +108,52 @@ static const char *parse_share(unsigned int count, char *const *words, struct dd
 	return NULL;
 }
 
+bool dd_mask_parse(const char *text, struct dd_chunk *chunk)
+{
+	unsigned int i;
+
+	memset(chunk->mask, 0, sizeof(chunk->mask));
+	for (i = 0; i < DD_MASK_DIGITS; i++) {
+		const int digit = hex_digit(text[i]);
+
+		if (digit < 0)
+			return false;
+		chunk->mask[i / 2] |= (__u8)(digit << (i % 2 * 4));
+	}
+	return !text[i];
+}
+
+void dd_mask_print(const struct dd_chunk *chunk, char text[DD_MASK_DIGITS + 1])
+{
+	unsigned int i;
+
+	for (i = 0; i < DD_MASK_DIGITS; i++)
+		text[i] = "0123456789abcdef"[(chunk->mask[i / 2] >> (i % 2 * 4)) & 15];
+	text[i] = '\0';
+}
+
+static const char *parse_chunks(unsigned int count, char *const *words, struct dd_message *message)
+{
+	if (!count || count % 2 || count / 2 > DD_LEDGER_CHUNKS)
+		return "Expected <chunk> <mask> up to 24 times";
+	for (; message->chunks < count / 2; message->chunks++, words += 2) {
+		struct dd_chunk *chunk = &message->chunk[message->chunks];
+
+		if (!dd_parse_number(words[0], &chunk->number) || !dd_mask_parse(words[1], chunk))
+			return "A chunk is a whole number, and its mask 64 lower-case hexadecimal digits";
+	}
+	return NULL;
+}
+
+const char *const dd_grant_names[DD_GRANT_COUNT] = { "foreign", "own", "draining" };
+
+static bool parse_grant(char *const *words, struct dd_message *message)
+{
+	while (message->value < DD_GRANT_COUNT && strcmp(words[1], dd_grant_names[message->value]) != 0)
+		message->value++;
+	return message->value < DD_GRANT_COUNT && dd_parse_number(words[0], &message->first);
+}
+
 #define BARE(name, verb) { name, verb, 0, "Expected: " name }
 #define SPAN(name, verb) { name, verb, 2, "Expected: " name " <first block> <number of blocks>" }
 
@@ -123,6 +169,7 @@ static const struct {
 	BARE("commit", DD_MSG_COMMIT),
 	BARE("cursor", DD_MSG_CURSOR),
 	BARE("sizes", DD_MSG_SIZES),
+	BARE("member", DD_MSG_MEMBER),
 	SPAN("map", DD_MSG_MAP),
 	SPAN("unshare", DD_MSG_UNSHARE),
 	SPAN("fingerprints", DD_MSG_FINGERPRINTS),
@@ -133,6 +180,12 @@ static const struct {
 	{ "store", DD_MSG_STORE, 2, "Expected a key and a value" },
 	{ "range", DD_MSG_RANGE_ADD, -1, NULL },
 	{ "share", DD_MSG_SHARE, -1, NULL },
+	{ "pin", DD_MSG_PIN, -1, NULL },
+	{ "unpin", DD_MSG_UNPIN, -1, NULL },
+	{ "hold", DD_MSG_HOLD, -1, NULL },
+	{ "release", DD_MSG_RELEASE, -1, NULL },
+	{ "groups", DD_MSG_GROUPS, 2, "Expected: groups <first group> <number of groups>" },
+	{ "grant", DD_MSG_GRANT, 2, "Expected: grant <group> <foreign | own | draining>" },
 	{ "heat", DD_MSG_HEAT, 1, "Expected: heat <slot>" },
 	{ "grow", DD_MSG_GROW, 3, "Expected: grow <logical blocks> <data blocks> <metadata blocks>" },
 	{ "clone", DD_MSG_CLONE, 3, "Expected: clone <from block> <to block> <number of blocks>" },
@@ -155,6 +208,13 @@ static const char *parse_arguments(unsigned int count, char *const *words, const
 		return parse_range(count, words, message);
 	case DD_MSG_SHARE:
 		return parse_share(count, words, message);
+	case DD_MSG_PIN:
+	case DD_MSG_UNPIN:
+	case DD_MSG_HOLD:
+	case DD_MSG_RELEASE:
+		return parse_chunks(count, words, message);
+	case DD_MSG_GRANT:
+		return parse_grant(words, message) ? NULL : usage;
 	case DD_MSG_HEAT:
 		return dd_parse_number(words[0], &message->value) ? NULL : usage;
 	case DD_MSG_GROW:

@@ -100,6 +100,11 @@ const struct dd_setting_info dd_settings[DD_SETTING_COUNT] = {
 		NUMBER("sequential_percent", 0, 100), .initial = 50,
 		.meaning = "share of them read in sequence that makes it sequential",
 	},
+	[DD_SET_CLUSTER_FREE] = {
+		.key = "cluster_free", .type = DD_TYPE_SIZE, .min = 16ULL << 20, .max = 1ULL << 40,
+		.initial = 128ULL << 20, .refusal = "cluster_free takes a size from 16M to 1T",
+		.meaning = "the free space that a cluster's member is kept supplied with",
+	},
 };
 
 const char *const dd_source_names[DD_SOURCE_COUNT] = { "default", "stored", "table", "live" };

@@ -21,6 +21,7 @@ struct dd_geometry dd_geometry_of(const struct dd_super *super)
 		.logical_blocks = __le64_to_cpu(super->logical_blocks),
 		.data_blocks = __le64_to_cpu(super->data_blocks),
 		.metadata_blocks = __le64_to_cpu(super->metadata_blocks),
+		.member = (__le64_to_cpu(super->incompat) & DD_INCOMPAT_CLUSTER) != 0,
 	};
 
 	return geo;
@@ -36,6 +37,8 @@ const char *dd_geometry_fault(const struct dd_geometry *geo)
 		return "The metadata device must be at most 64 PiB";
 	if (dd_is_split(geo) && geo->metadata_blocks < dd_min_metadata_blocks(geo->data_blocks))
 		return "The metadata device must be at least 32 MiB, and 1 MiB more than 1/128 of the data device";
+	if (geo->member && (!dd_is_split(geo) || geo->data_blocks % DD_GROUP_BLOCKS))
+		return "A cluster's member needs a metadata device, and whole groups of the shared device";
 	return NULL;
 }
 
@@ -63,7 +66,7 @@ const char *dd_totals_fault(const struct dd_super *super)
 	if (data > dd_capacity(geo, DD_USE_DATA) ||
 	    tree > dd_capacity(geo, DD_USE_TREE) - (dd_is_split(geo) ? 0 : data) ||
 	    __le64_to_cpu(super->tables_used) > dd_groups(geo) * DD_TABLE_BLOCKS ||
-	    __le64_to_cpu(super->logical_mapped) > geo->logical_blocks)
+	    __le64_to_cpu(super->logical_mapped) > geo->logical_blocks + geo->member * geo->data_blocks)
 		return "The superblock counts more blocks than the volume has";
 	return NULL;
 }
@@ -78,9 +81,12 @@ static const char *super_fault(const struct dd_super *super)
 		return "The volume has an unknown format version: use a newer dm-dedup";
 	if (__le64_to_cpu(super->incompat) & ~DD_INCOMPAT_KNOWN)
 		return "The volume uses an unknown incompatible feature: use a newer dm-dedup";
-	if (super->role < DD_ROLE_BOTH || super->role > DD_ROLE_DATA ||
-	    (super->role != DD_ROLE_BOTH) != dd_is_split(&geo))
+	if (super->role < DD_ROLE_BOTH || super->role > DD_ROLE_SHARED ||
+	    (super->role != DD_ROLE_BOTH) != dd_is_split(&geo) ||
+	    super->role == (geo.member ? DD_ROLE_DATA : DD_ROLE_SHARED))
 		return "The superblock has an impossible device role";
+	if (__le64_to_cpu(super->slot) >= DD_SLOTS)
+		return "The superblock names an impossible slot";
 	if (super->hash != DD_HASH_SHA256 && super->hash != DD_HASH_XXHASH64)
 		return "The superblock names an unknown hash";
 	if (sector_size != DD_SECTOR_SIZE && sector_size != DD_BLOCK_SIZE)
@@ -156,7 +162,7 @@ const char *dd_header_read(const void *const copies[DD_SUPER_COPIES], struct dd_
 			return "Neither superblock can be read";
 		return "The device is not formatted as a dedup volume: see dedupctl format";
 	}
-	has_settings = header->super.role == DD_ROLE_DATA || choose_settings(copies, header);
+	has_settings = dd_is_label(&header->super) || choose_settings(copies, header);
 	fault = super_fault(&header->super);
 	if (!fault && !has_settings)
 		return "Both copies of the stored settings are damaged: run dedupctl repair";
@@ -172,7 +178,7 @@ void dd_header_write(const struct dd_header *header, unsigned int copy, void *bl
 	memset(block, 0, DD_BLOCK_SIZE);
 	memcpy(block, &header->super, sizeof(header->super));
 	dd_sector_seal(block, seed, address, super_id);
-	if (header->super.role == DD_ROLE_DATA)
+	if (dd_is_label(&header->super))
 		return;
 	memcpy(second, &header->settings, sizeof(header->settings));
 	dd_sector_seal(second, seed, address + 1, settings_id);
@@ -181,18 +187,23 @@ void dd_header_write(const struct dd_header *header, unsigned int copy, void *bl
 const char *dd_pairing_fault(const struct dd_super *data, const struct dd_super *metadata)
 {
 	if (data->role == DD_ROLE_METADATA) {
-		if (metadata && metadata->role == DD_ROLE_DATA)
+		if (metadata && dd_is_label(metadata))
 			return "The data and metadata devices are swapped";
 		return "The device given for data is a volume's metadata device";
 	}
 	if (data->role == DD_ROLE_BOTH)
 		return metadata ? "This volume keeps its metadata on the data device: give no other" :
 				  NULL;
+	if (!metadata && data->role == DD_ROLE_SHARED)
+		return "This is a cluster's shared device: name a member's metadata device too";
 	if (!metadata)
 		return "This volume keeps its metadata on a device of its own: name that too";
 	if (metadata->role != DD_ROLE_METADATA)
 		return "The device given for metadata is a volume's data device";
-	if (!same_volume(data, metadata))
+	if (data->role == DD_ROLE_SHARED)
+		return dd_geometry_of(metadata).member && !memcmp(metadata->cluster, data->uuid, DD_UUID_SIZE) ?
+		       NULL : "The metadata device belongs to no member of this cluster";
+	if (!same_volume(data, metadata) || dd_geometry_of(metadata).member)
 		return "The data and metadata devices belong to different volumes";
 	return NULL;
 }
@@ -200,12 +211,15 @@ const char *dd_pairing_fault(const struct dd_super *data, const struct dd_super 
 const char *dd_map_entry_fault(const struct dd_geometry *geo, struct dd_page_id id,
 			       unsigned int slot, __u64 entry)
 {
+	const __u64 place = id.index * DD_MAP_SLOTS + slot;
+
 	if (!entry)
 		return NULL;
-	if (id.level > DD_MAP_ROOT_LEVEL ||
-	    id.index > dd_map_index(geo->logical_blocks - 1, id.level) ||
-	    (id.index * DD_MAP_SLOTS + slot) << (DD_MAP_SHIFT * id.level) >= geo->logical_blocks)
+	if (id.level > DD_MAP_ROOT_LEVEL || id.index > dd_map_index(2 * DD_LEDGER_BASE - 1, id.level) ||
+	    !dd_map_covers(geo, place << (DD_MAP_SHIFT * id.level)))
 		return "A map entry lies beyond the logical size";
+	if (!id.level && dd_is_ledger_page(id) && entry != place - DD_LEDGER_BASE)
+		return "An entry of the ledger names another block than its own";
 	if (entry == DD_ENTRY_LOST && !id.level)
 		return NULL;
 	if (!dd_entry_has_block(entry))
@@ -238,8 +252,13 @@ const char *dd_descriptor_fault(const struct dd_geometry *geo, __u64 group,
 	if (group >= dd_groups(geo) &&
 	    (flags || descriptor->counts_written || descriptor->fingerprints_written))
 		return "A group beyond the end of the device is in use";
+	if (__le32_to_cpu(descriptor->grant) >= (geo->member ? DD_GRANT_COUNT : 1) ||
+	    (descriptor->grant && !dd_group_capacity(geo, group, DD_USE_DATA)))
+		return "A group has an impossible grant";
 	if (flags & DD_GROUP_OPEN)
 		return NULL;
+	if (__le32_to_cpu(descriptor->ledger) > geo->member * data)
+		return "A group has more blocks in the ledger than in use";
 	if (__le64_to_cpu(descriptor->counts_written) >> DD_COUNT_PAGES)
 		return "A group has more count pages than it can";
 	if (data + (dd_is_split(geo) ? 0 : tree) > dd_group_capacity(geo, group, DD_USE_DATA) ||

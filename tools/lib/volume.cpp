@@ -2,9 +2,9 @@
 #include "volume.hpp"
 
 #include <fmt/core.h>
-#include <uuid/uuid.h>
 
 #include "error.hpp"
+#include "slots.hpp"
 #include "text.hpp"
 
 namespace dedup {
@@ -74,11 +74,7 @@ bool is_writable(const dd_super& super) {
   return (__le64_to_cpu(super.ro_compat) & ~DD_RO_COMPAT_KNOWN) == 0;
 }
 
-std::string uuid_text(const dd_super& super) {
-  std::array<char, UUID_STR_LEN> text{};
-  uuid_unparse_lower(super.uuid, text.data());
-  return text.data();
-}
+std::string uuid_text(const dd_super& super) { return uuid_text(to_uuid(super.uuid)); }
 
 const char* hash_name(unsigned hash) { return hash == DD_HASH_SHA256 ? "sha256" : "xxhash64"; }
 

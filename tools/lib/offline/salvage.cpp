@@ -10,13 +10,13 @@
 #include "formatter.hpp"
 #include "mender.hpp"
 #include "range_table.hpp"
+#include "slots.hpp"
 #include "text.hpp"
 
 namespace dedup {
 namespace {
 
 using Copies = std::array<Block, DD_SUPER_COPIES>;
-using Uuid = std::array<uint8_t, DD_UUID_SIZE>;
 
 Copies read_copies(const BlockDevice& device) {
   Copies copies;

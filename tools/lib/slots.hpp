@@ -1,0 +1,77 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// The slots of a cluster's shared device: who its members are, and how far each has come in etcd.
+#pragma once
+
+#include <dm-dedup/validate.h>
+
+#include <array>
+#include <string>
+#include <vector>
+
+#include "device.hpp"
+
+namespace dedup {
+
+using Uuid = std::array<uint8_t, DD_UUID_SIZE>;
+
+Uuid to_uuid(const uint8_t* bytes);
+std::string uuid_text(const Uuid& uuid);
+
+// Both parts count, since clones share a machine ID and unconfigured hosts a name.
+struct Host {
+  std::string name{};
+  std::string machine{};
+
+  static Host current();
+  bool operator==(const Host&) const = default;
+};
+
+// One unbroken history of etcd. The id tells apart two that were begun with the same number.
+struct Era {
+  uint64_t number = 0;
+  uint64_t id = 0;
+
+  bool operator==(const Era&) const = default;
+};
+
+struct Slot {
+  dd_slot_state state = DD_SLOT_VACANT;
+  bool damaged = false;  // then nothing else is known
+  Era era{};
+  uint64_t revision = 0;
+  Uuid uuid{};
+  std::string name{};
+  Host host{};
+
+  bool is_vacant() const { return state == DD_SLOT_VACANT && !damaged; }
+};
+
+// It does not own the device.
+class Slots {
+ public:
+  // Throws unless the device is a cluster's shared device.
+  explicit Slots(BlockDevice& shared);
+  Slots(BlockDevice& shared, const dd_super& label) : device_(&shared), label_(label) {}
+
+  const dd_super& label() const { return label_; }
+  const BlockDevice& device() const { return *device_; }
+  // All DD_SLOTS of them.
+  std::vector<Slot> read() const;
+  // Durably.
+  void write(unsigned number, const Slot& slot);
+  void clear();
+
+ private:
+  Block sealed(unsigned number, const Slot& slot) const;
+
+  BlockDevice* device_;
+  dd_super label_;
+};
+
+// Whether a sound label says that this is a cluster's shared device.
+bool is_shared_device(const BlockDevice& device);
+
+// Why this host must not run or change the member that has this superblock, or else empty.
+std::string membership_fault(const Slots& slots, const dd_super& member, const Host& host);
+
+}  // namespace dedup
