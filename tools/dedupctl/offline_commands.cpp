@@ -66,7 +66,7 @@ Volume open_for_check(const Devices& devices, bool json) {
 
 ExitStatus run_check(const Request& request) {
   const OfflineOptions options = request.options();
-  const Devices devices(request.devices, Access::kRead);
+  const Devices devices = open_volume_devices(request.devices, Access::kRead);
   const CheckReport report = check_volume(open_for_check(devices, request.json), options);
   print_findings(request.output(), report);
   return failure_if(!report.damage.empty());
@@ -78,7 +78,7 @@ ExitStatus run_verify(const Request& request) {
   }
   if (request.rate) throw UsageError("--rate is for a running volume: see dedupctl list");
   const OfflineOptions options = request.options();
-  const Devices devices(request.devices, Access::kRead);
+  const Devices devices = open_volume_devices(request.devices, Access::kRead);
   const VerifyReport report = verify_volume(Volume(devices), options);
   print_findings(request.output(), report);
   return failure_if(report.found_damage());
@@ -86,7 +86,7 @@ ExitStatus run_verify(const Request& request) {
 
 ExitStatus run_export(const Request& request) {
   const ExportOptions options{request.options(), request.keep_going};
-  const Devices devices(request.devices, Access::kRead);
+  const Devices devices = open_volume_devices(request.devices, Access::kRead);
   const Volume volume(devices);
   ExportTarget target(request.target, volume, request.overwrite);
   const ExportReport report = export_volume(volume, target, options);
@@ -106,7 +106,8 @@ ExitStatus run_repair(const Request& request) {
   RepairOptions options{request.options(), request.dry_run, request.undo, request.hints};
   if (request.size) options.hints.logical_blocks = parse_blocks(*request.size, "--size");
   if (!request.hints.force) options.before_reclaiming = refuse_reused_device;
-  const Devices devices(request.devices, request.dry_run ? Access::kRead : Access::kWrite);
+  const Devices devices =
+      open_volume_devices(request.devices, request.dry_run ? Access::kRead : Access::kWrite);
   const DevicePair pair{*devices.data, devices.metadata ? *devices.metadata : *devices.data};
   if (request.revert) {
     print_reverted(request.output(), revert_repair(pair, *request.revert, request.dry_run, true),

@@ -46,8 +46,15 @@ ExitStatus run_format(const SetupOptions& options) {
 }
 
 ExitStatus run_start(const SetupOptions& options) {
-  if (const auto warning = start_volume(options.devices, start_request(options)))
+  if (const auto warning = start_volume(options.devices, start_request(options))) {
     complain(*warning);
+  } else if (!options.read_only &&
+             RunningVolume::open(options.name).status().space.data_total == 0) {
+    complain(
+        fmt::format("{0}: Started. The cluster has granted it no space yet: start dedupd, or "
+                    "run dedupctl optimize {0}",
+                    options.name));
+  }
   return ExitStatus::kSuccess;
 }
 

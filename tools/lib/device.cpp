@@ -135,13 +135,13 @@ bool is_same_file(const std::string& a, const std::string& b) {
   return first.st_dev == second.st_dev && first.st_ino == second.st_ino;
 }
 
-Devices::Devices(const DevicePaths& paths, Access access) {
+Devices::Devices(const DevicePaths& paths, Access data_access, Access metadata_access) {
   if (paths.metadata && is_same_file(paths.data, *paths.metadata)) {
     throw Error(fmt::format("{} and {} are the same device: leave out --metadata to use only one",
                             paths.data, *paths.metadata));
   }
-  data = std::make_unique<FileDevice>(paths.data, access);
-  if (paths.metadata) metadata = std::make_unique<FileDevice>(*paths.metadata, access);
+  data = std::make_unique<FileDevice>(paths.data, data_access);
+  if (paths.metadata) metadata = std::make_unique<FileDevice>(*paths.metadata, metadata_access);
 }
 
 }  // namespace dedup

@@ -79,7 +79,8 @@ struct DevicePaths {
 
 // A volume's one or two devices, opened. The same device twice is refused.
 struct Devices {
-  Devices(const DevicePaths& paths, Access access);
+  Devices(const DevicePaths& paths, Access access) : Devices(paths, access, access) {}
+  Devices(const DevicePaths& paths, Access data_access, Access metadata_access);
 
   std::unique_ptr<FileDevice> data;
   std::unique_ptr<FileDevice> metadata;  // null if there is none

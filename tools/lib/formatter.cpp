@@ -16,7 +16,7 @@ namespace {
 void check_geometry(const dd_geometry& geometry, const BlockDevice& data,
                     const BlockDevice* metadata) {
   // The data device is judged alone first, so that the message names the right one.
-  const dd_geometry alone{std::max(geometry.logical_blocks, 1ULL), geometry.data_blocks, 0};
+  const dd_geometry alone{std::max(geometry.logical_blocks, 1ULL), geometry.data_blocks, 0, 0};
   if (const char* fault = dd_geometry_fault(&alone)) {
     throw Error(fmt::format("{} ({}): {}{}", data.name(), blocks_text(data.blocks()), fault,
                             alone.logical_blocks > DD_MAX_LOGICAL_BLOCKS ? ": see --size" : ""));
@@ -75,7 +75,7 @@ dd_header plan_volume(const BlockDevice& data, const BlockDevice* metadata,
     throw UsageError("The sector size must be 512 or 4096");
   }
   const dd_geometry geometry{options.logical_blocks.value_or(data.blocks()), data.blocks(),
-                             metadata != nullptr ? metadata->blocks() : 0};
+                             metadata != nullptr ? metadata->blocks() : 0, 0};
   check_geometry(geometry, data, metadata);
 
   dd_header header{};
@@ -109,27 +109,32 @@ void erase_volume(BlockDevice& device) {
   }
 }
 
-void write_volume(BlockDevice& data, BlockDevice* metadata, const dd_header& header) {
-  BlockDevice& tables = metadata != nullptr ? *metadata : data;
+void write_metadata_device(BlockDevice& device, const dd_header& header) {
   const dd_geometry geometry = dd_geometry_of(&header.super);
-
-  erase_volume(data);
-  if (metadata != nullptr) erase_volume(*metadata);
-  clear_head(data);
-  if (metadata != nullptr) clear_head(*metadata);
+  erase_volume(device);
+  clear_head(device);
 
   const dd_page_id directory{0, DD_KIND_DIRECTORY, 0};
-  write_empty_page(tables, header, dd_table_block(&geometry, directory), directory);
-  write_empty_page(tables, header, dd_root_block(&geometry), {0, DD_KIND_MAP, DD_MAP_ROOT_LEVEL});
-  write_stored_settings(tables, header);
-  tables.flush();
+  write_empty_page(device, header, dd_table_block(&geometry, directory), directory);
+  write_empty_page(device, header, dd_root_block(&geometry), {0, DD_KIND_MAP, DD_MAP_ROOT_LEVEL});
+  write_stored_settings(device, header);
+  device.flush();
+  write_superblocks(device, header);
+}
 
-  write_superblocks(tables, header);
-  if (metadata != nullptr) {
-    dd_header label = header;
-    label.super.role = DD_ROLE_DATA;
-    write_superblocks(data, label);
-  }
+void write_label(BlockDevice& device, const dd_header& label) {
+  erase_volume(device);
+  clear_head(device);
+  write_superblocks(device, label);
+}
+
+void write_volume(BlockDevice& data, BlockDevice* metadata, const dd_header& header) {
+  if (metadata == nullptr) return write_metadata_device(data, header);
+  erase_volume(data);
+  write_metadata_device(*metadata, header);
+  dd_header label = header;
+  label.super.role = DD_ROLE_DATA;
+  write_label(data, label);
 }
 
 dd_header format_volume(BlockDevice& data, BlockDevice* metadata, const FormatOptions& options) {

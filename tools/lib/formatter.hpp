@@ -30,7 +30,12 @@ void erase_volume(BlockDevice& device);
 // devices hold the old volume unharmed, no volume, or the new one.
 void write_volume(BlockDevice& data, BlockDevice* metadata, const dd_header& header);
 
-// Both steps.
+// The part of that which is on the device with the metadata. It touches no other.
+void write_metadata_device(BlockDevice& device, const dd_header& header);
+// The part on a data device or a shared one. `label` has that role.
+void write_label(BlockDevice& device, const dd_header& label);
+
+// Plans a volume and writes it.
 dd_header format_volume(BlockDevice& data, BlockDevice* metadata,
                         const FormatOptions& options = {});
 

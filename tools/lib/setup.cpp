@@ -12,6 +12,7 @@
 #include "kernel_log.hpp"
 #include "running.hpp"
 #include "signatures.hpp"
+#include "slots.hpp"
 #include "sysfs.hpp"
 #include "volume.hpp"
 
@@ -42,20 +43,9 @@ unsigned choose_sector_size(const Devices& devices, std::optional<unsigned> want
   return sector_size;
 }
 
-// Empty if there is no trace of a volume.
-std::string describe_old_volume(const FileDevice& device) {
-  const HeaderProbe probe = probe_header(device);
-  if (probe.copies_with_magic == 0) return {};
-  if (probe.fault != nullptr) return "a dedup volume that is damaged or of a newer version";
-  const std::string name = probe.header.super.name;
-  return fmt::format("{}a dedup volume{}",
-                     (probe.copies_with_magic & 1) != 0 ? "" : "the backup superblock of ",
-                     name.empty() ? "" : fmt::format(" named '{}'", name));
-}
-
 void check_blank(const FileDevice& device) {
   const SignatureScan scan = scan_signatures(device);
-  std::string contents = describe_old_volume(device);
+  std::string contents = describe_volume_on(device);
   if (!scan.found.empty()) {
     contents = scan.found.front().description + (contents.empty() ? "" : " and " + contents);
   }
@@ -113,10 +103,11 @@ struct StartPlan {
 
 // Closes the devices again, since the module must have them to itself.
 StartPlan plan_start(const DevicePaths& paths, const StartRequest& request) {
-  const Devices devices(paths, Access::kRead);
+  const Devices devices = open_volume_devices(paths, Access::kRead);
   check_startable(devices, request);
   const Volume volume(devices);
   const dd_super& super = volume.header().super;
+  if (is_in_cluster(super)) check_membership(*devices.data, *devices.metadata, super);
   check_not_reused(*devices.data, volume.data_header());
   if (devices.metadata) check_not_reused(*devices.metadata, volume.header());
   check_sector_size(devices, __le16_to_cpu(super.sector_size));
@@ -155,6 +146,17 @@ void check_name(const std::string& name) {
   }
   if (name == DM_CONTROL_NODE)
     throw UsageError("The name 'control' is the device mapper's own: choose another");
+}
+
+void prepare_device(FileDevice& device, bool force) {
+  if (!force) return check_blank(device);
+  erase_volume(device);
+  wipe_signatures(device);
+}
+
+void check_membership(BlockDevice& shared, const BlockDevice& metadata, const dd_super& member) {
+  const std::string fault = membership_fault(Slots(shared), member, Host::current());
+  if (!fault.empty()) throw Error(metadata.name() + ": " + fault);
 }
 
 dd_header format_devices(const DevicePaths& paths, const FormatRequest& request) {

@@ -26,6 +26,11 @@ struct StartRequest {
 // Throws a UsageError unless udev, dmsetup and the shell all take the name as it is.
 void check_name(const std::string& name);
 
+// Throws unless the device is blank. With `force`, it destroys what the device holds instead.
+void prepare_device(FileDevice& device, bool force);
+// Throws unless this host may run and change the member that has this superblock.
+void check_membership(BlockDevice& shared, const BlockDevice& metadata, const dd_super& member);
+
 dd_header format_devices(const DevicePaths& paths, const FormatRequest& request);
 // A volume that can only be read stays started: the warning that is then returned says why.
 std::optional<std::string> start_volume(const DevicePaths& paths, const StartRequest& request);

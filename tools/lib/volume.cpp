@@ -53,6 +53,29 @@ void write_header(BlockDevice& device, const dd_header& header, unsigned copy) {
   device.write(PhysicalBlock(dd_super_block(copy)), block);
 }
 
+std::string describe_volume_on(const BlockDevice& device) {
+  const HeaderProbe probe = probe_header(device);
+  if (probe.copies_with_magic == 0) return {};
+  if (probe.fault != nullptr) return "a dedup volume that is damaged or of a newer version";
+  const dd_super& super = probe.header.super;
+  const std::string part = (probe.copies_with_magic & 1) != 0 ? "" : "the backup superblock of ";
+  if (super.role == DD_ROLE_SHARED) {
+    return part + "a cluster's shared device, with the data of all its members";
+  }
+  const std::string name = super.name;
+  return part + (is_in_cluster(super) ? "the metadata of a cluster's member" : "a dedup volume") +
+         (name.empty() ? "" : fmt::format(" named '{}'", name));
+}
+
+Devices open_volume_devices(const DevicePaths& paths, Access access) {
+  const Devices seen(paths, Access::kPeek);
+  const auto shows_cluster = [](const std::unique_ptr<FileDevice>& device) {
+    return device && is_in_cluster(probe_header(*device).header.super);
+  };
+  const bool is_shared = shows_cluster(seen.data) || shows_cluster(seen.metadata);
+  return {paths, is_shared ? Access::kPeek : access, access};
+}
+
 Volume::Volume(BlockDevice& data, BlockDevice* metadata)
     : data_(&data),
       metadata_(metadata != nullptr ? metadata : &data),
@@ -67,6 +90,8 @@ Volume::Volume(BlockDevice& data, BlockDevice* metadata)
   require_size(*data_, geometry_.data_blocks);
   require_size(*metadata_, geometry_.metadata_blocks);
 }
+
+bool is_in_cluster(const dd_super& super) { return dd_geometry_of(&super).member != 0; }
 
 bool is_clean(const dd_super& super) { return (__le64_to_cpu(super.flags) & DD_SUPER_CLEAN) != 0; }
 

@@ -23,6 +23,13 @@ HeaderProbe probe_header(const BlockDevice& device);
 // Writes one copy of the superblock, and does not flush.
 void write_header(BlockDevice& device, const dd_header& header, unsigned copy);
 
+// Such as "a dedup volume named 'a'", or empty if the device has no trace of one.
+std::string describe_volume_on(const BlockDevice& device);
+
+// Opens an existing volume's devices. A cluster's shared device is only peeked at, whatever
+// `access` says: other members may be running on it.
+Devices open_volume_devices(const DevicePaths& paths, Access access);
+
 // Devices that are one volume's, in the right order and large enough. It does not own them.
 class Volume {
  public:
@@ -50,6 +57,8 @@ class Volume {
   dd_geometry geometry_;
 };
 
+// Whether this is a member's superblock or a shared device's label.
+bool is_in_cluster(const dd_super& super);
 bool is_clean(const dd_super& super);
 // Whether this version knows every feature that a writer must know.
 bool is_writable(const dd_super& super);

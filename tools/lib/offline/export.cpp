@@ -121,6 +121,10 @@ ExportTarget::ExportTarget(const std::string& path, const Volume& volume, bool o
     create_file(path);
   }
   device_ = std::make_unique<FileDevice>(path, Access::kWrite);
+  if (const std::string held = describe_volume_on(*device_); !held.empty() && !overwrite) {
+    throw Error(fmt::format("{}: The {} holds {}: overwrite it with --force", path,
+                            device_->is_image() ? "file" : "device", held));
+  }
   if (device_->is_image()) {
     if (device_->bytes() != 0 && !overwrite) {
       throw Error(path + ": The file exists: name another, or overwrite it with --force");
@@ -137,9 +141,6 @@ ExportTarget::ExportTarget(const std::string& path, const Volume& volume, bool o
                             blocks_text(blocks)));
   }
   if (overwrite) return;
-  if (probe_header(*device_).copies_with_magic != 0) {
-    throw Error(path + ": The device holds a dedup volume: overwrite it with --force");
-  }
   if (const auto found = scan_signatures(*device_).found; !found.empty()) {
     throw Error(fmt::format("{}: The device holds {}: overwrite it with --force", path,
                             found.front().description));
