@@ -19,10 +19,13 @@ void dd_alloc_init(struct dd_alloc *alloc)
 /* A large metadata device adds groups that have only a pool. */
 static u64 groups_for(struct dd_volume *vol, enum dd_use use)
 {
-	const u64 groups = dd_groups(&vol->geo);
+	u64 groups = dd_groups(&vol->geo);
 
 	if (use == DD_USE_TREE)
 		return groups;
+	/* A member's grants lie within its directory. */
+	if (vol->geo.member)
+		groups = min(groups, READ_ONCE(vol->groups.pages) * DD_DIRECTORY_GROUPS);
 	return min(groups, DIV_ROUND_UP_ULL(vol->geo.data_blocks, DD_GROUP_BLOCKS));
 }
 
@@ -47,6 +50,18 @@ u64 dd_alloc_room(struct dd_volume *vol, enum dd_use use)
 	    (use == DD_USE_DATA || !dd_is_split(&vol->geo)))
 		kept += dd_operator_reserve(&vol->geo);
 	return free - min(free, kept);
+}
+
+bool dd_alloc_extend_toward(struct dd_volume *vol, u64 group)
+{
+	bool reached;
+
+	mutex_lock(&vol->alloc.rotor_lock);
+	reached = group < vol->groups.pages * DD_DIRECTORY_GROUPS;
+	if (!reached)
+		dd_groups_extend(vol);
+	mutex_unlock(&vol->alloc.rotor_lock);
+	return reached;
 }
 
 /* Turns the rotor to the next group with @least free blocks, for at most one lap. */
@@ -143,6 +158,10 @@ static int take_run(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_l
 			step = dd_ref_take(vol, cursor,
 					   (struct dd_place){ lane->group, lane->left.first },
 					   min(want - taken, lane->left.end - lane->left.first), run);
+			if (step == -ESTALE) {
+				lane->left.first = lane->left.end;
+				return taken;
+			}
 			if (step < 0)
 				return taken ?: step;
 			taken += step;

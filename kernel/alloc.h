@@ -28,6 +28,9 @@ struct dd_alloc {
 void dd_alloc_init(struct dd_alloc *alloc);
 void dd_alloc_load(struct dd_volume *vol);
 
+/* Returns whether the directory has the group, and otherwise adds a page. */
+bool dd_alloc_extend_toward(struct dd_volume *vol, u64 group);
+
 /* Free blocks, less the reserves that @use must leave. */
 u64 dd_alloc_room(struct dd_volume *vol, enum dd_use use);
 

@@ -20,7 +20,7 @@ void dd_groups_load(struct dd_volume *vol)
 	u64 count;
 
 	groups->pages = le64_to_cpu(super->directory_pages);
-	if (le64_to_cpu(super->flags) & DD_SUPER_CLEAN) {
+	if (le64_to_cpu(super->flags) & DD_SUPER_CLEAN && !vol->geo.member) {
 		atomic64_set(&groups->data_used, le64_to_cpu(super->data_used));
 		atomic64_set(&groups->tree_used, le64_to_cpu(super->tree_used));
 		atomic64_set(&groups->tables_used, le64_to_cpu(super->tables_used));
@@ -74,6 +74,7 @@ static void make_plausible(struct dd_volume *vol, u64 group, struct dd_descripto
 
 	desc->tree_used = cpu_to_le32(tree);
 	desc->data_used = cpu_to_le32(data);
+	desc->ledger = cpu_to_le32(vol->geo.member ? min(le32_to_cpu(desc->ledger), data) : 0);
 	desc->references = cpu_to_le64(clamp_t(u64, le64_to_cpu(desc->references), data,
 					       (u64)data * DD_COUNT_MAX));
 }
@@ -223,6 +224,8 @@ unsigned int dd_group_free(struct dd_volume *vol, struct dd_cursor *cursor, u64 
 
 	mutex_lock(&cursor->directory->lock);
 	free = dd_group_is_suspect(cursor, group) ? 0 : free_in(vol, cursor->directory, group, use);
+	if (use == DD_USE_DATA && dd_group_grant(vol, cursor->directory, group) != DD_GRANT_OWN)
+		free = 0;
 	mutex_unlock(&cursor->directory->lock);
 	return free;
 }
@@ -234,6 +237,8 @@ u64 dd_groups_free(struct dd_volume *vol, enum dd_use use)
 				 atomic64_read(&groups->data_used),
 				 atomic64_read(&groups->tree_used), use);
 
+	if (vol->geo.member && use == DD_USE_DATA)
+		return dd_holding(vol, DD_HOLDING_FREE);
 	return free - min_t(u64, free, atomic64_read(&groups->withheld[use]));
 }
 
@@ -307,19 +312,28 @@ int dd_group_account(struct dd_volume *vol, struct dd_page *directory, u64 group
 {
 	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 	struct dd_groups *groups = &vol->groups;
+	struct dd_holdings before = {}, after;
 
 	lockdep_assert_held(&directory->lock);
+	if (vol->geo.member)
+		before = dd_holdings_of(vol, directory, group);
 	if ((s64)le32_to_cpu(desc->data_used) + change.data < 0 ||
+	    (s64)le32_to_cpu(desc->ledger) + change.ledger < 0 ||
 	    (s64)le64_to_cpu(desc->references) + change.references < 0)
 		return dd_damaged(vol, directory->block, "A group's sums are below its counts");
 
 	le32_add_cpu(&desc->data_used, change.data);
 	le32_add_cpu(&desc->tree_used, change.tree);
 	le64_add_cpu(&desc->references, change.references);
+	le32_add_cpu(&desc->ledger, change.ledger);
 	if (directory->id.index >= READ_ONCE(groups->summed) &&
 	    directory->id.index < groups->unsummed_end)
 		return 0;
 	add_to_sums(groups, change.data, change.tree, change.references, change.tables);
+	if (vol->geo.member) {
+		after = dd_holdings_of(vol, directory, group);
+		dd_holdings_change(vol, &before, &after);
+	}
 	return 0;
 }
 
@@ -435,8 +449,10 @@ static void sum_group(struct dd_volume *vol, struct dd_page *directory, u64 grou
 {
 	const struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 	const bool suspect = directory->dir.suspect & dd_group_bit(group);
+	const struct dd_holdings none = {}, holdings = dd_holdings_of(vol, directory, group);
 	enum dd_use use;
 
+	dd_holdings_change(vol, sign > 0 ? &none : &holdings, sign > 0 ? &holdings : &none);
 	add_to_sums(&vol->groups, sign * le32_to_cpu(desc->data_used),
 		    sign * le32_to_cpu(desc->tree_used), sign * le64_to_cpu(desc->references),
 		    sign * (hweight64(le64_to_cpu(desc->counts_written)) +
@@ -482,6 +498,7 @@ void dd_group_clear(struct dd_volume *vol, struct dd_page *directory, u64 group,
 	desc->data_used = rebuilt->data_used;
 	desc->tree_used = rebuilt->tree_used;
 	desc->references = rebuilt->references;
+	desc->ledger = rebuilt->ledger;
 	desc->counts_written = rebuilt->counts_written;
 	desc->flags &= ~cpu_to_le32(DD_GROUP_OPEN);
 	dd_group_mark(vol, directory, group, DD_GROUP_OPEN);

@@ -34,6 +34,7 @@ struct dd_change {
 	int tree;
 	int references;
 	int tables;
+	int ledger;
 };
 
 struct dd_groups {

@@ -1,21 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "volume.h"
 
-static const char *growth_fault(struct dd_volume *vol, const struct dd_geometry *sizes)
+static const char *growth_fault(struct dd_volume *vol, struct dd_geometry sizes)
 {
-	const char *fault = dd_growth_fault(&vol->geo, sizes);
+	const char *fault;
 
+	sizes.member = vol->geo.member;
+	fault = dd_growth_fault(&vol->geo, &sizes);
 	if (fault)
 		return fault;
-	if (sizes->data_blocks > bdev_nr_sectors(vol->data) / DD_BLOCK_SECTORS ||
-	    sizes->metadata_blocks > bdev_nr_sectors(vol->metadata) / DD_BLOCK_SECTORS)
+	if (sizes.data_blocks > bdev_nr_sectors(vol->data) / DD_BLOCK_SECTORS ||
+	    sizes.metadata_blocks > bdev_nr_sectors(vol->metadata) / DD_BLOCK_SECTORS)
 		return "A device is smaller than the size that was asked for";
 	return NULL;
 }
 
 int dd_grow_plan(struct dd_volume *vol, const struct dd_geometry *sizes)
 {
-	const char *fault = growth_fault(vol, sizes);
+	const char *fault = growth_fault(vol, *sizes);
 
 	if (fault) {
 		DMERR("%s: %s", vol->name, fault);
@@ -45,7 +47,7 @@ void dd_grow_apply(struct dd_volume *vol, sector_t length)
 
 	if (length != sizes.logical_blocks * DD_BLOCK_SECTORS)
 		return;
-	fault = growth_fault(vol, &sizes);
+	fault = growth_fault(vol, sizes);
 	if (fault) {
 		DMERR("%s: it cannot grow after all: %s", vol->name, fault);
 		return;

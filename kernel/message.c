@@ -97,6 +97,22 @@ static void answer_heat(struct dd_volume *vol, u64 slot, struct dd_reply *reply)
 	dd_say(reply, "next %llu\n", slot);
 }
 
+static int answer_cluster(struct dd_volume *vol, const struct dd_message *message,
+			  struct dd_reply *reply)
+{
+	if (!vol->geo.member) {
+		DMERR("%s: The volume is no member of a cluster", vol->name);
+		return -EINVAL;
+	}
+	if (message->verb == DD_MSG_GROUPS)
+		return dd_answer_groups(vol, message, reply);
+	if (!dd_is_writable(vol))
+		return -EROFS;
+	if (message->verb == DD_MSG_GRANT)
+		return dd_answer_grant(vol, message);
+	return dd_answer_ledger(vol, message, reply);
+}
+
 static int answer_running(struct dd_volume *vol, const struct dd_message *message,
 			  struct dd_reply *reply)
 {
@@ -105,6 +121,8 @@ static int answer_running(struct dd_volume *vol, const struct dd_message *messag
 	if (verb == DD_MSG_MAP || verb == DD_MSG_CHANGED || verb == DD_MSG_FINGERPRINTS ||
 	    verb == DD_MSG_VERIFY)
 		return dd_answer_walk(vol, message, reply);
+	if (verb >= DD_MSG_GROUPS && verb <= DD_MSG_RELEASE)
+		return answer_cluster(vol, message, reply);
 	if (!dd_is_writable(vol))
 		return -EROFS;
 
@@ -176,6 +194,9 @@ int dd_message(struct dd_volume *vol, unsigned int argc, char **argv, char *resu
 	case DD_MSG_SIZES:
 		dd_say(&reply, "%llu %llu %llu\n", READ_ONCE(vol->geo.logical_blocks),
 		       READ_ONCE(vol->geo.data_blocks), READ_ONCE(vol->geo.metadata_blocks));
+		return 1;
+	case DD_MSG_MEMBER:
+		dd_answer_member(vol, &reply);
 		return 1;
 	case DD_MSG_STREAMS:
 		answer_streams(vol, &reply);

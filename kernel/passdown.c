@@ -91,8 +91,10 @@ static void pass_down(struct dd_volume *vol, struct dd_freed *freed)
 	if (dd_is_writable(vol) && dd_setting(vol, DD_SET_DISCARD_PASSDOWN) == DD_ON &&
 	    !dd_ref_seek(vol, &cursor, dd_place_of(&vol->geo, freed->base, DD_USE_DATA))) {
 		mutex_lock(&vol->passdown.busy_lock);
-		reserve(cursor.table, freed);
-		discard(vol, freed);
+		if (!dd_block_is_foreign(vol, &cursor, freed->base)) {
+			reserve(cursor.table, freed);
+			discard(vol, freed);
+		}
 		mutex_lock(&cursor.table->lock);
 		cursor.table->busy.end = 0;
 		mutex_unlock(&cursor.table->lock);

@@ -62,7 +62,8 @@ static bool may_be_protected(struct dd_volume *vol, struct dd_cursor *cursor,
 {
 	bool trusted;
 
-	if (!block->by_hint || !READ_ONCE(vol->ranges.any_protected))
+	if (!block->by_hint || !READ_ONCE(vol->ranges.any_protected) ||
+	    dd_block_is_foreign(vol, cursor, block->target))
 		return false;
 	if (!block->hashed && dd_block_hash(vol, block))
 		return true;

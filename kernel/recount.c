@@ -5,26 +5,33 @@
 
 #include "volume.h"
 
-/* A directory this short is summed before the first request. */
+/* A directory this short, and any member's, is summed before the first request. */
 #define PAGES_SUMMED_AT_ONCE 8
 
-static u32 *count_of(struct dd_volume *vol, u64 block, enum dd_use use)
+static struct dd_tally *tally_of(struct dd_volume *vol, u64 group)
 {
-	const struct dd_place place = dd_place_of(&vol->geo, block, use);
 	const struct dd_recount *recount = &vol->recount;
 	unsigned int low = 0, high = recount->size;
 
 	while (low < high) {
-		const struct dd_tally *tally = &recount->batch[(low + high) / 2];
+		struct dd_tally *tally = &recount->batch[(low + high) / 2];
 
-		if (tally->group == place.group)
-			return &tally->counts[place.slot];
-		if (tally->group < place.group)
+		if (tally->group == group)
+			return tally;
+		if (tally->group < group)
 			low = (low + high) / 2 + 1;
 		else
 			high = (low + high) / 2;
 	}
 	return NULL;
+}
+
+static u32 *count_of(struct dd_volume *vol, u64 block, enum dd_use use)
+{
+	const struct dd_place place = dd_place_of(&vol->geo, block, use);
+	const struct dd_tally *tally = tally_of(vol, place.group);
+
+	return tally ? &tally->counts[place.slot] : NULL;
 }
 
 static int count_block(struct dd_volume *vol, u64 holder, u64 block, enum dd_use use)
@@ -84,9 +91,15 @@ static int count_leaf(struct dd_volume *vol, const void *leaf, u64 block, struct
 
 	for (slot = 0; !err && slot < DD_MAP_SLOTS; slot++) {
 		const u64 entry = dd_map_get(leaf, slot);
+		struct dd_tally *tally;
 
-		if (dd_entry_has_block(entry))
-			err = count_block(vol, block, entry, DD_USE_DATA);
+		if (!dd_entry_has_block(entry))
+			continue;
+		err = count_block(vol, block, entry, DD_USE_DATA);
+		/* A suspect group's part of the ledger does not change. */
+		tally = dd_is_ledger_page(id) ? tally_of(vol, entry / DD_GROUP_BLOCKS) : NULL;
+		if (tally)
+			tally->ledger++;
 	}
 	return err;
 }
@@ -164,7 +177,7 @@ static int scan(struct dd_volume *vol, struct dd_page *page)
 /* Writes a group's count pages. None is cached: nobody reads a suspect group's. */
 static int rebuild(struct dd_volume *vol, struct dd_cursor *cursor, const struct dd_tally *tally)
 {
-	struct dd_descriptor desc = {};
+	struct dd_descriptor desc = { .ledger = cpu_to_le32(tally->ledger) };
 	unsigned int page, slot;
 
 	for (page = 0; page < DD_COUNT_PAGES; page++) {
@@ -338,8 +351,9 @@ void dd_recount_start(struct dd_volume *vol)
 	struct task_struct *thread;
 
 	/* A failure is met again by the thread. */
-	while (!is_summed(vol) && vol->groups.summed < PAGES_SUMMED_AT_ONCE && !sum_page(vol))
-		;
+	while (!is_summed(vol) && (vol->geo.member || vol->groups.summed < PAGES_SUMMED_AT_ONCE) &&
+	       !sum_page(vol))
+		cond_resched();
 	WRITE_ONCE(recount->pending, !is_done(vol));
 	if (!recount->pending)
 		return;

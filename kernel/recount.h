@@ -19,6 +19,7 @@ struct dd_volume;
 struct dd_tally {
 	u64 group;
 	u32 *counts;
+	u32 ledger;
 };
 
 struct dd_recount {

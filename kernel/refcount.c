@@ -63,7 +63,8 @@ static int lock_count(struct dd_volume *vol, struct dd_cursor *cursor, u64 block
 }
 
 /* Records a change to the locked count page in its group's descriptor. */
-static int account(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_change change)
+static int account(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_change change,
+		   bool allocates)
 {
 	struct dd_page *directory = cursor->directory, *counts = cursor->table;
 	const u64 group = counts->id.index / 64;
@@ -71,6 +72,10 @@ static int account(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_ch
 	int err;
 
 	mutex_lock(&directory->lock);
+	if (allocates && dd_group_grant(vol, directory, group) != DD_GRANT_OWN) {
+		mutex_unlock(&directory->lock);
+		return -ESTALE;
+	}
 	change.tables = !(le64_to_cpu(desc->counts_written) & page_bit(counts));
 	desc->counts_written |= cpu_to_le64(page_bit(counts));
 	err = dd_group_account(vol, directory, group, change);
@@ -82,7 +87,7 @@ static int account(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_ch
 static int add_reference(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, u32 count)
 {
 	dd_count_set(cursor->table->data, block % DD_COUNT_SLOTS, count + 1);
-	return account(vol, cursor, (struct dd_change){ .references = 1 });
+	return account(vol, cursor, (struct dd_change){ .data = !count, .references = 1 }, false);
 }
 
 int dd_ref_link(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, const u8 *digest)
@@ -114,6 +119,18 @@ int dd_ref_repeat(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
 	return result;
 }
 
+int dd_ref_hold(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
+{
+	int result = dd_group_open(vol, cursor, data_place(vol, block).group) ?:
+		     lock_any_count(vol, cursor, block);
+
+	if (result < 0)
+		return result;
+	result = result < DD_COUNT_MAX ? add_reference(vol, cursor, block, result) : -EIO;
+	mutex_unlock(&cursor->table->lock);
+	return result;
+}
+
 /* Before a block's content changes, or stops being anyone's. */
 static void forget(struct dd_volume *vol, u64 block)
 {
@@ -121,18 +138,33 @@ static void forget(struct dd_volume *vol, u64 block)
 	dd_read_cache_forget(vol, block);
 }
 
-int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, struct dd_writing *run)
+static int isolate(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, struct dd_writing *run)
 {
 	const int count = lock_count(vol, cursor, block);
 
 	if (count < 0)
 		return count == -EBUSY ? 0 : count;
-	if (count == 1) {
+	if (count == 1)
 		forget(vol, block);
+	if (count == 1 && run)
 		dd_writing_add(&vol->writings, run, block, 1);
-	}
 	mutex_unlock(&cursor->table->lock);
 	return count == 1;
+}
+
+int dd_ref_isolate(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
+{
+	return isolate(vol, cursor, block, NULL);
+}
+
+int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, struct dd_writing *run)
+{
+	const int err = dd_group_seek(vol, cursor, data_place(vol, block).group);
+
+	/* Its hold makes a foreign block shared, but a repair may have lost that. */
+	if (err || dd_block_is_foreign(vol, cursor, block))
+		return err;
+	return isolate(vol, cursor, block, run);
 }
 
 bool dd_slot_is_free(struct dd_volume *vol, struct dd_page *counts, struct dd_place place)
@@ -150,7 +182,7 @@ int dd_ref_take(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place
 	const u64 first = dd_block_at(&vol->geo, place.group, place.slot);
 	int err = dd_group_open(vol, cursor, place.group) ?: dd_ref_seek(vol, cursor, place);
 	struct dd_change change = {};
-	int taken;
+	int taken, i;
 
 	if (err)
 		return err;
@@ -158,16 +190,18 @@ int dd_ref_take(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place
 
 	mutex_lock(&cursor->table->lock);
 	for (taken = 0; taken < most && dd_slot_is_free(vol, cursor->table, place); taken++)
-		dd_count_set(cursor->table->data, place.slot++ % DD_COUNT_SLOTS,
-			     run ? 1 : DD_COUNT_TREE);
+		place.slot++;
 	if (!run)
 		change.tree = taken;
 	else
 		change.data = change.references = taken;
-	if (taken && run)
-		dd_writing_add(&vol->writings, run, first, taken);
 	if (taken)
-		err = account(vol, cursor, change);
+		err = account(vol, cursor, change, run);
+	for (i = 1; !err && i <= taken; i++)
+		dd_count_set(cursor->table->data, (place.slot - i) % DD_COUNT_SLOTS,
+			     run ? 1 : DD_COUNT_TREE);
+	if (!err && taken && run)
+		dd_writing_add(&vol->writings, run, first, taken);
 	mutex_unlock(&cursor->table->lock);
 	return err ?: taken;
 }
@@ -183,7 +217,7 @@ int dd_ref_put(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
 	if (last)
 		forget(vol, block);
 	dd_count_set(cursor->table->data, block % DD_COUNT_SLOTS, count - 1);
-	err = account(vol, cursor, (struct dd_change){ .data = -last, .references = -1 });
+	err = account(vol, cursor, (struct dd_change){ .data = -last, .references = -1 }, false);
 	mutex_unlock(&cursor->table->lock);
 	return err ?: last;
 }

@@ -31,9 +31,15 @@ int dd_ref_repeat(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
  */
 int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, struct dd_writing *run);
 
+/* For the hold on a foreign block: takes a reference, which may be the first. */
+int dd_ref_hold(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
+/* Returns 1 if the block has a single reference, and has the index and the read cache forget it. */
+int dd_ref_isolate(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
+
 /*
  * Takes free slots from @place on, up to @most and within one count page, and returns how many.
- * They are added to @run as data, or with no @run become map pages.
+ * They are added to @run as data, or with no @run become map pages. Gives -ESTALE if the
+ * group is no longer granted for data.
  */
 int dd_ref_take(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place place,
 		unsigned int most, struct dd_writing *run);

@@ -13,9 +13,22 @@ static bool uses(const struct dd_volume *vol, const struct block_device *bdev)
 	return vol->data == bdev || vol->metadata == bdev;
 }
 
+/* Different members of a cluster share their data device. @made is NULL before it is known which. */
+static bool collides(const struct dd_volume *vol, struct block_device *data,
+		     struct block_device *metadata, const struct dd_volume *made)
+{
+	if (uses(vol, metadata) || vol->metadata == data)
+		return true;
+	if (!vol->geo.member)
+		return vol->data == data;
+	/* A copy of a member's metadata must not run beside it, by whatever path to the data. */
+	return made && !memcmp(made->header.super.uuid, vol->header.super.uuid, DD_UUID_SIZE);
+}
+
 /* Returns the volume with another user, or NULL. Sets *@fault if the devices are not to be had. */
 static struct dd_volume *find(struct mapped_device *md, struct block_device *data,
-			      struct block_device *metadata, const char **fault)
+			      struct block_device *metadata, const struct dd_volume *made,
+			      const char **fault)
 {
 	struct dd_volume *vol;
 
@@ -25,7 +38,7 @@ static struct dd_volume *find(struct mapped_device *md, struct block_device *dat
 			return vol;
 		}
 		/* Of one mapped device's volumes, only one runs at a time. */
-		if (vol->md != md && (uses(vol, data) || uses(vol, metadata)))
+		if (vol->md != md && collides(vol, data, metadata, made))
 			*fault = "The device is in use by another dedup volume";
 	}
 	return NULL;
@@ -56,7 +69,7 @@ struct dd_volume *dd_registry_get(struct mapped_device *md, struct block_device 
 	*fault = NULL;
 	for (;;) {
 		mutex_lock(&registry_lock);
-		vol = find(md, data, metadata, fault);
+		vol = find(md, data, metadata, made, fault);
 		if (!vol && !*fault && made) {
 			swap(vol, made);
 			vol->users = 1;

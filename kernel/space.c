@@ -11,9 +11,17 @@ struct dd_space_figures dd_space_figures(struct dd_volume *vol)
 		.tables_used = atomic64_read(&vol->groups.tables_used),
 		.directory_pages = READ_ONCE(vol->groups.pages),
 	};
+	const bool held = dd_setting(vol, DD_SET_RESERVE) == DD_RESERVE_HELD;
+	struct dd_space_figures figures = dd_space_figures_of(&vol->geo, &usage, held);
 
-	return dd_space_figures_of(&vol->geo, &usage,
-				   dd_setting(vol, DD_SET_RESERVE) == DD_RESERVE_HELD);
+	if (vol->geo.member) {
+		const u64 capacity = dd_holding(vol, DD_HOLDING_CAPACITY);
+		const u64 reserve = held ? dd_operator_reserve(&vol->geo) : 0;
+
+		figures.data_used = dd_holding(vol, DD_HOLDING_USED);
+		figures.data_total = max(figures.data_used, capacity - min(capacity, reserve));
+	}
+	return figures;
 }
 
 static bool is_low(u64 used, u64 total, u64 percent)
@@ -21,17 +29,28 @@ static bool is_low(u64 used, u64 total, u64 percent)
 	return (total - used) * 100 < total * percent;
 }
 
+/* A member has little free space at the best of times. It is low if its supply is not keeping up. */
+static bool lacks_supply(struct dd_volume *vol, const struct dd_space_figures *now)
+{
+	return now->data_total - now->data_used < dd_setting(vol, DD_SET_CLUSTER_FREE) / DD_BLOCK_SIZE / 2;
+}
+
 static void watch_low_water(struct dd_volume *vol)
 {
 	const u64 percent = dd_setting(vol, DD_SET_LOW_WATER_PERCENT);
 	const struct dd_space_figures now = dd_space_figures(vol);
-	const bool low = is_low(now.data_used, now.data_total, percent) ||
+	const bool unsupplied = vol->geo.member && lacks_supply(vol, &now);
+	const bool low = unsupplied ||
+			 (!vol->geo.member && is_low(now.data_used, now.data_total, percent)) ||
 			 (dd_is_split(&vol->geo) &&
 			  is_low(now.metadata_used, now.metadata_total, percent));
 
 	if (atomic_read(&vol->space.low) == low || atomic_xchg(&vol->space.low, low) == low || !low)
 		return;
-	DMWARN_LIMIT("%s: less than %llu%% of the space is free", vol->name, percent);
+	if (unsupplied)
+		DMWARN_LIMIT("%s: less than half of cluster_free is free", vol->name);
+	else
+		DMWARN_LIMIT("%s: less than %llu%% of the space is free", vol->name, percent);
 	dd_raise_event(vol);
 }
 

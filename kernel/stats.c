@@ -15,7 +15,9 @@ u64 dd_total(struct dd_volume *vol, enum dd_counter counter)
 static u64 value_of(struct dd_volume *vol, enum dd_counter counter)
 {
 	const struct dd_space_figures space = dd_space_figures(vol);
-	const u64 mapped = atomic64_read(&vol->groups.references);
+	const u64 references = atomic64_read(&vol->groups.references);
+	const u64 pinned = dd_holding(vol, DD_HOLDING_PINNED), held = dd_holding(vol, DD_HOLDING_HELD);
+	const u64 mapped = references - min(references, pinned + held);
 	const bool recounting = READ_ONCE(vol->recount.pending);
 
 	switch (counter) {
@@ -29,6 +31,10 @@ static u64 value_of(struct dd_volume *vol, enum dd_counter counter)
 		return space.data_total;
 	case DD_STAT_DATA_SAVED:
 		return mapped - min(mapped, space.data_used);
+	case DD_STAT_PINNED:
+		return pinned;
+	case DD_STAT_BORROWED:
+		return held;
 	case DD_STAT_RESERVE_BLOCKS:
 		return dd_setting(vol, DD_SET_RESERVE) == DD_RESERVE_HELD ?
 		       dd_operator_reserve(&vol->geo) : 0;

@@ -121,7 +121,8 @@ int dd_super_mend_label(struct dd_volume *vol, struct dd_header *label)
 
 	if (!dd_is_split(&vol->geo))
 		return 0;
-	if (!memcmp(&labelled, &vol->geo, sizeof(labelled)))
+	/* Members differ in their sizes, so a shared device's label stays as it was made. */
+	if (vol->geo.member || !memcmp(&labelled, &vol->geo, sizeof(labelled)))
 		return write_copies(vol, vol->data, label, label->bad_copies | label->old_copies);
 	le64_add_cpu(&label->super.sequence, 1);
 	set_sizes(&label->super, &vol->geo);

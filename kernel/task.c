@@ -46,6 +46,20 @@ static char link_block(struct dd_volume *vol, struct dd_cursor *cursor, struct d
 	return 'd';
 }
 
+/* A foreign block has just been found equal, so it need not be read again for its fingerprint. */
+static void pass_on_fingerprint(struct dd_volume *vol, struct dd_cursor *cursor,
+				const struct dd_block *block)
+{
+	bool trusted;
+	u64 fingerprint;
+
+	if (!dd_block_is_foreign(vol, cursor, block->target))
+		return;
+	fingerprint = dd_fingerprint_read(vol, cursor, block->old, &trusted);
+	if (fingerprint && trusted)
+		dd_fingerprint_renew(vol, cursor, block->target, fingerprint);
+}
+
 static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 {
 	struct task *task = task_of(req);
@@ -64,10 +78,12 @@ static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 
 	i = 0;
 	list_for_each_entry(block, &req->blocks, node) {
-		if (block->fate == DD_FATE_LINKED)
+		if (block->fate == DD_FATE_LINKED && !err) {
 			task->letters[i] = 's';
-		else if (!err)
+			pass_on_fingerprint(req->vol, cursor, block);
+		} else if (!err) {
 			dd_block_keep(block);
+		}
 		i++;
 	}
 	return err;

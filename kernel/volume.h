@@ -21,6 +21,7 @@
 #include "heat.h"
 #include "index.h"
 #include "map.h"
+#include "member.h"
 #include "memory.h"
 #include "message.h"
 #include "passdown.h"
@@ -107,6 +108,7 @@ struct dd_volume {
 	struct dd_cache cache;
 	struct dd_map map;
 	struct dd_groups groups;
+	atomic64_t holdings[DD_HOLDING_COUNT];
 	struct dd_alloc alloc;
 	struct dd_index index;
 	struct dd_read_cache read_cache;

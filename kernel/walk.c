@@ -145,11 +145,21 @@ static int check_range(struct dd_volume *vol, u64 first, u64 count)
 	return -ERANGE;
 }
 
+static int check_walk(struct dd_volume *vol, const struct dd_message *message)
+{
+	const u64 first = message->first - DD_LEDGER_BASE;
+
+	if (message->verb == DD_MSG_MAP && vol->geo.member && first <= vol->geo.data_blocks &&
+	    message->count <= vol->geo.data_blocks - first)
+		return 0;
+	return check_range(vol, message->first, message->count);
+}
+
 int dd_answer_walk(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply)
 {
 	const bool by_block = message->verb == DD_MSG_FINGERPRINTS || message->verb == DD_MSG_VERIFY;
 	struct walk walk = { vol, message, reply, message->first };
-	int budget = BUDGET, cost = check_range(vol, message->first, message->count);
+	int budget = BUDGET, cost = check_walk(vol, message);
 	u64 end = message->first + message->count;
 
 	if (message->verb == DD_MSG_MOVE)

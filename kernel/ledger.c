@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+/*
+ * Pins and holds. Each is an entry of the map, so the commit gives the order that others rely on:
+ * a pin is durable only after its data, and a block is freed only after its pin is durably gone.
+ *
+ * A link to a foreign block must never be on disk without its hold. So while a hold comes or goes,
+ * its chunk counts as being written, which bars hints until the commit is over; and the index,
+ * the only other way to a link, knows no block that has just a hold.
+ */
+#include "volume.h"
+
+struct job {
+	struct dd_volume *vol;
+	struct dd_cursor cursor;
+	struct dd_page *leaf;
+	struct dd_writing bars[DD_LEDGER_CHUNKS];
+	struct dd_chunk done[DD_LEDGER_CHUNKS];
+};
+
+static bool is_entered(struct job *job, u64 block)
+{
+	return dd_map_entry(job->leaf, DD_LEDGER_BASE + block);
+}
+
+/* A new entry takes over the caller's reference. */
+static int set_entry(struct job *job, u64 block, bool entered)
+{
+	const u64 group = block / DD_GROUP_BLOCKS;
+	struct dd_volume *vol = job->vol;
+	int err = dd_group_open(vol, &job->cursor, group) ?:
+		  dd_map_publish(vol, job->leaf, DD_LEDGER_BASE + block, entered ? block : 0);
+
+	if (err)
+		return err;
+	mutex_lock(&job->cursor.directory->lock);
+	err = dd_group_account(vol, job->cursor.directory, group,
+			       (struct dd_change){ .ledger = entered ? 1 : -1 });
+	mutex_unlock(&job->cursor.directory->lock);
+	return err ?: 1;
+}
+
+/* Each of these returns 1 if the block is then as asked, 0 if not, or an error. */
+
+static int pin(struct job *job, u64 block)
+{
+	int linked;
+
+	if (is_entered(job, block))
+		return 1;
+	linked = dd_ref_link(job->vol, &job->cursor, block, NULL);
+	if (linked <= 0)
+		return linked == -EBUSY ? 0 : linked;
+	return set_entry(job, block, true);
+}
+
+static int unpin(struct job *job, u64 block)
+{
+	return is_entered(job, block) ? set_entry(job, block, false) : 1;
+}
+
+static int hold(struct job *job, u64 block)
+{
+	struct dd_volume *vol = job->vol;
+
+	if (is_entered(job, block))
+		return 1;
+	/* What is stored is from an earlier time that the block was in use here. */
+	return dd_fingerprint_record(vol, &job->cursor, block, 0, true) ?:
+	       dd_ref_hold(vol, &job->cursor, block) ?: set_entry(job, block, true);
+}
+
+static int release(struct job *job, u64 block)
+{
+	int result;
+
+	if (!is_entered(job, block)) {
+		result = dd_ref_read(job->vol, &job->cursor, block);
+		return result < 0 ? result : !result;
+	}
+	result = dd_ref_isolate(job->vol, &job->cursor, block);
+	return result <= 0 ? result : set_entry(job, block, false);
+}
+
+static int change_block(struct job *job, enum dd_verb verb, u64 block)
+{
+	if (!dd_block_is_usable(&job->vol->geo, block, DD_USE_DATA))
+		return verb == DD_MSG_UNPIN || verb == DD_MSG_RELEASE;
+	if (verb == DD_MSG_PIN)
+		return pin(job, block);
+	if (verb == DD_MSG_UNPIN)
+		return unpin(job, block);
+	return verb == DD_MSG_HOLD ? hold(job, block) : release(job, block);
+}
+
+static struct dd_page *get_leaf(struct job *job, enum dd_verb verb, u64 block)
+{
+	struct dd_volume *vol = job->vol;
+	struct dd_page *leaf = dd_map_find(vol, DD_LEDGER_BASE + block);
+
+	if (leaf || verb == DD_MSG_UNPIN || verb == DD_MSG_RELEASE)
+		return leaf;
+	/* Writes need map pages more. */
+	if (dd_alloc_room(vol, DD_USE_TREE) < dd_capacity(&vol->geo, DD_USE_TREE) / 16)
+		return ERR_PTR(-ENOSPC);
+	return dd_map_create(vol, &job->cursor, DD_LEDGER_BASE + block);
+}
+
+static int change_blocks(struct job *job, enum dd_verb verb, const struct dd_chunk *asked,
+			 struct dd_chunk *done)
+{
+	const u64 first = asked->number * DD_CHUNK_BLOCKS;
+	unsigned int i;
+	int result = 0;
+
+	job->leaf = get_leaf(job, verb, first);
+	if (IS_ERR(job->leaf))
+		return PTR_ERR(job->leaf);
+	for (i = 0; i < DD_CHUNK_BLOCKS && result >= 0; i++) {
+		result = dd_chunk_has(asked, i) ? change_block(job, verb, first + i) : 0;
+		if (result > 0)
+			dd_chunk_add(done, i);
+	}
+	dd_page_put(job->vol, job->leaf);
+	return min(result, 0);
+}
+
+static int change_chunk(struct job *job, const struct dd_message *message, unsigned int i)
+{
+	const bool foreign = message->verb == DD_MSG_HOLD || message->verb == DD_MSG_RELEASE;
+	const struct dd_chunk *chunk = &message->chunk[i];
+	const u64 group = chunk->number / (DD_GROUP_BLOCKS / DD_CHUNK_BLOCKS);
+	struct dd_volume *vol = job->vol;
+	unsigned int epoch;
+	int err;
+
+	dd_commit_throttle(vol);
+	epoch = dd_epoch_enter(vol);
+	err = dd_member_seek(vol, &job->cursor, group);
+	if (!err && !dd_group_is_suspect(&job->cursor, group) &&
+	    dd_block_is_foreign(vol, &job->cursor, group * DD_GROUP_BLOCKS) == foreign) {
+		if (foreign)
+			dd_writing_add(&vol->writings, &job->bars[i], chunk->number * DD_CHUNK_BLOCKS,
+				       DD_CHUNK_BLOCKS);
+		err = change_blocks(job, message->verb, chunk, &job->done[i]);
+	}
+	dd_cursor_release(vol, &job->cursor);
+	dd_epoch_leave(vol, epoch);
+	return err;
+}
+
+int dd_answer_ledger(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply)
+{
+	char text[DD_MASK_DIGITS + 1];
+	struct job *job;
+	unsigned int i;
+	int err = 0;
+
+	if (!dd_reply_has_room(reply, message->chunks))
+		return 1;
+	job = kzalloc(sizeof(*job), GFP_NOIO);
+	if (!job)
+		return -ENOMEM;
+	job->vol = vol;
+	for (i = 0; i < message->chunks && !err; i++)
+		err = change_chunk(job, message, i);
+
+	dd_commit_wait(vol);
+	for (i = 0; i < message->chunks; i++) {
+		dd_writing_end(&vol->writings, &job->bars[i]);
+		dd_mask_print(&job->done[i], text);
+		dd_say(reply, "%s\n", text);
+	}
+	kfree(job);
+	return err ?: dd_is_writable(vol) ? 1 : -EIO;
+}
