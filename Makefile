@@ -23,8 +23,8 @@ MAKEFLAGS += --no-print-directory
 CMAKE_FLAGS ?= -DCMAKE_BUILD_TYPE=RelWithDebInfo
 LAUNCHER = $(if $(shell command -v ccache),-DCMAKE_CXX_COMPILER_LAUNCHER=ccache)
 
-.PHONY: all deps configure tools module modules lint unit guest-test crash-test \
-	all-cases core-cases-and-crashes test system-test soak bench demo deb install clean
+.PHONY: all deps configure tools module modules lint unit guest-test crash-test cluster-test \
+	all-cases core-cases-and-crashes test system-test soak bench demo demo-cluster deb install clean
 
 all: tools module
 
@@ -58,6 +58,9 @@ guest-test: tools modules
 crash-test: tools modules
 	tests/crash/run.sh
 
+cluster-test: tools modules
+	tests/cluster/run.sh $(CASES)
+
 # The cases that `make test` repeats on Linux 6.1. `make soak` repeats them all.
 CORE_CASES = applications geometry lifecycle model requests
 
@@ -69,11 +72,13 @@ core-cases-and-crashes:
 	tests/guest/selftest.sh
 	tests/monitoring/run.sh
 	tests/crash/run.sh
+	tests/cluster/run.sh
 
 # The first steps keep every core busy by themselves, and a guest about one.
 test: deps
 	$(MAKE) unit
 	tests/fuzz/run.sh
+	tests/model/run.sh
 	$(MAKE) lint
 	$(MAKE) modules
 	$(MAKE) -j2 all-cases core-cases-and-crashes
@@ -90,16 +95,22 @@ soak: deps
 	tests/guest/run.sh --kernel debug
 	tests/guest/run.sh --kernel debug --soak 'memory:soak_*allocation*'
 	tests/crash/run.sh --soak
+	tests/cluster/run.sh --soak
 	tests/fuzz/run.sh --soak
+	tests/model/run.sh --soak
 	PASS_TEST_SEEDS=500 "$$BUILD/bin/pass_tests"
 	$(MAKE) system-test
 
 bench: deps
 	$(MAKE) tools modules
 	$(if $(COMPARE),tests/bench/compare.sh $(COMPARE),tests/bench/run.sh)
+	$(if $(COMPARE),,tests/bench/cluster.sh)
 
 demo:
 	@scripts/demo.sh "$$DEMO_FILES"
+
+demo-cluster:
+	@scripts/demo-cluster.sh
 
 deb:
 	@scripts/deb.sh

@@ -7,6 +7,8 @@
 #                            sparse disk, a FILE is written in place, and a Unix
 #                            socket is taken for an NBD server
 #   --disk-options TEXT      QEMU virtio-blk properties for the disks after it
+#   --port PATH              adds a serial port, named as PATH's last part, that
+#                            reads the FIFO PATH.in and writes the FIFO PATH.out
 #   --memory SIZE            default 1G (2G with the debug kernel)
 #   --cpus N                 default 2
 #   --timeout SECONDS        default 600
@@ -24,7 +26,7 @@ set -euo pipefail
 . "$REPO/scripts/guest/shared.sh"
 
 kernel=${KERNEL:-6.12} memory='' cpus=2 timeout=600 out='' module='' expect_cut=''
-disks=() disk_options=() environment=() qemu=() qemu_pid=''
+disks=() disk_options=() ports=() environment=() qemu=() qemu_pid=''
 
 parse_options() {
 	local properties=''
@@ -39,6 +41,7 @@ parse_options() {
 		--kernel) kernel=$2 ;;
 		--disk) disks+=("$2") disk_options+=("$properties") ;;
 		--disk-options) properties=${2:+,$2} ;;
+		--port) ports+=("$2") ;;
 		--memory) memory=$2 ;;
 		--cpus) cpus=$2 ;;
 		--timeout) timeout=$2 ;;
@@ -124,6 +127,16 @@ add_disks() {
 	done
 }
 
+add_ports() {
+	local i path
+	((${#ports[@]} == 0)) || qemu+=(-device virtio-serial-pci)
+	for i in "${!ports[@]}"; do
+		path=${ports[i]//,/,,}
+		[[ -p ${ports[i]}.in && -p ${ports[i]}.out ]] || die "--port ${ports[i]} lacks its two FIFOs"
+		qemu+=(-chardev "pipe,id=p$i,path=$path" -device "virtserialport,chardev=p$i,name=${path##*/}")
+	done
+}
+
 share() {
 	qemu+=(-virtfs "local,mount_tag=$1,path=${2//,/,,},security_model=none,multidevs=remap${3:-}")
 }
@@ -140,7 +153,7 @@ boot() {
 	timeout --foreground -s KILL $((timeout + 120)) qemu-system-x86_64 \
 		-nodefaults -no-user-config -nic none -display none -no-reboot \
 		-machine pc,i8042=off -accel tcg,thread=multi -cpu qemu64,+rdrand \
-		-smp "$cpus" -m "${memory:-1G}" -serial "file:$console" \
+		-smp "$cpus" -m "${memory:-1G}" -serial "file:$console" -pidfile "$out/qemu.pid" \
 		-kernel "$kernel_dir/vmlinuz" -initrd "$work/initramfs.cpio" \
 		-append "$append ${GUEST_APPEND:-}" "${qemu[@]}" </dev/null &
 	qemu_pid=$!
@@ -193,6 +206,7 @@ mkdir -p "$out" "$work/share"
 rm -f "$console"
 make_initramfs
 add_disks
+add_ports
 share root / ,readonly=on
 share share "$work/share"
 share out "$out"

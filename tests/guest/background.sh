@@ -5,6 +5,12 @@
 # send WORD...: sets REPLY to the answer to a message.
 send() { REPLY=$(dmsetup message v 0 "$@"); }
 
+# assert_reply EXPECTED WORD...: with lines joined by commas.
+assert_reply() {
+	send "${@:2}"
+	assert_eq "${REPLY//$'\n'/,}" "$1" "the reply to '${*:2}'"
+}
+
 # find_physical LOGICAL: sets PHYSICAL to the block that it maps to.
 find_physical() {
 	send map "$1" 1

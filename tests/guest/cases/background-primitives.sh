@@ -6,12 +6,6 @@
 # shellcheck source=tests/guest/background.sh
 . "$REPO/tests/guest/background.sh"
 
-# assert_reply EXPECTED WORD...: with lines joined by commas.
-assert_reply() {
-	send "${@:2}"
-	assert_eq "${REPLY//$'\n'/,}" "$1" "the reply to '${*:2}'"
-}
-
 test_share_links_only_equal_blocks() {
 	make_volume policy off
 	io write --size 16K

@@ -1,0 +1,161 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+# shellcheck shell=bash disable=SC2034
+# The members, each named after the host that it joined on, and what they should hold.
+
+# A volume is a row of pieces, each the content of a seed. They do not line up with chunks.
+PIECE_BLOCKS=300
+MEMBERS=()
+declare -A HOST_OF SEEDS_OF
+
+# new_cluster ETCD_SERVERS HOST...: blank disks and an empty etcd, with those hosts up.
+new_cluster() {
+	local host
+	MEMBERS=()
+	for host in a b c; do ! host_is_up $host || on $host reset_host; done
+	blank_disks "${SHARED_SIZE:-2G}"
+	for host in "${@:2}"; do host_is_up "$host" || power_on "$host"; done
+	new_etcd "$1"
+	boot_hosts "${@:2}"
+}
+
+# form_cluster ETCD_SERVERS MEMBER...: with the hash that is fast when emulated.
+form_cluster() {
+	local member
+	new_cluster "$@"
+	on "$2" dedupctl cluster init "$SHARED" "${CONTACT[@]}" --hash xxhash64
+	for member in "${@:2}"; do join_member "$member"; done
+}
+
+# place_member MEMBER HOST
+place_member() { HOST_OF[$1]=$2; }
+
+# join_member MEMBER [HOST]
+join_member() {
+	MEMBERS+=("$1") SEEDS_OF[$1]=0
+	place_member "$1" "${2:-$1}"
+	at "$1" dedupctl cluster join "$SHARED" --metadata "${METADATA_OF[$1]}" --name "$1" --size 2G \
+		"${CONTACT[@]}"
+	at "$1" dedupctl set "$1" profile=flash settle_seconds=0 when_full=error
+}
+
+# at MEMBER COMMAND...: on the host that has it.
+at() { on "${HOST_OF[$1]}" "${@:2}"; }
+
+start_member() {
+	at "$1" dedupctl start "$1" "$SHARED" --metadata "${METADATA_OF[$1]}"
+	at "$1" await_recount "$1"
+}
+
+# drop_member MEMBER: the checks leave it out from now on.
+drop_member() { mapfile -t MEMBERS < <(printf '%s\n' "${MEMBERS[@]}" | grep -vx "$1"); }
+
+# figures MEMBER COUNTER...
+figures() { at "$1" counters "$@"; }
+
+# io MEMBER write|read|discard|flush [OPTION]...: runs tests/workload.
+io() { at "$1" dedup-workload "$2" "/dev/mapper/$1" "${@:3}" >/dev/null; }
+
+# pass MEMBER...: sets REPORT to the last one's JSON.
+pass() {
+	local member
+	for member; do
+		REPORT=$(at "$member" dedupctl optimize "$member" --json) || fail "the pass on $member: $REPORT"
+	done
+}
+
+# start_daemon HOST LINE...: as the job "dedupd", with that configuration.
+start_daemon() {
+	on "$1" write_lines dedupd.conf "${@:2}"
+	on "$1" spawn dedupd dedupd --config dedupd.conf
+}
+
+# assert_json JSON CONDITION: in jq's language.
+assert_json() { jq -e "$2" <<<"$1" >/dev/null || fail "not $2: $1"; }
+
+# put MEMBER SEED...: durably makes those its pieces, and writes only those that change. 0 is zeros.
+put() {
+	local i old seeds=("${@:2}")
+	read -ra old <<<"${SEEDS_OF[$1]}"
+	for ((i = 0; i < ${#seeds[@]} || i < ${#old[@]}; i++)); do
+		[[ ${seeds[i]:=0} == "${old[i]:-0}" ]] ||
+			io "$1" write --offset $((i * PIECE_BLOCKS * 4))K --piece "${seeds[i]},0,$PIECE_BLOCKS" --flush
+	done
+	SEEDS_OF[$1]=${seeds[*]}
+}
+
+# assert_intact [MEMBER]...: each reads its pieces. Requests this large pass the read cache by.
+# shellcheck disable=SC2120 # by default all
+assert_intact() {
+	local member seed pieces
+	(($#)) || set -- "${MEMBERS[@]}"
+	for member; do
+		pieces=()
+		for seed in ${SEEDS_OF[$member]}; do pieces+=(--piece "$seed,0,$PIECE_BLOCKS"); done
+		io "$member" read "${pieces[@]}" || fail "$member has lost data"
+	done
+}
+
+# Sets USED, PINNED and BORROWED to the sums over the members.
+add_up() {
+	local member line used pinned borrowed
+	USED=0 PINNED=0 BORROWED=0
+	for member in "${MEMBERS[@]}"; do
+		line=$(figures "$member" data_blocks_used cluster_blocks_{pinned,borrowed})
+		read -r used pinned borrowed <<<"$line"
+		((USED += used, PINNED += pinned, BORROWED += borrowed, 1))
+	done
+}
+
+# Sets DISTINCT to the blocks that the cluster needs.
+count_distinct() {
+	local member seed
+	local -A seen=([0]=1)
+	for member in "${MEMBERS[@]}"; do
+		for seed in ${SEEDS_OF[$member]}; do seen[$seed]=1; done
+	done
+	DISTINCT=$(((${#seen[@]} - 1) * PIECE_BLOCKS))
+}
+
+# Whether each content is stored and pinned once, and nothing else is.
+is_settled() {
+	add_up
+	count_distinct
+	((USED == DISTINCT && PINNED == DISTINCT && (DISTINCT || !BORROWED)))
+}
+
+assert_settled() {
+	is_settled || fail "$USED blocks used, $PINNED pinned and $BORROWED borrowed, for $DISTINCT distinct"
+}
+
+# settle [MEMBER]...: passes in turn, by default on all, and at least one on the first.
+# shellcheck disable=SC2120
+settle() {
+	local i members=("$@")
+	(($#)) || members=("${MEMBERS[@]}")
+	for ((i = 0; i < 4 * ${#members[@]}; i++)); do
+		pass "${members[i % ${#members[@]}]}"
+		! is_settled || break
+	done
+	assert_settled
+	assert_intact
+}
+
+# Stops the members and sets AUDIT to the report on the disks. Fails if it finds damage.
+audit() {
+	local member options=()
+	for member in "${MEMBERS[@]}"; do
+		at "$member" dedupctl stop "$member" >/dev/null
+		options+=(--member "$WORK/$member.img")
+	done
+	AUDIT=$("$BUILD/bin/dedupctl" check "$WORK/shared.img" "${options[@]}" --json) ||
+		fail "the audit: $AUDIT"
+}
+
+# The usual end of a test.
+assert_sound() {
+	assert_intact
+	add_up
+	audit
+	assert_json "$AUDIT" ".damaged == false and .complete and .data_blocks_used == $USED and
+		.unowned_held_blocks == 0 and .unused_holds == 0"
+}
