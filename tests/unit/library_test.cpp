@@ -62,7 +62,7 @@ TEST(Format, WritesTheSameFewBlocksWhateverTheSize) {
     EXPECT_TRUE(is_clean(volume.header().super));
     EXPECT_EQ(volume.header().bad_copies, 0U);
     EXPECT_STREQ(volume.header().super.name, "home");
-    EXPECT_THAT(volume.geometry(), testing::FieldsAre(77, blocks, 0));
+    EXPECT_THAT(volume.geometry(), testing::FieldsAre(77, blocks, 0, 0));
   }
 }
 

@@ -143,6 +143,14 @@ TEST(Growth, TakesAsMuchDataAsTheMetadataDeviceCanDescribe) {
   EXPECT_FALSE(plan_growth("v", {9, 8192, 0}, {9, 8192, 0}).changes_anything());
 }
 
+TEST(Growth, AMemberTakesWholeGroupsAndMissesNothingElse) {
+  const dd_geometry before{9, 2 * DD_GROUP_BLOCKS, 8192};
+  EXPECT_FALSE(plan_growth("v", before, {9, 3 * DD_GROUP_BLOCKS - 1, 8192, 1}).changes_anything());
+  const Growth growth = plan_growth("v", before, {9, 3 * DD_GROUP_BLOCKS + 1, 8192, 1});
+  EXPECT_EQ(growth.after.data_blocks, 3 * DD_GROUP_BLOCKS);
+  EXPECT_EQ(growth.data_device_blocks, growth.after.data_blocks);
+}
+
 TEST(Growth, NothingShrinks) {
   for (const dd_geometry offered : {dd_geometry{8, 9000, 9000}, {9, 8999, 9000}, {9, 9000, 8999}}) {
     EXPECT_THROW(plan_growth("v", {9, 9000, 9000}, offered), Error);
@@ -168,6 +176,38 @@ TEST(Health, AReadOnlyStartExcusesOnlyThatMode) {
   };
   EXPECT_EQ(severity("ro"), Severity::kOk);
   EXPECT_EQ(severity("fail"), Severity::kCritical);
+}
+
+TEST(Health, AMemberIsToldWhichSpaceItLacks) {
+  const auto text = [](const char* mode, const char* total, const char* reply) {
+    return health_text(judge_health({.name = "v",
+                                     .statistics = statistics_with({{DD_STAT_MODE, mode},
+                                                                    {DD_STAT_LOW_SPACE, "true"},
+                                                                    {DD_STAT_DATA_TOTAL, total},
+                                                                    {DD_STAT_BORROWED, "256"}}),
+                                     .member = parse_membership(reply),
+                                     .cluster_free_blocks = 1000}));
+  };
+  EXPECT_THAT(text("rw", "499", "3 499 0"),
+              AllOf(HasSubstr("WARNING: low on granted space (dedupd"),
+                    HasSubstr("1.0 MiB borrowed"), Not(HasSubstr("full"))));
+  EXPECT_THAT(text("rw", "500", "3 500 0"), HasSubstr("low on space for metadata"));
+  EXPECT_THAT(text("out_of_space", "0", "3 0 0"),
+              HasSubstr("CRITICAL: out of granted space (dedupd"));
+  EXPECT_THAT(text("rw", "0", "3 0 9"), HasSubstr("since a repair"));
+  EXPECT_THAT(text("rw", "0", "none\n"), HasSubstr("low on space (discard"));
+  EXPECT_THROW(parse_membership("3 0"), Error);
+}
+
+TEST(Statistics, OnlyAMemberShowsWhatItOffersAndBorrows) {
+  const Statistics statistics = statistics_with({{DD_STAT_PINNED, "1"}, {DD_STAT_BORROWED, "2"}});
+  EXPECT_THAT(statistics_text(statistics, true),
+              HasSubstr("4.0 KiB to other members, and borrows 8.0 KiB"));
+  EXPECT_THAT(statistics_text(statistics), Not(HasSubstr("borrows")));
+  EXPECT_THAT(
+      metrics_text({{.name = "v", .statistics = statistics, .member = Membership{}}}, {}, true),
+      AllOf(HasSubstr(R"(dedup_cluster_member{volume="v"} 1)"),
+            HasSubstr(R"(dedup_cluster_blocks_borrowed{volume="v"} 2)")));
 }
 
 TEST(Metrics, NameEachKindAsPrometheusExpectsAndSkipWhatIsUnknown) {

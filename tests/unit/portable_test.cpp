@@ -2,6 +2,7 @@
 // The code that the module and the tools share.
 #include <dm-dedup/protocol.h>
 #include <dm-dedup/validate.h>
+#include <fmt/core.h>
 #include <gmock/gmock.h>
 #include <rapidcheck/gtest.h>
 
@@ -40,7 +41,9 @@ dd_geometry any_geometry(uint64_t max_groups) {
   const uint64_t data =
       std::max<uint64_t>(groups * DD_GROUP_BLOCKS + any(0, DD_GROUP_BLOCKS), DD_MIN_DEVICE_BLOCKS);
   const uint64_t metadata = any(0, 1) != 0 ? dd_min_metadata_blocks(data) + any(0, 1000) : 0;
-  return {any(1, DD_MAX_LOGICAL_BLOCKS), data, metadata};
+  const bool member = metadata != 0 && data >= DD_GROUP_BLOCKS && any(0, 1) != 0;
+  return {any(1, DD_MAX_LOGICAL_BLOCKS), member ? data - data % DD_GROUP_BLOCKS : data, metadata,
+          member ? 1U : 0U};
 }
 
 TEST(Checksum, IsCrc32cWithoutInversion) {
@@ -343,6 +346,17 @@ TEST_F(Header, RefusesImpossibleValuesUnderASoundChecksum) {
       {[](dd_super& s) { s.role = 0; }, "role"},
       {[](dd_super& s) { s.role = DD_ROLE_METADATA; }, "role"},
       {[](dd_super& s) { s.hash = 3; }, "hash"},
+      {[](dd_super& s) { s.slot = DD_SLOTS; }, "slot"},
+      {[](dd_super& s) { s.incompat = DD_INCOMPAT_CLUSTER; }, "needs a metadata device"},
+      {[](dd_super& s) { s.role = DD_ROLE_SHARED, s.metadata_blocks = 1 << 16; }, "role"},
+      {[](dd_super& s) {
+         s.role = DD_ROLE_DATA, s.metadata_blocks = 1 << 16, s.incompat = DD_INCOMPAT_CLUSTER;
+       },
+       "role"},
+      {[](dd_super& s) {
+         s.role = DD_ROLE_SHARED, s.metadata_blocks = 1 << 16, s.incompat = DD_INCOMPAT_CLUSTER;
+       },
+       "no fault"},
       {[](dd_super& s) { s.sector_size = 1024; }, "sector size"},
       {[](dd_super& s) { memset(s.name, 'x', sizeof(s.name)); }, "no end"},
       {[](dd_super& s) { s.sequence = ~0ULL; }, "sequence"},
@@ -387,7 +401,7 @@ TEST(Validation, OnlyAnOpenGroupMayHaveImpossibleSums) {
   const dd_geometry geo{1000, 2 * DD_GROUP_BLOCKS, 0};
   const auto judge = [&](uint64_t group, uint32_t data, uint32_t tree, uint64_t references,
                          uint64_t counts, uint32_t flags) {
-    const dd_descriptor descriptor{data, tree, references, counts, 0, 0, flags, {}};
+    const dd_descriptor descriptor{data, tree, references, counts, 0, 0, flags};
     return said(dd_descriptor_fault(&geo, group, &descriptor));
   };
   EXPECT_EQ(judge(1, 32600, 40, 32600, 1, 0), "no fault");
@@ -463,6 +477,74 @@ TEST(Settings, StoredOnesFromANewerVersionAreLeftOut) {
   EXPECT_EQ(layer.values[DD_SET_LAZY_DELAY_MS], 7U);
 }
 
+constexpr dd_geometry kMember{1000, 2 * DD_GROUP_BLOCKS, DD_MIN_DEVICE_BLOCKS, 1};
+
+TEST(Validation, AMemberHasAMetadataDeviceAndWholeGroups) {
+  EXPECT_EQ(said(dd_geometry_fault(&kMember)), "no fault");
+  for (const dd_geometry geo : {dd_geometry{1000, kMember.data_blocks, 0, 1},
+                                {1000, kMember.data_blocks + 1, kMember.metadata_blocks, 1}}) {
+    EXPECT_THAT(said(dd_geometry_fault(&geo)), HasSubstr("whole groups"));
+  }
+}
+
+TEST(Validation, OnlyAMemberHasALedgerAndEachEntryNamesItsOwnBlock) {
+  const auto judge = [](const dd_geometry& geo, uint64_t block, uint64_t entry, __u8 level = 0) {
+    const uint64_t logical = DD_LEDGER_BASE + block;
+    return said(dd_map_entry_fault(&geo, {dd_map_index(logical, level), DD_KIND_MAP, level},
+                                   dd_map_slot(logical, level), entry));
+  };
+  const uint64_t end = kMember.data_blocks;
+  EXPECT_EQ(judge(kMember, 512, 512), "no fault");
+  EXPECT_EQ(judge(kMember, end - 1, end - 1), "no fault");
+  EXPECT_EQ(judge(kMember, 0, 400, DD_MAP_ROOT_LEVEL), "no fault");
+  EXPECT_THAT(judge(kMember, 512, 513), HasSubstr("another block"));
+  EXPECT_THAT(judge(kMember, 512, DD_ENTRY_LOST), HasSubstr("another block"));
+  EXPECT_THAT(judge(kMember, end, end), HasSubstr("beyond"));
+  EXPECT_THAT(judge(kMember, end, 400, 1), HasSubstr("beyond"));
+  for (const uint64_t block : {256, 511, 6143}) {
+    EXPECT_THAT(judge(kMember, block, block), HasSubstr("outside the usable")) << block;
+  }
+  dd_geometry plain = kMember;
+  plain.member = 0;
+  EXPECT_THAT(judge(plain, 512, 512), HasSubstr("beyond"));
+  EXPECT_THAT(judge(plain, 0, 400, DD_MAP_ROOT_LEVEL), HasSubstr("beyond"));
+}
+
+TEST(Validation, OnlyAMembersDataGroupsHaveGrantsAndLedgers) {
+  const auto judge = [](__u64 member, uint64_t group, uint32_t grant, uint32_t ledger,
+                        uint32_t flags) {
+    dd_geometry geo = kMember;
+    geo.member = member;
+    const uint32_t used = group < 2 ? 5 : 0;
+    const dd_descriptor descriptor{used, 0, used, 1, 0, 0, flags, grant, ledger};
+    return said(dd_descriptor_fault(&geo, group, &descriptor));
+  };
+  EXPECT_EQ(judge(1, 1, DD_GRANT_DRAINING, 5, 0), "no fault");
+  EXPECT_EQ(judge(1, 1, DD_GRANT_OWN, ~0U, DD_GROUP_OPEN), "no fault");
+  EXPECT_THAT(judge(1, 1, DD_GRANT_COUNT, 0, DD_GROUP_OPEN), HasSubstr("grant"));
+  EXPECT_THAT(judge(1, 2, DD_GRANT_OWN, 0, 0), HasSubstr("grant"));
+  EXPECT_THAT(judge(0, 1, DD_GRANT_OWN, 0, 0), HasSubstr("grant"));
+  EXPECT_THAT(judge(1, 1, DD_GRANT_OWN, 6, 0), HasSubstr("ledger"));
+  EXPECT_THAT(judge(0, 1, DD_GRANT_FOREIGN, 1, 0), HasSubstr("ledger"));
+}
+
+TEST(Validation, ASharedDevicePairsOnlyWithItsOwnMembers) {
+  const dd_super shared{.role = DD_ROLE_SHARED, .uuid = {1}, .incompat = DD_INCOMPAT_CLUSTER};
+  const dd_super member{
+      .role = DD_ROLE_METADATA, .uuid = {2}, .incompat = DD_INCOMPAT_CLUSTER, .cluster = {1}};
+  dd_super stranger = member;
+  stranger.cluster[15] = 1;
+  dd_super plain = member;
+  plain.incompat = 0;
+  const dd_super data{.role = DD_ROLE_DATA, .uuid = {2}};
+  EXPECT_EQ(said(dd_pairing_fault(&shared, &member)), "no fault");
+  EXPECT_THAT(said(dd_pairing_fault(&shared, nullptr)), HasSubstr("shared device"));
+  EXPECT_THAT(said(dd_pairing_fault(&member, &shared)), HasSubstr("swapped"));
+  EXPECT_THAT(said(dd_pairing_fault(&shared, &stranger)), HasSubstr("no member"));
+  EXPECT_THAT(said(dd_pairing_fault(&shared, &plain)), HasSubstr("no member"));
+  EXPECT_THAT(said(dd_pairing_fault(&data, &member)), HasSubstr("different volumes"));
+}
+
 class Protocol : public testing::Test {
  protected:
   template <typename Parser, typename Result>
@@ -523,7 +605,7 @@ TEST_F(Protocol, AMessageGivesItsVerbAndArguments) {
   EXPECT_THAT(parsed("clone 2 5 9"), FieldsAre(DD_MSG_CLONE, -1, 0, 5, 9));
   EXPECT_EQ(message.source, 2U);
   EXPECT_THAT(parsed("grow 3 4 5"), FieldsAre(DD_MSG_GROW, -1, 0, 0, 0));
-  EXPECT_THAT(message.sizes, FieldsAre(3, 4, 5));
+  EXPECT_THAT(message.sizes, FieldsAre(3, 4, 5, 0));
   EXPECT_THAT(parsed("heat 7"), FieldsAre(DD_MSG_HEAT, -1, 7, 0, 0));
   EXPECT_THAT(parsed("changed 1 2 3 4"), FieldsAre(DD_MSG_CHANGED, -1, 0, 3, 4));
   EXPECT_THAT(std::pair(message.history, message.generation), FieldsAre(1, 2));
@@ -547,6 +629,60 @@ TEST_F(Protocol, LabelsAndRunsAreRefusedJustPastTheirLimits) {
        {"share 1 2 0", "share 1 2 256 1 2 1", "share 1 2 1 1 2 18446744073709551615"}) {
     EXPECT_THAT(send(text), HasSubstr("256 blocks")) << text;
   }
+}
+
+TEST_F(Protocol, AClusterMessageGivesItsGroupOrItsChunks) {
+  EXPECT_EQ(send("member"), "no fault");
+  EXPECT_EQ(message.verb, DD_MSG_MEMBER);
+  EXPECT_EQ(send("groups 5 9"), "no fault");
+  EXPECT_THAT(std::tie(message.verb, message.first, message.count),
+              testing::FieldsAre(DD_MSG_GROUPS, 5, 9));
+  for (unsigned grant = 0; grant < DD_GRANT_COUNT; ++grant) {
+    EXPECT_EQ(send(std::string("grant 7 ") + dd_grant_names[grant]), "no fault");
+    EXPECT_THAT(std::tie(message.verb, message.first, message.value),
+                testing::FieldsAre(DD_MSG_GRANT, 7, grant));
+  }
+  const std::string mask = "12" + std::string(DD_MASK_DIGITS - 3, '0') + "8";
+  for (const auto& [word, verb] : std::map<std::string, dd_verb>{{"pin", DD_MSG_PIN},
+                                                                 {"unpin", DD_MSG_UNPIN},
+                                                                 {"hold", DD_MSG_HOLD},
+                                                                 {"release", DD_MSG_RELEASE}}) {
+    ASSERT_EQ(send(fmt::format("{} 3 {} 4 {}", word, std::string(DD_MASK_DIGITS, 'f'), mask)),
+              "no fault");
+    EXPECT_THAT(std::tie(message.verb, message.chunks, message.chunk[1].number),
+                testing::FieldsAre(verb, 2, 4));
+    for (unsigned i = 0; i < DD_CHUNK_BLOCKS; ++i) {
+      EXPECT_EQ(dd_chunk_has(&message.chunk[1], i), i == 0 || i == 5 || i == 255) << i;
+    }
+  }
+}
+
+TEST_F(Protocol, ChunksAreRefusedJustPastTheirLimits) {
+  const std::string mask(DD_MASK_DIGITS, 'a');
+  std::string hold = "hold";
+  for (unsigned chunk = 0; chunk < DD_LEDGER_CHUNKS; ++chunk) hold += " 1 " + mask;
+  EXPECT_EQ(send(hold), "no fault");
+  EXPECT_THAT(send(hold + " 1 " + mask), HasSubstr("up to 24 times"));
+  for (const std::string& words :
+       {"1 " + mask + "a", "1 " + mask.substr(1), "1 A" + mask.substr(1), "-1 " + mask}) {
+    EXPECT_THAT(send("pin " + words), HasSubstr("64 lower-case")) << words;
+  }
+  for (const char* text :
+       {"member 1", "groups 1", "grant 1", "grant 1 mine", "grant x own", "pin", "release 1"}) {
+    EXPECT_THAT(send(text), HasSubstr("Expected")) << text;
+  }
+}
+
+RC_GTEST_PROP(Mask, ParsesAsItWasPrinted, (const std::set<uint8_t>& blocks)) {
+  dd_chunk chunk{};
+  for (const uint8_t block : blocks) dd_chunk_add(&chunk, block);
+  std::array<char, DD_MASK_DIGITS + 1> text{};
+  dd_mask_print(&chunk, text.data());
+  dd_chunk parsed{};
+  memset(parsed.mask, 0xff, sizeof(parsed.mask));
+  RC_ASSERT(dd_mask_parse(text.data(), &parsed));
+  for (unsigned i = 0; i < DD_CHUNK_BLOCKS; ++i)
+    RC_ASSERT(dd_chunk_has(&parsed, i) == blocks.contains(i));
 }
 
 TEST_F(Protocol, AWrongMessageIsToldItsMistake) {

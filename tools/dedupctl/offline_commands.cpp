@@ -4,12 +4,14 @@
 #include <dm-dedup/settings.h>
 #include <fmt/core.h>
 
+#include <deque>
 #include <nlohmann/json.hpp>
 
 #include "error.hpp"
 #include "json.hpp"
 #include "offline/findings.hpp"
 #include "pass_commands.hpp"
+#include "scan_devices.hpp"
 #include "signatures.hpp"
 #include "text.hpp"
 
@@ -20,6 +22,7 @@ namespace {
 struct Request {
   DevicePaths devices;
   std::optional<std::string> memory;
+  std::vector<std::string> members;
   std::string target;
   std::optional<std::string> undo;
   std::optional<std::string> revert;
@@ -64,8 +67,55 @@ Volume open_for_check(const Devices& devices, bool json) {
   }
 }
 
+// A device that was found rather than named may be in use, which leaves the audit incomplete.
+AuditReport audit_devices(const Request& request) {
+  const OfflineOptions options = request.options();
+  FileDevice shared(request.devices.data, Access::kPeek);
+  const Uuid cluster = to_uuid(Slots(shared).label().uuid);
+  const bool searches = request.members.empty() && !shared.is_image();
+  std::deque<FileDevice> opened;
+  std::vector<BlockDevice*> devices;
+  std::vector<std::string> refusals;
+  for (const std::string& path : searches ? find_metadata_devices(cluster) : request.members) {
+    if (std::ranges::any_of(
+            opened, [&](const FileDevice& each) { return is_same_file(each.name(), path); })) {
+      continue;
+    }
+    try {
+      devices.push_back(&opened.emplace_back(path, Access::kRead));
+    } catch (const Error& error) {
+      if (!searches) throw;
+      refusals.emplace_back(error.what());
+    }
+  }
+  AuditReport report = audit_cluster(shared, devices, options);
+  report.notes.insert(report.notes.end(), refusals.begin(), refusals.end());
+  return report;
+}
+
+ExitStatus run_audit(const Request& request) {
+  try {
+    const AuditReport report = audit_devices(request);
+    print_findings(request.output(), report);
+    return failure_if(!report.damage.empty() || !report.is_complete());
+  } catch (const UsageError&) {
+    throw;
+  } catch (const Error& error) {
+    if (request.json)
+      print_json({{"damaged", nullptr}, {"complete", false}, {"error", error.what()}});
+    throw;
+  }
+}
+
+bool asks_for_audit(const Request& request) {
+  if (request.devices.metadata) return false;
+  return !request.members.empty() ||
+         is_shared_device(FileDevice(request.devices.data, Access::kPeek));
+}
+
 ExitStatus run_check(const Request& request) {
   const OfflineOptions options = request.options();
+  if (asks_for_audit(request)) return run_audit(request);
   const Devices devices = open_volume_devices(request.devices, Access::kRead);
   const CheckReport report = check_volume(open_for_check(devices, request.json), options);
   print_findings(request.output(), report);
@@ -146,8 +196,9 @@ void add_repair_command(CLI::App& app, Action& action) {
   add_optional(repair, "--revert", request.revert, "Take back the repair that wrote this undo file")
       ->type_name("FILE")
       ->excludes(undo);
-  repair.add_flag("--force", request.hints.force,
-                  "Write a superblock over another signature, or with no proof that DEV is right");
+  repair.add_flag(
+      "--force", request.hints.force,
+      "Go on over another signature, with no proof that DEV is right, or on another host's member");
 
   const std::string group = "If every superblock is lost";
   add_optional(repair, "--size", request.size, "The logical size that the volume had")
@@ -163,9 +214,17 @@ void add_repair_command(CLI::App& app, Action& action) {
 }  // namespace
 
 void add_offline_commands(CLI::App& app, Action& action) {
-  add_offline_command(app, action, "check", "Look for damage in a stopped volume's metadata",
-                      run_check)
-      .first.footer("Exits with 1 if there is damage. What a power cut leaves is not damage.");
+  auto [check, checking] = add_offline_command(
+      app, action, "check", "Look for damage in a stopped volume's metadata", run_check);
+  check
+      .add_option("--member", checking.members,
+                  "A member's metadata device, for a cluster's audit; may be repeated")
+      ->allow_extra_args(false)
+      ->excludes("--metadata")
+      ->type_name("DEV");
+  check.footer(
+      "Exits with 1 if there is damage. What a power cut leaves is not damage.\n"
+      "A shared device with no --metadata is audited with all its members, which must be stopped.");
   auto [verify, verifying] = add_offline_command(
       app, action, "verify", "Compare a volume's data with its fingerprints", run_verify);
   add_optional(verify, "--rate", verifying.rate,

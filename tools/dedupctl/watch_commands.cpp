@@ -25,8 +25,17 @@ pass::BackgroundStatus background_of(const RunningVolume& volume) {
   return pass::read_status(pass::Primitives(volume.name()));
 }
 
+uint64_t cluster_free_blocks(const RunningVolume& volume) {
+  __u64 bytes = 0;
+  for (const SettingState& setting : volume.settings(dd_settings[DD_SET_CLUSTER_FREE].key)) {
+    dd_parse_size(setting.in_force.c_str(), &bytes);
+  }
+  return bytes / kBlockSize;
+}
+
 Observation observe(const RunningVolume& volume, const pass::BackgroundStatus& background) {
   const pass::Summary& summary = background.summary;
+  const std::optional<Membership> member = volume.membership();
   return {.name = volume.name(),
           .statistics = volume.statistics(),
           .streams = volume.streams(),
@@ -37,7 +46,9 @@ Observation observe(const RunningVolume& volume, const pass::BackgroundStatus& b
               summary.activity != pass::Activity::kIdle ? summary.progress_percent : 0,
           .last_pass_at = summary.last_pass_at,
           .last_scrub_at = summary.last_scrub_at,
-          .scrub_bad_blocks = std::max(summary.scrub_bad_blocks, summary.last_scrub_bad_blocks)};
+          .scrub_bad_blocks = std::max(summary.scrub_bad_blocks, summary.last_scrub_bad_blocks),
+          .member = member,
+          .cluster_free_blocks = member ? cluster_free_blocks(volume) : 0};
 }
 
 Observation observe(const RunningVolume& volume) { return observe(volume, background_of(volume)); }
@@ -51,7 +62,8 @@ ExitStatus run_stats(const WatchOptions& options) {
                                         background));
   }
   report(health_text(judge_health(seen)) + "\n");
-  report(options.all ? counters_text(seen.statistics) : statistics_text(seen.statistics));
+  report(options.all ? counters_text(seen.statistics)
+                     : statistics_text(seen.statistics, seen.member.has_value()));
   report(pass::status_text(background));
   constexpr size_t kSlicesAtAGlance = 4;
   return report(streams_text(seen.streams, options.all ? SIZE_MAX : kSlicesAtAGlance));

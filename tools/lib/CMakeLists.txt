@@ -12,7 +12,7 @@ target_sources(dedup PRIVATE clone.cpp named_ranges.cpp resize.cpp stats_report.
 target_sources(dedup PRIVATE estimator.cpp health.cpp metrics.cpp range_space.cpp screen.cpp
                              survey.cpp top.cpp)
 target_include_directories(dedup PUBLIC .)
-target_sources(dedup PRIVATE scan_devices.cpp slots.cpp)
+target_sources(dedup PRIVATE cluster_info.cpp scan_devices.cpp slots.cpp)
 target_link_libraries(
   dedup
   PUBLIC dedup_portable fmt::fmt nlohmann_json::nlohmann_json

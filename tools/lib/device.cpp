@@ -48,18 +48,20 @@ FileDevice::FileDevice(std::string path, Access access) : path_(std::move(path))
   if (!is_image() && !S_ISBLK(status_.st_mode)) {
     throw Error(path_ + ": This is neither a block device nor an image file");
   }
-  int flags = O_CLOEXEC | (access == Access::kWrite ? O_RDWR : O_RDONLY);
-  if (!is_image()) flags |= O_DIRECT | (access == Access::kPeek ? 0 : O_EXCL);
+  const bool writes = access == Access::kWrite || access == Access::kShare;
+  const bool claims = access == Access::kRead || access == Access::kWrite;
+  int flags = O_CLOEXEC | (writes ? O_RDWR : O_RDONLY);
+  if (!is_image()) flags |= O_DIRECT | (claims ? O_EXCL : 0);
   fd_ = FileDescriptor(open(path_.c_str(), flags));
   if (!fd_) refuse_to_open(path_, status_, errno);
 
   if (is_image()) {
     bytes_ = status_.st_size;
-    if (access != Access::kPeek) claim_image(access);
+    if (claims) claim_image(access);
   } else {
     examine_block_device();
   }
-  if (write_protected_ && access == Access::kWrite) {
+  if (write_protected_ && writes) {
     throw Error(path_ + ": The device is read-only: see blockdev --setrw");
   }
 }

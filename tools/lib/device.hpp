@@ -32,6 +32,7 @@ enum class Access {
   kPeek,   // reads, even while the device is in use
   kRead,   // reads, and refuses a device in use
   kWrite,  // reads and writes, and refuses a device in use
+  kShare,  // reads and writes, even while the device is in use
 };
 
 // A block device or an image file. A block device is accessed directly, because the module's

@@ -19,6 +19,9 @@ struct Observation {
   uint64_t last_pass_at = 0;  // in seconds since 1970, or 0
   uint64_t last_scrub_at = 0;
   uint64_t scrub_bad_blocks = 0;
+
+  std::optional<Membership> member{};
+  uint64_t cluster_free_blocks = 0;  // a member's setting
 };
 
 enum class Severity { kOk, kWarning, kCritical };

@@ -80,6 +80,8 @@ void expose_volume(Exposition& out, const Observation& volume) {
   out.add_flag("suspended", "the device is suspended", labels, volume.suspended);
   out.add_flag("started_read_only", "the volume is read-only by choice", labels,
                volume.started_read_only);
+  out.add_flag("cluster_member", "the volume is a member of a cluster", labels,
+               volume.member.has_value());
   out.add_flag("background_paused", "dedupctl pause is in force", labels, volume.background_paused);
   out.add_gauge("background_progress_percent", "how far the current pass or scrub has come", labels,
                 volume.background_percent);

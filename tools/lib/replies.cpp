@@ -99,6 +99,12 @@ dd_geometry parse_sizes(const std::string& reply) {
   return {to_number(words[0]), to_number(words[1]), to_number(words[2])};
 }
 
+std::optional<Membership> parse_membership(const std::string& reply) {
+  if (split(reply, 1).front() == "none") return std::nullopt;
+  const Words words = split(reply, 3);
+  return Membership{to_number(words[0]), to_number(words[1]), to_number(words[2])};
+}
+
 Statistics::Statistics(const std::string& reply) {
   for (const Words& words : split_lines(reply, 2))
     values_.emplace_back(words[0], to_value(words[1]));

@@ -28,6 +28,16 @@ Status parse_status(const std::string& line);
 
 dd_geometry parse_sizes(const std::string& reply);
 
+// What a cluster's member answers to `member`.
+struct Membership {
+  uint64_t slot = 0;
+  uint64_t writable_blocks = 0;
+  uint64_t unheld_blocks = 0;
+};
+
+// None for a volume that is in no cluster.
+std::optional<Membership> parse_membership(const std::string& reply);
+
 class Statistics {
  public:
   explicit Statistics(const std::string& reply);

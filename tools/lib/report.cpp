@@ -44,25 +44,90 @@ std::vector<Assignment> stored_settings(const dd_header& header) {
 }
 
 // Only a cleanly stopped volume's superblock has totals that mean anything.
-std::optional<dd_space_figures> space_at_rest(const dd_header& header) {
-  const dd_super& super = header.super;
-  if (super.role == DD_ROLE_DATA || !is_clean(super)) return std::nullopt;
+std::optional<dd_space_figures> space_at_rest(const VolumeInfo& info) {
+  const dd_super& super = info.header.super;
+  if (dd_is_label(&super) || !is_clean(super)) return std::nullopt;
   const dd_geometry geometry = dd_geometry_of(&super);
   const dd_usage usage{__le64_to_cpu(super.data_used), __le64_to_cpu(super.tree_used),
                        __le64_to_cpu(super.tables_used), __le64_to_cpu(super.directory_pages)};
-  const bool released = stored_layer(header).values[DD_SET_RESERVE] == DD_RESERVE_RELEASED;
-  return dd_space_figures_of(&geometry, &usage, !released);
+  const bool released = stored_layer(info.header).values[DD_SET_RESERVE] == DD_RESERVE_RELEASED;
+  dd_space_figures space = dd_space_figures_of(&geometry, &usage, !released);
+  if (!is_in_cluster(super)) return space;
+  if (!info.holdings) return std::nullopt;
+  const uint64_t reserve = released ? 0 : dd_operator_reserve(&geometry);
+  space.data_used = info.holdings->used;
+  space.data_total = std::max(info.holdings->capacity, info.holdings->used + reserve) - reserve;
+  return space;
 }
 
-std::string state_text(const dd_super& super) {
-  if (super.role == DD_ROLE_DATA) return "known only to the metadata device: add --metadata";
-  return is_clean(super) ? "clean" : "running, or not stopped cleanly: the next start recounts";
+// The superblock counts the ledger too.
+uint64_t mapped_at_rest(const VolumeInfo& info) {
+  const Holdings holdings = info.holdings.value_or(Holdings{});
+  const uint64_t references = __le64_to_cpu(info.header.super.logical_mapped);
+  return references - std::min(references, holdings.pinned + holdings.borrowed);
 }
 
-}  // namespace
+// What the shared device says of a member, if it was given.
+std::optional<Slot> own_slot(const VolumeInfo& info) {
+  if (info.slots.empty()) return std::nullopt;
+  const Slot& slot = info.slots.at(__le64_to_cpu(info.header.super.slot));
+  return slot.damaged || slot.uuid == to_uuid(info.header.super.uuid) ? slot : Slot{};
+}
 
-VolumeInfo read_info(const DevicePaths& paths) {
-  const Devices devices(paths, Access::kPeek);
+void add_membership(Rows& rows, const VolumeInfo& info) {
+  const dd_super& super = info.header.super;
+  rows.push_back({"Cluster", fmt::format("{}, slot {}", uuid_text(to_uuid(super.cluster)),
+                                         __le64_to_cpu(super.slot))});
+  if (const auto slot = own_slot(info)) {
+    rows.push_back({"Membership", slot->damaged       ? "unknown: its slot is damaged"
+                                  : slot->is_vacant() ? "ended: its space has been given away"
+                                                      : fmt::format("{}, on {}", state_name(*slot),
+                                                                    slot->host.name)});
+  }
+  if (info.holdings) add_sharing(rows, info.holdings->pinned, info.holdings->borrowed);
+}
+
+void add_membership(Json& object, const VolumeInfo& info) {
+  const dd_super& super = info.header.super;
+  object["cluster"] = uuid_text(to_uuid(super.cluster));
+  object["slot"] = __le64_to_cpu(super.slot);
+  if (const auto slot = own_slot(info)) {
+    object["state"] = state_name(*slot);
+    object["host"] = slot->state != DD_SLOT_VACANT ? Json(slot->host.name) : Json();
+  }
+  if (!info.holdings) return;
+  object[dd_counters[DD_STAT_PINNED].key] = info.holdings->pinned;
+  object[dd_counters[DD_STAT_BORROWED].key] = info.holdings->borrowed;
+}
+
+void add_bad_superblocks(Rows& rows, const VolumeInfo& info) {
+  if (info.bad_superblocks == 0) return;
+  rows.push_back(
+      {"Superblocks", fmt::format("{} damaged: run dedupctl check", info.bad_superblocks)});
+}
+
+// The label's other sizes are no member's.
+std::string shared_device_text(const VolumeInfo& info) {
+  const dd_super& super = info.header.super;
+  Rows rows{{"Cluster", uuid_text(super)},
+            {"Shared device", blocks_text(__le64_to_cpu(super.data_blocks)) + " when it was made"},
+            {"Hash", hash_name(super.hash)}};
+  add_bad_superblocks(rows, info);
+  return aligned(rows) + "\n" + members_text(info.slots);
+}
+
+std::string shared_device_json(const VolumeInfo& info) {
+  const dd_super& super = info.header.super;
+  return json_document({{"uuid", uuid_text(super)},
+                        {"cluster", uuid_text(super)},
+                        {"format_version", __le32_to_cpu(super.version)},
+                        {"hash", hash_name(super.hash)},
+                        {"data_device_blocks", __le64_to_cpu(super.data_blocks)},
+                        {"damaged_superblocks", info.bad_superblocks},
+                        {"members", members_json(info.slots)}});
+}
+
+VolumeInfo read_superblocks(const Devices& devices) {
   const auto bad = [](const dd_header& header) -> unsigned {
     return std::popcount(header.bad_copies);
   };
@@ -76,8 +141,28 @@ VolumeInfo read_info(const DevicePaths& paths) {
           bad(volume.header()) + (volume.is_split() ? bad(volume.data_header()) : 0)};
 }
 
+std::string state_text(const dd_super& super) {
+  if (super.role == DD_ROLE_DATA) return "known only to the metadata device: add --metadata";
+  return is_clean(super) ? "clean" : "running, or not stopped cleanly: the next start recounts";
+}
+
+}  // namespace
+
+VolumeInfo read_info(const DevicePaths& paths) {
+  const Devices devices(paths, Access::kPeek);
+  VolumeInfo info = read_superblocks(devices);
+  const dd_super& super = info.header.super;
+  if (!is_in_cluster(super)) return info;
+  if (is_shared_device(*devices.data)) info.slots = Slots(*devices.data).read();
+  if (super.role == DD_ROLE_METADATA) {
+    info.holdings = read_holdings(devices.metadata ? *devices.metadata : *devices.data, super);
+  }
+  return info;
+}
+
 std::string info_text(const VolumeInfo& info) {
   const dd_super& super = info.header.super;
+  if (super.role == DD_ROLE_SHARED) return shared_device_text(info);
   const dd_geometry geometry = dd_geometry_of(&super);
   Rows rows{
       {"Name", super.name[0] != 0 ? super.name : "(none)"},
@@ -88,23 +173,22 @@ std::string info_text(const VolumeInfo& info) {
       {"Data device", blocks_text(geometry.data_blocks)},
       {"Metadata device", dd_is_split(&geometry) ? blocks_text(geometry.metadata_blocks) : "none"},
       {"State", state_text(super)}};
-  if (const auto space = space_at_rest(info.header)) {
-    add_space(rows, geometry.logical_blocks, __le64_to_cpu(super.logical_mapped), *space);
+  if (const auto space = space_at_rest(info)) {
+    add_space(rows, geometry.logical_blocks, mapped_at_rest(info), *space);
   }
+  if (is_in_cluster(super)) add_membership(rows, info);
   for (const Assignment& setting : stored_settings(info.header)) {
     rows.push_back({"Setting", setting.key() + "=" + setting.value_text()});
   }
   if (!is_writable(super))
     rows.push_back({"Features", "some are unknown: it starts only read-only"});
-  if (info.bad_superblocks != 0) {
-    rows.push_back(
-        {"Superblocks", fmt::format("{} damaged: run dedupctl check", info.bad_superblocks)});
-  }
+  add_bad_superblocks(rows, info);
   return aligned(rows);
 }
 
 std::string info_json(const VolumeInfo& info) {
   const dd_super& super = info.header.super;
+  if (super.role == DD_ROLE_SHARED) return shared_device_json(info);
   const dd_geometry geometry = dd_geometry_of(&super);
   Json object{{"name", std::string(super.name)},
               {"uuid", uuid_text(super)},
@@ -121,17 +205,19 @@ std::string info_json(const VolumeInfo& info) {
   for (const Assignment& setting : stored_settings(info.header)) {
     object["settings"][setting.key()] = setting_to_json(setting.value_text());
   }
-  if (const auto space = space_at_rest(info.header)) {
-    object[dd_counters[DD_STAT_LOGICAL_MAPPED].key] = __le64_to_cpu(super.logical_mapped);
+  if (const auto space = space_at_rest(info)) {
+    object[dd_counters[DD_STAT_LOGICAL_MAPPED].key] = mapped_at_rest(info);
     add_space(object, *space);
   }
+  if (is_in_cluster(super)) add_membership(object, info);
   return json_document(object);
 }
 
 std::string capacity_text(const dd_header& header) {
-  return fmt::format("{}, with room for {} of distinct data\n",
-                     blocks_text(__le64_to_cpu(header.super.logical_blocks)),
-                     blocks_text(space_at_rest(header).value_or(dd_space_figures{}).data_total));
+  return fmt::format(
+      "{}, with room for {} of distinct data\n",
+      blocks_text(__le64_to_cpu(header.super.logical_blocks)),
+      blocks_text(space_at_rest({header, 0}).value_or(dd_space_figures{}).data_total));
 }
 
 std::string list_text(const std::vector<ListEntry>& volumes) {

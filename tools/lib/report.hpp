@@ -4,6 +4,7 @@
 
 #include <dm-dedup/validate.h>
 
+#include "cluster_info.hpp"
 #include "device.hpp"
 #include "replies.hpp"
 
@@ -13,6 +14,8 @@ namespace dedup {
 struct VolumeInfo {
   dd_header header;
   unsigned bad_superblocks;
+  std::vector<Slot> slots{};           // if a shared device was given
+  std::optional<Holdings> holdings{};  // of a member
 };
 
 VolumeInfo read_info(const DevicePaths& paths);

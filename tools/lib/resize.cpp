@@ -39,20 +39,22 @@ Growth plan_growth(const std::string& name, const dd_geometry& before, const dd_
   refuse_shrunken_device(name, "data", before.data_blocks, offered.data_blocks);
   refuse_shrunken_device(name, "metadata", before.metadata_blocks, offered.metadata_blocks);
   dd_geometry after = offered;
+  if (after.member != 0) after.data_blocks -= after.data_blocks % DD_GROUP_BLOCKS;
+  const uint64_t usable = after.data_blocks;
   if (dd_is_split(&after)) {
     after.data_blocks = std::min(after.data_blocks, dd_groups(&after) * DD_GROUP_BLOCKS);
   }
   if (const char* fault = dd_geometry_fault(&after)) throw Error(name + ": " + fault);
-  return {before, after, offered.data_blocks};
+  return {before, after, usable};
 }
 
 Growth resize_volume(const RunningVolume& volume, std::optional<uint64_t> logical_blocks) {
   const dd_geometry before = volume.sizes();
   const Devices devices(volume.devices(), Access::kPeek);
-  const Growth growth =
-      plan_growth(volume.name(), before,
-                  {logical_blocks.value_or(before.logical_blocks), devices.data->blocks(),
-                   devices.metadata ? devices.metadata->blocks() : 0});
+  const Growth growth = plan_growth(
+      volume.name(), before,
+      {logical_blocks.value_or(before.logical_blocks), devices.data->blocks(),
+       devices.metadata ? devices.metadata->blocks() : 0, volume.membership() ? 1U : 0U});
   if (!growth.changes_anything()) return growth;
 
   volume.await_changeable();

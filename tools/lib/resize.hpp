@@ -9,7 +9,8 @@ namespace dedup {
 struct Growth {
   dd_geometry before;
   dd_geometry after;
-  // More than after.data_blocks if the metadata device is too small for all of it.
+  // More than after.data_blocks if the metadata device is too small for all of it. A cluster's
+  // member counts only whole groups.
   uint64_t data_device_blocks;
 
   bool changes_anything() const;

@@ -111,6 +111,16 @@ std::string RunningVolume::send(const std::string& message) const {
   }
 }
 
+std::optional<Membership> RunningVolume::membership() const {
+  // A module that is older than the tools would refuse the message. It lacks this counter too.
+  const Statistics counters = statistics();
+  const auto is_pinned = [](const auto& each) {
+    return each.first == dd_counters[DD_STAT_PINNED].key;
+  };
+  if (std::ranges::none_of(counters.all(), is_pinned)) return std::nullopt;
+  return parse_membership(send("member"));
+}
+
 bool RunningVolume::store(const Assignment& assignment) const {
   try {
     send("store " + assignment.words());

@@ -9,6 +9,7 @@
 #include <filesystem>
 #include <fstream>
 #include <map>
+#include <set>
 
 #include "error.hpp"
 #include "running.hpp"
@@ -22,7 +23,7 @@ namespace {
 
 using ScanState = ScanResult::State;
 
-// The udev rule links each device of a volume into a folder here, named by the UUID.
+// The udev rule links each device of a volume into a folder here, named by its family.
 constexpr std::string_view kMemberLinks = "/dev/dm-dedup/";
 constexpr const char* kScanLocks = "/run/dm-dedup";
 
@@ -34,6 +35,12 @@ struct Member {
   bool is_raid_leg;
 
   std::string uuid() const { return uuid_text(probe.header.super); }
+  bool is_shared() const { return probe.header.super.role == DD_ROLE_SHARED; }
+  bool has_shared_data() const { return is_in_cluster(probe.header.super) && !is_shared(); }
+  // The UUID of the data device, which the members of a cluster have in common.
+  std::string family() const {
+    return has_shared_data() ? uuid_text(to_uuid(probe.header.super.cluster)) : uuid();
+  }
   std::string sysfs() const { return "/sys/dev/block/" + device_number_text(number); }
 };
 
@@ -119,12 +126,26 @@ FileDescriptor lock_out_other_scans(const std::string& uuid) {
   return lock;
 }
 
+// Why a cluster's member is not this host's to start, or else empty. A damaged slot is a failure.
+std::string reason_to_skip(const std::string& shared, const dd_super& member) {
+  FileDevice device(shared, Access::kPeek);
+  const Slots slots(device);
+  if (slots.read().at(__le64_to_cpu(member.slot)).damaged) return {};
+  return membership_fault(slots, member, Host::current());
+}
+
 ScanState start_members(const std::vector<Member>& members, ScanResult& result) {
   const FileDescriptor lock = lock_out_other_scans(result.uuid);
   std::vector<std::string> data;
   std::vector<std::string> metadata;
   bool is_split = false;
+  const Member* in_cluster = nullptr;
   for (const Member& member : members) {
+    if (member.is_shared()) {
+      data.push_back(member.path);
+      continue;
+    }
+    if (member.has_shared_data()) in_cluster = &member;
     if (const auto name = volume_running_on(member)) {
       result.name = *name;
       return ScanState::kRunning;
@@ -138,9 +159,17 @@ ScanState start_members(const std::vector<Member>& members, ScanResult& result) 
     throw Error(fmt::format("{} are copies of one another: choose with dedupctl start",
                             fmt::join(data.size() > 1 ? data : metadata, " and ")));
   }
+  if (!is_split && members.front().is_shared()) {
+    result.detail = "It is a cluster's shared device, and no member's metadata device is here";
+    return ScanState::kIncomplete;
+  }
   if (is_split && (data.empty() || metadata.empty())) {
     result.detail = fmt::format("Its {} device is missing", data.empty() ? "data" : "metadata");
     return ScanState::kIncomplete;
+  }
+  if (in_cluster != nullptr) {
+    result.detail = reason_to_skip(data.front(), in_cluster->probe.header.super);
+    if (!result.detail.empty()) return ScanState::kSkipped;
   }
   if (result.name.empty()) {
     result.detail = "It has no stored name: use dedupctl start";
@@ -149,6 +178,19 @@ ScanState start_members(const std::vector<Member>& members, ScanResult& result) 
   const DevicePaths paths{data.front(), is_split ? std::optional(metadata.front()) : std::nullopt};
   result.detail = start_volume(paths, {.name = result.name}).value_or("");
   return ScanState::kStarted;
+}
+
+// A shared device is the data device of each of its members, and stands alone only without any.
+void hand_out_shared_devices(std::map<std::string, std::vector<Member>>& volumes) {
+  std::set<std::string> handed_out;
+  for (auto& [uuid, devices] : volumes) {
+    const auto shared = volumes.find(devices.front().family());
+    if (shared == volumes.end() || shared->first == uuid || !shared->second.front().is_shared())
+      continue;
+    devices.insert(devices.begin(), shared->second.begin(), shared->second.end());
+    handed_out.insert(shared->first);
+  }
+  for (const std::string& uuid : handed_out) volumes.erase(uuid);
 }
 
 std::vector<ScanResult> start_each_volume(const std::vector<Member>& members) {
@@ -161,6 +203,7 @@ std::vector<ScanResult> start_each_volume(const std::vector<Member>& members) {
       results.push_back({.devices = {member.path}, .detail = member.probe.fault});
     }
   }
+  hand_out_shared_devices(volumes);
   for (const auto& [uuid, its_members] : volumes) {
     ScanResult result{.uuid = uuid};
     for (const Member& member : its_members) result.devices.push_back(member.path);
@@ -177,7 +220,7 @@ std::vector<ScanResult> start_each_volume(const std::vector<Member>& members) {
 }  // namespace
 
 const char* state_name(ScanResult::State state) {
-  constexpr std::array kNames{"started", "running", "incomplete", "unnamed", "failed"};
+  constexpr std::array kNames{"started", "running", "incomplete", "unnamed", "skipped", "failed"};
   return kNames.at(static_cast<size_t>(state));
 }
 
@@ -197,7 +240,7 @@ std::vector<ScanResult> start_volume_of(const std::string& path, bool trust_udev
   }
   std::vector<std::string> candidates;
   if (trust_udev) {
-    const auto links = sorted_entries(std::string(kMemberLinks) + given->uuid());
+    const auto links = sorted_entries(std::string(kMemberLinks) + given->family());
     candidates.assign(links.begin(), links.end());
   } else if (given->probe.header.super.role != DD_ROLE_BOTH) {
     candidates = readable_block_devices();
@@ -207,15 +250,26 @@ std::vector<ScanResult> start_volume_of(const std::string& path, bool trust_udev
     // Naming a device chooses it over its copies; that one appeared first does not.
     const bool is_copy = other.probe.header.super.role == given->probe.header.super.role;
     if (other.number == given->number || (is_copy && !trust_udev)) continue;
-    if (other.uuid() == given->uuid()) members.push_back(other);
+    const bool is_fellow =
+        given->has_shared_data() && other.has_shared_data() && other.uuid() != given->uuid();
+    if (other.family() == given->family() && !is_fellow) members.push_back(other);
   }
   return start_each_volume(members);
+}
+
+std::vector<std::string> find_metadata_devices(const Uuid& cluster) {
+  std::vector<std::string> paths;
+  for (const Member& member : members_among(readable_block_devices())) {
+    if (member.has_shared_data() && member.family() == uuid_text(cluster))
+      paths.push_back(member.path);
+  }
+  return paths;
 }
 
 std::string udev_properties(const std::string& path) {
   const std::optional<Member> member = read_member(path);
   if (!member || member->is_raid_leg) return {};
-  return fmt::format("DEDUP_UUID={}\n", member->uuid());
+  return fmt::format("DEDUP_UUID={}\n", member->family());
 }
 
 std::vector<std::string> stop_all_volumes() {

@@ -6,11 +6,13 @@
 #include <string>
 #include <vector>
 
+#include "slots.hpp"
+
 namespace dedup {
 
 // What became of one volume, or of a device that cannot be assigned to any.
 struct ScanResult {
-  enum class State { kStarted, kRunning, kIncomplete, kUnnamed, kFailed };
+  enum class State { kStarted, kRunning, kIncomplete, kUnnamed, kSkipped, kFailed };
 
   State state = State::kFailed;
   std::string uuid{};
@@ -22,10 +24,14 @@ struct ScanResult {
 const char* state_name(ScanResult::State state);
 
 // Starts each complete volume under its stored name. One that fails does not stop the others.
+// Of a cluster's members, it skips those whose slots do not name this host.
 std::vector<ScanResult> start_all_volumes();
-// The same for the volume that this device is part of. With `trust_udev`, its other device is
+// The same for the volumes that this device is part of. With `trust_udev`, the other devices are
 // sought only among those that the udev rule has linked, so no unrelated disk is read.
 std::vector<ScanResult> start_volume_of(const std::string& path, bool trust_udev);
+
+// This host's block devices that hold the metadata of a member of the cluster, past or present.
+std::vector<std::string> find_metadata_devices(const Uuid& cluster);
 
 // Lines of KEY=VALUE for udev; none unless the device begins with a superblock. No text from the
 // disk is among them.

@@ -72,6 +72,11 @@ Host Host::current() {
   return host;
 }
 
+const char* state_name(const Slot& slot) {
+  constexpr std::array kNames{"vacant", "active", "leaving", "left"};
+  return slot.damaged ? "damaged" : kNames.at(slot.state);
+}
+
 Slots::Slots(BlockDevice& shared) : Slots(shared, shared_label(shared)) {}
 
 std::vector<Slot> Slots::read() const {
@@ -121,6 +126,21 @@ bool is_shared_device(const BlockDevice& device) {
   return probe.fault == nullptr && probe.header.super.role == DD_ROLE_SHARED;
 }
 
+bool has_slots(const BlockDevice& device) {
+  std::vector<Block> blocks(DD_SLOTS);
+  try {
+    device.read(PhysicalBlock(DD_FIRST_SLOT_BLOCK), std::as_writable_bytes(std::span(blocks)));
+  } catch (const Error&) {
+    return false;
+  }
+  unsigned slots = 0;
+  for (unsigned number = 0; number < DD_SLOTS; ++number) {
+    const dd_page_id claim = dd_sector_claim(blocks[number].data());
+    if (claim.kind == DD_KIND_SLOT && claim.index == number) ++slots;
+  }
+  return slots > DD_SLOTS / 2;
+}
+
 std::string membership_fault(const Slots& slots, const dd_super& member, const Host& host) {
   const uint64_t number = __le64_to_cpu(member.slot);
   const Slot slot = slots.read().at(number);
@@ -134,9 +154,9 @@ std::string membership_fault(const Slots& slots, const dd_super& member, const H
     return "The volume is no longer a member of the cluster, and its space has been given away";
   }
   if (slot.host == host) return {};
-  return fmt::format(
-      "The member belongs to the host {}{}: see dedupctl cluster takeover {}", slot.host.name,
-      slot.host.name == host.name ? " with another machine ID" : "", uuid_text(member));
+  return fmt::format("The member belongs to the host {}{}: see dedupctl cluster takeover {}",
+                     slot.host.name, slot.host.name == host.name ? " with another machine ID" : "",
+                     uuid_text(member));
 }
 
 }  // namespace dedup

@@ -46,6 +46,9 @@ struct Slot {
   bool is_vacant() const { return state == DD_SLOT_VACANT && !damaged; }
 };
 
+// Such as "active", or "damaged".
+const char* state_name(const Slot& slot);
+
 // It does not own the device.
 class Slots {
  public:
@@ -70,6 +73,8 @@ class Slots {
 
 // Whether a sound label says that this is a cluster's shared device.
 bool is_shared_device(const BlockDevice& device);
+// Whether most of the slots' blocks look like slots, of whatever cluster. It needs no label.
+bool has_slots(const BlockDevice& device);
 
 // Why this host must not run or change the member that has this superblock, or else empty.
 std::string membership_fault(const Slots& slots, const dd_super& member, const Host& host);

@@ -17,8 +17,11 @@ Json to_json(const Value& value) {
   return std::visit([](const auto& held) { return Json(held); }, value);
 }
 
-std::string mode_text(const Statistics& statistics) {
+std::string mode_text(const Statistics& statistics, bool is_member) {
   std::string mode = statistics.mode();
+  if (mode == dd_mode_names[DD_MODE_OUT_OF_SPACE] && is_member) {
+    return mode + ": see dedupctl cluster status; dedupctl set reserve=released makes some room";
+  }
   if (mode == dd_mode_names[DD_MODE_OUT_OF_SPACE]) {
     return mode + ": resize, or discard data; dedupctl set reserve=released makes room for that";
   }
@@ -46,9 +49,9 @@ Rows selection_rows(const Statistics& statistics) {
 
 }  // namespace
 
-std::string statistics_text(const Statistics& statistics) {
+std::string statistics_text(const Statistics& statistics, bool is_member) {
   const auto of = [&](dd_counter counter) { return statistics.number(counter); };
-  Rows rows{{"Mode", mode_text(statistics)}};
+  Rows rows{{"Mode", mode_text(statistics, is_member)}};
   if (statistics.flag(DD_STAT_RECOUNT_PENDING)) {
     rows.push_back({"Recount", fmt::format("{}% done; until then the space figures are estimates",
                                            of(DD_STAT_RECOUNT_PERCENT))});
@@ -56,6 +59,7 @@ std::string statistics_text(const Statistics& statistics) {
   add_space(rows, of(DD_STAT_LOGICAL_BLOCKS), of(DD_STAT_LOGICAL_MAPPED),
             {of(DD_STAT_DATA_USED), of(DD_STAT_DATA_TOTAL), of(DD_STAT_METADATA_USED),
              of(DD_STAT_METADATA_TOTAL)});
+  if (is_member) add_sharing(rows, of(DD_STAT_PINNED), of(DD_STAT_BORROWED));
   rows.insert(
       rows.end(),
       {{"Memory",

@@ -8,7 +8,7 @@
 
 namespace dedup {
 
-std::string statistics_text(const Statistics& statistics);
+std::string statistics_text(const Statistics& statistics, bool is_member = false);
 // Every counter, with its meaning.
 std::string counters_text(const Statistics& statistics);
 std::string statistics_json(const std::string& name, const Statistics& statistics,

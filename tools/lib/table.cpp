@@ -39,4 +39,9 @@ void add_space(Rows& rows, uint64_t logical, uint64_t mapped, const dd_space_fig
                                 blocks_text(space.metadata_total - space.metadata_used))}});
 }
 
+void add_sharing(Rows& rows, uint64_t pinned, uint64_t borrowed) {
+  rows.push_back({"Sharing", fmt::format("offers {} to other members, and borrows {}",
+                                         blocks_text(pinned), blocks_text(borrowed))});
+}
+
 }  // namespace dedup

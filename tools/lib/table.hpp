@@ -19,5 +19,7 @@ std::string aligned(const Rows& rows);
 std::string share_text(uint64_t used, uint64_t total);
 // Mapped blocks hold no zeros, so the savings in these rows are those of duplicates alone.
 void add_space(Rows& rows, uint64_t logical, uint64_t mapped, const dd_space_figures& space);
+// The row that a cluster's member has as well.
+void add_sharing(Rows& rows, uint64_t pinned, uint64_t borrowed);
 
 }  // namespace dedup

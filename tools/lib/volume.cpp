@@ -68,12 +68,12 @@ std::string describe_volume_on(const BlockDevice& device) {
 }
 
 Devices open_volume_devices(const DevicePaths& paths, Access access) {
-  const Devices seen(paths, Access::kPeek);
-  const auto shows_cluster = [](const std::unique_ptr<FileDevice>& device) {
-    return device && is_in_cluster(probe_header(*device).header.super);
-  };
-  const bool is_shared = shows_cluster(seen.data) || shows_cluster(seen.metadata);
-  return {paths, is_shared ? Access::kPeek : access, access};
+  const FileDevice data(paths.data, Access::kPeek);
+  const HeaderProbe probe = probe_header(data);
+  const bool is_shared =
+      probe.fault == nullptr ? probe.header.super.role == DD_ROLE_SHARED : has_slots(data);
+  if (!is_shared) return {paths, access};
+  return {paths, access == Access::kWrite ? Access::kShare : Access::kPeek, access};
 }
 
 Volume::Volume(BlockDevice& data, BlockDevice* metadata)

@@ -26,8 +26,8 @@ void write_header(BlockDevice& device, const dd_header& header, unsigned copy);
 // Such as "a dedup volume named 'a'", or empty if the device has no trace of one.
 std::string describe_volume_on(const BlockDevice& device);
 
-// Opens an existing volume's devices. A cluster's shared device is only peeked at, whatever
-// `access` says: other members may be running on it.
+// Opens an existing volume's devices. A cluster's shared device is not claimed, whatever `access`
+// says: other members may be running on it.
 Devices open_volume_devices(const DevicePaths& paths, Access access);
 
 // Devices that are one volume's, in the right order and large enough. It does not own them.

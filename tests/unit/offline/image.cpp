@@ -6,6 +6,7 @@
 
 #include "formatter.hpp"
 #include "offline/fingerprint.hpp"
+#include "slots.hpp"
 
 namespace dedup {
 
@@ -31,6 +32,63 @@ Image::Image(const Shape& shape, const Contents& wanted)
                          metadata.content.lower_bound(DD_HEAD_BLOCKS));
   for (const auto& [logical, content] : wanted) add(logical, content);
   write_tables();
+}
+
+Image::Image(const MemberPlan& plan)
+    : data("shared", kSharedBlocks),
+      metadata("member" + std::to_string(plan.slot), dd_min_metadata_blocks(kSharedBlocks)),
+      contents(plan.mapped),
+      shape_{.split = true, .data_blocks = kSharedBlocks},
+      header_(plan_volume(
+          data, &metadata,
+          {.name = metadata.name(), .logical_blocks = shape_.logical_blocks, .hash = shape_.hash})),
+      geometry_{} {
+  write_cluster(plan);
+  Contents entries = plan.mapped;
+  for (const uint64_t block : plan.ledger) entries[DD_LEDGER_BASE + block] = block;
+  for (const auto& [logical, block] : entries) {
+    placed_[block] = block;
+    data.content[block] = content_of(block);
+    add(logical, block);
+  }
+  for (const auto& [group, grant] : plan.grants) counts_[group];
+  write_tables();
+  for (const auto& each : plan.grants) {
+    edit_descriptor(each.first, [&](dd_descriptor& descriptor) { descriptor.grant = each.second; });
+  }
+  for (const uint64_t block : plan.ledger) {
+    edit_descriptor(block / DD_GROUP_BLOCKS,
+                    [](dd_descriptor& descriptor) { ++descriptor.ledger; });
+  }
+  edit_header([&](dd_header& header) { header.super.logical_mapped = entries.size(); });
+}
+
+void Image::write_cluster(const MemberPlan& plan) {
+  const auto uuid_of = [](unsigned slot) { return Uuid{static_cast<uint8_t>(slot + 1)}; };
+  header_.super.incompat = DD_INCOMPAT_CLUSTER;
+  geometry_ = dd_geometry_of(&header_.super);
+
+  dd_header label = header_;
+  label.super.role = DD_ROLE_SHARED;
+  label.super.logical_blocks = 1;
+  std::ranges::fill(label.super.name, 0);
+  std::ranges::fill(label.super.uuid, plan.cluster);
+  for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) write_header(data, label, copy);
+  Slots slots(data);
+  slots.clear();
+  for (unsigned slot = 0; slot < kMembers; ++slot) {
+    slots.write(slot, {.state = DD_SLOT_ACTIVE,
+                       .uuid = uuid_of(slot),
+                       .name = "member" + std::to_string(slot),
+                       .host = Host::current()});
+  }
+
+  std::ranges::copy(uuid_of(plan.slot), header_.super.uuid);
+  std::ranges::fill(header_.super.cluster, plan.cluster);
+  header_.super.slot = plan.slot;
+  put_page(dd_root_block(&geometry_), map_id(DD_MAP_ROOT_LEVEL, 0), {});
+  const dd_page_id contact{0, DD_KIND_CONTACT, 0};
+  edit_page(table(contact), contact, [](void*) {});
 }
 
 bool Image::same_bytes(const Image& other) const {

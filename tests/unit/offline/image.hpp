@@ -25,10 +25,24 @@ struct Shape {
   uint64_t stride = 61;  // between the blocks that it allocates, to reach several groups
 };
 
+// A member of a cluster of kMembers, all on this host. A block's content is its own number.
+struct MemberPlan {
+  unsigned slot = 0;
+  std::map<uint64_t, dd_grant> grants{};
+  Contents mapped{};  // logical block -> block of the shared device
+  std::set<uint64_t> ledger{};
+  uint8_t cluster = 0xc1;  // each byte of its UUID
+};
+
+inline constexpr unsigned kMembers = 3;
+inline constexpr uint64_t kSharedBlocks = 80 * DD_GROUP_BLOCKS;
+
 // A cleanly stopped volume, in which equal contents share a block.
 class Image {
  public:
   Image(const Shape& shape, const Contents& wanted);
+  // It has a copy of the shared device to itself, with only its own blocks.
+  explicit Image(const MemberPlan& plan);
 
   SparseDevice& tables() { return shape_.split ? metadata : data; }
   DevicePair devices() { return {data, tables()}; }
@@ -65,6 +79,7 @@ class Image {
  private:
   uint64_t allocate(dd_use use);
   void add(uint64_t logical, uint64_t content);
+  void write_cluster(const MemberPlan& plan);
   void reference(uint64_t block, dd_use use);
   void edit_page(uint64_t block, dd_page_id id, const std::function<void(void*)>& edit);
   void write_tables();

@@ -7,4 +7,5 @@ add_library(
   check.cpp export.cpp files.cpp findings.cpp fingerprint.cpp journal.cpp map.cpp
   mender.cpp metadata.cpp range_table.cpp ranges.cpp repair.cpp salvage.cpp scan.cpp tally.cpp
   verify.cpp)
+target_sources(dedup_offline PRIVATE audit.cpp crosscheck.cpp salvage_cluster.cpp)
 target_link_libraries(dedup_offline PUBLIC dedup PRIVATE PkgConfig::CRYPTO PkgConfig::XXHASH)

@@ -33,6 +33,16 @@ struct Miscount {
   }
 };
 
+void add_ledger(LedgerFigures& figures, const Group& group, uint64_t entries, uint64_t used) {
+  if (group.grant != DD_GRANT_FOREIGN) {
+    ++figures.groups;
+    figures.pinned += entries;
+  } else {
+    figures.held += entries;
+    figures.unheld += used - entries;
+  }
+}
+
 class Checker {
  public:
   Checker(const Volume& volume, const OfflineOptions& options)
@@ -40,6 +50,7 @@ class Checker {
 
   CheckReport run() {
     report_.clean = is_clean(metadata_.super());
+    if (is_in_cluster(metadata_.super())) report_.ledger.emplace();
     if (is_being_repaired(metadata_.super())) {
       found(DamageKind::kSuperblock, "A repair or a revert was interrupted: run it again");
     }
@@ -63,6 +74,10 @@ class Checker {
                          metadata_.directory_pages()};
     report_.logical_blocks_mapped = actual_.references;
     report_.data_blocks_used = actual_.data_used;
+    if (const auto& ledger = report_.ledger) {
+      report_.logical_blocks_mapped -= ledger->pinned + ledger->held;
+      report_.data_blocks_used -= ledger->held + ledger->unheld;
+    }
     report_.map_pages = actual_.tree_used;
     report_.metadata_blocks_used =
         dd_space_figures_of(metadata_.geometry(), &usage, true).metadata_used;
@@ -85,15 +100,18 @@ class Checker {
   void check_map_page(const MapPage& page) {
     report_.lost_blocks += std::ranges::count(page.entries, DD_ENTRY_LOST);
     if (page.fault == nullptr) return;
+    const bool in_ledger = dd_is_ledger_page(page.id);
     found(DamageKind::kMap,
-          fmt::format("The level {} map page in block {}, for logical blocks from {}: {}",
-                      page.id.level, page.block.value(), start_of(page.id).value(), page.fault));
+          fmt::format("The level {} map page in block {}, for {} from {}: {}", page.id.level,
+                      page.block.value(), in_ledger ? "the ledger's blocks" : "logical blocks",
+                      start_of(page.id).value() % DD_LEDGER_BASE, page.fault));
   }
 
   void check_group(uint64_t number, const GroupTally& tally) {
     const Group group = directory_.group(number);
     const GroupSums actual = tally.sums();
     actual_ += actual;
+    if (report_.ledger) add_ledger(*report_.ledger, group, tally.ledger(), actual.data_used);
     check_uses(number, tally);
     if (group.fault != nullptr) {
       found(DamageKind::kDirectory, fmt::format("Group {}: {}", number, group.fault));
@@ -118,6 +136,11 @@ class Checker {
     if (counts_agree && group.sums != actual) {
       found(DamageKind::kDirectory, fmt::format("Group {} records {}, but has {}", number,
                                                 sums_text(group.sums), sums_text(actual)));
+    }
+    if (counts_agree && group.ledger != tally.ledger()) {
+      found(DamageKind::kDirectory,
+            fmt::format("Group {} records {} blocks in the ledger, but has {}", number,
+                        group.ledger, tally.ledger()));
     }
   }
 
@@ -222,7 +245,8 @@ class Checker {
 
 const char* damage_kind_name(DamageKind kind) {
   static constexpr std::array kNames{"superblock", "map",    "cross_link",   "directory", "counts",
-                                     "leak",       "totals", "fingerprints", "ranges"};
+                                     "leak",       "totals", "fingerprints", "ranges",    "slot",
+                                     "owners",     "unheld", "unpinned"};
   return kNames.at(static_cast<size_t>(kind));
 }
 

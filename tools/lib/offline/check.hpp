@@ -19,6 +19,11 @@ enum class DamageKind {
   kTotals,
   kFingerprints,
   kRanges,
+  // Only a cluster's audit finds these.
+  kSlot,
+  kOwners,    // a group has several
+  kUnheld,    // a member refers to a foreign block that it does not hold
+  kUnpinned,  // a member holds or refers to a block that its owner has not pinned
 };
 
 const char* damage_kind_name(DamageKind kind);
@@ -48,6 +53,14 @@ class DamageList {
   unsigned kinds_ = 0;
 };
 
+// What a cluster's member has beside its data.
+struct LedgerFigures {
+  uint64_t groups = 0;  // that it has been granted
+  uint64_t pinned = 0;
+  uint64_t held = 0;
+  uint64_t unheld = 0;  // foreign blocks in use with no hold: a repair leaves those
+};
+
 // The figures come from the map, and mean what those of a running volume do after its recount.
 struct CheckReport {
   DamageList damage;   // what a power cut leaves is not in here
@@ -58,6 +71,7 @@ struct CheckReport {
   uint64_t metadata_blocks_used = 0;
   uint64_t map_pages = 0;  // without the root
   uint64_t lost_blocks = 0;
+  std::optional<LedgerFigures> ledger;  // of a member
 };
 
 CheckReport check_volume(const Volume& volume, const OfflineOptions& options = {});

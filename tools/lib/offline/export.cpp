@@ -11,6 +11,7 @@
 #include "map.hpp"
 #include "progress.hpp"
 #include "signatures.hpp"
+#include "slots.hpp"
 #include "text.hpp"
 
 namespace dedup {
@@ -44,7 +45,8 @@ class Exporter {
   static constexpr size_t kWriteBlocks = 256;
 
   static uint64_t mapped_blocks(const Metadata& metadata) {
-    if (is_clean(metadata.super())) return __le64_to_cpu(metadata.super().logical_mapped);
+    const dd_super& super = metadata.super();
+    if (is_clean(super) && !is_in_cluster(super)) return __le64_to_cpu(super.logical_mapped);
     uint64_t blocks = 0;
     walk_extents(metadata, [&](const MapExtent& extent) {
       if (extent.state == MapExtent::State::kData) blocks += extent.length;
@@ -121,6 +123,12 @@ ExportTarget::ExportTarget(const std::string& path, const Volume& volume, bool o
     create_file(path);
   }
   device_ = std::make_unique<FileDevice>(path, Access::kWrite);
+  // Other hosts' use of it does not show here, and it may be the source by another path.
+  if (is_shared_device(*device_)) {
+    throw Error(path +
+                ": This is a cluster's shared device, with the data of all its members: name "
+                "another file or device");
+  }
   if (const std::string held = describe_volume_on(*device_); !held.empty() && !overwrite) {
     throw Error(fmt::format("{}: The {} holds {}: overwrite it with --force", path,
                             device_->is_image() ? "file" : "device", held));

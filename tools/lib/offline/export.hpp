@@ -10,8 +10,9 @@ namespace dedup {
 // Where the content goes: a sparse image file, or the start of a block device.
 class ExportTarget {
  public:
-  // Creates or empties the file. Refuses one of the volume's own devices, one that is in use or
-  // too small, and without `overwrite` a file with content or a device with a known signature.
+  // Creates or empties the file. Refuses the volume's own devices, any cluster's shared device, one
+  // that is in use or too small, and without `overwrite` a file with content or a device with a
+  // known signature.
   ExportTarget(const std::string& path, const Volume& volume, bool overwrite);
 
   void write(LogicalBlock first, std::span<const std::byte> bytes);

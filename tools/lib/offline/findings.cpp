@@ -5,7 +5,9 @@
 
 #include <nlohmann/json.hpp>
 
+#include "cluster_info.hpp"
 #include "json.hpp"
+#include "table.hpp"
 #include "text.hpp"
 
 namespace dedup {
@@ -87,24 +89,103 @@ void print_map_outcome(const Output& output, const MendOutcome& map) {
   }
 }
 
+Json check_json(const CheckReport& report) {
+  Json object{{"damaged", !report.damage.empty()},
+              {"clean", report.clean},
+              {"damage", damage_json(report.damage)},
+              {"damage_count", report.damage.total()},
+              {"open_groups", report.open_groups},
+              {"logical_blocks_mapped", report.logical_blocks_mapped},
+              {"data_blocks_used", report.data_blocks_used},
+              {"metadata_blocks_used", report.metadata_blocks_used},
+              {"map_pages", report.map_pages},
+              {"lost_blocks", report.lost_blocks}};
+  if (const auto& ledger = report.ledger) {
+    object.update({{"groups", ledger->groups},
+                   {"cluster_blocks_pinned", ledger->pinned},
+                   {"cluster_blocks_borrowed", ledger->held},
+                   {"unheld_blocks", ledger->unheld}});
+  }
+  return object;
+}
+
+Json audit_json(const AuditReport& report) {
+  Json members = Json::array();
+  for (const AuditedMember& member : report.members) {
+    Json object = slot_json(member.number, member.slot);
+    object["device"] = member.report ? Json(member.device) : Json();
+    object.update(member.report ? check_json(*member.report) : Json{{"damaged", nullptr}});
+    members.push_back(std::move(object));
+  }
+  return {{"damaged", !report.damage.empty()},
+          {"complete", report.is_complete()},
+          {"cluster", uuid_text(report.cluster)},
+          {"damage", damage_json(report.damage)},
+          {"damage_count", report.damage.total()},
+          {"notes", report.notes},
+          {"data_blocks_used", report.figures.used},
+          {"unowned_held_blocks", report.figures.unowned_held},
+          {"unheld_pins", report.figures.unheld_pins},
+          {"unused_holds", report.figures.unused_holds},
+          {"members", members}};
+}
+
+void print_members(const Output& output, const std::vector<AuditedMember>& members) {
+  Rows rows{
+      {"SLOT", "NAME", "HOST", "METADATA", "GROUPS", "MAPPED", "STORED", "BORROWED", "VERDICT"}};
+  for (const auto& [number, slot, device, report] : members) {
+    Row row{std::to_string(number), slot.name, slot.host.name};
+    if (report && report->ledger) {
+      row.insert(row.end(),
+                 {device, std::to_string(report->ledger->groups),
+                  blocks_text(report->logical_blocks_mapped), blocks_text(report->data_blocks_used),
+                  blocks_text(report->ledger->held), report->damage.empty() ? "sound" : "DAMAGED"});
+    } else {
+      row.resize(rows.front().size() - 1, "-");
+      row.emplace_back("not checked");
+    }
+    rows.push_back(std::move(row));
+  }
+  if (!members.empty()) fmt::print(output.file, "{}\n", aligned(rows));
+}
+
 }  // namespace
 
-void print_findings(const Output& output, const CheckReport& report) {
-  if (output.json) {
-    return print_object(output, {{"damaged", !report.damage.empty()},
-                                 {"clean", report.clean},
-                                 {"damage", damage_json(report.damage)},
-                                 {"damage_count", report.damage.total()},
-                                 {"open_groups", report.open_groups},
-                                 {"logical_blocks_mapped", report.logical_blocks_mapped},
-                                 {"data_blocks_used", report.data_blocks_used},
-                                 {"metadata_blocks_used", report.metadata_blocks_used},
-                                 {"map_pages", report.map_pages},
-                                 {"lost_blocks", report.lost_blocks}});
+void print_findings(const Output& output, const AuditReport& report) {
+  if (output.json) return print_object(output, audit_json(report));
+  print_members(output, report.members);
+  print_blocks(output, "Data used", report.figures.used);
+  print_blocks(output, "Held, with no owner", report.figures.unowned_held);
+  print_blocks(output, "Pinned for nobody", report.figures.unheld_pins);
+  print_blocks(output, "Held, but not used", report.figures.unused_holds);
+  print_damage(output, report.damage);
+  for (const std::string& note : report.notes) print_line(output, note);
+  if (!report.is_complete()) {
+    print_verdict(output,
+                  "The audit is INCOMPLETE: stop every member, and name the metadata devices with "
+                  "--member");
   }
+  if (!report.damage.empty()) {
+    print_verdict(output,
+                  "The cluster is DAMAGED: add --metadata to see all of one member's damage");
+  } else if (report.is_complete()) {
+    print_verdict(output, "No damage");
+  }
+}
+
+void print_findings(const Output& output, const CheckReport& report) {
+  if (output.json) return print_object(output, check_json(report));
   print_blocks(output, "Mapped", report.logical_blocks_mapped);
   print_blocks(output, "Data used", report.data_blocks_used);
   print_blocks(output, "Metadata used", report.metadata_blocks_used);
+  if (const auto& ledger = report.ledger) {
+    print_blocks(output, "Pinned", ledger->pinned);
+    print_blocks(output, "Borrowed", ledger->held);
+    if (ledger->unheld != 0) {
+      print_blocks(output, "Foreign, with no hold", ledger->unheld);
+      print_line(output, "A repair leaves those: start the member and run dedupctl optimize");
+    }
+  }
   if (report.lost_blocks != 0) print_blocks(output, "Lost earlier", report.lost_blocks);
   print_damage(output, report.damage);
   if (!report.damage.empty()) {
@@ -139,8 +220,12 @@ void print_findings(const Output& output, const VerifyReport& report) {
   print_ranges(output, report.ranges);
   if (report.damaged_tables != 0 || report.ranges.blocks(Trouble::kMapDamaged) != 0) {
     print_verdict(output, "The metadata is DAMAGED: run dedupctl check");
-  } else if (report.found_damage()) {
+  } else if (!report.ranges.empty()) {
     print_verdict(output, kDataDamaged);
+  } else if (report.found_damage()) {
+    print_verdict(output,
+                  "Blocks that it pins or holds, but does not map, are DAMAGED: verify the "
+                  "cluster's other members");
   } else {
     print_verdict(output, "No damage");
   }

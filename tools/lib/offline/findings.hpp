@@ -4,6 +4,7 @@
 
 #include <cstdio>
 
+#include "audit.hpp"
 #include "export.hpp"
 #include "repair.hpp"
 #include "verify.hpp"
@@ -17,6 +18,7 @@ struct Output {
 };
 
 void print_findings(const Output& output, const CheckReport& report);
+void print_findings(const Output& output, const AuditReport& report);
 void print_findings(const Output& output, const VerifyReport& report);
 void print_findings(const Output& output, const OnlineVerifyReport& report);
 void print_findings(const Output& output, const ExportReport& report);

@@ -38,6 +38,7 @@ void walk_extents_below(const Metadata& metadata, const MapPage& page,
     const uint64_t entry = page.entries[slot];
     if (entry == 0) continue;
     const LogicalBlock first = start_of(page.id) + slot * step;
+    if (first.value() >= DD_LEDGER_BASE) return;
     if (!dd_entry_has_block(entry)) {
       visit({first,
              std::min<uint64_t>(step, metadata.geometry()->logical_blocks - first.value()),
@@ -55,12 +56,6 @@ void walk_extents_below(const Metadata& metadata, const MapPage& page,
 
 }  // namespace
 
-unsigned slots_in_use(const dd_geometry& geometry, dd_page_id id) {
-  const uint64_t step = span_of(id) / DD_MAP_SLOTS;
-  const uint64_t blocks = geometry.logical_blocks - start_of(id).value();
-  return std::min<uint64_t>((blocks + step - 1) / step, DD_MAP_SLOTS);
-}
-
 MapPage read_map_page(const Metadata& metadata, PhysicalBlock block, dd_page_id id) {
   const Page stored = metadata.read(block, id);
   MapPage page{id, block};
@@ -68,7 +63,6 @@ MapPage read_map_page(const Metadata& metadata, PhysicalBlock block, dd_page_id 
   if (!stored.is_sound()) {
     page.fault = stored.readable ? "It has a bad checksum" : "It cannot be read";
   }
-  const unsigned slots = slots_in_use(*metadata.geometry(), id);
   for (unsigned slot = 0; slot < DD_MAP_SLOTS; ++slot) {
     uint64_t entry = kUnsoundEntry;
     if ((stored.bad_sectors >> (slot / kSlotsPerSector) & 1) == 0) {
@@ -79,7 +73,7 @@ MapPage read_map_page(const Metadata& metadata, PhysicalBlock block, dd_page_id 
         entry = kInvalidEntry;
       }
     }
-    if (slot < slots) page.entries[slot] = entry;
+    if (is_covered(metadata.geometry(), id, slot)) page.entries[slot] = entry;
   }
   return page;
 }

@@ -21,8 +21,10 @@ inline LogicalBlock start_of(dd_page_id id) { return LogicalBlock(id.index * spa
 inline dd_page_id child_of(dd_page_id id, unsigned slot) {
   return map_id(id.level - 1, id.index * DD_MAP_SLOTS + slot);
 }
-// How many of a page's slots lie within the logical size.
-unsigned slots_in_use(const dd_geometry& geometry, dd_page_id id);
+// Whether a page's slot lies within the logical size, or within a member's ledger.
+inline bool is_covered(const dd_geometry* geometry, dd_page_id id, unsigned slot) {
+  return dd_map_covers(geometry, start_of(id).value() + slot * (span_of(id) / DD_MAP_SLOTS));
+}
 
 // A map page whose entries are safe to follow: each is 0, usable, lost or damaged.
 struct MapPage {
@@ -49,7 +51,7 @@ struct MapExtent {
   PhysicalBlock physical;  // of data, which is contiguous
 };
 
-// Visits all that does not read as zeros, in ascending order.
+// Visits all that does not read as zeros, in ascending order. The ledger is no part of that.
 void walk_extents(const Metadata& metadata, const std::function<void(const MapExtent&)>& visit);
 
 // Reads logical blocks as the module would. The devices must not change meanwhile.

@@ -41,9 +41,13 @@ class MapMender::Walk {
     if (!clues.copies.empty()) return relink(id, clues.copies);
     // With a link, even a bad one, the page is known to have existed.
     const bool existed = link != 0 && link != kUnsoundEntry;
-    if (clues.has_descendants || (existed && id.level == 0)) return rebuild(id, link != 0);
+    // The ledger holds no data, and what it has lost is taken back from etcd.
+    const bool holds_data = !dd_is_ledger_page(id);
+    if (clues.has_descendants || (existed && id.level == 0 && holds_data)) {
+      return rebuild(id, link != 0);
+    }
     if (existed) ++accounted_for_;
-    if (link != 0) doubt(id);
+    if (link != 0 && holds_data) doubt(id);
     return 0;
   }
 
@@ -95,8 +99,9 @@ class MapMender::Walk {
 
   uint64_t rebuild(dd_page_id id, bool in_doubt) {
     MapPage page{id, PhysicalBlock(kUnplaced)};
-    std::fill_n(page.entries.begin(), slots_in_use(*metadata_.geometry(), id),
-                in_doubt ? kUnsoundEntry : 0);
+    for (unsigned slot = 0; in_doubt && slot < DD_MAP_SLOTS; ++slot) {
+      if (is_covered(metadata_.geometry(), id, slot)) page.entries[slot] = kUnsoundEntry;
+    }
     if (mender_.prepared_) page.block = mender_.room_.at(outcome_.pages_rebuilt);
     ++outcome_.pages_rebuilt;
     ++accounted_for_;
@@ -115,8 +120,8 @@ class MapMender::Walk {
   // Returns whether any changed.
   bool mend_entries(MapPage& page) {
     bool changed = false;
-    const unsigned slots = slots_in_use(*metadata_.geometry(), page.id);
-    for (unsigned slot = 0; slot < slots; ++slot) {
+    for (unsigned slot = 0; slot < DD_MAP_SLOTS; ++slot) {
+      if (!is_covered(metadata_.geometry(), page.id, slot)) continue;
       const uint64_t entry = page.entries[slot];
       page.entries[slot] = page.id.level > 0 ? mend_link(child_of(page.id, slot), entry)
                                              : mend_data_entry(start_of(page.id) + slot, entry);
@@ -126,6 +131,7 @@ class MapMender::Walk {
   }
 
   uint64_t mend_data_entry(LogicalBlock logical, uint64_t entry) {
+    if (logical.value() >= DD_LEDGER_BASE) return is_damaged_entry(entry) ? 0 : entry;
     if (is_damaged_entry(entry) || mender_.overwritten_.contains(entry)) {
       ++outcome_.newly_lost_blocks;
       entry = DD_ENTRY_LOST;

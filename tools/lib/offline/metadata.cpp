@@ -66,6 +66,8 @@ void Group::store(dd_descriptor& descriptor) const {
   descriptor.fingerprints_written = __cpu_to_le64(fingerprints_written);
   descriptor.fingerprints_stale = __cpu_to_le64(fingerprints_stale);
   descriptor.flags = __cpu_to_le32(flags);
+  descriptor.grant = __cpu_to_le32(grant);
+  descriptor.ledger = __cpu_to_le32(ledger);
 }
 
 Group Directory::group(uint64_t number) {
@@ -91,6 +93,8 @@ Group Directory::group(uint64_t number) {
   group.fingerprints_written = __le64_to_cpu(stored.fingerprints_written);
   group.fingerprints_stale = __le64_to_cpu(stored.fingerprints_stale);
   group.flags = __le32_to_cpu(stored.flags);
+  group.grant = static_cast<dd_grant>(__le32_to_cpu(stored.grant));
+  group.ledger = __le32_to_cpu(stored.ledger);
   return group;
 }
 

@@ -96,6 +96,8 @@ struct Group {
   uint64_t fingerprints_written = 0;
   uint64_t fingerprints_stale = 0;
   uint32_t flags = 0;
+  dd_grant grant = DD_GRANT_FOREIGN;  // these two only in a cluster
+  uint32_t ledger = 0;
   // Null, or why the descriptor is of no use. The rest is then zero.
   const char* fault = nullptr;
 

@@ -23,7 +23,10 @@ class TablePlanner {
     Group group{.sums = tally.sums(),
                 .fingerprints_written = sound_fingerprints(number, old),
                 .fingerprints_stale = old.fingerprints_stale,
-                .flags = old.flags & DD_GROUP_WRITING};
+                .flags = old.flags & DD_GROUP_WRITING,
+                // Pins may be lost, so a member must not free or overwrite what it owned.
+                .grant = DD_GRANT_FOREIGN,
+                .ledger = tally.ledger()};
     for (unsigned page = 0; page < DD_COUNT_PAGES; ++page) {
       if (!tally.has_page(page) && !(old.has_exact_counts() && old.has_count_page(page))) continue;
       plan_counts(number, page, tally);
@@ -148,6 +151,15 @@ DamageList find_damage(DevicePair devices, const OfflineOptions& options) {
   return check_volume(volume, options).damage;
 }
 
+// No claim on a device shows that another host is using it.
+void require_own_member(DevicePair devices, const SalvagedHeader& salvaged, const Host& host) {
+  const std::string fault =
+      membership_fault(Slots(devices.data, salvaged.label.super), salvaged.header.super, host);
+  if (fault.empty()) return;
+  throw Error(fmt::format("{}: {}. If it is surely running nowhere, --force repairs it here",
+                          devices.metadata.name(), fault));
+}
+
 std::string default_undo_path(const dd_super& super) {
   for (unsigned number = 1;; ++number) {
     std::string path = fmt::format("dedup-{}-{}.undo", uuid_text(super).substr(0, 8), number);
@@ -166,6 +178,13 @@ RepairReport repair_volume(DevicePair devices, const RepairOptions& options) {
   const OfflineOptions half{options.memory / 2, options.show_progress};
   SalvagedHeader salvaged = salvage_header(devices, options.hints, half);
   report.notes = std::move(salvaged.notes);
+  if (is_in_cluster(salvaged.header.super)) {
+    if (!options.dry_run && !options.hints.force)
+      require_own_member(devices, salvaged, options.host);
+    report.notes.emplace_back(
+        "A repaired member has no grants, and writes nothing to the shared device: start it and "
+        "run dedupctl optimize, which takes its grants and pins back from etcd");
+  }
   if (is_being_repaired(probe_header(devices.metadata).header.super)) {
     report.notes.emplace_back(
         "What the interrupted repair guessed or gave up is not all reported again. To see that, "

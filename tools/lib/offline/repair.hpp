@@ -5,6 +5,7 @@
 #include "check.hpp"
 #include "mender.hpp"
 #include "salvage.hpp"
+#include "slots.hpp"
 
 namespace dedup {
 
@@ -13,6 +14,8 @@ struct RepairOptions : OfflineOptions {
   // By default a new name in the current folder. The file is made only if there is damage.
   std::optional<std::string> undo_path{};
   HeaderHints hints{};
+  // A cluster's member is changed only on the host that its slot names, unless `hints.force`.
+  Host host = Host::current();
   // Called for a device whose first block is no superblock, before planning to overwrite that.
   // It may refuse by throwing.
   std::function<void(const BlockDevice&)> before_reclaiming{};
@@ -28,7 +31,8 @@ struct RepairReport {
   bool lost_data() const { return map.newly_lost_blocks != 0 || map.missing_pages != 0; }
 };
 
-// If it is interrupted at any point, it can be run again or reverted.
+// If it is interrupted at any point, it can be run again or reverted. A cluster's member loses
+// its grants, and of the shared device only a damaged label is written.
 RepairReport repair_volume(DevicePair devices, const RepairOptions& options);
 
 }  // namespace dedup

@@ -10,6 +10,7 @@
 #include "formatter.hpp"
 #include "mender.hpp"
 #include "range_table.hpp"
+#include "salvage_cluster.hpp"
 #include "slots.hpp"
 #include "text.hpp"
 
@@ -145,9 +146,11 @@ void set_sizes(dd_super& super, const dd_geometry& geometry) {
 }
 
 // As far as a volume on these devices can have grown.
-dd_geometry widest_geometry(DevicePair devices) {
+dd_geometry widest_geometry(DevicePair devices, const dd_super& super) {
   dd_geometry geometry{DD_MAX_LOGICAL_BLOCKS,
-                       std::min<uint64_t>(devices.data.blocks(), DD_MAX_DEVICE_BLOCKS), 0};
+                       std::min<uint64_t>(devices.data.blocks(), DD_MAX_DEVICE_BLOCKS), 0,
+                       dd_geometry_of(&super).member};
+  if (is_in_cluster(super)) geometry.data_blocks -= geometry.data_blocks % DD_GROUP_BLOCKS;
   if (devices.is_split()) {
     geometry.metadata_blocks = std::min<uint64_t>(devices.metadata.blocks(), DD_MAX_DEVICE_BLOCKS);
     geometry.data_blocks = std::min(geometry.data_blocks, dd_groups(&geometry) * DD_GROUP_BLOCKS);
@@ -189,7 +192,11 @@ Evidence gather_evidence(DevicePair devices, const dd_super& super, const Offlin
       evidence.last_map_page = std::max(evidence.last_map_page, page.block.value());
     }
     if (page.id.level != 0) return;
-    evidence.logical_end = std::max(evidence.logical_end, start_of(page.id).value() + 1);
+    const auto reach = [&](unsigned slot) {
+      if (dd_is_ledger_page(page.id)) return;
+      evidence.logical_end = std::max(evidence.logical_end, start_of(page.id).value() + slot + 1);
+    };
+    reach(0);
     bool sampled = false;
     for (unsigned slot = 0; slot < DD_MAP_SLOTS; ++slot) {
       const uint64_t entry = page.entries[slot];
@@ -197,7 +204,7 @@ Evidence gather_evidence(DevicePair devices, const dd_super& super, const Offlin
       if (entry == 0 || (entry == DD_ENTRY_LOST && (page.fault != nullptr || !page.is_present))) {
         continue;
       }
-      evidence.logical_end = std::max(evidence.logical_end, start_of(page.id).value() + slot + 1);
+      reach(slot);
       if (!dd_entry_has_block(entry)) continue;
       evidence.last_data_block = std::max(evidence.last_data_block, entry);
       if (!evidence.hash && evidence.samples < kMostSamples && (!sampled || slot % 64 == 0)) {
@@ -220,6 +227,7 @@ class Salvager {
 
   SalvagedHeader run() {
     check_pairing();
+    if (!label_ && devices_.is_split()) label_ = label_from_slots(devices_, header_);
     if (label_) require_size(devices_.data, label_->super.data_blocks);
     if (header_) {
       result_.header = *header_;
@@ -238,22 +246,38 @@ class Salvager {
       settings.sequence = __cpu_to_le64(1);
       note("The stored settings are lost: store them again with dedupctl set");
     }
-    result_.label = label_.value_or(result_.header);
-    result_.label.super.role = DD_ROLE_DATA;
-    set_sizes(result_.label.super, dd_geometry_of(&super()));
+    result_.label = choose_label();
     return std::move(result_);
   }
 
  private:
   dd_super& super() { return result_.header.super; }
   void note(std::string text) { result_.notes.push_back(std::move(text)); }
+  bool is_shared() const { return label_ && label_->super.role == DD_ROLE_SHARED; }
+  // A shared device's label says nothing about any one member.
+  bool own_label() const { return label_ && !is_shared(); }
+
+  dd_header choose_label() {
+    if (is_in_cluster(super())) {
+      const HeaderProbe probe = probe_header(devices_.data);
+      return probe.fault == nullptr ? probe.header : label_.value_or(shared_label_of(super()));
+    }
+    dd_header label = label_.value_or(result_.header);
+    label.super.role = DD_ROLE_DATA;
+    set_sizes(label.super, dd_geometry_of(&super()));
+    return label;
+  }
 
   // A missing superblock is taken to be what the other device would expect.
   void check_pairing() const {
     dd_super metadata = header_ ? header_->super : label_ ? label_->super : dd_super{};
     if (!header_) metadata.role = devices_.is_split() ? DD_ROLE_METADATA : DD_ROLE_BOTH;
+    if (!header_ && is_shared()) std::ranges::copy(label_->super.uuid, metadata.cluster);
     dd_super data = label_ ? label_->super : metadata;
-    if (devices_.is_split() && !label_) data.role = DD_ROLE_DATA;
+    if (devices_.is_split() && !label_) {
+      data.role = DD_ROLE_DATA;
+      if (is_in_cluster(metadata)) data = shared_label_of(metadata).super;
+    }
     if (const char* fault = dd_pairing_fault(&data, devices_.is_split() ? &metadata : nullptr)) {
       throw Error(fmt::format("{}: {} (see --metadata)", devices_.data.name(), fault));
     }
@@ -280,14 +304,14 @@ class Salvager {
   // shows that, and would otherwise be dropped.
   void catch_up() {
     dd_geometry sizes = dd_geometry_of(&super());
-    if (label_) {
+    if (own_label()) {
       const dd_geometry labelled = dd_geometry_of(&label_->super);
       require_size(devices_.metadata, label_->super.metadata_blocks);
       sizes = {std::max(sizes.logical_blocks, labelled.logical_blocks),
                std::max(sizes.data_blocks, labelled.data_blocks),
                std::max(sizes.metadata_blocks, labelled.metadata_blocks)};
     }
-    const dd_geometry widest = widest_geometry(devices_);
+    const dd_geometry widest = widest_geometry(devices_, super());
     set_sizes(super(), widest);
     find_directory_end();
     const Evidence evidence = gather_evidence(devices_, super(), options_);
@@ -334,28 +358,34 @@ class Salvager {
 
   void rebuild() {
     const std::optional<uint32_t> seed = recover_seed(devices_.metadata);
-    if (!seed || (label_ && *seed != dd_checksum_seed(label_->super.uuid))) {
+    if (!seed || (own_label() && *seed != dd_checksum_seed(label_->super.uuid))) {
       throw Error(devices_.metadata.name() +
                   ": It holds no superblock, map root or directory of this volume, so there is "
                   "nothing to repair it by: check the device's name");
     }
+    if (!label_) refuse_unlabelled_cluster(devices_, *seed);
     // The data device may have outgrown the metadata device, so the sizes are set afterwards.
     result_.header =
         plan_volume(devices_.metadata, devices_.is_split() ? &devices_.metadata : nullptr,
-                    {.name = hints_.name.value_or(label_ ? label_->super.name : ""),
+                    {.name = hints_.name.value_or(own_label() ? label_->super.name : ""),
                      .logical_blocks = DD_MAX_LOGICAL_BLOCKS,
                      .sector_size = hints_.sector_size.value_or(
                          label_ ? __le16_to_cpu(label_->super.sector_size) : DD_SECTOR_SIZE)});
-    // With no limit on the logical size, the map shows how far it reaches.
-    set_sizes(super(), widest_geometry(devices_));
     result_.header.settings = {};
-    choose_uuid(*seed);
+    if (is_shared()) {
+      restore_member(super(), Slots(devices_.data, label_->super), *seed, devices_.metadata);
+    } else {
+      choose_uuid(*seed);
+    }
+    // With no limit on the logical size, the map shows how far it reaches.
+    set_sizes(super(), widest_geometry(devices_, super()));
     find_directory_end();
     const Evidence evidence = gather_evidence(devices_, super(), options_);
     require_proof(evidence);
-    choose_size(__le64_to_cpu(label_ ? label_->super.logical_blocks : super().data_blocks),
+    choose_size(__le64_to_cpu(own_label() ? label_->super.logical_blocks : super().data_blocks),
                 evidence.logical_end, find_ranges());
-    super().hash = label_ ? label_->super.hash : uint8_t(evidence.hash.value_or(DD_HASH_SHA256));
+    const auto usual_hash = label_ ? static_cast<dd_hash>(label_->super.hash) : DD_HASH_SHA256;
+    super().hash = own_label() ? usual_hash : evidence.hash.value_or(usual_hash);
     if (label_) return;
     if (!evidence.hash) note("No fingerprint shows the hash, which is now sha256");
     if (!hints_.name) note("The volume's name is lost (--name gives it)");
@@ -385,7 +415,7 @@ class Salvager {
     }
     super().logical_blocks = __cpu_to_le64(blocks);
     if (hints_.logical_blocks) return;
-    if (label_ && blocks == usual) {
+    if (own_label() && blocks == usual) {
       note(
           fmt::format("The logical size is the label's, {}; if a crash interrupted a resize, "
                       "resize again",

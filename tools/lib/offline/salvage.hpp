@@ -20,7 +20,7 @@ struct HeaderHints {
 
 struct SalvagedHeader {
   dd_header header;  // only its totals and flags may be wrong
-  // The data device's label, if the volume is split.
+  // The data device's label, if the volume is split. In a cluster, the shared device's.
   dd_header label;
   std::vector<std::string> notes;  // what was guessed or given up
 };

@@ -85,7 +85,8 @@ std::optional<std::vector<bool>> PageScan::vouched_slots(uint64_t number,
 void PageScan::examine(PhysicalBlock block, const Block* bytes, bool is_vouched) {
   const dd_page_id id = bytes != nullptr ? metadata_.identify(block, *bytes) : dd_page_id{};
   if (id.kind != DD_KIND_MAP || id.level >= DD_MAP_ROOT_LEVEL ||
-      id.index > dd_map_index(metadata_.geometry()->logical_blocks - 1, id.level)) {
+      id.index > dd_map_index(2 * DD_LEDGER_BASE - 1, id.level) ||
+      !is_covered(metadata_.geometry(), id, 0)) {
     if (is_vouched) ++dead_pages_;
     return;
   }

@@ -23,7 +23,7 @@ class Pass {
     }
     if (page.id.level != 0) return;
     for (const uint64_t entry : page.entries) {
-      if (dd_entry_has_block(entry)) add(entry, DD_USE_DATA);
+      if (dd_entry_has_block(entry)) add(entry, DD_USE_DATA, dd_is_ledger_page(page.id));
     }
   }
 
@@ -33,7 +33,7 @@ class Pass {
  private:
   static constexpr uint64_t kPageCost = kBlockSize + sizeof(GroupTally) + 64;
 
-  void add(uint64_t block, dd_use use) {
+  void add(uint64_t block, dd_use use, bool in_ledger = false) {
     const dd_place place = dd_place_of(geometry_, block, use);
     if (place.group < first_ || place.group >= end_) return;
     if (recent_ == nullptr || place.group != recent_group_) {
@@ -41,6 +41,7 @@ class Pass {
       recent_group_ = place.group;
     }
     if (recent_->add(place.slot, use)) ++pages_;
+    if (in_ledger) recent_->add_to_ledger();
     while (pages_ * kPageCost > memory_ && groups_.size() > 1) {
       const auto highest = groups_.extract(std::prev(groups_.end()));
       pages_ -= highest.mapped().pages();

@@ -13,6 +13,8 @@ class GroupTally {
  public:
   // Returns whether that took a new page of memory.
   bool add(unsigned slot, dd_use use);
+  // One of the references that were added is a pin or a hold.
+  void add_to_ledger() { ++ledger_; }
 
   bool has_page(unsigned page) const { return pages_[page] != nullptr; }
   unsigned pages() const;
@@ -23,6 +25,7 @@ class GroupTally {
   uint32_t references(unsigned slot) const { return cell(slot) & ~kTree; }
   bool is_tree(unsigned slot) const { return (cell(slot) & kTree) != 0; }
   GroupSums sums() const;
+  uint32_t ledger() const { return ledger_; }
 
   // Calls `visit` for every slot that is in use, in ascending order.
   template <typename Visit>
@@ -44,6 +47,7 @@ class GroupTally {
   }
 
   std::array<std::unique_ptr<Cells>, DD_COUNT_PAGES> pages_;
+  uint32_t ledger_ = 0;
 };
 
 // Shows every page of a map to its argument, the same ones each time.

@@ -26,10 +26,17 @@ class Verifier {
         bar_("Verifying", options.show_progress ? expected_blocks() : 0) {}
 
   VerifyReport run() {
-    tally_groups(
-        metadata_, {.memory = memory_},
-        [this](const PageVisitor& visit) { walk_map(metadata_, visit); }, 0,
-        [this](uint64_t group, const GroupTally& tally) { verify_group(group, tally); });
+    bool first_pass = true;
+    const auto source = [&](const PageVisitor& visit) {
+      walk_map(metadata_, [&](const MapPage& page) {
+        if (first_pass && page.fault != nullptr && dd_is_ledger_page(page.id))
+          ++report_.damaged_tables;
+        visit(page);
+      });
+      first_pass = false;
+    };
+    tally_groups(metadata_, {.memory = memory_}, source, 0,
+                 [this](uint64_t group, const GroupTally& tally) { verify_group(group, tally); });
     name_ranges(true);
     return std::move(report_);
   }

@@ -14,13 +14,16 @@ struct VerifyReport {
   uint64_t unreadable_blocks = 0;
   uint64_t stale_blocks = 0;    // a crash left the fingerprint out of date
   uint64_t unknown_blocks = 0;  // there is no fingerprint
-  // Fingerprint pages, and descriptors that say where they are. Their blocks count as unknown.
+  // Fingerprint pages and their descriptors, whose blocks count as unknown, and the ledger's pages.
   uint64_t damaged_tables = 0;
   // Every logical range that is bad. They ascend, once for each batch of bad blocks that fits in
   // memory.
   RangeList ranges;
 
-  bool found_damage() const { return damaged_tables != 0 || !ranges.empty(); }
+  // A bad block that only a member's ledger names is in no range.
+  bool found_damage() const {
+    return damaged_tables + mismatched_blocks + unreadable_blocks != 0 || !ranges.empty();
+  }
 };
 
 // What a scrub of a running volume finds.
