@@ -45,6 +45,7 @@ inline void require_in_bounds(const dd_geometry& geo, uint64_t block, dd_use use
   const bool on_metadata = use == DD_USE_TREE && dd_is_split(&geo);
   REQUIRE(block >= DD_HEAD_BLOCKS && block != DD_BACKUP_SUPER_BLOCK);
   REQUIRE(block < (on_metadata ? geo.metadata_blocks : geo.data_blocks));
+  if (geo.member != 0 && !on_metadata) REQUIRE(block >= DD_FIRST_SLOT_BLOCK + DD_SLOTS);
   const dd_place place = dd_place_of(&geo, block, use);
   REQUIRE(place.group < dd_groups(&geo) && place.slot < DD_GROUP_SLOTS);
   REQUIRE(dd_block_at(&geo, place.group, place.slot) == block);

@@ -14,10 +14,15 @@ void try_descriptor(const dd_geometry& geo, Input& input) {
   const uint64_t group = take_magnitude(input);
   const auto descriptor = input.take<dd_descriptor>();
   if (dd_descriptor_fault(&geo, group, &descriptor) != nullptr) return;
+  REQUIRE(descriptor.grant < DD_GRANT_COUNT);
+  if (descriptor.grant != DD_GRANT_FOREIGN) {
+    REQUIRE(geo.member != 0 && group < geo.data_blocks / DD_GROUP_BLOCKS);
+  }
   if (group >= dd_groups(&geo)) {
     REQUIRE(descriptor.flags == 0 && descriptor.data_used == 0 && descriptor.tree_used == 0);
   } else if ((descriptor.flags & DD_GROUP_OPEN) == 0) {
     REQUIRE(uint64_t{descriptor.data_used} + descriptor.tree_used <= DD_GROUP_SLOTS);
+    REQUIRE(descriptor.ledger <= (geo.member != 0 ? descriptor.data_used : 0));
     REQUIRE(descriptor.references >= descriptor.data_used);
     REQUIRE(descriptor.counts_written >> DD_COUNT_PAGES == 0);
   }
@@ -43,11 +48,16 @@ void try_ranges(const dd_geometry& geo, Input& input) {
 }
 
 void try_map_page(const dd_geometry& geo, Input& input) {
-  const dd_page_id id{take_magnitude(input), DD_KIND_MAP, input.take<uint8_t>()};
+  dd_page_id id{take_magnitude(input), DD_KIND_MAP, input.take<uint8_t>()};
+  // Chance alone would seldom hit the ledger, or an entry that it allows.
+  const bool aims_at_ledger = input.take<uint8_t>() % 2 != 0 && id.level < DD_MAP_ROOT_LEVEL;
+  const uint64_t first_block = id.index * DD_MAP_SLOTS;
+  if (aims_at_ledger) id.index += dd_map_index(DD_LEDGER_BASE, id.level);
   alignas(8) std::array<uint8_t, DD_BLOCK_SIZE> page{};
   while (!input.empty()) {
     const unsigned slot = input.take<uint16_t>() % DD_MAP_SLOTS;
-    dd_map_set(page.data(), slot, take_magnitude(input));
+    dd_map_set(page.data(), slot,
+               take_magnitude(input) ^ (aims_at_ledger ? first_block + slot : 0));
   }
   dd_page_seal(page.data(), 0, dd_root_block(&geo), id);
   REQUIRE(dd_page_bad_sectors(page.data(), 0, dd_root_block(&geo), id) == 0);
@@ -59,7 +69,11 @@ void try_map_page(const dd_geometry& geo, Input& input) {
     REQUIRE(id.level <= DD_MAP_ROOT_LEVEL);
     const __uint128_t first = (__uint128_t{id.index} * DD_MAP_SLOTS + slot)
                               << (DD_MAP_SHIFT * id.level);
-    REQUIRE(first < geo.logical_blocks);
+    if (first >= geo.logical_blocks) {
+      REQUIRE(geo.member != 0 && first >= DD_LEDGER_BASE &&
+              first - DD_LEDGER_BASE < geo.data_blocks);
+      REQUIRE(id.level != 0 || entry == first - DD_LEDGER_BASE);
+    }
     if (entry != DD_ENTRY_LOST || id.level != 0)
       require_in_bounds(geo, entry, id.level != 0 ? DD_USE_TREE : DD_USE_DATA);
   }
@@ -69,8 +83,9 @@ void try_map_page(const dd_geometry& geo, Input& input) {
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   Input input(data, size);
-  const dd_geometry geo{take_magnitude(input) + 1, take_magnitude(input) + DD_MIN_DEVICE_BLOCKS,
-                        take_magnitude(input)};
+  dd_geometry geo{take_magnitude(input) + 1, take_magnitude(input) + DD_MIN_DEVICE_BLOCKS,
+                  take_magnitude(input), input.take<uint8_t>() % 2U};
+  if (geo.member != 0) geo.data_blocks -= geo.data_blocks % DD_GROUP_BLOCKS;
   if (dd_geometry_fault(&geo) != nullptr) return 0;
   try_descriptor(geo, input);
   try_ranges(geo, input);

@@ -41,6 +41,17 @@ void require_runs(const dd_message& message, const std::vector<char*>& argv) {
   REQUIRE(blocks <= DD_STEP_BLOCKS);
 }
 
+void require_chunks(const dd_message& message, const std::vector<char*>& argv) {
+  REQUIRE(message.chunks != 0 && message.chunks <= DD_LEDGER_CHUNKS &&
+          argv.size() == 1 + 2 * message.chunks);
+  for (size_t i = 0; i < message.chunks; ++i) {
+    std::array<char, DD_MASK_DIGITS + 1> mask{};
+    dd_mask_print(&message.chunk[i], mask.data());
+    REQUIRE(message.chunk[i].number == strtoull(argv[1 + 2 * i], nullptr, 10));
+    REQUIRE(strcmp(mask.data(), argv[2 + 2 * i]) == 0);
+  }
+}
+
 void try_message(const std::vector<char*>& argv) {
   dd_message message;
   if (dd_parse_message(argv.size(), argv.data(), &message) != nullptr) return;
@@ -57,6 +68,7 @@ void try_message(const std::vector<char*>& argv) {
     case DD_MSG_FINGERPRINTS:
     case DD_MSG_VERIFY:
     case DD_MSG_MOVE:
+    case DD_MSG_GROUPS:
       return require_span(1);
     case DD_MSG_CLONE:
       return require_span(2);
@@ -70,8 +82,18 @@ void try_message(const std::vector<char*>& argv) {
       return require_label(message.range, argv.at(2));
     case DD_MSG_SHARE:
       return require_runs(message, argv);
+    case DD_MSG_PIN:
+    case DD_MSG_UNPIN:
+    case DD_MSG_HOLD:
+    case DD_MSG_RELEASE:
+      return require_chunks(message, argv);
+    case DD_MSG_GRANT:
+      REQUIRE(message.first == strtoull(argv.at(1), nullptr, 10));
+      REQUIRE(message.value < DD_GRANT_COUNT &&
+              strcmp(dd_grant_names[message.value], argv.at(2)) == 0);
+      return;
     default:
-      REQUIRE(message.runs == 0 && message.count == 0);
+      REQUIRE(message.runs == 0 && message.chunks == 0 && message.count == 0);
   }
 }
 

@@ -23,19 +23,24 @@ clang "${flags[@]}" -c "$REPO"/kernel/portable/*.c "$REPO/tools/lib/crc32c.cpp"
 
 mkdir -p corpus/{pages,protocol,superblock}
 head -c 700 /dev/zero >corpus/superblock/valid
+printf '\044' >corpus/superblock/member
 head -c 200 /dev/zero >corpus/pages/empty
+mask=$(printf '0123456789abcdef%.0s' {1..4})
 lines=('8:0 - 4 memory 64M profile auto' '8:0 8:16 1 policy' 'store commit_interval_ms 5000'
 	'get verify' 'map 0 18446744073709551615' 'range add 766d31 0 256 protect'
 	"range remove $(printf '6f%.0s' {1..99})" 'unshare 0 9' 'changed 7 3 0 512' 'heat 0' 'move 8 8'
 	'fingerprints 0 1' 'verify 0 1' streams cursor 'grow 9 8192 0' 'clone 0 8 8'
-	"share$(printf ' 1 300 8%.0s' {1..32})")
+	"share$(printf ' 1 300 8%.0s' {1..32})"
+	member 'groups 0 8' 'grant 3 draining' "pin 2 $mask" "unpin 2 $mask 3 $mask" "hold 0 $mask"
+	"release$(printf " 9 $mask%.0s" {1..24})")
 for i in "${!lines[@]}"; do
 	printf %s "${lines[i]}" >"corpus/protocol/$i"
 done
 
+declare -A longest=([pages]=700 [protocol]=1800 [superblock]=750)
 for target in pages protocol superblock; do
 	clang++ -std=c++20 "${flags[@]}" "$REPO/tests/fuzz/$target.cpp" ./*.o -lisal -o "$target"
-	if ! "./$target" "${limits[@]}" -max_len=700 -timeout=10 "corpus/$target" 2>"$target.log"; then
+	if ! "./$target" "${limits[@]}" -max_len="${longest[$target]}" -timeout=10 "corpus/$target" 2>"$target.log"; then
 		grep -v '^#[0-9]' "$target.log" >&2
 		die "$target failed; to repeat it, run $out/$target on the input saved in $out"
 	fi

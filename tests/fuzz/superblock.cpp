@@ -8,7 +8,7 @@ namespace {
 
 struct alignas(8) Block : std::array<uint8_t, DD_BLOCK_SIZE> {};
 
-dd_header valid_header(bool split) {
+dd_header valid_header(bool split, bool member) {
   dd_header header{};
   dd_super& super = header.super;
   memcpy(super.magic, DD_SUPER_MAGIC, sizeof(super.magic));
@@ -17,6 +17,7 @@ dd_header valid_header(bool split) {
   super.hash = DD_HASH_SHA256;
   super.sector_size = DD_SECTOR_SIZE;
   super.flags = DD_SUPER_CLEAN;
+  super.incompat = split && member ? DD_INCOMPAT_CLUSTER : 0;
   super.logical_blocks = super.data_blocks = 1 << 20;
   super.metadata_blocks = split ? 1 << 16 : 0;
   super.directory_pages = 1;
@@ -29,6 +30,14 @@ void require_usable_geometry(const dd_super& super) {
   const uint64_t last = dd_groups(&geo) - 1;
   REQUIRE(dd_table_area(&geo, last) + DD_TABLE_BLOCKS <= size);
   REQUIRE(dd_table_block(&geo, {super.directory_pages - 1, DD_KIND_DIRECTORY, 0}) < size);
+  REQUIRE(super.slot < DD_SLOTS);
+  if (geo.member != 0) {
+    REQUIRE(super.role == DD_ROLE_METADATA || super.role == DD_ROLE_SHARED);
+    REQUIRE(geo.data_blocks % DD_GROUP_BLOCKS == 0);
+    require_in_bounds(geo, geo.data_blocks - 1, DD_USE_DATA);
+  } else {
+    REQUIRE(super.role != DD_ROLE_SHARED);
+  }
   const dd_slots slots = dd_group_slots(&geo, last, DD_USE_TREE);
   REQUIRE(slots.first < slots.end);
   const uint64_t block = dd_block_at(&geo, last, slots.end - 1);
@@ -54,7 +63,7 @@ void require_printable_settings(const dd_stored_settings& stored) {
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   Input input(data, size);
   const auto choices = input.take<uint8_t>();
-  dd_header header = valid_header((choices & 4) != 0);
+  dd_header header = valid_header((choices & 4) != 0, (choices & 32) != 0);
   std::array<Block, DD_SUPER_COPIES> blocks;
   std::array<const void*, DD_SUPER_COPIES> copies{};
   for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) {
