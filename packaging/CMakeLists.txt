@@ -32,6 +32,7 @@ install_with_paths(69-dm-dedup.rules udev/rules.d)
 foreach(unit dedup-start@ dedup-shutdown dedupd)
   install_with_paths(systemd/${unit}.service systemd/system)
 endforeach()
+install(FILES systemd/cluster.conf DESTINATION ${CMAKE_INSTALL_DATADIR}/dm-dedup/systemd)
 
 install(FILES dedupctl.bash DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions
         RENAME dedupctl)
