@@ -114,7 +114,7 @@ int dd_config_set(struct dd_volume *vol, unsigned int setting, u64 value)
 	if (setting == DD_SET_COMMIT_INTERVAL_MS || setting == DD_SET_LAZY_DELAY_MS)
 		dd_commit_retime(vol);
 	else if (setting == DD_SET_RESERVE || setting == DD_SET_WHEN_FULL ||
-		 setting == DD_SET_LOW_WATER_PERCENT)
+		 setting == DD_SET_LOW_WATER_PERCENT || setting == DD_SET_CLUSTER_FREE)
 		dd_space_freed(vol);
 	return err;
 }

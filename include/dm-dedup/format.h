@@ -350,6 +350,7 @@ struct dd_slot {
 	__le64 era;			/* the history of etcd that it has registered in */
 	__le64 era_id;
 	__le64 revision;		/* of its last transaction there */
+	__le64 stamp;			/* that this gave its head: a count << 32, and random bits */
 	__u8 uuid[DD_UUID_SIZE];
 	char name[DD_NAME_SIZE];	/* these three end with a NUL */
 	char host[DD_NAME_SIZE];

@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <thread>
 
+#include "cluster/options.hpp"
 #include "offline/findings.hpp"
 #include "pass/config.hpp"
 #include "pass/pacer.hpp"
@@ -24,23 +25,29 @@ struct PassRequest {
   bool json = false;
 };
 
-// dedupd runs it, so that the program that starts volumes does not depend on RocksDB.
-ExitStatus run_optimize(const PassRequest& request) {
-  const std::string name = RunningVolume::open(request.name).name();
+// So that the program that starts volumes depends on neither RocksDB nor libcurl.
+[[noreturn]] void become_dedupd(std::vector<const char*> words) {
   const std::string program =
       std::filesystem::read_symlink("/proc/self/exe").replace_filename("dedupd");
-  std::vector<const char*> words{"dedupd"};
+  words.insert(words.begin(), "dedupd");
+  words.push_back(nullptr);
+  execv(program.c_str(), const_cast<char* const*>(words.data()));
+  execvp("dedupd", const_cast<char* const*>(words.data()));
+  const int code = errno;
+  throw SystemError(code, program + ": Cannot run it, and this command needs it installed");
+}
+
+ExitStatus run_optimize(const PassRequest& request) {
+  const std::string name = RunningVolume::open(request.name).name();
+  std::vector<const char*> words;
   if (request.config) words.insert(words.end(), {"--config", request.config->c_str()});
   words.push_back("optimize");
   if (request.all) words.push_back("--all");
   if (request.json) words.push_back("--json");
   // As a path, no name can pass for an option or a command.
   const std::string path = "/dev/mapper/" + name;
-  words.insert(words.end(), {path.c_str(), nullptr});
-  execv(program.c_str(), const_cast<char* const*>(words.data()));
-  execvp("dedupd", const_cast<char* const*>(words.data()));
-  const int code = errno;
-  throw SystemError(code, program + ": Cannot run it, and optimize needs it installed");
+  words.push_back(path.c_str());
+  become_dedupd(words);
 }
 
 template <bool paused>
@@ -74,6 +81,14 @@ void add_pass_commands(CLI::App& app, Action& action) {
   add_json_flag(optimize, request.json);
   add_pass_command(app, action, "pause", "Stop dedupd's work on a volume", run_pause<true>);
   add_pass_command(app, action, "resume", "Let dedupd work on it again", run_pause<false>);
+}
+
+void add_cluster_commands(CLI::App& app, Action& action,
+                          const std::vector<const char*>& arguments) {
+  const auto options = std::make_shared<cluster::Options>();
+  cluster::add_options(app, *options).callback([&action, arguments, options] {
+    action = [arguments]() -> ExitStatus { become_dedupd(arguments); };
+  });
 }
 
 bool names_running_volume(const std::string& argument) {

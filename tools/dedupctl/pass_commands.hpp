@@ -7,6 +7,8 @@
 namespace dedup {
 
 void add_pass_commands(CLI::App& app, Action& action);
+// `arguments` is the whole command line, without the program.
+void add_cluster_commands(CLI::App& app, Action& action, const std::vector<const char*>& arguments);
 
 // Whether `verify` was given a running volume and not a device or an image.
 bool names_running_volume(const std::string& argument);

@@ -8,6 +8,7 @@
 #include <CLI/Formatter.hpp>
 #include <csignal>
 
+#include "cluster_commands.hpp"
 #include "optimize.hpp"
 #include "running.hpp"
 #include "text.hpp"
@@ -98,11 +99,13 @@ int run(int argc, char** argv, const char*& program) {
       ->type_name("FILE");
   bool check = false;
   app.add_flag("--check", check, "Print the configuration in force, and exit");
-  // dedupctl's way in, which its own help describes.
+  // dedupctl's ways in, which its own help describes.
   CLI::App* once = app.add_subcommand("optimize")->group("");
   once->add_option("NAME", request.name)->required();
   once->add_flag("--all", request.all);
   once->add_flag("--json", request.json);
+  cluster::Options cluster_options;
+  const CLI::App* in_cluster = cluster::add_options(app, cluster_options).group("");
   app.footer(
       "It stays in the foreground and logs to standard error. SIGHUP reloads the "
       "configuration,\nwhose defaults are:\n\n" +
@@ -115,17 +118,19 @@ int run(int argc, char** argv, const char*& program) {
     throw UsageError(fmt::format("{}: see dedupd --help", error.what()));
   }
 
-  if (once->parsed()) program = "dedupctl";
-  const Config config = load_config(path);
-  if (check) {
-    fmt::print("{}", config_text(config));
+  if (once->parsed() || in_cluster->parsed()) program = "dedupctl";
+  int status = 0;
+  if (in_cluster->parsed()) {
+    status = cluster::run_command(cluster_options);
+  } else if (check) {
+    fmt::print("{}", config_text(load_config(path)));
   } else if (once->parsed()) {
-    optimize(request, config);
+    optimize(request, load_config(path));
   } else {
-    Daemon(path, config).run();
+    Daemon(path, load_config(path)).run();
   }
   if (fflush(stdout) != 0) throw Error("Cannot write to standard output");
-  return 0;
+  return status;
 }
 
 }  // namespace

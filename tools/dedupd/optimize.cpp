@@ -3,75 +3,110 @@
 
 #include <fmt/core.h>
 
-#include <csignal>
 #include <nlohmann/json.hpp>
-#include <thread>
 
-#include "pass/pass.hpp"
+#include "cluster/attachment.hpp"
+#include "cluster/round.hpp"
+#include "foreground.hpp"
 #include "pass/status.hpp"
-#include "progress.hpp"
 #include "running.hpp"
 #include "text.hpp"
 
 namespace dedup::pass {
 namespace {
 
-volatile std::sig_atomic_t signalled = 0;
-
-class Foreground final : public Supervisor {
+// A member's part of the work. The pass over its own volume goes on whatever becomes of this.
+class ClusterWork {
  public:
-  explicit Foreground(std::string name) : name_(std::move(name)) {}
-
-  void step(Activity activity, uint64_t done, uint64_t total) override {
-    if (signalled != 0) throw Interrupted(name_ + ": Interrupted: the next pass goes on from here");
-    if (activity == Activity::kIdle) return;
-    if (std::exchange(activity_, activity) != activity || !bar_) {
-      bar_.emplace(activity == Activity::kSharing ? "Sharing" : "Defragmenting", total);
-    }
-    bar_->set(done);
+  ClusterWork(const Primitives& volume, Supervisor& supervisor) : supervisor_(supervisor) {
+    guard([&] {
+      cluster::Member& member = attachment_.emplace(volume).member();
+      state_ = member.state();
+      if (state_ == DD_SLOT_VACANT)
+        throw Error(volume.name() + ": It is no longer a member of the cluster");
+      report_ = cluster::run_supply(member);
+    });
   }
 
-  bool is_idle() override { return true; }
-
-  void note(const std::string& message) override {
-    bar_.reset();
-    fmt::print(stderr, "dedupctl: {}\n", printable(message));
+  void finish(const std::filesystem::path& directory, const IndexMemory& memory, Mode mode) {
+    guard([&] {
+      if (!attachment_) return;
+      cluster::Collector collector;
+      cluster::Supplied groups = report_.groups;
+      report_ = cluster::run_round(attachment_->member(), collector, directory, memory, mode,
+                                   supervisor_);
+      groups += report_.groups;
+      report_.groups = groups;
+    });
+    if (report_.frozen) supervisor_.note(*report_.frozen);
+    if (report_.groups.exhausted) supervisor_.note("The shared device has no free group left");
+    // A member that has left needs the cluster for nothing.
+    if (failure_ && (state_ == DD_SLOT_LEFT || state_ == DD_SLOT_VACANT)) {
+      supervisor_.note(*failure_);
+    } else if (failure_) {
+      throw Error(*failure_ + ". Only the volume's own duplicates are sure to have been shared");
+    }
   }
 
-  // Says what it waits for, unless that is soon over.
-  void wait_for(const std::string& what, const std::function<bool()>& is_over) {
-    for (int polls = 0; !is_over(); ++polls) {
-      step(Activity::kIdle, 0, 0);
-      if (polls == 40) note(name_ + ": Waiting for " + what);
-      std::this_thread::sleep_for(std::chrono::milliseconds(50));
-    }
+  const cluster::RoundReport& report() const { return report_; }
+  cluster::Traffic traffic() {
+    return attachment_ ? attachment_->member().etcd.traffic() : cluster::Traffic();
   }
 
  private:
-  std::string name_;
-  Activity activity_ = Activity::kIdle;
-  std::optional<ProgressBar> bar_;
+  void guard(const std::function<void()>& work) {
+    try {
+      if (!failure_) work();
+    } catch (const Interrupted&) {
+      throw;
+    } catch (const Error& error) {
+      failure_ = error.what();
+    }
+  }
+
+  Supervisor& supervisor_;
+  std::optional<cluster::Attachment> attachment_;
+  dd_slot_state state_ = DD_SLOT_ACTIVE;
+  cluster::RoundReport report_;
+  std::optional<std::string> failure_;
 };
 
+void print_round(const cluster::RoundReport& round) {
+  print_row(
+      "Cluster",
+      fmt::format("linked {}, offered {}, released {}, unpinned {}",
+                  blocks_text(round.exchanged.linked), blocks_text(round.exchanged.offered),
+                  blocks_text(round.collected.released), blocks_text(round.collected.unpinned)));
+  print_row("", fmt::format("groups: {} granted, {} returned", round.groups.granted,
+                            round.groups.returned));
+}
+
+Json round_json(const cluster::RoundReport& round, const cluster::Traffic& traffic) {
+  return {
+      {"frozen", round.frozen.has_value()},          {"linked_blocks", round.exchanged.linked},
+      {"offered_blocks", round.exchanged.offered},   {"released_blocks", round.collected.released},
+      {"unpinned_blocks", round.collected.unpinned}, {"granted_groups", round.groups.granted},
+      {"returned_groups", round.groups.returned},    {"out_of_groups", round.groups.exhausted},
+      {"etcd_requests", traffic.requests},           {"etcd_bytes", traffic.bytes}};
+}
+
 void print_text(const OptimizeRequest& request, const std::string& name, const PassReport& report) {
-  const auto row = [](std::string_view label, const std::string& text) {
-    fmt::print("{:<14}{}\n", label, printable(text));
-  };
-  row("Examined", blocks_text(report.examined_blocks));
-  row("Shared", blocks_text(report.shared_blocks) +
-                    (report.low_space && !request.all ? ", whatever its rank: space is low" : ""));
+  print_row("Examined", blocks_text(report.examined_blocks));
+  print_row("Shared",
+            blocks_text(report.shared_blocks) +
+                (report.low_space && !request.all ? ", whatever its rank: space is low" : ""));
   if (report.moved_blocks != 0 || report.no_room_to_move) {
-    row("Defragmented",
-        blocks_text(report.moved_blocks) +
-            (report.no_room_to_move ? "; its budget or the free space ended that" : ""));
+    print_row("Defragmented",
+              blocks_text(report.moved_blocks) +
+                  (report.no_room_to_move ? "; its budget or the free space ended that" : ""));
   }
-  row("Stored in", fmt::format("{}, {} before", blocks_text(report.used_after),
-                               blocks_text(report.used_before)));
+  print_row("Stored in", fmt::format("{}, {} before", blocks_text(report.used_after),
+                                     blocks_text(report.used_before)));
   const char* label = "Left alone";
   for (const std::string& phrase : backlog_phrases(report.left))
-    row(std::exchange(label, ""), phrase);
+    print_row(std::exchange(label, ""), phrase);
   if (!report.left.empty() && !request.all) {
-    row("", fmt::format("dedupctl optimize {} --all shares that too", name));
+    print_row("", fmt::format("dedupctl optimize {} --all shares that too", name));
   }
 }
 
@@ -79,30 +114,30 @@ void print_text(const OptimizeRequest& request, const std::string& name, const P
 
 void optimize(const OptimizeRequest& request, const Config& config) {
   const Primitives volume(RunningVolume::open(request.name).name());
-  const std::string mode = volume.statistics().mode();
-  if (mode == dd_mode_names[DD_MODE_RO] || mode == dd_mode_names[DD_MODE_FAIL]) {
-    throw Error(
-        fmt::format("{0}: The volume cannot be written: see dedupctl stats {0}", volume.name()));
-  }
-  for (const int signal : {SIGINT, SIGTERM}) std::signal(signal, [](int) { signalled = 1; });
-
-  const std::filesystem::path directory = state_root() / volume.uuid();
-  Lock lock(directory);
   PassReport report;
+  std::optional<cluster::RoundReport> round;
+  cluster::Traffic traffic;
   {
-    Foreground foreground(volume.name());
-    foreground.wait_for("the recount", [&] {
-      volume.commit();
-      return !volume.statistics().flag(DD_STAT_RECOUNT_PENDING);
-    });
-    foreground.wait_for("another pass", [&] {
-      return lock.try_take(Lock::kWaiter) && lock.try_take(Lock::kOwner);
-    });
-    report = run_pass(volume, directory, IndexMemory(config.memory), config,
-                      request.all ? Mode::kAll : Mode::kAsked, foreground);
+    Foreground foreground(volume);
+    const std::filesystem::path directory = foreground.take_volume();
+    const IndexMemory memory(config.memory);
+    const Mode mode = request.all ? Mode::kAll : Mode::kAsked;
+    std::optional<ClusterWork> work;
+    if (cluster::is_member(volume)) work.emplace(volume, foreground);
+    report = run_pass(volume, directory, memory, config, mode, foreground);
+    if (work) {
+      work->finish(directory, memory, mode);
+      round = work->report();
+      traffic = work->traffic();
+      report.used_after = volume.statistics().number(DD_STAT_DATA_USED);
+    }
   }
-  if (!request.json) return print_text(request, volume.name(), report);
-  print_json({{"name", volume.name()},
+  if (!request.json) {
+    print_text(request, volume.name(), report);
+    if (round) print_round(*round);
+    return;
+  }
+  Json object{{"name", volume.name()},
               {"examined_blocks", report.examined_blocks},
               {"shared_blocks", report.shared_blocks},
               {"moved_blocks", report.moved_blocks},
@@ -110,7 +145,9 @@ void optimize(const OptimizeRequest& request, const Config& config) {
               {"data_blocks_used", report.used_after},
               {"low_space", report.low_space},
               {"no_room_to_move", report.no_room_to_move},
-              {"backlog", backlog_json(report.left)}});
+              {"backlog", backlog_json(report.left)}};
+  if (round) object["cluster"] = round_json(*round, traffic);
+  print_json(object);
 }
 
 }  // namespace dedup::pass

@@ -5,6 +5,7 @@
 
 #include <ctime>
 
+#include "cluster/round.hpp"
 #include "pass/scrub.hpp"
 #include "text.hpp"
 
@@ -47,6 +48,13 @@ void log(const std::string& message) {
   std::fputs(("dedupd: " + printable(message) + "\n").c_str(), stderr);
 }
 
+void sleep_until(const std::stop_token& stop, Clock::time_point time) {
+  if (time <= Clock::now()) return;
+  std::mutex mutex;
+  std::unique_lock lock(mutex);
+  std::condition_variable_any().wait_until(lock, stop, time, [] { return false; });
+}
+
 Config Commons::config() const {
   const std::lock_guard lock(mutex_);
   return config_;
@@ -61,6 +69,7 @@ Worker::Worker(std::string name, Commons& commons)
     : name_(std::move(name)), commons_(commons), thread_([this](std::stop_token stop) {
         stop_ = std::move(stop);
         serve();
+        supplier_.reset();
         stopped_ = true;
       }) {}
 
@@ -77,18 +86,23 @@ void Worker::serve() {
     }
     turn_ = nullptr;
     if (scrub_unfinished_) continue;
-    sleep_until(Clock::now() +
-                std::min(kHeatInterval, std::chrono::seconds(config_.interval_seconds)));
+    sleep_until(stop_, Clock::now() +
+                           std::min(kHeatInterval, std::chrono::seconds(config_.interval_seconds)));
   }
 }
 
 void Worker::take_turn() {
   const Primitives volume(name_);
   const std::filesystem::path directory = state_root() / volume.uuid();
+  if (!cluster::is_member(volume)) {
+    supplier_.reset();
+  } else if (!supplier_) {
+    supplier_.emplace(name_, commons_);
+  }
   if (!meter_) {
     // Learn whether the foreground is busy before disturbing it.
     meter_.emplace(volume.statistics(), Clock::now());
-    sleep_until(Clock::now() + kPollInterval);
+    sleep_until(stop_, Clock::now() + kPollInterval);
   }
   Turn turn{volume, directory, Lock(directory)};
   if (turn.lock.is_taken_by_another(Lock::kWaiter) || !turn.lock.try_take(Lock::kOwner)) return;
@@ -120,11 +134,33 @@ void Worker::share(const Turn& turn) {
   const Config config = config_;
   const PassReport report =
       run_pass(turn.volume, turn.directory, commons_.memory, config, Mode::kRoutine, *this);
+  if (report.shared_blocks + report.moved_blocks != 0) {
+    log(fmt::format("{}: Examined {}, shared {}, defragmented {}", name_,
+                    blocks_text(report.examined_blocks), blocks_text(report.shared_blocks),
+                    blocks_text(report.moved_blocks)));
+  }
+  if (supplier_) exchange(turn);
   next_pass_ = Clock::now() + std::chrono::seconds(config.interval_seconds);
-  if (report.shared_blocks + report.moved_blocks == 0) return;
-  log(fmt::format("{}: Examined {}, shared {}, defragmented {}", name_,
-                  blocks_text(report.examined_blocks), blocks_text(report.shared_blocks),
-                  blocks_text(report.moved_blocks)));
+}
+
+// Trouble with the cluster must not hold up the scrub.
+void Worker::exchange(const Turn& turn) {
+  try {
+    cluster::Attachment attachment(turn.volume);
+    const cluster::RoundReport round = cluster::run_round(
+        attachment.member(), collector_, turn.directory, commons_.memory, Mode::kRoutine, *this);
+    last_cluster_complaint_.clear();
+    const auto [offered, linked] = round.exchanged;
+    const auto [released, unpinned] = round.collected;
+    if (offered + linked + released + unpinned == 0) return;
+    log(fmt::format("{}: In the cluster: linked {}, offered {}, released {}, unpinned {}", name_,
+                    blocks_text(linked), blocks_text(offered), blocks_text(released),
+                    blocks_text(unpinned)));
+  } catch (const Interrupted&) {
+    throw;
+  } catch (const Error& error) {
+    if (std::exchange(last_cluster_complaint_, error.what()) != error.what()) log(error.what());
+  }
 }
 
 // One slice, so that passes go on between them.
@@ -198,19 +234,12 @@ void Worker::step(Activity activity, uint64_t, uint64_t) {
   while (true) {
     const Clock::time_point until = is_idle() ? paid : std::max(paid, backed_off);
     const Clock::time_point poll = Clock::now() + kPollInterval;
-    sleep_until(std::min(until, poll));
+    sleep_until(stop_, std::min(until, poll));
     if (until <= poll) break;
     check_permission();
     sample();
   }
   working_since_ = Clock::now();
-}
-
-void Worker::sleep_until(Clock::time_point time) {
-  if (time <= Clock::now()) return;
-  std::mutex mutex;
-  std::unique_lock lock(mutex);
-  std::condition_variable_any().wait_until(lock, stop_, time, [] { return false; });
 }
 
 void Worker::log_once(const std::string& message) {

@@ -6,13 +6,17 @@
 #include <condition_variable>
 #include <thread>
 
+#include "cluster/collector.hpp"
 #include "pass/pacer.hpp"
 #include "pass/pass.hpp"
+#include "supplier.hpp"
 
 namespace dedup::pass {
 
 // One line on standard error.
 void log(const std::string& message);
+// Ends early if a stop is requested.
+void sleep_until(const std::stop_token& stop, Clock::time_point time);
 
 // What all workers share.
 class Commons {
@@ -50,10 +54,10 @@ class Worker final : private Supervisor {
   void take_turn();
   void work(Turn& turn);
   void share(const Turn& turn);
+  void exchange(const Turn& turn);
   void scrub(const Turn& turn);
   void check_permission();
   void sample();
-  void sleep_until(Clock::time_point time);
   void log_once(const std::string& message);
 
   void step(Activity activity, uint64_t done, uint64_t total) override;
@@ -69,6 +73,9 @@ class Worker final : private Supervisor {
   Clock::time_point next_pass_;
   bool scrub_unfinished_ = false;
   std::string last_complaint_;
+  std::string last_cluster_complaint_;
+  cluster::Collector collector_;
+  std::optional<Supplier> supplier_;  // if the volume is a cluster's member
   std::stop_token stop_;
   std::atomic<bool> stopped_ = false;
   std::jthread thread_;  // last, so that it ends first

@@ -257,6 +257,14 @@ std::vector<ScanResult> start_volume_of(const std::string& path, bool trust_udev
   return start_each_volume(members);
 }
 
+std::vector<std::string> find_shared_devices() {
+  std::vector<std::string> paths;
+  for (const Member& member : members_among(readable_block_devices())) {
+    if (member.is_shared()) paths.push_back(member.path);
+  }
+  return paths;
+}
+
 std::vector<std::string> find_metadata_devices(const Uuid& cluster) {
   std::vector<std::string> paths;
   for (const Member& member : members_among(readable_block_devices())) {

@@ -30,7 +30,9 @@ std::vector<ScanResult> start_all_volumes();
 // sought only among those that the udev rule has linked, so no unrelated disk is read.
 std::vector<ScanResult> start_volume_of(const std::string& path, bool trust_udev);
 
-// This host's block devices that hold the metadata of a member of the cluster, past or present.
+// This host's block devices that are clusters' shared devices.
+std::vector<std::string> find_shared_devices();
+// Those that hold the metadata of a member of the cluster, past or present.
 std::vector<std::string> find_metadata_devices(const Uuid& cluster);
 
 // Lines of KEY=VALUE for udev; none unless the device begins with a superblock. No text from the

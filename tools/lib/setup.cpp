@@ -34,15 +34,6 @@ void check_sector_size(const Devices& devices, unsigned sector_size) {
   }
 }
 
-unsigned choose_sector_size(const Devices& devices, std::optional<unsigned> wanted) {
-  const bool needs_large = std::ranges::any_of(each_of(devices), [](const FileDevice* device) {
-    return device->sector_size() > DD_SECTOR_SIZE;
-  });
-  const unsigned sector_size = wanted.value_or(needs_large ? DD_BLOCK_SIZE : DD_SECTOR_SIZE);
-  check_sector_size(devices, sector_size);
-  return sector_size;
-}
-
 void check_blank(const FileDevice& device) {
   const SignatureScan scan = scan_signatures(device);
   std::string contents = describe_volume_on(device);
@@ -72,28 +63,6 @@ dd_header format_opened(const Devices& devices, const FormatRequest& request) {
   }
   write_volume(*devices.data, devices.metadata.get(), header);
   return header;
-}
-
-void check_startable(const Devices& devices, const StartRequest& request) {
-  for (const FileDevice* device : each_of(devices)) {
-    if (device->is_image()) {
-      throw Error(
-          fmt::format("{0}: A volume runs only on a block device: attach the file with "
-                      "losetup --find --show {0}",
-                      device->name()));
-    }
-    if (device->is_write_protected() && !request.read_only) {
-      throw Error(device->name() + ": The device is read-only: add --read-only");
-    }
-  }
-  if (mapper::find(request.name)) {
-    throw Error(request.name + ": A device of this name is already running: choose another name");
-  }
-  if (!mapper::has_target(DD_TARGET_NAME)) {
-    throw Error(
-        "Cannot load the module dm-dedup: install it for the running kernel with make "
-        "install, or run modprobe dm-dedup to see why");
-  }
 }
 
 struct StartPlan {
@@ -146,6 +115,37 @@ void check_name(const std::string& name) {
   }
   if (name == DM_CONTROL_NODE)
     throw UsageError("The name 'control' is the device mapper's own: choose another");
+}
+
+unsigned choose_sector_size(const Devices& devices, std::optional<unsigned> wanted) {
+  const bool needs_large = std::ranges::any_of(each_of(devices), [](const FileDevice* device) {
+    return device->sector_size() > DD_SECTOR_SIZE;
+  });
+  const unsigned sector_size = wanted.value_or(needs_large ? DD_BLOCK_SIZE : DD_SECTOR_SIZE);
+  check_sector_size(devices, sector_size);
+  return sector_size;
+}
+
+void check_startable(const Devices& devices, const StartRequest& request) {
+  for (const FileDevice* device : each_of(devices)) {
+    if (device->is_image()) {
+      throw Error(
+          fmt::format("{0}: A volume runs only on a block device: attach the file with "
+                      "losetup --find --show {0}",
+                      device->name()));
+    }
+    if (device->is_write_protected() && !request.read_only) {
+      throw Error(device->name() + ": The device is read-only: add --read-only");
+    }
+  }
+  if (mapper::find(request.name)) {
+    throw Error(request.name + ": A device of this name is already running: choose another name");
+  }
+  if (!mapper::has_target(DD_TARGET_NAME)) {
+    throw Error(
+        "Cannot load the module dm-dedup: install it for the running kernel with make "
+        "install, or run modprobe dm-dedup to see why");
+  }
 }
 
 void prepare_device(FileDevice& device, bool force) {

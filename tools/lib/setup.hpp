@@ -26,6 +26,10 @@ struct StartRequest {
 // Throws a UsageError unless udev, dmsetup and the shell all take the name as it is.
 void check_name(const std::string& name);
 
+// By default, the smallest that the devices allow. Throws if they do not allow the wanted one.
+unsigned choose_sector_size(const Devices& devices, std::optional<unsigned> wanted);
+// Throws unless the devices, the name and the module are fit for a start.
+void check_startable(const Devices& devices, const StartRequest& request);
 // Throws unless the device is blank. With `force`, it destroys what the device holds instead.
 void prepare_device(FileDevice& device, bool force);
 // Throws unless this host may run and change the member that has this superblock.

@@ -33,6 +33,7 @@ Slot slot_in(const Block& block, uint32_t seed, unsigned number) {
   return {.state = static_cast<dd_slot_state>(__le64_to_cpu(stored.state)),
           .era = {__le64_to_cpu(stored.era), __le64_to_cpu(stored.era_id)},
           .revision = __le64_to_cpu(stored.revision),
+          .stamp = __le64_to_cpu(stored.stamp),
           .uuid = to_uuid(stored.uuid),
           .name = text_in(stored.name),
           .host = {text_in(stored.host), text_in(stored.machine)}};
@@ -101,6 +102,7 @@ Block Slots::sealed(unsigned number, const Slot& slot) const {
   stored.era = __cpu_to_le64(slot.era.number);
   stored.era_id = __cpu_to_le64(slot.era.id);
   stored.revision = __cpu_to_le64(slot.revision);
+  stored.stamp = __cpu_to_le64(slot.stamp);
   std::ranges::copy(slot.uuid, stored.uuid);
   slot.name.copy(stored.name, DD_NAME_SIZE - 1);
   slot.host.name.copy(stored.host, DD_NAME_SIZE - 1);

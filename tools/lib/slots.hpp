@@ -39,6 +39,7 @@ struct Slot {
   bool damaged = false;  // then nothing else is known
   Era era{};
   uint64_t revision = 0;
+  uint64_t stamp = 0;
   Uuid uuid{};
   std::string name{};
   Host host{};

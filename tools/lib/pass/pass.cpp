@@ -243,7 +243,7 @@ class Pass {
     }
     const Statistics statistics = volume_.statistics();
     const Space space{statistics.number(DD_STAT_DATA_USED), statistics.number(DD_STAT_DATA_TOTAL),
-                      volume_.low_water_percent()};
+                      volume_.setting(DD_SET_LOW_WATER_PERCENT)};
     if (!may_move(space, spent_, cost, config_.defragment_percent)) return false;
     const std::vector<Mapping> mappings = volume_.fingerprints(span);
     // Noted first: after a kill, a move that nobody remembers would be undone.

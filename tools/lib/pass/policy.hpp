@@ -31,6 +31,9 @@ struct Thresholds {
   bool flash = false;
 };
 
+// Whether a cluster has been shown a region since the last look.
+enum class Exchange : uint8_t { kDone, kDue, kRunsOnly };
+
 // What is remembered of 2 MiB of logical space. It is stored as it is.
 struct Region {
   uint32_t sequential_reads = 0;  // in blocks, as of decayed_at
@@ -47,7 +50,7 @@ struct Region {
   uint8_t known = 0;    // the volume has listed it
   uint8_t changed = 0;  // since the last look
   uint8_t tidy = 0;     // found unfragmented since the last look
-  uint8_t unused = 0;
+  Exchange exchange = Exchange::kDone;
 
   bool has_backlog() const { return changed != 0 || declined + resting + busy != 0; }
 };

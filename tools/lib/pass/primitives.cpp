@@ -153,8 +153,8 @@ Thresholds Primitives::thresholds() const {
           value_in_force(settings, DD_SET_PROFILE) == DD_PROFILE_FLASH};
 }
 
-uint64_t Primitives::low_water_percent() const {
-  return value_in_force(parse_settings(send("get")), DD_SET_LOW_WATER_PERCENT);
+uint64_t Primitives::setting(dd_setting which) const {
+  return value_in_force(parse_settings(send("get")), which);
 }
 
 void Primitives::for_each_extent(Span span, const std::function<void(const Extent&)>& visit) const {

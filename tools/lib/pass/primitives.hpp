@@ -83,7 +83,7 @@ class Primitives {
 
   Statistics statistics() const { return Statistics(send("stats")); }
   Thresholds thresholds() const;
-  uint64_t low_water_percent() const;
+  uint64_t setting(dd_setting which) const;
   void for_each_extent(Span span, const std::function<void(const Extent&)>& visit) const;
 
   Cursor cursor() const;
@@ -96,12 +96,13 @@ class Primitives {
   // One bounded step. Returns where to go on.
   LogicalBlock verify(Span span, std::vector<BadBlock>& bad) const;
   void commit() const { send("commit"); }
+  // Any other message.
+  std::string send(const std::string& message) const;
 
  private:
   class Line;
   using Visitor = std::function<void(Line&)>;
 
-  std::string send(const std::string& message) const;
   bool share_step(const std::string& message, std::vector<Answer>& answers) const;
   uint64_t page(const std::string& message, const Visitor& visit) const;
   LogicalBlock step(const std::string& verb, Span span, const Visitor& visit) const;

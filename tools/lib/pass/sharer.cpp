@@ -192,6 +192,7 @@ Look share_region(const Primitives& volume, Index& index, uint64_t number, Regio
   remove_hotspots(mappings, history, region, circumstances);
   region.changed = region.tidy = 0;
   region.declined = region.busy = 0;
+  region.exchange = Exchange::kDue;
 
   Sharer sharer(volume, index, span, region, mappings);
   if (sharing_for(region, circumstances) == Sharing::kRuns) {

@@ -1,0 +1,264 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "cluster_commands.hpp"
+
+#include <fcntl.h>
+#include <fmt/core.h>
+
+#include <nlohmann/json.hpp>
+
+#include "cluster/attachment.hpp"
+#include "cluster/contact.hpp"
+#include "cluster/leave.hpp"
+#include "cluster/membership.hpp"
+#include "cluster/round.hpp"
+#include "cluster_status.hpp"
+#include "foreground.hpp"
+#include "running.hpp"
+#include "scan_devices.hpp"
+#include "setup.hpp"
+#include "text.hpp"
+#include "volume.hpp"
+
+namespace dedup::cluster {
+namespace {
+
+void tell(const Options& options, const Json& object, const std::string& sentence) {
+  if (options.json) return print_json(object);
+  fmt::print("{}\n", printable(sentence));
+}
+
+void warn(const std::string& message) { fmt::print(stderr, "dedupctl: {}\n", printable(message)); }
+
+// dedupd has another working folder. Links are kept, since certificates are renewed through them.
+std::string readable_path(const std::string& path) {
+  if (path.empty()) return path;
+  if (!FileDescriptor(open(path.c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK))) {
+    const int code = errno;
+    throw SystemError(code, path + ": Cannot read it");
+  }
+  return std::filesystem::absolute(path);
+}
+
+Contact contact_from(const Options& options) {
+  Contact contact{options.endpoints, options.ca_file, options.certificate_file, options.key_file};
+  for (std::string& endpoint : contact.endpoints) {
+    if (endpoint.ends_with('/')) endpoint.pop_back();
+  }
+  contact.check();
+  for (std::string* path : {&contact.ca_file, &contact.certificate_file, &contact.key_file}) {
+    *path = readable_path(*path);
+  }
+  return contact;
+}
+
+pass::Primitives running(const std::string& name) {
+  return pass::Primitives(RunningVolume::open(name).name());
+}
+
+void start_and_supply(const DevicePaths& paths, const std::string& name) {
+  if (const auto warning = start_volume(paths, {name})) throw Error(*warning);
+  const pass::Primitives volume(name);
+  pass::Foreground foreground(volume);
+  foreground.take_volume();
+  const RoundReport report = run_supply(Attachment(volume).member());
+  if (report.frozen) warn(*report.frozen);
+  if (report.groups.exhausted) warn(name + ": The shared device has no free group left");
+}
+
+int run_init(const Options& options) {
+  Etcd etcd(contact_from(options));
+  FileDevice device(options.subject, Access::kWrite);
+  const dd_header label =
+      plan_cluster(device, options.hash == "sha256" ? DD_HASH_SHA256 : DD_HASH_XXHASH64);
+  if (!options.force) prepare_device(device, false);
+  // Nothing is destroyed unless etcd answers.
+  etcd.get(Keys(label.super).era());
+  if (options.force) prepare_device(device, true);
+  create_cluster(device, label, etcd);
+  const uint64_t blocks = __le64_to_cpu(label.super.data_blocks);
+  tell(options, {{"cluster", uuid_text(label.super)}, {"groups", blocks / kGroupBlocks}},
+       fmt::format("{}: The cluster {}, of {}. Go on with dedupctl cluster join", device.name(),
+                   uuid_text(label.super), blocks_text(blocks)));
+  return 0;
+}
+
+// The superblock, if the device is that of one of this cluster's members.
+std::optional<dd_super> member_on(const BlockDevice& metadata, const Slots& shared) {
+  const HeaderProbe probe = probe_header(metadata);
+  const bool is_member = probe.fault == nullptr && (probe.copies_with_magic & 1) != 0 &&
+                         dd_pairing_fault(&shared.label(), &probe.header.super) == nullptr;
+  return is_member ? std::optional(probe.header.super) : std::nullopt;
+}
+
+dd_super join_devices(const Options& options, const DevicePaths& paths) {
+  const Contact contact = contact_from(options);
+  FormatOptions format{.name = options.name.value_or("")};
+  if (options.name) check_name(*options.name);
+  if (options.size) format.logical_blocks = parse_logical_size(*options.size);
+  Etcd etcd(contact);
+  const Devices devices(paths, Access::kShare, Access::kWrite);
+  Slots shared(*devices.data);
+  if (options.name) check_startable(devices, {*options.name});
+
+  const std::optional<dd_super> known = member_on(*devices.metadata, shared);
+  if (known && !options.force) {
+    if ((options.name && *options.name != known->name) ||
+        (format.logical_blocks && *format.logical_blocks != __le64_to_cpu(known->logical_blocks))) {
+      throw Error(devices.metadata->name() +
+                  ": It is a member already, of another name or size: leave out --name and --size");
+    }
+    rejoin(shared, *devices.metadata, *known, contact, etcd, Host::current());
+    return *known;
+  }
+  if (known &&
+      membership_fault(shared, *known, shared.read()[__le64_to_cpu(known->slot)].host).empty()) {
+    throw Error(devices.metadata->name() +
+                ": It is a member still, and may be running on another host: see dedupctl cluster "
+                "leave and forget");
+  }
+
+  format.sector_size = choose_sector_size(devices, std::nullopt);
+  const dd_header planned = plan_member(shared, *devices.metadata, format);
+  if (!options.force) prepare_device(*devices.metadata, false);
+  const auto clear = [&] { prepare_device(*devices.metadata, options.force); };
+  return join(shared, *devices.metadata, planned, contact, etcd, Host::current(), clear).super;
+}
+
+int run_join(const Options& options) {
+  const DevicePaths paths{options.subject, options.metadata.front()};
+  const dd_super member = join_devices(options, paths);
+  tell(options,
+       {{"uuid", uuid_text(member)},
+        {"name", member.name},
+        {"slot", __le64_to_cpu(member.slot)},
+        {"cluster", uuid_text(to_uuid(member.cluster))}},
+       fmt::format("{}: The member {} of the cluster {}", options.metadata.front(),
+                   options.name.value_or(uuid_text(member)), uuid_text(to_uuid(member.cluster))));
+  if (options.name) start_and_supply(paths, *options.name);
+  return 0;
+}
+
+int run_leave(const Options& options) {
+  Attachment attachment(running(options.subject));
+  const pass::Primitives& volume = attachment.member().volume;
+  Departure departure{.vacated = true};
+  if (attachment.member().state() != DD_SLOT_VACANT) {
+    pass::Foreground foreground(volume, "Copying home");
+    departure = leave(attachment.member(), foreground.take_volume(), foreground);
+  }
+  tell(options,
+       {{"name", volume.name()},
+        {"copied_blocks", departure.copied_blocks},
+        {"returned_groups", departure.returned_groups},
+        {"vacated", departure.vacated}},
+       fmt::format("{}: Copied {} home, and gave up {} groups. {}", volume.name(),
+                   blocks_text(departure.copied_blocks), departure.returned_groups,
+                   departure.vacated
+                       ? "It holds no data and is no member any more: stop it"
+                       : "It shares nothing now, and goes on in the groups that it has"));
+  return 0;
+}
+
+// Returns its superblock, if it is the fenced host's. It is then this host's.
+std::optional<dd_super> claim_member(const DevicePaths& paths, const std::string& fenced) {
+  const Devices seen(paths, Access::kShare, Access::kPeek);
+  Slots shared(*seen.data);
+  const dd_super member = Volume(seen).header().super;
+  const Slot slot = shared.read()[__le64_to_cpu(member.slot)];
+  if (slot.is_vacant() || (!slot.damaged && slot.uuid != to_uuid(member.uuid))) return std::nullopt;
+  Etcd etcd(read_contact(*seen.metadata, member));
+  if (!is_named_by(View(shared, etcd), member, fenced)) return std::nullopt;
+  const Devices devices(paths, Access::kShare, Access::kWrite);
+  if (member.name[0] != 0) check_startable(devices, {member.name});
+  take_over(shared, member, etcd, Host::current(), fenced);
+  return member;
+}
+
+std::vector<DevicePaths> candidates_for_takeover(const Options& options) {
+  std::vector<DevicePaths> found;
+  for (const std::string& device :
+       options.device.empty() ? find_shared_devices() : std::vector{options.device}) {
+    FileDevice file(device, Access::kPeek);
+    const Slots shared(file);
+    for (const std::string& metadata : options.metadata.empty()
+                                           ? find_metadata_devices(to_uuid(shared.label().uuid))
+                                           : options.metadata) {
+      if (!options.device.empty() || member_on(FileDevice(metadata, Access::kPeek), shared))
+        found.push_back({device, metadata});
+    }
+  }
+  // A snapshot of a metadata device looks like the device, and starting from it would harm others.
+  std::map<std::string, const DevicePaths*> by_uuid;
+  for (const DevicePaths& paths : found) {
+    const auto [first, is_new] =
+        by_uuid.emplace(uuid_text(Volume(Devices(paths, Access::kPeek)).header().super), &paths);
+    if (is_new) continue;
+    throw Error(fmt::format(
+        "The member {} seems to be on both {}, {} and {}, {}: choose with --device and --metadata",
+        first->first, paths.data, paths.metadata.value_or(""), first->second->data,
+        first->second->metadata.value_or("")));
+  }
+  return found;
+}
+
+int run_takeover(const Options& options) {
+  Json members = Json::array();
+  bool failed = false;
+  for (const DevicePaths& paths : candidates_for_takeover(options)) {
+    try {
+      const std::optional<dd_super> member = claim_member(paths, options.subject);
+      if (!member) continue;
+      const std::string name = member->name;
+      members.push_back({{"uuid", uuid_text(*member)},
+                         {"name", name},
+                         {"metadata", paths.metadata.value_or("")},
+                         {"started", false}});
+      if (!name.empty()) start_and_supply(paths, name);
+      members.back()["started"] = !name.empty();
+      if (options.json) continue;
+      tell(options, {},
+           name.empty()
+               ? paths.metadata.value_or("") + ": It is this host's now: see dedupctl start"
+               : "/dev/mapper/" + name + ": It runs on this host now");
+    } catch (const Error& error) {
+      warn(error.what());
+      failed = true;
+    }
+  }
+  if (members.empty() && !failed) {
+    throw Error(
+        fmt::format("No metadata device here is that of a member or host '{}': see dedupctl info "
+                    "on the shared device, and --metadata",
+                    options.subject));
+  }
+  if (options.json) print_json({{"members", members}});
+  return failed ? 1 : 0;
+}
+
+int run_forget(const Options& options) {
+  Attachment attachment(running(options.via));
+  Member& via = attachment.member();
+  const View view(via.shared, via.etcd);
+  const unsigned slot = find_slot(view, options.subject);
+  for (const RunningVolume& volume : RunningVolume::all()) {
+    if (pass::Primitives(volume.name()).uuid() != uuid_text(view.slots[slot].uuid)) continue;
+    throw Error(volume.name() + ": It is running on this host: see dedupctl cluster leave");
+  }
+  forget(via, slot);
+  tell(options, {{"slot", slot}, {"uuid", uuid_text(view.slots[slot].uuid)}},
+       options.subject + ": Forgotten. The next passes free its space");
+  return 0;
+}
+
+}  // namespace
+
+int run_command(const Options& options) {
+  if (options.command == "init") return run_init(options);
+  if (options.command == "join") return run_join(options);
+  if (options.command == "leave") return run_leave(options);
+  if (options.command == "takeover") return run_takeover(options);
+  if (options.command == "forget") return run_forget(options);
+  return print_status(Attachment(running(options.subject)).member(), options.json) ? 0 : 1;
+}
+
+}  // namespace dedup::cluster

@@ -1,0 +1,38 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "attachment.hpp"
+
+#include "contact.hpp"
+#include "running.hpp"
+#include "volume.hpp"
+
+namespace dedup::cluster {
+namespace {
+
+DevicePaths devices_of(const pass::Primitives& volume) {
+  Ledger(volume).membership();
+  DevicePaths paths = RunningVolume::open(volume.name()).devices();
+  volume.check_identity();
+  return paths;
+}
+
+Contact stored_contact(const DevicePaths& paths) {
+  const Devices devices(paths, Access::kPeek);
+  const Volume volume(devices);
+  return read_contact(volume.metadata(), volume.header().super);
+}
+
+}  // namespace
+
+bool is_member(const pass::Primitives& volume) {
+  return parse_membership(volume.send("member")).has_value();
+}
+
+Attachment::Attachment(pass::Primitives volume)
+    : volume_(std::move(volume)),
+      paths_(devices_of(volume_)),
+      device_(paths_.data, Access::kShare),
+      shared_(device_),
+      etcd_(stored_contact(paths_)),
+      member_(volume_, shared_, etcd_) {}
+
+}  // namespace dedup::cluster

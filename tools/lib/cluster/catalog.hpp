@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// A member's copy of the cluster's listings, by fingerprint, earliest offer first. It is all hints.
+#pragma once
+
+#include "member.hpp"
+#include "pass/index.hpp"
+
+namespace dedup::cluster {
+
+class Catalog {
+ public:
+  // These take the volume's folder. A catalog of another era, or a damaged one, is begun afresh.
+  Catalog(const std::filesystem::path& directory, const pass::IndexMemory& memory,
+          const Member& member, Era era);
+  static bool is_of_era(const std::filesystem::path& directory, const Era& era);
+  static void erase(const std::filesystem::path& directory);
+
+  // Copies the listings that the view's heads count, in the order in which they were made.
+  void import(const View& view, const std::function<void()>& breathe);
+  void look_up(pass::CandidateLists& lists) const { index_->look_up(lists); }
+  void update(const pass::CandidateLists& lists) { index_->update(lists); }
+  // Durably.
+  void save();
+
+ private:
+  // It is stored as it is.
+  struct Position {
+    Era era{};
+    uint64_t checkpoint = 0;                    // the index has at least this one
+    std::array<uint64_t, DD_SLOTS> listings{};  // copied, of each slot
+    uint64_t checksum = 0;
+
+    uint64_t expected_checksum() const;
+  };
+
+  static Position load(const std::filesystem::path& folder);
+  void enter(const std::vector<Listing>& listings);
+
+  const Member& member_;
+  std::filesystem::path folder_;
+  Position position_;
+  std::unique_ptr<pass::Index> index_;
+};
+
+}  // namespace dedup::cluster

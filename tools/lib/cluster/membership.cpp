@@ -1,0 +1,295 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "membership.hpp"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "contact.hpp"
+#include "text.hpp"
+#include "volume.hpp"
+
+namespace dedup::cluster {
+namespace {
+
+// A name and a size, for planning.
+class Dimensions final : public BlockDevice {
+ public:
+  Dimensions(std::string name, uint64_t blocks) : name_(std::move(name)), blocks_(blocks) {}
+
+  std::string name() const override { return name_; }
+  uint64_t blocks() const override { return blocks_; }
+  void read(PhysicalBlock, std::span<std::byte>) const override {
+    throw Error(name_ + ": Only its size is known");
+  }
+  void write(PhysicalBlock, std::span<const std::byte>) override { read({}, {}); }
+  void flush() override {}
+
+ private:
+  std::string name_;
+  uint64_t blocks_;
+};
+
+Dimensions whole_groups_of(const BlockDevice& device) {
+  return {device.name(), device.blocks() / kGroupBlocks * kGroupBlocks};
+}
+
+unsigned slot_of(const dd_super& member) {
+  return static_cast<unsigned>(__le64_to_cpu(member.slot));
+}
+
+// A join enters its head first, and writes its slot last.
+bool is_joining(const View& view, unsigned number) {
+  const Head head = view.head(number);
+  return view.slots[number].is_vacant() && !head.vacant && head.uuid != view.slots[number].uuid;
+}
+
+unsigned choose_slot(const View& view, const Host& host) {
+  // Joins on one host take turns, so one of this host's that is unfinished has died.
+  for (unsigned number = 0; number < DD_SLOTS; ++number) {
+    if (is_joining(view, number) && view.head(number).host == host) return number;
+  }
+  for (unsigned number = 0; number < DD_SLOTS; ++number) {
+    if (view.slots[number].is_vacant() && !is_joining(view, number)) return number;
+  }
+  throw Error(fmt::format(
+      "The cluster has {} members, which is the most: see dedupctl cluster leave", DD_SLOTS));
+}
+
+Slot seated(const View& view, const dd_super& member, const Host& host) {
+  Slot slot = view.stamped(slot_of(member));
+  if (std::exchange(slot.damaged, false)) slot.state = DD_SLOT_ACTIVE;
+  slot.uuid = to_uuid(member.uuid);
+  slot.name = member.name;
+  slot.host = host;
+  return slot;
+}
+
+// It has an empty ledger, so it counts as registered.
+void occupy_slot(Slots& shared, const dd_super& member, Etcd& etcd, const Host& host) {
+  const unsigned number = slot_of(member);
+  const View view = mended_view(shared, etcd);
+  if (!is_joining(view, number) || view.head(number).uuid != to_uuid(member.uuid) ||
+      view.head(number).host != host) {
+    throw Error(
+        "The volume is no member of the cluster: join with --force to make it a new, empty one");
+  }
+  Slot slot = seated(view, member, host);
+  slot.state = DD_SLOT_ACTIVE;
+  slot.era = view.era();
+  shared.write(number, slot);
+}
+
+void check_name_is_free(const View& view, const dd_super& member) {
+  for (const Slot& slot : view.slots) {
+    if (slot.is_vacant() || slot.name.empty() || slot.name != member.name) continue;
+    throw Error(fmt::format("The cluster has a member named '{}' on {}: choose another name",
+                            slot.name, slot.host.name));
+  }
+}
+
+class Forgetting {
+ public:
+  Forgetting(Member& via, unsigned slot) : via_(via), slot_(slot) {}
+
+  void run() {
+    for (const Record& marker : all_under(via_.keys.holds(slot_))) drop_holds(marker);
+    for (const Record& marker : all_under(via_.keys.owns(slot_))) orphan(marker);
+    transact([](Transaction&) {});
+    const Slot last = view_.stamped(slot_);
+    via_.shared.write(slot_,
+                      {.era = era_, .revision = last.revision, .stamp = last.stamp, .uuid = uuid_});
+  }
+
+ private:
+  std::vector<Record> all_under(const std::string& prefix) const {
+    std::vector<Record> records;
+    via_.etcd.scan(KeyRange::under(prefix),
+                   [&](const Record& record) { records.push_back(record); });
+    return records;
+  }
+
+  void transact(const std::function<void(Transaction&)>& build) {
+    retry_conflicts([&] {
+      Transaction transaction;
+      build(transaction);
+      Head head = view_.next_head(slot_, uuid_, {});
+      head.vacant = true;
+      if (view_.commit(via_.etcd, slot_, head, transaction)) return true;
+      const uint64_t before = view_.head(slot_).stamp;
+      view_ = View(via_.shared, via_.etcd);
+      const uint64_t stamp = view_.head(slot_).stamp;
+      if (view_.is_broken() || view_.era() != era_ || (stamp != before && stamp != head.stamp)) {
+        throw Error(
+            "The member is still at work, or etcd has lost part of its history: run forget again");
+      }
+      return false;
+    });
+  }
+
+  void drop_holds(const Record& marker) {
+    const uint64_t first = number_in(marker.key) * kGroupChunks;
+    for (uint64_t at = first; at < first + kGroupChunks; at += kGroupChunks / 4) {
+      transact([&](Transaction& transaction) {
+        const KeyRange range = numbered(via_.keys.chunks(), at, at + kGroupChunks / 4);
+        for (const Record& record : via_.etcd.page(range, kGroupChunks)) {
+          ChunkEdit edit{number_in(record.key), record, Chunk::decode(record)};
+          if (edit.chunk.holders.erase(slot_) != 0) edit.add_to(transaction);
+        }
+      });
+    }
+    transact([&](Transaction& transaction) { transaction.erase(marker.key); });
+  }
+
+  void orphan(const Record& marker) {
+    transact([&](Transaction& transaction) {
+      const Record grant = via_.etcd.get(numbered(via_.keys.grants(), number_in(marker.key)));
+      if (decode_owner(grant) == slot_) set_owner(via_.keys, transaction, grant, kOrphan);
+    });
+  }
+
+  Member& via_;
+  const unsigned slot_;
+  View view_ = mended_view(via_.shared, via_.etcd);
+  const Era era_ = view_.era();
+  const Uuid uuid_ =
+      view_.slots[slot_].state != DD_SLOT_VACANT ? view_.slots[slot_].uuid : view_.head(slot_).uuid;
+};
+
+}  // namespace
+
+dd_header plan_cluster(const BlockDevice& shared, dd_hash hash) {
+  if (shared.blocks() < kFewestGroups * kGroupBlocks) {
+    throw Error(fmt::format("{} ({}): A shared device needs {} or more", shared.name(),
+                            blocks_text(shared.blocks()),
+                            blocks_text(kFewestGroups * kGroupBlocks)));
+  }
+  const Dimensions data = whole_groups_of(shared);
+  const Dimensions metadata(shared.name(), dd_min_metadata_blocks(data.blocks()));
+  dd_header label = plan_volume(data, &metadata, {.hash = hash});
+  label.super.role = DD_ROLE_SHARED;
+  label.super.incompat |= __cpu_to_le64(DD_INCOMPAT_CLUSTER);
+  return label;
+}
+
+void create_cluster(BlockDevice& shared, const dd_header& label, Etcd& etcd) {
+  Slots slots(shared, label.super);
+  erase_volume(shared);
+  slots.clear();
+  mended_view(slots, etcd);
+  write_label(shared, label);
+}
+
+dd_header plan_member(const Slots& shared, const BlockDevice& metadata, FormatOptions options) {
+  options.hash = static_cast<dd_hash>(shared.label().hash);
+  dd_header member = plan_volume(whole_groups_of(shared.device()), &metadata, options);
+  member.super.incompat |= __cpu_to_le64(DD_INCOMPAT_CLUSTER);
+  std::ranges::copy(shared.label().uuid, member.super.cluster);
+  return member;
+}
+
+void check_etcd(const Slots& shared, Etcd& etcd) {
+  const View view(shared, etcd);
+  if (view.era_record.exists() || view.awaited().empty()) return;
+  throw Error(
+      shared.device().name() +
+      ": This etcd does not know the cluster: name the one that its members use. If that was "
+      "wiped, run dedupctl optimize on a member first");
+}
+
+dd_header join(Slots& shared, BlockDevice& metadata, dd_header member, const Contact& contact,
+               Etcd& etcd, const Host& host, const std::function<void()>& prepare) {
+  const SlotLock lock(shared, SlotLock::kJoining);
+  contact_page(member.super, contact);
+  check_etcd(shared, etcd);
+  retry_conflicts([&] {
+    View view = mended_view(shared, etcd);
+    check_name_is_free(view, member.super);
+    const unsigned number = choose_slot(view, host);
+    member.super.slot = __cpu_to_le64(number);
+    return view.commit(etcd, number, view.next_head(number, to_uuid(member.super.uuid), host), {});
+  });
+  prepare();
+  write_metadata_device(metadata, member);
+  write_contact(metadata, member.super, contact);
+  occupy_slot(shared, member.super, etcd, host);
+  return member;
+}
+
+void rejoin(Slots& shared, BlockDevice& metadata, const dd_super& member, const Contact& contact,
+            Etcd& etcd, const Host& host) {
+  const SlotLock joining(shared, SlotLock::kJoining);
+  const SlotLock lock(shared, slot_of(member));
+  contact_page(member, contact);
+  // It may be a new and empty etcd, to which the members now move one by one.
+  const View view(shared, etcd);
+  Slot slot = view.slots[slot_of(member)];
+  if (slot.is_vacant()) {
+    occupy_slot(shared, member, etcd, host);
+  } else if (const std::string fault = membership_fault(shared, member, host); !fault.empty()) {
+    throw Error(metadata.name() + ": " + fault);
+  } else if (slot.state != DD_SLOT_ACTIVE) {
+    slot.state = DD_SLOT_ACTIVE;
+    shared.write(slot_of(member), slot);
+  }
+  write_contact(metadata, member, contact);
+}
+
+bool is_named_by(const View& view, const dd_super& member, const std::string& word) {
+  const Slot& slot = view.slots[slot_of(member)];
+  const Head head = view.head(slot_of(member));
+  return !word.empty() &&
+         (word == member.name || word == uuid_text(member) || word == slot.host.name ||
+          (head.era == view.era() && word == head.host.name));
+}
+
+void take_over(Slots& shared, const dd_super& member, Etcd& etcd, const Host& host,
+               const std::string& fenced) {
+  const unsigned number = slot_of(member);
+  const Uuid uuid = to_uuid(member.uuid);
+  const SlotLock lock(shared, number);
+  std::optional<Host> dead;
+  retry_conflicts([&] {
+    View view = mended_view(shared, etcd);
+    const Slot& slot = view.slots[number];
+    const Head head = view.head(number);
+    const bool head_counts = head.era == view.era();
+    if (slot.damaged ? head_counts && (head.vacant || head.uuid != uuid)
+                     : slot.is_vacant() || slot.uuid != uuid) {
+      throw Error(uuid_text(member) + ": It is no longer a member of the cluster");
+    }
+    if (!dead) dead = slot.damaged ? head.host : slot.host;
+    const Host& rival = head.host;
+    if (!is_named_by(view, member, fenced) ||
+        (rival != *dead && rival != host && rival.name != fenced && head_counts)) {
+      throw Error(fmt::format(
+          "{0}: The host {1} is taking it over. If that has died too, fence it and take over {1}",
+          uuid_text(member), rival.name));
+    }
+    if (!view.commit(etcd, number, view.next_head(number, uuid, host), {})) return false;
+    shared.write(number, seated(view, member, host));
+    return true;
+  });
+}
+
+unsigned find_slot(const View& view, const std::string& word) {
+  std::optional<unsigned> by_number;
+  for (unsigned number = 0; number < DD_SLOTS && !word.empty(); ++number) {
+    const Slot& slot = view.slots[number];
+    if (slot.is_vacant() && !is_joining(view, number)) continue;
+    if (!slot.is_vacant() && !slot.damaged && (word == slot.name || word == uuid_text(slot.uuid)))
+      return number;
+    if (word == std::to_string(number)) by_number = number;
+  }
+  if (by_number) return *by_number;
+  throw Error(fmt::format("The cluster has no member '{}': see dedupctl cluster status", word));
+}
+
+void forget(Member& via, unsigned slot) {
+  if (slot == via.slot)
+    throw UsageError("A member cannot forget itself: see dedupctl cluster leave");
+  const SlotLock lock(via.shared, slot);
+  Forgetting(via, slot).run();
+}
+
+}  // namespace dedup::cluster

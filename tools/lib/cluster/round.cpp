@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "round.hpp"
+
+namespace dedup::cluster {
+namespace {
+
+// Their chunks fill one transaction, if they lie in sequence.
+constexpr size_t kBatchRegions = kTransactionChunks * kChunkBlocks / pass::kRegionBlocks;
+
+class RegionSweep {
+ public:
+  RegionSweep(Member& member, const std::filesystem::path& directory,
+              const pass::IndexMemory& memory, pass::Mode mode, pass::Supervisor& supervisor,
+              Exchanged& total)
+      : member_(member),
+        directory_(directory),
+        memory_(memory),
+        supervisor_(supervisor),
+        total_(total),
+        regions_(directory, true),
+        end_((member.volume.whole().blocks + pass::kRegionBlocks - 1) / pass::kRegionBlocks),
+        now_{member.volume.thresholds(), supervisor.now(), mode == pass::Mode::kAll} {}
+
+  void run(const Era& era) {
+    if (!Catalog::is_of_era(directory_, era)) {
+      mark_all_due();
+      catalog_.emplace(directory_, memory_, member_, era);
+    }
+    regions_.for_each(
+        end_, [&](uint64_t, const pass::Region& region) { due_ += is_ready(region) ? 1 : 0; });
+    if (due_ == 0) return;
+    if (!catalog_) catalog_.emplace(directory_, memory_, member_, era);
+    std::vector<ShownRegion> batch;
+    regions_.for_each(end_, [&](uint64_t number, const pass::Region& region) {
+      if (!is_ready(region)) return;
+      batch.push_back({number, pass::sharing_for(region, now_) == pass::Sharing::kRuns});
+      if (batch.size() == kBatchRegions) show(std::exchange(batch, {}));
+    });
+    if (!batch.empty()) show(batch);
+    catalog_->save();
+  }
+
+ private:
+  // A new era has no listings.
+  void mark_all_due() {
+    regions_.for_each(end_, [&](uint64_t number, pass::Region region) {
+      region.exchange = pass::Exchange::kDue;
+      regions_.put(number, region);
+    });
+    regions_.set_stamps(regions_.stamps());
+  }
+
+  // What the pass will look at again is not settled. What it has moved stays where it is.
+  bool is_ready(const pass::Region& region) const {
+    const pass::Sharing sharing = pass::sharing_for(region, now_);
+    if (region.exchange == pass::Exchange::kDone || region.known == 0 || region.changed != 0 ||
+        region.resting != 0 || sharing == pass::Sharing::kNothing) {
+      return false;
+    }
+    return sharing == pass::Sharing::kBlocks ||
+           (region.exchange == pass::Exchange::kDue && !pass::was_moved_lately(region, now_.now));
+  }
+
+  void show(std::vector<ShownRegion> batch) {
+    const auto breathe = [&] { supervisor_.step(pass::Activity::kSharing, done_, due_); };
+    breathe();
+    // Whatever was written since the pass looked is left to the next one.
+    pass::collect_heat(member_.volume, regions_, now_.now = supervisor_.now());
+    done_ += batch.size();
+    std::erase_if(batch,
+                  [&](const ShownRegion& shown) { return !is_ready(regions_.get(shown.number)); });
+    if (batch.empty() || !catalog_) return;
+    exchange(member_, *catalog_, batch, breathe, total_);
+    for (const ShownRegion& shown : batch) {
+      if (shown.busy) continue;
+      pass::Region region = regions_.get(shown.number);
+      region.exchange = shown.declined ? pass::Exchange::kRunsOnly : pass::Exchange::kDone;
+      regions_.put(shown.number, region);
+    }
+  }
+
+  Member& member_;
+  const std::filesystem::path& directory_;
+  const pass::IndexMemory& memory_;
+  pass::Supervisor& supervisor_;
+  Exchanged& total_;
+  pass::RegionTable regions_;
+  uint64_t end_;
+  pass::Circumstances now_;
+  std::optional<Catalog> catalog_;
+  uint64_t due_ = 0;
+  uint64_t done_ = 0;
+};
+
+// An era that ends in the middle of the work is no reason to wait for the next pass to register.
+RoundReport unless_frozen(const std::function<void(RoundReport&)>& work) {
+  RoundReport report;
+  for (int attempt = 0; attempt < 2; ++attempt) {
+    try {
+      report.frozen.reset();
+      work(report);
+      break;
+    } catch (const Frozen& frozen) {
+      report.frozen = frozen.what();
+    }
+  }
+  return report;
+}
+
+Supplied tend_now(Member& member) {
+  Turn turn(member);
+  return tend(turn, wanted_room(member.volume));
+}
+
+}  // namespace
+
+RoundReport run_supply(Member& member) {
+  return unless_frozen([&](RoundReport& report) { report.groups += tend_now(member); });
+}
+
+RoundReport run_round(Member& member, Collector& collector, const std::filesystem::path& directory,
+                      const pass::IndexMemory& memory, pass::Mode mode,
+                      pass::Supervisor& supervisor) {
+  return unless_frozen([&](RoundReport& report) {
+    const View view = Turn(member).view();
+    if (view.slots[member.slot].state == DD_SLOT_ACTIVE) {
+      const auto sweep = [&] {
+        RegionSweep(member, directory, memory, mode, supervisor, report.exchanged).run(view.era());
+      };
+      try {
+        sweep();
+      } catch (const pass::IndexDamaged& error) {
+        supervisor.note(member.volume.name() +
+                        ": Rebuilding the cluster's catalog: " + error.what());
+        Catalog::erase(directory);
+        sweep();
+      }
+    }
+    report.collected = collector.run(member, supervisor);
+    if (mode != pass::Mode::kRoutine) report.groups += tend_now(member);
+  });
+}
+
+}  // namespace dedup::cluster
