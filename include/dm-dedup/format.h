@@ -343,6 +343,7 @@ enum dd_slot_state {
 	DD_SLOT_ACTIVE,
 	DD_SLOT_LEAVING,
 	DD_SLOT_LEFT,			/* it keeps its groups, and shares nothing */
+	DD_SLOT_FORGOTTEN,		/* its space is being given away, so it must not start */
 };
 
 struct dd_slot {

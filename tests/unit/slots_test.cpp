@@ -65,7 +65,7 @@ TEST_F(SharedDevice, ASlotThatIsZeroedChangedMovedOrAnotherClustersIsDamagedAndN
   dd_super other = label.super;
   ++other.uuid[0];
   Slots(device, other).write(3, {});
-  edit(4, [](dd_slot& slot) { slot.state = DD_SLOT_LEFT + 1; });
+  edit(4, [](dd_slot& slot) { slot.state = DD_SLOT_FORGOTTEN + 1; });
   edit(5, [](dd_slot& slot) { slot.era = ~0ULL; });
   for (unsigned slot = 0; slot <= 6; ++slot) {
     EXPECT_EQ(read(slot).is_vacant(), slot == 6) << slot;

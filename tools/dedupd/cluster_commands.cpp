@@ -55,8 +55,12 @@ pass::Primitives running(const std::string& name) {
   return pass::Primitives(RunningVolume::open(name).name());
 }
 
-void start_and_supply(const DevicePaths& paths, const std::string& name) {
-  if (const auto warning = start_volume(paths, {name})) throw Error(*warning);
+void start_and_supply(
+    const DevicePaths& paths, const std::string& name,
+    const std::function<void()>& when_started = [] {}) {
+  const auto warning = start_volume(paths, {name});
+  when_started();
+  if (warning) throw Error(*warning);
   const pass::Primitives volume(name);
   pass::Foreground foreground(volume);
   foreground.take_volume();
@@ -110,8 +114,8 @@ dd_super join_devices(const Options& options, const DevicePaths& paths) {
     rejoin(shared, *devices.metadata, *known, contact, etcd, Host::current());
     return *known;
   }
-  if (known &&
-      membership_fault(shared, *known, shared.read()[__le64_to_cpu(known->slot)].host).empty()) {
+  const Slot slot = known ? shared.read()[__le64_to_cpu(known->slot)] : Slot();
+  if (known && (slot.damaged || slot.is_taken_by(to_uuid(known->uuid)))) {
     throw Error(devices.metadata->name() +
                 ": It is a member still, and may be running on another host: see dedupctl cluster "
                 "leave and forget");
@@ -165,7 +169,7 @@ std::optional<dd_super> claim_member(const DevicePaths& paths, const std::string
   Slots shared(*seen.data);
   const dd_super member = Volume(seen).header().super;
   const Slot slot = shared.read()[__le64_to_cpu(member.slot)];
-  if (slot.is_vacant() || (!slot.damaged && slot.uuid != to_uuid(member.uuid))) return std::nullopt;
+  if (!slot.damaged && !slot.is_taken_by(to_uuid(member.uuid))) return std::nullopt;
   Etcd etcd(read_contact(*seen.metadata, member));
   if (!is_named_by(View(shared, etcd), member, fenced)) return std::nullopt;
   const Devices devices(paths, Access::kShare, Access::kWrite);
@@ -213,8 +217,7 @@ int run_takeover(const Options& options) {
                          {"name", name},
                          {"metadata", paths.metadata.value_or("")},
                          {"started", false}});
-      if (!name.empty()) start_and_supply(paths, name);
-      members.back()["started"] = !name.empty();
+      if (!name.empty()) start_and_supply(paths, name, [&] { members.back()["started"] = true; });
       if (options.json) continue;
       tell(options, {},
            name.empty()

@@ -39,6 +39,7 @@ class ClusterWork {
       report_.groups = groups;
     });
     if (report_.frozen) supervisor_.note(*report_.frozen);
+    if (report_.ledger_full) supervisor_.note(*report_.ledger_full);
     if (report_.groups.exhausted) supervisor_.note("The shared device has no free group left");
     // A member that has left needs the cluster for nothing.
     if (failure_ && (state_ == DD_SLOT_LEFT || state_ == DD_SLOT_VACANT)) {

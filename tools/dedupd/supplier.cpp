@@ -11,7 +11,7 @@ namespace {
 
 constexpr std::chrono::milliseconds kLookInterval(250);
 constexpr std::chrono::seconds kRetryInterval(2);
-constexpr std::chrono::seconds kExhaustedInterval(10);
+constexpr std::chrono::seconds kSetbackInterval(10);
 // A member that is being written has room for this long on top, which outlasts etcd's elections.
 constexpr double kLeadSeconds = 4;
 constexpr double kPaceHalfLifeSeconds = 30;
@@ -64,6 +64,8 @@ void Supplier::look() {
   const bool has_left = turn.state() == DD_SLOT_LEFT;
   cluster::Supplied supplied;
   if (tends) {
+    // Should this fail, as it does during a recount, plain supplies go on.
+    next_tending_ = now + kSetbackInterval;
     supplied = cluster::tend(turn, wanted);
     next_tending_ = now + std::chrono::seconds(commons_.config().interval_seconds);
   } else if (!has_left) {
@@ -72,7 +74,7 @@ void Supplier::look() {
   // What it has adopted was not written.
   if (tends) last_used_ = ~0ULL;
   if (has_left) next_supply_ = next_tending_;
-  if (supplied.exhausted) next_supply_ = now + kExhaustedInterval;
+  if (supplied.exhausted) next_supply_ = now + kSetbackInterval;
   const std::string complaint =
       supplied.exhausted ? name_ + ": The shared device has no free group left" : "";
   if (std::exchange(last_complaint_, complaint) == complaint) return;

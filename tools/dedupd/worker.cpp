@@ -145,11 +145,15 @@ void Worker::share(const Turn& turn) {
 
 // Trouble with the cluster must not hold up the scrub.
 void Worker::exchange(const Turn& turn) {
+  const auto complain = [&](const std::string& message) {
+    if (std::exchange(last_cluster_complaint_, message) != message && !message.empty())
+      log(message);
+  };
   try {
     cluster::Attachment attachment(turn.volume);
     const cluster::RoundReport round = cluster::run_round(
         attachment.member(), collector_, turn.directory, commons_.memory, Mode::kRoutine, *this);
-    last_cluster_complaint_.clear();
+    complain(round.ledger_full.value_or(""));
     const auto [offered, linked] = round.exchanged;
     const auto [released, unpinned] = round.collected;
     if (offered + linked + released + unpinned == 0) return;
@@ -159,7 +163,7 @@ void Worker::exchange(const Turn& turn) {
   } catch (const Interrupted&) {
     throw;
   } catch (const Error& error) {
-    if (std::exchange(last_cluster_complaint_, error.what()) != error.what()) log(error.what());
+    complain(error.what());
   }
 }
 

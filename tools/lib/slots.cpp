@@ -27,7 +27,7 @@ std::string text_in(const char (&field)[DD_NAME_SIZE]) {
 Slot slot_in(const Block& block, uint32_t seed, unsigned number) {
   const auto& stored = *reinterpret_cast<const dd_slot*>(block.data());
   if (!dd_sector_is_sound(&stored, seed, slot_sector(number), slot_id(number)) ||
-      __le64_to_cpu(stored.state) > DD_SLOT_LEFT || __le64_to_cpu(stored.era) >> 62 != 0) {
+      __le64_to_cpu(stored.state) > DD_SLOT_FORGOTTEN || __le64_to_cpu(stored.era) >> 62 != 0) {
     return {.damaged = true};
   }
   return {.state = static_cast<dd_slot_state>(__le64_to_cpu(stored.state)),
@@ -74,7 +74,7 @@ Host Host::current() {
 }
 
 const char* state_name(const Slot& slot) {
-  constexpr std::array kNames{"vacant", "active", "leaving", "left"};
+  constexpr std::array kNames{"vacant", "active", "leaving", "left", "forgotten"};
   return slot.damaged ? "damaged" : kNames.at(slot.state);
 }
 
@@ -152,7 +152,7 @@ std::string membership_fault(const Slots& slots, const dd_super& member, const H
         "see dedupctl cluster takeover {}",
         uuid_text(member));
   }
-  if (slot.is_vacant() || slot.uuid != to_uuid(member.uuid)) {
+  if (!slot.is_taken_by(to_uuid(member.uuid))) {
     return "The volume is no longer a member of the cluster, and its space has been given away";
   }
   if (slot.host == host) return {};

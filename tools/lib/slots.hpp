@@ -45,6 +45,9 @@ struct Slot {
   Host host{};
 
   bool is_vacant() const { return state == DD_SLOT_VACANT && !damaged; }
+  bool is_taken_by(const Uuid& member) const {
+    return state != DD_SLOT_VACANT && state != DD_SLOT_FORGOTTEN && uuid == member;
+  }
 };
 
 // Such as "active", or "damaged".

@@ -10,6 +10,7 @@
 #include <chrono>
 #include <nlohmann/json.hpp>
 #include <thread>
+#include <utility>
 
 namespace dedup::cluster {
 namespace {
@@ -63,10 +64,13 @@ uint64_t number_of(const Json& object, const char* name) {
 }
 
 std::vector<Record> records_of(const Json& range) {
+  // An answer of another shape must not pass for "no such key".
+  if (!range.is_object()) reject_answer();
   std::vector<Record> records;
   for (const Json& pair : field_of(range, "kvs")) {
     records.push_back({from_base64(text_of(pair, "key")), from_base64(text_of(pair, "value")),
                        number_of(pair, "create_revision"), number_of(pair, "mod_revision")});
+    if (records.back().key.empty() || !records.back().exists()) reject_answer();
   }
   return records;
 }
@@ -124,7 +128,8 @@ std::string advice_for(const std::string& refusal) {
     return ": compact and defragment etcd or raise its quota, then run etcdctl alarm disarm";
   }
   if (refusal.find("too many operations") != std::string::npos ||
-      refusal.find("too large") != std::string::npos) {
+      refusal.find("too large") != std::string::npos ||
+      refusal.find("larger than max") != std::string::npos) {
     return ": give etcd its default limits or higher";
   }
   return {};
@@ -266,7 +271,9 @@ Json Etcd::call(const std::string& path, const Json& request) {
   traffic_.bytes += body.size() + text.size();
   Json answer = Json::parse(text, nullptr, false);
   if (!field_of(answer, "header").is_object()) reject_answer();
-  identity_ = number_of(answer["header"], "cluster_id");
+  const uint64_t identity = std::exchange(identity_, number_of(answer["header"], "cluster_id"));
+  const uint64_t revision = std::exchange(revision_, number_of(answer["header"], "revision"));
+  if (identity != identity_ || revision > revision_) ++breaks_;
   return answer;
 }
 

@@ -94,6 +94,8 @@ class Etcd {
 
   // Of the etcd cluster that answered last.
   uint64_t identity() const { return identity_; }
+  // How often an answer came from another cluster than the one before, or from an earlier state.
+  uint64_t breaks() const { return breaks_; }
   const Traffic& traffic() const { return traffic_; }
 
  protected:
@@ -109,6 +111,8 @@ class Etcd {
   std::unique_ptr<Connection> connection_;
   size_t endpoint_ = 0;
   uint64_t identity_ = 0;
+  uint64_t revision_ = 0;
+  uint64_t breaks_ = 0;
   Traffic traffic_;
 };
 

@@ -19,6 +19,8 @@ uint64_t take_groups(Turn& turn, const std::vector<uint64_t>& groups,
   std::vector<std::string> keys;
   keys.reserve(groups.size());
   for (const uint64_t group : groups) keys.push_back(numbered(member.keys.grants(), group));
+  // A volume that cannot be written is to take nothing.
+  member.volume.commit();
   std::vector<uint64_t> taken;
   turn.transact([&](Transaction& transaction) {
     taken.clear();
@@ -40,7 +42,16 @@ uint64_t take_groups(Turn& turn, const std::vector<uint64_t>& groups,
   }
   turn.confirm();
   // The grant turns these holds into pins.
-  const bool all_held = member.ledger.hold(live).blocks() == live.blocks();
+  bool all_held = false;
+  try {
+    all_held = member.ledger.hold(live).blocks() == live.blocks();
+  } catch (const LedgerFull&) {
+    // Another member can adopt them, but not those with data of this one's that a repair left
+    // unheld.
+    if (member.ledger.membership().unheld_blocks != 0) throw;
+    for (const uint64_t group : taken) give_back(turn, group);
+    return 0;
+  }
   for (const uint64_t group : taken) {
     if (!all_held || !member.ledger.set_grant(group, DD_GRANT_OWN)) {
       throw pass::Interrupted(
@@ -63,8 +74,7 @@ uint64_t take_all(Turn& turn, const std::set<uint64_t>& groups, unsigned from) {
 }
 
 // Members start far apart, so that each one's data stays in sequence and they seldom compete.
-uint64_t search_start(const Member& member, uint64_t end) {
-  const Groups groups = member.ledger.groups();
+uint64_t search_start(const Member& member, const Groups& groups, uint64_t end) {
   for (auto group = groups.rbegin(); group != groups.rend(); ++group) {
     if (group->second.is_owned()) return group->first;
   }
@@ -74,8 +84,8 @@ uint64_t search_start(const Member& member, uint64_t end) {
   return end * reversed / DD_SLOTS;
 }
 
-void find_free(const Member& member, uint64_t first, uint64_t end, size_t most,
-               std::vector<uint64_t>& found) {
+void find_free(const Member& member, const Groups& in_use, uint64_t first, uint64_t end,
+               size_t most, std::vector<uint64_t>& found) {
   while (first < end && found.size() < most) {
     const std::vector<Record> grants =
         member.etcd.page(numbered(member.keys.grants(), first, end), kSearchedGrants);
@@ -83,7 +93,7 @@ void find_free(const Member& member, uint64_t first, uint64_t end, size_t most,
     for (const Record& grant : grants) granted.insert(number_in(grant.key));
     const uint64_t known = grants.size() < kSearchedGrants ? end : *granted.rbegin() + 1;
     for (; first < known && found.size() < most; ++first) {
-      if (!granted.contains(first)) found.push_back(first);
+      if (!granted.contains(first) && !in_use.contains(first)) found.push_back(first);
     }
   }
 }
@@ -131,10 +141,11 @@ Supplied supply(Turn& turn, uint64_t room) {
        !supplied.exhausted && (has = member.ledger.membership().writable_blocks) < room;) {
     const size_t most = std::min<uint64_t>((room - has - 1) / kGroupBlocks + 1, kTransactionGroups);
     const uint64_t end = member.ledger.group_count();
-    const uint64_t start = search_start(member, end);
+    const Groups in_use = member.ledger.groups_so_far();
+    const uint64_t start = search_start(member, in_use, end);
     std::vector<uint64_t> groups;
-    find_free(member, start, end, most, groups);
-    find_free(member, 0, start, most, groups);
+    find_free(member, in_use, start, end, most, groups);
+    find_free(member, in_use, 0, start, most, groups);
     supplied.exhausted = groups.empty();
     supplied.granted += take_groups(turn, groups, std::nullopt);
   }

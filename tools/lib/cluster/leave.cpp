@@ -120,9 +120,9 @@ void drain_pinned_groups(Member& member) {
   }
 }
 
-uint64_t hand_over(Member& member, dd_grant grant) {
+uint64_t hand_over(Turn& turn, dd_grant grant) {
+  const Member& member = turn.member;
   member.volume.commit();
-  Turn turn(member);
   uint64_t groups = 0;
   for (const auto& [number, group] : member.ledger.groups()) {
     if (group.grant == grant && group.references == group.entered)
@@ -157,12 +157,13 @@ Departure leave(Member& member, const std::filesystem::path& directory,
     }
     drain_pinned_groups(member);
     departure.copied_blocks += Homecoming(member, supervisor).run();
-    departure.returned_groups += hand_over(member, DD_GRANT_DRAINING);
+    Turn turn(member);
+    departure.returned_groups += hand_over(turn, DD_GRANT_DRAINING);
   }
 
   const bool is_empty = member.volume.statistics().number(DD_STAT_LOGICAL_MAPPED) == 0;
-  if (is_empty) departure.returned_groups += hand_over(member, DD_GRANT_OWN);
   Turn turn(member);
+  if (is_empty) departure.returned_groups += hand_over(turn, DD_GRANT_OWN);
   departure.vacated = is_empty && member.ledger.groups().empty() &&
                       turn.numbers_under(member.keys.owns(member.slot)).empty();
   if (departure.vacated) {

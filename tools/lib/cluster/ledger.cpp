@@ -50,7 +50,14 @@ void Ledger::await_recount() const {
   throw pass::Interrupted(volume_.name() + ": Awaiting the recount");
 }
 
-Groups Ledger::groups(uint64_t first, uint64_t end) const {
+Groups Ledger::recounted(Groups groups) const {
+  for (const auto& [number, group] : groups) {
+    if (group.awaits_recount) await_recount();
+  }
+  return groups;
+}
+
+Groups Ledger::list(uint64_t first, uint64_t end) const {
   Groups found;
   while (first < end) {
     const std::string reply = volume_.send(fmt::format("groups {} {}", first, end - first));
@@ -58,11 +65,9 @@ Groups Ledger::groups(uint64_t first, uint64_t end) const {
     for (uint64_t number = 0; words >> number;) {
       Group& group = found[number];
       std::string grant;
-      bool suspect = false;
-      words >> grant >> group.used >> group.references >> group.entered >> suspect;
+      words >> grant >> group.used >> group.references >> group.entered >> group.awaits_recount;
       const auto* name = std::ranges::find(dd_grant_names, grant);
       require_reply(words && name != std::end(dd_grant_names), reply);
-      if (suspect) await_recount();
       group.grant = static_cast<dd_grant>(name - dd_grant_names);
     }
     words.clear();
@@ -103,7 +108,15 @@ BlockSet Ledger::change(const char* verb, const BlockSet& blocks) const {
   for (const BlockSet& part : blocks.split(DD_LEDGER_CHUNKS)) {
     std::string message = verb;
     for (const auto& [chunk, mask] : part) message += fmt::format(" {} {}", chunk, mask_text(mask));
-    std::istringstream lines(volume_.send(message));
+    std::istringstream lines;
+    try {
+      lines.str(volume_.send(message));
+    } catch (const SystemError& error) {
+      if (error.code() != ENOSPC) throw;
+      throw LedgerFull(volume_.name() +
+                       ": The metadata device has no room for more pins and holds: grow it, and "
+                       "run dedupctl resize");
+    }
     for (const auto& [chunk, mask] : part) {
       std::string line;
       lines >> line;

@@ -12,6 +12,7 @@ struct Group {
   uint64_t used = 0;
   uint64_t references = 0;
   uint64_t entered = 0;  // pins or holds
+  bool awaits_recount = false;
 
   bool is_owned() const { return grant != DD_GRANT_FOREIGN; }
   bool operator==(const Group&) const = default;
@@ -26,6 +27,12 @@ struct Entries {
   BlockSet mapped;  // those that something else refers to
 };
 
+// The metadata device has no room for more pins and holds.
+class LedgerFull : public Error {
+ public:
+  using Error::Error;
+};
+
 class Ledger {
  public:
   explicit Ledger(const pass::Primitives& volume) : volume_(volume) {}
@@ -34,9 +41,10 @@ class Ledger {
   Membership membership() const;
   // How many the shared device has, as far as this member has grown.
   uint64_t group_count() const;
+  Groups groups_so_far() const { return list(0, group_count()); }
   // These throw Interrupted while a recount is awaited.
-  Groups groups() const { return groups(0, group_count()); }
-  Group group(uint64_t number) const { return groups(number, number + 1)[number]; }
+  Groups groups() const { return recounted(groups_so_far()); }
+  Group group(uint64_t number) const { return recounted(list(number, number + 1))[number]; }
   Entries entries(uint64_t group) const;
 
   // False if the group is too busy for that.
@@ -48,7 +56,8 @@ class Ledger {
   BlockSet release(const BlockSet& blocks) const { return change("release", blocks); }
 
  private:
-  Groups groups(uint64_t first, uint64_t end) const;
+  Groups list(uint64_t first, uint64_t end) const;
+  Groups recounted(Groups groups) const;
   BlockSet change(const char* verb, const BlockSet& blocks) const;
   [[noreturn]] void await_recount() const;
 

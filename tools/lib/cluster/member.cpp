@@ -7,6 +7,7 @@ namespace dedup::cluster {
 namespace {
 
 constexpr size_t kRestoredChunks = 4096;
+constexpr int kMostWalks = 4;
 
 Uuid uuid_from(const std::string& text) {
   Uuid uuid{};
@@ -16,6 +17,18 @@ Uuid uuid_from(const std::string& text) {
     uuid[i] = static_cast<uint8_t>(std::stoul(digits.substr(2 * i, 2), nullptr, 16));
   }
   return uuid;
+}
+
+void hold_foreign_blocks(const Member& member) {
+  Groups groups = member.ledger.groups();
+  BlockSet blocks;
+  member.volume.for_each_extent(member.volume.whole(), [&](const Extent& extent) {
+    for (uint64_t i = 0; extent.physical && i < extent.blocks; ++i) {
+      if (!groups[group_of(*extent.physical + i)].is_owned()) blocks.add(*extent.physical + i);
+    }
+    if (blocks.chunks() >= kRestoredChunks) member.ledger.hold(std::exchange(blocks, {}));
+  });
+  member.ledger.hold(blocks);
 }
 
 }  // namespace
@@ -32,7 +45,7 @@ Member::Member(const pass::Primitives& running, Slots& device, Etcd& client, Hos
 dd_slot_state Member::state() const {
   const Slot own = shared.read().at(slot);
   if (own.damaged) return DD_SLOT_ACTIVE;
-  return uuid_text(own.uuid) == volume.uuid() ? own.state : DD_SLOT_VACANT;
+  return own.is_taken_by(uuid_from(volume.uuid())) ? own.state : DD_SLOT_VACANT;
 }
 
 void ChunkEdit::add_to(Transaction& transaction) const {
@@ -66,7 +79,7 @@ void Turn::check_slot() const {
     throw Error(fmt::format("{}: The member now belongs to the host {}: stop it here",
                             member.volume.name(), host.name));
   };
-  if (!slot.damaged) fault(slot.uuid, slot.is_vacant(), slot.host);
+  if (!slot.damaged) fault(slot.uuid, !slot.is_taken_by(slot.uuid), slot.host);
   // A vacant head with a slot that is not: giving up the slot was interrupted.
   if (head_counts) fault(head.uuid, head.vacant && slot.damaged, head.host);
 }
@@ -77,7 +90,8 @@ void Turn::look_again() {
   const uint64_t stamp = view.head(member.slot).stamp;
   const bool continues =
       stamp == view_.head(member.slot).stamp || (stamp != 0 && stamp == head_.stamp);
-  if (view.is_broken() || view.era() != view_.era() || !continues) {
+  if (view.is_broken() || view.era() != view_.era() || !continues ||
+      member.etcd.breaks() != breaks_) {
     throw Frozen(member.volume.name() +
                  ": The cluster is frozen: etcd has lost part of its history");
   }
@@ -224,16 +238,13 @@ void Turn::register_group(uint64_t number, const Group& group) {
 }
 
 void restore_holds(const Member& member) {
-  if (member.ledger.membership().unheld_blocks == 0) return;
-  Groups groups = member.ledger.groups();
-  BlockSet blocks;
-  member.volume.for_each_extent(member.volume.whole(), [&](const Extent& extent) {
-    for (uint64_t i = 0; extent.physical && i < extent.blocks; ++i) {
-      if (!groups[group_of(*extent.physical + i)].is_owned()) blocks.add(*extent.physical + i);
-    }
-    if (blocks.chunks() >= kRestoredChunks) member.ledger.hold(std::exchange(blocks, {}));
-  });
-  member.ledger.hold(blocks);
+  // A write may link to a block behind the walk, and unmap it ahead of it.
+  for (int walks = 0; member.ledger.membership().unheld_blocks != 0; ++walks) {
+    if (walks == kMostWalks)
+      throw pass::Interrupted(member.volume.name() + ": Its holds cannot be restored yet");
+    hold_foreign_blocks(member);
+    member.volume.commit();
+  }
 }
 
 }  // namespace dedup::cluster

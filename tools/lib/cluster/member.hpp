@@ -90,6 +90,7 @@ class Turn {
 
   SlotLock lock_;
   View view_;
+  uint64_t breaks_ = member.etcd.breaks();
   Head head_;  // of the latest transaction
 };
 

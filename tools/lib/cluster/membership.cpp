@@ -41,7 +41,8 @@ unsigned slot_of(const dd_super& member) {
 // A join enters its head first, and writes its slot last.
 bool is_joining(const View& view, unsigned number) {
   const Head head = view.head(number);
-  return view.slots[number].is_vacant() && !head.vacant && head.uuid != view.slots[number].uuid;
+  return view.slots[number].is_vacant() && !head.vacant && head.era == view.era() &&
+         head.uuid != view.slots[number].uuid;
 }
 
 unsigned choose_slot(const View& view, const Host& host) {
@@ -93,6 +94,12 @@ class Forgetting {
   Forgetting(Member& via, unsigned slot) : via_(via), slot_(slot) {}
 
   void run() {
+    Slot slot = view_.slots[slot_];
+    if (std::exchange(slot.damaged, false)) slot.stamp = view_.head(slot_).stamp;
+    slot.state = DD_SLOT_FORGOTTEN;
+    slot.uuid = uuid_;
+    via_.shared.write(slot_, view_.slots[slot_] = slot);
+
     for (const Record& marker : all_under(via_.keys.holds(slot_))) drop_holds(marker);
     for (const Record& marker : all_under(via_.keys.owns(slot_))) orphan(marker);
     transact([](Transaction&) {});
@@ -255,7 +262,7 @@ void take_over(Slots& shared, const dd_super& member, Etcd& etcd, const Host& ho
     const Head head = view.head(number);
     const bool head_counts = head.era == view.era();
     if (slot.damaged ? head_counts && (head.vacant || head.uuid != uuid)
-                     : slot.is_vacant() || slot.uuid != uuid) {
+                     : !slot.is_taken_by(uuid)) {
       throw Error(uuid_text(member) + ": It is no longer a member of the cluster");
     }
     if (!dead) dead = slot.damaged ? head.host : slot.host;

@@ -11,6 +11,7 @@ namespace dedup::cluster {
 namespace {
 
 constexpr uint8_t kRecordVersion = 1;
+constexpr std::string_view kKeyRoot = "/dm-dedup/";
 constexpr size_t kKeyDigits = 10;
 constexpr size_t kMaskBytes = kChunkBlocks / 8;
 constexpr size_t kFingerprintBytes = 7;
@@ -20,9 +21,9 @@ constexpr uint8_t kAllBits = kMaskBytes + 1;
 
 [[noreturn]] void reject_record(const std::string& key) {
   throw Error(fmt::format(
-      "The record {} in etcd is damaged, or of a newer dm-dedup. If it is damaged, delete all "
-      "of the cluster's keys: its members then enter them again",
-      key));
+      "The record {} in etcd is damaged, or of a newer dm-dedup. Never delete single keys: after "
+      "etcdctl del --prefix {} the members enter everything again",
+      key, key.substr(0, key.find('/', kKeyRoot.size()) + 1)));
 }
 
 class Writer {
@@ -125,7 +126,7 @@ class Reader {
 
 }  // namespace
 
-Keys::Keys(const dd_super& label) : root_("/dm-dedup/" + uuid_text(label) + "/") {}
+Keys::Keys(const dd_super& label) : root_(std::string(kKeyRoot) + uuid_text(label) + "/") {}
 
 std::string Keys::head(unsigned slot) const {
   return fmt::format("{}member/{:02x}", heads(), slot);

@@ -134,6 +134,8 @@ RoundReport run_round(Member& member, Collector& collector, const std::filesyste
                         ": Rebuilding the cluster's catalog: " + error.what());
         Catalog::erase(directory);
         sweep();
+      } catch (const LedgerFull& error) {
+        report.ledger_full = error.what();
       }
     }
     report.collected = collector.run(member, supervisor);

@@ -13,6 +13,7 @@ struct RoundReport {
   Exchanged exchanged;
   Collected collected;
   std::optional<std::string> frozen;  // if it is: why
+  std::optional<std::string> ledger_full;
 };
 
 // Tends the member's grants. A frozen cluster is reported, not thrown.

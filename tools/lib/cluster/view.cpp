@@ -103,7 +103,9 @@ std::vector<unsigned> View::awaited() const {
 
 std::string View::title(unsigned slot) const {
   if (slots.at(slot).damaged) return fmt::format("the damaged slot {}", slot);
-  return slots[slot].name.empty() ? uuid_text(slots[slot].uuid) : slots[slot].name;
+  const std::string name =
+      slots[slot].name.empty() ? uuid_text(slots[slot].uuid) : slots[slot].name;
+  return slots[slot].state == DD_SLOT_FORGOTTEN ? name + " (run forget again instead)" : name;
 }
 
 View mended_view(const Slots& shared, Etcd& etcd) {
