@@ -62,14 +62,13 @@ cluster-test: tools modules
 	tests/cluster/run.sh $(CASES)
 
 # The cases that `make test` repeats on Linux 6.1. `make soak` repeats them all.
-CORE_CASES = applications geometry lifecycle model requests
+CORE_CASES = applications geometry model requests
 
 all-cases:
-	tests/guest/run.sh --kernel 6.12
+	tests/guest/run.sh --quick --kernel 6.12
 
 core-cases-and-crashes:
-	tests/guest/run.sh --kernel 6.1 $(CORE_CASES)
-	tests/guest/selftest.sh
+	tests/guest/run.sh --quick --kernel 6.1 $(CORE_CASES)
 	tests/monitoring/run.sh
 	tests/crash/run.sh
 	tests/cluster/run.sh
@@ -90,6 +89,7 @@ system-test: tools deb
 
 soak: deps
 	$(MAKE) tools modules KERNELS="$(KERNELS) debug"
+	tests/guest/selftest.sh
 	tests/guest/run.sh --kernel 6.1
 	tests/guest/run.sh --kernel 6.12 --soak
 	tests/guest/run.sh --kernel debug

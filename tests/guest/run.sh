@@ -5,6 +5,7 @@
 # name in that folder or a path; a FUNCTION may be a glob.
 #   --kernel 6.1|6.12|debug  default $KERNEL, else 6.12
 #   --filter TEXT            only functions whose name contains TEXT
+#   --quick                  not those that tests/guest/slow names
 #   --soak                   soak_* functions too
 #   --timeout SECONDS        for one test; default 300, or 3600 with --soak or
 #                            the debug kernel
@@ -20,7 +21,7 @@ set -euo pipefail
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
 
 kernel=${KERNEL:-6.12} filter='' kinds=test timeout='' out='' verbose='' list=''
-cases=() queue=() guest=() needed=() tools=''
+cases=() queue=() guest=() needed=() slow=() tools=''
 while (($#)); do
 	[[ $1 != --@(kernel|filter|timeout|module|out) || $# -ge 2 ]] || usage
 	case $1 in
@@ -29,6 +30,7 @@ while (($#)); do
 	--timeout) timeout=$2 && shift ;;
 	--module) guest+=(--module "$2") && shift ;;
 	--out) out=$2 && shift ;;
+	--quick) mapfile -t slow < <(grep -v '^#' "$REPO/tests/guest/slow") ;;
 	--soak) kinds='test|soak' ;;
 	--verbose) verbose=1 ;;
 	--list) list=1 ;;
@@ -43,6 +45,15 @@ done
 [[ $timeout =~ ^[1-9][0-9]*$ ]] || die "--timeout takes whole seconds, not '$timeout'"
 [[ -z ${SEED:-} ]] || guest+=(--env "SEED=$SEED")
 
+is_slow() {
+	local glob
+	for glob in "${slow[@]}"; do
+		# shellcheck disable=SC2053 # it is a glob
+		[[ $1 != $glob ]] || return 0
+	done
+	return 1
+}
+
 # Reads the file instead of sourcing it: nothing in a case may run on the host.
 enqueue() {
 	local file=${1%%:*} pattern='*' name twice
@@ -55,7 +66,8 @@ enqueue() {
 	[[ -z $twice ]] || die "$file defines $twice twice"
 	for name in "${names[@]}"; do
 		# shellcheck disable=SC2053 # the pattern is a glob
-		[[ $name != $pattern || $name != *"$filter"* ]] || queue+=("$name $file")
+		[[ $name != $pattern || $name != *"$filter"* ]] || is_slow "$(basename "$file" .sh):$name" ||
+			queue+=("$name $file")
 	done
 	mapfile -t -O "${#needed[@]}" needed < <(sed -nE "s/^# Tool for ($kinds)_\\*: //p" "$file")
 }
