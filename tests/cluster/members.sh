@@ -140,6 +140,36 @@ settle() {
 	assert_intact
 }
 
+# etcd_keys KIND: those under data/, from the kind on.
+etcd_keys() { etcdctl get /dm-dedup/ --prefix --keys-only | sed -nE "s#^.*/data/(($1)/.*)#\1#p"; }
+
+# etcd grants exactly the groups that the kernels own, each to its owner.
+assert_grants_agree() {
+	local member slot groups group grant keys=()
+	for member in "${MEMBERS[@]}"; do
+		slot=$(at "$member" dmsetup message "$member" 0 member)
+		groups=$(at "$member" dmsetup message "$member" 0 groups 0 $(($(stat -c %s "$WORK/shared.img") >> 27)))
+		while read -r group grant _; do
+			[[ $grant != @(own|draining) ]] ||
+				keys+=("$(printf 'grant/%010x\nowns/%02x/%010x' "$group" "${slot%% *}" "$group")")
+		done <<<"$groups"
+	done
+	assert_eq "$(etcd_keys 'grant|owns')" "$(printf '%s\n' "${keys[@]}" | LC_ALL=C sort)" "etcd's grants"
+}
+
+# For a cluster that holds no data.
+assert_nothing_leaked() {
+	local member line total free
+	assert_eq "$(etcd_keys 'chunk|index|holds')" '' 'what etcd still records'
+	assert_grants_agree
+	for member in "${MEMBERS[@]}"; do
+		assert_eq "$(figures "$member" data_blocks_used cluster_blocks_borrowed)" '0 0' "$member's blocks"
+		line=$(figures "$member" data_blocks_total cluster_free)
+		read -r total free <<<"$line"
+		assert_lt "$total" $(($(numfmt --from=iec "$free") / 4096 + 32768)) "$member's space"
+	done
+}
+
 # Stops the members and sets AUDIT to the report on the disks. Fails if it finds damage.
 audit() {
 	local member options=()

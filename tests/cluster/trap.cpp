@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// Preloaded into a tool, this lists its steps in the file $TRAP_DIR/steps: each etcd request,
-// kernel message that changes something, and write of a slot. Before the first step whose number
-// or name is $TRAP_STEP, it names that in the FIFO $TRAP_DIR/events, and waits for a letter in the
-// FIFO $TRAP_DIR/orders:
+// Preloaded into a tool, this lists its steps in the file $TRAP_DIR/steps: each write to etcd, run
+// of reads from it, kernel message that changes something, and write of a slot. Before the first
+// step whose number or name is $TRAP_STEP, it names that in the FIFO $TRAP_DIR/events, and waits
+// for a letter in the FIFO $TRAP_DIR/orders:
 //   k  die by SIGKILL    g  go on    l  go on, but lose the reply if the step is an etcd request
 #include <curl/curl.h>
 #include <dlfcn.h>
@@ -15,12 +15,17 @@
 #include <array>
 #include <atomic>
 #include <csignal>
+#include <cstdarg>
 #include <cstdlib>
+#include <cstring>
 #include <string>
 
 struct dm_task;
 
 namespace {
+
+thread_local bool request_writes = false;
+thread_local bool reading = false;
 
 template <typename Function>
 Function* original(const char* name) {
@@ -44,6 +49,7 @@ char step(const std::string& name) {
   static std::atomic<bool> sprung = false;
   const std::string wanted = std::getenv("TRAP_STEP");
   char order = 'g';
+  reading = false;
   if ((std::to_string(++steps) == wanted || name == wanted) && !sprung.exchange(true)) {
     say("events", name + '\n');
     const int fd = open_in_folder("orders");
@@ -65,8 +71,19 @@ bool is_slot(int fd, off64_t offset) {
 
 extern "C" {
 
+// Whatever the option, its value is one word. The parentheses keep curl's macro away.
+CURLcode(curl_easy_setopt)(CURL* curl, CURLoption option, ...) {
+  va_list arguments;
+  va_start(arguments, option);
+  const char* value = va_arg(arguments, const char*);
+  va_end(arguments);
+  if (option == CURLOPT_POSTFIELDS) request_writes = std::strstr(value, "request_put") != nullptr;
+  return original<decltype(curl_easy_setopt)>("curl_easy_setopt")(curl, option, value);
+}
+
 CURLcode curl_easy_perform(CURL* curl) {
-  const char order = step("etcd");
+  const char order = request_writes ? step("etcd write") : reading ? 'g' : step("etcd read");
+  reading = !request_writes;
   const CURLcode result = original<decltype(curl_easy_perform)>("curl_easy_perform")(curl);
   return order == 'l' ? CURLE_RECV_ERROR : result;
 }

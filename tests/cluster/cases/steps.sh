@@ -61,7 +61,7 @@ sweep() {
 		empty_the_cluster
 		[[ $gained != exit* || $EVENT != exit* ]] || break
 	done
-	[[ -n ${STEPS:-} ]] || for name in etcd slot 'grant own' pin hold share release unpin 'grant foreign'; do
+	[[ -n ${STEPS:-} ]] || for name in 'etcd '{read,write} slot 'grant own' pin hold share release unpin 'grant foreign'; do
 		assert_eq "${STEPS_SEEN[$name]:-0}" 1 "whether a pass was stopped before '$name'"
 	done
 	assert_sound
