@@ -18,6 +18,7 @@ host_is_up() { is_alive "$LOGS/$1/qemu"; }
 
 power_on() {
 	local dir=$LOGS/$1 disk disks=()
+	is_gone "$dir/guest" || return 0
 	[[ ! -d $dir ]] || mv "$dir" "$(mktemp -d "$dir.XXX")"
 	mkdir "$dir"
 	mkfifo "$dir"/{agent,tunnel}.{in,out}
@@ -36,7 +37,7 @@ has_started() {
 # boot_hosts HOST...: those that are not up.
 boot_hosts() {
 	local host
-	for host; do host_is_up "$host" || power_on "$host"; done
+	for host; do power_on "$host"; done
 	for host; do
 		wait_until 600 has_started "$host"
 		on "$host" true

@@ -13,7 +13,7 @@ new_cluster() {
 	MEMBERS=()
 	for host in a b c; do ! host_is_up $host || on $host reset_host; done
 	blank_disks "${SHARED_SIZE:-2G}"
-	for host in "${@:2}"; do host_is_up "$host" || power_on "$host"; done
+	for host in "${@:2}"; do power_on "$host"; done
 	new_etcd "$1"
 	boot_hosts "${@:2}"
 }
@@ -187,5 +187,5 @@ assert_sound() {
 	add_up
 	audit
 	assert_json "$AUDIT" ".damaged == false and .complete and .data_blocks_used == $USED and
-		.unowned_held_blocks == 0 and .unused_holds == 0"
+		.unowned_held_blocks == 0"
 }

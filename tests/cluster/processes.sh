@@ -3,8 +3,9 @@
 # The harness's processes. Each is known by a file, since any subshell may start or end one.
 
 # launch FILE COMMAND...: in the background, with its ID in FILE.pid and its output in FILE.log.
+# A session of its own gives each its share of a busy machine, and leaves its end to the harness.
 launch() {
-	"${@:2}" </dev/null >>"$1.log" 2>&1 &
+	setsid "${@:2}" </dev/null >>"$1.log" 2>&1 &
 	echo $! >"$1.pid"
 	disown $!
 }

@@ -52,5 +52,6 @@ soak_leaks_are_noticed() {
 	assert_nothing_leaked
 	message b hold 1500 "$ALL"
 	assert_fails assert_settled
-	assert_fails assert_sound
+	audit
+	assert_json "$AUDIT" '.unused_holds == 256'
 }

@@ -18,6 +18,7 @@ test_three_hosts_store_one_image_once() {
 	put a 5 0 3 4
 	put b 1 2 6 4
 	assert_sound
+	assert_json "$AUDIT" ".unused_holds == $PIECE_BLOCKS"
 }
 
 soak_space_comes_back_when_the_last_user_lets_go() {

@@ -183,8 +183,7 @@ test_no_cache_knows_a_released_block() {
 	io write --size 1M
 	send hold $FOREIGN_CHUNK "$ALL"
 	assert_shares s 0 $FOREIGN
-	io read --size 1M --request 4K
-	io read --size 1M --request 4K
+	for _ in 1 2 3; do io read --size 1M --request 4K --scatter 1M --any; done
 	assert_counter read_cache_hits gt 0
 	io discard --size 1M --flush
 	assert_reply "$ALL" release $FOREIGN_CHUNK "$ALL"
