@@ -1,0 +1,167 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "cluster/records.hpp"
+
+#include <gmock/gmock.h>
+#include <rapidcheck/gtest.h>
+
+#include <random>
+
+namespace dedup::cluster {
+namespace {
+
+using Random = std::mt19937_64;
+
+Random seeded() { return Random(*rc::gen::resize(100, rc::gen::arbitrary<uint64_t>())); }
+Record stored(const std::string& value) { return {"/the/key", value, 2, 2}; }
+uint64_t any_width(Random& random) { return random() >> random() % 64; }
+
+// Around the sizes at which its encoding changes.
+Mask some_mask(Random& random) {
+  constexpr std::array<size_t, 8> kCounts = {1, 2, 31, 32, 33, 128, 255, 256};
+  Mask mask;
+  for (const size_t count = kCounts.at(random() % kCounts.size()); mask.count() < count;) {
+    mask.set(random() % kChunkBlocks);
+  }
+  return mask;
+}
+
+Chunk some_chunk(Random& random) {
+  Chunk chunk{some_mask(random)};
+  chunk.listed = chunk.offered & some_mask(random);
+  for (uint64_t left = random() % 4; left != 0; --left)
+    chunk.holders[random() % DD_SLOTS] = some_mask(random);
+  for (uint64_t left = random() % (kMostListings + 1); left != 0; --left) {
+    chunk.listings.push_back({static_cast<unsigned>(random() % DD_SLOTS), any_width(random)});
+  }
+  return chunk;
+}
+
+Listing some_listing(Random& random) {
+  Listing listing{any_width(random) % (DD_LEDGER_BASE / kChunkBlocks)};
+  const Mask places = some_mask(random);
+  for (unsigned place = 0; place < kChunkBlocks; ++place) {
+    if (places[place]) listing.fingerprints[place] = random() >> 8;
+  }
+  return listing;
+}
+
+Epoch some_epoch(Random& random) { return {{any_width(random) >> 4, random()}, any_width(random)}; }
+
+Head some_head(Random& random) {
+  Head head;
+  head.vacant = random() % 2 == 0;
+  for (uint8_t& byte : head.uuid) byte = random();
+  head.host = {std::string(random() % DD_NAME_SIZE, 'n'),
+               std::string(random() % DD_NAME_SIZE, 'm')};
+  head.era = some_epoch(random).era;
+  head.listings = any_width(random);
+  return head;
+}
+
+// A sound value, and a function that decodes one of its kind and encodes that again.
+struct Specimen {
+  std::string value;
+  std::function<std::string(const std::string&)> recode;
+};
+
+template <typename T>
+Specimen specimen_of(const T& sound) {
+  return {sound.encode(),
+          [](const std::string& value) { return T::decode(stored(value)).encode(); }};
+}
+
+std::vector<Specimen> one_of_each_kind(Random& random) {
+  return {specimen_of(some_chunk(random)),
+          specimen_of(some_listing(random)),
+          specimen_of(some_epoch(random)),
+          specimen_of(some_head(random)),
+          {encode_owner(random() % (kOrphan + 1)), [](const std::string& value) {
+             return encode_owner(decode_owner(stored(value)).value_or(~0U));
+           }}};
+}
+
+std::optional<std::string> recoded(const Specimen& specimen, const std::string& value) {
+  try {
+    return specimen.recode(value);
+  } catch (const Error& error) {
+    RC_ASSERT(std::string(error.what()).find("/the/key") != std::string::npos);
+    return std::nullopt;
+  }
+}
+
+RC_GTEST_PROP(Records, AreReadAsTheyWereWritten, ()) {
+  Random random = seeded();
+  const Chunk chunk = some_chunk(random);
+  RC_ASSERT(Chunk::decode(stored(chunk.encode())) == chunk);
+  const Listing listing = some_listing(random);
+  RC_ASSERT(Listing::decode(stored(listing.encode())) == listing);
+  const Epoch epoch = some_epoch(random);
+  const Epoch epoch_read = Epoch::decode(stored(epoch.encode()));
+  RC_ASSERT(epoch_read.era == epoch.era);
+  RC_ASSERT(epoch_read.etcd_identity == epoch.etcd_identity);
+  const Head head = some_head(random);
+  const Head read = Head::decode(stored(head.encode()));
+  RC_ASSERT(std::tie(read.vacant, read.uuid, read.host, read.era, read.listings) ==
+            std::tie(head.vacant, head.uuid, head.host, head.era, head.listings));
+  const unsigned owner = random() % (kOrphan + 1);
+  RC_ASSERT(decode_owner(stored(encode_owner(owner))) == owner);
+}
+
+RC_GTEST_PROP(Records, AreRefusedIfShortLongOrOfAnotherVersion, ()) {
+  Random random = seeded();
+  for (const Specimen& specimen : one_of_each_kind(random)) {
+    const std::string& value = specimen.value;
+    for (const size_t size : {size_t{0}, size_t{1}, random() % value.size(), value.size() - 1}) {
+      RC_ASSERT(!recoded(specimen, value.substr(0, size)));
+    }
+    RC_ASSERT(!recoded(specimen, value + static_cast<char>(random())));
+    RC_ASSERT(!recoded(specimen, static_cast<char>(value[0] + 1) + value.substr(1)));
+  }
+}
+
+RC_GTEST_PROP(Records, WhenDamagedAreRefusedOrReadAsSoundOnes, ()) {
+  Random random = seeded();
+  for (const Specimen& specimen : one_of_each_kind(random)) {
+    for (int attempt = 0; attempt < 10; ++attempt) {
+      std::string value = specimen.value;
+      const size_t at = random() % std::min<size_t>(value.size(), attempt < 5 ? 8 : value.size());
+      value.replace(at, random() % 3, random() % 12,
+                    random() % 2 == 0 ? '\xff' : static_cast<char>(random()));
+      if (const auto sound = recoded(specimen, value))
+        RC_ASSERT(recoded(specimen, *sound) == sound);
+    }
+  }
+}
+
+TEST(Records, NameNoSlotOrChunkThatCannotExist) {
+  EXPECT_THROW(decode_owner(stored(encode_owner(kOrphan + 1))), Error);
+  for (const Chunk& chunk :
+       {Chunk{.holders = {{DD_SLOTS, Mask(1)}}}, Chunk{.listings = {{DD_SLOTS, 0}}},
+        Chunk{.listings = std::vector<ListingId>(kMostListings + 1)}}) {
+    EXPECT_THROW(Chunk::decode(stored(chunk.encode())), Error);
+  }
+  EXPECT_THROW(Listing::decode(stored(Listing{DD_LEDGER_BASE}.encode())), Error);
+}
+
+TEST(Records, ThatAreMissingAreEmpty) {
+  EXPECT_TRUE(Chunk::decode({"/k"}).empty());
+  EXPECT_TRUE(Head::decode({"/k"}).vacant);
+  EXPECT_FALSE(decode_owner({"/k"}));
+}
+
+RC_GTEST_PROP(Keys, SortAsTheirNumbersDo, ()) {
+  Random random = seeded();
+  const uint64_t one = any_width(random) % (DD_LEDGER_BASE / kChunkBlocks);
+  const uint64_t other = any_width(random) % (DD_LEDGER_BASE / kChunkBlocks);
+  RC_ASSERT(number_in(numbered("/p/", one)) == one);
+  RC_ASSERT((numbered("/p/", one) < numbered("/p/", other)) == (one < other));
+}
+
+TEST(Keys, ThatEndInNoNumberAreRefused) {
+  for (const char* key : {"/p/", "/p/xyz", "/p/12 ", "/p/-1", "/p/10000000000000000"}) {
+    EXPECT_THROW(number_in(key), Error) << key;
+  }
+}
+
+}  // namespace
+}  // namespace dedup::cluster
