@@ -104,6 +104,7 @@ uint64_t finish_grants(Turn& turn) {
   std::set<uint64_t> unfinished = turn.numbers_under(member.keys.owns(member.slot));
   for (const auto& [number, group] : member.ledger.groups()) {
     if (group.is_owned() && unfinished.erase(number) == 0) {
+      turn.look_again();
       throw Error(fmt::format(
           "{}: etcd has not granted it group {}, as if its metadata device had been put back to an "
           "old state: stop it, and run dedupctl check on the shared device",

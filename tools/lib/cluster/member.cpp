@@ -219,6 +219,7 @@ void Turn::register_group(uint64_t number, const Group& group) {
     const Record grant = member.etcd.get(numbered(member.keys.grants(), number));
     const unsigned owner = decode_owner(grant).value_or(kOrphan);
     if (group.is_owned() && owner != kOrphan && owner != member.slot) {
+      look_again();
       throw Error(fmt::format(
           "{}: Group {} belongs to {} too, as if a metadata device had been put back to an old "
           "state: stop both, and run dedupctl check on the shared device",

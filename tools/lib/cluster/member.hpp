@@ -66,6 +66,8 @@ class Turn {
   void transact(const std::function<bool(Transaction&)>& build);
   // Must come between a transaction and the kernel's use of it. Throws Frozen if that is unsafe.
   void confirm();
+  // Throws Frozen if etcd has lost anything since the turn began.
+  void look_again();
   // While a transaction is built: a number that no listing has had.
   ListingId next_listing() { return {member.slot, head_.listings++}; }
 
@@ -82,7 +84,6 @@ class Turn {
 
  private:
   void check_slot() const;
-  void look_again();
   void require_thawed() const;
   void write_slot(Slot slot);
   void register_ledger();
