@@ -36,7 +36,8 @@ class SharedDevice : public testing::Test {
 
   SparseDevice device{"shared", 2 * DD_GROUP_BLOCKS};
   dd_header label = plan_volume(device, &device, {});
-  const Slot sample{DD_SLOT_LEAVING, false, {3, ~0ULL}, 77, {1, 2}, "name", {"host", "machine"}};
+  const Slot sample{DD_SLOT_LEAVING, false,  {3, ~0ULL},         77, 88,
+                    {1, 2},          "name", {"host", "machine"}};
 };
 
 TEST_F(SharedDevice, ASlotIsOneFlushedBlockThatReadsBackAsWritten) {
@@ -46,7 +47,7 @@ TEST_F(SharedDevice, ASlotIsOneFlushedBlockThatReadsBackAsWritten) {
   ASSERT_EQ(log.size(), 2);
   EXPECT_EQ(log[0].block, DD_FIRST_SLOT_BLOCK + DD_SLOTS - 1);
   EXPECT_EQ(log[1].block, std::nullopt);
-  EXPECT_THAT(read(DD_SLOTS - 1), testing::FieldsAre(sample.state, false, sample.era, 77,
+  EXPECT_THAT(read(DD_SLOTS - 1), testing::FieldsAre(sample.state, false, sample.era, 77, 88,
                                                      sample.uuid, "name", sample.host));
   EXPECT_EQ(std::ranges::count_if(Slots(device).read(), &Slot::is_vacant), DD_SLOTS - 1);
 }
@@ -112,6 +113,9 @@ TEST_F(SharedDevice, AMemberRunsOnlyOnTheHostThatItsSlotNames) {
   EXPECT_EQ(membership_fault(slots, member, sample.host), "");
   EXPECT_THAT(membership_fault(slots, member, {"other", "machine"}), HasSubstr("host host: see"));
   EXPECT_THAT(membership_fault(slots, member, {"host", "other"}), HasSubstr("another machine ID"));
+  edit(4, [](dd_slot& slot) { slot.state = DD_SLOT_FORGOTTEN; });
+  EXPECT_THAT(membership_fault(slots, member, sample.host), HasSubstr("no longer a member"));
+  slots.write(4, sample);
   ++member.uuid[0];
   EXPECT_THAT(membership_fault(slots, member, sample.host), HasSubstr("no longer a member"));
   block_of(4) = {};

@@ -163,6 +163,18 @@ TEST_F(Audit, LeavesOutAFormerMemberWhoseGroupsHaveBeenGivenAway) {
   EXPECT_THAT(report.notes, ElementsAre(HasSubstr("member2 is no longer a member")));
 }
 
+TEST_F(Audit, NeitherAwaitsNorCountsAMemberThatIsBeingForgotten) {
+  plans[2].grants[1] = DD_GRANT_OWN;
+  Slots slots(build()[0].data);
+  Slot slot = slots.read()[2];
+  slot.state = DD_SLOT_FORGOTTEN;
+  slots.write(2, slot);
+  const AuditReport report = audit();
+  EXPECT_EQ(report.damage.text(), "");
+  EXPECT_TRUE(report.is_complete());
+  EXPECT_THAT(report.notes, testing::Contains(HasSubstr("slot 2 is being forgotten")));
+}
+
 TEST_F(Audit, RefusesACopyOfAMemberAndAnotherClustersMember) {
   plans.push_back(plans[1]);
   EXPECT_THAT([&] { audit(); }, ThrowsMessage<Error>(HasSubstr("both hold the member in slot 1")));

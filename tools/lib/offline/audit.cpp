@@ -27,7 +27,7 @@ class Auditor {
     const dd_super& super = volume.header().super;
     const uint64_t number = __le64_to_cpu(super.slot);
     const Slot& slot = slots_.at(number);
-    if (!slot.damaged && (slot.is_vacant() || slot.uuid != to_uuid(super.uuid))) {
+    if (!slot.damaged && !slot.is_taken_by(to_uuid(super.uuid))) {
       return report_.notes.push_back(device.name() + " is no longer a member, and is left out");
     }
     if (const auto& rival = volumes_.at(number)) {
@@ -41,6 +41,13 @@ class Auditor {
     std::vector<Metadata> found;
     for (unsigned number = 0; number < DD_SLOTS; ++number) {
       if (slots_[number].is_vacant()) continue;
+      if (slots_[number].state == DD_SLOT_FORGOTTEN) {
+        report_.notes.push_back(
+            fmt::format("The member in slot {} is being forgotten, and is left out: run dedupctl "
+                        "cluster forget again",
+                        number));
+        continue;
+      }
       AuditedMember member{number, slots_[number]};
       if (member.slot.damaged) {
         report_.damage.add(DamageKind::kSlot,
