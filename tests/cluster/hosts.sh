@@ -48,8 +48,9 @@ boot_hosts() {
 on() {
 	local dir=$LOGS/$1 deadline=$((SECONDS + ${COMMAND_TIMEOUT:-600})) status output errors
 	echo "$SECONDS $*" >>"$LOGS/commands"
-	printf '%s\0' "$(printf '%q ' "${@:2}")" 1<>"$dir/agent.in"
+	# A FIFO keeps its bytes only while it is open, and QEMU may not have come that far.
 	{
+		printf '%s\0' "$(printf '%q ' "${@:2}")" >&3
 		until read -rN 1 -t 1; do
 			is_alive "$dir/guest" || fail "$1 died in '${*:2}': $(<"$dir/guest.log")"
 			((SECONDS < deadline)) || fail "$1 did not finish '${*:2}'"
@@ -57,7 +58,7 @@ on() {
 		read -rd '' status
 		IFS= read -rd '' output
 		IFS= read -rd '' errors
-	} <>"$dir/agent.out"
+	} 3<>"$dir/agent.in" <>"$dir/agent.out"
 	[[ -z $output ]] || echo "$output"
 	[[ -z $errors ]] || echo "$errors" >&2
 	return "$status"

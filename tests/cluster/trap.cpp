@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// Preloaded into a tool, this lists its steps in the file $TRAP_DIR/steps: each write to etcd, run
-// of reads from it, kernel message that changes something, and write of a slot. Before the first
-// step whose number or name is $TRAP_STEP, it names that in the FIFO $TRAP_DIR/events, and waits
-// for a letter in the FIFO $TRAP_DIR/orders:
+// Preloaded into a tool, this lists its steps in the file $TRAP_DIR/steps: each write to etcd or a
+// slot, each kernel message that changes something, and with $TRAP_READS each run of etcd reads.
+// Before the first step whose number or name is $TRAP_STEP, it names that in the FIFO
+// $TRAP_DIR/events, and waits for a letter in the FIFO $TRAP_DIR/orders:
 //   k  die by SIGKILL    g  go on    l  go on, but lose the reply if the step is an etcd request
 #include <curl/curl.h>
 #include <dlfcn.h>
@@ -82,7 +82,8 @@ CURLcode(curl_easy_setopt)(CURL* curl, CURLoption option, ...) {
 }
 
 CURLcode curl_easy_perform(CURL* curl) {
-  const char order = request_writes ? step("etcd write") : reading ? 'g' : step("etcd read");
+  const bool counts = request_writes || (!reading && std::getenv("TRAP_READS") != nullptr);
+  const char order = counts ? step(request_writes ? "etcd write" : "etcd read") : 'g';
   reading = !request_writes;
   const CURLcode result = original<decltype(curl_easy_perform)>("curl_easy_perform")(curl);
   return order == 'l' ? CURLE_RECV_ERROR : result;

@@ -99,7 +99,7 @@ lose_history() {
 	pass a a
 	assert_json "$REPORT" .cluster.frozen
 	assert_eq "$(figures a data_blocks_total cluster_blocks_pinned)" "$before" 'its space and pins'
-	assert_matches "$(on a dedupctl cluster status a)" '[Ff]rozen' 'the status'
+	assert_contains "$(on a dedupctl cluster status a)" 'FROZEN until dedupd or optimize has run on b' 'the status'
 	put a 4 2 3
 	assert_intact
 

@@ -5,12 +5,13 @@
 # unpins and returns a grant.
 
 declare -A STEPS_SEEN
+TRAP_OPTIONS=()
 
 # interrupt STEP FAULT SEED...: b takes those pieces during the fault. Sets EVENT.
 interrupt() {
 	local seeds=("${@:3}")
 	[[ $2 != restore_etcd ]] || save_snapshot
-	EVENT=$(on a run_to_step "$1" dedupctl optimize a)
+	EVENT=$(on a run_to_step "$1" env "${TRAP_OPTIONS[@]}" dedupctl optimize a)
 	echo "step $1 of ${FUNCNAME[1]}: $EVENT"
 	STEPS_SEEN[$EVENT]=1
 	if [[ $EVENT == exit* ]]; then
@@ -61,10 +62,16 @@ sweep() {
 		empty_the_cluster
 		[[ $gained != exit* || $EVENT != exit* ]] || break
 	done
-	[[ -n ${STEPS:-} ]] || for name in 'etcd '{read,write} slot 'grant own' pin hold share release unpin 'grant foreign'; do
+	[[ -n ${STEPS:-} ]] || for name in 'etcd write' slot 'grant own' pin hold share release unpin 'grant foreign'; do
 		assert_eq "${STEPS_SEEN[$name]:-0}" 1 "whether a pass was stopped before '$name'"
 	done
 	assert_sound
+}
+
+# For a pass that lives on. To one that dies, a read is no different from the step after it.
+sweep_with_reads() {
+	TRAP_OPTIONS=(TRAP_READS=1)
+	sweep "$1"
 }
 
 # A pass may give up when etcd fails under it, but it must not crash.
@@ -134,8 +141,8 @@ test_a_pass_is_killed_before_a_hold_and_before_an_unpin() {
 
 soak_the_tool_is_killed_at_every_step() { sweep kill_the_tool; }
 soak_the_host_is_killed_at_every_step() { sweep kill_the_host; }
-soak_the_leader_is_killed_at_every_step() { sweep kill_the_leader; }
+soak_the_leader_is_killed_at_every_step() { sweep_with_reads kill_the_leader; }
 soak_a_reply_is_lost_at_every_step() { sweep lose_the_reply; }
-soak_the_host_is_paused_at_every_step() { sweep pause_the_host; }
-soak_etcd_is_wiped_at_every_step() { sweep wipe_etcd_under_a_paused_host; }
-soak_etcd_is_restored_at_every_step() { sweep restore_etcd; }
+soak_the_host_is_paused_at_every_step() { sweep_with_reads pause_the_host; }
+soak_etcd_is_wiped_at_every_step() { sweep_with_reads wipe_etcd_under_a_paused_host; }
+soak_etcd_is_restored_at_every_step() { sweep_with_reads restore_etcd; }
