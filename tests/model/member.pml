@@ -100,6 +100,17 @@ inline send_and_give_up() {
 	end_step()
 }
 
+/* One confirm may cover several transactions. The later ones are about other blocks. */
+inline send_another() {
+	if
+	:: etcd.era == D.next.era && (etcd.head[me] == D.next.head ||
+				      without == same_head && etcd.head[me] >= slot[me].stamp) ->
+		new_stamp(me);
+		etcd.head[me] = fresh; D.next.head = fresh
+	:: else -> end_step()
+	fi
+}
+
 #define CONFIRMED (D.next.op != Grant -> Use : (without == early_records -> ReadRecords : Inherit))
 
 inline flush() {
@@ -170,6 +181,7 @@ end:	do
 
 	:: d_step { D.phase == Send -> send(); renumber() }
 	:: d_step { D.phase == Send && delays && !late.op -> send_and_give_up(); renumber() }
+	:: d_step { D.phase == Flush && !resting && !NARROWED -> send_another(); renumber() }
 	:: d_step { D.phase == Flush -> flush(); renumber() }
 	:: d_step { D.phase == ReadSlots -> read_slots(); D.phase = Reread }
 	:: d_step { D.phase == Reread -> reread_etcd(); renumber() }

@@ -32,6 +32,7 @@ first_check           overwrite  1 writes over a head that is behind its slot
 freeze                two_owners 1 goes on before all have registered
 registered_holds      overwrite  1 registers without its holds
 head_check            overwrite  1 sends transactions that are not conditional on its head
+same_head             overwrite  1 goes on from an older head between two transactions
 compare_values        overwrite  1 compares the revision of a record, which a restore repeats
 fresh_stamps          overwrite  2 takes the revision of its head for a stamp
 '

@@ -13,7 +13,7 @@
 	do_(holder_check) do_(forget_first) do_(grant_check) do_(pin_offered) do_(pin_held) \
 	do_(early_records) do_(release_before_return) do_(slot_flush) do_(reread) do_(first_check) \
 	do_(freeze) do_(registered_holds) do_(head_check) do_(compare_values) \
-	do_(fresh_stamps) do_(collection) do_(orphans)
+	do_(fresh_stamps) do_(same_head) do_(collection) do_(orphans)
 #define DECLARE(name) mtype:part = { name };
 EACH_PART(DECLARE)
 mtype:part without;
