@@ -12,7 +12,7 @@
 namespace dedup::sim {
 namespace {
 
-constexpr int kQuickSeeds = 3;
+constexpr int kQuickSeeds = 2;
 
 class History {
  public:

@@ -36,6 +36,10 @@ struct Stage {
     borrower.run_round();
   }
 
+  void drop_all_keys() {
+    simulation.etcd.commit({.dropped = cluster::KeyRange::under("/dm-dedup/")});
+  }
+
   void next(Node& node, const std::function<void(Node&)>& step) {
     actor = &node;
     work = [&node, step] { step(node); };
@@ -113,7 +117,7 @@ const std::map<std::string, std::function<void(Stage&)>> kSteps = {
      }},
     {"Register", [](Stage& s) {
        s.lend();
-       s.simulation.etcd.commit({.dropped = cluster::KeyRange::under("/dm-dedup/")});
+       s.drop_all_keys();
        s.owner.supply();
        s.next(s.borrower, &Node::supply);
      }}};
@@ -137,7 +141,7 @@ const std::map<std::string, std::function<Fault(Stage&, size_t)>> kFaults = {
      }},
     {"Wipe",
      [](Stage& stage, size_t number) {
-       return Fault{number, precedes_request, [&](const Event&) { stage.server.wipe(); }};
+       return Fault{number, precedes_request, [&](const Event&) { stage.drop_all_keys(); }};
      }},
     // To a snapshot from just before a transaction, just after it.
     {"Restore", [](Stage& stage, size_t number) {
@@ -173,10 +177,8 @@ TEST_P(Step, LosesAndLeaksNothing) {
 }
 
 std::vector<Case> cases() {
-  if (!is_soak()) {
-    return {{"Return", "Kill"}, {"Hold", "Kill"},    {"Unpin", "Pause"},
-            {"Adopt", "Kill"},  {"Hold", "Restore"}, {"Grant", "Resend"}};
-  }
+  if (!is_soak())
+    return {{"Hold", "Kill"}, {"Hold", "Restore"}, {"Grant", "Resend"}, {"Grant", "Wipe"}};
   std::vector<Case> all;
   for (const auto& step : kSteps) {
     for (const auto& fault : kFaults) all.emplace_back(step.first, fault.first);
