@@ -22,7 +22,7 @@ new_cluster() {
 form_cluster() {
 	local member
 	new_cluster "$@"
-	on "$2" dedupctl cluster init "$SHARED" "${CONTACT[@]}" --hash xxhash64
+	on "$2" dedupctl cluster init "$SHARED" "${CONTACT[@]}" --hash xxhash64 >/dev/null
 	for member in "${@:2}"; do join_member "$member"; done
 }
 
@@ -34,7 +34,7 @@ join_member() {
 	MEMBERS+=("$1") SEEDS_OF[$1]=0
 	place_member "$1" "${2:-$1}"
 	at "$1" dedupctl cluster join "$SHARED" --metadata "${METADATA_OF[$1]}" --name "$1" --size 2G \
-		"${CONTACT[@]}"
+		"${CONTACT[@]}" >/dev/null
 	at "$1" dedupctl set "$1" profile=flash settle_seconds=0 when_full=error
 }
 

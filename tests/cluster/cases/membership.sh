@@ -12,7 +12,7 @@ entangle() {
 	settle
 }
 
-test_takeover_brings_up_a_dead_hosts_volume() {
+soak_takeover_brings_up_a_dead_hosts_volume() {
 	form_cluster 1 a c
 	put a 1 2
 	put c 2 3

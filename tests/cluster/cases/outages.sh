@@ -120,7 +120,7 @@ restore_and_overtake() {
 
 delete_all_keys() { etcdctl del --prefix /dm-dedup/ >/dev/null; }
 
-test_a_restored_etcd_frees_no_live_block() { lose_history 1 restore_snapshot; }
+soak_a_restored_etcd_frees_no_live_block() { lose_history 1 restore_snapshot; }
 soak_a_restored_etcd_of_three_that_has_moved_on_frees_none() { lose_history 3 restore_and_overtake; }
 soak_a_wiped_etcd_frees_none() { lose_history 3 new_etcd 3; }
 soak_deleted_keys_free_none() { lose_history 1 delete_all_keys; }
