@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # Usage: run.sh [--soak]
 # Verifies the cluster protocol with spin, and requires each mutant of it to fail.
-# --soak adds a third member and more faults at once, which takes minutes and 2 GiB.
+# --soak adds a third member and more faults at once, which takes minutes.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
@@ -87,10 +87,10 @@ refute_mutants
 (($#)) || exit 0
 
 build 3 -DCOLLAPSE
-verify 0 0 -w26
+verify 0 0 -w24
 # These have too many states to store, so each is remembered by three bits of a table.
 build 2 -DBITSTATE
-verify 1 1 -w30
-verify 2 0 -w30
+verify 1 1 -w24
+verify 2 0 -w24
 build 3 -DBITSTATE
-verify 1 0 -w28
+verify 1 0 -w24

@@ -16,7 +16,7 @@
 namespace dedup::sim {
 namespace {
 
-constexpr double kGiBBlocks = (1 << 30) / kBlockSize;
+constexpr double kGiBBlocks = 1.0 * (1 << 30) / kBlockSize;
 
 struct Plan {
   unsigned members;

@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "simulated_volume.hpp"
 
+#include <algorithm>
+#include <utility>
+
 #include "error.hpp"
 
 namespace dedup::sim {
@@ -96,9 +99,10 @@ void SimulatedVolume::link(uint64_t logical, uint64_t block) {
 }
 
 uint64_t SimulatedVolume::allocate(Content content) {
-  for (auto& [number, group] : groups_) {
+  for (auto& entry : groups_) {
+    Group& group = entry.second;
     if (group.grant != DD_GRANT_OWN || group.awaits_recount) continue;
-    const uint64_t first = number * kGroupBlocks;
+    const uint64_t first = entry.first * kGroupBlocks;
     const auto is_free = [&](uint64_t slot) {
       return group.counts[slot] == 0 && is_usable(first + slot);
     };
