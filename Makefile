@@ -99,6 +99,7 @@ soak: deps
 	tests/fuzz/run.sh --soak
 	tests/model/run.sh --soak
 	PASS_TEST_SEEDS=500 "$$BUILD/bin/pass_tests"
+	CLUSTER_TEST_SOAK=1 "$$BUILD/bin/cluster_tests"
 	$(MAKE) system-test
 
 bench: deps
