@@ -44,7 +44,7 @@ show_space() {
 	printf '%-8s %8s MiB %8s MiB\n' all "$(mib $all_mapped)" "$(mib $all_used)"
 }
 
-mib() { echo "$(($1 / 256)).$(($1 % 256 * 10 / 256))"; }
+mib() { awk "BEGIN { printf \"%.1f\", $1 / 256 }"; }
 
 compare() { show "${HOST_OF[$1]}" cmp "$image" "/dev/mapper/$1"; }
 

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # shellcheck shell=bash disable=SC2034
 # The guest's half of hosts.sh: becomes the host $1, and runs each command that arrives on a
-# serial port, until an empty one. It answers '.', the status, the output and the errors.
+# serial port, until an empty one. It answers with dots, the status, the output and the errors.
 [[ -n ${DEDUP_GUEST:-} ]] || { echo "agent.sh runs only in a guest" >&2 && exit 2; }
 # shellcheck source=scripts/guest/shared.sh
 . "$REPO/scripts/guest/shared.sh"
@@ -49,5 +49,5 @@ while read -rd '' -u "$port" command && [[ -n $command ]]; do
 		set -eu
 		eval "$command"
 	) >$state/output 2>$state/errors {port}>&-
-	printf '.%s\0%s\0%s\0' $? "$(<$state/output)" "$(<$state/errors)" >&"$port"
+	printf '........%s\0%s\0%s\0' $? "$(<$state/output)" "$(<$state/errors)" >&"$port"
 done

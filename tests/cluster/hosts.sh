@@ -51,6 +51,7 @@ on() {
 	# A FIFO keeps its bytes only while it is open, and QEMU may not have come that far.
 	{
 		printf '%s\0' "$(printf '%q ' "${@:2}")" >&3
+		# A read that times out may yet have taken a byte, so the answer starts with spare dots.
 		until read -rN 1 -t 1; do
 			is_alive "$dir/guest" || fail "$1 died in '${*:2}': $(<"$dir/guest.log")"
 			((SECONDS < deadline)) || fail "$1 did not finish '${*:2}'"
@@ -61,7 +62,7 @@ on() {
 	} 3<>"$dir/agent.in" <>"$dir/agent.out"
 	[[ -z $output ]] || echo "$output"
 	[[ -z $errors ]] || echo "$errors" >&2
-	return "$status"
+	return "${status//./}"
 }
 
 # The host loses its memory at once. What it had written stays.

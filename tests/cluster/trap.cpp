@@ -71,14 +71,16 @@ bool is_slot(int fd, off64_t offset) {
 
 extern "C" {
 
-// Whatever the option, its value is one word. The parentheses keep curl's macro away.
-CURLcode(curl_easy_setopt)(CURL* curl, CURLoption option, ...) {
+// Whatever the option, its value is one word. curl's own declaration ends its fixed arguments with
+// an enum, which va_start may not be given in C++.
+CURLcode set_option(CURL* curl, unsigned option, ...) asm("curl_easy_setopt");
+CURLcode set_option(CURL* curl, unsigned option, ...) {
   va_list arguments;
   va_start(arguments, option);
   const char* value = va_arg(arguments, const char*);
   va_end(arguments);
   if (option == CURLOPT_POSTFIELDS) request_writes = std::strstr(value, "request_put") != nullptr;
-  return original<decltype(curl_easy_setopt)>("curl_easy_setopt")(curl, option, value);
+  return original<decltype(set_option)>("curl_easy_setopt")(curl, option, value);
 }
 
 CURLcode curl_easy_perform(CURL* curl) {

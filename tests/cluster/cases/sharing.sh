@@ -29,7 +29,7 @@ soak_space_comes_back_when_the_last_user_lets_go() {
 	settle
 	put a 0
 	put b 0
-	settle
+	settle b a
 	put c 1
 	settle c a
 	put c 0
