@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cstring>
 #include <map>
 #include <set>
 #include <vector>
@@ -29,7 +30,9 @@ class SparseDevice final : public BlockDevice {
     for (uint64_t block = first.value(); !buffer.empty(); ++block) {
       if (block >= blocks_ || unreadable.contains(block)) throw Error("unreadable");
       const auto found = content.find(block);
-      std::ranges::copy(found != content.end() ? found->second : Block{}, buffer.begin());
+      // Unoptimised, std::ranges::copy goes byte by byte.
+      static constexpr Block kZeros{};
+      std::memcpy(buffer.data(), found != content.end() ? &found->second : &kZeros, kBlockSize);
       buffer = buffer.subspan(kBlockSize);
     }
   }
@@ -37,7 +40,7 @@ class SparseDevice final : public BlockDevice {
   void write(PhysicalBlock first, std::span<const std::byte> buffer) override {
     for (uint64_t block = first.value(); !buffer.empty(); ++block) {
       if (block >= blocks_) throw Error("unwritable");
-      std::ranges::copy(buffer.first(kBlockSize), content[block].begin());
+      std::memcpy(content[block].data(), buffer.data(), kBlockSize);
       if (log != nullptr) log->push_back({this, block, content[block]});
       buffer = buffer.subspan(kBlockSize);
     }
