@@ -11,7 +11,7 @@ namespace dedup::cluster {
 namespace {
 
 constexpr size_t kImportPage = 32;
-constexpr size_t kBatchesPerSave = 256;
+constexpr size_t kBatchesPerSave = 16;
 
 std::filesystem::path catalog_folder(const std::filesystem::path& directory) {
   return directory / "cluster";
@@ -140,7 +140,7 @@ void Catalog::import(const View& view, const std::function<void()>& breathe) {
     }
     enter(listings);
     position_.listings = copied;
-    if (batches % kBatchesPerSave == 0) save();
+    if (feeds.empty() || batches % kBatchesPerSave == 0) save();
     breathe();
   }
 }

@@ -19,8 +19,6 @@ class Catalog {
   void import(const View& view, const std::function<void()>& breathe);
   void look_up(pass::CandidateLists& lists) const { index_->look_up(lists); }
   void update(const pass::CandidateLists& lists) { index_->update(lists); }
-  // Durably.
-  void save();
 
  private:
   // It is stored as it is.
@@ -34,6 +32,7 @@ class Catalog {
   };
 
   static Position load(const std::filesystem::path& folder);
+  void save();
   void enter(const std::vector<Listing>& listings);
 
   const Member& member_;

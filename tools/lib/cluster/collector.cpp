@@ -113,7 +113,9 @@ Collected Collector::run(Member& member, pass::Supervisor& supervisor) {
 
   Collected collected;
   const uint64_t phase = runs_++ % kRotation;
-  for (const auto& [number, listed] : groups) {
+  for (const auto& entry : groups) {
+    const uint64_t number = entry.first;
+    const Group& listed = entry.second;
     if (listed.entered == 0 && !marked.contains(number)) continue;
     const auto seen = seen_.find(number);
     if (seen != seen_.end() && seen->second == listed && number % kRotation != phase) continue;

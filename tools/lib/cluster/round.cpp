@@ -37,7 +37,6 @@ class RegionSweep {
       if (batch.size() == kBatchRegions) show(std::exchange(batch, {}));
     });
     if (!batch.empty()) show(batch);
-    catalog_->save();
   }
 
  private:
