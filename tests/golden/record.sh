@@ -98,3 +98,36 @@ test_one_clean() { record one-device-sha256-clean 1 clean --hash sha256; }
 test_two_clean() { record two-devices-xxhash64-clean 2 clean --hash xxhash64 --sector-size 4096; }
 test_one_crashed() { record one-device-xxhash64-crashed 1 crashed --hash xxhash64; }
 test_two_crashed() { record two-devices-sha256-crashed 2 crashed --hash sha256; }
+
+# Two members: o offers 24 blocks and stops; v borrows those, offers 40 of its own, and crashes.
+test_cluster() {
+	local facts=$OUT/cluster-crashed.txt all other=/dev/mapper/o
+	printf -v all %064d 0
+	all=${all//0/f}
+	add_image data 1G
+	add_image meta 32M
+	add_image other 32M
+	dedup-make-members /dev/mapper/{data,meta,other}
+	VOLUME_DATA=/dev/mapper/data VOLUME_META=/dev/mapper/meta VOLUME_SECTORS=$((4 << 21))
+	dmsetup create o --table "0 $VOLUME_SECTORS dedup $VOLUME_DATA /dev/mapper/other"
+	dmsetup message o 0 grant 2 own
+	VOLUME=$other put 0 shared 24
+	dmsetup message o 0 pin 256 "$all"
+	dmsetup remove o
+
+	start_volume commit_interval_ms 3600000 lazy_delay_ms 3600000
+	dmsetup message v 0 grant 1 own
+	keep 100 own 40
+	dmsetup message v 0 pin 128 "$all"
+	keep 0 shared 24
+	dmsetup message v 0 hold 256 "ffffff$(printf %058d 0)"
+	dmsetup message v 0 share 0 65536 24
+	keep 200 late 16
+	assert_counter open_groups gt 0
+	cut_power data meta
+	fact counter logical_blocks_mapped 80
+	fact counter data_blocks_used 56
+	fact counter cluster_blocks_pinned 40
+	fact counter cluster_blocks_borrowed 24
+	tar --sparse --mtime=@0 -cf "$OUT/cluster-crashed.tar" -- *.img
+}

@@ -104,6 +104,32 @@ test_two_devices_stopped_cleanly() { still_works two-devices-xxhash64-clean; }
 test_one_device_crashed() { still_works one-device-xxhash64-crashed; }
 test_two_devices_crashed() { still_works two-devices-sha256-crashed; }
 
+assert_cluster_stores() {
+	REPORT=$(dedupctl check data.img --member meta.img --member other.img --json) || fail "the audit failed: $REPORT"
+	assert_eq "$(jq .data_blocks_used <<<"$REPORT")" "$1" "the cluster's blocks"
+}
+
+test_a_clusters_member_crashed() {
+	local archive
+	for archive in "$REPO"/tests/golden/*/cluster-crashed.tar.zst; do
+		unpack "$archive"
+		assert_cluster_stores 80
+		# Its slot names the host that made it.
+		VOLUME_SECTORS=$((4 << 21))
+		start_volume
+		each_fact content has_content
+		wait_for_recount
+		each_fact counter has_value
+		# Neither what it borrows nor what it offers is overwritten in place.
+		io write --size 4K --seed 2
+		io write --offset 400K --size 4K --seed 3 --flush
+		assert_counter data_blocks_used eq 58
+		stop_and_check
+		losetup --detach-all
+		assert_cluster_stores 82
+	done
+}
+
 # from_the_future FIELD DEVICE [METADATA]: a stopped volume with an unknown bit on that device.
 from_the_future() {
 	format_volume "$DATA" "${3:--}" 4G --hash xxhash64

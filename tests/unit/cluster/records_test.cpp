@@ -143,6 +143,18 @@ TEST(Records, NameNoSlotOrChunkThatCannotExist) {
   EXPECT_THROW(Listing::decode(stored(Listing{DD_LEDGER_BASE}.encode())), Error);
 }
 
+// Members of different versions share one etcd.
+TEST(Records, KeepTheirBytes) {
+  using namespace std::string_literals;
+  EXPECT_EQ((Epoch{{1, 300}, 7}.encode()), "\1\1\xac\2\7"s);
+  EXPECT_EQ((Head{false, {9}, {"a", "m"}, {1, 2}, 3, 4}.encode()),
+            "\1\0\11"s + std::string(15, '\0') + "\1a\1m\1\2\3\4");
+  EXPECT_EQ((Chunk{Mask().set(), Mask(0xffffffff), {{5, Mask(6)}}, {{7, 8}}}.encode()),
+            "\1\41\40\xff\xff\xff\xff"s + std::string(28, '\0') + "\1\5\2\1\2\1\7\10");
+  EXPECT_EQ((Listing{3, {{4, 0x07060504030201}}}.encode()), "\1\3\1\4\1\2\3\4\5\6\7"s);
+  EXPECT_EQ(encode_owner(kOrphan), "\1\x80\1"s);
+}
+
 TEST(Records, ThatAreMissingAreEmpty) {
   EXPECT_TRUE(Chunk::decode({"/k"}).empty());
   EXPECT_TRUE(Head::decode({"/k"}).vacant);
