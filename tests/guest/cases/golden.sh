@@ -105,7 +105,8 @@ test_one_device_crashed() { still_works one-device-xxhash64-crashed; }
 test_two_devices_crashed() { still_works two-devices-sha256-crashed; }
 
 assert_cluster_stores() {
-	REPORT=$(dedupctl check data.img --member meta.img --member other.img --json) || fail "the audit failed: $REPORT"
+	REPORT=$(dedupctl check "$VOLUME_DATA" --member "$VOLUME_META" --member other.img --json) ||
+		fail "the audit failed: $REPORT"
 	assert_eq "$(jq .data_blocks_used <<<"$REPORT")" "$1" "the cluster's blocks"
 }
 
@@ -125,7 +126,6 @@ test_a_clusters_member_crashed() {
 		io write --offset 400K --size 4K --seed 3 --flush
 		assert_counter data_blocks_used eq 58
 		stop_and_check
-		losetup --detach-all
 		assert_cluster_stores 82
 	done
 }
