@@ -24,7 +24,7 @@ CMAKE_FLAGS ?= -DCMAKE_BUILD_TYPE=RelWithDebInfo
 LAUNCHER = $(if $(shell command -v ccache),-DCMAKE_CXX_COMPILER_LAUNCHER=ccache)
 
 .PHONY: all deps configure tools module modules lint unit guest-test crash-test cluster-test \
-	all-cases core-cases-and-crashes test system-test soak bench demo demo-cluster deb install clean
+	crashes other-guests test system-test soak bench demo demo-cluster deb install clean
 
 all: tools module
 
@@ -64,13 +64,18 @@ cluster-test: tools modules
 # The cases that `make test` repeats on Linux 6.1. `make soak` repeats them all.
 CORE_CASES = applications geometry model requests
 
-all-cases:
-	tests/guest/run.sh --quick --kernel 6.12
+# Guests are slow, so `make test` runs them two at a time, in parts of about one length.
+GUEST_PARTS = crashes $(addprefix cases-,1 2 3 4) other-guests
 
-core-cases-and-crashes:
+crashes:
+	tests/crash/run.sh
+
+cases-%:
+	tests/guest/run.sh --quick --kernel 6.12 --part $*/4 --out "$$BUILD/guest/6.12-$*"
+
+other-guests:
 	tests/guest/run.sh --quick --kernel 6.1 $(CORE_CASES)
 	tests/monitoring/run.sh
-	tests/crash/run.sh
 	tests/cluster/run.sh
 
 # The first steps keep every core busy by themselves, and a guest about one.
@@ -80,7 +85,7 @@ test: deps
 	tests/model/run.sh
 	$(MAKE) lint
 	$(MAKE) modules
-	$(MAKE) -j2 all-cases core-cases-and-crashes
+	$(MAKE) -j2 $(GUEST_PARTS)
 
 # What an operator installs: the packages under systemd, and the module on the newest kernel.
 system-test: tools deb

@@ -6,6 +6,7 @@
 #   --kernel 6.1|6.12|debug  default $KERNEL, else 6.12
 #   --filter TEXT            only functions whose name contains TEXT
 #   --quick                  not those that tests/guest/slow names
+#   --part K/N               only every Nth test, from the Kth on
 #   --soak                   soak_* functions too
 #   --timeout SECONDS        for one test; default 300, or 3600 with --soak or
 #                            the debug kernel
@@ -20,13 +21,14 @@ set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
 
-kernel=${KERNEL:-6.12} filter='' kinds=test timeout='' out='' verbose='' list=''
+kernel=${KERNEL:-6.12} filter='' kinds=test timeout='' out='' verbose='' list='' part=1/1
 cases=() queue=() guest=() needed=() slow=() tools=''
 while (($#)); do
-	[[ $1 != --@(kernel|filter|timeout|module|out) || $# -ge 2 ]] || usage
+	[[ $1 != --@(kernel|filter|part|timeout|module|out) || $# -ge 2 ]] || usage
 	case $1 in
 	--kernel) kernel=$2 && shift ;;
 	--filter) filter=$2 && shift ;;
+	--part) part=$2 && shift ;;
 	--timeout) timeout=$2 && shift ;;
 	--module) guest+=(--module "$2") && shift ;;
 	--out) out=$2 && shift ;;
@@ -43,6 +45,7 @@ done
 [[ $kinds == test && $kernel != debug ]] || : "${timeout:=3600}"
 : "${timeout:=300}" "${out:=$BUILD/guest/$kernel}"
 [[ $timeout =~ ^[1-9][0-9]*$ ]] || die "--timeout takes whole seconds, not '$timeout'"
+[[ $part =~ ^[1-9][0-9]*/[1-9][0-9]*$ ]] || die "--part takes K/N, not '$part'"
 [[ -z ${SEED:-} ]] || guest+=(--env "SEED=$SEED")
 
 is_slow() {
@@ -108,6 +111,10 @@ boot() {
 for case in "${cases[@]}"; do
 	enqueue "$case"
 done
+for i in "${!queue[@]}"; do
+	((i % ${part#*/} + 1 == ${part%/*})) || unset 'queue[i]'
+done
+queue=("${queue[@]}")
 ((${#queue[@]})) || die "no test matches"
 if [[ -n $list ]]; then
 	printf '%s\n' "${queue[@]}" | sed -E 's|^(\w+) .*/(.*)\.sh$|\2:\1|'
