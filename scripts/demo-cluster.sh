@@ -6,18 +6,12 @@
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/common.sh"
+# shellcheck source=scripts/demo-build.sh
+. "$REPO/scripts/demo-build.sh"
 (($# == 0)) || usage
 
 build() {
-	"$REPO/scripts/deps.sh" demo
-	echo "Building the module and the tools"
-	export KERNEL=${KERNEL:-6.12}
-	module=$(KDIR='' "$REPO/scripts/module.sh")
-	# A build of its own needs none of the tests' libraries.
-	[[ -e $BUILD/build.ninja ]] || BUILD=$BUILD/demo
-	export BUILD
-	make -s -C "$REPO" tools BUILD="$BUILD" TARGETS='dedupctl dedupd' \
-		CMAKE_FLAGS="-DCMAKE_BUILD_TYPE=RelWithDebInfo -DBUILD_TESTING=OFF"
+	build_for_demo dedupctl dedupd
 	[[ $BUILD/bin/dedup-tunnel -nt $REPO/tests/cluster/tunnel.cpp ]] ||
 		c++ -std=c++20 -O1 -I "$REPO/tools/lib" -o "$BUILD/bin/dedup-tunnel" "$REPO/tests/cluster/tunnel.cpp"
 }

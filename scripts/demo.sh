@@ -6,6 +6,8 @@
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/common.sh"
+# shellcheck source=scripts/demo-build.sh
+. "$REPO/scripts/demo-build.sh"
 
 files=${1:-}
 [[ $files != \~/* ]] || files=$HOME/${files#\~/}
@@ -15,18 +17,6 @@ if [[ -n $files ]]; then
 	[[ -r $files && -x $files ]] || die "'$files' is not readable; name another with FILES=dir"
 fi
 files=$(realpath -- "${files:-/usr/include}")
-
-build() {
-	"$REPO/scripts/deps.sh" demo
-	echo "Building the module and dedupctl"
-	export KERNEL=${KERNEL:-6.12}
-	module=$(KDIR='' "$REPO/scripts/module.sh")
-	# A build of its own needs none of the tests' libraries.
-	[[ -e $BUILD/build.ninja ]] || BUILD=$BUILD/demo
-	export BUILD
-	make -s -C "$REPO" tools BUILD="$BUILD" TARGETS=dedupctl \
-		CMAKE_FLAGS="-DCMAKE_BUILD_TYPE=RelWithDebInfo -DBUILD_TESTING=OFF"
-}
 
 # The guest gets an archive on a disk: a fixed snapshot, and faster than 9p.
 archive() {
@@ -43,7 +33,7 @@ archive() {
 	mib=$(($(stat -c %s "$work/files.tar") / 1048576 + 1))
 }
 
-build
+build_for_demo dedupctl
 work=$(mktemp -d --tmpdir dm-dedup-demo.XXXXXX)
 trap 'rm -rf "$work"' EXIT
 archive
