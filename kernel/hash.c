@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-/* Hashes blocks. SHA-256 of a long write is spread over the CPUs that have time for it. */
+/* Hashes blocks. SHA-256 of many at once is spread over the CPUs that have time for it. */
 #include <crypto/hash.h>
 #include <linux/xxhash.h>
 
@@ -9,7 +9,8 @@
 #define BLOCKS_PER_HELPER	32U
 
 struct hashing {
-	struct dd_request *req;
+	struct dd_volume *vol;
+	struct list_head *blocks;
 	spinlock_t lock;		/* guards next */
 	struct list_head *next;
 	bool all;
@@ -35,14 +36,15 @@ int dd_block_hash(struct dd_volume *vol, struct dd_block *block)
 /* A protected block is hashed whatever the policy: its fingerprint is what keeps it private. */
 static void hash_one(struct hashing *hashing, struct dd_block *block)
 {
-	if (block->fate != DD_FATE_ZERO && (hashing->all || block->protect) &&
-	    dd_block_hash(hashing->req->vol, block))
+	if (block->fate == DD_FATE_ZERO || block->fate == DD_FATE_KEPT)
+		return;
+	if ((hashing->all || block->protect) && dd_block_hash(hashing->vol, block))
 		WRITE_ONCE(hashing->failed, true);
 }
 
 static void take_turns(struct hashing *hashing)
 {
-	const struct list_head *end = &hashing->req->blocks;
+	const struct list_head *end = hashing->blocks;
 
 	for (;;) {
 		struct list_head *node;
@@ -70,11 +72,11 @@ static void spread(struct hashing *hashing, unsigned int count)
 	unsigned int i;
 
 	spin_lock_init(&hashing->lock);
-	hashing->next = hashing->req->blocks.next;
+	hashing->next = hashing->blocks->next;
 	for (i = 0; i < count; i++) {
 		helpers[i].hashing = hashing;
 		INIT_WORK_ONSTACK(&helpers[i].work, run_helper);
-		queue_work(hashing->req->vol->queues[DD_QUEUE_HASH], &helpers[i].work);
+		queue_work(hashing->vol->queues[DD_QUEUE_HASH], &helpers[i].work);
 	}
 	take_turns(hashing);
 	for (i = 0; i < count; i++) {
@@ -83,19 +85,16 @@ static void spread(struct hashing *hashing, unsigned int count)
 	}
 }
 
-int dd_blocks_hash(struct dd_request *req)
+int dd_blocks_hash(struct dd_volume *vol, struct list_head *blocks, unsigned int count, bool all)
 {
-	struct hashing hashing = {
-		.req = req, .all = dd_setting(req->vol, DD_SET_POLICY) != DD_POLICY_OFF,
-	};
-	const unsigned int helpers = min3(req->sectors / DD_BLOCK_SECTORS / BLOCKS_PER_HELPER,
-					  num_online_cpus() - 1, MAX_HELPERS);
+	const unsigned int helpers = min3(count / BLOCKS_PER_HELPER, num_online_cpus() - 1, MAX_HELPERS);
+	struct hashing hashing = { .vol = vol, .blocks = blocks, .all = all };
 	struct dd_block *block;
 
-	if (helpers && hashing.all && req->vol->sha256)
+	if (helpers && all && vol->sha256)
 		spread(&hashing, helpers);
 	else
-		list_for_each_entry(block, &req->blocks, node)
+		list_for_each_entry(block, blocks, node)
 			hash_one(&hashing, block);
 	return hashing.failed ? -EIO : 0;
 }

@@ -44,22 +44,22 @@ static int read_and_hash(struct inspection *job)
 	struct dd_volume *vol = job->vol;
 	struct dd_block *block;
 	struct dd_batch batch;
-	bool all_read;
 	int count = 0;
 
 	dd_batch_init(&batch, vol, vol->data, REQ_OP_READ);
-	list_for_each_entry(block, &job->blocks, node)
-		if (block->fate == DD_FATE_OPEN)
-			dd_batch_add(&batch, block->old, block->data, DD_COMPARE_BLOCKS);
-	all_read = !dd_batch_wait(&batch);
-
 	list_for_each_entry(block, &job->blocks, node) {
 		if (block->fate != DD_FATE_OPEN)
 			continue;
-		if (all_read || !dd_device_block(vol->data, REQ_OP_READ, block->old, block->data))
-			dd_block_hash(vol, block);
+		dd_batch_add(&batch, block->old, block->data, DD_COMPARE_BLOCKS);
 		count++;
 	}
+	if (!dd_batch_wait(&batch))
+		dd_blocks_hash(vol, &job->blocks, count, true);
+	else
+		list_for_each_entry(block, &job->blocks, node)
+			if (block->fate == DD_FATE_OPEN &&
+			    !dd_device_block(vol->data, REQ_OP_READ, block->old, block->data))
+				dd_block_hash(vol, block);
 	dd_count(vol, DD_STAT_BLOCKS_HASHED, count);
 	return count;
 }

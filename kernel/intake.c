@@ -57,7 +57,9 @@ static int choose(struct dd_request *req, struct dd_cursor *cursor)
 	if (req->stage == DD_STAGE_BEGUN) {
 		if (cursor->nowait && (req->sector | req->sectors) % DD_BLOCK_SECTORS)
 			return -EAGAIN;
-		err = copy_data(req) ?: dd_blocks_hash(req);
+		err = copy_data(req) ?:
+		      dd_blocks_hash(req->vol, &req->blocks, req->sectors / DD_BLOCK_SECTORS,
+				     dd_setting(req->vol, DD_SET_POLICY) != DD_POLICY_OFF);
 		/*
 		 * Links come first, so that data which this request moves is still found. But
 		 * short of space, a link must not make a block shared that could be overwritten.

@@ -138,9 +138,10 @@ extern const struct dd_write_ops dd_bio_ops;
  */
 int dd_deduplicate(struct dd_request *req, struct dd_cursor *cursor);
 
-/* hash.c. The second hashes those of a write that need it. */
+/* hash.c */
 int dd_block_hash(struct dd_volume *vol, struct dd_block *block);
-int dd_blocks_hash(struct dd_request *req);
+/* Hashes all, about @count, or only the protected ones; never those that are zeros or kept. */
+int dd_blocks_hash(struct dd_volume *vol, struct list_head *blocks, unsigned int count, bool all);
 
 /* proof.c */
 /* What to store for the block, or 0; and whether a hashed block fits what is stored. */
