@@ -211,8 +211,7 @@ share root / ,readonly=on
 share share "$work/share"
 share out "$out"
 boot
-# Now and then an emulated CPU runs stale code that the booting kernel has patched.
-if [[ ! -e $work/share/booted ]] && grep -saq 'int3' "$console"; then
+if [[ ! -e $work/share/booted ]] && ran_stale_code "$console"; then
 	qemu_status=0
 	boot
 fi

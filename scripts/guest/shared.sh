@@ -7,6 +7,13 @@ KERNEL_TROUBLE='WARNING:|BUG:|BUG |Oops|general protection|Kernel panic|KASAN:|U
 KERNEL_TROUBLE+='|blocked for more than|INFO: trying to register|detected (expedited )?stall'
 KERNEL_TROUBLE+='|suspected memory leak|invoked oom-killer|list_(add|del) corruption'
 
+# ran_stale_code CONSOLE_LOG: the kernel patches its code by way of breakpoints, and now and then
+# one of QEMU 7's CPUs runs a breakpoint that is no longer in memory. The dump of the code tells.
+ran_stale_code() {
+	[[ $(grep -saE -m1 -A20 'int3: 0000' "$1") =~ Code:[\ 0-9a-f]*\ ([0-9a-f]{2})\ \< ]] &&
+		[[ ${BASH_REMATCH[1]} != cc ]]
+}
+
 # Starts far faster than a dynamically linked program from the host's root.
 busybox() {
 	/run/guest/busybox "$@"

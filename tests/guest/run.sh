@@ -20,6 +20,8 @@
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
+# shellcheck source=scripts/guest/shared.sh
+. "$REPO/scripts/guest/shared.sh"
 
 kernel=${KERNEL:-6.12} filter='' kinds=test timeout='' out='' verbose='' list='' part=1/1
 cases=() queue=() guest=() needed=() slow=() tools=''
@@ -96,7 +98,10 @@ boot() {
 	cat "$dir/results" >>"$out/results"
 	finished=$(wc -l <"$dir/results")
 	[[ -e $dir/abandoned ]] || cat "$dir/errors" >&2
-	if [[ -s $dir/running ]]; then
+	if [[ -s $dir/running && $(<"$dir/running") != "$repeated" ]] && ran_stale_code "$dir/console.log"; then
+		repeated=$(<"$dir/running")
+		echo "The emulator ran stale code; $repeated runs once more"
+	elif [[ -s $dir/running ]]; then
 		record_failure "$(<"$dir/running"): the guest died"
 		((++finished))
 	elif ((finished == 0)); then
@@ -129,7 +134,7 @@ guest+=(--env "TOOLS=$tools")
 lock "$out/lock"
 rm -rf "$out"/boot[0-9]*
 : >"$out/results"
-boots=0
+boots=0 repeated=''
 while ((${#queue[@]})); do
 	boot
 done

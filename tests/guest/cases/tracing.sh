@@ -8,6 +8,8 @@ test_requests_categories_and_commits_are_traced() {
 	local tracing=/sys/kernel/tracing trace
 	[[ -d $tracing ]] || skip "this kernel has no tracing"
 	[[ -e $tracing/trace ]] || busybox mount -t tracefs none "$tracing"
+	# Else the scheduler's code is patched while it runs, which the emulator does not always survive.
+	echo 0 >"$tracing/options/record-cmd"
 	make_volume
 	io write --size 16K
 	echo >"$tracing/trace"

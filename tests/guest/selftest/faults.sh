@@ -40,4 +40,18 @@ test_bad_hang() {
 
 test_bad_panic() { echo c >/proc/sysrq-trigger; }
 
+# die_at_breakpoint BYTE: as if that were in memory where the breakpoint was met.
+die_at_breakpoint() {
+	: >"$OUT/${FUNCNAME[1]}"
+	echo '<0>Oops: int3: 0000 [#1]' >/dev/kmsg
+	echo "<0>Code: 00 00 $1 <90> 48" >/dev/kmsg
+	echo c >/proc/sysrq-trigger
+}
+
+has_died() { compgen -G "${OUT%/*}/boot*/${FUNCNAME[1]}" >/dev/null; }
+
+test_good_after_stale_code() { has_died || die_at_breakpoint 66; }
+test_bad_stale_code_twice() { die_at_breakpoint 66; }
+test_bad_real_breakpoint() { has_died || die_at_breakpoint cc; }
+
 test_good_in_a_new_guest() { assert_status 1 false; }
