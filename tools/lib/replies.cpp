@@ -15,17 +15,10 @@ namespace {
 
 using Words = std::vector<std::string>;
 
-[[noreturn]] void reject(std::string_view what) {
-  throw Error(
-      fmt::format("The module's reply makes no sense ({}): install the same version of "
-                  "the module and the tools",
-                  what));
-}
-
 Words split(const std::string& line, size_t at_least) {
   std::istringstream stream(line);
   Words words(std::istream_iterator<std::string>(stream), {});
-  if (words.size() < at_least) reject(line);
+  if (words.size() < at_least) reject_reply(line);
   return words;
 }
 
@@ -38,7 +31,7 @@ std::vector<Words> split_lines(const std::string& reply, size_t at_least) {
 
 uint64_t to_number(const std::string& word) {
   __u64 number = 0;
-  if (!dd_parse_number(word.c_str(), &number)) reject(word);
+  if (!dd_parse_number(word.c_str(), &number)) reject_reply(word);
   return number;
 }
 
@@ -49,7 +42,7 @@ Value to_value(const std::string& word) {
 }
 
 Extent to_extent(const Words& words) {
-  if (words.size() < 4) reject(words.front());
+  if (words.size() < 4) reject_reply(words.front());
   Extent extent{LogicalBlock(to_number(words[0])), {}, to_number(words[2]), to_number(words[3])};
   if (words[1] != "lost") extent.physical = PhysicalBlock(to_number(words[1]));
   return extent;
@@ -58,7 +51,7 @@ Extent to_extent(const Words& words) {
 std::string to_label(const std::string& hex) {
   if (hex == "-") return "";
   if (hex.size() % 2 != 0 || hex.find_first_not_of("0123456789abcdef") != std::string::npos) {
-    reject(hex);
+    reject_reply(hex);
   }
   std::string label;
   for (size_t at = 0; at < hex.size(); at += 2) {
@@ -69,9 +62,9 @@ std::string to_label(const std::string& hex) {
 
 // Takes the last line off.
 LogicalBlock take_next(std::vector<Words>& lines, LogicalBlock asked) {
-  if (lines.empty() || lines.back()[0] != "next") reject("no cursor");
+  if (lines.empty() || lines.back()[0] != "next") reject_reply("no cursor");
   const LogicalBlock next(to_number(lines.back()[1]));
-  if (next <= asked) reject("the cursor does not advance");
+  if (next <= asked) reject_reply("the cursor does not advance");
   lines.pop_back();
   return next;
 }
@@ -84,6 +77,13 @@ bool continues(const Extent& before, const Extent& after) {
 }
 
 }  // namespace
+
+void reject_reply(std::string_view what) {
+  throw Error(
+      fmt::format("The module's reply makes no sense ({}): install the same version of the module "
+                  "and the tools",
+                  what));
+}
 
 Status parse_status(const std::string& line) {
   std::string spaced = line;
@@ -116,7 +116,7 @@ T Statistics::get(dd_counter counter) const {
     if (key == dd_counters[counter].key && std::holds_alternative<T>(value))
       return std::get<T>(value);
   }
-  reject(fmt::format("no {}", dd_counters[counter].key));
+  reject_reply(fmt::format("no {}", dd_counters[counter].key));
 }
 
 uint64_t Statistics::number(dd_counter counter) const { return get<uint64_t>(counter); }

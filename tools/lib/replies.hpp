@@ -16,6 +16,8 @@
 
 namespace dedup {
 
+[[noreturn]] void reject_reply(std::string_view what);
+
 using Value = std::variant<uint64_t, bool, std::string>;
 
 struct Status {

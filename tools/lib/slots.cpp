@@ -58,6 +58,12 @@ Uuid to_uuid(const uint8_t* bytes) {
   return uuid;
 }
 
+Uuid parse_uuid(const std::string& text) {
+  Uuid uuid{};
+  if (uuid_parse(text.c_str(), uuid.data()) != 0) throw Error("'" + text + "' is not a UUID");
+  return uuid;
+}
+
 std::string uuid_text(const Uuid& uuid) {
   std::array<char, UUID_STR_LEN> text{};
   uuid_unparse_lower(uuid.data(), text.data());

@@ -15,6 +15,7 @@ namespace dedup {
 using Uuid = std::array<uint8_t, DD_UUID_SIZE>;
 
 Uuid to_uuid(const uint8_t* bytes);
+Uuid parse_uuid(const std::string& text);
 std::string uuid_text(const Uuid& uuid);
 
 // Both parts count, since clones share a machine ID and unconfigured hosts a name.

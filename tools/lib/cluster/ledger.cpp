@@ -10,11 +10,7 @@ namespace dedup::cluster {
 namespace {
 
 void require_reply(bool is_sound, const std::string& reply) {
-  if (is_sound) return;
-  throw Error(
-      fmt::format("The module's reply makes no sense ({}): install the same version of the module "
-                  "and the tools",
-                  reply.substr(0, 80)));
+  if (!is_sound) reject_reply(reply.substr(0, 80));
 }
 
 std::string mask_text(const Mask& mask) {

@@ -9,16 +9,6 @@ namespace {
 constexpr size_t kRestoredChunks = 4096;
 constexpr int kMostWalks = 4;
 
-Uuid uuid_from(const std::string& text) {
-  Uuid uuid{};
-  std::string digits = text;
-  std::erase(digits, '-');
-  for (size_t i = 0; i < uuid.size() && 2 * i < digits.size(); ++i) {
-    uuid[i] = static_cast<uint8_t>(std::stoul(digits.substr(2 * i, 2), nullptr, 16));
-  }
-  return uuid;
-}
-
 void hold_foreign_blocks(const Member& member) {
   Groups groups = member.ledger.groups();
   BlockSet blocks;
@@ -45,7 +35,7 @@ Member::Member(const pass::Primitives& running, Slots& device, Etcd& client, Hos
 dd_slot_state Member::state() const {
   const Slot own = shared.read().at(slot);
   if (own.damaged) return DD_SLOT_ACTIVE;
-  return own.is_taken_by(uuid_from(volume.uuid())) ? own.state : DD_SLOT_VACANT;
+  return own.is_taken_by(parse_uuid(volume.uuid())) ? own.state : DD_SLOT_VACANT;
 }
 
 void ChunkEdit::add_to(Transaction& transaction) const {
@@ -120,7 +110,7 @@ void Turn::set_state(dd_slot_state state) {
 
 void Turn::transact(const std::function<bool(Transaction&)>& build) {
   retry_conflicts([&] {
-    head_ = view_.next_head(member.slot, uuid_from(member.volume.uuid()), member.host);
+    head_ = view_.next_head(member.slot, parse_uuid(member.volume.uuid()), member.host);
     Transaction transaction;
     if (!build(transaction) || view_.commit(member.etcd, member.slot, head_, transaction))
       return true;

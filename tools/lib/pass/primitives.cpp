@@ -11,13 +11,6 @@
 namespace dedup::pass {
 namespace {
 
-[[noreturn]] void reject(std::string_view what) {
-  throw Error(
-      fmt::format("The module's reply makes no sense ({}): install the same version of the module "
-                  "and the tools",
-                  what));
-}
-
 // Removes and returns what precedes the separator.
 std::string_view take(std::string_view& text, char separator) {
   const std::string_view head = text.substr(0, text.find(separator));
@@ -30,7 +23,7 @@ uint64_t value_in_force(const std::vector<SettingState>& settings, dd_setting se
   __u64 value = 0;
   if (found == settings.end() ||
       dd_setting_parse(setting, found->in_force.c_str(), &value) != nullptr) {
-    reject(dd_settings[setting].key);
+    reject_reply(dd_settings[setting].key);
   }
   return value;
 }
@@ -67,7 +60,7 @@ class Primitives::Line {
     const std::string_view digits = word();
     uint64_t value = 0;
     const auto [end, error] = std::from_chars(digits.begin(), digits.end(), value, base);
-    if (error != std::errc() || end != digits.end()) reject(whole_);
+    if (error != std::errc() || end != digits.end()) reject_reply(whole_);
     return value;
   }
 
@@ -84,7 +77,7 @@ Primitives::Primitives(std::string name, Transport transport)
   uuid_.erase(uuid_.find_last_not_of('\n') + 1);
   // It names a folder.
   if (uuid_.empty() || uuid_.find_first_not_of("0123456789abcdef-") != std::string::npos) {
-    reject(uuid_);
+    reject_reply(uuid_);
   }
 }
 
@@ -130,13 +123,13 @@ uint64_t Primitives::page(const std::string& message, const Visitor& visit) cons
     }
     visit(line);
   }
-  reject("no cursor");
+  reject_reply("no cursor");
 }
 
 LogicalBlock Primitives::step(const std::string& verb, Span span, const Visitor& visit) const {
   const LogicalBlock next(
       page(fmt::format("{} {} {}", verb, span.first.value(), span.blocks), visit));
-  if (next <= span.first) reject("the cursor does not advance");
+  if (next <= span.first) reject_reply("the cursor does not advance");
   return std::min(next, span.end());
 }
 
@@ -190,7 +183,8 @@ std::vector<Mapping> Primitives::fingerprints(Span span) const {
     mappings.push_back({LogicalBlock(line.number()), PhysicalBlock(line.number()), line.number(),
                         line.number(16)});
     const LogicalBlock logical = mappings.back().logical;
-    if (logical < span.first || logical >= span.end()) reject("a block that was not asked for");
+    if (logical < span.first || logical >= span.end())
+      reject_reply("a block that was not asked for");
   });
   return mappings;
 }
@@ -202,7 +196,7 @@ std::vector<Answer> Primitives::share(std::span<const Offer> offers) const {
     const std::string message = share_message(rest);
     const size_t end = offers.size() - rest.size();
     if (share_step(message, answers)) {
-      if (answers.size() != end) reject("not one answer for each block");
+      if (answers.size() != end) reject_reply("not one answer for each block");
       continue;
     }
     // One bad sector must not end this pass and every later one.
@@ -222,7 +216,7 @@ bool Primitives::share_step(const std::string& message, std::vector<Answer>& ans
     if (error.code() != EIO) throw;
     return false;
   }
-  if (reply.empty() || reply.find_first_not_of("skdub\n") != std::string::npos) reject(reply);
+  if (reply.empty() || reply.find_first_not_of("skdub\n") != std::string::npos) reject_reply(reply);
   for (const char letter : reply) {
     if (letter != '\n') answers.push_back(static_cast<Answer>(letter));
   }
