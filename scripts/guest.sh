@@ -147,6 +147,8 @@ boot() {
 	append+=' acpi=noirq no_timer_check tsc=reliable audit=0 apparmor=0 lsm=capability'
 	# At fixed addresses, a program that runs again is not translated again.
 	append+=' norandmaps'
+	# Else any tracing patches the scheduler while it runs; see ran_stale_code.
+	append+=' trace_options=norecord-cmd'
 	[[ $kernel == debug ]] && : "${memory:=2G}"
 	: >"$work/share/output"
 	# The guest times itself out; this limit is for a kernel too stuck to do so.

@@ -8,8 +8,7 @@ test_requests_categories_and_commits_are_traced() {
 	local tracing=/sys/kernel/tracing trace
 	[[ -d $tracing ]] || skip "this kernel has no tracing"
 	[[ -e $tracing/trace ]] || busybox mount -t tracefs none "$tracing"
-	# Else the scheduler's code is patched while it runs, which the emulator does not always survive.
-	echo 0 >"$tracing/options/record-cmd"
+	assert_eq "$(<"$tracing/options/record-cmd")" 0 'record-cmd, which guest.sh turns off'
 	make_volume
 	io write --size 16K
 	echo >"$tracing/trace"
