@@ -24,7 +24,8 @@ CMAKE_FLAGS ?= -DCMAKE_BUILD_TYPE=RelWithDebInfo
 LAUNCHER = $(if $(shell command -v ccache),-DCMAKE_CXX_COMPILER_LAUNCHER=ccache)
 
 .PHONY: all deps configure tools module modules lint unit guest-test crash-test cluster-test \
-	crashes other-guests test system-test soak bench demo demo-cluster deb install clean
+	crashes core-cases cluster-cases monitoring checks test system-test soak bench demo demo-cluster \
+	deb install clean
 
 all: tools module
 
@@ -64,8 +65,8 @@ cluster-test: tools modules
 # The cases that `make test` repeats on Linux 6.1. `make soak` repeats them all.
 CORE_CASES = applications geometry model requests
 
-# Guests are slow, so `make test` runs them two at a time, in parts of about one length.
-GUEST_PARTS = crashes $(addprefix cases-,1 2 3 4) other-guests
+# Guests are slow, so `make test` runs them two at a time, with the short parts last.
+GUEST_PARTS = crashes $(addprefix cases-,1 2 3 4) core-cases cluster-cases monitoring
 
 crashes:
 	tests/crash/run.sh
@@ -73,18 +74,25 @@ crashes:
 cases-%:
 	tests/guest/run.sh --quick --kernel 6.12 --part $*/4 --out "$$BUILD/guest/6.12-$*"
 
-other-guests:
+core-cases:
 	tests/guest/run.sh --quick --kernel 6.1 $(CORE_CASES)
-	tests/monitoring/run.sh
+
+cluster-cases:
 	tests/cluster/run.sh
 
-# The first steps keep every core busy by themselves, and a guest about one.
-test: deps
-	$(MAKE) unit
+monitoring:
+	tests/monitoring/run.sh
+
+# These often leave a core idle, so they run beside the build and the unit tests.
+checks:
 	tests/fuzz/run.sh
 	tests/model/run.sh
 	$(MAKE) lint
 	$(MAKE) modules
+
+test: deps
+	$(MAKE) configure
+	$(MAKE) -j2 unit checks
 	$(MAKE) -j2 $(GUEST_PARTS)
 
 # What an operator installs: the packages under systemd, and the module on the newest kernel.
