@@ -159,14 +159,14 @@ unsigned int dd_index_ghost_hit(struct dd_volume *vol, u64 fingerprint)
 	return visit(vol, offsetof(struct dd_sketches, index_ghosts), fingerprint, false);
 }
 
-void dd_read_ghost_add(struct dd_volume *vol, u64 block)
+bool dd_read_ghost_add(struct dd_volume *vol, u64 block)
 {
-	visit(vol, offsetof(struct dd_sketches, read_ghosts), block, true);
+	return visit(vol, offsetof(struct dd_sketches, read_ghosts), block, true);
 }
 
-bool dd_read_ghost_hit(struct dd_volume *vol, u64 block)
+void dd_read_ghost_remove(struct dd_volume *vol, u64 block)
 {
-	return visit(vol, offsetof(struct dd_sketches, read_ghosts), block, false);
+	visit(vol, offsetof(struct dd_sketches, read_ghosts), block, false);
 }
 
 void dd_locality_observe(struct dd_volume *vol, u64 fingerprint, struct dd_locality_sample *sample)

@@ -54,9 +54,9 @@ void dd_icache_tick(struct dd_volume *vol);
 /* The index has no room for this fingerprint; and how many blocks a miss on it stands for. */
 void dd_index_ghost_add(struct dd_volume *vol, u64 fingerprint);
 unsigned int dd_index_ghost_hit(struct dd_volume *vol, u64 fingerprint);
-/* The same for a block in the read cache. */
-void dd_read_ghost_add(struct dd_volume *vol, u64 block);
-bool dd_read_ghost_hit(struct dd_volume *vol, u64 block);
+/* The read cache has missed or dropped this block. Returns whether that was known already. */
+bool dd_read_ghost_add(struct dd_volume *vol, u64 block);
+void dd_read_ghost_remove(struct dd_volume *vol, u64 block);
 
 void dd_locality_observe(struct dd_volume *vol, u64 fingerprint, struct dd_locality_sample *sample);
 unsigned int dd_locality_level(struct dd_volume *vol);

@@ -4,6 +4,8 @@
 #include "volume.h"
 
 #define MAX_FILLING	256
+/* In credit, of which a hit earns as much, and a block that is missed again earns 1. */
+#define FILL_PRICE	32
 #define GFP_COPY	(GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC)
 
 void dd_read_cache_init(struct dd_read_cache *cache)
@@ -124,11 +126,20 @@ static void copy_to_bio(struct bio *bio, struct bvec_iter *iter, const void *dat
 	*sector = round_up(*sector + 1, (sector_t)DD_BLOCK_SECTORS);
 }
 
+/* With the shard locked. The savings are at most what it takes to replace the shard's copies. */
+static void earn(struct dd_read_cache *cache, struct dd_read_cache_shard *shard, long credit)
+{
+	shard->credit = min(shard->credit + credit,
+			    FILL_PRICE * (READ_ONCE(cache->limit) / DD_READ_CACHE_SHARDS + 1));
+}
+
 bool dd_read_cache_serve(struct dd_volume *vol, struct bio *bio, sector_t sector)
 {
 	struct bvec_iter iter = bio->bi_iter;
 	struct dd_copy *copy;
 
+	if (!atomic_long_read(&vol->read_cache.blocks))
+		return false;
 	do {
 		const u64 block = sector / DD_BLOCK_SECTORS;
 		struct dd_read_cache_shard *shard = shard_of(&vol->read_cache, block);
@@ -139,29 +150,47 @@ bool dd_read_cache_serve(struct dd_volume *vol, struct bio *bio, sector_t sector
 			list_move_tail(&copy->lru, &shard->lru);
 			copy_to_bio(bio, &iter, copy->data, &sector);
 		}
+		if (!iter.bi_size)
+			earn(&vol->read_cache, shard, FILL_PRICE);
 		spin_unlock(&shard->lock);
 	} while (copy && iter.bi_size);
 	return copy;
 }
 
+static bool afford_fill(struct dd_read_cache *cache, u64 block)
+{
+	struct dd_read_cache_shard *shard = shard_of(cache, block);
+	bool affordable;
+
+	spin_lock(&shard->lock);
+	earn(cache, shard, 1);
+	affordable = shard->credit >= FILL_PRICE;
+	if (affordable)
+		shard->credit -= FILL_PRICE;
+	spin_unlock(&shard->lock);
+	return affordable;
+}
+
 /*
  * A full cache takes only what it has missed before, so data that is read once is never copied.
- * On flash that holds from the start, since filling costs a good part of what a hit saves.
+ * On flash a fill costs about what a hit saves. There that holds from the start, and a full cache
+ * makes few more fills than hits, so a working set that does not fit is read at full speed.
  */
 static bool is_worth_keeping(struct dd_volume *vol, u64 first, unsigned int count)
 {
 	struct dd_read_cache *cache = &vol->read_cache;
 	const long limit = READ_ONCE(cache->limit);
-	const bool missed_before = dd_read_ghost_hit(vol, first);
 	const bool has_room = atomic_long_read(&cache->blocks) + count <= limit;
+	const bool seeks = dd_setting(vol, DD_SET_PROFILE) == DD_PROFILE_HDD;
 
-	if (has_room && (missed_before || dd_setting(vol, DD_SET_PROFILE) == DD_PROFILE_HDD))
+	if (has_room && seeks)
 		return true;
-	if (missed_before)
-		dd_count(vol, DD_STAT_READ_GHOST_HITS, 1);
-	else
-		dd_read_ghost_add(vol, first);
-	return missed_before && count <= limit;
+	if (!dd_read_ghost_add(vol, first))
+		return false;
+	if (has_room)
+		return true;
+	dd_count(vol, DD_STAT_READ_GHOST_HITS, 1);
+	return count <= limit && (seeks || afford_fill(cache, first));
 }
 
 static void free_copies(struct dd_read_cache *cache, struct list_head *copies)
@@ -183,6 +212,7 @@ bool dd_read_cache_admit(struct dd_volume *vol, struct bio *bio, sector_t sector
 
 	if (!is_worth_keeping(vol, block, end - block))
 		return false;
+	dd_read_ghost_remove(vol, block);
 	INIT_LIST_HEAD(copies);
 	for (; block < end; block++) {
 		struct dd_copy *copy = kzalloc(sizeof(*copy), GFP_COPY);

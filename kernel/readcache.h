@@ -26,6 +26,7 @@ struct dd_read_cache_shard {
 	spinlock_t lock;		/* guards the rest, and its copies' data */
 	struct rb_root copies;
 	struct list_head lru;		/* least recently used first */
+	long credit;			/* towards fills of a full cache, on flash */
 } ____cacheline_aligned_in_smp;
 
 struct dd_read_cache {

@@ -40,6 +40,23 @@ test_on_flash_what_is_read_once_is_not_copied() {
 	assert_counter read_ghost_hits eq 0
 }
 
+test_on_flash_a_set_that_does_not_fit_is_seldom_copied_and_the_next_one_is_cached() {
+	local wide=(--offset 1G --size 4M --request 4K --scatter 4M) hits
+	make_volume memory 4M index_percent 90
+	io write "${SPOTS[@]}"
+	io write "${wide[@]}"
+	for _ in 1 2 3 4; do io read "${wide[@]}" --depth 8; done
+	assert_counter read_ghost_hits ge 2048
+	counter read_cache_hits
+	hits=$VALUE
+	assert_counter read_cache_fills le $((hits + 256))
+	for _ in {1..48}; do io read --size 128K --request 4K --scatter 128K --any --depth 8; done
+	counter read_cache_hits
+	hits=$VALUE
+	io read --size 128K --request 4K --scatter 128K --any
+	assert_counter read_cache_hits ge $((hits + 24))
+}
+
 test_an_overwrite_or_a_discard_is_seen_at_once() {
 	make_volume
 	io write "${SPOTS[@]}"
