@@ -196,23 +196,27 @@ void dd_page_hold(struct dd_volume *vol, struct dd_page *page)
 	spin_unlock(&shard->lock);
 }
 
-void dd_page_put(struct dd_volume *vol, struct dd_page *page)
+/* A page that is @spent is the next to be evicted. */
+static void put(struct dd_cache *cache, struct dd_page *page, bool spent)
 {
-	struct dd_cache_shard *shard;
+	struct dd_cache_shard *shard = shard_of(cache, page->id);
 	bool dead = false;
 
-	if (!page)
-		return;
-	shard = shard_of(&vol->cache, page->id);
 	spin_lock(&shard->lock);
 	if (!--page->users) {
 		dead = page->state < 0;
 		if (!dead)
-			list_add_tail(&page->lru, &shard->unused);
+			list_add(&page->lru, spent ? &shard->unused : shard->unused.prev);
 	}
 	spin_unlock(&shard->lock);
 	if (dead)
-		release(&vol->cache, page);
+		release(cache, page);
+}
+
+void dd_page_put(struct dd_volume *vol, struct dd_page *page)
+{
+	if (page)
+		put(&vol->cache, page, false);
 }
 
 static int state_of(struct dd_page *page)
@@ -358,6 +362,7 @@ void dd_dirty_release(struct dd_volume *vol, struct list_head *copied)
 	list_for_each_entry_safe(page, next, copied, in_commit) {
 		list_del_init(&page->in_commit);
 		atomic_long_dec(&vol->cache.dirty_pages);
-		dd_page_put(vol, page);
+		/* Reads and overwrites need the map and the counts, and seldom a fingerprint. */
+		put(&vol->cache, page, page->id.kind == DD_KIND_FINGERPRINTS);
 	}
 }
