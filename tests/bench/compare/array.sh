@@ -146,7 +146,7 @@ rebuild() {
 
 # dedupbench makes its requests first, and opens its ring when it begins to send them.
 wait_for_requests() {
-	until [[ $(ls -l "/proc/$load/fd") == *io_uring* ]]; do
+	until [[ $(ls -l "/proc/$load/fd" 2>&1) == *io_uring* ]]; do
 		kill -0 "$load" || fail "the workload did not start"
 		read -rt 0.2 -u "$silent" || true
 	done
