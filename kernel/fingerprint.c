@@ -21,6 +21,13 @@ static bool afford(struct dd_volume *vol)
 	return true;
 }
 
+/* A dirty page cannot be evicted, so these would crowd out the map and the counts. */
+static bool afford_page(struct dd_volume *vol)
+{
+	return atomic_long_read(&vol->cache.dirty_pages) < READ_ONCE(vol->cache.limit) / 4 &&
+	       afford(vol);
+}
+
 static struct dd_page_id id_of(u64 block)
 {
 	const u64 page = block / DD_FINGERPRINT_SLOTS;
@@ -191,7 +198,8 @@ int dd_fingerprint_record(struct dd_volume *vol, struct dd_cursor *cursor, u64 b
 		return err;
 	/* One write can dirty a page for each block. */
 	dd_commit_throttle_pages(vol);
-	if (!(cheap || is_dirty(vol, id) || afford(vol)) || dd_fingerprint_seek(vol, cursor, block)) {
+	if (!(cheap || is_dirty(vol, id) || afford_page(vol)) ||
+	    dd_fingerprint_seek(vol, cursor, block)) {
 		make_stale(vol, cursor->directory, id);
 		return 0;
 	}

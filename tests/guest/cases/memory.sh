@@ -49,6 +49,20 @@ outgrows_the_open_groups() {
 test_discards_scattered_over_more_count_pages_than_fit() { outgrows_the_open_groups 8 9; }
 soak_discards_scattered_over_more_groups_than_may_be_open() { outgrows_the_open_groups 96 64; }
 
+# The map and the counts fit the metadata cache, but not along with all the fingerprints.
+test_scattered_overwrites_leave_the_map_and_the_counts_cached() {
+	local overwrite=(write --size 16M --request 4K --scatter 160M --depth 16) before
+	make_volume memory 4M lazy_delay_ms 600000
+	io write --size 160M --depth 4
+	restart_volume
+	io "${overwrite[@]}" --seed 2
+	io "${overwrite[@]}" --seed 3
+	counter metadata_blocks_read
+	before=$VALUE
+	io "${overwrite[@]}" --seed 4
+	assert_counter metadata_blocks_read le $((before + 40))
+}
+
 test_a_full_index_forgets_old_blocks_and_still_finds_recent_ones() {
 	local used
 	make_volume memory 4M
