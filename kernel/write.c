@@ -203,7 +203,7 @@ static void wake_followers(struct hlist_head *followers, bool at_once)
 	struct dd_request *req;
 
 	hlist_for_each_entry_safe(req, next, followers, follower.node) {
-		if (at_once)
+		if (at_once && dd_commit_has_room(req->vol))
 			advance(req, true);
 		else
 			dd_request_continue(req, DD_QUEUE_STALLED, run_stalled);
