@@ -157,7 +157,7 @@ unsigned int dd_stream_threshold(struct dd_volume *vol, unsigned int number)
 		struct dd_stream *stream = &vol->streams.stream[number];
 
 		spin_lock(&stream->lock);
-		threshold = dd_balanced_threshold(&stream->runs);
+		threshold = dd_balanced_threshold(dd_setting(vol, DD_SET_POLICY), &stream->runs);
 		spin_unlock(&stream->lock);
 	}
 	return threshold;

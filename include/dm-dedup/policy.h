@@ -52,8 +52,11 @@ struct dd_run_lengths {
 	__u64 write_blocks;
 };
 
-/* Lower, down to 1, for a stream that makes short writes and does not read much more often. */
-unsigned int dd_balanced_threshold(const struct dd_run_lengths *seen);
+/*
+ * Lower, down to 1, for a stream that makes short writes and does not read much more often.
+ * Not so for iDedup, whose point is to leave small writes alone.
+ */
+unsigned int dd_balanced_threshold(enum dd_policy policy, const struct dd_run_lengths *seen);
 
 /* iCache: the boundary between the index and the read cache. */
 

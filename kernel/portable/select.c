@@ -77,7 +77,7 @@ static __u64 mean_length(__u64 blocks, __u64 runs)
 	return mean < 16ULL * DD_LONGEST_RUN ? mean : 16ULL * DD_LONGEST_RUN;
 }
 
-unsigned int dd_balanced_threshold(const struct dd_run_lengths *seen)
+unsigned int dd_balanced_threshold(enum dd_policy policy, const struct dd_run_lengths *seen)
 {
 	__u64 sum, threshold;
 
@@ -89,7 +89,8 @@ unsigned int dd_balanced_threshold(const struct dd_run_lengths *seen)
 	threshold = (sum / (seen->reads + seen->writes) + 8) / 16;
 	if (threshold < 2)
 		threshold = 2;
-	if (seen->write_blocks >= DD_BULK_WRITE * seen->writes || seen->reads >= 2 * seen->writes)
+	if (policy == DD_POLICY_IDEDUP || seen->write_blocks >= DD_BULK_WRITE * seen->writes ||
+	    seen->reads >= 2 * seen->writes)
 		return (unsigned int)threshold;
 
 	/*

@@ -117,7 +117,7 @@ TEST(Select, EachPolicyKeepsWhatItsDefinitionSays) {
 TEST(Threshold, StartsAt16AndLeansToTheBusierKindOfRequest) {
   const auto balanced = [](uint64_t reads, uint64_t writes) {
     const dd_run_lengths seen{reads, reads * 40, writes, writes, writes * 4, writes * 64};
-    return dd_balanced_threshold(&seen);
+    return dd_balanced_threshold(DD_POLICY_SELECT, &seen);
   };
   EXPECT_EQ(balanced(0, 0), DD_INITIAL_THRESHOLD);
   EXPECT_EQ(balanced(0, 100), 4);
@@ -128,7 +128,7 @@ TEST(Threshold, StartsAt16AndLeansToTheBusierKindOfRequest) {
 TEST(Threshold, Is1ForShortWritesUntilReadsOutnumberThem) {
   const auto balanced = [](uint64_t reads, uint64_t write_length) {
     const dd_run_lengths seen{reads, reads * 40, 100, 100, 400, 100 * write_length};
-    return dd_balanced_threshold(&seen);
+    return dd_balanced_threshold(DD_POLICY_SELECT, &seen);
   };
   EXPECT_EQ(balanced(0, 8), 1);
   EXPECT_EQ(balanced(100, DD_BULK_WRITE - 1), 1);
@@ -142,8 +142,9 @@ TEST(Threshold, StaysWithinItsBounds) {
     const uint64_t reads = any_size(random, 32), runs = any_size(random, 32);
     const dd_run_lengths seen{reads, reads * (1 + any_size(random, 12)), any_size(random, 32),
                               runs,  runs * (1 + any_size(random, 8)),   any_size(random, 38)};
-    EXPECT_GE(dd_balanced_threshold(&seen), 1);
-    EXPECT_LE(dd_balanced_threshold(&seen), DD_LONGEST_RUN);
+    EXPECT_GE(dd_balanced_threshold(DD_POLICY_SELECT, &seen), 1);
+    EXPECT_LE(dd_balanced_threshold(DD_POLICY_SELECT, &seen), DD_LONGEST_RUN);
+    EXPECT_GE(dd_balanced_threshold(DD_POLICY_IDEDUP, &seen), 2);
   });
 }
 

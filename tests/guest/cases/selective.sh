@@ -89,6 +89,9 @@ test_each_stream_balances_its_own_threshold_on_hdd() {
 	io write --offset 3G --size 256K --seed 5
 	place=1100 write_pieces 6 5,0,6 6,0,1
 	place=2100 write_pieces 0 5,10,6 7,0,1
+	set_live policy idedup
+	assert_stream 8 threshold eq 3
+	place=1200 write_pieces 0 5,20,1
 }
 
 # Sets FOUND to the percentage of the slow stream's duplicates that the index knew.
