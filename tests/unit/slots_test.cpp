@@ -74,6 +74,16 @@ TEST_F(SharedDevice, ASlotThatIsZeroedChangedMovedOrAnotherClustersIsDamagedAndN
   }
 }
 
+TEST_F(SharedDevice, AFewUnreadableSlotsAreDamagedAndManyAreAnError) {
+  for (unsigned slot = 0; slot < 8; ++slot) {
+    device.unreadable.insert(DD_FIRST_SLOT_BLOCK + 16 * slot);
+    EXPECT_TRUE(read(16 * slot).damaged);
+    EXPECT_EQ(std::ranges::count_if(Slots(device).read(), &Slot::is_vacant), DD_SLOTS - 1 - slot);
+  }
+  device.unreadable.insert(DD_FIRST_SLOT_BLOCK + 1);
+  EXPECT_THROW(read(0), Error);
+}
+
 TEST_F(SharedDevice, AnyBytesUnderASoundChecksumGiveBoundedText) {
   std::mt19937 random(1);
   for (unsigned number = 0; number < DD_SLOTS; ++number) {

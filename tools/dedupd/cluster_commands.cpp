@@ -55,12 +55,7 @@ pass::Primitives running(const std::string& name) {
   return pass::Primitives(RunningVolume::open(name).name());
 }
 
-void start_and_supply(
-    const DevicePaths& paths, const std::string& name,
-    const std::function<void()>& when_started = [] {}) {
-  const auto warning = start_volume(paths, {name});
-  when_started();
-  if (warning) throw Error(*warning);
+void supply_started(const std::string& name) {
   const pass::Primitives volume(name);
   pass::Foreground foreground(volume);
   foreground.take_volume();
@@ -138,7 +133,9 @@ int run_join(const Options& options) {
         {"cluster", uuid_text(to_uuid(member.cluster))}},
        fmt::format("{}: The member {} of the cluster {}", options.metadata.front(),
                    options.name.value_or(uuid_text(member)), uuid_text(to_uuid(member.cluster))));
-  if (options.name) start_and_supply(paths, *options.name);
+  if (!options.name) return 0;
+  if (const auto warning = start_volume(paths, {*options.name})) throw Error(*warning);
+  supply_started(*options.name);
   return 0;
 }
 
@@ -164,17 +161,27 @@ int run_leave(const Options& options) {
 }
 
 // Returns its superblock, if it is the fenced host's. It is then this host's.
-std::optional<dd_super> claim_member(const DevicePaths& paths, const std::string& fenced) {
+std::optional<dd_super> claim_member(const DevicePaths& paths, const std::string& fenced,
+                                     const std::optional<Contact>& contact) {
   const Devices seen(paths, Access::kShare, Access::kPeek);
   Slots shared(*seen.data);
   const dd_super member = Volume(seen).header().super;
   const Slot slot = shared.read()[__le64_to_cpu(member.slot)];
   if (!slot.damaged && !slot.is_taken_by(to_uuid(member.uuid))) return std::nullopt;
-  Etcd etcd(read_contact(*seen.metadata, member));
-  if (!is_named_by(View(shared, etcd), member, fenced)) return std::nullopt;
+  if (contact) contact_page(member, *contact);
+  std::optional<Etcd> etcd;
+  try {
+    etcd.emplace(contact ? *contact : read_contact(*seen.metadata, member));
+    if (!is_named_by(View(shared, *etcd), member, fenced)) return std::nullopt;
+  } catch (const Error& error) {
+    if (slot.damaged || is_named_by(slot, member, fenced)) throw;
+    warn(fmt::format("Passing over {}: {}", seen.metadata->name(), error.what()));
+    return std::nullopt;
+  }
   const Devices devices(paths, Access::kShare, Access::kWrite);
   if (member.name[0] != 0) check_startable(devices, {member.name});
-  take_over(shared, member, etcd, Host::current(), fenced);
+  take_over(shared, member, *etcd, Host::current(), fenced);
+  if (contact) write_contact(*devices.metadata, member, *contact);
   return member;
 }
 
@@ -206,28 +213,42 @@ std::vector<DevicePaths> candidates_for_takeover(const Options& options) {
 }
 
 int run_takeover(const Options& options) {
+  const auto contact =
+      options.endpoints.empty() ? std::nullopt : std::optional(contact_from(options));
   Json members = Json::array();
+  std::vector<std::string> started;
   bool failed = false;
-  for (const DevicePaths& paths : candidates_for_takeover(options)) {
+  const auto attempt = [&](const std::function<void()>& work) {
     try {
-      const std::optional<dd_super> member = claim_member(paths, options.subject);
-      if (!member) continue;
-      const std::string name = member->name;
-      members.push_back({{"uuid", uuid_text(*member)},
-                         {"name", name},
-                         {"metadata", paths.metadata.value_or("")},
-                         {"started", false}});
-      if (!name.empty()) start_and_supply(paths, name, [&] { members.back()["started"] = true; });
-      if (options.json) continue;
-      tell(options, {},
-           name.empty()
-               ? paths.metadata.value_or("") + ": It is this host's now: see dedupctl start"
-               : "/dev/mapper/" + name + ": It runs on this host now");
+      work();
     } catch (const Error& error) {
       warn(error.what());
       failed = true;
     }
-  }
+  };
+  const auto bring_up = [&](const DevicePaths& paths) {
+    const std::optional<dd_super> member = claim_member(paths, options.subject, contact);
+    if (!member) return;
+    const std::string name = member->name;
+    members.push_back({{"uuid", uuid_text(*member)},
+                       {"name", name},
+                       {"metadata", paths.metadata.value_or("")},
+                       {"started", false}});
+    if (!name.empty()) {
+      const auto warning = start_volume(paths, {name});
+      members.back()["started"] = true;
+      if (warning) throw Error(*warning);
+      started.push_back(name);
+    }
+    if (options.json) return;
+    tell(options, {},
+         name.empty() ? paths.metadata.value_or("") + ": It is this host's now: see dedupctl start"
+                      : "/dev/mapper/" + name + ": It runs on this host now");
+  };
+  for (const DevicePaths& paths : candidates_for_takeover(options))
+    attempt([&] { bring_up(paths); });
+  // This waits for a recount, so all are serving first.
+  for (const std::string& name : started) attempt([&] { supply_started(name); });
   if (members.empty() && !failed) {
     throw Error(
         fmt::format("No metadata device here is that of a member or host '{}': see dedupctl info "

@@ -16,6 +16,10 @@ constexpr std::chrono::seconds kSetbackInterval(10);
 constexpr double kLeadSeconds = 4;
 constexpr double kPaceHalfLifeSeconds = 30;
 
+uint64_t rise(uint64_t& last, uint64_t value) {
+  return value - std::min(value, std::exchange(last, value));
+}
+
 }  // namespace
 
 Supplier::Supplier(std::string name, const Commons& commons)
@@ -41,8 +45,11 @@ void Supplier::serve(const std::stop_token& stop) {
 uint64_t Supplier::room_wanted(const Primitives& volume, Clock::time_point now) {
   const double seconds =
       std::chrono::duration<double>(now - std::exchange(last_look_, now)).count();
-  const uint64_t used = volume.statistics().number(DD_STAT_DATA_USED);
-  const auto taken = static_cast<double>(used - std::min(used, std::exchange(last_used_, used)));
+  const Statistics statistics = volume.statistics();
+  // Adopted blocks are used but were not written, and rewrites use no more.
+  const auto taken =
+      static_cast<double>(std::min(rise(last_used_, statistics.number(DD_STAT_DATA_USED)),
+                                   rise(last_written_, statistics.number(DD_STAT_BLOCKS_NEW))));
   blocks_per_second_ =
       std::max(taken / seconds, blocks_per_second_ * std::exp2(-seconds / kPaceHalfLifeSeconds));
   return cluster::wanted_room(volume) + static_cast<uint64_t>(blocks_per_second_ * kLeadSeconds);
@@ -71,8 +78,6 @@ void Supplier::look() {
   } else if (!has_left) {
     supplied = cluster::supply(turn, wanted);
   }
-  // What it has adopted was not written.
-  if (tends) last_used_ = ~0ULL;
   if (has_left) next_supply_ = next_tending_;
   if (supplied.exhausted) next_supply_ = now + kSetbackInterval;
   const std::string complaint =

@@ -25,6 +25,7 @@ class Supplier {
   const Commons& commons_;
   std::optional<cluster::Attachment> attachment_;
   uint64_t last_used_ = 0;
+  uint64_t last_written_ = 0;
   Clock::time_point last_look_;
   double blocks_per_second_ = 0;  // the fastest of late
   Clock::time_point next_tending_;

@@ -14,6 +14,9 @@
 namespace dedup {
 namespace {
 
+// With more, it is the device that has failed.
+constexpr unsigned kMostUnreadable = 8;
+
 dd_page_id slot_id(unsigned number) { return {number, DD_KIND_SLOT, 0}; }
 
 uint64_t slot_sector(unsigned number) {
@@ -37,6 +40,24 @@ Slot slot_in(const Block& block, uint32_t seed, unsigned number) {
           .uuid = to_uuid(stored.uuid),
           .name = text_in(stored.name),
           .host = {text_in(stored.host), text_in(stored.machine)}};
+}
+
+// A block that cannot be read becomes zeros, and so a damaged slot, which a write can mend.
+std::vector<Block> read_slot_blocks(const BlockDevice& device) {
+  std::vector<Block> blocks(DD_SLOTS);
+  try {
+    device.read(PhysicalBlock(DD_FIRST_SLOT_BLOCK), std::as_writable_bytes(std::span(blocks)));
+  } catch (const Error&) {
+    for (unsigned number = 0, unreadable = 0; number < DD_SLOTS; ++number) {
+      try {
+        device.read(PhysicalBlock(DD_FIRST_SLOT_BLOCK + number), blocks[number]);
+      } catch (const Error&) {
+        if (++unreadable > kMostUnreadable) throw;
+        blocks[number] = {};
+      }
+    }
+  }
+  return blocks;
 }
 
 dd_super shared_label(const BlockDevice& device) {
@@ -87,13 +108,11 @@ const char* state_name(const Slot& slot) {
 Slots::Slots(BlockDevice& shared) : Slots(shared, shared_label(shared)) {}
 
 std::vector<Slot> Slots::read() const {
-  std::vector<Block> blocks(DD_SLOTS);
   std::vector<Slot> slots;
   // A read may meet a write half way.
   for (int attempt = 0; attempt < 3; ++attempt) {
-    device_->read(PhysicalBlock(DD_FIRST_SLOT_BLOCK), std::as_writable_bytes(std::span(blocks)));
     slots.clear();
-    for (const Block& block : blocks) {
+    for (const Block& block : read_slot_blocks(*device_)) {
       slots.push_back(slot_in(block, dd_checksum_seed(label_.uuid), slots.size()));
     }
     if (std::ranges::none_of(slots, &Slot::damaged)) break;
@@ -135,9 +154,9 @@ bool is_shared_device(const BlockDevice& device) {
 }
 
 bool has_slots(const BlockDevice& device) {
-  std::vector<Block> blocks(DD_SLOTS);
+  std::vector<Block> blocks;
   try {
-    device.read(PhysicalBlock(DD_FIRST_SLOT_BLOCK), std::as_writable_bytes(std::span(blocks)));
+    blocks = read_slot_blocks(device);
   } catch (const Error&) {
     return false;
   }

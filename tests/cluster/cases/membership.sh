@@ -31,6 +31,41 @@ soak_takeover_brings_up_a_dead_hosts_volume() {
 	assert_sound
 }
 
+soak_takeover_replaces_a_contact_that_no_longer_works() {
+	form_cluster 1 a b
+	entangle
+	kill_host b
+	use_tls
+	new_etcd 1
+	on a dedupctl stop a
+	on a dedupctl cluster join "$SHARED" --metadata "${METADATA_OF[a]}" --name a "${CONTACT[@]}"
+	assert_fails on a dedupctl cluster takeover b --fenced
+	assert_contains "$OUTPUT" etcd
+	on a dedupctl cluster takeover b --fenced "${CONTACT[@]}"
+	place_member b a
+	on a await_recount b
+	put b 5 0 3
+	settle
+	assert_grants_agree
+	assert_sound
+}
+
+soak_takeover_mends_a_damaged_slot() {
+	form_cluster 1 a b
+	entangle
+	kill_host b
+	on a dd if=/dev/zero of="$SHARED" bs=4K seek=257 count=1 oflag=direct conv=fsync status=none
+	pass a
+	assert_json "$REPORT" .cluster.frozen
+	on a dedupctl cluster takeover b --fenced
+	place_member b a
+	on a await_recount b
+	put b 5 0 3
+	settle
+	assert_grants_agree
+	assert_sound
+}
+
 soak_a_host_that_was_taken_over_cannot_start_the_volume() {
 	form_cluster 3 a b
 	entangle

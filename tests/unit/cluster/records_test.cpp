@@ -155,6 +155,11 @@ TEST(Records, KeepTheirBytes) {
   EXPECT_EQ(encode_owner(kOrphan), "\1\x80\1"s);
 }
 
+TEST(Records, OfANewerVersionAreNotCalledDamaged) {
+  EXPECT_THAT([] { Head::decode(stored("\2")); },
+              testing::ThrowsMessage<Error>(testing::HasSubstr("upgrade this host")));
+}
+
 TEST(Records, ThatAreMissingAreEmpty) {
   EXPECT_TRUE(Chunk::decode({"/k"}).empty());
   EXPECT_TRUE(Head::decode({"/k"}).vacant);

@@ -2,6 +2,8 @@
 // What a cluster does, one behaviour at a time.
 #include <gmock/gmock.h>
 
+#include <fstream>
+
 #include "audit.hpp"
 #include "cluster/membership.hpp"
 #include "etcd_server.hpp"
@@ -253,6 +255,35 @@ TEST_F(Sharing, AHeadThatARestoreBringsBackReservesNoSlot) {
   server.restore("early");
   b.supply();
   EXPECT_EQ(simulation.add_node().member.slot, a.member.slot);
+}
+
+TEST_F(Sharing, ADamagedSlotHidesNoRestoreHoweverItIsMended) {
+  for (const bool by_takeover : {false, true}) {
+    a.write_run(0, 1000, kImage);
+    a.optimize();
+    server.save("offered");
+    a.discard_all();
+    a.collect();
+    ASSERT_EQ(a.volume.pinned(), 0);
+    simulation.damage_slot(a.member.slot);
+    server.restore("offered");
+    if (by_takeover) cluster::take_over(a.slots, a.super, a.etcd, a.host, a.name);
+    a.supply();
+    b.write_run(0, 1000, kImage);
+    b.optimize();
+    EXPECT_EQ(b.volume.held(), 0) << by_takeover;
+    EXPECT_EQ(find_danger(simulation), "");
+    EXPECT_EQ(settle_and_empty(simulation), "");
+  }
+}
+
+TEST_F(Sharing, AStateFolderThatFailsDoesNotStopCollection) {
+  share_an_image();
+  b.discard_all();
+  std::filesystem::remove_all(b.directory);
+  std::ofstream(b.directory) << "no folder";
+  EXPECT_THROW(b.run_round(), Error);
+  EXPECT_EQ(b.volume.held(), 0);
 }
 
 TEST_F(Sharing, AnAdopterIsNotFooledByAWipeThatIsUndoneBeforeItConfirms) {

@@ -121,6 +121,9 @@ class Simulation {
   std::vector<Node*> members();
   Node& operator[](size_t index) { return *nodes.at(index); }
   cluster::View view() { return {slots, etcd}; }
+  void damage_slot(unsigned slot) {
+    device.write(PhysicalBlock(DD_FIRST_SLOT_BLOCK + slot), Block{});
+  }
   // Blocks that the members' own groups hold.
   uint64_t stored() const;
 

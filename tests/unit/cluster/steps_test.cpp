@@ -40,6 +40,8 @@ struct Stage {
     simulation.etcd.commit({.dropped = cluster::KeyRange::under("/dm-dedup/")});
   }
 
+  void damage_slot() { simulation.damage_slot(actor->member.slot); }
+
   void next(Node& node, const std::function<void(Node&)>& step) {
     actor = &node;
     work = [&node, step] { step(node); };
@@ -143,6 +145,10 @@ const std::map<std::string, std::function<Fault(Stage&, size_t)>> kFaults = {
      [](Stage& stage, size_t number) {
        return Fault{number, precedes_request, [&](const Event&) { stage.drop_all_keys(); }};
      }},
+    {"Damage",
+     [](Stage& stage, size_t number) {
+       return Fault{number, precedes_request, [&](const Event&) { stage.damage_slot(); }};
+     }},
     // To a snapshot from just before a transaction, just after it.
     {"Restore", [](Stage& stage, size_t number) {
        const auto is_moment = [&stage, left = number](const Event& event) mutable {
@@ -178,7 +184,11 @@ TEST_P(Step, LosesAndLeaksNothing) {
 
 std::vector<Case> cases() {
   if (!is_soak())
-    return {{"Hold", "Kill"}, {"Hold", "Restore"}, {"Grant", "Resend"}, {"Grant", "Wipe"}};
+    return {{"Hold", "Kill"},
+            {"Hold", "Restore"},
+            {"Grant", "Resend"},
+            {"Grant", "Wipe"},
+            {"Grant", "Damage"}};
   std::vector<Case> all;
   for (const auto& step : kSteps) {
     for (const auto& fault : kFaults) all.emplace_back(step.first, fault.first);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // The sectors' payloads together hold strings that each end with a NUL: the three paths, the
-// endpoints, and an empty one.
+// endpoints, and an empty one. What follows is left to later versions.
 #include "contact.hpp"
 
 #include <fmt/core.h>
@@ -44,22 +44,24 @@ void write_contact(BlockDevice& metadata, const dd_super& member, const Contact&
 Contact read_contact(const BlockDevice& metadata, const dd_super& member) {
   Block page;
   metadata.read(PhysicalBlock(contact_block(member)), page);
+  const bool is_sound = dd_page_bad_sectors(page.data(), dd_checksum_seed(member.uuid),
+                                            contact_block(member), kContactId) == 0;
   std::vector<std::string> strings(1);
-  for (size_t i = 0; i < kContactBytes; ++i) {
+  for (size_t i = 0; is_sound && i < kContactBytes; ++i) {
     const auto letter = static_cast<char>(page[place_of_byte(i)]);
     if (letter != 0) {
       strings.back() += letter;
     } else if (strings.size() <= 3 || !strings.back().empty()) {
       strings.emplace_back();
+    } else if (strings.size() > 4) {
+      return {{strings.begin() + 3, strings.end() - 1}, strings[0], strings[1], strings[2]};
+    } else {
+      break;
     }
   }
-  if (strings.size() > 4) {
-    Contact contact{{strings.begin() + 3, strings.end() - 1}, strings[0], strings[1], strings[2]};
-    if (strings.back().empty() && contact_page(member, contact) == page) return contact;
-  }
   throw Error(metadata.name() +
-              ": The record of how etcd is reached is damaged: stop the volume, and run dedupctl "
-              "cluster join again");
+              ": The record of how etcd is reached is damaged: stop the volume, and give --etcd "
+              "to dedupctl cluster join, or on another host to takeover");
 }
 
 }  // namespace dedup::cluster

@@ -51,6 +51,12 @@ Turn::Turn(Member& acting)
       view_(mended_view(member.shared, member.etcd)) {
   member.volume.check_identity();
   check_slot();
+  if (view_.slots[member.slot].damaged) {
+    write_slot(view_.seated(member.slot, parse_uuid(member.volume.uuid()), member.volume.name(),
+                            member.host));
+    view_ = mended_view(member.shared, member.etcd);
+    look_again();
+  }
   if (view_.slots[member.slot].era != view_.era()) register_ledger();
   require_thawed();
 }
@@ -85,6 +91,8 @@ void Turn::look_again() {
     throw Frozen(member.volume.name() +
                  ": The cluster is frozen: etcd has lost part of its history");
   }
+  if (view.slots[member.slot].damaged)
+    throw Frozen(member.volume.name() + ": The cluster is frozen: the member's slot is damaged");
   view_ = std::move(view);
   check_slot();
 }
@@ -192,12 +200,6 @@ void Turn::register_ledger() {
     if (group.is_owned() || group.entered != 0) register_group(number, group);
   }
   Slot slot = view_.stamped(member.slot);
-  if (std::exchange(slot.damaged, false)) {
-    slot.state = DD_SLOT_ACTIVE;
-    slot.uuid = head_.uuid;
-    slot.name = member.volume.name();
-    slot.host = member.host;
-  }
   slot.era = view_.era();
   write_slot(slot);
   look_again();

@@ -58,12 +58,7 @@ unsigned choose_slot(const View& view, const Host& host) {
 }
 
 Slot seated(const View& view, const dd_super& member, const Host& host) {
-  Slot slot = view.stamped(slot_of(member));
-  if (std::exchange(slot.damaged, false)) slot.state = DD_SLOT_ACTIVE;
-  slot.uuid = to_uuid(member.uuid);
-  slot.name = member.name;
-  slot.host = host;
-  return slot;
+  return view.seated(slot_of(member), to_uuid(member.uuid), member.name, host);
 }
 
 // It has an empty ledger, so it counts as registered.
@@ -242,12 +237,15 @@ void rejoin(Slots& shared, BlockDevice& metadata, const dd_super& member, const 
   write_contact(metadata, member, contact);
 }
 
-bool is_named_by(const View& view, const dd_super& member, const std::string& word) {
-  const Slot& slot = view.slots[slot_of(member)];
-  const Head head = view.head(slot_of(member));
+bool is_named_by(const Slot& slot, const dd_super& member, const std::string& word) {
   return !word.empty() &&
-         (word == member.name || word == uuid_text(member) || word == slot.host.name ||
-          (head.era == view.era() && word == head.host.name));
+         (word == member.name || word == uuid_text(member) || word == slot.host.name);
+}
+
+bool is_named_by(const View& view, const dd_super& member, const std::string& word) {
+  const Head head = view.head(slot_of(member));
+  return is_named_by(view.slots[slot_of(member)], member, word) ||
+         (!word.empty() && head.era == view.era() && word == head.host.name);
 }
 
 void take_over(Slots& shared, const dd_super& member, Etcd& etcd, const Host& host,

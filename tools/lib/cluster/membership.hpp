@@ -28,6 +28,8 @@ void rejoin(Slots& shared, BlockDevice& metadata, const dd_super& member, const 
             Etcd& etcd, const Host& host);
 
 // Whether this is the member's name, its UUID or its host's name.
+bool is_named_by(const Slot& slot, const dd_super& member, const std::string& word);
+// Or the name of a host that has begun to take it over.
 bool is_named_by(const View& view, const dd_super& member, const std::string& word);
 // Makes the member this host's. `fenced` is the word that named it.
 void take_over(Slots& shared, const dd_super& member, Etcd& etcd, const Host& host,

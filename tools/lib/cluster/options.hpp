@@ -47,14 +47,19 @@ inline CLI::App& add_options(CLI::App& app, Options& options) {
         ->type_name(type)
         ->allow_extra_args(false);
   };
-  const auto add_contact = [&](CLI::App* command) {
-    add_text(command, "--etcd", options.endpoints, "URL,...", "etcd's endpoints")
-        ->required()
-        ->delimiter(',');
+  const auto add_contact = [&](CLI::App* command, const char* about) {
+    CLI::Option* etcd =
+        add_text(command, "--etcd", options.endpoints, "URL,...", about)->delimiter(',');
     add_text(command, "--cacert", options.ca_file, "FILE",
-             "The certificate of the authority that signed etcd's");
-    add_text(command, "--cert", options.certificate_file, "FILE", "A client certificate");
-    add_text(command, "--key", options.key_file, "FILE", "Its private key");
+             "The certificate of the authority that signed etcd's")
+        ->needs(etcd);
+    add_text(command, "--cert", options.certificate_file, "FILE", "A client certificate")
+        ->needs(etcd);
+    add_text(command, "--key", options.key_file, "FILE", "Its private key")->needs(etcd);
+    return etcd;
+  };
+  const auto add_setup = [&](CLI::App* command) {
+    add_contact(command, "etcd's endpoints")->required();
     command->add_flag("--force", options.force, "Destroy a filesystem, volume or partition table");
   };
   const auto add_fenced = [](CLI::App* command) {
@@ -66,7 +71,7 @@ inline CLI::App& add_options(CLI::App& app, Options& options) {
 
   CLI::App* init =
       add("init", "DEV", "The shared device", "Make a cluster with no members on a shared device");
-  add_contact(init);
+  add_setup(init);
   add_text(init, "--hash", options.hash, "sha256|xxhash64", "For all members; by default sha256")
       ->check(CLI::IsMember({"sha256", "xxhash64"}).description(""));
 
@@ -78,7 +83,7 @@ inline CLI::App& add_options(CLI::App& app, Options& options) {
   add_text(join, "--name", options.name, "NAME", "Store this name, and start the volume");
   add_text(join, "--size", options.size, "SIZE",
            "The logical size; by default the shared device's");
-  add_contact(join);
+  add_setup(join);
 
   add("status", "NAME", "A member that runs here",
       "Show the members, their space, and whether etcd is whole");
@@ -92,6 +97,7 @@ inline CLI::App& add_options(CLI::App& app, Options& options) {
            "The shared device, if it is not to be sought");
   add_text(takeover, "--metadata", options.metadata, "DEV",
            "A metadata device, likewise; may be repeated");
+  add_contact(takeover, "etcd's endpoints, to replace what the members have stored");
 
   CLI::App* forget = add("forget", "MEMBER", "Its name, UUID or slot",
                          "Give away a lost member's space, and with it its data");

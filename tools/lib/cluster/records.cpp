@@ -20,10 +20,10 @@ constexpr uint8_t kBitsFollow = kMaskBytes;
 constexpr uint8_t kAllBits = kMaskBytes + 1;
 
 [[noreturn]] void reject_record(const std::string& key) {
-  throw Error(fmt::format(
-      "The record {} in etcd is damaged, or of a newer dm-dedup. Never delete single keys: after "
-      "etcdctl del --prefix {} the members enter everything again",
-      key, key.substr(0, key.find('/', kKeyRoot.size()) + 1)));
+  throw Error(
+      fmt::format("The record {} in etcd is damaged. Never delete single keys: after "
+                  "etcdctl del --prefix {} the members enter everything again",
+                  key, key.substr(0, key.find('/', kKeyRoot.size()) + 1)));
 }
 
 class Writer {
@@ -65,7 +65,10 @@ class Writer {
 class Reader {
  public:
   explicit Reader(const Record& record) : key_(record.key), rest_(record.value) {
-    require(byte() == kRecordVersion);
+    const uint8_t version = byte();
+    if (version > kRecordVersion)
+      throw Error("The record " + key_ + " in etcd is of a newer dm-dedup: upgrade this host");
+    require(version == kRecordVersion);
   }
 
   void require(bool condition) const {

@@ -91,6 +91,21 @@ class RegionSweep {
   uint64_t done_ = 0;
 };
 
+void sweep(Member& member, const Era& era, const std::filesystem::path& directory,
+           const pass::IndexMemory& memory, pass::Mode mode, pass::Supervisor& supervisor,
+           Exchanged& total) {
+  const auto run = [&] {
+    RegionSweep(member, directory, memory, mode, supervisor, total).run(era);
+  };
+  try {
+    run();
+  } catch (const pass::IndexDamaged& error) {
+    supervisor.note(member.volume.name() + ": Rebuilding the cluster's catalog: " + error.what());
+    Catalog::erase(directory);
+    run();
+  }
+}
+
 // An era that ends in the middle of the work is no reason to wait for the next pass to register.
 RoundReport unless_frozen(const std::function<void(RoundReport&)>& work) {
   RoundReport report;
@@ -122,23 +137,23 @@ RoundReport run_round(Member& member, Collector& collector, const std::filesyste
                       pass::Supervisor& supervisor) {
   return unless_frozen([&](RoundReport& report) {
     const View view = Turn(member).view();
-    if (view.slots[member.slot].state == DD_SLOT_ACTIVE) {
-      const auto sweep = [&] {
-        RegionSweep(member, directory, memory, mode, supervisor, report.exchanged).run(view.era());
-      };
-      try {
-        sweep();
-      } catch (const pass::IndexDamaged& error) {
-        supervisor.note(member.volume.name() +
-                        ": Rebuilding the cluster's catalog: " + error.what());
-        Catalog::erase(directory);
-        sweep();
-      } catch (const LedgerFull& error) {
-        report.ledger_full = error.what();
-      }
+    std::exception_ptr failure;
+    try {
+      if (view.slots[member.slot].state == DD_SLOT_ACTIVE)
+        sweep(member, view.era(), directory, memory, mode, supervisor, report.exchanged);
+    } catch (const LedgerFull& error) {
+      report.ledger_full = error.what();
+    } catch (const pass::Interrupted&) {
+      throw;
+    } catch (const EtcdError&) {
+      throw;
+    } catch (const Error&) {
+      // Collecting needs no state folder, and space that it does not free is lost to all members.
+      failure = std::current_exception();
     }
     report.collected = collector.run(member, supervisor);
     if (mode != pass::Mode::kRoutine) report.groups += tend_now(member);
+    if (failure) std::rethrow_exception(failure);
   });
 }
 

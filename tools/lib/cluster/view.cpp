@@ -67,6 +67,19 @@ Slot View::stamped(unsigned slot) const {
   return result;
 }
 
+Slot View::seated(unsigned slot, const Uuid& uuid, const std::string& name,
+                  const Host& host) const {
+  Slot result = stamped(slot);
+  if (std::exchange(result.damaged, false)) {
+    result.state = DD_SLOT_ACTIVE;
+    result.era = {era().number, ~era().id};
+  }
+  result.uuid = uuid;
+  result.name = name;
+  result.host = host;
+  return result;
+}
+
 bool View::commit(Etcd& etcd, unsigned slot, const Head& head, Transaction transaction) {
   Record& record = head_records.at(slot);
   transaction.expect(era_record);

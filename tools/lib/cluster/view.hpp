@@ -22,6 +22,9 @@ struct View {
   Head next_head(unsigned slot, const Uuid& uuid, const Host& host) const;
   // The slot, with the head's revision and stamp.
   Slot stamped(unsigned slot) const;
+  // The same, with this member in it. What a damaged slot knew may be what etcd has lost, so its
+  // successor contradicts the current era, and a new one begins.
+  Slot seated(unsigned slot, const Uuid& uuid, const std::string& name, const Host& host) const;
   // Commits the transaction along with that head, and notes it here. False after a conflict.
   bool commit(Etcd& etcd, unsigned slot, const Head& head, Transaction transaction);
   // Whether etcd was wiped, restored or replaced, so that a new era must begin.
