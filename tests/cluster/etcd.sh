@@ -125,3 +125,11 @@ use_tls() {
 		--trusted-ca-file "$TLS/ca.pem")
 	CLIENT_FLAGS=(--cacert "$TLS/ca.pem" --cert "$TLS/client.pem" --key "$TLS/client.key")
 }
+
+has_reached() { (($(on "$1" date +%s) >= $2)); }
+
+# await_certificates HOST...: a guest's clock lags, so new ones are not yet valid there.
+await_certificates() {
+	local host
+	for host; do wait_until 120 has_reached "$host" "$(stat -c %Y "$TLS/client.pem")"; done
+}

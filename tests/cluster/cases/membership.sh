@@ -12,6 +12,15 @@ entangle() {
 	settle
 }
 
+assert_b_works_on_a() {
+	place_member b a
+	on a await_recount b
+	put b 5 0 3
+	settle
+	assert_grants_agree
+	assert_sound
+}
+
 soak_takeover_brings_up_a_dead_hosts_volume() {
 	form_cluster 1 a c
 	put a 1 2
@@ -36,18 +45,14 @@ soak_takeover_replaces_a_contact_that_no_longer_works() {
 	entangle
 	kill_host b
 	use_tls
+	await_certificates a
 	new_etcd 1
 	on a dedupctl stop a
 	on a dedupctl cluster join "$SHARED" --metadata "${METADATA_OF[a]}" --name a "${CONTACT[@]}"
 	assert_fails on a dedupctl cluster takeover b --fenced
 	assert_contains "$OUTPUT" etcd
 	on a dedupctl cluster takeover b --fenced "${CONTACT[@]}"
-	place_member b a
-	on a await_recount b
-	put b 5 0 3
-	settle
-	assert_grants_agree
-	assert_sound
+	assert_b_works_on_a
 }
 
 soak_takeover_mends_a_damaged_slot() {
@@ -58,12 +63,7 @@ soak_takeover_mends_a_damaged_slot() {
 	pass a
 	assert_json "$REPORT" .cluster.frozen
 	on a dedupctl cluster takeover b --fenced
-	place_member b a
-	on a await_recount b
-	put b 5 0 3
-	settle
-	assert_grants_agree
-	assert_sound
+	assert_b_works_on_a
 }
 
 soak_a_host_that_was_taken_over_cannot_start_the_volume() {
@@ -71,16 +71,12 @@ soak_a_host_that_was_taken_over_cannot_start_the_volume() {
 	entangle
 	kill_host b
 	on a dedupctl cluster takeover b --fenced --device "$SHARED" --metadata "${METADATA_OF[b]}"
-	place_member b a
 	boot_hosts b
 	assert_fails on b dedupctl start b "$SHARED" --metadata "${METADATA_OF[b]}"
 	assert_contains "$OUTPUT" 'belongs to the host a'
 	capture on b dedupctl scan
 	assert_fails on b test -e /dev/mapper/a -o -e /dev/mapper/b
-	on a await_recount b
-	put b 5 0 3
-	settle
-	assert_sound
+	assert_b_works_on_a
 }
 
 # After a has left, each can lose all its data without harm to the other.

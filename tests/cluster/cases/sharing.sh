@@ -104,6 +104,7 @@ soak_tls_with_client_certificates() {
 	local url=https://127.0.0.1:2379
 	use_tls
 	new_cluster 1 a b
+	await_certificates a b
 	assert_fails on a dedupctl cluster init "$SHARED" --etcd $url --cacert "$TLS/ca.pem"
 	assert_fails on a dedupctl cluster init "$SHARED" --etcd $url --cacert "$TLS/ca.pem" \
 		--cert "$TLS/stranger.pem" --key "$TLS/stranger.key"
