@@ -277,6 +277,14 @@ TEST_F(Sharing, ADamagedSlotHidesNoRestoreHoweverItIsMended) {
   }
 }
 
+// Its next confirm would write that slot back as a vacant one.
+TEST_F(Sharing, ATurnEndsRatherThanTakeInItsOwnDamagedSlot) {
+  cluster::Turn turn(a.member);
+  simulation.damage_slot(a.member.slot);
+  EXPECT_THROW(turn.look_again(), cluster::Frozen);
+  EXPECT_FALSE(turn.view().slots[a.member.slot].damaged);
+}
+
 TEST_F(Sharing, AStateFolderThatFailsDoesNotStopCollection) {
   share_an_image();
   b.discard_all();
