@@ -174,7 +174,7 @@ static bool afford_fill(struct dd_read_cache *cache, u64 block)
 /*
  * A full cache takes only what it has missed before, so data that is read once is never copied.
  * On flash a fill costs about what a hit saves. There that holds from the start, and a full cache
- * makes few more fills than hits, so a working set that does not fit is read at full speed.
+ * makes few more fills than hits, so a working set that does not fit is seldom copied.
  */
 static bool is_worth_keeping(struct dd_volume *vol, u64 first, unsigned int count)
 {
