@@ -124,7 +124,7 @@ void optimize(const OptimizeRequest& request, const Config& config) {
     const IndexMemory memory(config.memory);
     const Mode mode = request.all ? Mode::kAll : Mode::kAsked;
     std::optional<ClusterWork> work;
-    if (cluster::is_member(volume)) work.emplace(volume, foreground);
+    if (volume.is_member()) work.emplace(volume, foreground);
     report = run_pass(volume, directory, memory, config, mode, foreground);
     if (work) {
       work->finish(directory, memory, mode);

@@ -94,7 +94,7 @@ void Worker::serve() {
 void Worker::take_turn() {
   const Primitives volume(name_);
   const std::filesystem::path directory = state_root() / volume.uuid();
-  if (!cluster::is_member(volume)) {
+  if (!volume.is_member()) {
     supplier_.reset();
   } else if (!supplier_) {
     supplier_.emplace(name_, commons_);

@@ -64,6 +64,24 @@ soak_one_host_runs_two_members() {
 	assert_sound
 }
 
+soak_a_member_with_little_free_space_defragments_what_it_borrows() {
+	local image=(--size 2M --distinct 20 --seed 5)
+	form_cluster 1 a b
+	on b dedupctl set b profile=hdd hot_reads=256 cluster_free=16M low_water_percent=50
+	io a write "${image[@]}" --flush
+	io b write "${image[@]}" --flush
+	pass a b
+	assert_eq "$(figures b data_blocks_used cluster_blocks_borrowed)" '0 20' "b's blocks"
+	io b read "${image[@]}"
+	pass b
+	assert_json "$REPORT" '.moved_blocks == 512'
+	pass b
+	assert_eq "$(figures b data_blocks_used cluster_blocks_borrowed)" '512 0' "b's blocks"
+	io a read "${image[@]}"
+	io b read "${image[@]}"
+	audit
+}
+
 total_is_at_most() { (($(figures "$1" data_blocks_total) <= $2)); }
 
 soak_dedupd_supplies_a_long_write_and_takes_the_space_back() {

@@ -161,6 +161,7 @@ class FakeVolume {
           "logical_blocks {}\ndata_blocks_used {}\ndata_blocks_total {}\nlow_space {}\n", size,
           used(), total, used() * 10 > total * 9);
     }
+    if (verb == "member") return "none\n";
     if (verb == "get") {
       return "settle_seconds - - 300\nhot_reads - - 512\nsequential_percent - - 50\n"
              "low_water_percent - - 10\nprofile auto - " +

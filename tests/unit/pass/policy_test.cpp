@@ -90,6 +90,13 @@ TEST(Fragmentation, MovesStayInTheBudgetAndClearOfLowSpace) {
   EXPECT_FALSE(may_move({0, 10000, 10}, 0, 0, 0));
 }
 
+TEST(Fragmentation, AMemberMovesWhileItIsSuppliedWhateverItsSize) {
+  for (const uint64_t total : {1UL << 15, 1UL << 20, 1UL << 40}) {
+    EXPECT_TRUE(may_move({total - 4096, total, 10, 4096}, 0, 50, 2)) << total;
+    EXPECT_FALSE(may_move({total - 3072, total, 10, 4096}, 0, 50, 2)) << total;
+  }
+}
+
 TEST(Hours, MayWrapAroundMidnight) {
   for (unsigned minute = 0; minute < 24 * 60; ++minute) {
     EXPECT_TRUE(Hours().contain(minute));

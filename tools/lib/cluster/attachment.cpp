@@ -23,10 +23,6 @@ Contact stored_contact(const DevicePaths& paths) {
 
 }  // namespace
 
-bool is_member(const pass::Primitives& volume) {
-  return parse_membership(volume.send("member")).has_value();
-}
-
 Attachment::Attachment(pass::Primitives volume)
     : volume_(std::move(volume)),
       paths_(devices_of(volume_)),

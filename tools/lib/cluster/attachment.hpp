@@ -6,8 +6,6 @@
 
 namespace dedup::cluster {
 
-bool is_member(const pass::Primitives& volume);
-
 // For one thread. It opens the devices, and does not speak to etcd yet.
 class Attachment {
  public:

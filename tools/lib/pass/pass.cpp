@@ -243,7 +243,8 @@ class Pass {
     }
     const Statistics statistics = volume_.statistics();
     const Space space{statistics.number(DD_STAT_DATA_USED), statistics.number(DD_STAT_DATA_TOTAL),
-                      volume_.setting(DD_SET_LOW_WATER_PERCENT)};
+                      volume_.setting(DD_SET_LOW_WATER_PERCENT),
+                      volume_.is_member() ? volume_.setting(DD_SET_CLUSTER_FREE) / kBlockSize : 0};
     if (!may_move(space, spent_, cost, config_.defragment_percent)) return false;
     const std::vector<Mapping> mappings = volume_.fingerprints(span);
     // Noted first: after a kill, a move that nobody remembers would be undone.

@@ -125,7 +125,9 @@ bool is_fragmented(std::span<const Extent> extents) {
 
 bool may_move(const Space& space, uint64_t spent, uint64_t cost, uint64_t budget_percent) {
   // Low space makes the pass share everything, which would undo the move.
-  const uint64_t keep_free = space.total * std::min(2 * space.low_water_percent, 100UL) / 100;
+  const uint64_t keep_free = space.supply != 0
+                                 ? space.supply * 3 / 4
+                                 : space.total * std::min(2 * space.low_water_percent, 100UL) / 100;
   return budget_percent != 0 && spent + cost <= space.total * budget_percent / 100 &&
          space.used + DD_STEP_BLOCKS + keep_free <= space.total;
 }

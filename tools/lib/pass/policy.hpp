@@ -107,6 +107,7 @@ struct Space {
   uint64_t used = 0;
   uint64_t total = 0;
   uint64_t low_water_percent = 0;
+  uint64_t supply = 0;  // the free blocks that a cluster's member is kept at, however large it is
 };
 
 // Whether a step that unshares `cost` blocks fits the budget, and stays well clear of low space.

@@ -82,6 +82,7 @@ class Primitives {
   void check_identity() const;
 
   Statistics statistics() const { return Statistics(send("stats")); }
+  bool is_member() const { return parse_membership(send("member")).has_value(); }
   Thresholds thresholds() const;
   uint64_t setting(dd_setting which) const;
   void for_each_extent(Span span, const std::function<void(const Extent&)>& visit) const;
