@@ -251,8 +251,8 @@ int run_takeover(const Options& options) {
   for (const std::string& name : started) attempt([&] { supply_started(name); });
   if (members.empty() && !failed) {
     throw Error(
-        fmt::format("No metadata device here is that of a member or host '{}': see dedupctl info "
-                    "on the shared device, and --metadata",
+        fmt::format("No metadata device here is that of a member with the host or UUID '{}': see "
+                    "dedupctl info on the shared device, and --metadata",
                     options.subject));
   }
   if (options.json) print_json({{"members", members}});
@@ -264,12 +264,13 @@ int run_forget(const Options& options) {
   Member& via = attachment.member();
   const View view(via.shared, via.etcd);
   const unsigned slot = find_slot(view, options.subject);
+  const std::string uuid = uuid_text(view.described(slot).uuid);
   for (const RunningVolume& volume : RunningVolume::all()) {
-    if (pass::Primitives(volume.name()).uuid() != uuid_text(view.slots[slot].uuid)) continue;
+    if (pass::Primitives(volume.name()).uuid() != uuid) continue;
     throw Error(volume.name() + ": It is running on this host: see dedupctl cluster leave");
   }
   forget(via, slot);
-  tell(options, {{"slot", slot}, {"uuid", uuid_text(view.slots[slot].uuid)}},
+  tell(options, {{"slot", slot}, {"uuid", uuid}},
        options.subject + ": Forgotten. The next passes free its space");
   return 0;
 }

@@ -22,6 +22,7 @@ struct ClusterStatus {
         ++owned[decode_owner(grant).value_or(kOrphan)];
         ++granted;
       });
+      for (unsigned slot = 0; slot < DD_SLOTS; ++slot) slots[slot] = seen.described(slot);
       view = seen;
     } catch (const EtcdError& error) {
       failure = error.what();
@@ -101,9 +102,9 @@ void print_status_text(const Member& member, const ClusterStatus& status,
     if (slot.is_vacant()) continue;
     fmt::print(kColumns, number, state_name(slot), space(status.owned[number]),
                printable(slot.host.name),
-               slot.damaged        ? ""
-               : slot.name.empty() ? uuid_text(slot.uuid)
-                                   : printable(slot.name));
+               slot.state == DD_SLOT_VACANT ? ""
+               : slot.name.empty()          ? uuid_text(slot.uuid)
+                                            : printable(slot.name));
   }
 }
 

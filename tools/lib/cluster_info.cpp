@@ -50,9 +50,11 @@ std::optional<Holdings> read_holdings(const BlockDevice& metadata, const dd_supe
 }
 
 Json slot_json(unsigned number, const Slot& slot) {
-  const auto if_known = [&](const std::string& text) { return slot.damaged ? Json() : Json(text); };
+  const auto if_known = [&](const std::string& text) {
+    return slot.damaged && slot.state == DD_SLOT_VACANT ? Json() : Json(text);
+  };
   return {{"slot", number},
-          {"name", if_known(slot.name)},
+          {"name", slot.damaged ? Json() : Json(slot.name)},
           {"uuid", if_known(uuid_text(slot.uuid))},
           {"host", if_known(slot.host.name)},
           {"state", state_name(slot)}};

@@ -37,7 +37,7 @@ struct Era {
 
 struct Slot {
   dd_slot_state state = DD_SLOT_VACANT;
-  bool damaged = false;  // then nothing else is known
+  bool damaged = false;  // then the device says nothing else
   Era era{};
   uint64_t revision = 0;
   uint64_t stamp = 0;

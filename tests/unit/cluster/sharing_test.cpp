@@ -267,7 +267,7 @@ TEST_F(Sharing, ADamagedSlotHidesNoRestoreHoweverItIsMended) {
     ASSERT_EQ(a.volume.pinned(), 0);
     simulation.damage_slot(a.member.slot);
     server.restore("offered");
-    if (by_takeover) cluster::take_over(a.slots, a.super, a.etcd, a.host, a.name);
+    if (by_takeover) cluster::take_over(a.slots, a.super, a.etcd, a.host, a.host.name);
     a.supply();
     b.write_run(0, 1000, kImage);
     b.optimize();

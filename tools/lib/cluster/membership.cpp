@@ -84,6 +84,21 @@ void check_name_is_free(const View& view, const dd_super& member) {
   }
 }
 
+// Only one of them can be the host that was fenced.
+void refuse_namesakes(const View& view, const Host& self, const std::string& name) {
+  std::set<std::string> machines;
+  for (unsigned number = 0; number < DD_SLOTS; ++number) {
+    const Slot slot = view.described(number);
+    if (!slot.is_vacant() && slot.host.name == name && slot.host != self)
+      machines.insert(slot.host.machine);
+  }
+  if (machines.size() < 2) return;
+  throw Error(fmt::format(
+      "{} hosts are named '{}': take over each member by its UUID, which dedupctl info on the "
+      "shared device shows",
+      machines.size(), name));
+}
+
 class Forgetting {
  public:
   Forgetting(Member& via, unsigned slot) : via_(via), slot_(slot) {}
@@ -238,8 +253,7 @@ void rejoin(Slots& shared, BlockDevice& metadata, const dd_super& member, const 
 }
 
 bool is_named_by(const Slot& slot, const dd_super& member, const std::string& word) {
-  return !word.empty() &&
-         (word == member.name || word == uuid_text(member) || word == slot.host.name);
+  return !word.empty() && (word == uuid_text(member) || word == slot.host.name);
 }
 
 bool is_named_by(const View& view, const dd_super& member, const std::string& word) {
@@ -263,6 +277,7 @@ void take_over(Slots& shared, const dd_super& member, Etcd& etcd, const Host& ho
                      : !slot.is_taken_by(uuid)) {
       throw Error(uuid_text(member) + ": It is no longer a member of the cluster");
     }
+    refuse_namesakes(view, host, fenced);
     if (!dead) dead = slot.damaged ? head.host : slot.host;
     const Host& rival = head.host;
     if (!is_named_by(view, member, fenced) ||
@@ -278,16 +293,26 @@ void take_over(Slots& shared, const dd_super& member, Etcd& etcd, const Host& ho
 }
 
 unsigned find_slot(const View& view, const std::string& word) {
-  std::optional<unsigned> by_number;
+  std::vector<unsigned> found;
   for (unsigned number = 0; number < DD_SLOTS && !word.empty(); ++number) {
-    const Slot& slot = view.slots[number];
+    const Slot slot = view.described(number);
     if (slot.is_vacant() && !is_joining(view, number)) continue;
-    if (!slot.is_vacant() && !slot.damaged && (word == slot.name || word == uuid_text(slot.uuid)))
-      return number;
-    if (word == std::to_string(number)) by_number = number;
+    const bool is_occupied = slot.state != DD_SLOT_VACANT;
+    const bool by_number = word == std::to_string(number) || word == fmt::format("slot {}", number);
+    if (by_number && slot.damaged && is_occupied) {
+      throw Error(fmt::format(
+          "The damaged slot {0} is that of the member {1} on {2}. To keep its data, run dedupctl "
+          "optimize on it, or take it over if it is stopped. To give that up, forget {1}",
+          number, uuid_text(slot.uuid), slot.host.name));
+    }
+    if (by_number || (is_occupied && (word == slot.name || word == uuid_text(slot.uuid))))
+      found.push_back(number);
   }
-  if (by_number) return *by_number;
-  throw Error(fmt::format("The cluster has no member '{}': see dedupctl cluster status", word));
+  if (found.size() == 1) return found.front();
+  if (found.empty())
+    throw Error(fmt::format("The cluster has no member '{}': see dedupctl cluster status", word));
+  throw Error(fmt::format("'{}' may be 'slot {}' or 'slot {}': name one of these", word, found[0],
+                          found[1]));
 }
 
 void forget(Member& via, unsigned slot) {

@@ -27,7 +27,8 @@ dd_header join(
 void rejoin(Slots& shared, BlockDevice& metadata, const dd_super& member, const Contact& contact,
             Etcd& etcd, const Host& host);
 
-// Whether this is the member's name, its UUID or its host's name.
+// Whether this is the member's UUID or its host's name. Its own name does not count: that is often
+// its first host's, and would go on naming it after it has moved to a host that is alive.
 bool is_named_by(const Slot& slot, const dd_super& member, const std::string& word);
 // Or the name of a host that has begun to take it over.
 bool is_named_by(const View& view, const dd_super& member, const std::string& word);
@@ -35,7 +36,8 @@ bool is_named_by(const View& view, const dd_super& member, const std::string& wo
 void take_over(Slots& shared, const dd_super& member, Etcd& etcd, const Host& host,
                const std::string& fenced);
 
-// The slot that has this name, UUID or number.
+// The one slot that has this name, UUID or number. A damaged slot looks vacant, so its number does
+// not name a member that etcd knows in it.
 unsigned find_slot(const View& view, const std::string& word);
 // Drops another member's holds, makes orphans of its groups and frees its slot.
 void forget(Member& via, unsigned slot);

@@ -90,7 +90,7 @@ inline CLI::App& add_options(CLI::App& app, Options& options) {
   add("leave", "NAME", "A member that runs here",
       "Copy home what it borrows, and hand over what others hold");
 
-  CLI::App* takeover = add("takeover", "HOST", "The dead host, or one member's name or UUID",
+  CLI::App* takeover = add("takeover", "HOST", "The dead host, or one member's UUID",
                            "Start a dead host's members here");
   add_fenced(takeover);
   add_text(takeover, "--device", options.device, "DEV",

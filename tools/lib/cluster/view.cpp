@@ -60,6 +60,13 @@ Head View::next_head(unsigned slot, const Uuid& uuid, const Host& host) const {
           count << kStampBits | random_number() >> kStampBits};
 }
 
+Slot View::described(unsigned slot) const {
+  if (!slots.at(slot).damaged) return slots[slot];
+  const Head last = head(slot);
+  if (last.vacant) return slots[slot];
+  return {.state = DD_SLOT_ACTIVE, .damaged = true, .uuid = last.uuid, .host = last.host};
+}
+
 Slot View::stamped(unsigned slot) const {
   Slot result = slots.at(slot);
   result.revision = head_records[slot].modified;

@@ -20,6 +20,8 @@ struct View {
   Head head(unsigned slot) const { return Head::decode(head_records.at(slot)); }
   // The head for a slot's next transaction.
   Head next_head(unsigned slot, const Uuid& uuid, const Host& host) const;
+  // The slot, and if it is damaged, the member that its head has last seen in it.
+  Slot described(unsigned slot) const;
   // The slot, with the head's revision and stamp.
   Slot stamped(unsigned slot) const;
   // The same, with this member in it. What a damaged slot knew may be what etcd has lost, so its
