@@ -134,13 +134,26 @@ ExitStatus run_verify(const Request& request) {
   return failure_if(report.found_damage());
 }
 
+// Its blocks may since have been given to other members, whose data would be copied for its own.
+bool is_former_member(const Devices& devices, const dd_super& super) {
+  if (!is_in_cluster(super)) return false;
+  const Slot slot = Slots(*devices.data).read().at(__le64_to_cpu(super.slot));
+  return !slot.damaged && !slot.is_taken_by(to_uuid(super.uuid));
+}
+
 ExitStatus run_export(const Request& request) {
   const ExportOptions options{request.options(), request.keep_going};
   const Devices devices = open_volume_devices(request.devices, Access::kRead);
   const Volume volume(devices);
+  const bool is_doubtful = is_former_member(devices, volume.header().super);
+  const std::string doubt = volume.metadata().name() +
+                            ": The volume is no longer a member of the cluster, so any block of a "
+                            "copy may be another member's data";
+  if (is_doubtful && !request.keep_going) throw Error(doubt + ": --keep-going makes one anyway");
   ExportTarget target(request.target, volume, request.overwrite);
   const ExportReport report = export_volume(volume, target, options);
   print_findings(request.output(), report);
+  if (is_doubtful) throw Error(doubt);
   return failure_if(!report.ranges.empty());
 }
 
