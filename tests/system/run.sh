@@ -82,8 +82,9 @@ if [[ ! $installed/image -nt ${packages[0]} ]]; then
 	make_image &>"$out/install.log"
 fi
 cp --sparse=always "$installed/image" "$work/root.img"
-cp "$here/steps.sh" "$REPO/tests/guest/lib.sh" "$work/share/"
-truncate -s 256M "$work"/{single,data,metadata,lvm,spare}.img
+cp "$here/steps.sh" "$REPO/tests/guest/lib.sh" "$("$REPO/scripts/fetch-tool.sh" etcd)/etcd" "$work/share/"
+truncate -s 256M "$work"/{single,data,metadata,lvm,spare,member}.img
+truncate -s 1G "$work/shared.img"
 
 boot make_volumes single data metadata lvm spare
 expect_clean true single
@@ -93,4 +94,6 @@ expect_clean false single
 boot missing_disk data late:metadata single lvm
 expect_clean true single
 expect_clean true data metadata
+boot cluster_member single lvm shared member
+expect_clean true shared member
 echo "system: passed"

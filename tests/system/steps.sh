@@ -127,5 +127,41 @@ missing_disk() {
 	pass
 }
 
+member_has() { dedupctl stats member --json | jq -e "$1" >/dev/null; }
+
+# dedupd_supplies MEBIBYTES
+dedupd_supplies() {
+	assert_fails member_has ".data_blocks_total >= $1 * 256"
+	dedupctl set member "cluster_free=$1M"
+	wait_until $PATIENCE member_has ".data_blocks_total >= $1 * 256"
+}
+
+cluster_member() {
+	local contact=(--etcd http://localhost:2379) name=$HOSTNAME
+	echo '127.0.0.1 localhost' >>/etc/hosts
+	cp /run/share/etcd /root/
+	systemd-run -q /root/etcd --data-dir /root/etcd.data --enable-grpc-gateway
+	wait_until $PATIENCE dedupctl cluster init $DISK-shared "${contact[@]}" --hash xxhash64
+	dedupctl cluster join $DISK-shared --metadata $DISK-member --name member "${contact[@]}"
+
+	install -D -t /etc/systemd/system/dedupd.service.d /usr/share/dm-dedup/systemd/cluster.conf
+	printf '%s\n' 'interval_seconds = 1' 'busy_percent = 100' >/etc/dedupd.conf
+	systemctl daemon-reload
+	systemctl restart dedupd
+	dedupd_supplies 300
+	dedupctl set member profile=flash settle_seconds=0
+	dd if=/root/first of=/dev/mapper/member bs=1M conv=fsync status=none
+	wait_until $PATIENCE member_has '.cluster_blocks_pinned == 256'
+
+	# The host is renamed under the running service.
+	wait_until $PATIENCE dedupctl stop member
+	hostname renamed
+	dedupctl cluster takeover "$name" --fenced
+	dedupd_supplies 600
+	cmp -n 1M /root/first /dev/mapper/member
+	no_unit_failed
+	pass
+}
+
 trap '[[ -e /run/share/passed ]] || journalctl -b -n 60 -u "dedup*" -u systemd-udevd' EXIT
 "$STEP"
