@@ -96,8 +96,8 @@ borrows_more_than() { (($(figures a cluster_blocks_borrowed) > $1)); }
 
 # As the neighbour part of run.sh. The backlog is 768 MiB that b offers and a has too.
 bench_neighbour() {
-	local slice member before after linked=0
-	local -A total=([alone]=0 [beside]=0)
+	local slice member before after requests since linked=0 ticks=0 seconds=0
+	local -A total=([alone]=0 [beside]=0) slices
 	shut_down_hosts a b c
 	GUEST_OPTIONS=(--cpus 2)
 	SHARED_SIZE=4G form_cluster 1 a b
@@ -115,9 +115,13 @@ bench_neighbour() {
 			start_daemon a 'rate = 10M' 'interval_seconds = 1'
 			wait_until 600 borrows_more_than "$before"
 			before=$(figures a background_blocks_shared)
+			((ticks -= $(on a cpu_ticks dedupd), since = SECONDS))
 		fi
-		((total[$slice] += $(foreground_slice)))
+		requests=$(foreground_slice)
+		((total[$slice] += requests))
+		slices[$slice]+=" $requests"
 		[[ $slice == beside ]] || continue
+		((ticks += $(on a cpu_ticks dedupd), seconds += SECONDS - since))
 		after=$(figures a background_blocks_shared)
 		((linked += after - before, 1))
 		on a reap dedupd TERM >/dev/null
@@ -127,6 +131,8 @@ bench_neighbour() {
 	figure '% of random I/O that fio loses to a daemon with a backlog' \
 		"100 * (${total[alone]} - ${total[beside]}) / ${total[alone]}" 1 '<= 5' \
 		"${total[beside]} against ${total[alone]} requests; $linked blocks linked meanwhile"
+	figure "% of one of the two CPUs that the daemon takes meanwhile" "$ticks / $seconds" 1
+	echo "  requests in each slice, alone:${slices[alone]}; beside it:${slices[beside]}"
 	io a read --size 768M --depth 4
 }
 

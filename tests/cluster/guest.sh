@@ -43,6 +43,13 @@ spawn() {
 
 is_running() { [[ ! -s $1.status ]]; }
 
+# cpu_ticks JOB: the hundredths of a second that its threads have run.
+cpu_ticks() {
+	local fields
+	read -ra fields <"/proc/$(<"$1.pid")/stat"
+	echo $((fields[13] + fields[14]))
+}
+
 # reap JOB [SIGNAL]: waits for its end, prints its output, and returns its status.
 reap() {
 	[[ -z ${2:-} ]] || ! is_running "$1" || kill "-$2" "$(<"$1.pid")"

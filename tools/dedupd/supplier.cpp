@@ -20,6 +20,14 @@ uint64_t rise(uint64_t& last, uint64_t value) {
   return value - std::min(value, std::exchange(last, value));
 }
 
+// Tending reads all slots and much of etcd, so a short interval yields to `busy_percent`. Most of a
+// slow one is waiting, which costs the foreground nothing.
+Clock::duration tending_interval(const Config& config, Clock::duration took) {
+  const Duration paced = back_off(std::chrono::duration_cast<Duration>(took), config.busy_percent);
+  return std::max<Clock::duration>(std::chrono::seconds(config.interval_seconds),
+                                   std::min<Duration>(paced, kSetbackInterval));
+}
+
 }  // namespace
 
 Supplier::Supplier(std::string name, const Commons& commons)
@@ -74,7 +82,7 @@ void Supplier::look() {
     // Should this fail, as it does during a recount, plain supplies go on.
     next_tending_ = now + kSetbackInterval;
     supplied = cluster::tend(turn, wanted);
-    next_tending_ = now + std::chrono::seconds(commons_.config().interval_seconds);
+    next_tending_ = now + tending_interval(commons_.config(), Clock::now() - now);
   } else if (!has_left) {
     supplied = cluster::supply(turn, wanted);
   }
