@@ -140,6 +140,16 @@ settle() {
 	assert_intact
 }
 
+# Each of a and b owns a piece that the other holds, and one that is its alone.
+entangle() {
+	put a 1 2
+	put b 0 0 3 4
+	pass a b
+	put a 1 2 3
+	put b 1 0 3 4
+	settle
+}
+
 # etcd_keys KIND: those under data/, from the kind on.
 etcd_keys() { etcdctl get /dm-dedup/ --prefix --keys-only | sed -nE "s#^.*/data/(($1)/.*)#\1#p"; }
 
@@ -188,4 +198,14 @@ assert_sound() {
 	audit
 	assert_json "$AUDIT" ".damaged == false and .complete and .data_blocks_used == $USED and
 		.unowned_held_blocks == 0"
+}
+
+# After a takeover.
+assert_b_works_on_a() {
+	place_member b a
+	on a await_recount b
+	put b 5 0 3
+	settle
+	assert_grants_agree
+	assert_sound
 }

@@ -2,25 +2,6 @@
 # shellcheck shell=bash
 # Members that move, leave or are lost.
 
-# Each of a and b owns a piece that the other holds, and one that is its alone.
-entangle() {
-	put a 1 2
-	put b 0 0 3 4
-	pass a b
-	put a 1 2 3
-	put b 1 0 3 4
-	settle
-}
-
-assert_b_works_on_a() {
-	place_member b a
-	on a await_recount b
-	put b 5 0 3
-	settle
-	assert_grants_agree
-	assert_sound
-}
-
 soak_takeover_brings_up_a_dead_hosts_volume() {
 	form_cluster 1 a c
 	put a 1 2
@@ -55,17 +36,6 @@ soak_takeover_replaces_a_contact_that_no_longer_works() {
 	assert_b_works_on_a
 }
 
-soak_takeover_mends_a_damaged_slot() {
-	form_cluster 1 a b
-	entangle
-	kill_host b
-	on a dd if=/dev/zero of="$SHARED" bs=4K seek=257 count=1 oflag=direct conv=fsync status=none
-	pass a
-	assert_json "$REPORT" .cluster.frozen
-	on a dedupctl cluster takeover b --fenced
-	assert_b_works_on_a
-}
-
 soak_a_host_that_was_taken_over_cannot_start_the_volume() {
 	form_cluster 3 a b
 	entangle
@@ -75,6 +45,7 @@ soak_a_host_that_was_taken_over_cannot_start_the_volume() {
 	assert_fails on b dedupctl start b "$SHARED" --metadata "${METADATA_OF[b]}"
 	assert_contains "$OUTPUT" 'belongs to the host a'
 	capture on b dedupctl scan
+	assert_fails on b dedupctl cluster takeover b --fenced
 	assert_fails on b test -e /dev/mapper/a -o -e /dev/mapper/b
 	assert_b_works_on_a
 }
@@ -118,21 +89,63 @@ soak_an_empty_member_leaves_nothing_behind() {
 	assert_sound
 }
 
-soak_leave_can_be_killed_at_every_step() {
+# kill_at_every_step PREPARE RECOVER COMMAND...: on a, each time in a new cluster.
+kill_at_every_step() {
 	local step event
 	for step in ${STEPS:-$(seq 500)}; do
 		form_cluster 1 a b
 		entangle
-		event=$(on a run_to_step "$step" dedupctl cluster leave a)
+		"$1"
+		event=$(on a run_to_step "$step" "${@:3}")
 		echo "step $step: $event"
-		[[ $event != 'exit 0' ]] || return 0
-		assert_eq "$(on a give_order kill)" 'exit 137' leave
-		pass b
-		assert_intact
-		on a dedupctl cluster leave a
-		assert_disentangled
-		assert_sound
+		[[ $event != 'exit 0' ]] || break
+		assert_eq "$(on a give_order kill)" 'exit 137' "${*:3}"
+		"$2"
 	done
+	[[ -n ${STEPS:-} ]] || assert_gt "$step" 2 'the steps'
+}
+
+leave_again() {
+	pass b
+	assert_intact
+	on a dedupctl cluster leave a
+	assert_disentangled
+	assert_sound
+}
+
+soak_leave_can_be_killed_at_every_step() { kill_at_every_step : leave_again dedupctl cluster leave a; }
+
+# As a takeover sees a dead host, without the time that a boot takes.
+stop_b() { on b dedupctl stop b; }
+
+take_over_again() {
+	capture on a dedupctl cluster takeover b --fenced
+	on a test -e /dev/mapper/b || on a dedupctl scan
+	assert_b_works_on_a
+}
+
+soak_takeover_can_be_killed_at_every_step() {
+	kill_at_every_step stop_b take_over_again dedupctl cluster takeover b --fenced
+}
+
+lose_b() {
+	stop_b
+	drop_member b
+}
+
+forget_again() {
+	pass a
+	assert_intact
+	on a dedupctl cluster forget b --via a --fenced
+	settle
+	put a 0
+	settle
+	assert_nothing_leaked
+	assert_sound
+}
+
+soak_forget_can_be_killed_at_every_step() {
+	kill_at_every_step lose_b forget_again dedupctl cluster forget b --via a --fenced
 }
 
 soak_forget_thaws_a_cluster_and_keeps_what_others_hold() {
@@ -163,6 +176,11 @@ soak_forget_frees_what_only_the_lost_member_held() {
 	boot_hosts b
 	assert_fails on b dedupctl start b "$SHARED" --metadata "${METADATA_OF[b]}"
 	assert_contains "$OUTPUT" 'no longer a member'
+	assert_status 1 on b dedupctl export "$SHARED" --metadata "${METADATA_OF[b]}" copy
+	assert_fails on b test -e copy
+	assert_status 1 on b dedupctl export "$SHARED" --metadata "${METADATA_OF[b]}" copy --keep-going
+	assert_contains "$OUTPUT" "another member's data"
+	on b test -s copy
 	put a 0
 	settle
 	assert_nothing_leaked

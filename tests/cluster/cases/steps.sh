@@ -5,13 +5,13 @@
 # unpins and returns a grant.
 
 declare -A STEPS_SEEN
-TRAP_OPTIONS=()
+TRAP_OPTIONS=() PASS=(dedupctl optimize a)
 
 # interrupt STEP FAULT SEED...: b takes those pieces during the fault. Sets EVENT.
 interrupt() {
 	local seeds=("${@:3}")
 	[[ $2 != restore_etcd ]] || save_snapshot
-	EVENT=$(on a run_to_step "$1" env "${TRAP_OPTIONS[@]}" dedupctl optimize a)
+	EVENT=$(on a run_to_step "$1" env "${TRAP_OPTIONS[@]}" "${PASS[@]}")
 	echo "step $1 of ${FUNCNAME[1]}: $EVENT"
 	STEPS_SEEN[$EVENT]=1
 	if [[ $EVENT == exit* ]]; then
@@ -136,6 +136,21 @@ test_a_pass_is_killed_before_a_hold_and_before_an_unpin() {
 	shed unpin kill_the_tool
 	assert_eq "$EVENT" unpin 'the step'
 	empty_the_cluster
+	assert_sound
+}
+
+# Its threads take their steps in no fixed order, so these go by name.
+soak_the_daemon_is_killed_before_each_kind_of_step() {
+	local steps
+	form_cluster 3 a b
+	on a write_lines dedupd.conf 'interval_seconds = 1' 'busy_percent = 100'
+	ROUND=0 PASS=(dedupd --config dedupd.conf)
+	for steps in 'etcd write,etcd write' slot,slot 'grant own,grant foreign' pin,unpin hold,release share,commit; do
+		((++ROUND))
+		gain "${steps%,*}" kill_the_tool
+		shed "${steps#*,}" kill_the_tool
+		empty_the_cluster
+	done
 	assert_sound
 }
 
