@@ -135,10 +135,19 @@ ExitStatus run_verify(const Request& request) {
 }
 
 // Its blocks may since have been given to other members, whose data would be copied for its own.
+// A failing device is what an export is for, so a slot that says nothing only earns a warning.
 bool is_former_member(const Devices& devices, const dd_super& super) {
   if (!is_in_cluster(super)) return false;
-  const Slot slot = Slots(*devices.data).read().at(__le64_to_cpu(super.slot));
-  return !slot.damaged && !slot.is_taken_by(to_uuid(super.uuid));
+  std::string cause = "The slot on the shared device is damaged";
+  try {
+    const Slot slot = Slots(*devices.data).read().at(__le64_to_cpu(super.slot));
+    if (!slot.damaged) return !slot.is_taken_by(to_uuid(super.uuid));
+  } catch (const Error& error) {
+    cause = error.what();
+  }
+  fmt::print(stderr, "dedupctl: {}. If this member was forgotten, the copy may hold others' data\n",
+             printable(cause));
+  return false;
 }
 
 ExitStatus run_export(const Request& request) {
@@ -254,7 +263,8 @@ void add_offline_commands(CLI::App& app, Action& action) {
       ->required()
       ->type_name("");
   command.add_flag("--keep-going", request.keep_going,
-                   "Write zeros for what cannot be read, list those ranges, and exit with 1");
+                   "Write zeros for what cannot be read, list those ranges, and exit with 1; "
+                   "also copy a cluster's forgotten member");
   command.add_flag("--force", request.overwrite,
                    "Overwrite an existing file, or a device that holds a known signature");
 }

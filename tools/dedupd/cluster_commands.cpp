@@ -172,7 +172,11 @@ std::optional<dd_super> claim_member(const DevicePaths& paths, const std::string
   std::optional<Etcd> etcd;
   try {
     etcd.emplace(contact ? *contact : read_contact(*seen.metadata, member));
-    if (!is_named_by(View(shared, *etcd), member, fenced)) return std::nullopt;
+    const View view(shared, *etcd);
+    if (!is_named_by(view, member, fenced)) {
+      if (const auto advice = advice_if_hostless(view, member)) warn(*advice);
+      return std::nullopt;
+    }
   } catch (const Error& error) {
     if (slot.damaged || is_named_by(slot, member, fenced)) throw;
     warn(fmt::format("Passing over {}: {}", seen.metadata->name(), error.what()));
@@ -259,18 +263,26 @@ int run_takeover(const Options& options) {
   return failed ? 1 : 0;
 }
 
+// By the slot's number, since a damaged slot and a restored etcd may not know who is in it.
+void refuse_running_member(const Slots& shared, unsigned slot) {
+  for (const RunningVolume& running : RunningVolume::all()) {
+    const auto membership = parse_membership(pass::Primitives(running.name()).send("member"));
+    if (!membership || membership->slot != slot) continue;
+    FileDevice device(running.devices().data, Access::kPeek);
+    if (to_uuid(Slots(device).label().uuid) != to_uuid(shared.label().uuid)) continue;
+    throw Error(running.name() + ": It is running on this host: see dedupctl cluster leave");
+  }
+}
+
 int run_forget(const Options& options) {
   Attachment attachment(running(options.via));
   Member& via = attachment.member();
   const View view(via.shared, via.etcd);
   const unsigned slot = find_slot(view, options.subject);
-  const std::string uuid = uuid_text(view.described(slot).uuid);
-  for (const RunningVolume& volume : RunningVolume::all()) {
-    if (pass::Primitives(volume.name()).uuid() != uuid) continue;
-    throw Error(volume.name() + ": It is running on this host: see dedupctl cluster leave");
-  }
+  const Uuid uuid = view.described(slot).uuid;
+  refuse_running_member(via.shared, slot);
   forget(via, slot);
-  tell(options, {{"slot", slot}, {"uuid", uuid}},
+  tell(options, {{"slot", slot}, {"uuid", uuid == Uuid{} ? Json() : Json(uuid_text(uuid))}},
        options.subject + ": Forgotten. The next passes free its space");
   return 0;
 }

@@ -28,7 +28,9 @@ soak_a_running_member_mends_its_own_slot() {
 	assert_fails on a dedupctl cluster forget 1 --via a --fenced
 	assert_contains "$OUTPUT" 'To keep its data'
 	put a 0 2 3
-	settle b a
+	pass b a
+	assert_json "$REPORT" '.cluster.frozen == false'
+	settle
 	assert_grants_agree
 	assert_sound
 }
@@ -43,6 +45,55 @@ soak_forget_mends_a_vacant_slot() {
 	settle
 	assert_grants_agree
 	assert_sound
+}
+
+soak_forget_refuses_a_running_member_that_nothing_else_knows() {
+	form_cluster 1 a
+	join_member b a
+	entangle
+	new_etcd 1
+	freeze_by_wiping_slot 1
+	assert_fails on a dedupctl cluster forget 'slot 1' --via a --fenced
+	assert_contains "$OUTPUT" 'b: It is running on this host'
+	pass b a
+	settle
+	assert_grants_agree
+	assert_sound
+}
+
+soak_takeover_says_how_to_name_a_member_whose_host_is_unknown() {
+	local uuid
+	form_cluster 1 a b
+	entangle
+	uuid=$(on a dedupctl cluster status a --json | jq -r '.members[1].uuid')
+	on b dedupctl stop b
+	new_etcd 1
+	freeze_by_wiping_slot 1
+	assert_fails on a dedupctl cluster takeover b --fenced
+	assert_contains "$OUTPUT" "$uuid: Its slot is damaged"
+	on a dedupctl cluster takeover "$uuid" --fenced
+	assert_b_works_on_a
+}
+
+# export_a DEVICE: as the shared one. It must warn, and copy all.
+export_a() {
+	assert_status 0 on a dedupctl export "$1" --metadata "${METADATA_OF[a]}" copy --force
+	assert_contains "$OUTPUT" 'If this member was forgotten'
+	on a cmp -n $((3 * PIECE_BLOCKS * 4))K copy original
+}
+
+soak_export_needs_no_slot() {
+	form_cluster 1 a b
+	entangle
+	on a dd if=/dev/mapper/a of=original bs=1M count=4 status=none
+	on a dedupctl stop a
+	wipe_block "$SHARED" 256
+	export_a "$SHARED"
+	on a write_lines table "0 2048 linear $SHARED 0" '2048 1024 error' \
+		"3072 $(($(stat -c %s "$WORK/shared.img") / 512 - 3072)) linear $SHARED 3072"
+	on a dmsetup create failing table
+	export_a /dev/mapper/failing
+	on a dmsetup remove failing
 }
 
 # Its leaves are the map pages of level 0 whose index, in the first sector's trailer, is 2^35 or more.

@@ -262,6 +262,13 @@ bool is_named_by(const View& view, const dd_super& member, const std::string& wo
          (!word.empty() && head.era == view.era() && word == head.host.name);
 }
 
+std::optional<std::string> advice_if_hostless(const View& view, const dd_super& member) {
+  const unsigned number = slot_of(member);
+  if (!view.slots[number].damaged || view.head(number).era == view.era()) return std::nullopt;
+  return uuid_text(member) +
+         ": Its slot is damaged, so its host is unknown. If that is fenced, take over this UUID";
+}
+
 void take_over(Slots& shared, const dd_super& member, Etcd& etcd, const Host& host,
                const std::string& fenced) {
   const unsigned number = slot_of(member);
@@ -282,9 +289,10 @@ void take_over(Slots& shared, const dd_super& member, Etcd& etcd, const Host& ho
     const Host& rival = head.host;
     if (!is_named_by(view, member, fenced) ||
         (rival != *dead && rival != host && rival.name != fenced && head_counts)) {
-      throw Error(fmt::format(
-          "{0}: The host {1} is taking it over. If that has died too, fence it and take over {1}",
-          uuid_text(member), rival.name));
+      throw Error(advice_if_hostless(view, member)
+                      .value_or(fmt::format("{0}: The host {1} is taking it over. If that has died "
+                                            "too, fence it and take over {1}",
+                                            uuid_text(member), rival.name)));
     }
     if (!view.commit(etcd, number, view.next_head(number, uuid, host), {})) return false;
     shared.write(number, seated(view, member, host));

@@ -32,6 +32,8 @@ void rejoin(Slots& shared, BlockDevice& metadata, const dd_super& member, const 
 bool is_named_by(const Slot& slot, const dd_super& member, const std::string& word);
 // Or the name of a host that has begun to take it over.
 bool is_named_by(const View& view, const dd_super& member, const std::string& word);
+// What to tell the user, if neither its slot nor this era knows the member's host.
+std::optional<std::string> advice_if_hostless(const View& view, const dd_super& member);
 // Makes the member this host's. `fenced` is the word that named it.
 void take_over(Slots& shared, const dd_super& member, Etcd& etcd, const Host& host,
                const std::string& fenced);

@@ -99,7 +99,7 @@ inline CLI::App& add_options(CLI::App& app, Options& options) {
            "A metadata device, likewise; may be repeated");
   add_contact(takeover, "etcd's endpoints, to replace what the members have stored");
 
-  CLI::App* forget = add("forget", "MEMBER", "Its name, UUID or slot",
+  CLI::App* forget = add("forget", "MEMBER", "Its name, UUID or slot, as 3 or 'slot 3'",
                          "Give away a lost member's space, and with it its data");
   add_text(forget, "--via", options.via, "NAME", "Another member, which runs here")->required();
   add_fenced(forget);
