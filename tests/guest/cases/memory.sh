@@ -21,7 +21,11 @@ outgrows_the_cache() {
 }
 
 test_far_more_map_pages_than_fit() { outgrows_the_cache "$DATA" - 2500; }
-soak_far_more_map_pages_than_fit_on_a_metadata_device() { outgrows_the_cache "$HUGE" "$SPARE" 30000; }
+
+soak_far_more_map_pages_than_fit_on_a_metadata_device() {
+	add_layer data "$HUGE" 65536
+	outgrows_the_cache /dev/mapper/data "$SPARE" 30000
+}
 
 # Only data fills groups. So this maps a disk's worth of them onto dm-zero, past the superblocks,
 # and judges the volume by its metadata.
@@ -63,11 +67,12 @@ test_scattered_overwrites_leave_the_map_and_the_counts_cached() {
 	assert_counter metadata_blocks_read le $((before + 40))
 }
 
-test_a_full_index_forgets_old_blocks_and_still_finds_recent_ones() {
+# finds_recent_blocks_at OFFSET [KEY VALUE]...
+finds_recent_blocks_at() {
 	local used
-	make_volume memory 4M
+	make_volume memory 4M "${@:2}"
 	io write --size 320M --depth 2
-	io write --offset 1G --size 1M --seed 2 --flush
+	io write --offset "$1" --size 1M --seed 2 --flush
 	assert_counter index_entries lt 81920
 	counter data_blocks_used
 	used=$VALUE
@@ -75,6 +80,10 @@ test_a_full_index_forgets_old_blocks_and_still_finds_recent_ones() {
 	assert_counter data_blocks_used eq "$used"
 	stop_and_check
 }
+
+test_a_full_index_forgets_old_blocks_and_still_finds_recent_ones() { finds_recent_blocks_at 320M; }
+# With a list for each stream, a new one has the least weight, and may lose some.
+test_a_full_index_with_one_list_finds_those_of_a_new_stream() { finds_recent_blocks_at 1G index_policy lru; }
 
 test_writeback_goes_on_when_the_page_cache_has_all_the_memory() {
 	local key available
