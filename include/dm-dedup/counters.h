@@ -40,6 +40,13 @@ enum dd_counter_type {
 	X(RECOUNT_PENDING, recount_pending, FLAG, "the space figures await a recount") \
 	X(RECOUNT_PERCENT, recount_percent, GAUGE, "how far the recount has come") \
 	X(OPEN_GROUPS, open_groups, GAUGE, "groups that a crash now would leave to recount") \
+	X(BAD_BLOCKS, bad_blocks, GAUGE, "stored blocks that are on record as wrong or unreadable") \
+	X(OVERFLOWED, bad_blocks_overflowed, FLAG, "there are more than the record can hold") \
+	X(LOST_BLOCKS, lost_blocks, GAUGE, "logical blocks that a repair gave up, whose reads fail") \
+	X(VERIFIED_AT, verified_at, GAUGE, "when all data was last verified, in seconds since 1970") \
+	X(CHECKED_BLOCKS, verified_blocks, GAUGE, "blocks that were then compared with a fingerprint") \
+	X(UNCHECKED_BLOCKS, unverified_blocks, GAUGE, "blocks that had none to compare with") \
+	X(OLDEST_REQUEST, oldest_request_seconds, GAUGE, "how long the oldest unfinished I/O has taken") \
 	X(INDEX_BYTES, index_cache_bytes, GAUGE, "the index's budget") \
 	X(READ_CACHE_BYTES, read_cache_bytes, GAUGE, "the read cache's budget") \
 	X(METADATA_CACHE_BYTES, metadata_cache_bytes, GAUGE, "the metadata cache's budget") \

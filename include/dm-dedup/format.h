@@ -36,6 +36,9 @@ enum dd_kind {
 	DD_KIND_CHANGES,
 	DD_KIND_SLOT,
 	DD_KIND_CONTACT,
+	DD_KIND_DAMAGE,
+	DD_KIND_OWNER,
+	DD_KIND_STAMP,
 };
 
 struct dd_trailer {
@@ -263,9 +266,28 @@ static inline struct dd_range *dd_range_in(void *page, unsigned int record)
 #define DD_CHANGE_PAGES		8U
 
 /*
+ * The record of bad data blocks. A place stands for 64 neighbours and never moves, so that any mix
+ * of old and new sectors is valid. One with no bit set is free. Two places may name the same
+ * neighbours, and then both count.
+ */
+
+#define DD_DAMAGE_PAGES		8U
+#define DD_SECTOR_BAD_PLACES	20U
+#define DD_PAGE_BAD_PLACES	(DD_SECTOR_BAD_PLACES * DD_BLOCK_SECTORS)
+#define DD_BAD_PLACES		(DD_DAMAGE_PAGES * DD_PAGE_BAD_PLACES)
+#define DD_BAD_PLACE_BLOCKS	64U
+
+struct dd_bad_place {
+	__le64 number;			/* its first block divided by DD_BAD_PLACE_BLOCKS */
+	__le64 differs;			/* a bit a block, lowest first */
+	__le64 unreadable;
+};
+
+/*
  * The superblock: sector 0 is struct dd_super, sector 1 struct dd_stored_settings, and both have
  * index 0. Of each, the sound copy with the higher sequence counts. A data device whose metadata
- * is elsewhere has only sector 0, as a label that changes only after the volume has grown.
+ * is elsewhere has only sector 0, as a label. Its sequence is the stamp: the superblock's, as of the
+ * last start or clean stop.
  */
 
 #define DD_SUPER_MAGIC		"DM-DEDUP"
@@ -282,12 +304,33 @@ enum dd_role {
 #define DD_SUPER_CLEAN		1U	/* no group is open, and the four totals are exact */
 #define DD_SUPER_RANGES		2U	/* the range pages have been written */
 
+#define DD_COMPAT_NOTES		1ULL	/* the superblock has notes */
+
 #define DD_INCOMPAT_REPAIRING	1ULL	/* a repair is unfinished: only the offline tools may open it */
 #define DD_INCOMPAT_CLUSTER	2ULL	/* a shared device, or a member's metadata device */
 
 /* Any other bit forbids opening it. */
 #define DD_INCOMPAT_KNOWN	(DD_INCOMPAT_REPAIRING | DD_INCOMPAT_CLUSTER)
 #define DD_RO_COMPAT_KNOWN	0ULL	/* any other bit forbids writing it */
+
+#define DD_NOTE_DAMAGE		1U	/* the damage pages have been written */
+#define DD_NOTE_OVERFLOWED	2U	/* there are bad blocks that those pages lack */
+
+#define DD_SECRET_SIZE		32U
+
+/*
+ * A release that does not know the notes writes zeros over them. So they hold what must be
+ * forgotten once such a release has run, or can be.
+ */
+struct dd_notes {
+	__le64 flags;
+	__le64 stamp;			/* that the data device is known to have, durably */
+	__le64 lost_blocks;		/* entries with DD_ENTRY_LOST; an estimate after a crash */
+	__le64 verified_at;		/* when all data was last verified, in seconds since 1970 */
+	__le64 checked_blocks;		/* how many blocks then had a fingerprint to compare with */
+	__le64 unchecked_blocks;	/* and how many had none */
+	__u8 secret[DD_SECRET_SIZE];	/* keys the fingerprints that leave the volume; zeros if none */
+};
 
 struct dd_super {
 	char magic[8];
@@ -316,6 +359,7 @@ struct dd_super {
 	__le64 generation;
 	__u8 cluster[DD_UUID_SIZE];	/* of a member: the shared device's UUID, and its slot there */
 	__le64 slot;
+	struct dd_notes notes;
 };
 
 static inline bool dd_is_label(const struct dd_super *super)
@@ -358,10 +402,22 @@ struct dd_slot {
 	char machine[DD_NAME_SIZE];
 };
 
+/*
+ * A shared device has no stamp in its label, but one for each member: a __le64 that opens the first
+ * sector of a block, sealed with the member's own UUID and its slot's number.
+ */
+
+/* The host that last started the volume for writing. Only the tools use this first sector. */
+struct dd_owner {
+	char host[DD_NAME_SIZE];	/* both end with a NUL, and are empty once it has stopped it */
+	char machine[DD_NAME_SIZE];
+};
+
+static_assert(sizeof(struct dd_bad_place) * DD_SECTOR_BAD_PLACES == DD_SECTOR_PAYLOAD, "place");
 static_assert(sizeof(struct dd_slot) <= DD_SECTOR_PAYLOAD, "slot");
 static_assert(sizeof(struct dd_trailer) == DD_SECTOR_SIZE - DD_SECTOR_PAYLOAD, "trailer");
 static_assert(sizeof(struct dd_descriptor) == 56, "descriptor");
-static_assert(sizeof(struct dd_super) == 320, "superblock");
+static_assert(sizeof(struct dd_super) == 400, "superblock");
 static_assert(sizeof(struct dd_range) * 4 == DD_SECTOR_PAYLOAD, "range");
 static_assert(sizeof(struct dd_stored_settings) <= DD_SECTOR_PAYLOAD, "settings");
 

@@ -25,6 +25,7 @@ DD_BEGIN_DECLS
 #define DD_HEAD_BLOCKS		256U		/* the first MiB holds only the first superblock */
 
 #define DD_FIRST_SLOT_BLOCK	DD_HEAD_BLOCKS	/* a shared device's second MiB holds its slots */
+#define DD_FIRST_STAMP_BLOCK	(DD_FIRST_SLOT_BLOCK + DD_SLOTS)	/* and then their stamps */
 
 #define DD_GROUP_BLOCKS		32768U
 #define DD_TABLE_BLOCKS		128U
@@ -41,6 +42,8 @@ DD_BEGIN_DECLS
 #define DD_TABLE_RANGES		35U		/* in group 0 */
 #define DD_TABLE_CHANGES	38U		/* in group 0 */
 #define DD_TABLE_CONTACT	46U		/* in a member's group 0: how to reach etcd */
+#define DD_TABLE_DAMAGE		47U		/* in group 0 */
+#define DD_TABLE_OWNER		55U		/* in group 0 */
 #define DD_TABLE_FINGERPRINTS	64U
 
 enum dd_use {

@@ -11,6 +11,9 @@
  *                         the last differs from the second only for `auto`
  *   set <key> <value>     changes a setting until the volume stops or its table is replaced
  *   store <key> <value>   does so and stores it on the volume; EROFS if that cannot be written
+ *   unset <key>           removes a setting's stored and live values; EROFS as for store
+ *   cause                 "mode <sentence>" if an error has ended writing, and "error <sentence>"
+ *                         for the last request that failed. It needs no I/O.
  *   map <first> <count>   "<logical> <physical> <blocks> <references>" for each mapped extent
  *                         among these logical blocks, then "next <logical>": go on from there
  *                         unless it is first + count. <physical> is "lost" if reads fail, and
@@ -40,6 +43,8 @@
  * For the background pass. The kernel proves every step, so none can lose data.
  *
  *   uuid                  the volume's UUID
+ *   secret                64 hexadecimal digits that key the fingerprints which leave the volume, or
+ *                         "none" until the volume has been started for writing
  *   commit                does what a flush does
  *   cursor                "<history> <generation>": changes from now on are "since" this
  *   changed <history> <generation> <first> <count>
@@ -52,7 +57,7 @@
  *                         stored fingerprint is missing or stale; one that cannot be read is left out.
  *   verify <first> <count>
  *                         reads mapped blocks; "<logical> <physical> <differs | unreadable>" for each
- *                         bad one, then "next". Missing and stale fingerprints are renewed instead.
+ *                         bad one, then "next". It keeps the record of bad blocks as `scrub` does.
  *   heat <slot>           drains the access counters from this slot on, 0 at first:
  *                         "<region> <blocks read in sequence> <blocks read at random> <blocks written>
  *                         <seconds since the last write>", then "next <slot>", which is 0 after the last. A region may come twice.
@@ -64,6 +69,21 @@
  *                         b busy: being written or awaiting the recount.
  *   move <first> <count>  copies up to DD_STEP_BLOCKS mapped blocks to new, contiguous space, unshared;
  *                         ends with "next". ENOSPC if there is no room.
+ *
+ * Damage. A block that differs from its fingerprint, or cannot be read, goes on record, durably. It
+ * leaves the record when it is found sound, is overwritten or is freed.
+ *
+ *   scrub <first> <count> reads the blocks in use among these physical ones, each once. Answers
+ *                         "<physical> <differs | unreadable>" for each bad one, then "blocks <checked>
+ *                         <unchecked> <unrecorded>", then "next <physical>". Bad ones count as checked.
+ *                         Unchecked ones had no fingerprint to rely on, and now have one if the volume
+ *                         can be written. Unrecorded ones are bad, and the record has no room for
+ *                         them. EBUSY while a recount is under way.
+ *   verified <checked> <unchecked> <unrecorded> <lost>
+ *                         keeps the sums of a whole scrub that ends now, and the number of lost
+ *                         logical blocks. They are stored if the volume can be written.
+ *   damage <physical>     "<physical> <blocks> <differs | unreadable>" for what is on record from this
+ *                         block on, then "next <physical>", which is 0 after the last. It needs no I/O.
  *
  * Blocks that these free count as free after the next commit or flush. Messages that need I/O fail
  * with EAGAIN while the volume is suspended, and those that write with EROFS if it cannot be written.
@@ -134,6 +154,12 @@ enum dd_verb {
 	DD_MSG_SIZES,
 	DD_MSG_GROW,
 	DD_MSG_CLONE,
+	DD_MSG_UNSET,
+	DD_MSG_CAUSE,
+	DD_MSG_SECRET,
+	DD_MSG_SCRUB,
+	DD_MSG_VERIFIED,
+	DD_MSG_DAMAGE,
 	DD_MSG_MEMBER,
 	DD_MSG_GROUPS,
 	DD_MSG_GRANT,
@@ -171,6 +197,14 @@ void dd_mask_print(const struct dd_chunk *chunk, char text[DD_MASK_DIGITS + 1]);
 
 extern const char *const dd_grant_names[DD_GRANT_COUNT];
 
+/* What a whole scrub found. */
+struct dd_verified {
+	__u64 checked;
+	__u64 unchecked;
+	__u64 unrecorded;
+	__u64 lost;
+};
+
 /* Points to nothing in argv, which the reply overwrites. */
 struct dd_message {
 	enum dd_verb verb;
@@ -183,6 +217,7 @@ struct dd_message {
 	__u64 history;
 	__u64 generation;
 	struct dd_range range;
+	struct dd_verified verified;
 	unsigned int runs;
 	unsigned int chunks;
 	union {

@@ -10,6 +10,7 @@
 #include <asm/byteorder.h>
 
 #ifdef __KERNEL__
+#include <linux/bitops.h>
 #include <linux/crc32c.h>
 #include <linux/kernel.h>
 #include <linux/string.h>
@@ -28,6 +29,15 @@
 #else
 #define DD_LOAD(word) (word)
 #define DD_STORE(word, value) ((word) = (value))
+#endif
+
+/* The second is for a word that is not 0. */
+#ifdef __KERNEL__
+#define dd_count_bits(word) hweight64(word)
+#define dd_lowest_bit(word) __ffs64(word)
+#else
+#define dd_count_bits(word) ((unsigned int)__builtin_popcountll(word))
+#define dd_lowest_bit(word) ((unsigned int)__builtin_ctzll(word))
 #endif
 
 #ifdef __cplusplus

@@ -35,6 +35,15 @@ const char *dd_totals_fault(const struct dd_super *super);
 /* Whether these are one volume's devices, in this order. @metadata is NULL if none was given. */
 const char *dd_pairing_fault(const struct dd_super *data, const struct dd_super *metadata);
 
+/*
+ * Whether a volume's two devices are of one age. @stamp is the label's sequence or, for a cluster's
+ * member, what dd_stamp_read() makes of the shared device's dd_stamp_block(): 0 if it cannot tell.
+ */
+const char *dd_age_fault(__u64 stamp, const struct dd_super *metadata);
+__u64 dd_stamp_block(const struct dd_super *member);
+__u64 dd_stamp_read(const struct dd_super *member, const void *block);
+void dd_stamp_write(const struct dd_super *member, __u64 stamp, void *block);
+
 /* The content of pages whose checksums are sound. */
 const char *dd_map_entry_fault(const struct dd_geometry *geo, struct dd_page_id id,
 			       unsigned int slot, __u64 entry);

@@ -27,15 +27,23 @@ static unsigned int head_of(const struct dd_geometry *geo)
 
 __u64 dd_table_block(const struct dd_geometry *geo, struct dd_page_id id)
 {
-	if (id.kind == DD_KIND_DIRECTORY)
+	switch (id.kind) {
+	case DD_KIND_DIRECTORY:
 		return dd_table_area(geo, id.index * DD_DIRECTORY_GROUPS) + DD_TABLE_DIRECTORY;
-	if (id.kind == DD_KIND_CONTACT)
+	case DD_KIND_RANGES:
+		return dd_table_area(geo, 0) + DD_TABLE_RANGES + id.index;
+	case DD_KIND_CHANGES:
+		return dd_table_area(geo, 0) + DD_TABLE_CHANGES + id.index;
+	case DD_KIND_CONTACT:
 		return dd_table_area(geo, 0) + DD_TABLE_CONTACT;
-	if (id.kind == DD_KIND_RANGES || id.kind == DD_KIND_CHANGES)
-		return dd_table_area(geo, 0) + id.index +
-		       (id.kind == DD_KIND_RANGES ? DD_TABLE_RANGES : DD_TABLE_CHANGES);
-	return dd_table_area(geo, id.index / 64) + id.index % 64 +
-	       (id.kind == DD_KIND_COUNTS ? DD_TABLE_COUNTS : DD_TABLE_FINGERPRINTS);
+	case DD_KIND_DAMAGE:
+		return dd_table_area(geo, 0) + DD_TABLE_DAMAGE + id.index;
+	case DD_KIND_OWNER:
+		return dd_table_area(geo, 0) + DD_TABLE_OWNER;
+	default:
+		return dd_table_area(geo, id.index / 64) + id.index % 64 +
+		       (id.kind == DD_KIND_COUNTS ? DD_TABLE_COUNTS : DD_TABLE_FINGERPRINTS);
+	}
 }
 
 __u64 dd_groups(const struct dd_geometry *geo)

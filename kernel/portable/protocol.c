@@ -170,6 +170,9 @@ static const struct {
 	BARE("cursor", DD_MSG_CURSOR),
 	BARE("sizes", DD_MSG_SIZES),
 	BARE("member", DD_MSG_MEMBER),
+	BARE("cause", DD_MSG_CAUSE),
+	BARE("secret", DD_MSG_SECRET),
+	SPAN("scrub", DD_MSG_SCRUB),
 	SPAN("map", DD_MSG_MAP),
 	SPAN("unshare", DD_MSG_UNSHARE),
 	SPAN("fingerprints", DD_MSG_FINGERPRINTS),
@@ -178,6 +181,9 @@ static const struct {
 	{ "get", DD_MSG_GET, -1, "Expected: get [<key>]" },
 	{ "set", DD_MSG_SET, 2, "Expected a key and a value" },
 	{ "store", DD_MSG_STORE, 2, "Expected a key and a value" },
+	{ "unset", DD_MSG_UNSET, 1, "Expected: unset <key>" },
+	{ "damage", DD_MSG_DAMAGE, 1, "Expected: damage <first block>" },
+	{ "verified", DD_MSG_VERIFIED, 4, "Expected: verified <checked> <unchecked> <unrecorded> <lost>" },
 	{ "range", DD_MSG_RANGE_ADD, -1, NULL },
 	{ "share", DD_MSG_SHARE, -1, NULL },
 	{ "pin", DD_MSG_PIN, -1, NULL },
@@ -201,6 +207,8 @@ static const char *parse_arguments(unsigned int count, char *const *words, const
 		if (count > 1)
 			return usage;
 		return count ? parse_key(words[0], &message->setting) : NULL;
+	case DD_MSG_UNSET:
+		return parse_key(words[0], &message->setting);
 	case DD_MSG_SET:
 	case DD_MSG_STORE:
 		return parse_pair(words, &message->setting, &message->value);
@@ -215,6 +223,12 @@ static const char *parse_arguments(unsigned int count, char *const *words, const
 		return parse_chunks(count, words, message);
 	case DD_MSG_GRANT:
 		return parse_grant(words, message) ? NULL : usage;
+	case DD_MSG_VERIFIED:
+		return dd_parse_number(words[0], &message->verified.checked) &&
+		       dd_parse_number(words[1], &message->verified.unchecked) &&
+		       dd_parse_number(words[2], &message->verified.unrecorded) &&
+		       dd_parse_number(words[3], &message->verified.lost) ? NULL : usage;
+	case DD_MSG_DAMAGE:
 	case DD_MSG_HEAT:
 		return dd_parse_number(words[0], &message->value) ? NULL : usage;
 	case DD_MSG_GROW:

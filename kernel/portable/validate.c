@@ -119,6 +119,8 @@ static bool choose_super(const void *const copies[DD_SUPER_COPIES], struct dd_he
 	if (!best)
 		return false;
 	header->super = *best;
+	if (!(__le64_to_cpu(best->compat) & DD_COMPAT_NOTES))
+		memset(&header->super.notes, 0, sizeof(header->super.notes));
 	for (i = 0; i < DD_SUPER_COPIES; i++)
 		if (!(header->bad_copies & 1U << i) &&
 		    ((const struct dd_super *)copies[i])->sequence != best->sequence)
@@ -173,10 +175,14 @@ void dd_header_write(const struct dd_header *header, unsigned int copy, void *bl
 {
 	const __u32 seed = dd_checksum_seed(header->super.uuid);
 	const __u64 address = dd_super_block(copy) * DD_BLOCK_SECTORS;
+	static const struct dd_notes no_notes;
 	__u8 *second = (__u8 *)block + DD_SECTOR_SIZE;
+	struct dd_super *super = block;
 
 	memset(block, 0, DD_BLOCK_SIZE);
-	memcpy(block, &header->super, sizeof(header->super));
+	*super = header->super;
+	if (memcmp(&super->notes, &no_notes, sizeof(no_notes)) != 0)
+		super->compat |= __cpu_to_le64(DD_COMPAT_NOTES);
 	dd_sector_seal(block, seed, address, super_id);
 	if (dd_is_label(&header->super))
 		return;
@@ -205,6 +211,41 @@ const char *dd_pairing_fault(const struct dd_super *data, const struct dd_super 
 		       NULL : "The metadata device belongs to no member of this cluster";
 	if (!same_volume(data, metadata) || dd_geometry_of(metadata).member)
 		return "The data and metadata devices belong to different volumes";
+	return NULL;
+}
+
+static struct dd_page_id stamp_id(const struct dd_super *member)
+{
+	return (struct dd_page_id){ __le64_to_cpu(member->slot), DD_KIND_STAMP, 0 };
+}
+
+__u64 dd_stamp_block(const struct dd_super *member)
+{
+	return DD_FIRST_STAMP_BLOCK + __le64_to_cpu(member->slot);
+}
+
+__u64 dd_stamp_read(const struct dd_super *member, const void *block)
+{
+	if (!dd_sector_is_sound(block, dd_checksum_seed(member->uuid),
+				dd_stamp_block(member) * DD_BLOCK_SECTORS, stamp_id(member)))
+		return 0;
+	return __le64_to_cpu(*(const __le64 *)block);
+}
+
+void dd_stamp_write(const struct dd_super *member, __u64 stamp, void *block)
+{
+	memset(block, 0, DD_BLOCK_SIZE);
+	*(__le64 *)block = __cpu_to_le64(stamp);
+	dd_sector_seal(block, dd_checksum_seed(member->uuid),
+		       dd_stamp_block(member) * DD_BLOCK_SECTORS, stamp_id(member));
+}
+
+const char *dd_age_fault(__u64 stamp, const struct dd_super *metadata)
+{
+	if (__le64_to_cpu(metadata->sequence) < stamp)
+		return "The metadata device is older than the data device: use the current one, or see dedupctl repair --accept-older";
+	if (stamp && stamp < __le64_to_cpu(metadata->notes.stamp))
+		return "The data device is older than the metadata device: use the current one, or see dedupctl repair --accept-older";
 	return NULL;
 }
 

@@ -1,8 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 find_library(RAPIDCHECK rapidcheck REQUIRED)
 
-add_executable(unit_tests command_line_test.cpp library_test.cpp policy_test.cpp portable_test.cpp)
-target_sources(unit_tests PRIVATE operations_test.cpp slots_test.cpp)
+file(GLOB sources CONFIGURE_DEPENDS *_test.cpp)
+add_executable(unit_tests ${sources})
 target_link_libraries(unit_tests PRIVATE dedup GTest::gmock GTest::gtest_main ${RAPIDCHECK})
 target_compile_definitions(unit_tests PRIVATE DEDUPCTL="$<TARGET_FILE:dedupctl>"
                                               USAGE_MD="${PROJECT_SOURCE_DIR}/docs/usage.md")
