@@ -3,7 +3,7 @@
 // Runs the pass's lookups and updates natively, on a synthetic listing in which a random quarter of
 // the blocks repeat earlier ones. Prints the blocks, the elapsed and the CPU milliseconds, the
 // peak memory in KiB and the bytes on disk.
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <malloc.h>
 #include <sys/resource.h>
 

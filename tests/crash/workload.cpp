@@ -2,7 +2,7 @@
 // Runs a script on a volume, in the guest. Notes in the kernel's trace, among the requests to the
 // devices below, when each operation is issued and when it is acknowledged.
 #include <fcntl.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <liburing.h>
 #include <linux/fs.h>
 #include <sys/ioctl.h>

@@ -2,7 +2,7 @@
 #include "mutator.hpp"
 
 #include <dm-dedup/settings.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <map>
 #include <random>

@@ -2,7 +2,7 @@
 // The code that the module and the tools share.
 #include <dm-dedup/protocol.h>
 #include <dm-dedup/validate.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <gmock/gmock.h>
 #include <rapidcheck/gtest.h>
 

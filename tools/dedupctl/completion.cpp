@@ -2,7 +2,7 @@
 #include "completion.hpp"
 
 #include <dm-dedup/settings.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <filesystem>
 #include <fstream>

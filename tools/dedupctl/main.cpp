@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // dedupctl's command line. The work is done in tools/lib.
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <iostream>
 

@@ -2,7 +2,7 @@
 #include "manual.hpp"
 
 #include <dm-dedup/counters.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <span>
 #include <sstream>

@@ -2,7 +2,7 @@
 #include "offline_commands.hpp"
 
 #include <dm-dedup/settings.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <deque>
 #include <nlohmann/json.hpp>

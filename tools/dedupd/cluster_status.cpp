@@ -2,6 +2,7 @@
 #include "cluster_status.hpp"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <nlohmann/json.hpp>
 

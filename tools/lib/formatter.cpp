@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "formatter.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <uuid/uuid.h>
 
 #include <vector>

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "mapper.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <libdevmapper.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>

@@ -2,7 +2,7 @@
 #include "named_ranges.hpp"
 
 #include <dm-dedup/validate.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 

@@ -2,7 +2,7 @@
 #include "replies.hpp"
 
 #include <dm-dedup/settings.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 #include <iterator>

@@ -2,7 +2,7 @@
 #include "resize.hpp"
 
 #include <dm-dedup/validate.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include "error.hpp"
 #include "kernel_log.hpp"

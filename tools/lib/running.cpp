@@ -2,7 +2,7 @@
 #include "running.hpp"
 
 #include <dm-dedup/protocol.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <sys/sysmacros.h>
 
 #include <algorithm>

@@ -2,7 +2,7 @@
 #include "setup.hpp"
 
 #include <dm-dedup/protocol.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <linux/dm-ioctl.h>
 
 #include <algorithm>

@@ -3,7 +3,7 @@
 
 #include <blkid/blkid.h>
 #include <fcntl.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <linux/fs.h>
 #include <sys/ioctl.h>
 

@@ -3,7 +3,7 @@
 
 #include <dm-dedup/layout.h>
 #include <dm-dedup/settings.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <bit>
 

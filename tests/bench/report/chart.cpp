@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // Horizontal bars, as multiples of the baseline, with a whisker for the range of the rounds.
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // Usage: dedup-report SAMPLES FOLDER
 // Prints the report, and writes it and its charts into FOLDER. Exits with 1 if a bound is missed.
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <fstream>
 

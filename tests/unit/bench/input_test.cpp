@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // Reading traces and distributions, and turning a trace into requests.
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <set>
 

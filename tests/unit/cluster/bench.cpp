@@ -2,7 +2,7 @@
 // Simulated members, one thread each, against a real etcd: how fast they share, how often they
 // collide, and what etcd pays for it.
 #include <dm-dedup/settings.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <chrono>
 #include <future>

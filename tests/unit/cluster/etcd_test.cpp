@@ -2,7 +2,7 @@
 // The client, against etcd itself and against servers that are not etcd.
 #include "cluster/etcd.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <gmock/gmock.h>
 #include <sys/socket.h>
 

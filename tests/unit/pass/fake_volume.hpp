@@ -3,7 +3,7 @@
 // history and any clock. The guest tests run the pass against the module.
 #pragma once
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <map>
 #include <set>

@@ -3,7 +3,7 @@
 // endpoints, and an empty one. What follows is left to later versions.
 #include "contact.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 namespace dedup::cluster {
 namespace {

@@ -4,6 +4,7 @@
 #include <curl/curl.h>
 #include <dm-dedup/settings.h>
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 #include <openssl/evp.h>
 
 #include <algorithm>

@@ -2,6 +2,7 @@
 #include "member.hpp"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 namespace dedup::cluster {
 namespace {

@@ -2,7 +2,7 @@
 #include "view.hpp"
 
 #include <fcntl.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <random>
 #include <thread>

@@ -2,6 +2,7 @@
 #include "crosscheck.hpp"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <bitset>
 #include <map>

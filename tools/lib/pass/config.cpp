@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "config.hpp"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 #include <array>
@@ -117,21 +117,21 @@ std::string value_text(const Key& key, uint64_t number) {
   return in_mebibytes ? fmt::format("{}M", number >> 20) : std::to_string(number);
 }
 
-std::string quoted(const std::string& text) { return "'" + printable(text.substr(0, 60)) + "'"; }
+std::string in_quotes(const std::string& text) { return "'" + printable(text.substr(0, 60)) + "'"; }
 
 const Key& find_key(const std::string& name) {
   const auto* key = std::ranges::find(kKeys, name, &Key::name);
   if (key != kKeys.end()) return *key;
   std::string names;
   for (const Key& each : kKeys) names += fmt::format("{}{}", names.empty() ? "" : ", ", each.name);
-  throw Error(fmt::format("There is no key {}: use one of {}", quoted(name), names));
+  throw Error(fmt::format("There is no key {}: use one of {}", in_quotes(name), names));
 }
 
 // Returns the key that the line sets.
 std::string_view parse_line(const std::string& line, Config& config) {
   const size_t equals = line.find('=');
   if (equals == std::string::npos || line.find('\0') != std::string::npos) {
-    throw Error(quoted(line) + " is not of the form key = value");
+    throw Error(in_quotes(line) + " is not of the form key = value");
   }
   const Key& key = find_key(trimmed(line.substr(0, equals)));
   std::string value = trimmed(line.substr(equals + 1));
@@ -139,7 +139,7 @@ std::string_view parse_line(const std::string& line, Config& config) {
     value = value.substr(1, value.size() - 2);
   }
   if (!std::visit([&](auto field) { return parse_value(key, value, config.*field); }, key.field)) {
-    throw Error(fmt::format("{} takes {}, not {}", key.name, key.takes, quoted(value)));
+    throw Error(fmt::format("{} takes {}, not {}", key.name, key.takes, in_quotes(value)));
   }
   return key.name;
 }
