@@ -136,6 +136,24 @@ TEST_P(Reading, VerifyTellsStaleAndUnknownFromWrong) {
   EXPECT_EQ(report.unknown_blocks, Directory(Metadata(image.volume())).group(2).sums.data_used);
 }
 
+TEST_P(Reading, VerifyVouchesOnlyForWhatItChecked) {
+  EXPECT_THAT(printed(false, verify_volume(image.volume())), HasSubstr("No damage"));
+  image.edit_descriptor(2, [](dd_descriptor& group) { group.fingerprints_written = 0; });
+  const VerifyReport offline = verify_volume(image.volume());
+  OnlineVerifyReport online;
+  online.checked_blocks = offline.matching_blocks;
+  online.unchecked_blocks = offline.unknown_blocks;
+  for (const std::string& text : {printed(false, offline), printed(false, online)}) {
+    EXPECT_THAT(text, HasSubstr(std::to_string(offline.unknown_blocks) + " were NOT CHECKED"));
+    EXPECT_THAT(text, testing::Not(HasSubstr("No damage")));
+  }
+  for (const std::string& text : {printed(true, offline), printed(true, online)}) {
+    const auto json = nlohmann::json::parse(text);
+    EXPECT_EQ(json["checked_blocks"], offline.matching_blocks);
+    EXPECT_EQ(json["unchecked_blocks"], offline.unknown_blocks);
+  }
+}
+
 TEST_P(Reading, VerifyReportsTheMetadataThatItCannotUse) {
   image.wipe(image.table(fingerprints_id(1, 0)));
   image.flip_bit(image.page_of(0), 2);

@@ -14,6 +14,9 @@ namespace dedup {
 namespace {
 
 constexpr const char* kDataDamaged = "The data is DAMAGED: write these ranges again from a backup";
+constexpr const char* kUnmappedDamaged =
+    "Blocks that it pins or holds, but does not map, are DAMAGED: verify the cluster's other "
+    "members";
 
 void print_object(const Output& output, const Json& object) {
   fmt::print(output.file, "{}\n", json_text(object));
@@ -51,6 +54,18 @@ void print_verdict(const Output& output, const std::string& verdict) {
 
 void print_blocks(const Output& output, const char* what, uint64_t blocks) {
   fmt::print(output.file, "{:<22}{} blocks ({})\n", what, blocks, blocks_text(blocks));
+}
+
+// For a verification that found nothing wrong.
+std::string sound_verdict(uint64_t checked, uint64_t unchecked) {
+  if (unchecked == 0) return "No damage";
+  if (checked == 0) {
+    return fmt::format("NOTHING WAS CHECKED: its {} blocks had no fingerprint to compare with",
+                       unchecked);
+  }
+  return fmt::format(
+      "{} blocks are sound, but {} were NOT CHECKED: they had no fingerprint to compare with",
+      checked, unchecked);
 }
 
 Json damage_json(const DamageList& damage) {
@@ -203,6 +218,8 @@ void print_findings(const Output& output, const VerifyReport& report) {
   if (output.json) {
     return print_object(output,
                         {{"damaged", report.found_damage()},
+                         {"checked_blocks", report.checked_blocks()},
+                         {"unchecked_blocks", report.unchecked_blocks()},
                          {"matching_blocks", report.matching_blocks},
                          {"mismatched_blocks", report.mismatched_blocks},
                          {"unreadable_blocks", report.unreadable_blocks},
@@ -212,39 +229,47 @@ void print_findings(const Output& output, const VerifyReport& report) {
                          {"damaged_tables", report.damaged_tables}},
                         report.ranges);
   }
-  print_blocks(output, "Matching", report.matching_blocks);
-  print_blocks(output, "Mismatched", report.mismatched_blocks);
-  print_blocks(output, "Unreadable", report.unreadable_blocks);
-  print_blocks(output, "Fingerprint stale", report.stale_blocks);
-  print_blocks(output, "Fingerprint unknown", report.unknown_blocks);
+  print_blocks(output, "Checked", report.checked_blocks());
+  print_blocks(output, "  Matching", report.matching_blocks);
+  print_blocks(output, "  Mismatched", report.mismatched_blocks);
+  print_blocks(output, "  Unreadable", report.unreadable_blocks);
+  print_blocks(output, "Not checked", report.unchecked_blocks());
+  print_blocks(output, "  Fingerprint stale", report.stale_blocks);
+  print_blocks(output, "  Fingerprint unknown", report.unknown_blocks);
   print_ranges(output, report.ranges);
   if (report.damaged_tables != 0 || report.ranges.blocks(Trouble::kMapDamaged) != 0) {
     print_verdict(output, "The metadata is DAMAGED: run dedupctl check");
   } else if (!report.ranges.empty()) {
     print_verdict(output, kDataDamaged);
   } else if (report.found_damage()) {
-    print_verdict(output,
-                  "Blocks that it pins or holds, but does not map, are DAMAGED: verify the "
-                  "cluster's other members");
+    print_verdict(output, kUnmappedDamaged);
   } else {
-    print_verdict(output, "No damage");
+    print_verdict(output, sound_verdict(report.checked_blocks(), report.unchecked_blocks()));
   }
 }
 
 void print_findings(const Output& output, const OnlineVerifyReport& report) {
-  const bool damaged = !report.ranges.empty();
+  const bool damaged = report.bad_blocks != 0 || !report.ranges.empty();
   if (output.json) {
     return print_object(output,
                         {{"damaged", damaged},
                          {"read_blocks", report.read_blocks},
+                         {"checked_blocks", report.checked_blocks},
+                         {"unchecked_blocks", report.unchecked_blocks},
                          {"bad_blocks", report.bad_blocks},
                          {"lost_blocks", report.ranges.blocks(Trouble::kLost)}},
                         report.ranges);
   }
   print_blocks(output, "Read", report.read_blocks);
+  print_blocks(output, "Checked", report.checked_blocks);
+  print_blocks(output, "Not checked", report.unchecked_blocks);
   print_blocks(output, "Bad", report.bad_blocks);
   print_ranges(output, report.ranges);
-  print_verdict(output, damaged ? kDataDamaged : "No damage");
+  if (!damaged) {
+    print_verdict(output, sound_verdict(report.checked_blocks, report.unchecked_blocks));
+  } else {
+    print_verdict(output, report.ranges.empty() ? kUnmappedDamaged : kDataDamaged);
+  }
 }
 
 void print_findings(const Output& output, const ExportReport& report) {

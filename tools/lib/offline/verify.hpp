@@ -20,6 +20,10 @@ struct VerifyReport {
   // memory.
   RangeList ranges;
 
+  uint64_t checked_blocks() const {
+    return matching_blocks + mismatched_blocks + unreadable_blocks;
+  }
+  uint64_t unchecked_blocks() const { return stale_blocks + unknown_blocks; }
   // A bad block that only a member's ledger names is in no range.
   bool found_damage() const {
     return damaged_tables + mismatched_blocks + unreadable_blocks != 0 || !ranges.empty();
@@ -29,7 +33,9 @@ struct VerifyReport {
 // What a scrub of a running volume finds.
 struct OnlineVerifyReport {
   uint64_t read_blocks = 0;
-  uint64_t bad_blocks = 0;  // each counted once, however many share it
+  uint64_t bad_blocks = 0;        // each counted once, however many share it
+  uint64_t checked_blocks = 0;    // stored blocks that were compared or found bad
+  uint64_t unchecked_blocks = 0;  // and those with no fingerprint to compare with
   RangeList ranges;
 };
 
