@@ -61,7 +61,9 @@ CLI::Option* add_optional(CLI::App& command, const std::string& name, std::optio
 }
 
 inline void add_name(CLI::App& command, std::string& name) {
-  command.add_option("NAME", name, "The volume, as in /dev/mapper/NAME")->required()->type_name("");
+  command.add_option("NAME", name, "The volume: its name, its path or one of its devices")
+      ->required()
+      ->type_name("");
 }
 
 // DEV and --metadata.
@@ -72,6 +74,11 @@ inline void add_device_options(CLI::App& command, DevicePaths& paths) {
           "--metadata", [&paths](const std::string& path) { paths.metadata = path; },
           "The device that holds the metadata, if it has its own")
       ->type_name("DEV");
+}
+
+// For confirm().
+inline void add_yes_flag(CLI::App& command, bool& yes) {
+  command.add_flag("-y,--yes", yes, "Do not ask first");
 }
 
 inline void add_json_flag(CLI::App& command, bool& json) {

@@ -3,6 +3,7 @@
 
 #include <dm-dedup/protocol.h>
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 #include <sys/sysmacros.h>
 
 #include <algorithm>
@@ -22,14 +23,45 @@ bool is_dedup(const mapper::Device& device) {
   return device.targets.size() == 1 && device.targets.front().type == DD_TARGET_NAME;
 }
 
-mapper::Device find_device(std::string name) {
-  constexpr std::string_view kDirectory = "/dev/mapper/";
-  if (name.starts_with(kDirectory)) name.erase(0, kDirectory.size());
-  if (name.empty() || name.size() >= DD_NAME_SIZE || name.find('/') != std::string::npos) {
-    throw UsageError(fmt::format("'{}' is not a volume's name: dedupctl list shows them", name));
+bool could_be_name(const std::string& text) {
+  return !text.empty() && text.size() < DD_NAME_SIZE && text.find('/') == std::string::npos;
+}
+
+std::string without_mapper_folder(const std::string& argument) {
+  constexpr std::string_view kFolder = "/dev/mapper/";
+  return argument.starts_with(kFolder) ? argument.substr(kFolder.size()) : argument;
+}
+
+// The volume that is meant, or failing that any other device of the mapper's that is. It reads
+// from no device, so it cannot hang on one.
+std::optional<mapper::Device> look_up(const std::string& argument) {
+  const std::string name = without_mapper_folder(argument);
+  std::optional<mapper::Device> named = could_be_name(name) ? mapper::find(name) : std::nullopt;
+  if (named && (is_dedup(*named) || name == argument)) return named;
+  const std::optional<dev_t> number = named ? named->number : block_device_at(argument);
+  if (!number) return std::nullopt;
+  if (const std::string own = mapper_name(*number); !named && !own.empty()) {
+    named = mapper::find(own);
+    if (named && is_dedup(*named)) return named;
   }
-  if (auto device = mapper::find(name)) return *device;
-  throw Error(name + ": No volume of this name is running: see dedupctl list");
+  const std::vector<std::string> above = volumes_running_on(*number);
+  if (above.size() > 1) {
+    throw Error(fmt::format("{}: Several volumes run on this device ({}): name one", argument,
+                            fmt::join(above, ", ")));
+  }
+  return above.empty() ? named : mapper::find(above.front());
+}
+
+mapper::Device find_device(const std::string& argument) {
+  if (auto device = look_up(argument)) return *device;
+  if (const std::string name = without_mapper_folder(argument); could_be_name(name)) {
+    throw Error(name + ": No volume of this name is running: see dedupctl list");
+  }
+  if (block_device_at(argument)) {
+    throw Error(argument + ": No volume is running on this device: see dedupctl list");
+  }
+  throw UsageError(
+      fmt::format("'{}' is not a volume's name or device: dedupctl list shows them", argument));
 }
 
 [[noreturn]] void refuse_foreign(const mapper::Device& device) {
@@ -74,6 +106,12 @@ RunningVolume RunningVolume::open(const std::string& name) {
   mapper::Device device = find_device(name);
   if (!is_dedup(device)) refuse_foreign(device);
   return RunningVolume(std::move(device));
+}
+
+std::optional<RunningVolume> RunningVolume::find(const std::string& name) {
+  std::optional<mapper::Device> device = look_up(name);
+  if (!device || !is_dedup(*device)) return std::nullopt;
+  return RunningVolume(std::move(*device));
 }
 
 std::vector<RunningVolume> RunningVolume::all() {

@@ -11,12 +11,16 @@ namespace dedup {
 
 class RunningVolume {
  public:
-  // Takes NAME or /dev/mapper/NAME. Throws unless that is a dedup volume.
+  // Takes NAME, any path to the volume, or a path to one of its devices. Throws unless that leads
+  // to one dedup volume. A volume that holds another means itself.
   static RunningVolume open(const std::string& name);
+  // The same, but none if there is no such volume.
+  static std::optional<RunningVolume> find(const std::string& name);
   // Sorted by name.
   static std::vector<RunningVolume> all();
 
-  // These five are as of opening.
+  // These are as of opening.
+  dev_t number() const { return device_.number; }
   const std::string& name() const { return device_.name; }
   uint64_t blocks() const { return device_.targets.front().sectors / DD_BLOCK_SECTORS; }
   bool is_suspended() const { return device_.suspended; }

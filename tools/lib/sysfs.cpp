@@ -4,6 +4,7 @@
 #include <fmt/format.h>
 #include <sys/sysmacros.h>
 
+#include <algorithm>
 #include <filesystem>
 #include <fstream>
 #include <sstream>
@@ -68,6 +69,27 @@ std::string device_number_text(dev_t device) {
 }
 
 std::string device_path(dev_t device) { return path_for(directory_of(device)); }
+
+std::optional<dev_t> block_device_at(const std::string& path) {
+  struct stat status {};
+  if (stat(path.c_str(), &status) != 0) return std::nullopt;
+  if (S_ISBLK(status.st_mode)) return status.st_rdev;
+  const auto loop = S_ISREG(status.st_mode) ? loop_device_over(path) : std::nullopt;
+  if (loop && stat(loop->c_str(), &status) == 0) return status.st_rdev;
+  return std::nullopt;
+}
+
+std::string mapper_name(dev_t device) { return first_line(directory_of(device) / "dm/name"); }
+
+std::vector<std::string> volumes_running_on(dev_t device) {
+  std::vector<std::string> names;
+  for (const fs::path& holder : entries(directory_of(device) / "holders")) {
+    std::error_code error;
+    if (fs::exists(holder / "dedup", error)) names.push_back(first_line(holder / "dm/name"));
+  }
+  std::ranges::sort(names);
+  return names;
+}
 
 std::string describe_users(dev_t device) {
   if (const std::string user = user_of(directory_of(device)); !user.empty()) {

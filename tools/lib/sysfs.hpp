@@ -6,6 +6,7 @@
 
 #include <optional>
 #include <string>
+#include <vector>
 
 namespace dedup {
 
@@ -13,6 +14,12 @@ namespace dedup {
 std::string device_number_text(dev_t device);
 // The name that users know, such as /dev/sda1 or /dev/mapper/home; else major:minor.
 std::string device_path(dev_t device);
+// The device that a path leads to or, for an image, the loop device that has it attached.
+std::optional<dev_t> block_device_at(const std::string& path);
+// Its name with the device mapper; empty for any other device.
+std::string mapper_name(dev_t device);
+// The names of the dedup volumes that run directly on it. A cluster's shared device may have many.
+std::vector<std::string> volumes_running_on(dev_t device);
 // Such as " (mounted on /home)" or " (held by /dev/mapper/home)"; empty if no user can be named.
 std::string describe_users(dev_t device);
 // Such as " (open in fio, process 12)", or empty.
