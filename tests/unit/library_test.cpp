@@ -179,6 +179,30 @@ TEST(Text, SizesHaveOneDecimalAndNeverOverflow) {
   EXPECT_EQ(percent_text(0, 0), "0.0%");
 }
 
+TEST(Text, SizesAreReadAsPeopleTypeThem) {
+  for (const char* text : {"4G", "4g", "4GB", "4gb", "4GiB", "4GIB", "4 GiB", "4.0G", "4096M",
+                           "4294967296", "4294967296B", "0.00390625T"}) {
+    EXPECT_EQ(size_from_text(text), 4ULL << 30) << text;
+  }
+  for (const char* text : {"", "G", ".G", "4.G", "1.5", "1.5B", "1,5G", "-1G", "+1G", "4Gi", "4iB",
+                           "4GBs", "4 ", " 4", "1e3", "0x10", "1E", "16384P", "1.2.3G"}) {
+    EXPECT_EQ(size_from_text(text), std::nullopt) << text;
+  }
+  EXPECT_THAT(refusal([] { parse_size("4X", "--memory"); }),
+              AllOf(HasSubstr("--memory '4X'"), HasSubstr("16384P")));
+}
+
+TEST(Text, FractionsAreExactAndOnlyAVolumesSizeIsRounded) {
+  EXPECT_EQ(size_from_text("1.5T"), 3ULL << 39);
+  EXPECT_EQ(size_from_text("16383.99999999999999999999999P"), UINT64_MAX);
+  EXPECT_EQ(parse_blocks("1.5M", "FROM"), 384U);
+  EXPECT_THAT(refusal([] { parse_blocks("0.1M", "FROM"); }), HasSubstr("4 KiB: try 104K"));
+  EXPECT_EQ(parse_logical_size("0.1M"), 25U);
+  for (const char* text : {"4097", "3.9K", "4.1P"}) {
+    EXPECT_THROW(parse_logical_size(text), UsageError) << text;
+  }
+}
+
 TEST(Text, OnlyWhatATerminalCouldMisreadIsEscaped) {
   EXPECT_EQ(printable("a b\\données €𝄞"), "a b\\données €𝄞");
   EXPECT_EQ(printable("\n\033[2J\x7f\xc2\x9b"), R"(\x0a\x1b[2J\x7f\xc2\x9b)");

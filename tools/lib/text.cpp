@@ -5,6 +5,8 @@
 #include <dm-dedup/settings.h>
 #include <fmt/format.h>
 
+#include <algorithm>
+#include <array>
 #include <bit>
 
 #include "blocks.hpp"
@@ -39,6 +41,22 @@ size_t printable_length(std::string_view text) {
   return code >= kLowest[length - 2] && code <= 0x10ffff && !is_surrogate ? length : 0;
 }
 
+std::string_view take_digits(std::string_view& text) {
+  const std::string_view digits = text.substr(0, text.find_first_not_of("0123456789"));
+  text.remove_prefix(digits.size());
+  return digits;
+}
+
+std::optional<uint64_t> bytes_in_unit(std::string_view unit) {
+  if (unit.empty() || unit == "b") return 1;
+  const size_t power = std::string_view("kmgtp").find(unit.front());
+  unit.remove_prefix(1);
+  if (power == std::string_view::npos || !(unit.empty() || unit == "b" || unit == "ib")) {
+    return std::nullopt;
+  }
+  return uint64_t{1} << (10 * (power + 1));
+}
+
 }  // namespace
 
 std::string size_text(uint64_t bytes) { return scaled(static_cast<double>(bytes)); }
@@ -67,13 +85,47 @@ std::string printable(std::string_view text) {
   return result;
 }
 
-uint64_t parse_blocks(const std::string& text, std::string_view what) {
-  __u64 bytes = 0;
-  if (!dd_parse_size(text.c_str(), &bytes)) {
-    throw UsageError(
-        fmt::format("{} '{}' is not a size: give a whole number with K, M, G, T or P, below 16384P",
-                    what, text));
+std::string lower_case(std::string_view text) {
+  std::string result(text);
+  for (char& letter : result) {
+    if (letter >= 'A' && letter <= 'Z') letter += 'a' - 'A';
   }
+  return result;
+}
+
+std::optional<uint64_t> size_from_text(std::string_view text) {
+  const std::string whole(take_digits(text));
+  std::string_view fraction;
+  if (text.starts_with('.')) {
+    text.remove_prefix(1);
+    fraction = take_digits(text);
+    if (fraction.empty()) return std::nullopt;
+  }
+  if (text.size() > 1 && text.front() == ' ') text.remove_prefix(1);
+  const std::optional<uint64_t> unit = bytes_in_unit(lower_case(text));
+  __u64 bytes = 0;
+  if (!unit || (*unit == 1 && !fraction.empty()) || !dd_parse_number(whole.c_str(), &bytes) ||
+      __builtin_mul_overflow(bytes, *unit, &bytes)) {
+    return std::nullopt;
+  }
+  // Long multiplication from the last digit, which is exact for any number of them.
+  uint64_t carry = 0;
+  for (auto digit = fraction.rbegin(); digit != fraction.rend(); ++digit) {
+    carry = (carry + (*digit - '0') * *unit) / 10;
+  }
+  return bytes + carry;
+}
+
+uint64_t parse_size(std::string_view text, std::string_view what) {
+  if (const std::optional<uint64_t> bytes = size_from_text(text)) return *bytes;
+  throw UsageError(
+      fmt::format("{} '{}' is not a size: give whole bytes, or a number with K, M, G, T or P such "
+                  "as 4G, 4GiB or 1.5T, below 16384P",
+                  what, printable(text)));
+}
+
+uint64_t parse_blocks(const std::string& text, std::string_view what) {
+  const uint64_t bytes = parse_size(text, what);
   if (bytes % kBlockSize != 0) {
     throw UsageError(fmt::format("{} '{}' is not a multiple of 4 KiB: try {}K", what, text,
                                  (bytes / kBlockSize + 1) * 4));
@@ -82,7 +134,9 @@ uint64_t parse_blocks(const std::string& text, std::string_view what) {
 }
 
 uint64_t parse_logical_size(const std::string& text) {
-  const uint64_t blocks = parse_blocks(text, "--size");
+  const bool has_fraction = text.find('.') != std::string::npos;
+  const uint64_t blocks =
+      has_fraction ? parse_size(text, "--size") / kBlockSize : parse_blocks(text, "--size");
   if (blocks != 0 && blocks <= DD_MAX_LOGICAL_BLOCKS) return blocks;
   throw UsageError(fmt::format("--size '{}' is not between 4K and 4P", text));
 }
