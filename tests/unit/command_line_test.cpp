@@ -68,10 +68,10 @@ class CommandLine : public testing::Test {
   std::string folder_ = testing::TempDir() + "dedupctl-XXXXXX";
 };
 
-TEST_F(CommandLine, FormatDefaultsToTheDevicesSizeSha256AndSmallSectors) {
+TEST_F(CommandLine, FormatDefaultsToWhatFitsSha256AndSmallSectors) {
   const auto made = json("format a");
   EXPECT_EQ(made, json("info a"));
-  EXPECT_EQ(made["logical_blocks"], 16384);
+  EXPECT_EQ(made["logical_blocks"], 60 * 256);
   EXPECT_EQ(made["hash"], "sha256");
   EXPECT_EQ(made["sector_size"], 512);
   EXPECT_EQ(made["clean"], true);
@@ -120,7 +120,7 @@ TEST_F(CommandLine, WrongUsageExitsWith2AndWritesNothing) {
   expect_refusal(2, "format a --size 4097", "multiple of 4 KiB");
   expect_refusal(2, "format a --size 0", "between 4K and 4P");
   expect_refusal(2, "format a --size 4097T", "between 4K and 4P");
-  for (const std::string size : {"''", "1.5G", "16384P", "99999999999999999999999", "-4096"}) {
+  for (const std::string size : {"''", "1.5", "16384P", "99999999999999999999999", "-4096"}) {
     expect_refusal(2, "format a --size " + size, "is not a size");
   }
   expect_refusal(2, "format a --name 'my disk'", "cannot be a name");

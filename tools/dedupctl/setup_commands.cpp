@@ -80,7 +80,7 @@ ExitStatus run_info(const SetupOptions& options) {
 void add_format_options(CLI::App& command, SetupOptions& options) {
   add_device_options(command, options.devices);
   add_optional(command, "--size", options.size,
-               "The logical size, up to 4P; by default the device's")
+               "The logical size, up to 4P; by default what fits even if nothing is shared")
       ->type_name("SIZE");
   command
       .add_option("--hash", options.hash,

@@ -4,6 +4,7 @@
 #include <fmt/format.h>
 #include <uuid/uuid.h>
 
+#include <algorithm>
 #include <vector>
 
 #include "error.hpp"
@@ -64,7 +65,26 @@ void write_stored_settings(BlockDevice& device, const dd_header& header) {
   }
 }
 
+// Those of a map with no hole. The root has a place of its own.
+uint64_t full_map_pages(uint64_t logical_blocks) {
+  uint64_t pages = 0;
+  for (unsigned level = 0; level < DD_MAP_ROOT_LEVEL; ++level) {
+    pages += dd_map_index(logical_blocks - 1, level) + 1;
+  }
+  return pages;
+}
+
 }  // namespace
+
+uint64_t fitting_logical_blocks(const dd_geometry& geometry) {
+  constexpr uint64_t kMebibyte = (1 << 20) / kBlockSize;
+  // An overwrite that cannot go in place needs its new blocks before the old ones are free.
+  const uint64_t room = dd_capacity(&geometry, DD_USE_DATA) - dd_operator_reserve(&geometry) -
+                        dd_map_reserve(&geometry) - kMebibyte;
+  // The smallest metadata device has twice the room that such a map needs.
+  const uint64_t blocks = room - (dd_is_split(&geometry) ? 0 : full_map_pages(room));
+  return std::min<uint64_t>(blocks - blocks % kMebibyte, DD_MAX_LOGICAL_BLOCKS);
+}
 
 dd_header plan_volume(const BlockDevice& data, const BlockDevice* metadata,
                       const FormatOptions& options) {
@@ -74,9 +94,10 @@ dd_header plan_volume(const BlockDevice& data, const BlockDevice* metadata,
   if (options.sector_size != DD_SECTOR_SIZE && options.sector_size != DD_BLOCK_SIZE) {
     throw UsageError("The sector size must be 512 or 4096");
   }
-  const dd_geometry geometry{options.logical_blocks.value_or(data.blocks()), data.blocks(),
-                             metadata != nullptr ? metadata->blocks() : 0, 0};
+  dd_geometry geometry{options.logical_blocks.value_or(1), data.blocks(),
+                       metadata != nullptr ? metadata->blocks() : 0, 0};
   check_geometry(geometry, data, metadata);
+  if (!options.logical_blocks) geometry.logical_blocks = fitting_logical_blocks(geometry);
 
   dd_header header{};
   dd_super& super = header.super;

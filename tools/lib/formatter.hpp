@@ -13,10 +13,14 @@ namespace dedup {
 
 struct FormatOptions {
   std::string name{};
-  std::optional<uint64_t> logical_blocks{};  // by default, as many as the data device has
+  std::optional<uint64_t> logical_blocks{};  // by default, fitting_logical_blocks()
   dd_hash hash = DD_HASH_SHA256;
   unsigned sector_size = DD_SECTOR_SIZE;
 };
+
+// The largest logical size, in whole MiB, that these devices hold even if no two blocks are equal.
+// For a cluster's member, that is if it has the shared device to itself.
+uint64_t fitting_logical_blocks(const dd_geometry& geometry);
 
 // The header of a new volume on these devices, with a new UUID. Writes nothing, and throws if the
 // options or the sizes are impossible. `metadata` may be null.
