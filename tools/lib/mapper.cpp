@@ -123,7 +123,8 @@ std::optional<Device> find(const std::string& name) {
                 makedev(info.major, info.minor),
                 info.suspended != 0,
                 info.read_only != 0,
-                task.targets()};
+                task.targets(),
+                info.open_count};
 }
 
 std::vector<Target> table(const std::string& name) {
@@ -162,6 +163,17 @@ void reload(const std::string& name, const Target& target) {
   resume.require(dm_task_skip_lockfs(resume.get()));
   load_table(name, target, false);
   resume.run_and_settle();
+}
+
+void rename(const std::string& name, const std::string& new_name) {
+  const Task task(DM_DEVICE_RENAME, name, "rename it");
+  task.require(dm_task_set_newname(task.get(), new_name.c_str()));
+  task.run_and_settle();
+  // udev may be running without the device mapper's rules.
+  if (access(fmt::format("{}/{}", dm_dir(), new_name).c_str(), F_OK) != 0) {
+    dm_mknodes(name.c_str());
+    dm_mknodes(new_name.c_str());
+  }
 }
 
 void remove(const std::string& name) { Task(DM_DEVICE_REMOVE, name, "stop it").run_and_settle(); }

@@ -24,6 +24,7 @@ struct Device {
   bool suspended;
   bool read_only;
   std::vector<Target> targets;  // with their status; empty if there is no live table
+  int open_count = 0;
 };
 
 // A failed request throws a SystemError with the kernel's errno.
@@ -39,6 +40,7 @@ bool has_target(const std::string& type);
 void create(const std::string& name, const std::string& uuid, const Target& target, bool read_only);
 // Swaps the table without freezing a filesystem, and retries the I/O that the target holds back.
 void reload(const std::string& name, const Target& target);
+void rename(const std::string& name, const std::string& new_name);
 void remove(const std::string& name);
 // Returns the reply, if any.
 std::string message(const std::string& name, const std::string& text);
