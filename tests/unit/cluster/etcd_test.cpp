@@ -218,6 +218,8 @@ TEST(EtcdTls, NeedsTheRightAuthorityAndAClientCertificate) {
       {{{server.url()}, ours.authority(), ours.certificate(), theirs.key()}, "key"},
       {{{server.url()}, ours.authority() + ".gone", ours.certificate(), ours.key()}, ".gone"},
       {{{server.url()}, ours.authority(), ours.certificate() + ".gone", ours.key()}, ".gone"},
+      {{{server.url()}, ours.authority(), ours.certificate(), ours.key() + ".gone"},
+       ".gone: No such file"},
       {{{"http" + server.url().substr(5)}}, ""}};
   for (const auto& attempt : refused) {
     EXPECT_THAT([&] { put(*std::make_unique<Etcd>(attempt.first), "/k", "two"); },
@@ -240,6 +242,19 @@ TEST(EtcdAnswers, AServerWithNoGatewayIsExplained) {
   const CannedServer server({CannedServer::http(404, "404 page not found")});
   EXPECT_THAT([&] { Etcd({.endpoints = {server.url()}}).get("/k"); },
               ThrowsMessage<EtcdError>(HasSubstr("--enable-grpc-gateway")));
+}
+
+TEST(EtcdAnswers, ARefusalIsQuotedInWhateverFormItComes) {
+  for (const auto& [body, quoted] : std::map<std::string, std::string>{
+           {"CommonName will be ignored\n", "HTTP status 400: CommonName will be ignored)"},
+           {R"({"error":"no such user"})", "no such user"},
+           {"<html>\r\n <b>Denied\x1b</b>\n", "<html> <b>Denied\\x1b</b>)"},
+           {"", "HTTP status 400)"}}) {
+    const CannedServer server({CannedServer::http(400, body)});
+    EXPECT_THAT([&] { Etcd({.endpoints = {server.url()}}).get("/k"); },
+                ThrowsMessage<EtcdError>(
+                    AllOf(HasSubstr(quoted), testing::Not(HasSubstr("--enable-grpc-gateway")))));
+  }
 }
 
 TEST(EtcdAnswers, NonsenseIsAnErrorAndNeverAMissingKey) {

@@ -3,15 +3,22 @@
 
 #include <curl/curl.h>
 #include <dm-dedup/settings.h>
+#include <fcntl.h>
 #include <fmt/format.h>
 #include <fmt/ranges.h>
 #include <openssl/evp.h>
 
 #include <algorithm>
+#include <cerrno>
 #include <chrono>
 #include <nlohmann/json.hpp>
+#include <sstream>
+#include <system_error>
 #include <thread>
 #include <utility>
+
+#include "descriptor.hpp"
+#include "text.hpp"
 
 namespace dedup::cluster {
 namespace {
@@ -19,6 +26,7 @@ namespace {
 constexpr size_t kMostEndpoints = 16;
 constexpr size_t kScanPage = 512;
 constexpr size_t kLargestAnswer = 64 << 20;
+constexpr size_t kLongestQuote = 200;
 constexpr long kConnectSeconds = 3;
 constexpr long kRequestSeconds = 15;
 // Long enough for an election.
@@ -122,6 +130,38 @@ void check_endpoint(const std::string& endpoint) {
         fmt::format("'{}' is no endpoint of etcd: write https://HOST:PORT or http://HOST:PORT",
                     endpoint.substr(0, 100)));
   }
+}
+
+// On one line, and harmless to a terminal.
+std::string quote_of(const std::string& text) {
+  std::istringstream words(text.substr(0, kLongestQuote));
+  std::string line;
+  for (std::string word; words >> word;) line += (line.empty() ? "" : " ") + word;
+  return printable(line);
+}
+
+// The gateway refuses in JSON, but etcd's own HTTP server and a proxy do in any text.
+std::string refusal_in(long status, const std::string& body) {
+  const Json refusal = Json::parse(body, nullptr, false);
+  for (const char* name : {"message", "error"}) {
+    const Json& words = field_of(refusal, name);
+    if (words.is_string()) return quote_of(words.get<std::string>());
+  }
+  const std::string quote = quote_of(body);
+  return fmt::format("HTTP status {}{}{}{}", status, quote.empty() ? "" : ": ", quote,
+                     status == 404 ? ": is --enable-grpc-gateway on?" : "");
+}
+
+// libcurl does not say why it cannot use a file.
+std::string unreadable_files(const Contact& contact) {
+  std::string causes;
+  for (const std::string* path : {&contact.ca_file, &contact.certificate_file, &contact.key_file}) {
+    if (path->empty() || FileDescriptor(open(path->c_str(), O_RDONLY | O_CLOEXEC | O_NONBLOCK)))
+      continue;
+    const int code = errno;
+    causes += fmt::format(". Cannot read {}: {}", *path, std::generic_category().message(code));
+  }
+  return causes;
 }
 
 std::string advice_for(const std::string& refusal) {
@@ -244,22 +284,18 @@ std::string Etcd::post(const std::string& path, const std::string& body) {
       Connection::Answer answer = connection_->post(endpoint + path, body);
       if (answer.code == CURLE_OK && answer.status == 200) return std::move(answer.text);
       if (answer.code == CURLE_OK) {
-        const Json refusal = Json::parse(answer.text, nullptr, false);
-        const Json& message = field_of(refusal, "message");
-        answer.text =
-            message.is_string()
-                ? message.get<std::string>().substr(0, 200)
-                : fmt::format("HTTP status {}: is --enable-grpc-gateway on?", answer.status);
+        answer.text = refusal_in(answer.status, answer.text);
         const std::string advice = advice_for(answer.text);
         if (!advice.empty())
           throw EtcdError(fmt::format("{}: {}{}", endpoint, answer.text, advice));
-        may_pass |= message.is_string() && (answer.status >= 500 || answer.status == 408);
+        may_pass |= answer.status >= 500 || answer.status == 408;
       }
       may_pass |= answer.code == CURLE_OPERATION_TIMEDOUT;
       failures.push_back(fmt::format("{}: {}", endpoint, answer.text));
     }
     if (!may_pass || std::chrono::steady_clock::now() >= deadline) {
-      throw EtcdError(fmt::format("Cannot reach etcd ({})", fmt::join(failures, "; ")));
+      throw EtcdError(fmt::format("Cannot reach etcd ({}){}", fmt::join(failures, "; "),
+                                  unreadable_files(contact_)));
     }
     std::this_thread::sleep_for(kPause);
   }
@@ -298,7 +334,9 @@ std::vector<Record> Etcd::get(std::span<const std::string> keys) {
 std::vector<Record> Etcd::page(const KeyRange& range, size_t most) {
   Json request = range_json(range);
   request["limit"] = std::to_string(most);
-  return records_of(call("/v3/kv/range", request));
+  const Json answer = call("/v3/kv/range", request);
+  traffic_.keys_walked += number_of(answer, "count");
+  return records_of(answer);
 }
 
 void Etcd::scan(KeyRange range, const std::function<void(const Record&)>& visit) {

@@ -73,6 +73,7 @@ struct Traffic {
   uint64_t bytes = 0;  // of the bodies, both ways
   uint64_t transactions = 0;
   uint64_t conflicts = 0;
+  uint64_t keys_walked = 0;  // by etcd, in the ranges that pages were taken from
 };
 
 // For one thread. Every read is linearizable.
@@ -84,7 +85,8 @@ class Etcd {
   // One record for each key, however many.
   std::vector<Record> get(std::span<const std::string> keys);
   Record get(const std::string& key) { return get({&key, 1}).front(); }
-  // The first records of the range, as of one moment.
+  // The first records of the range, as of one moment. etcd walks all its keys, however few are
+  // asked for.
   std::vector<Record> page(const KeyRange& range, size_t most);
   // Each page is read at the newest revision, so no compaction can end this.
   void scan(KeyRange range, const std::function<void(const Record&)>& visit);
