@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <fmt/format.h>
 
+#include <algorithm>
 #include <nlohmann/json.hpp>
 
 #include "cluster/attachment.hpp"
@@ -201,6 +202,14 @@ std::vector<DevicePaths> candidates_for_takeover(const Options& options) {
       if (!options.device.empty() || member_on(FileDevice(metadata, Access::kPeek), shared))
         found.push_back({device, metadata});
     }
+  }
+  for (const std::string& metadata : options.metadata) {
+    if (std::ranges::any_of(found,
+                            [&](const DevicePaths& paths) { return paths.metadata == metadata; }))
+      continue;
+    throw Error(metadata +
+                ": This is the metadata device of no member of a cluster whose shared device was "
+                "found: see dedupctl info, and --device");
   }
   // A snapshot of a metadata device looks like the device, and starting from it would harm others.
   std::map<std::string, const DevicePaths*> by_uuid;

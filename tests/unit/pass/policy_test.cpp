@@ -175,7 +175,7 @@ TEST(Configuration, AMistakeIsReportedWithItsLine) {
            {"rate 5M", "not of the form key = value"},
            {"rate = 5M\0x"s, "not of the form"},
            {"rate = 50", "rate takes bytes a second"},
-           {"rate = 1.5G", "not '1.5g'"},
+           {"rate = 1.5X", "not '1.5x'"},
            {"rate =", "rate takes"},
            {"memory = 99999999999999999999", "memory takes a size from 32M"},
            {"busy_percent = 0", "from 1 to 100"},
