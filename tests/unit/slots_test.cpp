@@ -6,6 +6,7 @@
 
 #include <random>
 
+#include "error.hpp"
 #include "formatter.hpp"
 #include "sparse_device.hpp"
 #include "volume.hpp"
@@ -39,6 +40,29 @@ class SharedDevice : public testing::Test {
   const Slot sample{DD_SLOT_LEAVING, false,  {3, ~0ULL},         77, 88,
                     {1, 2},          "name", {"host", "machine"}};
 };
+
+TEST_F(SharedDevice, ALabelWithNoSecretGetsOneInBothCopiesAndKeepsIt) {
+  for (const unsigned copy : {0, 1}) {
+    label.super.notes = {};
+    write_header(device, label, copy);
+  }
+  std::vector<SparseDevice::Event> log;
+  device.log = &log;
+  const Secret secret = Slots(device).secret();
+  EXPECT_NE(secret, Secret{});
+  device.content.erase(0);
+  EXPECT_EQ(Slots(device).secret(), secret);
+  ASSERT_EQ(log.size(), 4);
+  EXPECT_EQ(log[0].block, 0);
+  EXPECT_EQ(log[2].block, DD_BACKUP_SUPER_BLOCK);
+}
+
+TEST_F(SharedDevice, TheLabelOfALaterClusterIsNeitherUsedNorWritten) {
+  Slots earlier(device);
+  ++label.super.uuid[0];
+  write_label(device, label);
+  EXPECT_THAT([&] { earlier.secret(); }, testing::ThrowsMessage<Error>(HasSubstr("another")));
+}
 
 TEST_F(SharedDevice, ASlotIsOneFlushedBlockThatReadsBackAsWritten) {
   std::vector<SparseDevice::Event> log;

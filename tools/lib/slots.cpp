@@ -3,9 +3,11 @@
 
 #include <fmt/format.h>
 #include <sys/utsname.h>
+#include <unistd.h>
 #include <uuid/uuid.h>
 
 #include <algorithm>
+#include <cerrno>
 #include <fstream>
 
 #include "error.hpp"
@@ -60,7 +62,7 @@ std::vector<Block> read_slot_blocks(const BlockDevice& device) {
   return blocks;
 }
 
-dd_super shared_label(const BlockDevice& device) {
+dd_header shared_label(const BlockDevice& device) {
   const HeaderProbe probe = probe_header(device);
   if (probe.fault != nullptr && probe.copies_with_magic != 0) {
     throw Error(fmt::format("{}: {}", device.name(), probe.fault));
@@ -68,7 +70,7 @@ dd_super shared_label(const BlockDevice& device) {
   if (probe.fault != nullptr || probe.header.super.role != DD_ROLE_SHARED) {
     throw Error(device.name() + ": This is no cluster's shared device: see dedupctl cluster init");
   }
-  return probe.header.super;
+  return probe.header;
 }
 
 }  // namespace
@@ -91,6 +93,13 @@ std::string uuid_text(const Uuid& uuid) {
   return text.data();
 }
 
+Secret draw_secret() {
+  Secret secret{};
+  if (getentropy(secret.data(), secret.size()) == 0) return secret;
+  const int code = errno;
+  throw SystemError(code, "Cannot draw a random secret");
+}
+
 Host Host::current() {
   utsname names{};
   uname(&names);
@@ -105,7 +114,7 @@ const char* state_name(const Slot& slot) {
   return slot.damaged ? "damaged" : kNames.at(slot.state);
 }
 
-Slots::Slots(BlockDevice& shared) : Slots(shared, shared_label(shared)) {}
+Slots::Slots(BlockDevice& shared) : Slots(shared, shared_label(shared).super) {}
 
 std::vector<Slot> Slots::read() const {
   std::vector<Slot> slots;
@@ -146,6 +155,26 @@ void Slots::clear() {
   while (blocks.size() < DD_SLOTS) blocks.push_back(sealed(blocks.size(), {}));
   device_->write(PhysicalBlock(DD_FIRST_SLOT_BLOCK), std::as_bytes(std::span(blocks)));
   device_->flush();
+}
+
+Secret Slots::secret() {
+  for (const bool is_written : {false, true}) {
+    dd_header label = shared_label(*device_);
+    if (to_uuid(label.super.uuid) != to_uuid(label_.uuid)) {
+      throw Error(device_->name() + ": It is now the shared device of another cluster");
+    }
+    const Secret stored = std::to_array(label.super.notes.secret);
+    if (stored != Secret{}) return stored;
+    if (is_written) break;
+    // Another host may be doing the same, so only what is read back counts.
+    std::ranges::copy(draw_secret(), label.super.notes.secret);
+    label.super.sequence = __cpu_to_le64(__le64_to_cpu(label.super.sequence) + 1);
+    for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) {
+      write_header(*device_, label, copy);
+      device_->flush();
+    }
+  }
+  throw Error(device_->name() + ": The label has not kept the secret that was written to it");
 }
 
 bool is_shared_device(const BlockDevice& device) {

@@ -18,6 +18,11 @@ Uuid to_uuid(const uint8_t* bytes);
 Uuid parse_uuid(const std::string& text);
 std::string uuid_text(const Uuid& uuid);
 
+// It keys the fingerprints that are stored away from a volume or a shared device.
+using Secret = std::array<uint8_t, DD_SECRET_SIZE>;
+
+Secret draw_secret();
+
 // Both parts count, since clones share a machine ID and unconfigured hosts a name.
 struct Host {
   std::string name{};
@@ -68,6 +73,8 @@ class Slots {
   // Durably.
   void write(unsigned number, const Slot& slot);
   void clear();
+  // The one that the label has now. A label with none is durably given one first.
+  Secret secret();
 
  private:
   Block sealed(unsigned number, const Slot& slot) const;

@@ -42,6 +42,7 @@ Listing some_listing(Random& random) {
   for (unsigned place = 0; place < kChunkBlocks; ++place) {
     if (places[place]) listing.fingerprints[place] = random() >> 8;
   }
+  if (random() % 2 == 0) listing.key_id = any_width(random);
   return listing;
 }
 
@@ -115,7 +116,7 @@ RC_GTEST_PROP(Records, AreRefusedIfShortLongOrOfAnotherVersion, ()) {
       RC_ASSERT(!recoded(specimen, value.substr(0, size)));
     }
     RC_ASSERT(!recoded(specimen, value + static_cast<char>(random())));
-    RC_ASSERT(!recoded(specimen, static_cast<char>(value[0] + 1) + value.substr(1)));
+    RC_ASSERT(!recoded(specimen, '\3' + value.substr(1)));
   }
 }
 
@@ -152,6 +153,7 @@ TEST(Records, KeepTheirBytes) {
   EXPECT_EQ((Chunk{Mask().set(), Mask(0xffffffff), {{5, Mask(6)}}, {{7, 8}}}.encode()),
             "\1\41\40\xff\xff\xff\xff"s + std::string(28, '\0') + "\1\5\2\1\2\1\7\10");
   EXPECT_EQ((Listing{3, {{4, 0x07060504030201}}}.encode()), "\1\3\1\4\1\2\3\4\5\6\7"s);
+  EXPECT_EQ((Listing{3, {{4, 0x07060504030201}}, 9}.encode()), "\2\3\11\1\4\1\2\3\4\5\6\7"s);
   EXPECT_EQ(encode_owner(kOrphan), "\1\x80\1"s);
 }
 

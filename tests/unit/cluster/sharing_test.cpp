@@ -5,6 +5,7 @@
 #include <fstream>
 
 #include "audit.hpp"
+#include "cluster/listings.hpp"
 #include "cluster/membership.hpp"
 #include "etcd_server.hpp"
 #include "faults.hpp"
@@ -98,6 +99,81 @@ TEST_F(Sharing, TheLargestWithdrawalStaysWithinEtcdsLimits) {
   };
   ASSERT_GE(std::ranges::count_if(chunks, is_full), kChunks);
   EXPECT_EQ(settle_and_empty(simulation), "");
+}
+
+TEST_F(Sharing, AnImportCostsEtcdInProportionToTheListingsHoweverTheyAreSpread) {
+  constexpr uint64_t kListings = 2048;
+  const pass::FingerprintKey key = cluster::current_key(a.member);
+  {
+    cluster::Turn turn(a.member);
+    for (uint64_t made = 0; made < kListings;) {
+      turn.transact([&](cluster::Transaction& transaction) {
+        // As if those between had been withdrawn.
+        for (uint64_t gap = made % 512 == 0 ? 100000 : 0; gap != 0; --gap) turn.next_listing();
+        for (const uint64_t end = made + 64; made < end; ++made) {
+          transaction.put(
+              cluster::numbered(simulation.keys.index(a.member.slot), turn.next_listing().number),
+              cluster::Listing{made, {{0, made}}, key.id()}.encode());
+        }
+        return true;
+      });
+    }
+  }
+  const cluster::View view = simulation.view();
+  cluster::Catalog catalog(b.directory, simulation.memory, b.member, view.era(), key);
+  const cluster::Traffic before = b.etcd.traffic();
+  catalog.import(view, [] {});
+  const uint64_t walked = b.etcd.traffic().keys_walked - before.keys_walked;
+  const uint64_t requests = b.etcd.traffic().requests - before.requests;
+  RecordProperty("keys_walked", std::to_string(walked));
+  RecordProperty("requests", std::to_string(requests));
+  EXPECT_LT(walked, 4 * kListings);
+  EXPECT_LT(requests, kListings / 16);
+  pass::CandidateLists lists;
+  for (uint64_t made = 0; made < kListings; ++made) lists[made];
+  catalog.look_up(lists);
+  for (const auto& [made, candidates] : lists) {
+    ASSERT_EQ(candidates, pass::Candidates{PhysicalBlock(made * cluster::kChunkBlocks)});
+  }
+}
+
+TEST_F(Sharing, AMemberIsByDefaultNoLargerThanTheSharedDeviceCanHold) {
+  const MemoryDevice metadata("metadata", dd_min_metadata_blocks(simulation.data.size()));
+  const dd_header planned = cluster::plan_member(simulation.slots, metadata, {});
+  b.leave();
+  a.volume.cluster_free = 1ULL << 40;
+  a.supply();
+  EXPECT_LE(planned.super.logical_blocks, a.volume.room());
+  EXPECT_GT(planned.super.logical_blocks, a.volume.room() / 10 * 9);
+}
+
+TEST_F(Sharing, NoCommandTouchesTheStampsOfTheMembersAge) {
+  std::vector<Block> stamps(DD_SLOTS);
+  for (Block& stamp : stamps) dd_stamp_write(&a.super, 7, stamp.data());
+  const PhysicalBlock first(DD_FIRST_STAMP_BLOCK);
+  simulation.device.write(first, std::as_bytes(std::span(stamps)));
+  share_an_image();
+  Node& c = simulation.add_node();
+  EXPECT_TRUE(c.leave().vacated);
+  b.leave();
+  b.rejoin();
+  cluster::take_over(b.slots, b.super, b.etcd, {"other", "machine"}, b.name);
+  cluster::forget(a.member, b.member.slot);
+  simulation.damage_slot(a.member.slot);
+  a.optimize();
+  std::vector<Block> after(DD_SLOTS);
+  simulation.device.read(first, std::as_writable_bytes(std::span(after)));
+  EXPECT_TRUE(after == stamps);
+}
+
+TEST_F(Sharing, AMemberIsNotJudgedByTheStampOfItsSlotsLastOwner) {
+  Block stamp;
+  dd_stamp_write(&b.super, 7, stamp.data());
+  ASSERT_TRUE(b.leave().vacated);
+  const dd_super& next = simulation.add_node().super;
+  ASSERT_EQ(dd_stamp_block(&next), dd_stamp_block(&b.super));
+  EXPECT_NE(dd_age_fault(dd_stamp_read(&b.super, stamp.data()), &b.super), nullptr);
+  EXPECT_EQ(dd_age_fault(dd_stamp_read(&next, stamp.data()), &next), nullptr);
 }
 
 TEST_F(Sharing, TheLargestGrantStaysWithinEtcdsLimits) {

@@ -33,15 +33,15 @@ uint64_t end_within(uint64_t first, uint64_t count, uint64_t size) {
   return first + count;
 }
 
-// 56 bits that look random, from SplitMix64's finaliser.
+}  // namespace
+
+// From SplitMix64's finaliser.
 uint64_t fingerprint_of(Content content) {
   uint64_t mixed = content % kTwin;
   mixed = (mixed ^ mixed >> 30) * 0xbf58476d1ce4e5b9;
   mixed = (mixed ^ mixed >> 27) * 0x94d049bb133111eb;
   return (mixed ^ mixed >> 31) >> 8;
 }
-
-}  // namespace
 
 std::string SimulatedVolume::say_statistics() const {
   uint64_t total = 0;
@@ -186,6 +186,8 @@ std::string SimulatedVolume::answer(const std::string& text) {
       return say_settings();
     case DD_MSG_UUID:
       return uuid_ + "\n";
+    case DD_MSG_SECRET:
+      return fmt::format("{:064x}\n", slot_ + 1);
     case DD_MSG_SIZES:
       return fmt::format("{} {} {}\n", map_.size(), data_.size(), geometry_.metadata_blocks);
     case DD_MSG_COMMIT:

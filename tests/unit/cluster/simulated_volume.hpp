@@ -18,6 +18,9 @@ using Content = uint64_t;
 inline constexpr Content kTwin = 1ULL << 48;
 inline constexpr uint64_t kGroupBlocks = DD_GROUP_BLOCKS;
 
+// The plain one: 56 bits that look random.
+uint64_t fingerprint_of(Content content);
+
 // A block is zeroed when its owner frees it, so that a stale link shows at once.
 using SharedData = std::vector<std::atomic<Content>>;
 

@@ -6,6 +6,7 @@
 #include <fmt/format.h>
 
 #include <map>
+#include <optional>
 #include <set>
 #include <sstream>
 
@@ -67,10 +68,10 @@ class FakeVolume {
 
   Seconds now = 1000 * kDay;
   std::string profile = "hdd";
+  std::optional<std::string> secret = std::string(64, 'a');  // release 0.1 lacks the message
   uint64_t size = 8 * kRegionBlocks;
   uint64_t total = 100000;
   std::set<uint64_t> busy;
-  std::set<uint64_t> bad;
   uint64_t copied_on_write = 0;
   std::function<void(const std::string&)> before_message = [](const std::string&) {};
 
@@ -119,8 +120,6 @@ class FakeVolume {
       } else if (verb == "move") {
         touch(logical);
         link(logical, allocate(stored.content, store_.rbegin()->first));
-      } else if (bad.contains(physical)) {
-        reply += fmt::format("{} {} differs\n", logical, physical);
       }
     }
     return reply + fmt::format("next {}\n", end);
@@ -152,6 +151,7 @@ class FakeVolume {
     std::vector<uint64_t> numbers;
     for (uint64_t number = 0; words >> number;) numbers.push_back(number);
     if (verb == "uuid") return "0123-abcd\n";
+    if (verb == "secret") return secret ? *secret + "\n" : throw SystemError(EINVAL, message);
     if (verb == "commit") return "";
     if (verb == "cursor") return fmt::format("{} {}\n", history_, ++generation_);
     if (verb == "changed") return changes(numbers.at(0), numbers.at(1), numbers.at(3));

@@ -7,7 +7,6 @@
 #include <random>
 
 #include "fake_volume.hpp"
-#include "pass/scrub.hpp"
 
 namespace dedup::pass {
 namespace {
@@ -16,6 +15,20 @@ namespace fs = std::filesystem;
 
 constexpr uint64_t R = kRegionBlocks;
 constexpr Seconds kSettled = 301;
+
+std::vector<fs::path> files_under(const fs::path& folder) {
+  std::vector<fs::path> files;
+  for (const auto& entry : fs::recursive_directory_iterator(folder)) {
+    if (entry.is_regular_file()) files.push_back(entry);
+  }
+  std::ranges::sort(files);
+  return files;
+}
+
+void make_file(const fs::path& path) {
+  fs::create_directories(path.parent_path());
+  std::ofstream(path) << "text";
+}
 
 class PassTest : public testing::Test, Supervisor {
  protected:
@@ -110,6 +123,67 @@ TEST_F(PassTest, MissesNothingWheneverTheVolumeGrows) {
     volume.before_message = [](const std::string&) {};
     ASSERT_EQ(run(Mode::kAll).used_after, 1) << "at message " << moment;
   }
+}
+
+TEST_F(PassTest, StoresNothingOfAPlainFingerprint) {
+  constexpr uint64_t kContent = 0xd1c2b3a4;
+  volume.write(0, kContent);
+  volume.write(R, kContent);
+  for (const auto& secret : {volume.secret, {"none"}, {}}) {
+    volume.secret = secret;
+    EXPECT_EQ(run(Mode::kAll).used_after, 1);
+    for (const fs::path& file : files_under(directory)) {
+      std::ifstream stream(file);
+      const std::string bytes(std::istreambuf_iterator<char>(stream), {});
+      EXPECT_EQ(bytes.find("\xd1\xc2\xb3\xa4"), bytes.npos) << file;
+      EXPECT_EQ(bytes.find("\xa4\xb3\xc2\xd1"), bytes.npos) << file;
+    }
+    BlockHistory plain;
+    observe(plain, kContent, volume.now, 0);
+    const Index index(directory, memory, FingerprintKey::of(volume.primitives()));
+    EXPECT_NE(index.history(0)[0].tag, 0);
+    if (secret == std::string(64, 'a')) {
+      EXPECT_NE(index.history(0)[0].tag, plain.tag);
+    }
+  }
+}
+
+TEST_F(PassTest, RebuildsTheIndexUnderANewSecretAndKeepsNoOther) {
+  volume.write_run(0, 1000, R);
+  run(Mode::kAll);
+  make_file(directory / "index/000004.sst");
+  volume.secret = std::string(64, 'b');
+  volume.write_run(R, 1000, R);
+  volume.now += kSettled;
+  EXPECT_EQ(run(Mode::kRoutine).shared_blocks, R);
+  EXPECT_EQ(std::distance(fs::directory_iterator(directory / "index"), {}), 1);
+  EXPECT_EQ(run(Mode::kAll).examined_blocks, 0);
+}
+
+TEST_F(PassTest, ErasesThePlainIndexesOfAllVolumesAndNothingElse) {
+  const fs::path stopped = root / uuid_text(Uuid{1});
+  const fs::path looping = root / uuid_text(Uuid{2});
+  const std::vector<fs::path> kept{stopped / "cluster/index/0123/CURRENT",
+                                   stopped / "index/0123/CURRENT", stopped / "paused",
+                                   root / uuid_text(Uuid{3}), root / "other/index/page"};
+  for (const fs::path& file : kept) make_file(file);
+  for (const char* file : {"index/000004.sst", "index/000005.log", "cluster/index/000004.sst"})
+    make_file(stopped / file);
+  fs::create_symlink(looping, looping);
+  std::vector<std::string> complaints;
+  erase_plain_indexes(root, [&](const std::string& text) { complaints.push_back(text); });
+  fs::remove(looping);
+  EXPECT_EQ(files_under(root), kept);
+  EXPECT_THAT(complaints, testing::Contains(testing::HasSubstr(looping.string())));
+}
+
+// From openssl enc -aes-256-ecb, since members of different versions must agree.
+TEST(FingerprintKey, KeepsItsFunction) {
+  const FingerprintKey key(Secret{1, 2, 3});
+  std::array<uint64_t, 2> fingerprints{0, 0x07060504030201};
+  key.apply(fingerprints);
+  EXPECT_THAT(fingerprints, testing::ElementsAre(0xc4b8eca3ebe2f4, 0x47b07c596dd98c));
+  EXPECT_EQ(key.id(), 0x65bc7a02f2916158);
 }
 
 TEST(Index, IsNotRebuiltAgainAndAgainForItsRegionsAlone) {
@@ -244,23 +318,6 @@ TEST_F(PassTest, DefragmentsOnlyWhenIdleAndWithRoom) {
   EXPECT_EQ(run().moved_blocks, DD_STEP_BLOCKS);
 }
 
-TEST_F(PassTest, AScrubNamesSharersThatItHadPassedBeforeTheBlockWentBad) {
-  for (const uint64_t logical : {0UL, 1UL, 3 * R}) volume.write(logical, 7);
-  run(Mode::kAll);
-  const Primitives primitives = volume.primitives();
-  Scrub scrub(primitives, LogicalBlock(0));
-  scrub.step();
-  volume.bad = {1};
-  while (!scrub.is_done()) scrub.step();
-  EXPECT_EQ(scrub.bad_blocks(), 1);
-  RangeList list;
-  scrub.name_ranges(list, [] {});
-  std::vector<Range> ranges;
-  list.for_each([&](const Range& range) { ranges.push_back(range); });
-  EXPECT_THAT(ranges, testing::ElementsAre(Range{LogicalBlock(0), 2, Trouble::kMismatch},
-                                           Range{LogicalBlock(3 * R), 1, Trouble::kMismatch}));
-}
-
 // Deletes, cuts, garbles, or puts back an older copy of one part of the state.
 void PassTest::damage_state(std::mt19937_64& random) {
   const char* name = std::array{"index", "regions", "summary"}[random() % 3];
@@ -269,14 +326,13 @@ void PassTest::damage_state(std::mt19937_64& random) {
   if (!fs::exists(part)) return;
   const uint64_t kind = random() % 4;
   if (kind <= 1) {
-    if (kind == 1 && !fs::exists(copy)) return fs::copy(part, copy);
+    if (kind == 1 && !fs::exists(copy)) return fs::copy(part, copy, fs::copy_options::recursive);
     fs::remove_all(part);
     if (kind == 1) fs::rename(copy, part);
     return;
   }
-  std::vector<fs::path> files{part};
-  if (fs::is_directory(part)) files.assign(fs::directory_iterator(part), {});
-  std::ranges::sort(files);
+  const std::vector<fs::path> files =
+      fs::is_directory(part) ? files_under(part) : std::vector{part};
   const fs::path file = files[random() % files.size()];
   const uint64_t place = random() % (fs::file_size(file) + 1);
   if (kind == 2) return fs::resize_file(file, place);

@@ -4,7 +4,9 @@
 #include <algorithm>
 #include <deque>
 #include <fstream>
+#include <utility>
 
+#include "listings.hpp"
 #include "pass/state.hpp"
 
 namespace dedup::cluster {
@@ -12,6 +14,8 @@ namespace {
 
 constexpr size_t kImportPage = 32;
 constexpr size_t kBatchesPerSave = 16;
+constexpr uint64_t kWindowGrowth = 8;
+constexpr uint64_t kWidestWindow = 1ULL << 60;
 
 std::filesystem::path catalog_folder(const std::filesystem::path& directory) {
   return directory / "cluster";
@@ -23,14 +27,25 @@ struct Feed {
   uint64_t next;  // the first that has not been read
   uint64_t end;
   std::deque<Record> records{};
+  // etcd walks a whole range to give one page of it, so a request names only so many numbers: about
+  // two pages' worth, however many have been withdrawn among them.
+  uint64_t window = 2 * kImportPage;
 
   void fill(const Member& member) {
-    if (!records.empty() || next >= end) return;
-    for (Record& record :
-         member.etcd.page(numbered(member.keys.index(slot), next, end), kImportPage)) {
-      records.push_back(std::move(record));
+    while (records.empty() && next < end) {
+      window = std::min({window, end - next, kWidestWindow});
+      for (Record& record :
+           member.etcd.page(numbered(member.keys.index(slot), next, next + window), kImportPage)) {
+        records.push_back(std::move(record));
+      }
+      if (records.size() < kImportPage) {
+        next += window;
+        window *= kWindowGrowth;
+      } else {
+        next = number_in(records.back().key) + 1;
+        window = 2 * (next - number_in(records.front().key));
+      }
     }
-    next = records.size() < kImportPage ? end : number_in(records.back().key) + 1;
   }
 };
 
@@ -47,8 +62,23 @@ Catalog::Position Catalog::load(const std::filesystem::path& folder) {
   return position.checksum == position.expected_checksum() ? position : Position();
 }
 
-bool Catalog::is_of_era(const std::filesystem::path& directory, const Era& era) {
-  return load(catalog_folder(directory)).era == era;
+bool Catalog::is_of(const std::filesystem::path& directory, const Era& era,
+                    const pass::FingerprintKey& key) {
+  const Position position = load(catalog_folder(directory));
+  return position.era == era && position.key_id == key.id();
+}
+
+// A member of release 0.1 lists plain fingerprints. Its first import after the upgrade mends them,
+// unless it is gone by then.
+bool Catalog::owes_import(const std::filesystem::path& directory, const View& view) {
+  const Position position = load(catalog_folder(directory));
+  for (unsigned slot = 0; slot < DD_SLOTS; ++slot) {
+    const Head head = view.head(slot);
+    const bool is_active = view.slots[slot].state == DD_SLOT_ACTIVE;
+    if (!is_active && head.era == view.era() && position.listings[slot] < head.listings)
+      return true;
+  }
+  return position.was_whole == 0;
 }
 
 void Catalog::erase(const std::filesystem::path& directory) {
@@ -59,10 +89,10 @@ void Catalog::erase(const std::filesystem::path& directory) {
 }
 
 Catalog::Catalog(const std::filesystem::path& directory, const pass::IndexMemory& memory,
-                 const Member& member, Era era)
+                 Member& member, Era era, const pass::FingerprintKey& key)
     : member_(member), folder_(catalog_folder(directory)), position_(load(folder_)) {
-  if (position_.era == era) {
-    index_ = std::make_unique<pass::Index>(folder_, memory);
+  if (is_of(directory, era, key)) {
+    index_ = std::make_unique<pass::Index>(folder_, memory, key);
     const uint64_t blocks = member.ledger.group_count() * kGroupBlocks;
     if (index_->checkpoint() >= position_.checkpoint &&
         !pass::is_index_bloated(index_->estimated_entries(), blocks / 2, 0)) {
@@ -72,8 +102,8 @@ Catalog::Catalog(const std::filesystem::path& directory, const pass::IndexMemory
   }
   pass::make_private_directory(folder_);
   erase(directory);
-  position_ = {era};
-  index_ = std::make_unique<pass::Index>(folder_, memory);
+  position_ = {era, key.id()};
+  index_ = std::make_unique<pass::Index>(folder_, memory, key);
   save();
 }
 
@@ -93,7 +123,14 @@ void Catalog::save() {
 }
 
 // A block that is listed again goes to the end, where a member that begins now would put it.
-void Catalog::enter(const std::vector<Listing>& listings) {
+void Catalog::enter(std::vector<Listing> listings) {
+  BlockSet unkeyed;
+  for (Listing& listing : listings) {
+    if (listing.key_id != key().id()) unkeyed.add(listing.chunk, listing.places());
+    listing = under_key(std::move(listing), key());
+  }
+  rekey_listings(member_, unkeyed);
+
   pass::CandidateLists lists;
   for (const Listing& listing : listings) {
     for (const auto& [place, fingerprint] : listing.fingerprints) lists[fingerprint];
@@ -138,11 +175,12 @@ void Catalog::import(const View& view, const std::function<void()>& breathe) {
       copied[earliest.slot] = number_in(earliest.records.front().key) + 1;
       earliest.records.pop_front();
     }
-    enter(listings);
+    enter(std::move(listings));
     position_.listings = copied;
     if (feeds.empty() || batches % kBatchesPerSave == 0) save();
     breathe();
   }
+  if (std::exchange(position_.was_whole, 1) == 0) save();
 }
 
 }  // namespace dedup::cluster

@@ -1,36 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "collector.hpp"
 
+#include "listings.hpp"
+
 namespace dedup::cluster {
-namespace {
-
-// Takes the blocks that are no longer listed out of the chunks' listings.
-void strip_listings(const Member& member, std::vector<ChunkEdit>& edits, Transaction& transaction) {
-  std::vector<std::string> keys;
-  for (const ChunkEdit& edit : edits) {
-    for (const ListingId& id : edit.chunk.listings) {
-      keys.push_back(numbered(member.keys.index(id.slot), id.number));
-    }
-  }
-  const std::vector<Record> records = member.etcd.get(keys);
-  auto record = records.begin();
-  for (ChunkEdit& edit : edits) {
-    for (const ListingId& id : std::exchange(edit.chunk.listings, {})) {
-      Listing listing = record->exists() ? Listing::decode(*record) : Listing();
-      const size_t stripped = std::erase_if(
-          listing.fingerprints, [&](const auto& entry) { return !edit.chunk.listed[entry.first]; });
-      if (listing.fingerprints.empty()) {
-        transaction.erase(record->key);
-      } else {
-        edit.chunk.listings.push_back(id);
-        if (stripped != 0) transaction.put(record->key, listing.encode());
-      }
-      ++record;
-    }
-  }
-}
-
-}  // namespace
 
 uint64_t collect_holds(Turn& turn, uint64_t group) {
   const Member& member = turn.member;
@@ -94,7 +67,7 @@ uint64_t collect_pins(Turn& turn, uint64_t group) {
       edit.chunk.offered &= needed[edit.number];
       edit.chunk.listed &= edit.chunk.offered;
     }
-    strip_listings(member, edits, transaction);
+    tidy_listings(member, edits, transaction);
   });
   BlockSet unwanted;
   for (const auto& [number, mask] : needed) unwanted.add(number, pins.all.in(number) & ~mask);

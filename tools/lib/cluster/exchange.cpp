@@ -3,6 +3,8 @@
 
 #include <algorithm>
 
+#include "listings.hpp"
+
 namespace dedup::cluster {
 namespace {
 
@@ -37,7 +39,7 @@ class Exchanger {
 
  private:
   std::vector<pass::Mapping> list(const ShownRegion& region) const {
-    return member_.volume.fingerprints(member_.volume.region(region.number));
+    return catalog_.key().list(member_.volume, member_.volume.region(region.number));
   }
 
   bool is_own(PhysicalBlock block) const {
@@ -229,6 +231,7 @@ class Exchanger {
         if (!pinned.contains(mapping.physical)) continue;
         Listing& listing = listings[chunk_of(mapping.physical)];
         listing.chunk = chunk_of(mapping.physical);
+        listing.key_id = catalog_.key().id();
         listing.fingerprints[bit_of(mapping.physical)] = mapping.fingerprint;
       }
     }
@@ -242,7 +245,9 @@ class Exchanger {
     };
     if (chunk.listings.size() == kMostListings) {
       const Record last = member_.etcd.get(key_of(chunk.listings.back()));
-      if (last.exists()) listing.fingerprints.merge(Listing::decode(last).fingerprints);
+      const Listing former = last.exists() ? Listing::decode(last) : Listing();
+      listing.fingerprints.merge(under_key(former, catalog_.key()).fingerprints);
+      chunk.listed &= ~former.places() | listing.places();
       transaction.erase(last.key);
       chunk.listings.pop_back();
     }

@@ -41,7 +41,7 @@ dd_slot_state Member::state() const {
 
 void ChunkEdit::add_to(Transaction& transaction) const {
   transaction.expect(record);
-  if (chunk == Chunk::decode(record)) return;
+  if (!rewrite && chunk == Chunk::decode(record)) return;
   if (chunk.empty()) return transaction.erase(record.key);
   transaction.put(record.key, chunk.encode());
 }

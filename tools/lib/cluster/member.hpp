@@ -40,6 +40,8 @@ struct ChunkEdit {
   uint64_t number;
   Record record;
   Chunk chunk;
+  // Even if it is the same: a listing of it changes, and others depend only on the chunk.
+  bool rewrite = false;
 
   // Makes the transaction depend on the record, and change it if the chunk was changed.
   void add_to(Transaction& transaction) const;

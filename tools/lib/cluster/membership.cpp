@@ -185,6 +185,7 @@ dd_header plan_cluster(const BlockDevice& shared, dd_hash hash) {
   const Dimensions metadata(shared.name(), dd_min_metadata_blocks(data.blocks()));
   dd_header label = plan_volume(data, &metadata, {.hash = hash});
   label.super.role = DD_ROLE_SHARED;
+  std::ranges::copy(draw_secret(), label.super.notes.secret);
   label.super.incompat |= __cpu_to_le64(DD_INCOMPAT_CLUSTER);
   return label;
 }
@@ -201,6 +202,10 @@ dd_header plan_member(const Slots& shared, const BlockDevice& metadata, FormatOp
   options.hash = static_cast<dd_hash>(shared.label().hash);
   dd_header member = plan_volume(whole_groups_of(shared.device()), &metadata, options);
   member.super.incompat |= __cpu_to_le64(DD_INCOMPAT_CLUSTER);
+  if (!options.logical_blocks) {
+    member.super.logical_blocks =
+        __cpu_to_le64(fitting_logical_blocks(dd_geometry_of(&member.super)));
+  }
   std::ranges::copy(shared.label().uuid, member.super.cluster);
   return member;
 }

@@ -15,6 +15,7 @@ dd_header plan_cluster(const BlockDevice& shared, dd_hash hash);
 void create_cluster(BlockDevice& shared, const dd_header& label, Etcd& etcd);
 
 // The superblock of a new member, which has no slot yet. The options' hash does not count.
+// Their size is by default what fits if this member alone fills the shared device.
 dd_header plan_member(const Slots& shared, const BlockDevice& metadata, FormatOptions options);
 // Throws unless this is the etcd that the cluster uses.
 void check_etcd(const Slots& shared, Etcd& etcd);

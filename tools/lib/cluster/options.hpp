@@ -82,7 +82,7 @@ inline CLI::App& add_options(CLI::App& app, Options& options) {
       ->expected(1);
   add_text(join, "--name", options.name, "NAME", "Store this name, and start the volume");
   add_text(join, "--size", options.size, "SIZE",
-           "The logical size; by default the shared device's");
+           "The logical size; by default what the shared device can hold");
   add_setup(join);
 
   add("status", "NAME", "A member that runs here",

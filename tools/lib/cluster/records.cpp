@@ -11,6 +11,7 @@ namespace dedup::cluster {
 namespace {
 
 constexpr uint8_t kRecordVersion = 1;
+constexpr uint8_t kKeyedListingVersion = 2;
 constexpr std::string_view kKeyRoot = "/dm-dedup/";
 constexpr size_t kKeyDigits = 10;
 constexpr size_t kMaskBytes = kChunkBlocks / 8;
@@ -28,6 +29,8 @@ constexpr uint8_t kAllBits = kMaskBytes + 1;
 
 class Writer {
  public:
+  explicit Writer(uint8_t version = kRecordVersion) { byte(version); }
+
   void byte(uint64_t value) { bytes_ += static_cast<char>(value); }
 
   void number(uint64_t value) {
@@ -59,17 +62,19 @@ class Writer {
   std::string take() { return std::move(bytes_); }
 
  private:
-  std::string bytes_ = std::string(1, kRecordVersion);
+  std::string bytes_;
 };
 
 class Reader {
  public:
-  explicit Reader(const Record& record) : key_(record.key), rest_(record.value) {
-    const uint8_t version = byte();
-    if (version > kRecordVersion)
+  explicit Reader(const Record& record, uint8_t newest = kRecordVersion)
+      : key_(record.key), rest_(record.value), version_(byte()) {
+    if (version_ > newest)
       throw Error("The record " + key_ + " in etcd is of a newer dm-dedup: upgrade this host");
-    require(version == kRecordVersion);
+    require(version_ >= kRecordVersion);
   }
+
+  uint8_t version() const { return version_; }
 
   void require(bool condition) const {
     if (!condition) reject_record(key_);
@@ -125,6 +130,7 @@ class Reader {
  private:
   const std::string& key_;
   std::string_view rest_;
+  uint8_t version_;
 };
 
 }  // namespace
@@ -244,12 +250,17 @@ Chunk Chunk::decode(const Record& record) {
   return reader.finish(chunk);
 }
 
+Mask Listing::places() const {
+  Mask all;
+  for (const auto& [place, fingerprint] : fingerprints) all.set(place);
+  return all;
+}
+
 std::string Listing::encode() const {
-  Writer writer;
-  Mask places;
-  for (const auto& [place, fingerprint] : fingerprints) places.set(place);
+  Writer writer(key_id ? kKeyedListingVersion : kRecordVersion);
   writer.number(chunk);
-  writer.mask(places);
+  if (key_id) writer.number(*key_id);
+  writer.mask(places());
   for (const auto& [place, fingerprint] : fingerprints) {
     for (size_t i = 0; i < kFingerprintBytes; ++i) writer.byte(fingerprint >> 8 * i);
   }
@@ -257,8 +268,9 @@ std::string Listing::encode() const {
 }
 
 Listing Listing::decode(const Record& record) {
-  Reader reader(record);
+  Reader reader(record, kKeyedListingVersion);
   Listing listing{reader.number(DD_LEDGER_BASE / kChunkBlocks)};
+  if (reader.version() == kKeyedListingVersion) listing.key_id = reader.number();
   const Mask places = reader.mask();
   for (unsigned place = 0; place < kChunkBlocks; ++place) {
     for (size_t i = 0; places[place] && i < kFingerprintBytes; ++i) {

@@ -97,7 +97,10 @@ struct Chunk {
 struct Listing {
   uint64_t chunk = 0;
   std::map<unsigned, uint64_t> fingerprints{};  // of 56 bits, by the block's place
+  // Of the key that they are under. Release 0.1 wrote plain ones, and refuses these as too new.
+  std::optional<uint64_t> key_id{};
 
+  Mask places() const;
   bool operator==(const Listing&) const = default;
 
   std::string encode() const;

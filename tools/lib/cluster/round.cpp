@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "round.hpp"
 
+#include "listings.hpp"
+
 namespace dedup::cluster {
 namespace {
 
@@ -21,15 +23,22 @@ class RegionSweep {
         end_((member.volume.whole().blocks + pass::kRegionBlocks - 1) / pass::kRegionBlocks),
         now_{member.volume.thresholds(), supervisor.now(), mode == pass::Mode::kAll} {}
 
-  void run(const Era& era) {
-    if (!Catalog::is_of_era(directory_, era)) {
+  void run(const View& view) {
+    const pass::FingerprintKey key = current_key(member_);
+    const auto open_catalog = [&]() -> Catalog& {
+      return catalog_ ? *catalog_ : catalog_.emplace(directory_, memory_, member_, view.era(), key);
+    };
+    if (!Catalog::is_of(directory_, view.era(), key)) {
       mark_all_due();
-      catalog_.emplace(directory_, memory_, member_, era);
+      open_catalog();
+    }
+    if (Catalog::owes_import(directory_, view)) {
+      open_catalog().import(view, [&] { supervisor_.step(pass::Activity::kIdle, 0, 0); });
     }
     regions_.for_each(
         end_, [&](uint64_t, const pass::Region& region) { due_ += is_ready(region) ? 1 : 0; });
     if (due_ == 0) return;
-    if (!catalog_) catalog_.emplace(directory_, memory_, member_, era);
+    open_catalog();
     std::vector<ShownRegion> batch;
     regions_.for_each(end_, [&](uint64_t number, const pass::Region& region) {
       if (!is_ready(region)) return;
@@ -40,7 +49,7 @@ class RegionSweep {
   }
 
  private:
-  // A new era has no listings.
+  // A new era has no listings, and a new key drops them.
   void mark_all_due() {
     regions_.for_each(end_, [&](uint64_t number, pass::Region region) {
       region.exchange = pass::Exchange::kDue;
@@ -91,11 +100,11 @@ class RegionSweep {
   uint64_t done_ = 0;
 };
 
-void sweep(Member& member, const Era& era, const std::filesystem::path& directory,
+void sweep(Member& member, const View& view, const std::filesystem::path& directory,
            const pass::IndexMemory& memory, pass::Mode mode, pass::Supervisor& supervisor,
            Exchanged& total) {
   const auto run = [&] {
-    RegionSweep(member, directory, memory, mode, supervisor, total).run(era);
+    RegionSweep(member, directory, memory, mode, supervisor, total).run(view);
   };
   try {
     run();
@@ -140,7 +149,7 @@ RoundReport run_round(Member& member, Collector& collector, const std::filesyste
     std::exception_ptr failure;
     try {
       if (view.slots[member.slot].state == DD_SLOT_ACTIVE)
-        sweep(member, view.era(), directory, memory, mode, supervisor, report.exchanged);
+        sweep(member, view, directory, memory, mode, supervisor, report.exchanged);
     } catch (const LedgerFull& error) {
       report.ledger_full = error.what();
     } catch (const pass::Interrupted&) {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "index.hpp"
 
+#include <fmt/format.h>
 #include <rocksdb/cache.h>
 #include <rocksdb/db.h>
 #include <rocksdb/filter_policy.h>
@@ -9,6 +10,7 @@
 #include <rocksdb/table.h>
 #include <rocksdb/write_buffer_manager.h>
 
+#include <cerrno>
 #include <cstring>
 
 namespace dedup::pass {
@@ -54,6 +56,60 @@ rocksdb::BlockBasedTableOptions table_options(const std::shared_ptr<rocksdb::Cac
   return table;
 }
 
+// RocksDB 11 takes only a smart pointer, and Debian 12's only a raw one.
+template <typename Db>
+rocksdb::Status open_db(const rocksdb::Options& options, const std::string& path,
+                        std::unique_ptr<Db>& db) {
+  if constexpr (requires { Db::Open(options, path, &db); }) {
+    return Db::Open(options, path, &db);
+  } else {
+    Db* opened = nullptr;
+    rocksdb::Status status = Db::Open(options, path, &opened);
+    db.reset(opened);
+    return status;
+  }
+}
+
+// An index lies in a folder that is named by its key's id, inside this one. Release 0.1 had its
+// files here.
+std::filesystem::path index_folder(const std::filesystem::path& directory) {
+  return directory / "index";
+}
+
+using FolderEntry = std::filesystem::directory_entry;
+
+// A missing folder is empty.
+std::vector<FolderEntry> entries_in(const std::filesystem::path& folder) {
+  std::error_code error;
+  std::vector<FolderEntry> entries;
+  for (std::filesystem::directory_iterator at(folder, error), end; at != end; at.increment(error)) {
+    entries.push_back(*at);
+  }
+  if (!error || error.value() == ENOENT || error.value() == ENOTDIR) return entries;
+  throw SystemError(error.value(), folder.string() + ": Cannot list the folder");
+}
+
+void erase_path(const std::filesystem::path& path) {
+  std::error_code error;
+  std::filesystem::remove_all(path, error);
+  if (error && error.value() != ENOENT)
+    throw SystemError(error.value(), path.string() + ": Cannot erase the index");
+}
+
+void erase_plain_index(const std::filesystem::path& directory) {
+  for (const FolderEntry& entry : entries_in(index_folder(directory))) {
+    std::error_code ignored;
+    if (entry.is_regular_file(ignored)) erase_path(entry);
+  }
+}
+
+// DEDUP_STATE_DIR may have others' folders too.
+bool is_volume_folder(const std::filesystem::path& path) {
+  const std::string name = path.filename();
+  return name.size() == uuid_text(Uuid{}).size() &&
+         name.find_first_not_of("0123456789abcdef-") == std::string::npos;
+}
+
 }  // namespace
 
 // The other half is for compactions, the allocator's slack and the program.
@@ -62,8 +118,15 @@ IndexMemory::IndexMemory(uint64_t bytes)
       cache_(rocksdb::NewLRUCache(bytes / 4, 2, false, 0.8)),
       buffers_(std::make_shared<rocksdb::WriteBufferManager>(bytes / 4)) {}
 
-Index::Index(const std::filesystem::path& directory, const IndexMemory& memory)
-    : path_(directory / "index") {
+Index::Index(const std::filesystem::path& directory, const IndexMemory& memory,
+             const FingerprintKey& key)
+    : key_(key), path_(index_folder(directory) / fmt::format("{:016x}", key.id())) {
+  for (const FolderEntry& entry : entries_in(index_folder(directory))) {
+    if (entry.path() != path_) erase_path(entry);
+  }
+  // If this fails, so does RocksDB, which tells a lack of space from damage.
+  std::error_code ignored;
+  std::filesystem::create_directory(index_folder(directory), ignored);
   // Otherwise this thread counts every comparison of keys.
   rocksdb::SetPerfLevel(rocksdb::kDisable);
   rocksdb::Options options;
@@ -85,18 +148,12 @@ Index::Index(const std::filesystem::path& directory, const IndexMemory& memory)
   options.memtable_whole_key_filtering = true;
   options.memtable_prefix_bloom_size_ratio = 0.03;
   options.table_factory.reset(rocksdb::NewBlockBasedTableFactory(table_options(memory.cache_)));
-  rocksdb::DB* db = nullptr;
-  require(rocksdb::DB::Open(options, path_, &db), path_);
-  db_.reset(db);
+  require(open_db(options, path_, db_), path_);
 }
 
 Index::~Index() = default;
 
-void Index::erase(const std::filesystem::path& directory) {
-  std::error_code error;
-  std::filesystem::remove_all(directory / "index", error);
-  if (error) throw SystemError(error.value(), directory.string() + ": Cannot erase the index");
-}
+void Index::erase(const std::filesystem::path& directory) { erase_path(index_folder(directory)); }
 
 void Index::look_up(CandidateLists& lists) const {
   std::vector<std::string> keys;
@@ -156,6 +213,24 @@ void Index::set_checkpoint(uint64_t checkpoint) {
   rocksdb::WriteOptions durable;
   durable.sync = true;
   require(db_->Put(durable, kCheckpointKey, bytes_of(&checkpoint, 1)), path_);
+}
+
+void erase_plain_indexes(const std::filesystem::path& root,
+                         const std::function<void(const std::string&)>& complain) {
+  const auto attempt = [&](const std::function<void()>& work) {
+    try {
+      work();
+    } catch (const Error& error) {
+      complain(fmt::format("{}. It may hold plain fingerprints: delete it", error.what()));
+    }
+  };
+  attempt([&] {
+    for (const FolderEntry& volume : entries_in(root)) {
+      if (!is_volume_folder(volume)) continue;
+      attempt([&] { erase_plain_index(volume); });
+      attempt([&] { erase_plain_index(volume.path() / "cluster"); });
+    }
+  });
 }
 
 }  // namespace dedup::pass

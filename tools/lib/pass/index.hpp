@@ -3,11 +3,14 @@
 #pragma once
 
 #include <filesystem>
+#include <functional>
 #include <map>
 #include <memory>
+#include <string>
 #include <vector>
 
 #include "error.hpp"
+#include "key.hpp"
 #include "policy.hpp"
 
 namespace rocksdb {
@@ -47,11 +50,14 @@ using RegionHistory = std::array<BlockHistory, kRegionBlocks>;
 
 class Index {
  public:
-  // These take the volume's folder.
-  Index(const std::filesystem::path& directory, const IndexMemory& memory);
+  // These take the volume's folder. An index under another key, or under none, is erased.
+  Index(const std::filesystem::path& directory, const IndexMemory& memory,
+        const FingerprintKey& key);
   static void erase(const std::filesystem::path& directory);
   ~Index();
 
+  // All fingerprints that go in or out are under this.
+  const FingerprintKey& key() const { return key_; }
   // Fills in the list of each key.
   void look_up(CandidateLists& lists) const;
   RegionHistory history(uint64_t region) const;
@@ -67,8 +73,14 @@ class Index {
   template <typename T>
   T get(const std::string& key) const;
 
+  FingerprintKey key_;
   std::string path_;
   std::unique_ptr<rocksdb::DB> db_;
 };
+
+// Erases the indexes with plain fingerprints, which release 0.1 kept, from the folders of all
+// volumes under `root`, running or not. It goes on after a failure, and tells `complain` of each.
+void erase_plain_indexes(const std::filesystem::path& root,
+                         const std::function<void(const std::string&)>& complain);
 
 }  // namespace dedup::pass

@@ -157,10 +157,11 @@ class Pass {
   }
 
   void open_index() {
-    index_.emplace(directory_, memory_);
+    const FingerprintKey key = FingerprintKey::of(volume_);
+    index_.emplace(directory_, memory_, key);
     if (is_index_bloated(index_->estimated_entries(), report_.used_before, known_)) {
       erase_index();
-      index_.emplace(directory_, memory_);
+      index_.emplace(directory_, memory_, key);
     } else if (index_->checkpoint() < stamps_.checkpoint) {
       supervisor_.note(volume_.name() + ": The index is missing or out of date: rebuilding it");
       forget_cursor();
@@ -246,7 +247,8 @@ class Pass {
                       volume_.setting(DD_SET_LOW_WATER_PERCENT),
                       volume_.is_member() ? volume_.setting(DD_SET_CLUSTER_FREE) / kBlockSize : 0};
     if (!may_move(space, spent_, cost, config_.defragment_percent)) return false;
-    const std::vector<Mapping> mappings = volume_.fingerprints(span);
+    const std::vector<Mapping> mappings =
+        index_ ? index_->key().list(volume_, span) : std::vector<Mapping>();
     // Noted first: after a kill, a move that nobody remembers would be undone.
     const Region before = region;
     region.moved_at = now_.now;

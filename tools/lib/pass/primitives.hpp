@@ -90,6 +90,7 @@ class Primitives {
   Cursor cursor() const;
   void for_each_change(Cursor since, const std::function<void(Span)>& visit) const;
   void drain_heat(const std::function<void(const Heat&)>& visit) const;
+  // These are plain, and must not be stored: see FingerprintKey.
   std::vector<Mapping> fingerprints(Span span) const;
   // Takes any number, and answers each. A block that cannot be read counts as unmapped.
   std::vector<Answer> share(std::span<const Offer> offers) const;

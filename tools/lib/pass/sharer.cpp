@@ -19,7 +19,7 @@ class Sharer {
  public:
   Sharer(const Primitives& volume, const Index& index, Span span, Region& region,
          const std::vector<Mapping>& mappings)
-      : volume_(volume), span_(span), region_(region) {
+      : volume_(volume), key_(index.key()), span_(span), region_(region) {
     items_.reserve(mappings.size());
     for (const Mapping& mapping : mappings) {
       items_.push_back({mapping, &lists_[mapping.fingerprint], {}});
@@ -105,7 +105,7 @@ class Sharer {
   // A refusal says nothing about the candidate if the block was written since it was listed.
   void drop_rewritten(std::vector<Item*>& refused) {
     if (refused.empty()) return;
-    const std::vector<Mapping> now = volume_.fingerprints(span_);
+    const std::vector<Mapping> now = key_.list(volume_, span_);
     region_.busy += std::erase_if(refused, [&](const Item* item) {
       const auto found = std::ranges::lower_bound(now, item->logical, {}, &Mapping::logical);
       return found == now.end() || found->logical != item->logical ||
@@ -156,6 +156,7 @@ class Sharer {
   }
 
   const Primitives& volume_;
+  const FingerprintKey& key_;
   Span span_;
   Region& region_;
   CandidateLists lists_;
@@ -186,7 +187,7 @@ void remove_hotspots(std::vector<Mapping>& mappings, RegionHistory& history, Reg
 Look share_region(const Primitives& volume, Index& index, uint64_t number, Region& region,
                   const Circumstances& circumstances) {
   const Span span = volume.region(number);
-  std::vector<Mapping> mappings = volume.fingerprints(span);
+  std::vector<Mapping> mappings = index.key().list(volume, span);
   const uint64_t examined = mappings.size();
   RegionHistory history = index.history(number);
   remove_hotspots(mappings, history, region, circumstances);

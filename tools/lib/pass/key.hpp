@@ -1,0 +1,33 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// A plain fingerprint lets anyone test a guess at a block's content. So whatever is stored away
+// from the volume has them keyed, with a secret that stays on the volume.
+#pragma once
+
+#include <span>
+#include <vector>
+
+#include "primitives.hpp"
+#include "slots.hpp"
+
+namespace dedup::pass {
+
+class FingerprintKey {
+ public:
+  explicit FingerprintKey(const Secret& secret);
+  // From a volume's own secret. If the module has none to give, this process draws one, and what is
+  // stored under it serves no other.
+  static FingerprintKey of(const Primitives& volume);
+
+  // Tells keys apart, and nothing about them.
+  uint64_t id() const { return id_; }
+  // Replaces plain fingerprints with keyed ones, which have 56 bits too.
+  void apply(std::span<uint64_t> fingerprints) const;
+  // The volume's mapped blocks, with keyed fingerprints.
+  std::vector<Mapping> list(const Primitives& volume, Span span) const;
+
+ private:
+  Secret secret_;
+  uint64_t id_ = 0;
+};
+
+}  // namespace dedup::pass
