@@ -10,17 +10,29 @@
 namespace dedup {
 namespace {
 
-dd_header read_header(const BlockDevice& device) {
-  const HeaderProbe probe = probe_header(device);
-  if (probe.fault != nullptr) throw Error(fmt::format("{}: {}", device.name(), probe.fault));
-  return probe.header;
+bool try_read_block(const BlockDevice& device, uint64_t block, Block& bytes) {
+  try {
+    device.read(PhysicalBlock(block), bytes);
+    return true;
+  } catch (const Error&) {
+    return false;
+  }
 }
 
-void require_size(const BlockDevice& device, uint64_t blocks) {
-  if (device.blocks() >= blocks) return;
-  throw Error(fmt::format(
-      "{}: The device is smaller than when it was formatted: grow it back from {} to {} bytes ({})",
-      device.name(), device.blocks() * kBlockSize, blocks * kBlockSize, blocks_text(blocks)));
+// `partner` is the other device that was named, if any.
+dd_header read_header(const BlockDevice& device, const BlockDevice* partner) {
+  const HeaderProbe probe = probe_header(device);
+  if (probe.fault == nullptr) return probe.header;
+  if (probe.copies_with_magic == 0 && partner != nullptr) {
+    const unsigned role = probe_header(*partner).header.super.role;
+    if ((role != 0 && role != DD_ROLE_BOTH) || has_volume_tables(*partner)) {
+      throw Error(fmt::format(
+          "{}: The device has no superblock that can be read, though {} is part of a volume: check "
+          "both names, and if they are right see dedupctl repair --dry-run",
+          device.name(), partner->name()));
+    }
+  }
+  throw Error(fmt::format("{}: {}", device.name(), header_fault(device)));
 }
 
 }  // namespace
@@ -45,6 +57,37 @@ HeaderProbe probe_header(const BlockDevice& device) {
   }
   probe.fault = dd_header_read(copies.data(), &probe.header);
   return probe;
+}
+
+bool has_volume_tables(const BlockDevice& device) {
+  const auto holds = [&](unsigned offset, dd_page_id id) {
+    Block bytes;
+    if (!try_read_block(device, DD_HEAD_BLOCKS + offset, bytes)) return false;
+    unsigned sectors = 0;
+    for (size_t at = 0; at < kBlockSize; at += DD_SECTOR_SIZE) {
+      const dd_page_id claim = dd_sector_claim(&bytes[at]);
+      if (claim.kind == id.kind && claim.level == id.level && claim.index == id.index) ++sectors;
+    }
+    // It takes two to work out the checksums' seed.
+    return sectors > 1;
+  };
+  return holds(DD_TABLE_ROOT, {0, DD_KIND_MAP, DD_MAP_ROOT_LEVEL}) ||
+         holds(DD_TABLE_DIRECTORY, {0, DD_KIND_DIRECTORY, 0});
+}
+
+std::string header_fault(const BlockDevice& device) {
+  const HeaderProbe probe = probe_header(device);
+  if (probe.fault == nullptr) return {};
+  if (probe.copies_with_magic != 0) return probe.fault;
+  if (has_volume_tables(device)) {
+    return "The device has no superblock, but it has the map of a dedup volume: see dedupctl "
+           "repair --dry-run";
+  }
+  if (has_slots(device)) {
+    return "The device has no superblock, but it has the slots of a cluster: see dedupctl repair "
+           "--dry-run, with a member's --metadata";
+  }
+  return probe.fault;
 }
 
 void write_header(BlockDevice& device, const dd_header& header, unsigned copy) {
@@ -76,19 +119,60 @@ Devices open_volume_devices(const DevicePaths& paths, Access access) {
   return {paths, access == Access::kWrite ? Access::kShare : Access::kPeek, access};
 }
 
-Volume::Volume(BlockDevice& data, BlockDevice* metadata)
+uint64_t read_stamp(const BlockDevice& data, const dd_super& label, const dd_super& super) {
+  if (!is_in_cluster(super)) return __le64_to_cpu(label.sequence);
+  Block bytes;
+  if (!try_read_block(data, dd_stamp_block(&super), bytes)) return 0;
+  return dd_stamp_read(&super, bytes.data());
+}
+
+Older older_device(uint64_t stamp, const dd_super& super) {
+  if (dd_age_fault(stamp, &super) == nullptr) return Older::kNeither;
+  return __le64_to_cpu(super.sequence) < stamp ? Older::kMetadata : Older::kData;
+}
+
+Volume::Volume(BlockDevice& data, BlockDevice* metadata, Tolerance tolerance)
     : data_(&data),
       metadata_(metadata != nullptr ? metadata : &data),
-      data_header_(read_header(data)),
-      header_(is_split() ? read_header(*metadata_) : data_header_),
+      data_header_(read_header(data, metadata)),
+      header_(is_split() ? read_header(*metadata_, data_) : data_header_),
       geometry_(dd_geometry_of(&header_.super)) {
   if (const char* fault =
           dd_pairing_fault(&data_header_.super, is_split() ? &header_.super : nullptr)) {
     if (is_split()) throw Error(fmt::format("{}, {}: {}", data.name(), metadata_->name(), fault));
     throw Error(fmt::format("{}: {} (see --metadata)", data.name(), fault));
   }
-  require_size(*data_, geometry_.data_blocks);
-  require_size(*metadata_, geometry_.metadata_blocks);
+  if (!tolerance.short_devices && !size_fault().empty()) throw Error(size_fault());
+  if (!is_split()) return;
+  stamp_ = read_stamp(data, data_header_.super, header_.super);
+  // Devices that are only peeked at may have been stamped between two of these reads.
+  if (older() == Older::kData) {
+    stamp_ = read_stamp(data, probe_header(data).header.super, header_.super);
+  } else if (older() == Older::kMetadata) {
+    header_ = read_header(*metadata_, data_);
+    geometry_ = dd_geometry_of(&header_.super);
+  }
+  if (!tolerance.different_ages && older() != Older::kNeither) throw Error(age_fault());
+}
+
+std::string Volume::size_fault() const {
+  const std::string fault = dedup::size_fault(*data_, geometry_.data_blocks);
+  return fault.empty() ? dedup::size_fault(*metadata_, geometry_.metadata_blocks) : fault;
+}
+
+std::string Volume::age_fault() const {
+  const char* fault = dd_age_fault(stamp_, &header_.super);
+  return fault != nullptr ? fmt::format("{}, {}: {}", data_->name(), metadata_->name(), fault) : "";
+}
+
+std::string size_fault(const BlockDevice& device, uint64_t blocks) {
+  if (device.blocks() >= blocks) return {};
+  return fmt::format(
+      "{}: The device is smaller than its volume, by {}: grow it back from {} to {} bytes. If its "
+      "end is gone for good, save the rest with dedupctl export, or see dedupctl repair "
+      "--accept-shorter",
+      device.name(), blocks_text(blocks - device.blocks()), device.blocks() * kBlockSize,
+      blocks * kBlockSize);
 }
 
 bool is_in_cluster(const dd_super& super) { return dd_geometry_of(&super).member != 0; }

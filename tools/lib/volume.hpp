@@ -20,6 +20,13 @@ struct HeaderProbe {
 
 HeaderProbe probe_header(const BlockDevice& device);
 
+// Whether the map's root or the first directory page of some volume is there, which is all that a
+// repair needs.
+bool has_volume_tables(const BlockDevice& device);
+// What is wrong with the superblocks, or else empty. Unlike HeaderProbe::fault, it never advises
+// formatting what a repair could save.
+std::string header_fault(const BlockDevice& device);
+
 // Writes one copy of the superblock, and does not flush.
 void write_header(BlockDevice& device, const dd_header& header, unsigned copy);
 
@@ -30,12 +37,29 @@ std::string describe_volume_on(const BlockDevice& device);
 // says: other members may be running on it.
 Devices open_volume_devices(const DevicePaths& paths, Access access);
 
-// Devices that are one volume's, in the right order and large enough. It does not own them.
+// The superblock's sequence as the data device last saw it, or 0 if it cannot tell. `label` is that
+// device's, and `super` the metadata device's.
+uint64_t read_stamp(const BlockDevice& data, const dd_super& label, const dd_super& super);
+
+// What the module refuses, but a tool that examines or saves a volume can work with.
+struct Tolerance {
+  bool short_devices = false;
+  bool different_ages = false;
+};
+
+// Which of a volume's two devices is an earlier copy.
+enum class Older { kNeither, kData, kMetadata };
+
+Older older_device(uint64_t stamp, const dd_super& super);
+
+// Devices that are one volume's, in the right order, large enough and of one age. It does not own
+// them.
 class Volume {
  public:
   // `metadata` is null if none was given. Throws an Error that names the device at fault.
-  Volume(BlockDevice& data, BlockDevice* metadata);
-  explicit Volume(const Devices& devices) : Volume(*devices.data, devices.metadata.get()) {}
+  Volume(BlockDevice& data, BlockDevice* metadata, Tolerance tolerance = {});
+  explicit Volume(const Devices& devices, Tolerance tolerance = {})
+      : Volume(*devices.data, devices.metadata.get(), tolerance) {}
 
   BlockDevice& data() const { return *data_; }
   // The device that holds the metadata: the data device, unless the volume is split.
@@ -49,13 +73,22 @@ class Volume {
   const dd_geometry& geometry() const { return geometry_; }
   uint32_t checksum_seed() const { return dd_checksum_seed(header_.super.uuid); }
 
+  // What was tolerated. Each text is empty, or names the device, the cause and what to do.
+  std::string size_fault() const;
+  std::string age_fault() const;
+  Older older() const { return older_device(stamp_, header_.super); }
+
  private:
   BlockDevice* data_;
   BlockDevice* metadata_;
   dd_header data_header_;
   dd_header header_;
   dd_geometry geometry_;
+  uint64_t stamp_ = 0;
 };
+
+// Why a device cannot hold the `blocks` that a superblock says it has, or else empty.
+std::string size_fault(const BlockDevice& device, uint64_t blocks);
 
 // Whether this is a member's superblock or a shared device's label.
 bool is_in_cluster(const dd_super& super);
