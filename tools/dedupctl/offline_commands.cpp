@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "offline_commands.hpp"
 
-#include <dm-dedup/settings.h>
 #include <fmt/format.h>
 
+#include <ctime>
 #include <deque>
 #include <nlohmann/json.hpp>
 
 #include "error.hpp"
 #include "json.hpp"
 #include "offline/findings.hpp"
+#include "offline/rivals.hpp"
 #include "pass_commands.hpp"
 #include "scan_devices.hpp"
 #include "signatures.hpp"
@@ -29,7 +30,11 @@ struct Request {
   std::optional<std::string> size;
   std::optional<std::string> rate;
   HeaderHints hints;
+  Tolerance accepted;
   bool dry_run = false;
+  bool read_only = false;
+  bool keep_uncertain = false;
+  bool as_is = false;
   bool keep_going = false;
   bool overwrite = false;
   bool json = false;
@@ -37,9 +42,11 @@ struct Request {
   Output output() const { return {stdout, json, devices.data}; }
 
   OfflineOptions options() const {
-    __u64 bytes = sysconf(_SC_PHYS_PAGES) / 4 * sysconf(_SC_PAGESIZE);
-    if (memory && (!dd_parse_size(memory->c_str(), &bytes) || bytes < 1 << 20)) {
-      throw UsageError(fmt::format("--memory '{}' is not a size of 1M or more", *memory));
+    const uint64_t bytes = memory ? parse_size(*memory, "--memory")
+                                  : sysconf(_SC_PHYS_PAGES) / 4 * sysconf(_SC_PAGESIZE);
+    if (bytes < 1 << 20) {
+      throw UsageError(
+          fmt::format("--memory '{}' is not a size of 1M or more", memory.value_or("")));
     }
     return {bytes, true};
   }
@@ -52,7 +59,7 @@ bool lacks_superblock(const FileDevice* device) {
 // With --json, a script gets a verdict also for devices that hold no volume that can be checked.
 Volume open_for_check(const Devices& devices, bool json) {
   try {
-    return Volume(devices);
+    return Volume(devices, {.short_devices = true, .different_ages = true});
   } catch (const Error& error) {
     if (!json) throw;
     // The wrong pair of devices, or a newer format, says nothing about damage.
@@ -122,15 +129,60 @@ ExitStatus run_check(const Request& request) {
   return failure_if(!report.damage.empty());
 }
 
-ExitStatus run_verify(const Request& request) {
-  if (!request.devices.metadata && names_running_volume(request.devices.data)) {
-    return verify_running_volume(request.devices.data, request.rate, request.json);
+// The device is opened for writing only now, so that most runs leave no trace on it. `volume` still
+// has the claim.
+void record_findings(const Devices& devices, const Volume& volume, const VerifyReport& report) {
+  const FileDevice& claimed = devices.metadata ? *devices.metadata : *devices.data;
+  const dd_super& super = volume.header().super;
+  std::string rival = rival_fault(claimed, super);
+  if (rival.empty() && is_in_cluster(super)) {
+    rival = membership_fault(Slots(*devices.data), super, Host::current());
   }
+  if (!rival.empty()) throw Error(claimed.name() + ": " + rival);
+  FileDevice device(claimed.name(), Access::kShare);
+  store_findings(volume, report, device, time(nullptr));
+}
+
+Recording try_to_record(const Request& request, const Devices& devices, const Volume& volume,
+                        const VerifyReport& report) {
+  if (!changes_record(volume, report)) return Recording::kUnchanged;
+  try {
+    if (request.read_only) throw Error("--read-only was given");
+    record_findings(devices, volume, report);
+    return Recording::kUpdated;
+  } catch (const Error& error) {
+    complain(fmt::format("The volume's record of bad blocks is NOT UPDATED: {}", error.what()));
+    return Recording::kNotUpdated;
+  }
+}
+
+ExitStatus run_online_verify(const Request& request) {
+  const char* idle = request.memory             ? "--memory"
+                     : request.read_only        ? "--read-only"
+                     : request.devices.metadata ? "--metadata"
+                                                : nullptr;
+  if (idle != nullptr) {
+    throw UsageError(fmt::format("{} is for a stopped volume, and {} is running: leave it out",
+                                 idle, request.devices.data));
+  }
+  return verify_running_volume(request.devices.data, request.rate, request.json);
+}
+
+// A member's shared device may have other members running on it.
+bool asks_for_online_verify(const Request& request) {
+  const DevicePaths& paths = request.devices;
+  return names_running_volume(paths.metadata.value_or(paths.data));
+}
+
+ExitStatus run_verify(const Request& request) {
+  if (asks_for_online_verify(request)) return run_online_verify(request);
   if (request.rate) throw UsageError("--rate is for a running volume: see dedupctl list");
   const OfflineOptions options = request.options();
   const Devices devices = open_volume_devices(request.devices, Access::kRead);
-  const VerifyReport report = verify_volume(Volume(devices), options);
-  print_findings(request.output(), report);
+  const Volume volume(devices, {.short_devices = true});
+  if (!volume.size_fault().empty()) complain(volume.size_fault());
+  const VerifyReport report = verify_volume(volume, options);
+  print_findings(request.output(), report, try_to_record(request, devices, volume, report));
   return failure_if(report.found_damage());
 }
 
@@ -150,19 +202,36 @@ bool is_former_member(const Devices& devices, const dd_super& super) {
   return false;
 }
 
+// Why no copy of the volume can be taken for whole, or else empty.
+std::string doubt_about(const Devices& devices, const Volume& volume) {
+  if (!is_former_member(devices, volume.header().super)) return volume.age_fault();
+  return volume.metadata().name() +
+         ": The volume is no longer a member of the cluster, so any block of a copy may be another "
+         "member's data";
+}
+
 ExitStatus run_export(const Request& request) {
-  const ExportOptions options{request.options(), request.keep_going};
+  const bool streams = request.target == "-";
+  if (streams && request.overwrite) {
+    throw UsageError("--force is for a file or a device, not for standard output: leave it out");
+  }
+  const ExportOptions options{request.options(), request.keep_going, request.as_is};
   const Devices devices = open_volume_devices(request.devices, Access::kRead);
-  const Volume volume(devices);
-  const bool is_doubtful = is_former_member(devices, volume.header().super);
-  const std::string doubt = volume.metadata().name() +
-                            ": The volume is no longer a member of the cluster, so any block of a "
-                            "copy may be another member's data";
-  if (is_doubtful && !request.keep_going) throw Error(doubt + ": --keep-going makes one anyway");
-  ExportTarget target(request.target, volume, request.overwrite);
-  const ExportReport report = export_volume(volume, target, options);
-  print_findings(request.output(), report);
-  if (is_doubtful) throw Error(doubt);
+  const Volume volume(devices, {.short_devices = true, .different_ages = true});
+  const std::string doubt = doubt_about(devices, volume);
+  if (!doubt.empty() && !request.keep_going) {
+    throw Error(doubt + ". With --keep-going, export saves what it can");
+  }
+  if (!volume.size_fault().empty()) complain(volume.size_fault());
+  std::unique_ptr<ExportSink> sink;
+  if (streams) {
+    sink = std::make_unique<ExportStream>(volume);
+  } else {
+    sink = std::make_unique<ExportTarget>(request.target, volume, request.overwrite);
+  }
+  const ExportReport report = export_volume(volume, *sink, options);
+  print_findings({streams ? stderr : stdout, request.json, request.devices.data}, report);
+  if (!doubt.empty()) throw Error(doubt);
   return failure_if(!report.ranges.empty());
 }
 
@@ -174,12 +243,30 @@ void refuse_reused_device(const BlockDevice& device) {
                           device.name(), found.front().description));
 }
 
+void refuse_rival(const FileDevice& metadata, const dd_super& super) {
+  const std::string rival = rival_fault(metadata, super);
+  if (rival.empty()) return;
+  throw Error(fmt::format("{}: {}. If this device is surely not in use, --force repairs it",
+                          metadata.name(), rival));
+}
+
 ExitStatus run_repair(const Request& request) {
   RepairOptions options{request.options(), request.dry_run, request.undo, request.hints};
-  if (request.size) options.hints.logical_blocks = parse_blocks(*request.size, "--size");
-  if (!request.hints.force) options.before_reclaiming = refuse_reused_device;
+  options.accepted = request.accepted;
+  options.keep_uncertain = request.keep_uncertain;
+  if (request.size) options.hints.logical_blocks = parse_logical_size(*request.size);
   const Devices devices =
       open_volume_devices(request.devices, request.dry_run ? Access::kRead : Access::kWrite);
+  if (request.hints.sector_size.value_or(DD_BLOCK_SIZE) < devices.data->sector_size()) {
+    throw Error(fmt::format("{}: The device has {}-byte sectors, so its volume can have no smaller",
+                            devices.data->name(), devices.data->sector_size()));
+  }
+  if (!request.hints.force) {
+    options.before_reclaiming = refuse_reused_device;
+    options.before_writing = [&](const dd_super& super) {
+      refuse_rival(devices.metadata ? *devices.metadata : *devices.data, super);
+    };
+  }
   const DevicePair pair{*devices.data, devices.metadata ? *devices.metadata : *devices.data};
   if (request.revert) {
     print_reverted(request.output(), revert_repair(pair, *request.revert, request.dry_run, true),
@@ -207,30 +294,76 @@ std::pair<CLI::App&, Request&> add_offline_command(CLI::App& app, Action& action
   return {command, request};
 }
 
+void add_misfit_options(CLI::App& repair, Request& request) {
+  const std::string group = "If the devices do not fit the volume";
+  CLI::Option* older =
+      repair
+          .add_flag("--accept-older", request.accepted.different_ages,
+                    "Take an earlier copy of one device, and give up what no fingerprint proves")
+          ->group(group);
+  repair
+      .add_flag("--keep-uncertain", request.keep_uncertain,
+                "With that, leave readable what has no fingerprint, though it may be other data")
+      ->needs(older)
+      ->group(group);
+  repair
+      .add_flag("--accept-shorter", request.accepted.short_devices,
+                "Make the volume fit a device that is too short, and give up what lay beyond")
+      ->group(group);
+  add_optional(repair, "--sector-size", request.hints.sector_size,
+               "Give the volume sectors of this size, which what it holds must be able to use")
+      ->check(CLI::IsMember({DD_SECTOR_SIZE, DD_BLOCK_SIZE}))
+      ->group(group);
+}
+
 void add_repair_command(CLI::App& app, Action& action) {
   auto [repair, request] =
       add_offline_command(app, action, "repair", "Mend a stopped volume's metadata", run_repair);
-  repair.add_flag("--dry-run", request.dry_run, "Report what would be done, and write nothing");
-  CLI::Option* undo =
-      add_optional(repair, "--undo", request.undo,
-                   "A new file for what is overwritten; by default dedup-*.undo in this folder")
-          ->type_name("FILE");
-  add_optional(repair, "--revert", request.revert, "Take back the repair that wrote this undo file")
+  CLI::Option* dry_run =
+      repair.add_flag("--dry-run", request.dry_run, "Report what would be done, and write nothing");
+  add_optional(repair, "--undo", request.undo,
+               "A new file for what is overwritten; by default dedup-*.undo in this folder")
       ->type_name("FILE")
-      ->excludes(undo);
+      ->excludes(dry_run);
+  CLI::Option* revert = add_optional(repair, "--revert", request.revert,
+                                     "Take back the repair that wrote this undo file")
+                            ->type_name("FILE");
   repair.add_flag(
       "--force", request.hints.force,
-      "Go on over another signature, with no proof that DEV is right, or on another host's member");
+      "Go on over another signature, with no proof that DEV is right, or on another host's volume");
+  add_misfit_options(repair, request);
 
   const std::string group = "If every superblock is lost";
   add_optional(repair, "--size", request.size, "The logical size that the volume had")
       ->type_name("SIZE")
       ->group(group);
   add_optional(repair, "--name", request.hints.name, "Its name")->type_name("NAME")->group(group);
-  add_optional(repair, "--sector-size", request.hints.sector_size, "Its sector size")
-      ->check(CLI::IsMember({DD_SECTOR_SIZE, DD_BLOCK_SIZE}))
-      ->group(group);
-  repair.footer("Exits with 1 if data was lost, or with --dry-run if there is any damage.");
+  // The undo file says all that a revert does.
+  for (const char* option : {"--undo", "--memory", "--force", "--accept-older", "--keep-uncertain",
+                             "--accept-shorter", "--sector-size", "--size", "--name"}) {
+    revert->excludes(repair.get_option(option));
+  }
+  repair.footer("Exits with 1 if data was lost, or with --dry-run if there is any damage to mend.");
+}
+
+void add_export_command(CLI::App& app, Action& action) {
+  auto [command, request] = add_offline_command(
+      app, action, "export", "Copy a stopped volume's content to an image or a device", run_export);
+  command
+      .add_option("FILE", request.target,
+                  "A new sparse file, a device to overwrite, or - for standard output")
+      ->required()
+      ->type_name("");
+  CLI::Option* keep_going = command.add_flag(
+      "--keep-going", request.keep_going,
+      "Write zeros for what is wrong or cannot be read, list those ranges, and exit with 1; "
+      "also copy devices of different ages, or a cluster's forgotten member");
+  command
+      .add_flag("--as-is", request.as_is,
+                "With that, write what the device holds in those ranges, if it can be read")
+      ->needs(keep_going);
+  command.add_flag("--force", request.overwrite,
+                   "Overwrite an existing file, or a device that holds a known signature");
 }
 
 }  // namespace
@@ -245,28 +378,21 @@ void add_offline_commands(CLI::App& app, Action& action) {
       ->excludes("--metadata")
       ->type_name("DEV");
   check.footer(
-      "Exits with 1 if there is damage. What a power cut leaves is not damage.\n"
+      "Exits with 1 if there is damage, bad blocks on record included. What a power cut leaves is "
+      "not damage.\n"
       "A shared device with no --metadata is audited with all its members, which must be stopped.");
   auto [verify, verifying] = add_offline_command(
       app, action, "verify", "Compare a volume's data with its fingerprints", run_verify);
   add_optional(verify, "--rate", verifying.rate,
                "For a running volume: bytes a second, by default 100M; 0 is no limit")
       ->type_name("SIZE");
+  verify.add_flag("--read-only", verifying.read_only,
+                  "For a stopped volume: leave its record of bad blocks as it is");
   verify.footer(
       "DEV may also be a running volume's NAME.\nLists every range that is wrong, unreadable or "
-      "lost, and then exits with 1.");
+      "lost, puts the bad blocks on record, and then exits with 1.");
   add_repair_command(app, action);
-
-  auto [command, request] = add_offline_command(
-      app, action, "export", "Copy a stopped volume's content to an image or a device", run_export);
-  command.add_option("FILE", request.target, "A new sparse file, or a device to overwrite")
-      ->required()
-      ->type_name("");
-  command.add_flag("--keep-going", request.keep_going,
-                   "Write zeros for what cannot be read, list those ranges, and exit with 1; "
-                   "also copy a cluster's forgotten member");
-  command.add_flag("--force", request.overwrite,
-                   "Overwrite an existing file, or a device that holds a known signature");
+  add_export_command(app, action);
 }
 
 }  // namespace dedup

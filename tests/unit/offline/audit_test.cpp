@@ -9,6 +9,7 @@
 #include <fstream>
 #include <nlohmann/json.hpp>
 
+#include "folder.hpp"
 #include "image.hpp"
 #include "offline/export.hpp"
 
@@ -184,53 +185,18 @@ TEST_F(Audit, RefusesACopyOfAMemberAndAnotherClustersMember) {
 }
 
 // dedupctl, on the cluster saved as the files `shared`, `member0`, `member1` and `member2`.
-class ClusterFiles : public Audit {
+class ClusterFiles : public Audit, protected Folder {
  protected:
-  void SetUp() override { std::filesystem::create_directory(folder_); }
-
   void save() {
     if (images.empty()) build();
     for (const Image& image : images) {
-      save(image.metadata);
-      save(image.data);
+      save_device(image.metadata);
+      save_device(image.data);
     }
-    save(images[0].data);
+    save_device(images[0].data);
   }
-
-  int dedupctl(const std::string& arguments) {
-    const int status = std::system(
-        ("cd '" + folder_ + "' && '" DEDUPCTL "' " + arguments + " >output 2>errors").c_str());
-    output = text_of("output");
-    errors = text_of("errors");
-    return WIFEXITED(status) ? WEXITSTATUS(status) : -1;
-  }
-
-  nlohmann::json json(int status, const std::string& arguments) {
-    EXPECT_EQ(dedupctl(arguments + " --json"), status) << errors;
-    return nlohmann::json::parse(output);
-  }
-
-  std::string path(const std::string& name) const { return folder_ + "/" + name; }
 
   const std::string check_all = "check shared --member member0 --member member1 --member member2";
-  std::string output;
-  std::string errors;
-
- private:
-  void save(const SparseDevice& device) const {
-    std::ofstream(path(device.name()), std::ios::app).close();
-    std::filesystem::resize_file(path(device.name()), device.blocks() * kBlockSize);
-    FileDevice file(path(device.name()), Access::kWrite);
-    for (const auto& [block, bytes] : device.content) file.write(PhysicalBlock(block), bytes);
-  }
-
-  std::string text_of(const std::string& name) const {
-    std::ifstream file(path(name));
-    return {std::istreambuf_iterator<char>(file), {}};
-  }
-
-  Scratch scratch_;
-  std::string folder_ = scratch_.fresh();
 };
 
 TEST_F(ClusterFiles, CheckExitsWith0OnlyIfTheAuditIsCompleteAndFindsNothing) {

@@ -1,10 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "image.hpp"
 
+#include <gtest/gtest.h>
+
 #include <filesystem>
 #include <ostream>
+#include <random>
 
 #include "formatter.hpp"
+#include "offline/check.hpp"
 #include "offline/fingerprint.hpp"
 #include "slots.hpp"
 
@@ -248,6 +252,23 @@ void Image::crash() {
   }
 }
 
+void Image::start_and_stop() {
+  if (!shape_.split) return edit_header([](dd_header& header) { header.super.sequence += 2; });
+  header_ = probe_header(metadata).header;
+  const uint64_t stamp = header_.super.sequence + 3;
+  edit_header([&](dd_header& header) {
+    header.super.sequence = stamp + 1;
+    header.super.notes.stamp = stamp;
+  });
+  if (is_in_cluster(header_.super)) {
+    return dd_stamp_write(&header_.super, stamp,
+                          data.content[dd_stamp_block(&header_.super)].data());
+  }
+  dd_header label = probe_header(data).header;
+  label.super.sequence = stamp;
+  for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) write_header(data, label, copy);
+}
+
 void Image::flip_bit(uint64_t block, unsigned sector) {
   tables().content[block][sector * DD_SECTOR_SIZE + 200] ^= std::byte{1};
 }
@@ -259,6 +280,61 @@ Contents sample_contents() {
     contents[logical] = 1;
   }
   return contents;
+}
+
+void wipe_superblocks(SparseDevice& device) {
+  device.content.erase(0);
+  device.content.erase(DD_BACKUP_SUPER_BLOCK);
+}
+
+void expect_contents(Image& image, const std::vector<Range>& lost_ranges) {
+  const CheckReport report = check_volume(image.volume());
+  ASSERT_EQ(report.damage.text(), "");
+  EXPECT_FALSE(is_being_repaired(image.volume().header().super));
+  VolumeReader reader(image.volume());
+  Contents kept = image.contents;
+  uint64_t lost_blocks = 0;
+  for (const Range& each : lost_ranges) {
+    for (uint64_t i = 0; i < each.length; ++i, ++lost_blocks) {
+      ASSERT_EQ(reader.entry(each.first + i), DD_ENTRY_LOST);
+      kept.erase(each.first.value() + i);
+    }
+  }
+  EXPECT_EQ(report.lost_blocks, lost_blocks);
+  EXPECT_EQ(report.logical_blocks_mapped, kept.size());
+  Block block;
+  for (const auto& [logical, content] : kept) {
+    reader.read(LogicalBlock(logical), block);
+    ASSERT_EQ(memcmp(block.data(), content_of(content).data(), kBlockSize), 0) << logical;
+  }
+}
+
+void for_each_power_cut(Image& image, unsigned seed, const std::function<void()>& act,
+                        const std::function<void(Image&)>& visit) {
+  Image durable = image;
+  Image torn = image;
+  std::vector<SparseDevice::Event> log;
+  image.data.log = image.metadata.log = &log;
+  act();
+  image.data.log = image.metadata.log = nullptr;
+
+  std::mt19937 random(seed);
+  bool unflushed = false;
+  for (const SparseDevice::Event& event : log) {
+    const auto device = event.device == &image.data ? &Image::data : &Image::metadata;
+    if (event.block) {
+      (durable.*device).write(PhysicalBlock(*event.block), event.content);
+      Block& block = (torn.*device).content[*event.block];
+      for (size_t at = 0; at < kBlockSize; at += DD_SECTOR_SIZE) {
+        if (random() % 2 == 0) memcpy(&block[at], &event.content[at], DD_SECTOR_SIZE);
+      }
+      unflushed = true;
+    } else if (std::exchange(unflushed, false)) {
+      ASSERT_NO_FATAL_FAILURE(visit(torn));
+      torn = durable;
+    }
+  }
+  EXPECT_FALSE(unflushed);
 }
 
 std::vector<Range> listed(const RangeList& ranges) {

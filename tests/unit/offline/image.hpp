@@ -67,6 +67,8 @@ class Image {
   void make_fingerprint_private(uint64_t block);
   // As a power cut leaves it: every group open and being written, with garbage for counts.
   void crash();
+  // Leaves the sequences and the stamp as a run of the module does.
+  void start_and_stop();
 
   // These do not.
   void flip_bit(uint64_t block, unsigned sector = 0);
@@ -97,6 +99,16 @@ class Image {
 Contents sample_contents();
 inline constexpr uint64_t kShared = 7;
 inline constexpr uint64_t kFar = (1 << 27) + 512;
+
+void wipe_superblocks(SparseDevice& device);
+
+// The volume is sound, and holds its contents and nothing else, but for the lost ranges.
+void expect_contents(Image& image, const std::vector<Range>& lost_ranges = {});
+
+// The power fails before each flush of `act` in turn, and keeps a random half of the sectors not
+// flushed.
+void for_each_power_cut(Image& image, unsigned seed, const std::function<void()>& act,
+                        const std::function<void(Image&)>& visit);
 
 std::vector<Range> listed(const RangeList& ranges);
 inline Range range(uint64_t first, uint64_t length, Trouble trouble) {

@@ -252,7 +252,8 @@ TEST_F(Member, HostileMetadataIsMadeSoundOrRefusedAndTheSharedDeviceIsNotWritten
       EXPECT_EQ(report.damage.text(), "");
       EXPECT_THAT(report.ledger, testing::Optional(testing::Field(&LedgerFigures::groups, 0)));
     } catch (const Error& error) {
-      EXPECT_THAT(error.what(), testing::ContainsRegex("grow it back|newer|member|--metadata"));
+      EXPECT_THAT(error.what(),
+                  testing::ContainsRegex("grow it back|newer|older|member|--metadata"));
     }
     EXPECT_TRUE(shared_writes.empty());
     std::filesystem::remove(undo);

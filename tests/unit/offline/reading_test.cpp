@@ -85,7 +85,9 @@ TEST_P(Reading, WhatAPowerCutLeavesIsNotDamage) {
 
   const VerifyReport verified = verify_volume(image.volume());
   EXPECT_FALSE(verified.found_damage());
-  EXPECT_EQ(verified.stale_blocks, image.data_blocks_used());
+  EXPECT_GT(verified.stale_blocks, 0);
+  EXPECT_GT(verified.matching_blocks, 0);
+  EXPECT_EQ(verified.stale_blocks + verified.matching_blocks, image.data_blocks_used());
 }
 
 TEST_P(Reading, SuperblocksThatDifferInSequenceAreNotDamage) {
@@ -132,7 +134,7 @@ TEST_P(Reading, VerifyTellsStaleAndUnknownFromWrong) {
   image.edit_descriptor(2, [](dd_descriptor& group) { group.fingerprints_written = 0; });
   const VerifyReport report = verify_volume(image.volume());
   EXPECT_FALSE(report.found_damage());
-  EXPECT_EQ(report.stale_blocks, Directory(Metadata(image.volume())).group(1).sums.data_used);
+  EXPECT_EQ(report.stale_blocks, 1);
   EXPECT_EQ(report.unknown_blocks, Directory(Metadata(image.volume())).group(2).sums.data_used);
 }
 

@@ -6,7 +6,6 @@
 
 #include <filesystem>
 #include <fstream>
-#include <random>
 
 #include "formatter.hpp"
 #include "image.hpp"
@@ -29,34 +28,6 @@ std::vector<Range> only(Trouble trouble, const RangeList& ranges) {
   std::vector<Range> list = listed(ranges);
   std::erase_if(list, [&](const Range& each) { return each.trouble != trouble; });
   return list;
-}
-
-void wipe_superblocks(SparseDevice& device) {
-  device.content.erase(0);
-  device.content.erase(DD_BACKUP_SUPER_BLOCK);
-}
-
-// The volume is sound, and holds its contents and nothing else, but for the lost ranges.
-void expect_contents(Image& image, const std::vector<Range>& lost_ranges = {}) {
-  const CheckReport report = check_volume(image.volume());
-  ASSERT_EQ(report.damage.text(), "");
-  EXPECT_FALSE(is_being_repaired(image.volume().header().super));
-  VolumeReader reader(image.volume());
-  Contents kept = image.contents;
-  uint64_t lost_blocks = 0;
-  for (const Range& each : lost_ranges) {
-    for (uint64_t i = 0; i < each.length; ++i, ++lost_blocks) {
-      ASSERT_EQ(reader.entry(each.first + i), DD_ENTRY_LOST);
-      kept.erase(each.first.value() + i);
-    }
-  }
-  EXPECT_EQ(report.lost_blocks, lost_blocks);
-  EXPECT_EQ(report.logical_blocks_mapped, kept.size());
-  Block block;
-  for (const auto& [logical, content] : kept) {
-    reader.read(LogicalBlock(logical), block);
-    ASSERT_EQ(memcmp(block.data(), content_of(content).data(), kBlockSize), 0) << logical;
-  }
 }
 
 class Repair : public testing::Test {
@@ -215,36 +186,6 @@ TEST_P(Injured, IsFoundRepairedAndUndone) {
   }
 }
 
-// The power fails before each flush of `act` in turn, and keeps a random half of the sectors not
-// flushed.
-void for_each_power_cut(Image& image, unsigned seed, const std::function<void()>& act,
-                        const std::function<void(Image&)>& visit) {
-  Image durable = image;
-  Image torn = image;
-  std::vector<SparseDevice::Event> log;
-  image.data.log = image.metadata.log = &log;
-  act();
-  image.data.log = image.metadata.log = nullptr;
-
-  std::mt19937 random(seed);
-  bool unflushed = false;
-  for (const SparseDevice::Event& event : log) {
-    const auto device = event.device == &image.data ? &Image::data : &Image::metadata;
-    if (event.block) {
-      (durable.*device).write(PhysicalBlock(*event.block), event.content);
-      Block& block = (torn.*device).content[*event.block];
-      for (size_t at = 0; at < kBlockSize; at += DD_SECTOR_SIZE) {
-        if (random() % 2 == 0) memcpy(&block[at], &event.content[at], DD_SECTOR_SIZE);
-      }
-      unflushed = true;
-    } else if (std::exchange(unflushed, false)) {
-      ASSERT_NO_FATAL_FAILURE(visit(torn));
-      torn = durable;
-    }
-  }
-  EXPECT_FALSE(unflushed);
-}
-
 // Unless the module would refuse it, all but the superblocks is as in one of the two.
 void expect_marked_or_at_rest(Image& torn, const Image& before, const Image& after) {
   const HeaderProbe probe = probe_header(torn.tables());
@@ -329,7 +270,8 @@ TEST_F(Repair, OldSizesAreNoDamageAndCostNoData) {
   enum { kCurrent, kOld, kLost };
   const Contents contents{{0, 1}, {1, 2}, {5000, 3}, {kFar, 1}};
   for (const bool split : {false, true}) {
-    const Image grown({.split = split, .data_blocks = 1 << 22, .stride = 300'007}, contents);
+    Image grown({.split = split, .data_blocks = 1 << 22, .stride = 300'007}, contents);
+    grown.edit_header([](dd_header& header) { header.super.sequence = 5; });
     for (unsigned states = 0; states < (split ? 81 : 9); ++states) {
       const std::array state{states % 3, states / 3 % 3, states / 9 % 3, states / 27};
       if (state[0] == kOld && state[1] == kOld) continue;
@@ -641,7 +583,7 @@ TEST_F(Repair, MakesAnyHostileMetadataSoundOrRefusesItUntouched) {
     try {
       if (repair(image).damage.empty()) continue;
     } catch (const Error& error) {
-      EXPECT_THAT(error.what(), testing::ContainsRegex("grow it back|newer|--metadata"));
+      EXPECT_THAT(error.what(), testing::ContainsRegex("grow it back|newer|older|--metadata"));
       EXPECT_TRUE(image.same_bytes(mutated));
       continue;
     }

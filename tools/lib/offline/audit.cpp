@@ -23,7 +23,7 @@ class Auditor {
     if (probe.fault != nullptr && probe.copies_with_magic != 0) {
       return report_.damage.add(DamageKind::kSuperblock, device.name() + ": " + probe.fault);
     }
-    const Volume volume(shared_, &device);
+    const Volume volume(shared_, &device, {.short_devices = true, .different_ages = true});
     const dd_super& super = volume.header().super;
     const uint64_t number = __le64_to_cpu(super.slot);
     const Slot& slot = slots_.at(number);

@@ -6,6 +6,7 @@
 #include <algorithm>
 
 #include "range_table.hpp"
+#include "record.hpp"
 #include "tally.hpp"
 
 namespace dedup {
@@ -46,7 +47,11 @@ void add_ledger(LedgerFigures& figures, const Group& group, uint64_t entries, ui
 class Checker {
  public:
   Checker(const Volume& volume, const OfflineOptions& options)
-      : metadata_(volume), directory_(metadata_), volume_(volume), options_(options) {}
+      : metadata_(volume),
+        directory_(metadata_),
+        record_(metadata_),
+        volume_(volume),
+        options_(options) {}
 
   CheckReport run() {
     report_.clean = is_clean(metadata_.super());
@@ -54,6 +59,8 @@ class Checker {
     if (is_being_repaired(metadata_.super())) {
       found(DamageKind::kSuperblock, "A repair or a revert was interrupted: run it again");
     }
+    if (!volume_.size_fault().empty()) found(DamageKind::kSize, volume_.size_fault());
+    if (volume_.older() != Older::kNeither) found(DamageKind::kAge, volume_.age_fault());
     check_copies(volume_.metadata(), volume_.header());
     if (volume_.is_split()) check_copies(volume_.data(), volume_.data_header());
 
@@ -69,6 +76,8 @@ class Checker {
                  [this](uint64_t group, const GroupTally& tally) { check_group(group, tally); });
     check_totals();
     check_ranges();
+    for (const std::string& fault : record_.faults()) found(DamageKind::kRecord, fault);
+    report_.record_is_incomplete = record_.is_incomplete();
 
     const dd_usage usage{actual_.data_used, actual_.tree_used, tables_used_,
                          metadata_.directory_pages()};
@@ -145,8 +154,13 @@ class Checker {
   }
 
   void check_uses(uint64_t number, const GroupTally& tally) {
+    const uint64_t end = volume_.data().blocks();
     tally.for_each_used([&](unsigned slot) {
       const uint64_t block = dd_block_at(metadata_.geometry(), number, slot);
+      if (tally.references(slot) != 0) {
+        if (record_.at(PhysicalBlock(block)) != DD_FLAW_NONE) ++report_.bad_blocks;
+        if (block >= end) ++report_.blocks_beyond_end;
+      }
       if (tally.is_tree(slot) && tally.references(slot) != 0) {
         found(DamageKind::kCrossLink,
               fmt::format("Block {} is a map page, but is also mapped as data", block));
@@ -233,6 +247,7 @@ class Checker {
 
   Metadata metadata_;
   Directory directory_;
+  DamageRecord record_;
   const Volume& volume_;
   const OfflineOptions& options_;
   CheckReport report_;
@@ -244,9 +259,10 @@ class Checker {
 }  // namespace
 
 const char* damage_kind_name(DamageKind kind) {
-  static constexpr std::array kNames{"superblock", "map",    "cross_link",   "directory", "counts",
-                                     "leak",       "totals", "fingerprints", "ranges",    "slot",
-                                     "owners",     "unheld", "unpinned"};
+  static constexpr std::array kNames{"superblock", "map",     "cross_link",   "directory", "counts",
+                                     "leak",       "totals",  "fingerprints", "ranges",    "record",
+                                     "size",       "age",     "data",         "slot",      "owners",
+                                     "unheld",     "unpinned"};
   return kNames.at(static_cast<size_t>(kind));
 }
 
@@ -265,8 +281,24 @@ std::string DamageList::text() const {
   return lines;
 }
 
-CheckReport check_volume(const Volume& volume, const OfflineOptions& options) {
+CheckReport check_metadata(const Volume& volume, const OfflineOptions& options) {
   return Checker(volume, options).run();
+}
+
+CheckReport check_volume(const Volume& volume, const OfflineOptions& options) {
+  CheckReport report = check_metadata(volume, options);
+  if (std::string text = known_data_damage(report); !text.empty()) {
+    report.damage.add(DamageKind::kData, std::move(text));
+  }
+  return report;
+}
+
+std::string known_data_damage(const CheckReport& report) {
+  if (report.bad_blocks == 0 && !report.record_is_incomplete) return {};
+  return fmt::format(
+      "{} stored blocks are on record as bad{}. That is damage to the data, which no repair mends: "
+      "dedupctl verify lists the ranges to write again",
+      report.bad_blocks, report.record_is_incomplete ? ", and the record is incomplete" : "");
 }
 
 }  // namespace dedup

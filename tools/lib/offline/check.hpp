@@ -19,6 +19,10 @@ enum class DamageKind {
   kTotals,
   kFingerprints,
   kRanges,
+  kRecord,  // a page of the record of bad blocks
+  kSize,    // a device is shorter than the volume
+  kAge,     // one device is an earlier copy
+  kData,    // blocks are on record as bad, which no repair mends
   // Only a cluster's audit finds these.
   kSlot,
   kOwners,    // a group has several
@@ -42,6 +46,7 @@ class DamageList {
 
   bool empty() const { return total_ == 0; }
   bool has(DamageKind kind) const { return (kinds_ >> static_cast<unsigned>(kind) & 1) != 0; }
+  bool has_only(DamageKind kind) const { return kinds_ == 1U << static_cast<unsigned>(kind); }
   uint64_t total() const { return total_; }
   const std::vector<Damage>& kept() const { return kept_; }
   // A line for each that was kept.
@@ -71,9 +76,17 @@ struct CheckReport {
   uint64_t metadata_blocks_used = 0;
   uint64_t map_pages = 0;  // without the root
   uint64_t lost_blocks = 0;
+  uint64_t bad_blocks = 0;  // in use, and on record
+  bool record_is_incomplete = false;
+  uint64_t blocks_beyond_end = 0;       // in use, but cut off from a short data device
   std::optional<LedgerFigures> ledger;  // of a member
 };
 
 CheckReport check_volume(const Volume& volume, const OfflineOptions& options = {});
+// The same without DamageKind::kData, so all that it finds is for a repair.
+CheckReport check_metadata(const Volume& volume, const OfflineOptions& options = {});
+
+// What the record of bad blocks means for the volume, or else empty.
+std::string known_data_damage(const CheckReport& report);
 
 }  // namespace dedup

@@ -5,9 +5,13 @@
 #include <fmt/format.h>
 #include <linux/fs.h>
 #include <sys/ioctl.h>
+#include <unistd.h>
+
+#include <algorithm>
 
 #include "error.hpp"
 #include "files.hpp"
+#include "judge.hpp"
 #include "map.hpp"
 #include "progress.hpp"
 #include "signatures.hpp"
@@ -19,15 +23,20 @@ namespace {
 
 class Exporter {
  public:
-  Exporter(const Volume& volume, ExportTarget& target, const ExportOptions& options)
-      : volume_(volume), target_(target), options_(options) {
+  Exporter(const Volume& volume, ExportSink& target, const ExportOptions& options)
+      : volume_(volume),
+        metadata_(volume),
+        record_(metadata_),
+        judge_(metadata_, record_, volume.older()),
+        target_(target),
+        options_(options) {
+    report_.as_is = options.as_is;
     pending_.reserve(kWriteBlocks);
   }
 
   ExportReport run() {
-    const Metadata metadata(volume_);
-    ProgressBar bar("Exporting", options_.show_progress ? mapped_blocks(metadata) : 0);
-    walk_extents(metadata, [&](const MapExtent& extent) {
+    ProgressBar bar("Exporting", options_.show_progress ? mapped_blocks(metadata_) : 0);
+    walk_extents(metadata_, [&](const MapExtent& extent) {
       if (extent.state == MapExtent::State::kData) {
         copy(extent);
         bar.advance(extent.length);
@@ -58,13 +67,27 @@ class Exporter {
     read_run(volume_.data(), extent.physical, extent.length,
              [&](PhysicalBlock block, const Block* bytes) {
                const LogicalBlock logical = extent.first + (block - extent.physical);
-               if (bytes == nullptr) return skip({logical, 1, Trouble::kUnreadable});
+               if (!admit(logical, judge_.judge(block, bytes)) || bytes == nullptr) return;
                if (logical != written_ + pending_.size() || pending_.size() == kWriteBlocks) {
                  move_to(logical);
                }
                pending_.push_back(*bytes);
                ++report_.blocks_copied;
              });
+  }
+
+  // Reports a block that is not known to be sound, and returns whether to copy it.
+  bool admit(LogicalBlock logical, Verdict verdict) {
+    if (verdict == Verdict::kMatches) return true;
+    if (verdict == Verdict::kDiffers || verdict == Verdict::kUnreadable) {
+      skip({logical, 1, verdict == Verdict::kDiffers ? Trouble::kMismatch : Trouble::kUnreadable});
+    } else if (volume_.older() != Older::kNeither) {
+      skip({logical, 1, Trouble::kUncertain});
+    } else {
+      ++report_.unchecked_blocks;
+      return true;
+    }
+    return options_.as_is;
   }
 
   void skip(const Range& range) {
@@ -87,7 +110,10 @@ class Exporter {
   }
 
   const Volume& volume_;
-  ExportTarget& target_;
+  Metadata metadata_;
+  DamageRecord record_;
+  BlockJudge judge_;
+  ExportSink& target_;
   const ExportOptions& options_;
   LogicalBlock written_;
   std::vector<Block> pending_;  // belongs at written_
@@ -172,8 +198,44 @@ void ExportTarget::zero(LogicalBlock first, uint64_t length) {
   }
 }
 
-ExportReport export_volume(const Volume& volume, ExportTarget& target,
-                           const ExportOptions& options) {
+ExportStream::ExportStream(const Volume& volume) {
+  if (isatty(STDOUT_FILENO) != 0) {
+    throw UsageError("Standard output is a terminal: send it to a file or a program");
+  }
+  const std::string path = "/proc/self/fd/1";
+  if (is_same_file(path, volume.data().name()) || is_same_file(path, volume.metadata().name())) {
+    throw Error("Standard output is where the volume itself is stored: send it elsewhere");
+  }
+}
+
+void ExportStream::write(LogicalBlock /*first*/, std::span<const std::byte> bytes) {
+  while (!bytes.empty()) {
+    const ssize_t done = ::write(STDOUT_FILENO, bytes.data(), bytes.size());
+    if (done < 0 && errno == EINTR) continue;
+    if (done <= 0) {
+      const int code = done < 0 ? errno : EIO;
+      throw SystemError(code, "The copy is incomplete, since standard output cannot be written");
+    }
+    bytes = bytes.subspan(done);
+  }
+}
+
+void ExportStream::zero(LogicalBlock first, uint64_t length) {
+  const std::vector<Block> zeros(std::min<uint64_t>(length, 256));
+  for (uint64_t done = 0; done < length; done += zeros.size()) {
+    const size_t blocks = std::min<uint64_t>(length - done, zeros.size());
+    write(first + done, std::as_bytes(std::span(zeros).first(blocks)));
+  }
+}
+
+void ExportStream::flush() {
+  // A pipe has nothing to sync, and says so with one of these.
+  if (fsync(STDOUT_FILENO) == 0 || errno == EINVAL || errno == EROFS) return;
+  const int code = errno;
+  throw SystemError(code, "The copy is incomplete, since standard output cannot be flushed");
+}
+
+ExportReport export_volume(const Volume& volume, ExportSink& target, const ExportOptions& options) {
   return Exporter(volume, target, options).run();
 }
 

@@ -14,6 +14,7 @@ namespace dedup {
 namespace {
 
 constexpr const char* kDataDamaged = "The data is DAMAGED: write these ranges again from a backup";
+constexpr std::array kRecordingNames{"unchanged", "updated", "not_updated"};
 constexpr const char* kUnmappedDamaged =
     "Blocks that it pins or holds, but does not map, are DAMAGED: verify the cluster's other "
     "members";
@@ -92,16 +93,43 @@ void print_map_outcome(const Output& output, const MendOutcome& map) {
                                    "discarded. Part of them may have been empty.",
                                    blocks_text(lost)));
   }
-  if (map.missing_pages != 0) {
+  if (map.unproven_blocks != 0) {
     print_line(output,
-               fmt::format("DATA IS GONE from the uncertain ranges, which read as zeros: {} "
-                           "map pages of 2 MiB each are missing, and nothing says which.",
-                           map.missing_pages));
-  } else if (map.ranges.blocks(Trouble::kUncertain) != 0) {
-    print_line(output,
-               "The uncertain ranges read as zeros. They were empty unless a leaf of the map was "
-               "destroyed too, which cannot be known while counts are inexact.");
+               fmt::format("No fingerprint shows whether {} of the uncertain ranges hold the right "
+                           "data. {}",
+                           blocks_text(map.unproven_blocks),
+                           map.lost_blocks > map.ranges.blocks(Trouble::kLost)
+                               ? "They fail to read, like lost ones; --keep-uncertain would leave "
+                                 "them readable."
+                               : "They stay readable, and MAY HOLD OTHER DATA."));
   }
+  const char* which = map.unproven_blocks != 0 ? "other uncertain" : "uncertain";
+  if (map.missing_pages != 0) {
+    print_line(output, fmt::format("DATA IS GONE from the {} ranges, which read as zeros: {} "
+                                   "map pages of 2 MiB each are missing, and nothing says which.",
+                                   which, map.missing_pages));
+  } else if (map.ranges.blocks(Trouble::kUncertain) > map.unproven_blocks) {
+    print_line(
+        output,
+        fmt::format("The {} ranges read as zeros. They were empty unless a leaf of the map was "
+                    "destroyed too, which cannot be known while counts are inexact.",
+                    which));
+  }
+}
+
+std::string check_verdict(const CheckReport& report) {
+  const DamageList& damage = report.damage;
+  if (damage.has(DamageKind::kAge)) return "The devices are of DIFFERENT AGES, so it cannot start";
+  if (damage.has(DamageKind::kSize)) return "A device is TOO SHORT, so it cannot start";
+  if (damage.has_only(DamageKind::kData)) {
+    return "The metadata is sound, but the data is DAMAGED: run dedupctl verify";
+  }
+  if (!damage.empty()) return "The volume is DAMAGED: see what dedupctl repair --dry-run would do";
+  if (report.clean) return "No damage";
+  return fmt::format(
+      "No damage. It was not stopped in good order, so the next start recounts its open groups "
+      "({})",
+      report.open_groups);
 }
 
 Json check_json(const CheckReport& report) {
@@ -114,7 +142,10 @@ Json check_json(const CheckReport& report) {
               {"data_blocks_used", report.data_blocks_used},
               {"metadata_blocks_used", report.metadata_blocks_used},
               {"map_pages", report.map_pages},
-              {"lost_blocks", report.lost_blocks}};
+              {"lost_blocks", report.lost_blocks},
+              {"bad_blocks", report.bad_blocks},
+              {"bad_blocks_overflowed", report.record_is_incomplete},
+              {"blocks_beyond_end", report.blocks_beyond_end}};
   if (const auto& ledger = report.ledger) {
     object.update({{"groups", ledger->groups},
                    {"cluster_blocks_pinned", ledger->pinned},
@@ -202,19 +233,14 @@ void print_findings(const Output& output, const CheckReport& report) {
     }
   }
   if (report.lost_blocks != 0) print_blocks(output, "Lost earlier", report.lost_blocks);
-  print_damage(output, report.damage);
-  if (!report.damage.empty()) {
-    print_verdict(output, "The volume is DAMAGED: see what dedupctl repair --dry-run would do");
-  } else if (report.clean) {
-    print_verdict(output, "No damage");
-  } else {
-    print_verdict(output, fmt::format("No damage. It was not stopped in good order, so the next "
-                                      "start recounts its open groups ({})",
-                                      report.open_groups));
+  if (report.damage.has(DamageKind::kSize)) {
+    print_blocks(output, "Data beyond the end", report.blocks_beyond_end);
   }
+  print_damage(output, report.damage);
+  print_verdict(output, check_verdict(report));
 }
 
-void print_findings(const Output& output, const VerifyReport& report) {
+void print_findings(const Output& output, const VerifyReport& report, Recording recording) {
   if (output.json) {
     return print_object(output,
                         {{"damaged", report.found_damage()},
@@ -226,7 +252,9 @@ void print_findings(const Output& output, const VerifyReport& report) {
                          {"stale_blocks", report.stale_blocks},
                          {"unknown_blocks", report.unknown_blocks},
                          {"lost_blocks", report.ranges.blocks(Trouble::kLost)},
-                         {"damaged_tables", report.damaged_tables}},
+                         {"damaged_tables", report.damaged_tables},
+                         {"bad_blocks_overflowed", report.record.is_incomplete()},
+                         {"record", kRecordingNames.at(static_cast<size_t>(recording))}},
                         report.ranges);
   }
   print_blocks(output, "Checked", report.checked_blocks());
@@ -237,6 +265,13 @@ void print_findings(const Output& output, const VerifyReport& report) {
   print_blocks(output, "  Fingerprint stale", report.stale_blocks);
   print_blocks(output, "  Fingerprint unknown", report.unknown_blocks);
   print_ranges(output, report.ranges);
+  if (recording == Recording::kUpdated) {
+    print_line(output, fmt::format("The volume now has {} bad blocks on record{}.",
+                                   report.record.blocks().size(),
+                                   report.record.is_incomplete()
+                                       ? ". That may not be all, so every read is checked"
+                                       : ""));
+  }
   if (report.damaged_tables != 0 || report.ranges.blocks(Trouble::kMapDamaged) != 0) {
     print_verdict(output, "The metadata is DAMAGED: run dedupctl check");
   } else if (!report.ranges.empty()) {
@@ -274,13 +309,21 @@ void print_findings(const Output& output, const OnlineVerifyReport& report) {
 
 void print_findings(const Output& output, const ExportReport& report) {
   if (output.json) {
-    return print_object(
-        output, {{"complete", report.ranges.empty()}, {"blocks_copied", report.blocks_copied}},
-        report.ranges);
+    return print_object(output,
+                        {{"complete", report.ranges.empty()},
+                         {"blocks_copied", report.blocks_copied},
+                         {"unchecked_blocks", report.unchecked_blocks}},
+                        report.ranges);
   }
   print_blocks(output, "Copied", report.blocks_copied);
+  if (report.unchecked_blocks != 0) print_blocks(output, "  Not checked", report.unchecked_blocks);
   print_ranges(output, report.ranges);
-  if (!report.ranges.empty()) print_verdict(output, "The copy has zeros in these ranges");
+  if (report.ranges.empty()) return;
+  print_verdict(
+      output,
+      report.as_is
+          ? "In these ranges the copy has what the device holds, or zeros if that cannot be read"
+          : "The copy has zeros in these ranges");
 }
 
 void print_findings(const Output& output, const RepairReport& report, bool dry_run) {
@@ -295,12 +338,17 @@ void print_findings(const Output& output, const RepairReport& report, bool dry_r
                          {"map_pages_relinked", report.map.pages_relinked},
                          {"map_pages_rebuilt", report.map.pages_rebuilt},
                          {"map_pages_missing", report.map.missing_pages},
+                         {"unproven_blocks", report.map.unproven_blocks},
                          {"newly_lost_blocks", report.map.newly_lost_blocks}},
                         report.map.ranges);
   }
-  if (report.damage.empty()) return print_verdict(output, "No damage, so nothing was written");
   print_damage(output, report.damage);
   for (const std::string& note : report.notes) print_line(output, note);
+  if (report.blocks_changed == 0) {
+    return print_verdict(output, report.notes.empty()
+                                     ? "No damage, so nothing was written"
+                                     : "The metadata is sound, so nothing was written");
+  }
   print_map_outcome(output, report.map);
   const char* loss = report.lost_data() ? "with LOSS OF DATA" : "with no known loss of data";
   if (dry_run) {

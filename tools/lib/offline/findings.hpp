@@ -17,9 +17,13 @@ struct Output {
   std::string device;  // the volume's name in messages
 };
 
+// What a verify did to the volume's record of bad blocks.
+enum class Recording { kUnchanged, kUpdated, kNotUpdated };
+
 void print_findings(const Output& output, const CheckReport& report);
 void print_findings(const Output& output, const AuditReport& report);
-void print_findings(const Output& output, const VerifyReport& report);
+void print_findings(const Output& output, const VerifyReport& report,
+                    Recording recording = Recording::kUnchanged);
 void print_findings(const Output& output, const OnlineVerifyReport& report);
 void print_findings(const Output& output, const ExportReport& report);
 void print_findings(const Output& output, const RepairReport& report, bool dry_run);

@@ -76,7 +76,7 @@ void sync_file(int fd, const std::string& path) {
   throw SystemError(code, path + ": Nothing was changed, since the undo file cannot be synced");
 }
 
-// One of the record's two contents, edited if it is a sound superblock.
+// A content of the record's block, edited if it is a sound superblock.
 Block edited(const Record& record, const std::array<std::byte, kBlockSize>& content,
              void (*edit)(dd_super&)) {
   Block bytes{content};
@@ -89,6 +89,16 @@ Block edited(const Record& record, const std::array<std::byte, kBlockSize>& cont
     dd_sector_seal(&super, seed, address, id);
   }
   return bytes;
+}
+
+// Leaves out what a verify notes, since that may follow a repair and does not stand in the way.
+Block unverified(const Record& record, const std::array<std::byte, kBlockSize>& content) {
+  return edited(record, content, [](dd_super& super) {
+    super.compat &= ~__cpu_to_le64(DD_COMPAT_NOTES);
+    dd_notes& notes = super.notes;
+    notes.flags = notes.lost_blocks = notes.verified_at = 0;
+    notes.checked_blocks = notes.unchecked_blocks = 0;
+  });
 }
 
 // What reverting writes. That is an offline change too, so a superblock loses its history.
@@ -142,13 +152,18 @@ bool is_before_or_after(const Record& record, DevicePair devices) {
   if (record.where().value() >= device.blocks()) return false;
   Block now;
   if (!try_read(device, record.where(), now)) return record.was_readable == 0;
+  const Block found = unverified(record, now);
+  const Block done = unverified(record, record.after);
   const Block undone = reverted(record);
   const Block midway = marked(record);
+  const bool is_damage_page = record.stage == Stage::kDirectory &&
+                              dd_sector_claim(record.after.data()).kind == DD_KIND_DAMAGE;
   for (size_t at = 0; at < kBlockSize; at += DD_SECTOR_SIZE) {
     const auto is = [&](const auto& bytes) {
       return memcmp(&now[at], &bytes[at], DD_SECTOR_SIZE) == 0;
     };
-    if (is(record.after) || is(midway)) continue;
+    if (memcmp(&found[at], &done[at], DD_SECTOR_SIZE) == 0 || is(midway)) continue;
+    if (is_damage_page && dd_sector_claim(&now[at]).kind == DD_KIND_DAMAGE) continue;
     if (!is_restorable(record) || !(is(record.before) || is(undone))) return false;
   }
   return true;

@@ -50,7 +50,8 @@ class Journal {
 };
 
 // Puts back what a repair, finished or not, has changed, and returns how many blocks that is.
-// Writes nothing unless the file is whole and every sector is as the repair found it or left it.
+// Writes nothing unless the file is whole and every sector is as the repair found it or left it,
+// but for what a verify has put on record since.
 uint64_t revert_repair(DevicePair devices, const std::string& path, bool dry_run,
                        bool show_progress);
 

@@ -131,13 +131,21 @@ class MapMender::Walk {
   }
 
   uint64_t mend_data_entry(LogicalBlock logical, uint64_t entry) {
-    if (logical.value() >= DD_LEDGER_BASE) return is_damaged_entry(entry) ? 0 : entry;
-    if (is_damaged_entry(entry) || mender_.overwritten_.contains(entry)) {
+    const auto trouble = mender_.suspicion_ && dd_entry_has_block(entry)
+                             ? mender_.suspicion_(PhysicalBlock(entry))
+                             : std::nullopt;
+    const bool is_uncertain = trouble == Trouble::kUncertain;
+    const bool is_given_up =
+        is_damaged_entry(entry) || (trouble && !(is_uncertain && mender_.keeps_uncertain_));
+    if (logical.value() >= DD_LEDGER_BASE) return is_given_up ? 0 : entry;
+    if (is_given_up || mender_.overwritten_.contains(entry)) {
       ++outcome_.newly_lost_blocks;
       entry = DD_ENTRY_LOST;
     }
-    if (entry == DD_ENTRY_LOST && mender_.prepared_) {
-      outcome_.ranges.add({logical, 1, Trouble::kLost});
+    if (entry == DD_ENTRY_LOST) ++outcome_.lost_blocks;
+    if (is_uncertain) ++outcome_.unproven_blocks;
+    if ((entry == DD_ENTRY_LOST || is_uncertain) && mender_.prepared_) {
+      outcome_.ranges.add({logical, 1, is_uncertain ? Trouble::kUncertain : Trouble::kLost});
     }
     return entry;
   }
@@ -172,6 +180,11 @@ class MapMender::Walk {
 MapMender::MapMender(const Metadata& metadata, const OfflineOptions& options, bool search)
     : metadata_(metadata), options_(options) {
   if (search) scan_.emplace(metadata, options);
+}
+
+void MapMender::suspect(Suspicion suspicion, bool keep_uncertain) {
+  suspicion_ = std::move(suspicion);
+  keeps_uncertain_ = keep_uncertain;
 }
 
 MendOutcome MapMender::walk(const Visitor& visit) { return Walk(*this, visit).run(); }
@@ -211,7 +224,8 @@ std::set<uint64_t> MapMender::find_cross_links() {
   return blocks;
 }
 
-// Each new page replaces one that is gone, so even a full volume has the room.
+// Each new page replaces one that is gone, so even a full volume has the room, unless its device
+// has been cut short.
 void MapMender::find_room(uint64_t pages) {
   const dd_geometry* geometry = metadata_.geometry();
   const auto visit = [&](uint64_t group, const GroupTally& tally) {
@@ -230,9 +244,11 @@ void MapMender::find_room(uint64_t pages) {
       metadata_, options_, [this](const PageVisitor& each) { walk_pages(each); },
       std::min<uint64_t>(groups, dd_groups(geometry)), visit);
   if (room_.size() == pages) return;
-  throw Error(fmt::format(
-      "{}: There is no readable room for {} new map pages: repair a copy of it on a sound device",
-      metadata_.device().name(), pages));
+  throw Error(
+      fmt::format("{}: There is no readable room for {} new map pages: repair a copy of it on a "
+                  "sound device of "
+                  "the full size",
+                  metadata_.device().name(), pages));
 }
 
 }  // namespace dedup

@@ -99,6 +99,8 @@ Group Directory::group(uint64_t number) {
 }
 
 bool try_read(const BlockDevice& device, PhysicalBlock first, std::span<std::byte> buffer) {
+  // A short device may lack millions of blocks, and an exception is slow.
+  if (first.value() + buffer.size() / kBlockSize > device.blocks()) return false;
   try {
     device.read(first, buffer);
     return true;

@@ -16,7 +16,7 @@ enum class Trouble : uint64_t {
   kUnreadable,  // the device fails to read the data
   kMapDamaged,
   kLost,       // reads fail until it is written again
-  kUncertain,  // it reads as zeros, but may have held data
+  kUncertain,  // nothing shows whether it is right
 };
 
 const char* trouble_name(Trouble trouble);

@@ -3,9 +3,16 @@
 
 #include <fmt/format.h>
 
+#include <algorithm>
+#include <set>
+
 #include "error.hpp"
+#include "misfit.hpp"
 #include "range_table.hpp"
+#include "record.hpp"
+#include "suspects.hpp"
 #include "tally.hpp"
+#include "text.hpp"
 
 namespace dedup {
 namespace {
@@ -132,23 +139,27 @@ void plan_superblocks(Stage stage, const BlockDevice& device, const dd_header& h
   }
 }
 
-bool has_sound_superblocks(const BlockDevice& device) {
+bool needs_new_label(const BlockDevice& device, const dd_super& label) {
   const HeaderProbe probe = probe_header(device);
-  return probe.fault == nullptr && probe.header.bad_copies == 0;
+  const dd_super& old = probe.header.super;
+  return probe.fault != nullptr || probe.header.bad_copies != 0 || old.sequence != label.sequence ||
+         old.sector_size != label.sector_size || old.data_blocks != label.data_blocks ||
+         old.metadata_blocks != label.metadata_blocks;
 }
 
-DamageList find_damage(DevicePair devices, const OfflineOptions& options) {
-  DamageList damage;
+CheckReport examine(DevicePair devices, const OfflineOptions& options) {
+  CheckReport report;
   for (const BlockDevice* device : {&devices.data, &devices.metadata}) {
     const HeaderProbe probe = probe_header(*device);
     if (probe.fault != nullptr) {
-      damage.add(DamageKind::kSuperblock, device->name() + " has no usable superblock");
+      report.damage.add(DamageKind::kSuperblock, device->name() + " has no usable superblock");
     }
     if (!devices.is_split()) break;
   }
-  if (!damage.empty()) return damage;
-  const Volume volume(devices.data, devices.is_split() ? &devices.metadata : nullptr);
-  return check_volume(volume, options).damage;
+  if (!report.damage.empty()) return report;
+  const Volume volume(devices.data, devices.is_split() ? &devices.metadata : nullptr,
+                      {.short_devices = true, .different_ages = true});
+  return check_metadata(volume, options);
 }
 
 // No claim on a device shows that another host is using it.
@@ -167,71 +178,249 @@ std::string default_undo_path(const dd_super& super) {
   }
 }
 
-}  // namespace
+// Plans one repair into a journal, and carries it out.
+class Repairer {
+ public:
+  Repairer(DevicePair devices, const RepairOptions& options)
+      : devices_(devices),
+        options_(options),
+        half_{options.memory / 2, options.show_progress},
+        was_interrupted_(is_being_repaired(probe_header(devices.metadata).header.super)) {}
 
-RepairReport repair_volume(DevicePair devices, const RepairOptions& options) {
-  RepairReport report;
-  report.damage = find_damage(devices, options);
-  if (report.damage.empty()) return report;
+  RepairReport run() {
+    const CheckReport checked = examine(devices_, options_);
+    report_.damage = checked.damage;
+    salvaged_.header = probe_header(devices_.metadata).header;
+    const bool has_work = !report_.damage.empty() || changes_sector_size();
+    if (has_work) salvaged_ = salvage_header(devices_, options_.hints, options_.accepted, half_);
+    refuse_idle_options();
+    if (!has_work) {
+      if (std::string text = known_data_damage(checked); !text.empty()) note(std::move(text));
+      return std::move(report_);
+    }
+    report_.notes = std::move(salvaged_.notes);
+    ask_leave();
+    if (!options_.dry_run) {
+      report_.undo_path = options_.undo_path.value_or(default_undo_path(super()));
+    }
+    Journal journal(devices_, report_.undo_path);
+    plan(journal);
+    report_.blocks_changed = journal.blocks();
+    if (report_.undo_path) apply(journal);
+    return std::move(report_);
+  }
 
-  // The scan and the tally share the memory.
-  const OfflineOptions half{options.memory / 2, options.show_progress};
-  SalvagedHeader salvaged = salvage_header(devices, options.hints, half);
-  report.notes = std::move(salvaged.notes);
-  if (is_in_cluster(salvaged.header.super)) {
-    if (!options.dry_run && !options.hints.force)
-      require_own_member(devices, salvaged, options.host);
-    report.notes.emplace_back(
-        "A repaired member has no grants, and writes nothing to the shared device: start it and "
-        "run dedupctl optimize, which takes its grants and pins back from etcd");
+ private:
+  dd_super& super() { return salvaged_.header.super; }
+  void note(std::string text) { report_.notes.push_back(std::move(text)); }
+
+  bool changes_sector_size() {
+    const auto& wanted = options_.hints.sector_size;
+    return wanted && *wanted != __le16_to_cpu(super().sector_size);
   }
-  if (is_being_repaired(probe_header(devices.metadata).header.super)) {
-    report.notes.emplace_back(
-        "What the interrupted repair guessed or gave up is not all reported again. To see that, "
-        "revert this repair and then that one, and repair once more");
+
+  bool is_short() {
+    return devices_.data.blocks() < __le64_to_cpu(super().data_blocks) ||
+           devices_.metadata.blocks() < __le64_to_cpu(super().metadata_blocks);
   }
-  for (const BlockDevice* device : {&devices.data, &devices.metadata}) {
-    if (options.before_reclaiming && (probe_header(*device).copies_with_magic & 1) == 0) {
-      options.before_reclaiming(*device);
+
+  // An interrupted repair is run again with the same options, though their work may be done.
+  void refuse_idle_options() {
+    const HeaderHints& hints = options_.hints;
+    const auto refuse = [&](const std::string& why) {
+      throw UsageError(devices_.data.name() + ": " + why);
+    };
+    const uint64_t size = __le64_to_cpu(super().logical_blocks);
+    if (hints.name && !salvaged_.is_rebuilt && !(was_interrupted_ && *hints.name == super().name)) {
+      refuse("--name is only for a volume that has lost every superblock: see dedupctl rename");
+    }
+    if (hints.logical_blocks && !salvaged_.size_is_chosen &&
+        !(was_interrupted_ && *hints.logical_blocks == size)) {
+      refuse(
+          fmt::format("--size is only for a volume whose size is lost, and this one has {}: see "
+                      "dedupctl resize",
+                      blocks_text(size)));
+    }
+    if (was_interrupted_) return;
+    if (hints.sector_size && !salvaged_.is_rebuilt && !changes_sector_size()) {
+      refuse(fmt::format("The volume has {}-byte sectors already: leave out --sector-size",
+                         *hints.sector_size));
+    }
+    if (options_.accepted.different_ages && salvaged_.older == Older::kNeither) {
+      refuse(
+          "Neither device is known to be older: leave out --accept-older, and check the data "
+          "with dedupctl verify");
+    }
+    if (options_.accepted.short_devices && !is_short() && !salvaged_.is_rebuilt) {
+      refuse("No device is too short: leave out --accept-shorter");
     }
   }
-  dd_super& super = salvaged.header.super;
-  if (!options.dry_run) report.undo_path = options.undo_path.value_or(default_undo_path(super));
-  Journal journal(devices, report.undo_path);
 
-  // A leak may be a part of the map that has come loose.
-  const Metadata metadata(devices.metadata, super);
-  const auto& damage = report.damage;
-  MapMender mender(metadata, half,
-                   damage.has(DamageKind::kMap) || damage.has(DamageKind::kLeak) ||
-                       damage.has(DamageKind::kSuperblock));
-  mender.prepare();
-  report.map = plan_map(metadata, mender, journal);
-
-  TablePlanner tables(metadata, journal);
-  tally_groups(
-      metadata, half, [&](const PageVisitor& visit) { mender.walk_pages(visit); },
-      metadata.described_groups(),
-      [&](uint64_t group, const GroupTally& tally) { tables.add_group(group, tally); });
-  tables.finish(super);
-  plan_ranges(metadata, journal, report);
-  super.history = 0;
-  super.sequence = __cpu_to_le64(__le64_to_cpu(super.sequence) + kRepairSequences);
-  plan_superblocks(Stage::kSuperblocks, devices.metadata, salvaged.header, journal);
-  if (devices.is_split() && !has_sound_superblocks(devices.data)) {
-    plan_superblocks(Stage::kLabels, devices.data, salvaged.label, journal);
+  void ask_leave() {
+    if (is_in_cluster(super())) {
+      if (!options_.dry_run && !options_.hints.force) {
+        require_own_member(devices_, salvaged_, options_.host);
+      }
+      note(
+          "A repaired member has no grants, and writes nothing to the shared device: start it and "
+          "run dedupctl optimize, which takes its grants and pins back from etcd");
+    }
+    if (was_interrupted_) {
+      note(
+          "What the interrupted repair guessed or gave up is not all reported again. To see that, "
+          "revert this repair and then that one, and repair once more");
+    }
+    for (const BlockDevice* device : {&devices_.data, &devices_.metadata}) {
+      if (options_.before_reclaiming && (probe_header(*device).copies_with_magic & 1) == 0) {
+        options_.before_reclaiming(*device);
+      }
+    }
+    if (options_.before_writing && !options_.dry_run) options_.before_writing(super());
   }
-  report.blocks_changed = journal.blocks();
-  if (!report.undo_path) return report;
 
-  journal.apply(options.show_progress);
-  if (const DamageList left = find_damage(devices, options); !left.empty()) {
+  void plan(Journal& journal) {
+    // It keeps the old sizes, by which the counts say what lay beyond a short device's end.
+    const Metadata metadata(devices_.metadata, super());
+    const bool shrinks = is_short();
+    if (shrinks) fit_sizes(salvaged_, devices_);
+    DamageRecord record(metadata);
+
+    // A leak may be a part of the map that has come loose.
+    const DamageList& damage = report_.damage;
+    MapMender mender(metadata, half_,
+                     damage.has(DamageKind::kMap) || damage.has(DamageKind::kLeak) ||
+                         damage.has(DamageKind::kSuperblock));
+    mender.prepare();
+    std::optional<Suspects> suspects;
+    if (salvaged_.older != Older::kNeither) suspects = check_all_data(metadata, record, mender);
+    const PhysicalBlock end(devices_.data.blocks());
+    mender.suspect(
+        [&](PhysicalBlock block) -> std::optional<Trouble> {
+          if (block >= end) return Trouble::kLost;
+          return suspects ? suspects->trouble_of(block) : std::nullopt;
+        },
+        options_.keep_uncertain);
+    report_.map = plan_map(metadata, mender, journal);
+    if (shrinks && report_.map.ranges.blocks(Trouble::kUncertain) > report_.map.unproven_blocks) {
+      report_.lost_upper_pages = true;
+      note("Upper pages of the map were cut off, and most likely leaves below them too");
+    }
+    plan_tables(metadata, mender, record, journal);
+    plan_ranges(metadata, journal, report_);
+    plan_record(record, journal);
+    if (changes_sector_size()) change_sector_size();
+    plan_headers(journal);
+  }
+
+  Suspects check_all_data(const Metadata& metadata, DamageRecord& record, MapMender& mender) {
+    BlockJudge judge(metadata, record, salvaged_.older);
+    Suspects suspects(
+        metadata, devices_.data, judge, [&](const PageVisitor& visit) { mender.walk_pages(visit); },
+        half_);
+    for (const auto& [block, flaw] : std::map(record.blocks())) {
+      if (!suspects.trouble_of(block)) record.set(block, DD_FLAW_NONE);
+    }
+    note(salvaged_.older == Older::kMetadata
+             ? "The volume is as it was when the metadata was copied, as far as that data is still "
+               "there. What was written later is gone"
+             : "What was written after the data device was copied is lost");
+    note("No other copy of either device fits this pair any more");
+    return suspects;
+  }
+
+  // It also drops from the record the blocks that the mended map does not use.
+  void plan_tables(const Metadata& metadata, MapMender& mender, DamageRecord& record,
+                   Journal& journal) {
+    const dd_geometry sizes = dd_geometry_of(&super());
+    const uint64_t groups = dd_groups(&sizes);
+    std::set<PhysicalBlock> unused;
+    for (const auto& [block, flaw] : record.blocks()) unused.insert(block);
+    TablePlanner tables(metadata, journal);
+    const auto visit = [&](uint64_t group, const GroupTally& tally) {
+      if (group >= groups) {
+        throw Error(devices_.metadata.name() +
+                    ": The map has pages in the part that the volume would have to give up: grow "
+                    "it back, or save the data with dedupctl export");
+      }
+      tables.add_group(group, tally);
+      if (unused.empty()) return;
+      tally.for_each_used([&](unsigned slot) {
+        if (tally.references(slot) == 0) return;
+        unused.erase(PhysicalBlock(dd_block_at(&sizes, group, slot)));
+      });
+    };
+    tally_groups(
+        metadata, half_, [&](const PageVisitor& each) { mender.walk_pages(each); },
+        std::min(metadata.described_groups(), groups), visit);
+    tables.finish(super());
+    for (const PhysicalBlock block : unused) record.set(block, DD_FLAW_NONE);
+  }
+
+  void plan_record(const DamageRecord& record, Journal& journal) {
+    record.for_each_changed_page([&](PhysicalBlock block, const Block& bytes) {
+      journal.add(Stage::kDirectory, devices_.metadata, block, bytes);
+    });
+    record.describe_in(super());
+    super().notes.lost_blocks = __cpu_to_le64(report_.map.lost_blocks);
+    if (record.is_incomplete()) {
+      note("The record of bad blocks is incomplete, so every read is checked: run dedupctl verify");
+    } else if (!record.blocks().empty()) {
+      note(fmt::format("{} stored blocks stay on record as bad: dedupctl verify lists their ranges",
+                       record.blocks().size()));
+    }
+  }
+
+  void change_sector_size() {
+    const unsigned size = options_.hints.sector_size.value_or(DD_SECTOR_SIZE);
+    note(fmt::format(
+        "The volume's sectors change from {} to {} bytes, and its content stays as it is. A "
+        "partition "
+        "table, or a filesystem made for smaller sectors, may not work on it afterwards",
+        __le16_to_cpu(super().sector_size), size));
+    super().sector_size = __cpu_to_le16(size);
+    if (!is_in_cluster(super())) salvaged_.label.super.sector_size = super().sector_size;
+  }
+
+  // The new age reaches the data device only after the map is mended, so until then the two differ.
+  void plan_headers(Journal& journal) {
+    if (salvaged_.older != Older::kNeither) {
+      renew_age(salvaged_);
+      if (is_in_cluster(super())) {
+        Block bytes;
+        dd_stamp_write(&super(), salvaged_.stamp, bytes.data());
+        journal.add(Stage::kLabels, devices_.data, PhysicalBlock(dd_stamp_block(&super())), bytes);
+      }
+    }
+    super().history = 0;
+    super().sequence = __cpu_to_le64(__le64_to_cpu(super().sequence) + kRepairSequences);
+    plan_superblocks(Stage::kSuperblocks, devices_.metadata, salvaged_.header, journal);
+    if (devices_.is_split() && needs_new_label(devices_.data, salvaged_.label.super)) {
+      plan_superblocks(Stage::kLabels, devices_.data, salvaged_.label, journal);
+    }
+  }
+
+  void apply(Journal& journal) {
+    journal.apply(options_.show_progress);
+    const DamageList left = examine(devices_, options_).damage;
+    if (left.empty()) return;
     throw Error(fmt::format(
         "{}: The device does not keep what is written to it ({}): --revert {}, and repair a copy "
         "on a sound device",
-        devices.metadata.name(), left.kept().front().text, *report.undo_path));
+        devices_.metadata.name(), left.kept().front().text, report_.undo_path.value_or("")));
   }
-  return report;
+
+  DevicePair devices_;
+  const RepairOptions& options_;
+  OfflineOptions half_;  // the scan and the tally share the memory
+  bool was_interrupted_;
+  SalvagedHeader salvaged_{};
+  RepairReport report_;
+};
+
+}  // namespace
+
+RepairReport repair_volume(DevicePair devices, const RepairOptions& options) {
+  return Repairer(devices, options).run();
 }
 
 }  // namespace dedup

@@ -10,6 +10,7 @@
 #include "formatter.hpp"
 #include "mender.hpp"
 #include "range_table.hpp"
+#include "record.hpp"
 #include "salvage_cluster.hpp"
 #include "slots.hpp"
 #include "text.hpp"
@@ -29,7 +30,6 @@ Copies read_copies(const BlockDevice& device) {
 
 // Resets what a repair works out again, and returns whether the rest is possible.
 bool make_usable(dd_header& header) {
-  constexpr uint64_t kMostSequence = uint64_t{1} << 62;
   dd_super& super = header.super;
   const dd_geometry geometry = dd_geometry_of(&super);
   if (dd_geometry_fault(&geometry) != nullptr) return false;
@@ -218,9 +218,11 @@ Evidence gather_evidence(DevicePair devices, const dd_super& super, const Offlin
 
 class Salvager {
  public:
-  Salvager(DevicePair devices, const HeaderHints& hints, const OfflineOptions& options)
+  Salvager(DevicePair devices, const HeaderHints& hints, Tolerance tolerance,
+           const OfflineOptions& options)
       : devices_(devices),
         hints_(hints),
+        tolerance_(tolerance),
         options_(options),
         header_(surviving_header(devices.metadata)),
         label_(devices.is_split() ? surviving_header(devices.data) : std::nullopt) {}
@@ -228,7 +230,10 @@ class Salvager {
   SalvagedHeader run() {
     check_pairing();
     if (!label_ && devices_.is_split()) label_ = label_from_slots(devices_, header_);
-    if (label_) require_size(devices_.data, label_->super.data_blocks);
+    // A repair that lowers the sizes comes to the label last.
+    if (label_ && !is_being_repaired(probe_header(devices_.metadata).header.super)) {
+      require_size(devices_.data, label_->super.data_blocks);
+    }
     if (header_) {
       result_.header = *header_;
       require_size(devices_.data, super().data_blocks);
@@ -247,6 +252,7 @@ class Salvager {
       note("The stored settings are lost: store them again with dedupctl set");
     }
     result_.label = choose_label();
+    if (devices_.is_split()) compare_ages();
     return std::move(result_);
   }
 
@@ -264,8 +270,24 @@ class Salvager {
     }
     dd_header label = label_.value_or(result_.header);
     label.super.role = DD_ROLE_DATA;
+    label.super.notes = {};
     set_sizes(label.super, dd_geometry_of(&super()));
     return label;
+  }
+
+  // A superblock or label that has to be made up takes its age from the other.
+  void compare_ages() {
+    const uint64_t stamp = result_.stamp = read_stamp(devices_.data, result_.label.super, super());
+    const bool knows_age = (header_ && super().sequence != 0) || stamp > kMostSequence;
+    if (knows_age && (label_ || is_in_cluster(super()))) {
+      result_.older = older_device(stamp, super());
+    } else {
+      super().sequence = __cpu_to_le64(std::max<uint64_t>(stamp, __le64_to_cpu(super().sequence)));
+      super().notes.stamp = label_ ? __cpu_to_le64(stamp) : 0;
+    }
+    if (result_.older == Older::kNeither || tolerance_.different_ages) return;
+    throw Error(fmt::format("{}, {}: {}", devices_.data.name(), devices_.metadata.name(),
+                            dd_age_fault(stamp, &super())));
   }
 
   // A missing superblock is taken to be what the other device would expect.
@@ -283,10 +305,9 @@ class Salvager {
     }
   }
 
-  static void require_size(const BlockDevice& device, __le64 blocks) {
-    if (device.blocks() >= __le64_to_cpu(blocks)) return;
-    throw Error(fmt::format("{}: The device has shrunk: grow it back to {} bytes, then repair it",
-                            device.name(), __le64_to_cpu(blocks) * kBlockSize));
+  void require_size(const BlockDevice& device, __le64 blocks) const {
+    const std::string fault = size_fault(device, __le64_to_cpu(blocks));
+    if (!fault.empty() && !tolerance_.short_devices) throw Error(fault);
   }
 
   // With the wrong data device, a repair would write a label over something else, or give the
@@ -356,7 +377,20 @@ class Salvager {
     return end;
   }
 
+  // Only a superblock says whether the damage pages count. To fail the reads of a sound block until
+  // the next verify does less harm than to serve a bad one.
+  void find_record() {
+    dd_super supposed = super();
+    set_note(supposed, DD_NOTE_DAMAGE, true);
+    const DamageRecord record(Metadata(devices_.metadata, supposed));
+    if (record.blocks().empty()) return;
+    set_note(super(), DD_NOTE_DAMAGE, true);
+    set_note(super(), DD_NOTE_OVERFLOWED, record.blocks().size() >= DD_BAD_PLACES);
+    note("A record of bad blocks was found, and may be out of date: run dedupctl verify");
+  }
+
   void rebuild() {
+    result_.is_rebuilt = true;
     const std::optional<uint32_t> seed = recover_seed(devices_.metadata);
     if (!seed || (own_label() && *seed != dd_checksum_seed(label_->super.uuid))) {
       throw Error(devices_.metadata.name() +
@@ -382,6 +416,7 @@ class Salvager {
     find_directory_end();
     const Evidence evidence = gather_evidence(devices_, super(), options_);
     require_proof(evidence);
+    find_record();
     choose_size(__le64_to_cpu(own_label() ? label_->super.logical_blocks : super().data_blocks),
                 evidence.logical_end, find_ranges());
     const auto usual_hash = label_ ? static_cast<dd_hash>(label_->super.hash) : DD_HASH_SHA256;
@@ -414,6 +449,7 @@ class Salvager {
                               devices_.data.name(), mapped_end * kBlockSize));
     }
     super().logical_blocks = __cpu_to_le64(blocks);
+    result_.size_is_chosen = true;
     if (hints_.logical_blocks) return;
     if (own_label() && blocks == usual) {
       note(
@@ -428,6 +464,7 @@ class Salvager {
 
   DevicePair devices_;
   const HeaderHints& hints_;
+  Tolerance tolerance_;
   const OfflineOptions& options_;
   std::optional<dd_header> header_;
   std::optional<dd_header> label_;
@@ -436,9 +473,9 @@ class Salvager {
 
 }  // namespace
 
-SalvagedHeader salvage_header(DevicePair devices, const HeaderHints& hints,
+SalvagedHeader salvage_header(DevicePair devices, const HeaderHints& hints, Tolerance tolerance,
                               const OfflineOptions& options) {
-  return Salvager(devices, hints, options).run();
+  return Salvager(devices, hints, tolerance, options).run();
 }
 
 }  // namespace dedup

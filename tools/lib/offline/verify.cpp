@@ -2,10 +2,11 @@
 #include "verify.hpp"
 
 #include <algorithm>
+#include <set>
 
-#include "fingerprint.hpp"
+#include "error.hpp"
+#include "judge.hpp"
 #include "progress.hpp"
-#include "tally.hpp"
 
 namespace dedup {
 namespace {
@@ -23,12 +24,17 @@ class Verifier {
         directory_(metadata_),
         data_(volume.data()),
         memory_(options.memory / 2),
-        bar_("Verifying", options.show_progress ? expected_blocks() : 0) {}
+        bar_("Verifying", options.show_progress ? expected_blocks() : 0),
+        report_{DamageRecord(metadata_)},
+        judge_(metadata_, report_.record) {
+    for (const auto& [block, flaw] : report_.record.blocks()) unvisited_.insert(block);
+  }
 
   VerifyReport run() {
     bool first_pass = true;
     const auto source = [&](const PageVisitor& visit) {
       walk_map(metadata_, [&](const MapPage& page) {
+        if (page.fault != nullptr) map_is_whole_ = false;
         if (first_pass && page.fault != nullptr && dd_is_ledger_page(page.id))
           ++report_.damaged_tables;
         visit(page);
@@ -37,7 +43,9 @@ class Verifier {
     };
     tally_groups(metadata_, {.memory = memory_}, source, 0,
                  [this](uint64_t group, const GroupTally& tally) { verify_group(group, tally); });
+    report_.damaged_tables += judge_.damaged_pages();
     name_ranges(true);
+    finish_record();
     return std::move(report_);
   }
 
@@ -52,50 +60,52 @@ class Verifier {
   }
 
   void verify_group(uint64_t number, const GroupTally& tally) {
-    const Group group = directory_.group(number);
-    if (group.fault != nullptr) ++report_.damaged_tables;
-    for (unsigned page = 0; page < DD_FINGERPRINT_PAGES; ++page) {
-      if (tally.has_page(page * DD_FINGERPRINT_SLOTS / DD_COUNT_SLOTS)) {
-        verify_page(number, group, page, tally);
-      }
-      // Half, since a vector may hold twice what it needs.
-      if (bad_.size() * sizeof(BadBlock) > memory_ / 2) name_ranges(false);
+    if (directory_.group(number).fault != nullptr) ++report_.damaged_tables;
+    judge_.judge_group(data_, number, tally, [this](PhysicalBlock block, Verdict verdict) {
+      count(block, verdict);
+      bar_.advance();
+    });
+    // Half, since a vector may hold twice what it needs.
+    if (bad_.size() * sizeof(BadBlock) > memory_ / 2) name_ranges(false);
+  }
+
+  void count(PhysicalBlock block, Verdict verdict) {
+    const bool is_on_record = unvisited_.erase(block) != 0;
+    switch (verdict) {
+      case Verdict::kMatches:
+        ++report_.matching_blocks;
+        if (is_on_record) report_.record.set(block, DD_FLAW_NONE);
+        return;
+      case Verdict::kStale:
+        ++report_.stale_blocks;
+        return;
+      case Verdict::kUnknown:
+        ++report_.unknown_blocks;
+        return;
+      case Verdict::kDiffers:
+        ++report_.mismatched_blocks;
+        bad_.push_back({block, Trouble::kMismatch});
+        return note(block, DD_FLAW_DIFFERS);
+      case Verdict::kUnreadable:
+        ++report_.unreadable_blocks;
+        bad_.push_back({block, Trouble::kUnreadable});
+        return note(block, DD_FLAW_UNREADABLE);
     }
   }
 
-  void verify_page(uint64_t number, const Group& group, unsigned page, const GroupTally& tally) {
-    const bool stale = group.is_stale(page);
-    Page stored{};
-    if (!stale && group.has_fingerprint_page(page)) {
-      stored = metadata_.read_table(fingerprints_id(number, page));
-      if (!stored.is_sound()) ++report_.damaged_tables;
+  // A new flaw waits for the room that later blocks may make. One too many is enough to overflow.
+  void note(PhysicalBlock block, dd_flaw flaw) {
+    if (report_.record.at(block) != DD_FLAW_NONE) return report_.record.set(block, flaw);
+    if (new_flaws_.size() <= DamageRecord::kMostBlocks) new_flaws_.emplace_back(block, flaw);
+  }
+
+  // Behind a damaged map page, a repair may yet find blocks that were not read here.
+  void finish_record() {
+    if (map_is_whole_) {
+      for (const PhysicalBlock block : unvisited_) report_.record.set(block, DD_FLAW_NONE);
+      if (report_.damaged_tables == 0) report_.record.take_as_complete();
     }
-    const auto verify_block = [&](PhysicalBlock block, const Block* bytes) {
-      const unsigned slot = block.value() % DD_FINGERPRINT_SLOTS;
-      const unsigned sector = slot / (DD_FINGERPRINT_SLOTS / DD_BLOCK_SECTORS);
-      const uint64_t expected = (stored.bad_sectors >> sector & 1) == 0
-                                    ? dd_fingerprint_get(stored.bytes.data(), slot)
-                                    : 0;
-      if (bytes == nullptr) {
-        ++report_.unreadable_blocks;
-        bad_.push_back({block, Trouble::kUnreadable});
-      } else if (expected == 0) {
-        ++(stale ? report_.stale_blocks : report_.unknown_blocks);
-      } else if (matches_fingerprint(metadata_.super().hash, *bytes, expected)) {
-        ++report_.matching_blocks;
-      } else {
-        ++report_.mismatched_blocks;
-        bad_.push_back({block, Trouble::kMismatch});
-      }
-    };
-    for_each_run(
-        page * DD_FINGERPRINT_SLOTS, (page + 1) * DD_FINGERPRINT_SLOTS,
-        [&](unsigned slot) { return tally.references(slot) != 0; },
-        [&](unsigned slot, unsigned length) {
-          read_run(data_, PhysicalBlock(dd_block_at(metadata_.geometry(), number, slot)), length,
-                   verify_block);
-          bar_.advance(length);
-        });
+    for (const auto& [block, flaw] : new_flaws_) report_.record.set(block, flaw);
   }
 
   // Finds every sharer of the bad blocks so far. The last call adds the map's own trouble.
@@ -124,14 +134,77 @@ class Verifier {
   const BlockDevice& data_;
   uint64_t memory_;
   ProgressBar bar_;
-  std::vector<BadBlock> bad_;  // ascending
   VerifyReport report_;
+  BlockJudge judge_;
+  std::vector<BadBlock> bad_;          // ascending
+  std::set<PhysicalBlock> unvisited_;  // of those on record
+  std::vector<std::pair<PhysicalBlock, dd_flaw>> new_flaws_;
+  bool map_is_whole_ = true;
 };
+
+dd_super with_findings(dd_super super, const VerifyReport& report) {
+  report.record.describe_in(super);
+  if (report.ranges.blocks(Trouble::kMapDamaged) == 0) {
+    super.notes.lost_blocks = __cpu_to_le64(report.ranges.blocks(Trouble::kLost));
+  }
+  return super;
+}
+
+void require_recordable(const Volume& volume, const BlockDevice& device) {
+  const dd_header& header = volume.header();
+  const auto refuse = [&](const char* why) { throw Error(device.name() + ": " + why); };
+  if (!volume.size_fault().empty()) refuse("A device is too short");
+  if (!is_writable(header.super))
+    refuse("The volume has a feature that only a newer dm-dedup writes");
+  if (is_being_repaired(header.super)) refuse("A repair or a revert was interrupted: run it again");
+  // Without its first superblock, the device may have been put to another use.
+  if ((header.bad_copies | volume.data_header().bad_copies) != 0) {
+    refuse("A superblock is damaged: run dedupctl repair, and verify again");
+  }
+  const dd_super now = probe_header(device).header.super;
+  if (memcmp(&now, &header.super, sizeof(now)) != 0) {
+    refuse("The volume has changed while it was read, so it may be running elsewhere");
+  }
+}
+
+// The sequence stays: it is the metadata's age, and a repair's undo file goes by it. Of two equal
+// ones the first copy counts, so that is written first.
+void write_superblocks(BlockDevice& device, const dd_header& header) {
+  for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) {
+    write_header(device, header, copy);
+    device.flush();
+  }
+}
 
 }  // namespace
 
 VerifyReport verify_volume(const Volume& volume, const OfflineOptions& options) {
   return Verifier(volume, options).run();
+}
+
+bool changes_record(const Volume& volume, const VerifyReport& report) {
+  const dd_notes& before = volume.header().super.notes;
+  const dd_notes after = with_findings(volume.header().super, report).notes;
+  return report.record.has_changed_pages() || after.flags != before.flags ||
+         after.lost_blocks != before.lost_blocks;
+}
+
+void store_findings(const Volume& volume, const VerifyReport& report, BlockDevice& device,
+                    time_t now) {
+  require_recordable(volume, device);
+  dd_header header = volume.header();
+  if (report.record.is_fragile() && !has_note(header.super, DD_NOTE_OVERFLOWED)) {
+    set_note(header.super, DD_NOTE_OVERFLOWED, true);
+    write_superblocks(device, header);
+  }
+  report.record.for_each_changed_page(
+      [&](PhysicalBlock block, const Block& bytes) { device.write(block, bytes); });
+  device.flush();
+  header.super = with_findings(header.super, report);
+  header.super.notes.verified_at = __cpu_to_le64(now);
+  header.super.notes.checked_blocks = __cpu_to_le64(report.checked_blocks());
+  header.super.notes.unchecked_blocks = __cpu_to_le64(report.unchecked_blocks());
+  write_superblocks(device, header);
 }
 
 }  // namespace dedup

@@ -2,23 +2,27 @@
 // Compares a stopped volume's data with its stored fingerprints.
 #pragma once
 
-#include "metadata.hpp"
+#include <ctime>
+
 #include "ranges.hpp"
+#include "record.hpp"
 
 namespace dedup {
 
-// Each block of the data device is read once, and counted in one of the first five figures.
+// Each block of the data device is read once, and counted in one of the first five figures. One
+// that is on record, and that no fingerprint clears, counts as the record has it.
 struct VerifyReport {
+  DamageRecord record;  // as it should now be
   uint64_t matching_blocks = 0;
   uint64_t mismatched_blocks = 0;
   uint64_t unreadable_blocks = 0;
-  uint64_t stale_blocks = 0;    // a crash left the fingerprint out of date
+  uint64_t stale_blocks = 0;    // the fingerprint differs, but may be out of date
   uint64_t unknown_blocks = 0;  // there is no fingerprint
   // Fingerprint pages and their descriptors, whose blocks count as unknown, and the ledger's pages.
   uint64_t damaged_tables = 0;
   // Every logical range that is bad. They ascend, once for each batch of bad blocks that fits in
   // memory.
-  RangeList ranges;
+  RangeList ranges{};
 
   uint64_t checked_blocks() const {
     return matching_blocks + mismatched_blocks + unreadable_blocks;
@@ -39,6 +43,15 @@ struct OnlineVerifyReport {
   RangeList ranges;
 };
 
+// Writes nothing.
 VerifyReport verify_volume(const Volume& volume, const OfflineOptions& options = {});
+
+// Whether the volume's record of bad and lost blocks says other than the report.
+bool changes_record(const Volume& volume, const VerifyReport& report);
+
+// Writes that record and the report's sums to `device`, which is volume.metadata() opened for
+// writing. After a power cut each entry is old or new. Throws if it should not or cannot be done.
+void store_findings(const Volume& volume, const VerifyReport& report, BlockDevice& device,
+                    time_t now);
 
 }  // namespace dedup
