@@ -42,6 +42,7 @@ struct dd_block {
 		bool protect;
 		bool hashed;
 		bool by_hint;		/* the candidate, if any, is not from the index */
+		bool aged;		/* it is, but the device must show that it still has it */
 		bool chosen;		/* the policy wants it shared */
 		bool unproven;		/* the target has yet to be compared */
 		bool has_reference;	/* to the target, not yet passed to the map */

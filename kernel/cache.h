@@ -56,11 +56,7 @@ struct dd_page {
 			u64 syncing;
 			struct list_head active;
 		} dir;
-		/* Free slots in [first, end) are being discarded below. */
-		struct {
-			unsigned int first;
-			unsigned int end;
-		} busy;
+		bool is_replacement;	/* of a fingerprint page that was unsound on disk */
 	};
 };
 

@@ -6,7 +6,7 @@
  *  1. Copy the changed leaves. An entry is published after its data write has completed and its
  *     groups were marked, so all that the copies depend on has already happened in memory.
  *  2. Write the marks, and new map pages empty. Flush them and the data.
- *  3. If the directory grew, write the superblock and flush.
+ *  3. If the directory grew, write the superblock and flush; likewise the record of bad blocks.
  *  4. If there are new map pages, write their parents and flush.
  *  5. Write the copies and flush.
  *  6. Drop the references that the copies no longer hold. Only now can a block be reused, or
@@ -54,6 +54,7 @@ static int write_prerequisites(struct dd_volume *vol)
 	u64 pages;
 	int err;
 
+	dd_damage_copy(vol);
 	dd_map_write_fresh(vol, &fresh);
 	pages = smp_load_acquire(&vol->groups.pages); /* see dd_groups_extend() */
 	dd_groups_write(vol, &directory);
@@ -62,6 +63,7 @@ static int write_prerequisites(struct dd_volume *vol)
 		vol->header.super.directory_pages = cpu_to_le64(pages);
 		err = dd_super_write(vol, false);
 	}
+	err = err ?: dd_damage_write(vol);
 	if (!err) {
 		dd_groups_synced(vol, &directory);
 		err = list_empty(&fresh) ? 0 : dd_map_link_fresh(vol, &fresh);
@@ -250,8 +252,10 @@ static int commit_map(struct dd_volume *vol)
 /* Follows a commit. @drained is what dd_epoch_has_drained() said before that began. */
 static int checkpoint(struct dd_volume *vol, bool drained, bool all)
 {
-	int err = write_tables(vol) ?: dd_writer_sync(vol);
+	/* A block that the commit has just freed must leave the record before its group closes. */
+	int err = READ_ONCE(vol->damage.dirty) ? write_prerequisites(vol) : 0;
 
+	err = err ?: write_tables(vol) ?: dd_writer_sync(vol);
 	if (!err && drained)
 		err = dd_groups_close(vol, all);
 	if (atomic_read(&vol->groups.active_pages) || dd_dirty_any(vol, DD_DIRTY_TABLES))
@@ -443,11 +447,16 @@ void dd_commit_throttle(struct dd_volume *vol)
 	}
 }
 
+bool dd_commit_is_due(struct dd_volume *vol)
+{
+	return dd_map_is_dirty(vol) || READ_ONCE(vol->damage.dirty);
+}
+
 static void map_timer_fired(struct work_struct *work)
 {
 	struct dd_volume *vol = container_of(work, struct dd_volume, commit.map_timer.work);
 
-	if (dd_map_is_dirty(vol))
+	if (dd_commit_is_due(vol))
 		dd_commit_kick(vol);
 }
 

@@ -11,6 +11,7 @@ struct dd_request;
 
 struct dd_commit {
 	struct mutex lock;		/* held for all metadata writes and all drops */
+	unsigned long locked_at;	/* in jiffies, as is direct_at */
 	void *snapshots[DD_COMMIT_LEAVES];
 	unsigned int company;		/* requests that the last commit served or saw arrive */
 
@@ -24,6 +25,7 @@ struct dd_commit {
 	atomic_t expected;		/* requests in flight that will join */
 	atomic_t data_unflushed;
 	atomic_t direct;		/* a flush is on its way without a commit */
+	unsigned long direct_at;
 	wait_queue_head_t direct_ended;
 	wait_queue_head_t joined;
 	wait_queue_head_t done;
@@ -45,6 +47,8 @@ void dd_commit_later(struct dd_volume *vol, enum dd_dirty_list list);
 /* Applies new delays to timers that are running. */
 void dd_commit_retime(struct dd_volume *vol);
 void dd_commit_kick(struct dd_volume *vol);
+/* Whether a flush has more than data to make durable, which no commit has taken up. */
+bool dd_commit_is_due(struct dd_volume *vol);
 
 /*
  * The commit waits for no request, so these may be called with anything held but a page's lock.
@@ -61,6 +65,8 @@ bool dd_commit_has_room(struct dd_volume *vol);
 
 /* flush.c. The only way to take the commit lock. */
 void dd_commit_lock(struct dd_volume *vol);
+/* For how many jiffies its holder, or a flush that needs no commit, has been at work. */
+unsigned long dd_commit_age(struct dd_commit *commit);
 /* Releases the commit lock after a write of one's own, and sees to what a failed flush leaves. */
 void dd_commit_unlock(struct dd_volume *vol);
 

@@ -40,6 +40,15 @@ static inline bool dd_is_rotational(struct block_device *bdev)
 #endif
 }
 
+static inline void dd_limit_write_zeroes(struct queue_limits *limits, unsigned int sectors)
+{
+	limits->max_write_zeroes_sectors = sectors;
+#if LINUX_VERSION_CODE >= KERNEL_VERSION(6, 17, 0)
+	/* What is stacked from below would differ from the first, and the table be refused. */
+	limits->max_hw_wzeroes_unmap_sectors = sectors;
+#endif
+}
+
 static inline void dd_limit_discards(struct queue_limits *limits, unsigned int sectors)
 {
 	limits->max_hw_discard_sectors = sectors;

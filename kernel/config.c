@@ -93,6 +93,15 @@ void dd_config_load(struct dd_volume *vol, const struct dd_layer *table)
 	mutex_unlock(&config->lock);
 }
 
+static void tell_parts(struct dd_volume *vol, unsigned int setting)
+{
+	if (setting == DD_SET_COMMIT_INTERVAL_MS || setting == DD_SET_LAZY_DELAY_MS)
+		dd_commit_retime(vol);
+	else if (setting == DD_SET_RESERVE || setting == DD_SET_WHEN_FULL ||
+		 setting == DD_SET_LOW_WATER_PERCENT || setting == DD_SET_CLUSTER_FREE)
+		dd_space_freed(vol);
+}
+
 int dd_config_set(struct dd_volume *vol, unsigned int setting, u64 value)
 {
 	struct dd_layer *live = &vol->config.layers[DD_SOURCE_LIVE], before;
@@ -110,32 +119,32 @@ int dd_config_set(struct dd_volume *vol, unsigned int setting, u64 value)
 	if (err)
 		*live = before;
 	mutex_unlock(&vol->config.lock);
+	tell_parts(vol, setting);
+	return err;
+}
 
-	if (setting == DD_SET_COMMIT_INTERVAL_MS || setting == DD_SET_LAZY_DELAY_MS)
-		dd_commit_retime(vol);
-	else if (setting == DD_SET_RESERVE || setting == DD_SET_WHEN_FULL ||
-		 setting == DD_SET_LOW_WATER_PERCENT || setting == DD_SET_CLUSTER_FREE)
-		dd_space_freed(vol);
+static int write_stored(struct dd_volume *vol, unsigned int setting, bool present, u64 value)
+{
+	struct dd_stored_settings *stored = &vol->header.settings;
+	int err;
+
+	dd_commit_lock(vol);
+	le64_add_cpu(&stored->sequence, 1);
+	stored->present &= ~cpu_to_le64(BIT_ULL(setting));
+	stored->present |= cpu_to_le64((u64)present << setting);
+	stored->values[setting] = cpu_to_le64(value);
+	err = dd_is_writable(vol) ? dd_super_write(vol, false) : -EROFS;
+	dd_commit_unlock(vol);
 	return err;
 }
 
 int dd_config_store(struct dd_volume *vol, unsigned int setting, u64 value)
 {
-	struct dd_stored_settings *stored = &vol->header.settings;
 	struct dd_layer *layers = vol->config.layers;
-	int err = dd_config_set(vol, setting, value);
+	const int err = dd_config_set(vol, setting, value) ?: write_stored(vol, setting, true, value);
 
 	if (err)
 		return err;
-	dd_commit_lock(vol);
-	le64_add_cpu(&stored->sequence, 1);
-	stored->present |= cpu_to_le64(BIT_ULL(setting));
-	stored->values[setting] = cpu_to_le64(value);
-	err = dd_is_writable(vol) ? dd_super_write(vol, false) : -EROFS;
-	dd_commit_unlock(vol);
-	if (err)
-		return err;
-
 	mutex_lock(&vol->config.lock);
 	dd_layer_set(&layers[DD_SOURCE_STORED], setting, value);
 	/* The live change is needed only to outrank the table line. */
@@ -143,6 +152,22 @@ int dd_config_store(struct dd_volume *vol, unsigned int setting, u64 value)
 	    layers[DD_SOURCE_LIVE].values[setting] == value)
 		layers[DD_SOURCE_LIVE].present &= ~BIT_ULL(setting);
 	mutex_unlock(&vol->config.lock);
+	return 0;
+}
+
+int dd_config_unset(struct dd_volume *vol, unsigned int setting)
+{
+	struct dd_layer *layers = vol->config.layers;
+	const int err = write_stored(vol, setting, false, 0);
+
+	if (err)
+		return err;
+	mutex_lock(&vol->config.lock);
+	layers[DD_SOURCE_STORED].present &= ~BIT_ULL(setting);
+	layers[DD_SOURCE_LIVE].present &= ~BIT_ULL(setting);
+	apply(vol, true);
+	mutex_unlock(&vol->config.lock);
+	tell_parts(vol, setting);
 	return 0;
 }
 

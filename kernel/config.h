@@ -22,9 +22,10 @@ const char *dd_config_fault(unsigned int setting, u64 value);
 
 /* Applies the stored settings and, unless it is NULL, a new table line's. */
 void dd_config_load(struct dd_volume *vol, const struct dd_layer *table);
-/* Both log why they fail. Storing needs the state lock, and a volume that is running. */
+/* These log why they fail. The last two need the state lock, and a volume that is running. */
 int dd_config_set(struct dd_volume *vol, unsigned int setting, u64 value);
 int dd_config_store(struct dd_volume *vol, unsigned int setting, u64 value);
+int dd_config_unset(struct dd_volume *vol, unsigned int setting);
 
 /* The value that was asked for, and by whom. */
 enum dd_source dd_config_get(struct dd_volume *vol, unsigned int setting, u64 *value);

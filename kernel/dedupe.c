@@ -52,6 +52,11 @@ static int claim_all_or_none(struct dd_request *req, struct list_head *sorted)
 	return 0;
 }
 
+static u64 unless_bad(struct dd_volume *vol, u64 candidate)
+{
+	return candidate && dd_damage_of(&vol->damage, candidate) ? 0 : candidate;
+}
+
 /* A block that the index does not know stays claimed, and is marked as wanting a hint. */
 static void ask_index(struct dd_request *req, struct dd_block *block)
 {
@@ -60,7 +65,8 @@ static void ask_index(struct dd_request *req, struct dd_block *block)
 
 	if (!req->follows)
 		dd_claim_take(&vol->claims, &block->claim, claim_key(block));
-	block->candidate = dd_index_find(&vol->index, block->digest, dd_stream_list(vol, req->stream));
+	block->candidate = unless_bad(vol, dd_index_find(&vol->index, block->digest,
+							 dd_stream_list(vol, req->stream), &block->aged));
 	if (block->candidate) {
 		dd_block_unclaim(vol, block);
 		req->lookup.hits++;
@@ -112,8 +118,8 @@ static void sweep_for_hints(struct dd_request *req, struct dd_cursor *cursor, un
 
 	list_for_each_entry(block, &req->blocks, node)
 		if (block->by_hint && !block->candidate)
-			block->candidate = dd_sample_match(req->vol, cursor,
-							   dd_fingerprint_of(block->digest), allowance);
+			block->candidate = unless_bad(req->vol, dd_sample_match(req->vol, cursor,
+					dd_fingerprint_of(block->digest), allowance));
 }
 
 static int ask_samples(struct dd_request *req, struct dd_cursor *cursor)
@@ -167,7 +173,7 @@ static unsigned int describe(struct dd_request *req, u8 *likeness)
 
 static bool needs_comparing(struct dd_volume *vol, const struct dd_block *block)
 {
-	return block->by_hint || dd_setting(vol, DD_SET_VERIFY) == DD_VERIFY_ALWAYS;
+	return block->by_hint || block->aged || dd_setting(vol, DD_SET_VERIFY) == DD_VERIFY_ALWAYS;
 }
 
 /* The range lock keeps the old block as it is, and leaving it there fragments nothing. */
@@ -239,18 +245,19 @@ static int share_chosen(struct dd_request *req, struct dd_cursor *cursor)
 	return 0;
 }
 
-/* A hint that the comparison bore out, of a block that we hold, is as good as a write of our own. */
-static void learn_hints(struct dd_request *req)
+/* What a comparison bore out, of a block that we hold, is as good as a write of our own. */
+static void learn_proofs(struct dd_request *req)
 {
 	struct dd_volume *vol = req->vol;
 	struct dd_block *block;
 
 	list_for_each_entry(block, &req->blocks, node) {
-		if (!block->by_hint || block->fate == DD_FATE_OPEN)
-			continue;
-		if (block->fate == DD_FATE_LINKED)
+		if (block->unproven && (block->fate == DD_FATE_LINKED ||
+					(block->fate == DD_FATE_KEPT && !block->by_hint)))
 			dd_index_add(&vol->index, block->target, block->digest,
 				     dd_stream_list(vol, req->stream));
+		if (!block->by_hint || block->fate == DD_FATE_OPEN)
+			continue;
 		dd_block_unclaim(vol, block);
 		dd_count(vol, DD_STAT_BLOCKS_HINTED, 1);
 	}
@@ -270,7 +277,7 @@ int dd_deduplicate(struct dd_request *req, struct dd_cursor *cursor)
 	err = share_chosen(req, cursor) ?: dd_blocks_prove(req, cursor);
 	if (err)
 		return err;
-	learn_hints(req);
+	learn_proofs(req);
 	req->stage = DD_STAGE_SHARED;
 	return 0;
 }

@@ -105,6 +105,7 @@ static int unmap(struct dd_request *req, struct dd_page *leaf)
 	struct dd_volume *vol = req->vol;
 	u64 logical = dd_piece_first(req);
 	struct dd_cursor cursor = {};
+	bool changed = false;
 	int err = 0;
 
 	while (!err && logical < end) {
@@ -118,8 +119,11 @@ static int unmap(struct dd_request *req, struct dd_page *leaf)
 			err = err ?: dd_map_publish(vol, leaf, logical + i, 0);
 		}
 		atomic_add(entry ? length : 0, &vol->trim.cost);
+		changed |= entry != 0;
 		logical += length;
 	}
+	if (changed)
+		dd_changes_note(vol, dd_piece_first(req), end);
 	dd_cursor_release(vol, &cursor);
 	return err;
 }

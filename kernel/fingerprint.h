@@ -5,11 +5,13 @@
  *
  * Keeping them up for scattered overwrites would cost a write each. Those draw on a small
  * allowance, and beyond it leave their page, or their group, stale, which costs nothing further.
+ * In memory, lapse.h then knows which of its fingerprints still hold.
  */
 #ifndef DD_FINGERPRINT_H
 #define DD_FINGERPRINT_H
 
 #include "group.h"
+#include "lapse.h"
 
 void dd_fingerprints_refill(struct dd_volume *vol);
 
@@ -22,9 +24,12 @@ int dd_fingerprint_guard(struct dd_volume *vol, struct dd_cursor *cursor, u64 bl
 /* After any write, and before its entry is published. A @fingerprint of 0 is unknown. */
 int dd_fingerprint_record(struct dd_volume *vol, struct dd_cursor *cursor, u64 block,
 			  u64 fingerprint, bool cheap);
-/* For a block that cannot be written meanwhile. A stale page is emptied, and trusted again. */
+/* For a block that cannot be written meanwhile. A stale page is trusted again. */
 void dd_fingerprint_renew(struct dd_volume *vol, struct dd_cursor *cursor, u64 block,
 			  u64 fingerprint);
+
+/* With no request in flight: puts on disk which fingerprints have lapsed, as far as time allows. */
+void dd_fingerprints_settle(struct dd_volume *vol);
 
 /* Points the cursor at a block's fingerprint page. */
 int dd_fingerprint_seek(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);

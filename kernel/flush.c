@@ -5,6 +5,7 @@
  * since nothing may be built on data that a flush in flight could yet report lost.
  */
 #include <linux/blk-cgroup.h>
+#include <linux/delay.h>
 
 #include "volume.h"
 
@@ -22,8 +23,9 @@ static bool go_direct(struct dd_volume *vol)
 	/* A full barrier, which pairs with dd_commit_lock(). */
 	if (!dd_setting(vol, DD_SET_LAZY_DELAY_MS) || atomic_cmpxchg(&commit->direct, 0, 1))
 		return false;
+	WRITE_ONCE(commit->direct_at, jiffies);
 	/* In this order: a commit that took the leaves has by now made them durable, or failed. */
-	if (!mutex_is_locked(&commit->lock) && !dd_map_is_dirty(vol) && dd_is_writable(vol))
+	if (!mutex_is_locked(&commit->lock) && !dd_commit_is_due(vol) && dd_is_writable(vol))
 		return true;
 	open_gate(commit);
 	return false;
@@ -34,8 +36,29 @@ void dd_commit_lock(struct dd_volume *vol)
 	struct dd_commit *commit = &vol->commit;
 
 	mutex_lock(&commit->lock);
+	WRITE_ONCE(commit->locked_at, jiffies);
 	smp_mb(); /* see go_direct() */
 	wait_event(commit->direct_ended, !atomic_read_acquire(&commit->direct));
+}
+
+static unsigned long age_of_work(struct dd_commit *commit)
+{
+	const unsigned long locked_at = READ_ONCE(commit->locked_at);
+	const unsigned long direct_at = READ_ONCE(commit->direct_at);
+
+	return max(mutex_is_locked(&commit->lock) ? jiffies - locked_at : 0,
+		   atomic_read(&commit->direct) ? jiffies - direct_at : 0);
+}
+
+unsigned long dd_commit_age(struct dd_commit *commit)
+{
+	const unsigned long age = age_of_work(commit);
+
+	if (age < HZ)
+		return age;
+	/* Work that has only just begun may still show the time of the last. */
+	msleep(1);
+	return min(age, age_of_work(commit));
 }
 
 static void join_commit(struct work_struct *work)

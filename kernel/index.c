@@ -14,6 +14,7 @@ struct dd_index_entry {
 	u32 next_by_block;
 	u32 newer;
 	u32 older;
+	u32 proven_at;	/* by the wall clock, which also counts the time that a host sleeps */
 };
 
 #define CHUNK_ENTRIES	((u32)(DD_BLOCK_SIZE / sizeof(struct dd_index_entry)))
@@ -24,6 +25,7 @@ struct dd_index_entry {
 #define VICTIM_TURNS	8
 #define MAX_REPRIEVES	4
 #define MAX_POPULARITY	7
+#define PROOF_SECONDS	3600
 
 /* An id is a position from 1 up and a shard, so 0 is none. */
 static u32 id_of(struct dd_index *index, struct dd_index_shard *shard, u32 position)
@@ -211,7 +213,7 @@ static u32 make_room(struct dd_index *index, struct dd_index_shard *shard)
 	return shard->used ? evict(index, shard) : 0;
 }
 
-u64 dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list)
+u64 dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list, bool *aged)
 {
 	const u64 hash = hash_digest(index, digest);
 	struct dd_index_shard *shard = shard_of(index, hash);
@@ -225,6 +227,7 @@ u64 dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list)
 		struct dd_index_entry *entry = entry_at(index, id);
 
 		block = block_of(entry);
+		*aged = (u32)ktime_get_real_seconds() - entry->proven_at >= PROOF_SECONDS;
 		entry->popularity += entry->popularity < MAX_POPULARITY;
 		lru_remove(index, shard, id);
 		lru_add(index, shard, id, list);
@@ -278,6 +281,7 @@ void dd_index_add(struct dd_index *index, u64 block, const u8 *digest, unsigned 
 
 		memcpy(entry->digest, digest, DD_DIGEST_SIZE);
 		entry->popularity = popularity;
+		entry->proven_at = ktime_get_real_seconds();
 		entry->block_low = block;
 		entry->block_high = block >> 32;
 		if (chain(index, id))

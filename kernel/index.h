@@ -62,8 +62,11 @@ void dd_index_set_budget(struct dd_index *index, u64 bytes);
 u64 dd_index_entries_in(u64 bytes);
 void dd_index_set_weight(struct dd_index *index, unsigned int list, u32 weight);
 
-/* Returns a block that had this digest a moment ago, or 0. Its entry moves to @list. */
-u64 dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list);
+/*
+ * Returns a block that had this digest a moment ago, or 0. Its entry moves to @list. A digest says
+ * what was written and not what the device still holds, so after an hour the entry is *@aged.
+ */
+u64 dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list, bool *aged);
 bool dd_index_confirms(struct dd_index *index, u64 block, const u8 *digest);
 /* An entry with the same digest is replaced. */
 void dd_index_add(struct dd_index *index, u64 block, const u8 *digest, unsigned int list);

@@ -2,14 +2,21 @@
 /* The writes that come from above: their data, the order of their choices, and their counters. */
 #include "trace.h"
 
-static int read_old_data(struct dd_volume *vol, struct dd_block *block)
+static int read_old_data(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
 {
+	int err;
+
 	if (block->old == DD_ENTRY_LOST)
 		return -EIO;
-	if (block->old)
-		return dd_device_block(vol->data, REQ_OP_READ, block->old, block->data);
-	memset(block->data, 0, DD_BLOCK_SIZE);
-	return 0;
+	if (!block->old) {
+		memset(block->data, 0, DD_BLOCK_SIZE);
+		return 0;
+	}
+	err = dd_device_block(vol->data, REQ_OP_READ, block->old, block->data) ?:
+	      dd_block_check(vol, cursor, block, block->old);
+	/* Its content is about to change. */
+	block->hashed = false;
+	return err;
 }
 
 static void copy_from_bio(void *to, struct bio *bio, struct bvec_iter *iter, unsigned int bytes)
@@ -26,7 +33,7 @@ static void copy_from_bio(void *to, struct bio *bio, struct bvec_iter *iter, uns
 }
 
 /* The caller may change its pages at any time, so they are read exactly once, here. */
-static int copy_data(struct dd_request *req)
+static int copy_data(struct dd_request *req, struct dd_cursor *cursor)
 {
 	unsigned int offset = req->sector % DD_BLOCK_SECTORS * DD_SECTOR_SIZE;
 	unsigned int left = req->sectors * DD_SECTOR_SIZE;
@@ -36,7 +43,7 @@ static int copy_data(struct dd_request *req)
 	list_for_each_entry(block, &req->blocks, node) {
 		const unsigned int bytes = min(left, DD_BLOCK_SIZE - offset);
 
-		if (bytes < DD_BLOCK_SIZE && read_old_data(req->vol, block))
+		if (bytes < DD_BLOCK_SIZE && read_old_data(req->vol, cursor, block))
 			return -EIO;
 		if (bio_has_data(req->bio))
 			copy_from_bio(block->data + offset, req->bio, &iter, bytes);
@@ -57,7 +64,7 @@ static int choose(struct dd_request *req, struct dd_cursor *cursor)
 	if (req->stage == DD_STAGE_BEGUN) {
 		if (cursor->nowait && (req->sector | req->sectors) % DD_BLOCK_SECTORS)
 			return -EAGAIN;
-		err = copy_data(req) ?:
+		err = copy_data(req, cursor) ?:
 		      dd_blocks_hash(req->vol, &req->blocks, req->sectors / DD_BLOCK_SECTORS,
 				     dd_setting(req->vol, DD_SET_POLICY) != DD_POLICY_OFF);
 		/*

@@ -69,6 +69,8 @@ bool dd_lock_acquire(struct dd_locks *locks, struct dd_lock *lock)
 {
 	bool waiting = false;
 
+	if (!lock->entered)
+		lock->since = jiffies;
 	/* Parts are entered in ascending order, so waits cannot form a cycle. */
 	while (!waiting && lock->entered < lock->count) {
 		struct dd_lock_part *part = &lock->parts[lock->entered++];
@@ -126,4 +128,20 @@ void dd_lock_release(struct dd_locks *locks, struct dd_lock *lock)
 			grant_after(shard, part);
 		spin_unlock_irqrestore(&shard->lock, flags);
 	}
+}
+
+long dd_locks_age(struct dd_locks *locks)
+{
+	struct dd_lock_shard *shard;
+	struct dd_lock_part *part;
+	long age = -1;
+
+	for (shard = locks->shards; shard < locks->shards + DD_LOCK_SHARDS; shard++) {
+		spin_lock_irq(&shard->lock);
+		part = list_first_entry_or_null(&shard->parts, struct dd_lock_part, node);
+		if (part)
+			age = max_t(long, age, jiffies - part->lock->since);
+		spin_unlock_irq(&shard->lock);
+	}
+	return age;
 }

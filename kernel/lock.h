@@ -29,6 +29,7 @@ struct dd_lock {
 	u8 count;
 	u8 entered;
 	bool exclusive;
+	unsigned long since;		/* in jiffies: when it was last asked for */
 	struct workqueue_struct *queue;
 	struct work_struct work;
 	struct completion *waiter;	/* if set, woken instead */
@@ -57,5 +58,8 @@ bool dd_lock_acquire(struct dd_locks *locks, struct dd_lock *lock);
 void dd_lock_wait(struct dd_locks *locks, struct dd_lock *lock);
 /* Leaves the lock ready to be acquired again. Does nothing if it was not acquired. */
 void dd_lock_release(struct dd_locks *locks, struct dd_lock *lock);
+
+/* For how many jiffies the oldest lock has been held or awaited, or -1 if there is none. */
+long dd_locks_age(struct dd_locks *locks);
 
 #endif

@@ -242,6 +242,10 @@ static int try_publish(struct dd_volume *vol, struct dd_page *leaf, unsigned int
 	if (dd_entry_has_block(old) && !note_drop(vol, leaf, old))
 		return -ENOMEM;
 	dd_map_set(leaf->data, slot, entry);
+	if (old == DD_ENTRY_LOST)
+		atomic64_dec_if_positive(&vol->map.lost);
+	if (entry == DD_ENTRY_LOST)
+		atomic64_inc(&vol->map.lost);
 	return 0;
 }
 

@@ -23,6 +23,7 @@ struct dd_map {
 	struct mutex grow_lock;		/* serialises the creation of pages */
 	mempool_t drop_pool;
 	atomic_long_t drops;
+	atomic64_t lost;		/* entries; an estimate after a crash, until the next scrub */
 };
 
 int dd_map_init(struct dd_map *map);

@@ -97,6 +97,17 @@ static void answer_heat(struct dd_volume *vol, u64 slot, struct dd_reply *reply)
 	dd_say(reply, "next %llu\n", slot);
 }
 
+/* It is drawn before the volume first runs, and does not change. */
+static void answer_secret(struct dd_volume *vol, struct dd_reply *reply)
+{
+	const u8 *secret = vol->header.super.notes.secret;
+
+	if (memchr_inv(secret, 0, DD_SECRET_SIZE))
+		dd_say(reply, "%*phN\n", DD_SECRET_SIZE, secret);
+	else
+		dd_say(reply, "none\n");
+}
+
 static int answer_cluster(struct dd_volume *vol, const struct dd_message *message,
 			  struct dd_reply *reply)
 {
@@ -123,10 +134,21 @@ static int answer_running(struct dd_volume *vol, const struct dd_message *messag
 		return dd_answer_walk(vol, message, reply);
 	if (verb >= DD_MSG_GROUPS && verb <= DD_MSG_RELEASE)
 		return answer_cluster(vol, message, reply);
+	if (verb == DD_MSG_SCRUB)
+		return dd_answer_scrub(vol, message, reply);
+	if (verb == DD_MSG_VERIFIED)
+		return dd_answer_verified(vol, &message->verified);
 	if (!dd_is_writable(vol))
+		return -EROFS;
+	/* `blockdev --setro` promises that what is read stays the same. */
+	if ((verb == DD_MSG_CLONE || verb == DD_MSG_GROW) && bdev_read_only(dm_disk(vol->md)->part0))
 		return -EROFS;
 
 	switch (verb) {
+	case DD_MSG_RENAME:
+		return dd_super_rename(vol, message->name);
+	case DD_MSG_UNSET:
+		return dd_config_unset(vol, message->setting);
 	case DD_MSG_STORE:
 		return dd_config_store(vol, message->setting, message->value);
 	case DD_MSG_RANGE_ADD:
@@ -189,7 +211,16 @@ int dd_message(struct dd_volume *vol, unsigned int argc, char **argv, char *resu
 		answer_get(vol, message.setting, &reply);
 		return 1;
 	case DD_MSG_UUID:
-		dd_say(&reply, "%pUb\n", vol->header.super.uuid);
+		dd_say(&reply, "%pUb\n", vol->uuid);
+		return 1;
+	case DD_MSG_SECRET:
+		answer_secret(vol, &reply);
+		return 1;
+	case DD_MSG_CAUSE:
+		dd_answer_cause(vol, &reply);
+		return 1;
+	case DD_MSG_DAMAGE:
+		dd_answer_damage(vol, message.value, &reply);
 		return 1;
 	case DD_MSG_SIZES:
 		dd_say(&reply, "%llu %llu %llu\n", READ_ONCE(vol->geo.logical_blocks),

@@ -28,4 +28,9 @@ int dd_answer_walk(struct dd_volume *vol, const struct dd_message *message, stru
 int dd_answer_share(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply);
 int dd_answer_clone(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply);
 
+/* scrub.c. The first two need the same. */
+int dd_answer_scrub(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply);
+int dd_answer_verified(struct dd_volume *vol, const struct dd_verified *found);
+void dd_answer_damage(struct dd_volume *vol, u64 first, struct dd_reply *reply);
+
 #endif

@@ -2,7 +2,7 @@
 #include "volume.h"
 
 #define THROTTLE_BACKLOG	1024
-#define MAX_BACKLOG		4096	/* beyond it, freed blocks are not passed down */
+#define MAX_BACKLOG		4096	/* beyond it, only the part of the device is noted */
 
 /* Freed blocks that share a count page. */
 struct dd_freed {
@@ -21,6 +21,12 @@ static void close_open(struct dd_passdown *passdown)
 	passdown->open = NULL;
 }
 
+/* The blocks for each bit of `missed`. The volume grows only while there is nothing to do here. */
+static u64 part_blocks(struct dd_volume *vol)
+{
+	return round_up(DIV_ROUND_UP_ULL(vol->geo.data_blocks, DD_MISSED_PARTS), (u64)DD_COUNT_SLOTS);
+}
+
 void dd_passdown_note(struct dd_volume *vol, u64 block)
 {
 	const u64 base = round_down(block, (u64)DD_COUNT_SLOTS);
@@ -29,12 +35,14 @@ void dd_passdown_note(struct dd_volume *vol, u64 block)
 	if (dd_setting(vol, DD_SET_DISCARD_PASSDOWN) != DD_ON)
 		return;
 	if (!passdown->open || passdown->open->base != base) {
-		dd_passdown_start(vol);
-		if (atomic_read(&passdown->backlog) >= MAX_BACKLOG)
+		if (passdown->open)
+			dd_passdown_start(vol);
+		if (atomic_read(&passdown->backlog) < MAX_BACKLOG)
+			passdown->open = kzalloc(sizeof(*passdown->open), GFP_NOWAIT | __GFP_NOWARN);
+		if (!passdown->open) {
+			set_bit(div64_u64(block, part_blocks(vol)), passdown->missed);
 			return;
-		passdown->open = kzalloc(sizeof(*passdown->open), GFP_NOWAIT | __GFP_NOWARN);
-		if (!passdown->open)
-			return;
+		}
 		passdown->open->base = base;
 		atomic_inc(&passdown->backlog);
 	}
@@ -44,63 +52,113 @@ void dd_passdown_note(struct dd_volume *vol, u64 block)
 void dd_passdown_start(struct dd_volume *vol)
 {
 	close_open(&vol->passdown);
-	if (atomic_read(&vol->passdown.backlog))
+	if (dd_setting(vol, DD_SET_DISCARD_PASSDOWN) == DD_ON || atomic_read(&vol->passdown.backlog))
 		queue_work(vol->queues[DD_QUEUE_PASSDOWN], &vol->passdown.work);
 }
 
-/* Keeps only the slots that are still free, and bars the allocator from them. */
-static void reserve(struct dd_page *counts, struct dd_freed *freed)
-{
-	unsigned int slot;
+/* The discards for one count page, in the units that the device below can free. */
+struct discards {
+	struct dd_volume *vol;
+	struct dd_cursor cursor;
+	u32 unit;		/* in blocks */
+	u32 phase;		/* how far into a unit block 0 lies */
+	struct bio *chain;
+	u64 blocks;
+};
 
-	mutex_lock(&counts->lock);
-	for_each_set_bit(slot, freed->slots, DD_COUNT_SLOTS) {
-		if (dd_count_get(counts->data, slot)) {
-			__clear_bit(slot, freed->slots);
-			continue;
-		}
-		if (!counts->busy.end)
-			counts->busy.first = slot;
-		counts->busy.end = slot + 1;
-	}
-	mutex_unlock(&counts->lock);
+static void find_unit(struct discards *job)
+{
+	const unsigned int bytes = bdev_discard_granularity(job->vol->data);
+	const unsigned int offset = bdev_discard_alignment(job->vol->data);
+
+	job->unit = (bytes | offset) % DD_BLOCK_SIZE ? 1 : max(bytes / DD_BLOCK_SIZE, 1U);
+	job->phase = (job->unit - offset / DD_BLOCK_SIZE % job->unit) % job->unit;
 }
 
-static void discard(struct dd_volume *vol, const struct dd_freed *freed)
+/* The part of a unit that opens the device counts as one. It holds a superblock, so is never free. */
+static u64 unit_start(const struct discards *job, u64 block)
 {
+	return block - min(block, (block + job->phase) % job->unit);
+}
+
+static u64 unit_end(const struct discards *job, u64 block)
+{
+	return unit_start(job, block + job->unit);
+}
+
+/* Discards the free units in [first, end), which the allocator is kept off. */
+static void discard_free(struct discards *job, u64 first, u64 end)
+{
+	while (first < end) {
+		u64 free_end = first, stop;
+		unsigned int length;
+
+		do {
+			length = dd_ref_free_run(job->vol, &job->cursor, free_end, end - free_end);
+			free_end += length;
+		} while (length && free_end < end);
+
+		stop = unit_start(job, free_end);
+		if (stop > first) {
+			__blkdev_issue_discard(job->vol->data, first * DD_BLOCK_SECTORS,
+					       (stop - first) * DD_BLOCK_SECTORS, GFP_NOIO, &job->chain);
+			job->blocks += stop - first;
+		}
+		first = unit_end(job, free_end);
+	}
+}
+
+static void pass_down(struct dd_volume *vol, const struct dd_freed *freed)
+{
+	const u64 lowest = freed->base + find_first_bit(freed->slots, DD_COUNT_SLOTS);
+	const u64 highest = freed->base + find_last_bit(freed->slots, DD_COUNT_SLOTS);
+	struct dd_passdown *passdown = &vol->passdown;
+	struct discards job = { .vol = vol };
 	unsigned int first, end;
-	struct bio *chain = NULL;
 	struct blk_plug plug;
+	u64 done = 0;
+
+	if (!dd_is_writable(vol) || dd_setting(vol, DD_SET_DISCARD_PASSDOWN) != DD_ON)
+		return;
+	find_unit(&job);
+	mutex_lock(&passdown->busy_lock);
+	WRITE_ONCE(passdown->busy_first, unit_start(&job, lowest));
+	WRITE_ONCE(passdown->busy_end, unit_end(&job, highest));
 
 	blk_start_plug(&plug);
-	for_each_set_bitrange(first, end, freed->slots, DD_COUNT_SLOTS)
-		__blkdev_issue_discard(vol->data, (freed->base + first) * DD_BLOCK_SECTORS,
-				       (end - first) * DD_BLOCK_SECTORS, GFP_NOIO, &chain);
+	for_each_set_bitrange(first, end, freed->slots, DD_COUNT_SLOTS) {
+		const u64 from = max(done, unit_start(&job, freed->base + first));
+
+		done = unit_end(&job, freed->base + end - 1);
+		discard_free(&job, from, done);
+	}
+	dd_cursor_release(vol, &job.cursor);
 	/* A failed discard loses nothing. */
-	if (chain && !submit_bio_wait(chain))
-		dd_count(vol, DD_STAT_BLOCKS_PASSED_DOWN, bitmap_weight(freed->slots, DD_COUNT_SLOTS));
-	if (chain)
-		bio_put(chain);
+	if (job.chain && !submit_bio_wait(job.chain))
+		dd_count(vol, DD_STAT_BLOCKS_PASSED_DOWN, job.blocks);
+	if (job.chain)
+		bio_put(job.chain);
 	blk_finish_plug(&plug);
+
+	WRITE_ONCE(passdown->busy_end, 0);
+	mutex_unlock(&passdown->busy_lock);
 }
 
-static void pass_down(struct dd_volume *vol, struct dd_freed *freed)
+static void pass_down_missed(struct dd_volume *vol)
 {
-	struct dd_cursor cursor = {};
+	const u64 blocks = part_blocks(vol);
+	struct dd_freed all;
+	unsigned int part;
 
-	if (dd_is_writable(vol) && dd_setting(vol, DD_SET_DISCARD_PASSDOWN) == DD_ON &&
-	    !dd_ref_seek(vol, &cursor, dd_place_of(&vol->geo, freed->base, DD_USE_DATA))) {
-		mutex_lock(&vol->passdown.busy_lock);
-		if (!dd_block_is_foreign(vol, &cursor, freed->base)) {
-			reserve(cursor.table, freed);
-			discard(vol, freed);
+	bitmap_fill(all.slots, DD_COUNT_SLOTS);
+	for_each_set_bit(part, vol->passdown.missed, DD_MISSED_PARTS) {
+		if (!test_and_clear_bit(part, vol->passdown.missed))
+			continue;
+		for (all.base = part * blocks; all.base < (part + 1) * blocks; all.base += DD_COUNT_SLOTS) {
+			pass_down(vol, &all);
+			cond_resched();
 		}
-		mutex_lock(&cursor.table->lock);
-		cursor.table->busy.end = 0;
-		mutex_unlock(&cursor.table->lock);
-		mutex_unlock(&vol->passdown.busy_lock);
 	}
-	dd_cursor_release(vol, &cursor);
 }
 
 static void run_passdown(struct work_struct *work)
@@ -121,6 +179,7 @@ static void run_passdown(struct work_struct *work)
 		wake_up(&passdown->progress);
 		cond_resched();
 	}
+	pass_down_missed(vol);
 }
 
 void dd_passdown_throttle(struct dd_volume *vol)

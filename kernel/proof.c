@@ -18,6 +18,25 @@ bool dd_block_matches(const struct dd_block *block, u64 stored)
 	return stored == fingerprint || stored == dd_fingerprint_private(fingerprint);
 }
 
+int dd_block_check(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block,
+		   u64 source)
+{
+	bool trusted;
+	u64 stored;
+
+	if (dd_damage_of(&vol->damage, source) == DD_FLAW_DIFFERS)
+		return -EIO;
+	stored = dd_fingerprint_read(vol, cursor, source, &trusted);
+	if (!stored || !trusted)
+		return 0;
+	if (!block->hashed && dd_block_hash(vol, block))
+		return -EIO;
+	if (dd_block_matches(block, stored))
+		return 0;
+	dd_damage_set(vol, source, DD_FLAW_DIFFERS);
+	return -EIO;
+}
+
 void dd_block_keep(struct dd_block *block)
 {
 	block->fate = DD_FATE_KEPT;
@@ -71,6 +90,14 @@ static bool may_be_protected(struct dd_volume *vol, struct dd_cursor *cursor,
 	       dd_fingerprint_of(block->digest) || !trusted;
 }
 
+/* The index says what was written to the target, so another digest there means that it has decayed. */
+static void note_mismatch(struct dd_volume *vol, struct dd_block *block, struct dd_block *copy)
+{
+	if (!block->by_hint && !dd_block_hash(vol, copy) &&
+	    memcmp(copy->digest, block->digest, DD_DIGEST_SIZE))
+		dd_damage_set(vol, block->target, DD_FLAW_DIFFERS);
+}
+
 /* Compares the next @count blocks after *@from with their targets, and moves past them. */
 static int compare_some(struct dd_request *req, struct dd_cursor *cursor, struct dd_block **from,
 			unsigned int count)
@@ -98,10 +125,13 @@ static int compare_some(struct dd_request *req, struct dd_cursor *cursor, struct
 
 	list_for_each_entry(copy, &copies, node) {
 		block = copy->leader;
-		if (!readable || memcmp(copy->data, block->data, DD_BLOCK_SIZE))
+		if (!readable || memcmp(copy->data, block->data, DD_BLOCK_SIZE)) {
 			dd_count(vol, DD_STAT_COMPARE_MISMATCHES, 1);
-		else if (!may_be_protected(vol, cursor, block))
+			if (readable)
+				note_mismatch(vol, block, copy);
+		} else if (!may_be_protected(vol, cursor, block)) {
 			continue;
+		}
 		err = dd_block_unreference(vol, cursor, block) ?: err;
 		block->fate = DD_FATE_OPEN;
 	}
@@ -116,7 +146,7 @@ int dd_blocks_prove(struct dd_request *req, struct dd_cursor *cursor)
 	int err = 0;
 
 	list_for_each_entry(block, &req->blocks, node) {
-		if (awaits_proof(block) && !block->by_hint &&
+		if (awaits_proof(block) && !block->by_hint && !block->aged &&
 		    dd_read_cache_equals(req->vol, block->target, block->data))
 			block->unproven = false;
 		left += awaits_proof(block);

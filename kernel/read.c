@@ -35,6 +35,14 @@ static int find_extent(struct dd_request *req, sector_t from, bool may_wait, str
 		logical += length;
 	} while (logical < end && !dd_map_slot(logical, 0));
 
+	if (dd_entry_has_block(extent->entry)) {
+		const unsigned int sound = dd_damage_lead(&req->vol->damage, extent->entry,
+							  logical - first);
+
+		logical = first + max(sound, 1U);
+		if (!sound)
+			extent->entry = DD_ENTRY_LOST;
+	}
 	extent->sector = extent->entry * DD_BLOCK_SECTORS + from % DD_BLOCK_SECTORS;
 	extent->sectors = min(logical * DD_BLOCK_SECTORS, req->sector + req->sectors) - from;
 	return 0;
@@ -103,6 +111,16 @@ static bool try_cache(struct dd_request *req, const struct extent *extent)
 	return true;
 }
 
+/* With more bad blocks than the record holds, each block has to show that it is none of them. */
+static int check_extent(struct dd_volume *vol, const struct extent *extent)
+{
+	if (!READ_ONCE(vol->damage.overflowed) || !dd_entry_has_block(extent->entry))
+		return 0;
+	return dd_check_stored(vol, extent->entry,
+			       DIV_ROUND_UP(extent->sector % DD_BLOCK_SECTORS + extent->sectors,
+					    DD_BLOCK_SECTORS));
+}
+
 static void run_read(struct work_struct *work)
 {
 	struct dd_request *req = dd_request_of(work);
@@ -116,7 +134,7 @@ static void run_read(struct work_struct *work)
 	for (done = 0; done < req->sectors; done += extent.sectors) {
 		struct bio *part;
 
-		if (find_extent(req, req->sector + done, true, &extent)) {
+		if (find_extent(req, req->sector + done, true, &extent) || check_extent(vol, &extent)) {
 			bio->bi_status = BLK_STS_IOERR;
 			break;
 		}
@@ -174,7 +192,8 @@ int dd_read_map(struct dd_request *req)
 	INIT_WORK(&req->lock.work, run_read);
 
 	locked = dd_lock_acquire(&vol->locks, &req->lock);
-	if (!locked || find_extent(req, req->sector, false, &extent)) {
+	if (!locked || READ_ONCE(vol->damage.overflowed) ||
+	    find_extent(req, req->sector, false, &extent)) {
 		dd_count(vol, DD_STAT_READS_QUEUED, 1);
 		if (locked)
 			queue_work(req->lock.queue, &req->lock.work);

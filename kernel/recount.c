@@ -174,6 +174,17 @@ static int scan(struct dd_volume *vol, struct dd_page *page)
 	return err;
 }
 
+/* Its drops did not know whether they were a block's last. */
+static void forget_freed(struct dd_volume *vol, const struct dd_tally *tally)
+{
+	const u64 first = tally->group * DD_GROUP_BLOCKS;
+	u64 bad;
+
+	for (bad = first; (bad = dd_damage_next(&vol->damage, bad)) < first + DD_GROUP_BLOCKS; bad++)
+		if (!tally->counts[bad - first] || tally->counts[bad - first] == DD_COUNT_TREE)
+			dd_damage_set(vol, bad, DD_FLAW_NONE);
+}
+
 /* Writes a group's count pages. None is cached: nobody reads a suspect group's. */
 static int rebuild(struct dd_volume *vol, struct dd_cursor *cursor, const struct dd_tally *tally)
 {
@@ -202,6 +213,7 @@ static int rebuild(struct dd_volume *vol, struct dd_cursor *cursor, const struct
 	}
 	if (dd_writer_wait(vol))
 		return -EIO;
+	forget_freed(vol, tally);
 	dd_group_clear(vol, cursor->directory, tally->group, &desc);
 	return 0;
 }

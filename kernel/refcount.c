@@ -138,10 +138,26 @@ static void forget(struct dd_volume *vol, u64 block)
 	dd_read_cache_forget(vol, block);
 }
 
+/* With the count page locked, which it is again on return unless that is -EAGAIN. */
+static int await_scrub(struct dd_volume *vol, struct dd_cursor *cursor, u64 first, unsigned int count)
+{
+	while (dd_writing_is_barred(&vol->writings, first, count)) {
+		mutex_unlock(&cursor->table->lock);
+		if (cursor->nowait)
+			return -EAGAIN;
+		dd_writing_await(&vol->writings, first, count);
+		mutex_lock(&cursor->table->lock);
+	}
+	return 0;
+}
+
 static int isolate(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, struct dd_writing *run)
 {
-	const int count = lock_count(vol, cursor, block);
+	int count = lock_count(vol, cursor, block);
 
+	if (count == 1 && run)
+		count = await_scrub(vol, cursor, block, 1) ?:
+			dd_count_get(cursor->table->data, block % DD_COUNT_SLOTS);
 	if (count < 0)
 		return count == -EBUSY ? 0 : count;
 	if (count == 1)
@@ -169,11 +185,11 @@ int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, str
 
 bool dd_slot_is_free(struct dd_volume *vol, struct dd_page *counts, struct dd_place place)
 {
-	const unsigned int slot = place.slot % DD_COUNT_SLOTS;
+	const u64 block = dd_block_at(&vol->geo, place.group, place.slot);
 
-	return !dd_count_get(counts->data, slot) &&
-	       (slot < counts->busy.first || slot >= counts->busy.end) &&
-	       dd_block_at(&vol->geo, place.group, place.slot) != DD_BACKUP_SUPER_BLOCK;
+	return !dd_count_get(counts->data, place.slot % DD_COUNT_SLOTS) &&
+	       block != DD_BACKUP_SUPER_BLOCK &&
+	       (place.slot >= DD_GROUP_BLOCKS || !dd_passdown_is_busy(&vol->passdown, block));
 }
 
 int dd_ref_take(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place place,
@@ -189,6 +205,8 @@ int dd_ref_take(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place
 	most = min(most, DD_COUNT_SLOTS - place.slot % DD_COUNT_SLOTS);
 
 	mutex_lock(&cursor->table->lock);
+	if (run && await_scrub(vol, cursor, first, most))
+		return -EAGAIN;
 	for (taken = 0; taken < most && dd_slot_is_free(vol, cursor->table, place); taken++)
 		place.slot++;
 	if (!run)
@@ -214,8 +232,10 @@ int dd_ref_put(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
 
 	if (count < 0)
 		return count;
-	if (last)
+	if (last) {
 		forget(vol, block);
+		dd_damage_set(vol, block, DD_FLAW_NONE);
+	}
 	dd_count_set(cursor->table->data, block % DD_COUNT_SLOTS, count - 1);
 	err = account(vol, cursor, (struct dd_change){ .data = -last, .references = -1 }, false);
 	mutex_unlock(&cursor->table->lock);
@@ -230,4 +250,40 @@ int dd_ref_read(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
 		return count == -EBUSY ? 0 : count;
 	mutex_unlock(&cursor->table->lock);
 	return count == DD_COUNT_TREE ? 0 : count;
+}
+
+int dd_ref_bar_writes(struct dd_volume *vol, struct dd_cursor *cursor, u64 first, u64 *settled)
+{
+	const int err = lock_any_count(vol, cursor, first);
+	unsigned int i;
+
+	if (err < 0)
+		return err;
+	*settled = 0;
+	for (i = 0; i < DD_COMPARE_BLOCKS; i++) {
+		const u32 count = dd_count_get(cursor->table->data, (first + i) % DD_COUNT_SLOTS);
+
+		if (count && count != DD_COUNT_TREE && !dd_is_being_written(&vol->writings, first + i))
+			*settled |= BIT_ULL(i);
+	}
+	WRITE_ONCE(vol->writings.barred, first);
+	mutex_unlock(&cursor->table->lock);
+	return 0;
+}
+
+unsigned int dd_ref_free_run(struct dd_volume *vol, struct dd_cursor *cursor, u64 first, u64 most)
+{
+	const struct dd_place place = data_place(vol, first);
+	unsigned int length = 0;
+
+	if (!dd_groups_reach(vol, first) || dd_block_is_foreign(vol, cursor, first) ||
+	    lock_any_count(vol, cursor, first) < 0)
+		return 0;
+	most = min3(most, DD_COUNT_SLOTS - first % DD_COUNT_SLOTS,
+		    (u64)dd_group_slots(&vol->geo, place.group, DD_USE_DATA).end - place.slot);
+	while (length < most && first + length != DD_BACKUP_SUPER_BLOCK &&
+	       !dd_count_get(cursor->table->data, (first + length) % DD_COUNT_SLOTS))
+		length++;
+	mutex_unlock(&cursor->table->lock);
+	return length;
 }

@@ -50,6 +50,15 @@ int dd_ref_put(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
 /* Returns a data block's count, or 0 if its group is suspect or the block is no longer data. */
 int dd_ref_read(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
 
+/*
+ * For the scrub: until dd_writing_lift_bar(), no write starts on the DD_COMPARE_BLOCKS from @first,
+ * which is a multiple of that. Sets a bit in *@settled for each that holds data and is not being written.
+ */
+int dd_ref_bar_writes(struct dd_volume *vol, struct dd_cursor *cursor, u64 first, u64 *settled);
+
+/* How many blocks from @first on, up to @most and within a count page, are free and the volume's own. */
+unsigned int dd_ref_free_run(struct dd_volume *vol, struct dd_cursor *cursor, u64 first, u64 most);
+
 /* With the count page locked. */
 bool dd_slot_is_free(struct dd_volume *vol, struct dd_page *counts, struct dd_place place);
 

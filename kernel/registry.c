@@ -13,47 +13,63 @@ static bool uses(const struct dd_volume *vol, const struct block_device *bdev)
 	return vol->data == bdev || vol->metadata == bdev;
 }
 
-/* Different members of a cluster share their data device. @made is NULL before it is known which. */
-static bool collides(const struct dd_volume *vol, struct block_device *data,
-		     struct block_device *metadata, const struct dd_volume *made)
+/* Different members of a cluster share their data device. */
+static bool collides(const struct dd_volume *vol, const struct dd_claimant *table)
 {
-	if (uses(vol, metadata) || vol->metadata == data)
-		return true;
-	if (!vol->geo.member)
-		return vol->data == data;
-	/* A copy of a member's metadata must not run beside it, by whatever path to the data. */
-	return made && !memcmp(made->header.super.uuid, vol->header.super.uuid, DD_UUID_SIZE);
+	return uses(vol, table->metadata) || vol->metadata == table->data ||
+	       (!vol->geo.member && vol->data == table->data);
 }
 
-/* Returns the volume with another user, or NULL. Sets *@fault if the devices are not to be had. */
-static struct dd_volume *find(struct mapped_device *md, struct block_device *data,
-			      struct block_device *metadata, const struct dd_volume *made,
-			      const char **fault)
+/* One disk may have several paths, and nothing but the UUID tells that they lead to one place. */
+static const char *twin_fault(const struct dd_volume *vol, const struct dd_claimant *table,
+			      const struct dd_volume *wanted)
 {
-	struct dd_volume *vol;
-
-	list_for_each_entry(vol, &volumes, node) {
-		if (vol->md == md && vol->data == data && vol->metadata == metadata) {
-			vol->users++;
-			return vol;
-		}
-		/* Of one mapped device's volumes, only one runs at a time. */
-		if (vol->md != md && collides(vol, data, metadata, made))
-			*fault = "The device is in use by another dedup volume";
-	}
+	if (memcmp(wanted->uuid, vol->uuid, DD_UUID_SIZE))
+		return NULL;
+	if (vol->geo.member)
+		return "The device is in use by another dedup volume";
+	if (table->writable && vol->writers)
+		return "A volume with this UUID is already running: start a copy read-only, or give it another with dedupctl new-uuid";
 	return NULL;
 }
 
-static struct dd_volume *create(struct mapped_device *md, struct block_device *data,
-				struct block_device *metadata, const char **fault)
+static struct dd_volume *find(const struct dd_claimant *table)
+{
+	struct dd_volume *vol;
+
+	list_for_each_entry(vol, &volumes, node)
+		if (vol->md == table->md && vol->data == table->data && vol->metadata == table->metadata)
+			return vol;
+	return NULL;
+}
+
+/* @wanted is NULL before it is known which volume the devices hold. */
+static const char *claim_fault(const struct dd_claimant *table, const struct dd_volume *wanted)
+{
+	const char *fault = NULL;
+	struct dd_volume *vol;
+
+	list_for_each_entry(vol, &volumes, node) {
+		/* Of one mapped device's volumes, only one runs at a time. */
+		if (vol->md == table->md)
+			continue;
+		if (collides(vol, table))
+			return "The device is in use by another dedup volume";
+		if (wanted && !fault)
+			fault = twin_fault(vol, table, wanted);
+	}
+	return fault;
+}
+
+static struct dd_volume *create(const struct dd_claimant *table, const char **fault)
 {
 	struct dd_headers *headers = kzalloc(sizeof(*headers), GFP_KERNEL);
 	struct dd_volume *vol = ERR_PTR(-ENOMEM);
 
 	if (headers) {
-		*fault = dd_super_probe(data, metadata, headers);
+		*fault = dd_super_probe(table->data, table->metadata, headers);
 		vol = *fault ? ERR_PTR(-EINVAL) :
-			       dd_volume_create(md, data, metadata, &headers->volume);
+			       dd_volume_create(table->md, table->data, table->metadata, &headers->volume);
 	}
 	if (IS_ERR(vol) && !*fault)
 		*fault = vol == ERR_PTR(-ENOMEM) ? "Out of memory" : "The kernel has no SHA-256";
@@ -61,39 +77,42 @@ static struct dd_volume *create(struct mapped_device *md, struct block_device *d
 	return vol;
 }
 
-struct dd_volume *dd_registry_get(struct mapped_device *md, struct block_device *data,
-				  struct block_device *metadata, const char **fault)
+struct dd_volume *dd_registry_get(const struct dd_claimant *table, const char **fault)
 {
 	struct dd_volume *vol, *made = NULL;
 
-	*fault = NULL;
 	for (;;) {
 		mutex_lock(&registry_lock);
-		vol = find(md, data, metadata, made, fault);
-		if (!vol && !*fault && made) {
-			swap(vol, made);
-			vol->users = 1;
-			list_add(&vol->node, &volumes);
+		vol = find(table) ?: made;
+		*fault = claim_fault(table, vol);
+		if (vol && !*fault) {
+			if (vol == made) {
+				list_add(&vol->node, &volumes);
+				made = NULL;
+			}
+			vol->users++;
+			vol->writers += table->writable;
 		}
 		mutex_unlock(&registry_lock);
 		if (vol || *fault)
 			break;
 
 		/* Without the lock, so that one stalled disk holds up no other volume. */
-		made = create(md, data, metadata, fault);
+		made = create(table, fault);
 		if (IS_ERR(made))
 			return made;
 	}
 	if (made)
 		dd_volume_destroy(made);
-	return vol ?: ERR_PTR(-EBUSY);
+	return *fault ? ERR_PTR(-EBUSY) : vol;
 }
 
-void dd_registry_put(struct dd_volume *vol)
+void dd_registry_put(struct dd_volume *vol, bool writable)
 {
 	bool last;
 
 	mutex_lock(&registry_lock);
+	vol->writers -= writable;
 	last = !--vol->users;
 	if (last) {
 		dd_sysfs_remove(vol);
@@ -102,6 +121,18 @@ void dd_registry_put(struct dd_volume *vol)
 	mutex_unlock(&registry_lock);
 	if (last)
 		dd_volume_destroy(vol);
+}
+
+int dd_registry_visit(int (*visit)(struct dd_volume *vol))
+{
+	struct dd_volume *vol;
+	int err = 0;
+
+	mutex_lock(&registry_lock);
+	list_for_each_entry(vol, &volumes, node)
+		err = err ?: visit(vol);
+	mutex_unlock(&registry_lock);
+	return err;
 }
 
 void dd_registry_expose(struct dd_volume *vol)

@@ -166,6 +166,26 @@ static int route(struct dd_request *req)
 	}
 }
 
+static const char *name_of(const struct dd_request *req)
+{
+	if (bio_op(req->bio) == REQ_OP_READ)
+		return "read";
+	if (bio_op(req->bio) == REQ_OP_DISCARD)
+		return "discard";
+	return req->arrived_sectors ? "write" : "flush";
+}
+
+static void count_failure(struct dd_request *req, blk_status_t status)
+{
+	/* A device may refuse readahead at will, as RAID5 does, and the caller then asks again. */
+	if (req->bio->bi_opf & REQ_RAHEAD)
+		return;
+	dd_count(req->vol, status == BLK_STS_NOSPC ? DD_STAT_NO_SPACE_ERRORS : DD_STAT_IO_ERRORS, 1);
+	dd_note_failure(req->vol, &(struct dd_failure){
+		name_of(req), req->arrived_at, req->arrived_sectors, blk_status_to_errno(status)
+	});
+}
+
 int dd_request_map(struct dd_volume *vol, struct bio *bio)
 {
 	struct dd_request *req = request_in(bio);
@@ -181,7 +201,7 @@ int dd_request_map(struct dd_volume *vol, struct bio *bio)
 	trace_dedup_request(req, 0);
 	result = route(req);
 	if (result == DM_MAPIO_KILL)
-		dd_count(vol, DD_STAT_IO_ERRORS, 1);
+		count_failure(req, BLK_STS_IOERR);
 	return result;
 }
 
@@ -195,9 +215,7 @@ int dd_request_end_io(struct dd_volume *vol, struct bio *bio, blk_status_t statu
 	dd_pump_end(req);
 	/* Only a read still holds its lock. */
 	dd_lock_release(&vol->locks, &req->lock);
-	if (status == BLK_STS_NOSPC)
-		dd_count(vol, DD_STAT_NO_SPACE_ERRORS, 1);
-	else if (status && status != BLK_STS_DM_REQUEUE)
-		dd_count(vol, DD_STAT_IO_ERRORS, 1);
+	if (status && status != BLK_STS_DM_REQUEUE)
+		count_failure(req, status);
 	return DM_ENDIO_DONE;
 }

@@ -147,6 +147,12 @@ int dd_blocks_hash(struct dd_volume *vol, struct list_head *blocks, unsigned int
 /* What to store for the block, or 0; and whether a hashed block fits what is stored. */
 u64 dd_block_fingerprint(const struct dd_block *block);
 bool dd_block_matches(const struct dd_block *block, u64 stored);
+/*
+ * For a block that was read from @source, under a range lock that keeps writers off that. Gives -EIO
+ * if it is known or found to differ, since such content must not get a new fingerprint.
+ */
+int dd_block_check(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block,
+		   u64 source);
 void dd_block_keep(struct dd_block *block);
 /* Links the block to its candidate. Returns what dd_ref_link() does. */
 int dd_block_link(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block);

@@ -18,6 +18,7 @@ static u64 value_of(struct dd_volume *vol, enum dd_counter counter)
 	const u64 references = atomic64_read(&vol->groups.references);
 	const u64 pinned = dd_holding(vol, DD_HOLDING_PINNED), held = dd_holding(vol, DD_HOLDING_HELD);
 	const u64 mapped = references - min(references, pinned + held);
+	const struct dd_notes *notes = &vol->header.super.notes;
 	const bool recounting = READ_ONCE(vol->recount.pending);
 
 	switch (counter) {
@@ -50,6 +51,20 @@ static u64 value_of(struct dd_volume *vol, enum dd_counter counter)
 		return recounting ? min(READ_ONCE(vol->recount.percent), 99U) : 100;
 	case DD_STAT_OPEN_GROUPS:
 		return atomic_read(&vol->groups.open);
+	case DD_STAT_BAD_BLOCKS:
+		return dd_damage_count(&vol->damage);
+	case DD_STAT_OVERFLOWED:
+		return READ_ONCE(vol->damage.overflowed);
+	case DD_STAT_LOST_BLOCKS:
+		return atomic64_read(&vol->map.lost);
+	case DD_STAT_VERIFIED_AT:
+		return le64_to_cpu(READ_ONCE(notes->verified_at));
+	case DD_STAT_CHECKED_BLOCKS:
+		return le64_to_cpu(READ_ONCE(notes->checked_blocks));
+	case DD_STAT_UNCHECKED_BLOCKS:
+		return le64_to_cpu(READ_ONCE(notes->unchecked_blocks));
+	case DD_STAT_OLDEST_REQUEST:
+		return max_t(long, dd_locks_age(&vol->locks), dd_commit_age(&vol->commit)) / HZ;
 	case DD_STAT_INDEX_BYTES:
 		return READ_ONCE(vol->memory.index_bytes);
 	case DD_STAT_READ_CACHE_BYTES:

@@ -33,6 +33,17 @@ static const char *devices_fault(struct block_device *data, struct block_device 
 	return NULL;
 }
 
+static const char *age_fault(struct block_device *data, void *buffer, const struct dd_headers *headers)
+{
+	const struct dd_super *super = &headers->volume.super;
+
+	if (!dd_geometry_of(super).member)
+		return dd_age_fault(le64_to_cpu(headers->label.super.sequence), super);
+	if (dd_device_block(data, REQ_OP_READ | REQ_META, dd_stamp_block(super), buffer))
+		return NULL;
+	return dd_age_fault(dd_stamp_read(super, buffer), super);
+}
+
 static const char *probe(struct block_device *data, struct block_device *metadata,
 			 void *buffers[DD_SUPER_COPIES], struct dd_headers *headers)
 {
@@ -49,7 +60,8 @@ static const char *probe(struct block_device *data, struct block_device *metadat
 		return "A repair was interrupted: run dedupctl repair again, or finish its --revert";
 	return fault ?:
 	       dd_pairing_fault(&headers->label.super, split ? &headers->volume.super : NULL) ?:
-	       devices_fault(data, metadata, &headers->volume.super);
+	       devices_fault(data, metadata, &headers->volume.super) ?:
+	       (split ? age_fault(data, buffers[0], headers) : NULL);
 }
 
 const char *dd_super_probe(struct block_device *data, struct block_device *metadata,
@@ -107,6 +119,7 @@ int dd_super_write(struct dd_volume *vol, bool clean)
 	super->tree_used = cpu_to_le64(atomic64_read(&groups->tree_used));
 	super->tables_used = cpu_to_le64(atomic64_read(&groups->tables_used));
 	super->logical_mapped = cpu_to_le64(atomic64_read(&groups->references));
+	super->notes.lost_blocks = cpu_to_le64(atomic64_read(&vol->map.lost));
 	/* Totals that started wrong: have the next start sum them again. */
 	if (dd_totals_fault(super))
 		super->flags &= ~cpu_to_le64(DD_SUPER_CLEAN);
@@ -115,16 +128,55 @@ int dd_super_write(struct dd_volume *vol, bool clean)
 	return write_copies(vol, vol->metadata, &vol->header, BIT(DD_SUPER_COPIES) - 1);
 }
 
-int dd_super_mend_label(struct dd_volume *vol, struct dd_header *label)
+/* Members differ in their sizes and ages, so a shared device's label stays as it was made. */
+static int stamp_shared_device(struct dd_volume *vol)
 {
-	const struct dd_geometry labelled = dd_geometry_of(&label->super);
+	const struct dd_super *super = &vol->header.super;
+	struct dd_header *label = &vol->label;
+	void *buffer = vol->writer.buffers[0];
+	const int err = write_copies(vol, vol->data, label, label->bad_copies | label->old_copies);
 
-	if (!dd_is_split(&vol->geo))
-		return 0;
-	/* Members differ in their sizes, so a shared device's label stays as it was made. */
-	if (vol->geo.member || !memcmp(&labelled, &vol->geo, sizeof(labelled)))
-		return write_copies(vol, vol->data, label, label->bad_copies | label->old_copies);
-	le64_add_cpu(&label->super.sequence, 1);
-	set_sizes(&label->super, &vol->geo);
-	return write_copies(vol, vol->data, label, BIT(DD_SUPER_COPIES) - 1);
+	if (err)
+		return err;
+	label->bad_copies = 0;
+	label->old_copies = 0;
+	dd_stamp_write(super, le64_to_cpu(super->sequence), buffer);
+	dd_count(vol, DD_STAT_METADATA_WRITES, 1);
+	if (dd_device_block(vol->data, REQ_OP_WRITE | REQ_SYNC | REQ_META, dd_stamp_block(super), buffer))
+		return dd_stop_writing(vol, "a superblock write to %pg failed", vol->data);
+	return dd_device_flush(vol, vol->data);
+}
+
+static int stamp_label(struct dd_volume *vol)
+{
+	vol->label.super.sequence = vol->header.super.sequence;
+	memcpy(vol->label.super.name, vol->header.super.name, DD_NAME_SIZE);
+	set_sizes(&vol->label.super, &vol->geo);
+	return write_copies(vol, vol->data, &vol->label, BIT(DD_SUPER_COPIES) - 1);
+}
+
+/* Neither device ever claims more than the other durably has, so a crash looks like no mistake. */
+int dd_super_stamp(struct dd_volume *vol, bool clean)
+{
+	struct dd_super *super = &vol->header.super;
+	int err = dd_super_write(vol, clean);
+
+	if (err || !dd_is_split(&vol->geo))
+		return err;
+	err = vol->geo.member ? stamp_shared_device(vol) : stamp_label(vol);
+	if (err)
+		return err;
+	super->notes.stamp = super->sequence;
+	return dd_super_write(vol, clean);
+}
+
+int dd_super_rename(struct dd_volume *vol, const char name[DD_NAME_SIZE])
+{
+	int err;
+
+	dd_commit_lock(vol);
+	memcpy(vol->header.super.name, name, DD_NAME_SIZE);
+	err = dd_is_writable(vol) ? dd_super_stamp(vol, false) : -EROFS;
+	dd_commit_unlock(vol);
+	return err;
 }

@@ -22,7 +22,13 @@ const char *dd_super_probe(struct block_device *data, struct block_device *metad
 
 /* Both are for holders of the commit lock, and flush. A failure makes the volume read-only. */
 int dd_super_write(struct dd_volume *vol, bool clean);
-/* Rewrites a label that is damaged, or older than the volume's sizes. */
-int dd_super_mend_label(struct dd_volume *vol, struct dd_header *label);
+/*
+ * The same at a start and a stop. It also brings the data device's label up to date, and stamps that
+ * device with the superblock's sequence, so that an old copy of either device can be told.
+ */
+int dd_super_stamp(struct dd_volume *vol, bool clean);
+
+/* Takes the commit lock. */
+int dd_super_rename(struct dd_volume *vol, const char name[DD_NAME_SIZE]);
 
 #endif

@@ -66,8 +66,10 @@ static int attach(struct dm_target *ti, unsigned int argc, char **argv)
 	err = open_devices(ti, &line);
 	if (err)
 		return err;
-	vol = dd_registry_get(dm_table_get_md(ti->table), target->data->bdev,
-			      (target->metadata ?: target->data)->bdev, &fault);
+	vol = dd_registry_get(&(struct dd_claimant){
+		dm_table_get_md(ti->table), target->data->bdev,
+		(target->metadata ?: target->data)->bdev, dd_table_is_writable(ti->table)
+	}, &fault);
 	if (IS_ERR(vol))
 		return refuse(ti, fault, PTR_ERR(vol));
 	target->vol = vol;
@@ -85,7 +87,7 @@ static void dedup_dtr(struct dm_target *ti)
 	struct dd_target *target = ti->private;
 
 	if (target->vol)
-		dd_registry_put(target->vol);
+		dd_registry_put(target->vol, dd_table_is_writable(ti->table));
 	if (target->metadata)
 		dm_put_device(ti, target->metadata);
 	if (target->data)
@@ -216,7 +218,7 @@ static void dedup_io_hints(struct dm_target *ti, struct queue_limits *limits)
 	limits->alignment_offset = 0;
 	limits->discard_granularity = DD_BLOCK_SIZE;
 	limits->discard_alignment = 0;
-	limits->max_write_zeroes_sectors = MAX_DISCARD_SECTORS;
+	dd_limit_write_zeroes(limits, MAX_DISCARD_SECTORS);
 	dd_limit_discards(limits, MAX_DISCARD_SECTORS);
 }
 
@@ -241,8 +243,13 @@ static struct target_type dedup_target = {
 
 static int __init dedup_init(void)
 {
-	const int err = dd_slabs_create() ?: dm_register_target(&dedup_target);
+	int err = dd_slabs_create() ?: dd_hibernation_init();
 
+	if (!err) {
+		err = dm_register_target(&dedup_target);
+		if (err)
+			dd_hibernation_exit();
+	}
 	if (err)
 		dd_slabs_destroy();
 	return err;
@@ -251,6 +258,7 @@ static int __init dedup_init(void)
 static void __exit dedup_exit(void)
 {
 	dm_unregister_target(&dedup_target);
+	dd_hibernation_exit();
 	dd_slabs_destroy();
 }
 

@@ -37,6 +37,8 @@ static char link_block(struct dd_volume *vol, struct dd_cursor *cursor, struct d
 		return 'u';
 	if (block->old == block->candidate)
 		return 'k';
+	if (dd_damage_of(&vol->damage, block->old) || dd_damage_of(&vol->damage, block->candidate))
+		return 'd';
 	block->by_hint = true;
 	block->unproven = true;
 	result = dd_block_link(vol, cursor, block);
@@ -89,19 +91,6 @@ static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 	return err;
 }
 
-/* A block that has rotted must not get a fresh fingerprint on its way. */
-static int check_block(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
-{
-	bool trusted;
-	const u64 stored = dd_fingerprint_read(vol, cursor, block->source, &trusted);
-	const int err = dd_block_hash(vol, block);
-
-	if (err || !stored || !trusted || dd_block_matches(block, stored))
-		return err;
-	DMERR_LIMIT("%s: logical block %llu differs from its fingerprint", vol->name, block->logical);
-	return -EIO;
-}
-
 /* The open blocks are to be written again. */
 static int fetch_sources(struct dd_request *req, struct dd_cursor *cursor)
 {
@@ -110,7 +99,8 @@ static int fetch_sources(struct dd_request *req, struct dd_cursor *cursor)
 
 	list_for_each_entry(block, &req->blocks, node)
 		if (!err && block->fate == DD_FATE_OPEN)
-			err = check_block(req->vol, cursor, block);
+			err = dd_block_hash(req->vol, block) ?:
+			      dd_block_check(req->vol, cursor, block, block->source);
 	return err;
 }
 

@@ -7,6 +7,7 @@
 #ifndef DD_TASK_H
 #define DD_TASK_H
 
+#include <dm-dedup/flaws.h>
 #include <dm-dedup/protocol.h>
 
 struct dd_volume;
@@ -18,25 +19,31 @@ int dd_task_unshare(struct dd_volume *vol, u64 first, unsigned int count);
 /* The ranges do not overlap, and each lies within a leaf. */
 int dd_task_clone(struct dd_volume *vol, u64 from, u64 to, unsigned int count);
 
-enum dd_finding {
-	DD_FINDING_SOUND,
-	DD_FINDING_DIFFERS,
-	DD_FINDING_UNREADABLE,
-};
+/* inspect.c. What these find goes into the record of bad blocks. */
 
 struct dd_inspected {
 	u64 logical;
 	u64 physical;
 	u64 fingerprint;
 	bool protect;
-	enum dd_finding finding;
+	bool checked;		/* it is bad, or there was a fingerprint to compare with */
+	bool unrecorded;
+	enum dd_flaw flaw;
 };
+
+typedef void dd_report_fn(const struct dd_inspected *block, void *context);
 
 /*
  * Reports each mapped block among up to DD_COMPARE_BLOCKS of one leaf. Reads those with no
  * trusted fingerprint, and renews it; with @verify reads them all. Returns how many it read.
  */
 int dd_inspect(struct dd_volume *vol, u64 first, unsigned int count, bool verify,
-	       void (*report)(const struct dd_inspected *block, void *context), void *context);
+	       dd_report_fn *report, void *context);
+/* Verifies physical blocks: @first is a multiple of DD_COMPARE_BLOCKS, and @wanted has a bit for each. */
+int dd_inspect_physical(struct dd_volume *vol, u64 first, u64 wanted, dd_report_fn *report,
+			void *context);
+
+/* For a reader, under its range lock: gives -EIO unless these physical blocks are as written. */
+int dd_check_stored(struct dd_volume *vol, u64 first, unsigned int count);
 
 #endif

@@ -1,8 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 /* A volume's life: made for a table, loaded at its first resume, and left clean when suspended. */
 #include <crypto/hash.h>
+#include <linux/delay.h>
+#include <linux/random.h>
 
 #include "volume.h"
+
+#define FREEZE_PATIENCE (20 * HZ)
 
 static const struct {
 	const char *name;
@@ -68,6 +72,9 @@ static void init_parts(struct dd_volume *vol)
 	dd_mode_init(vol);
 	dd_config_init(&vol->config);
 	dd_memory_init(&vol->memory);
+	spin_lock_init(&vol->damage.lock);
+	dd_lapses_init(&vol->lapses);
+	init_waitqueue_head(&vol->writings.lifted);
 	dd_read_cache_init(&vol->read_cache);
 	dd_sampler_init(&vol->sampler);
 	dd_ranges_init(&vol->ranges);
@@ -100,6 +107,7 @@ static int alloc_parts(struct dd_volume *vol)
 	err = err ?: dd_block_pool_init(&vol->compare_pool, DD_COMPARE_BLOCKS, 5 * DD_COMPARE_BLOCKS);
 	err = err ?: alloc_buffers(vol->writer.buffers, DD_WRITER_BUFFERS);
 	err = err ?: alloc_buffers(vol->commit.snapshots, DD_COMMIT_LEAVES);
+	err = err ?: alloc_buffers(vol->damage.snapshots, DD_DAMAGE_PAGES);
 	return err ?: alloc_queues(vol) ?: alloc_hash(vol);
 }
 
@@ -118,6 +126,7 @@ struct dd_volume *dd_volume_create(struct mapped_device *md, struct block_device
 	vol->header = *header;
 	vol->geo = dd_geometry_of(&header->super);
 	vol->sector_size = le16_to_cpu(header->super.sector_size);
+	memcpy(vol->uuid, header->super.uuid, DD_UUID_SIZE);
 	vol->seed = dd_checksum_seed(header->super.uuid);
 	init_parts(vol);
 	err = alloc_parts(vol);
@@ -144,6 +153,8 @@ void dd_volume_destroy(struct dd_volume *vol)
 	dd_read_cache_set_budget(vol, 0);
 	dd_memory_destroy(vol);
 	crypto_free_shash(vol->sha256);
+	dd_lapses_destroy(&vol->lapses);
+	free_buffers(vol->damage.snapshots, DD_DAMAGE_PAGES);
 	free_buffers(vol->commit.snapshots, DD_COMMIT_LEAVES);
 	free_buffers(vol->writer.buffers, DD_WRITER_BUFFERS);
 	dd_block_pool_destroy(&vol->compare_pool);
@@ -185,6 +196,8 @@ static const char *load(struct dd_volume *vol, struct dd_headers *headers)
 	dd_alloc_load(vol);
 	if (dd_map_load(vol))
 		return "The root of its map is unreadable: run dedupctl repair";
+	atomic64_set(&vol->map.lost, le64_to_cpu(found->notes.lost_blocks));
+	dd_damage_load(vol);
 	dd_ranges_load(vol);
 	dd_changes_load(vol);
 	dd_sampler_rewind(vol);
@@ -194,6 +207,7 @@ static const char *load(struct dd_volume *vol, struct dd_headers *headers)
 
 static void begin_writing(struct dd_volume *vol, struct dd_headers *headers, sector_t length)
 {
+	u8 *secret = vol->header.super.notes.secret;
 	int err;
 
 	if (le64_to_cpu(vol->header.super.ro_compat) & ~DD_RO_COMPAT_KNOWN) {
@@ -210,8 +224,11 @@ static void begin_writing(struct dd_volume *vol, struct dd_headers *headers, sec
 		err = dd_device_flush(vol, vol->metadata);
 	if (!err)
 		dd_grow_apply(vol, length);
-	if (!err && !dd_super_write(vol, false))
-		dd_super_mend_label(vol, &headers->label);
+	if (!memchr_inv(secret, 0, DD_SECRET_SIZE))
+		get_random_bytes_wait(secret, DD_SECRET_SIZE);
+	vol->label = headers->label;
+	if (!err)
+		dd_super_stamp(vol, false);
 	mutex_unlock(&vol->commit.lock);
 }
 
@@ -256,16 +273,78 @@ void dd_volume_suspend(struct dd_volume *vol)
 	dd_sampler_run(vol, false);
 	dd_recount_stop(vol);
 	dd_space_quiesce(vol);
+	if (vol->running)
+		dd_fingerprints_settle(vol);
 	dd_commit_quiesce(vol);
 	dd_passdown_drain(vol);
 
 	dd_commit_lock(vol);
 	if (vol->running && dd_is_writable(vol) && !dd_changes_save(vol))
-		dd_super_write(vol, !vol->recount.pending);
+		dd_super_stamp(vol, !vol->recount.pending);
 	mutex_unlock(&vol->commit.lock);
 
 	vol->running = false;
 	flush_work(&vol->event_work);
 	set_table(vol, NULL);
 	mutex_unlock(&vol->state_lock);
+}
+
+/* A write that waits for space would go on as soon as a commit frees some. */
+static bool has_requests(struct dd_volume *vol)
+{
+	unsigned int i;
+
+	for (i = 0; i < DD_QUEUE_COUNT; i++)
+		flush_workqueue(vol->queues[i]);
+	return dd_locks_age(&vol->locks) >= 0 || atomic_read(&vol->commit.direct) ||
+	       delayed_work_pending(&vol->space.poll) || delayed_work_pending(&vol->trim.rest);
+}
+
+int dd_volume_freeze(struct dd_volume *vol)
+{
+	const unsigned long deadline = jiffies + FREEZE_PATIENCE;
+	int err = 0;
+
+	mutex_lock(&vol->state_lock);
+	if (vol->running && !vol->frozen) {
+		vol->frozen = true;
+		dd_recount_stop(vol);
+		while (!err && has_requests(vol)) {
+			msleep(20);
+			err = time_after(jiffies, deadline) ? -EBUSY : 0;
+		}
+		if (err)
+			DMERR("%s: the host cannot hibernate while requests are unfinished", vol->name);
+		else
+			dd_commit_quiesce(vol);
+		dd_passdown_drain(vol);
+	}
+	mutex_unlock(&vol->state_lock);
+	return err;
+}
+
+int dd_volume_recheck(struct dd_volume *vol)
+{
+	struct dd_headers *headers = kzalloc(sizeof(*headers), GFP_NOIO | __GFP_NOFAIL);
+	const char *fault = NULL;
+
+	mutex_lock(&vol->state_lock);
+	if (vol->frozen && vol->mode < DD_MODE_RO)
+		fault = load(vol, headers);
+	if (fault)
+		dd_fail(vol, fault);
+	mutex_unlock(&vol->state_lock);
+	kfree(headers);
+	return 0;
+}
+
+int dd_volume_thaw(struct dd_volume *vol)
+{
+	mutex_lock(&vol->state_lock);
+	/* A task may have suspended and resumed it since the tasks thawed. */
+	if (vol->frozen && vol->running && vol->mode != DD_MODE_FAIL && !vol->recount.thread)
+		dd_recount_start(vol);
+	vol->frozen = false;
+	mutex_unlock(&vol->state_lock);
+	return 0;
 }

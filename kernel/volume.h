@@ -16,6 +16,7 @@
 #include "commit.h"
 #include "compat.h"
 #include "config.h"
+#include "damage.h"
 #include "fingerprint.h"
 #include "grow.h"
 #include "heat.h"
@@ -68,9 +69,20 @@ struct dd_totals {
 	struct dd_remainder remainder;
 };
 
+#define DD_CAUSE_SIZE 160
+
+/* A request that has failed. */
+struct dd_failure {
+	const char *what;
+	sector_t sector;
+	unsigned int sectors;
+	int error;
+};
+
 struct dd_volume {
-	struct list_head node;		/* these three under the registry's lock */
+	struct list_head node;		/* these four under the registry's lock */
 	unsigned int users;
+	unsigned int writers;		/* those of its tables that are writable */
 	struct dd_sysfs *sysfs;
 
 	struct mapped_device *md;
@@ -80,20 +92,26 @@ struct dd_volume {
 	struct dd_geometry geo;		/* only grows, and only while suspended */
 	struct dd_geometry planned;	/* what to, if it has a logical size */
 	unsigned int sector_size;
+	u8 uuid[DD_UUID_SIZE];
 	u32 seed;
 	struct crypto_shash *sha256;	/* NULL with xxhash64 */
 
 	struct mutex state_lock;	/* held to suspend, to resume and by messages that do I/O */
 	bool loaded;
 	bool running;
+	bool frozen;			/* for hibernation */
 
 	enum dd_mode mode;		/* changed only by dd_change_mode() */
 	bool read_only;			/* by its table, whatever the mode */
 	struct mutex event_lock;	/* guards table */
 	struct dm_table *table;
 	struct work_struct event_work;
+	spinlock_t cause_lock;		/* guards the next two; taken in interrupt context */
+	char cause[DD_CAUSE_SIZE];	/* of a mode from ro on */
+	struct dd_failure failure;	/* the last */
 
-	struct dd_header header;	/* these three under the commit lock */
+	struct dd_header header;	/* these four under the commit lock */
+	struct dd_header label;		/* of the data device */
 	bool flush_failed;
 	bool reverted;
 
@@ -111,6 +129,8 @@ struct dd_volume {
 	atomic64_t holdings[DD_HOLDING_COUNT];
 	struct dd_alloc alloc;
 	struct dd_index index;
+	struct dd_damage damage;
+	struct dd_lapses lapses;
 	struct dd_read_cache read_cache;
 	struct dd_sampler sampler;
 	struct dd_ranges ranges;
@@ -159,25 +179,47 @@ void dd_volume_destroy(struct dd_volume *vol);
 void dd_volume_resume(struct dm_target *ti, struct dd_volume *vol, const struct dd_layer *settings);
 /* With no request in flight. */
 void dd_volume_suspend(struct dd_volume *vol);
+/*
+ * For hibernation, while no task runs. From freezing to thawing the volume writes nothing by itself.
+ * Freezing gives -EBUSY if its requests do not end. Rechecking is for memory that has been restored.
+ */
+int dd_volume_freeze(struct dd_volume *vol);
+int dd_volume_recheck(struct dd_volume *vol);
+int dd_volume_thaw(struct dd_volume *vol);
 
-/* mode.c. None of these sleeps. The last two return -EIO. */
+/* mode.c. None of these sleeps. Those that return a number return -EIO. */
 void dd_mode_init(struct dd_volume *vol);
 void dd_raise_event(struct dd_volume *vol);
 bool dd_change_mode(struct dd_volume *vol, enum dd_mode from, enum dd_mode to);
 void dd_fail(struct dd_volume *vol, const char *why);
 __printf(2, 3) int dd_stop_writing(struct dd_volume *vol, const char *why, ...);
 int dd_damaged(struct dd_volume *vol, u64 block, const char *fault);
+void dd_note_failure(struct dd_volume *vol, const struct dd_failure *failure);
+void dd_answer_cause(struct dd_volume *vol, struct dd_reply *reply);
 
-/* registry.c. One volume for each device, whichever table asks. */
-struct dd_volume *dd_registry_get(struct mapped_device *md, struct block_device *data,
-				  struct block_device *metadata, const char **fault);
-void dd_registry_put(struct dd_volume *vol);
+/* What a table asks for. */
+struct dd_claimant {
+	struct mapped_device *md;
+	struct block_device *data;
+	struct block_device *metadata;
+	bool writable;
+};
+
+/* registry.c. One volume for each device, whichever table asks, and one writer for each UUID. */
+struct dd_volume *dd_registry_get(const struct dd_claimant *table, const char **fault);
+void dd_registry_put(struct dd_volume *vol, bool writable);
+/* Visits the volumes, the newest first, until a visit fails. */
+int dd_registry_visit(int (*visit)(struct dd_volume *vol));
 /* Gives the mapped device's sysfs directory to this volume. */
 void dd_registry_expose(struct dd_volume *vol);
 
 /* stats.c. Safe at any moment, and needs no I/O. */
 u64 dd_total(struct dd_volume *vol, enum dd_counter counter);
 void dd_stat_print(struct dd_volume *vol, enum dd_counter counter, char text[DD_VALUE_SIZE]);
+
+/* hibernate.c */
+int dd_hibernation_init(void);
+void dd_hibernation_exit(void);
 
 /* sysfs.c */
 int dd_sysfs_add(struct dd_volume *vol);

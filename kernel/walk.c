@@ -86,7 +86,7 @@ static void say_fingerprint(const struct dd_inspected *block, void *context)
 	struct walk *walk = context;
 	struct dd_cursor cursor = {};
 
-	if (block->protect || block->finding != DD_FINDING_SOUND)
+	if (block->protect || block->flaw)
 		return;
 	dd_say(walk->reply, "%llu %llu %d %llx\n", block->logical, block->physical,
 	       max(dd_ref_read(walk->vol, &cursor, block->physical), 0), block->fingerprint);
@@ -95,9 +95,9 @@ static void say_fingerprint(const struct dd_inspected *block, void *context)
 
 static void say_finding(const struct dd_inspected *block, void *context)
 {
-	if (block->finding != DD_FINDING_SOUND)
+	if (block->flaw)
 		dd_say(((struct walk *)context)->reply, "%llu %llu %s\n", block->logical,
-		       block->physical, block->finding == DD_FINDING_DIFFERS ? "differs" : "unreadable");
+		       block->physical, dd_flaw_names[block->flaw]);
 }
 
 static int step_inspect(struct walk *walk, u64 end)
@@ -176,6 +176,8 @@ int dd_answer_walk(struct dd_volume *vol, const struct dd_message *message, stru
 		budget -= max(cost, 1);
 		cond_resched();
 	}
+	if (by_block)
+		dd_damage_commit(vol);
 	if (cost < 0)
 		return cost;
 	say_changed(&walk);

@@ -269,6 +269,8 @@ static int publish(struct dd_request *req)
 	struct dd_block *block;
 
 	list_for_each_entry(block, &req->blocks, node) {
+		if (is_written(block))
+			dd_damage_set(vol, block->target, DD_FLAW_NONE);
 		/* Before the entry, which passes on the reference that keeps the block ours. */
 		if (req->bio && block->hashed && !block->protect && is_written(block))
 			remember(req, block);

@@ -52,3 +52,21 @@ bool dd_is_being_written(struct dd_writings *writings, u64 block)
 	return covers(bucket_of(writings, block), block) ||
 	       covers(bucket_of(writings, block - DD_WRITE_BLOCKS), block);
 }
+
+bool dd_writing_is_barred(struct dd_writings *writings, u64 first, unsigned int count)
+{
+	const u64 barred = smp_load_acquire(&writings->barred); /* see dd_writing_lift_bar() */
+
+	return barred && first < barred + DD_COMPARE_BLOCKS && barred < first + count;
+}
+
+void dd_writing_await(struct dd_writings *writings, u64 first, unsigned int count)
+{
+	wait_event(writings->lifted, !dd_writing_is_barred(writings, first, count));
+}
+
+void dd_writing_lift_bar(struct dd_writings *writings)
+{
+	smp_store_release(&writings->barred, 0); /* after all that the scrub did to them */
+	wake_up_all(&writings->lifted);
+}

@@ -8,6 +8,7 @@
 #define DD_WRITING_H
 
 #include <linux/list_bl.h>
+#include <linux/wait.h>
 
 #define DD_WRITING_BUCKETS 512
 
@@ -20,6 +21,8 @@ struct dd_writing {
 
 struct dd_writings {
 	struct hlist_bl_head buckets[DD_WRITING_BUCKETS];
+	u64 barred;		/* 0, or the first of DD_COMPARE_BLOCKS that the scrub is reading */
+	wait_queue_head_t lifted;
 };
 
 /* Starts the run at @block, or extends it if @block comes next. */
@@ -28,5 +31,10 @@ void dd_writing_add(struct dd_writings *writings, struct dd_writing *run, u64 bl
 /* Does nothing if the run was never started. */
 void dd_writing_end(struct dd_writings *writings, struct dd_writing *run);
 bool dd_is_being_written(struct dd_writings *writings, u64 block);
+
+/* Whether a write to these blocks has to wait for the scrub, and that wait. */
+bool dd_writing_is_barred(struct dd_writings *writings, u64 first, unsigned int count);
+void dd_writing_await(struct dd_writings *writings, u64 first, unsigned int count);
+void dd_writing_lift_bar(struct dd_writings *writings);
 
 #endif

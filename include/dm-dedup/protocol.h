@@ -12,6 +12,7 @@
  *   set <key> <value>     changes a setting until the volume stops or its table is replaced
  *   store <key> <value>   does so and stores it on the volume; EROFS if that cannot be written
  *   unset <key>           removes a setting's stored and live values; EROFS as for store
+ *   rename <name>         stores the volume's name, and leaves the mapped device's; EROFS likewise
  *   cause                 "mode <sentence>" if an error has ended writing, and "error <sentence>"
  *                         for the last request that failed. It needs no I/O.
  *   map <first> <count>   "<logical> <physical> <blocks> <references>" for each mapped extent
@@ -20,7 +21,7 @@
  *                         <references> is 0 then and while the extent awaits a recount.
  *                         Neighbouring lines may continue each other.
  *
- * Growing and cloning. Both give EBUSY until the recount has ended.
+ * Growing and cloning. Both give EBUSY until the recount has ended, and EROFS under `blockdev --setro`.
  *
  *   sizes                 "<logical> <data> <metadata>": the blocks of the volume and of its devices
  *   grow <logical> <data> <metadata>
@@ -50,11 +51,12 @@
  *   changed <history> <generation> <first> <count>
  *                         "<logical> <blocks>" for the parts that may have changed since that cursor,
  *                         then "next". Whole regions, and all that have a leaf if the history is not
- *                         the volume's, as after a crash. Sharing is no change, but moving is.
+ *                         the volume's, as after a crash. Sharing is no change, but moving and
+ *                         discarding are.
  *   fingerprints <first> <count>
  *                         "<logical> <physical> <references> <fingerprint in hex>" for each mapped
  *                         block outside protected ranges, then "next". It reads and hashes those whose
- *                         stored fingerprint is missing or stale; one that cannot be read is left out.
+ *                         stored fingerprint is missing or stale; a bad one is left out.
  *   verify <first> <count>
  *                         reads mapped blocks; "<logical> <physical> <differs | unreadable>" for each
  *                         bad one, then "next". It keeps the record of bad blocks as `scrub` does.
@@ -65,7 +67,7 @@
  *                         up to DD_SHARE_RUNS runs, with DD_STEP_BLOCKS blocks in all. Points each logical
  *                         block at its physical one if their bytes are equal. Answers one line a run,
  *                         with a letter a block: s shared now, k it already was, d differs or the physical
- *                         block is free or protected, u the logical one is unmapped or protected,
+ *                         block is free or protected, or either is bad, u the logical one is unmapped or protected,
  *                         b busy: being written or awaiting the recount.
  *   move <first> <count>  copies up to DD_STEP_BLOCKS mapped blocks to new, contiguous space, unshared;
  *                         ends with "next". ENOSPC if there is no room.
@@ -155,6 +157,7 @@ enum dd_verb {
 	DD_MSG_GROW,
 	DD_MSG_CLONE,
 	DD_MSG_UNSET,
+	DD_MSG_RENAME,
 	DD_MSG_CAUSE,
 	DD_MSG_SECRET,
 	DD_MSG_SCRUB,
@@ -223,6 +226,7 @@ struct dd_message {
 	union {
 		struct dd_share_run run[DD_SHARE_RUNS];
 		struct dd_chunk chunk[DD_LEDGER_CHUNKS];
+		char name[DD_NAME_SIZE];
 	};
 };
 

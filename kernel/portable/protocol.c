@@ -182,6 +182,7 @@ static const struct {
 	{ "set", DD_MSG_SET, 2, "Expected a key and a value" },
 	{ "store", DD_MSG_STORE, 2, "Expected a key and a value" },
 	{ "unset", DD_MSG_UNSET, 1, "Expected: unset <key>" },
+	{ "rename", DD_MSG_RENAME, 1, "Expected: rename <name of 1 to 127 bytes>" },
 	{ "damage", DD_MSG_DAMAGE, 1, "Expected: damage <first block>" },
 	{ "verified", DD_MSG_VERIFIED, 4, "Expected: verified <checked> <unchecked> <unrecorded> <lost>" },
 	{ "range", DD_MSG_RANGE_ADD, -1, NULL },
@@ -207,6 +208,11 @@ static const char *parse_arguments(unsigned int count, char *const *words, const
 		if (count > 1)
 			return usage;
 		return count ? parse_key(words[0], &message->setting) : NULL;
+	case DD_MSG_RENAME:
+		if (!words[0][0] || strlen(words[0]) >= DD_NAME_SIZE)
+			return usage;
+		memcpy(message->name, words[0], strlen(words[0]));
+		return NULL;
 	case DD_MSG_UNSET:
 		return parse_key(words[0], &message->setting);
 	case DD_MSG_SET:

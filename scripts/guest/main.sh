@@ -9,7 +9,7 @@
 
 export PATH=/run/guest/bin:$BUILD/bin:/usr/sbin:/usr/bin:/sbin:/bin
 export HOME=/run/scratch TMPDIR=/run/scratch DEDUP_STATE_DIR=/run/scratch/state
-export DM_DISABLE_UDEV=1 DEDUP_GUEST=1
+export DEDUP_VOLUMES_DIR=/run/scratch/volumes DM_DISABLE_UDEV=1 DEDUP_GUEST=1
 
 verdict() {
 	echo "$1" >/run/guest/share/verdict

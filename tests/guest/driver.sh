@@ -80,7 +80,7 @@ for entry in "${queue[@]}"; do
 	title=${file##*/} log=$state/test/log
 	title=${title%.sh}:$name
 	echo "$title" >"$OUT/running"
-	busybox rm -rf "$TMPDIR" "$state/test" "$MNT" "$DEDUP_STATE_DIR"
+	busybox rm -rf "$TMPDIR" "$state/test" "$MNT" "$DEDUP_STATE_DIR" "$DEDUP_VOLUMES_DIR"
 	busybox mkdir "$TMPDIR" "$state/test" "$MNT"
 	erase_written_disks || exit
 	run_test

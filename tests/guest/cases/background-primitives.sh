@@ -78,6 +78,27 @@ test_changes_survive_a_restart_and_a_crash_lists_everything() {
 	stop_and_check
 }
 
+test_discards_and_zeros_are_changes() {
+	local history generation
+	make_volume
+	io write --size 12M
+	send cursor
+	read -r history generation <<<"$REPLY"
+	io discard --size 2M
+	io zero --offset 4M --size 8K
+	io write --offset 8M --seed 0
+	assert_reply '0 512,1024 512,2048 512,next 3072' changed "$history" "$generation" 0 3072
+}
+
+test_nothing_is_cloned_under_setro() {
+	make_volume
+	io write --size 8K
+	blockdev --setro "$VOLUME"
+	assert_fails dmsetup message v 0 clone 0 256 2
+	assert_contains "$OUTPUT" 'Read-only'
+	io read --offset 1M --size 8K --seed 0
+}
+
 test_heat_is_drained_once() {
 	make_volume
 	io write --offset 2M --size 1M

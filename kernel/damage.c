@@ -1,0 +1,179 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "volume.h"
+
+static bool is_noted(struct dd_volume *vol, u64 flag)
+{
+	return le64_to_cpu(vol->header.super.notes.flags) & flag;
+}
+
+void dd_damage_load(struct dd_volume *vol)
+{
+	struct dd_damage *damage = &vol->damage;
+	void *buffer = damage->snapshots[0];
+	bool whole = true;
+	unsigned int page;
+
+	for (page = 0; is_noted(vol, DD_NOTE_DAMAGE) && page < DD_DAMAGE_PAGES; page++) {
+		const u64 block = dd_table_block(&vol->geo, dd_damage_page_id(page));
+		const bool read = !dd_device_block(vol->metadata, REQ_OP_READ | REQ_META, block, buffer);
+
+		spin_lock(&damage->lock);
+		whole &= dd_flaws_load(&damage->flaws, &vol->geo, vol->seed, page, read ? buffer : NULL);
+		spin_unlock(&damage->lock);
+	}
+	if (!whole)
+		DMERR("%s: its record of bad blocks is damaged: run dedupctl verify", vol->name);
+	WRITE_ONCE(damage->any, damage->flaws.end != 0);
+	WRITE_ONCE(damage->overflowed, !whole || is_noted(vol, DD_NOTE_OVERFLOWED));
+	WRITE_ONCE(damage->dirty, damage->flaws.changed_pages != 0);
+}
+
+enum dd_flaw dd_damage_of(struct dd_damage *damage, u64 block)
+{
+	enum dd_flaw flaw;
+
+	if (!READ_ONCE(damage->any))
+		return DD_FLAW_NONE;
+	spin_lock(&damage->lock);
+	flaw = dd_flaws_get(&damage->flaws, block);
+	spin_unlock(&damage->lock);
+	return flaw;
+}
+
+u64 dd_damage_next(struct dd_damage *damage, u64 block)
+{
+	if (!READ_ONCE(damage->any))
+		return DD_MAX_DEVICE_BLOCKS;
+	spin_lock(&damage->lock);
+	block = dd_flaws_next(&damage->flaws, block);
+	spin_unlock(&damage->lock);
+	return block;
+}
+
+u64 dd_damage_count(struct dd_damage *damage)
+{
+	u64 count;
+
+	spin_lock(&damage->lock);
+	count = dd_flaws_count(&damage->flaws);
+	spin_unlock(&damage->lock);
+	return count;
+}
+
+unsigned int dd_damage_lead(struct dd_damage *damage, u64 first, unsigned int count)
+{
+	u64 bad;
+
+	for (bad = first; (bad = dd_damage_next(damage, bad)) < first + count; bad++)
+		if (dd_damage_of(damage, bad) == DD_FLAW_DIFFERS)
+			return bad - first;
+	return count;
+}
+
+static void schedule_write(struct dd_volume *vol)
+{
+	if (dd_is_writable(vol))
+		dd_commit_later(vol, DD_DIRTY_LEAVES);
+}
+
+void dd_damage_set_overflowed(struct dd_volume *vol, bool overflowed)
+{
+	struct dd_damage *damage = &vol->damage;
+
+	if (READ_ONCE(damage->overflowed) == overflowed)
+		return;
+	spin_lock(&damage->lock);
+	WRITE_ONCE(damage->overflowed, overflowed);
+	WRITE_ONCE(damage->dirty, true);
+	spin_unlock(&damage->lock);
+	schedule_write(vol);
+}
+
+bool dd_damage_set(struct dd_volume *vol, u64 block, enum dd_flaw flaw)
+{
+	struct dd_damage *damage = &vol->damage;
+	const enum dd_flaw before = dd_damage_of(damage, block);
+	bool recorded;
+
+	if (flaw == before || (flaw && flaw < before))
+		return true;
+	spin_lock(&damage->lock);
+	recorded = dd_flaws_set(&damage->flaws, block, flaw);
+	WRITE_ONCE(damage->any, damage->flaws.end != 0);
+	if (recorded)
+		WRITE_ONCE(damage->dirty, true);
+	spin_unlock(&damage->lock);
+
+	/* Also when it leaves: a read in flight may have cached it just as it entered. */
+	dd_index_forget(&vol->index, block);
+	dd_read_cache_forget(vol, block);
+	if (recorded)
+		schedule_write(vol);
+	else
+		dd_damage_set_overflowed(vol, true);
+	if (flaw) {
+		DMERR_LIMIT("%s: block %llu of %pg is bad (%s): see dedupctl verify", vol->name, block,
+			    vol->data, dd_flaw_names[flaw]);
+		dd_raise_event(vol);
+	}
+	return recorded;
+}
+
+void dd_damage_commit(struct dd_volume *vol)
+{
+	/* A commit in progress may have copied it, and not written it yet. */
+	if (dd_is_writable(vol) && (READ_ONCE(vol->damage.dirty) ||
+				    (READ_ONCE(vol->damage.any) && mutex_is_locked(&vol->commit.lock))))
+		dd_commit_wait(vol);
+}
+
+void dd_damage_copy(struct dd_volume *vol)
+{
+	struct dd_damage *damage = &vol->damage;
+	unsigned int page;
+
+	lockdep_assert_held(&vol->commit.lock);
+	damage->copied_pages = 0;
+	damage->copied_overflow = is_noted(vol, DD_NOTE_OVERFLOWED);
+	if (!READ_ONCE(damage->dirty))
+		return;
+
+	spin_lock(&damage->lock);
+	damage->copied_overflow = damage->overflowed;
+	damage->copied_pages = is_noted(vol, DD_NOTE_DAMAGE) ? damage->flaws.changed_pages :
+							       BIT(DD_DAMAGE_PAGES) - 1;
+	for (page = 0; page < DD_DAMAGE_PAGES; page++)
+		if (damage->copied_pages & BIT(page))
+			dd_flaws_copy(&damage->flaws, page, damage->snapshots[page]);
+	damage->flaws.changed_pages = 0;
+	WRITE_ONCE(damage->dirty, false);
+	spin_unlock(&damage->lock);
+}
+
+static int set_note(struct dd_volume *vol, u64 flag, bool value)
+{
+	if (is_noted(vol, flag) == value)
+		return 0;
+	vol->header.super.notes.flags ^= cpu_to_le64(flag);
+	return dd_super_write(vol, false);
+}
+
+int dd_damage_write(struct dd_volume *vol)
+{
+	struct dd_damage *damage = &vol->damage;
+	unsigned int page;
+	/* First, since a damaged page that is written again no longer shows what it has lost. */
+	int err = damage->copied_overflow ? set_note(vol, DD_NOTE_OVERFLOWED, true) : 0;
+
+	if (!err && damage->copied_pages) {
+		for (page = 0; page < DD_DAMAGE_PAGES; page++) {
+			const struct dd_page_id id = dd_damage_page_id(page);
+
+			if (damage->copied_pages & BIT(page))
+				dd_writer_add(vol, damage->snapshots[page],
+					      dd_table_block(&vol->geo, id), id);
+		}
+		err = dd_writer_sync(vol) ?: set_note(vol, DD_NOTE_DAMAGE, true);
+	}
+	return err ?: set_note(vol, DD_NOTE_OVERFLOWED, damage->copied_overflow);
+}

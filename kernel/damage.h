@@ -1,0 +1,53 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The record of bad data blocks. A block enters it when it is found unreadable, or different from
+ * what was written, and leaves when it is found sound, written whole or freed. Nothing is shared
+ * with a block on record, and a read of one that differs fails.
+ *
+ * A commit writes the record after the data and before the leaves. So a block leaves it on disk
+ * only once its new content is durable, and before any entry relies on that.
+ */
+#ifndef DD_DAMAGE_H
+#define DD_DAMAGE_H
+
+#include <linux/spinlock.h>
+
+#include <dm-dedup/flaws.h>
+
+struct dd_volume;
+
+struct dd_damage {
+	bool any;			/* the I/O path looks no further while this is false */
+	bool overflowed;		/* some bad blocks are not on record, so every read is checked */
+	bool dirty;
+
+	spinlock_t lock;		/* guards the record, and changes of the three above */
+	struct dd_flaws flaws;
+
+	/* Under the commit lock. */
+	void *snapshots[DD_DAMAGE_PAGES];
+	unsigned int copied_pages;
+	bool copied_overflow;
+};
+
+void dd_damage_load(struct dd_volume *vol);
+
+/* These four never sleep. */
+enum dd_flaw dd_damage_of(struct dd_damage *damage, u64 block);
+/* The first block on record from @block on, or DD_MAX_DEVICE_BLOCKS. */
+u64 dd_damage_next(struct dd_damage *damage, u64 block);
+u64 dd_damage_count(struct dd_damage *damage);
+/* How many of these blocks come before the first that differs. */
+unsigned int dd_damage_lead(struct dd_damage *damage, u64 first, unsigned int count);
+
+/* For a block that cannot be written meanwhile. Returns false if the record has no room. */
+bool dd_damage_set(struct dd_volume *vol, u64 block, enum dd_flaw flaw);
+void dd_damage_set_overflowed(struct dd_volume *vol, bool overflowed);
+/* Waits until what has changed is durable, if the volume can be written. */
+void dd_damage_commit(struct dd_volume *vol);
+
+/* For the commit: copy what has changed before the data is flushed, and write it afterwards. */
+void dd_damage_copy(struct dd_volume *vol);
+int dd_damage_write(struct dd_volume *vol);
+
+#endif
