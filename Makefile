@@ -113,6 +113,7 @@ soak: deps
 	tests/model/run.sh --soak
 	PASS_TEST_SEEDS=500 "$$BUILD/bin/pass_tests"
 	CLUSTER_TEST_SOAK=1 "$$BUILD/bin/cluster_tests"
+	! command -v micromamba >/dev/null || tests/newer-libraries.sh
 	$(MAKE) system-test
 
 bench: deps

@@ -5,6 +5,7 @@
 
 #include <dm-dedup/protocol.h>
 
+struct dd_inspected;
 struct dd_volume;
 
 /* A reply that fills its buffer is asked for again with a larger one. */
@@ -32,5 +33,7 @@ int dd_answer_clone(struct dd_volume *vol, const struct dd_message *message, str
 int dd_answer_scrub(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply);
 int dd_answer_verified(struct dd_volume *vol, const struct dd_verified *found);
 void dd_answer_damage(struct dd_volume *vol, u64 first, struct dd_reply *reply);
+void dd_add_finding(struct dd_verified *found, const struct dd_inspected *block);
+void dd_say_sums(struct dd_reply *reply, const struct dd_verified *found);
 
 #endif

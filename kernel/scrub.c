@@ -10,13 +10,23 @@ struct scrub {
 	struct dd_verified found;
 };
 
+void dd_add_finding(struct dd_verified *found, const struct dd_inspected *block)
+{
+	found->checked += block->checked;
+	found->unchecked += !block->checked;
+	found->unrecorded += block->unrecorded;
+}
+
+void dd_say_sums(struct dd_reply *reply, const struct dd_verified *found)
+{
+	dd_say(reply, "blocks %llu %llu %llu\n", found->checked, found->unchecked, found->unrecorded);
+}
+
 static void take_note(const struct dd_inspected *block, void *context)
 {
 	struct scrub *scrub = context;
 
-	scrub->found.checked += block->checked;
-	scrub->found.unchecked += !block->checked;
-	scrub->found.unrecorded += block->unrecorded;
+	dd_add_finding(&scrub->found, block);
 	if (block->flaw)
 		dd_say(scrub->reply, "%llu %s\n", block->physical, dd_flaw_names[block->flaw]);
 }
@@ -80,8 +90,8 @@ int dd_answer_scrub(struct dd_volume *vol, const struct dd_message *message, str
 	dd_damage_commit(vol);
 	if (cost < 0)
 		return cost;
-	dd_say(reply, "blocks %llu %llu %llu\nnext %llu\n", scrub.found.checked, scrub.found.unchecked,
-	       scrub.found.unrecorded, block);
+	dd_say_sums(reply, &scrub.found);
+	dd_say(reply, "next %llu\n", block);
 	return 1;
 }
 

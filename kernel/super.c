@@ -25,11 +25,11 @@ static const char *devices_fault(struct block_device *data, struct block_device 
 	const struct dd_geometry geo = dd_geometry_of(super);
 
 	if (bdev_nr_sectors(data) < geo.data_blocks * DD_BLOCK_SECTORS)
-		return "The data device is smaller than when it was formatted";
+		return "The data device is smaller than when it was formatted: grow it back, or see dedupctl export";
 	if (bdev_nr_sectors(metadata) < geo.metadata_blocks * DD_BLOCK_SECTORS)
-		return "The metadata device is smaller than when it was formatted";
+		return "The metadata device is smaller than when it was formatted: grow it back, or see dedupctl export";
 	if (bdev_logical_block_size(data) > le16_to_cpu(super->sector_size))
-		return "The volume has 512-byte sectors, which the data device cannot serve";
+		return "The volume has 512-byte sectors, which the data device cannot serve: see dedupctl repair --sector-size";
 	return NULL;
 }
 
@@ -38,7 +38,7 @@ static const char *age_fault(struct block_device *data, void *buffer, const stru
 	const struct dd_super *super = &headers->volume.super;
 
 	if (!dd_geometry_of(super).member)
-		return dd_age_fault(le64_to_cpu(headers->label.super.sequence), super);
+		return dd_age_fault(dd_label_stamp(&headers->label.super), super);
 	if (dd_device_block(data, REQ_OP_READ | REQ_META, dd_stamp_block(super), buffer))
 		return NULL;
 	return dd_age_fault(dd_stamp_read(super, buffer), super);
@@ -149,7 +149,7 @@ static int stamp_shared_device(struct dd_volume *vol)
 
 static int stamp_label(struct dd_volume *vol)
 {
-	vol->label.super.sequence = vol->header.super.sequence;
+	dd_label_set_stamp(&vol->label.super, le64_to_cpu(vol->header.super.sequence));
 	memcpy(vol->label.super.name, vol->header.super.name, DD_NAME_SIZE);
 	set_sizes(&vol->label.super, &vol->geo);
 	return write_copies(vol, vol->data, &vol->label, BIT(DD_SUPER_COPIES) - 1);

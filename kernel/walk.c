@@ -16,6 +16,7 @@ struct walk {
 	u64 logical;
 	u64 changed_from;	/* the changed part not reported yet */
 	u64 changed_end;
+	struct dd_verified found;
 };
 
 /* Reports the first blocks of an extent that have equal counts, and returns how many. */
@@ -95,9 +96,12 @@ static void say_fingerprint(const struct dd_inspected *block, void *context)
 
 static void say_finding(const struct dd_inspected *block, void *context)
 {
+	struct walk *walk = context;
+
+	dd_add_finding(&walk->found, block);
 	if (block->flaw)
-		dd_say(((struct walk *)context)->reply, "%llu %llu %s\n", block->logical,
-		       block->physical, dd_flaw_names[block->flaw]);
+		dd_say(walk->reply, "%llu %llu %s\n", block->logical, block->physical,
+		       dd_flaw_names[block->flaw]);
 }
 
 static int step_inspect(struct walk *walk, u64 end)
@@ -181,6 +185,8 @@ int dd_answer_walk(struct dd_volume *vol, const struct dd_message *message, stru
 	if (cost < 0)
 		return cost;
 	say_changed(&walk);
+	if (message->verb == DD_MSG_VERIFY && message->value)
+		dd_say_sums(reply, &walk.found);
 	dd_say(reply, "next %llu\n", walk.logical);
 	return 1;
 }

@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0-or-later
-# Usage: fetch-tool.sh vdoformat|mdadm|lvm|etcd|etcdctl
+# Usage: fetch-tool.sh vdoformat|mdadm|lvm|etcd|etcdctl|udevadm
 # Unpacks a program from Debian 12 into the cache, and prints its folder. Installing
 # would change the host: mdadm and LVM join its boot, etcd starts a service, and vdoformat needs
 # another apt source.
@@ -14,6 +14,7 @@ mdadm) package=mdadm folder=sbin ;;
 lvm) package=lvm2 folder=sbin ;;
 etcd) package=etcd-server folder=usr/bin ;;
 etcdctl) package=etcd-client folder=usr/bin ;;
+udevadm) package=udev folder=bin ;;
 *) usage ;;
 esac
 dir=$CACHE/$package

@@ -57,9 +57,10 @@
  *                         "<logical> <physical> <references> <fingerprint in hex>" for each mapped
  *                         block outside protected ranges, then "next". It reads and hashes those whose
  *                         stored fingerprint is missing or stale; a bad one is left out.
- *   verify <first> <count>
+ *   verify <first> <count> [sums]
  *                         reads mapped blocks; "<logical> <physical> <differs | unreadable>" for each
- *                         bad one, then "next". It keeps the record of bad blocks as `scrub` does.
+ *                         bad one, then "next". It keeps the record of bad blocks as `scrub` does,
+ *                         and with `sums` adds that message's "blocks" line.
  *   heat <slot>           drains the access counters from this slot on, 0 at first:
  *                         "<region> <blocks read in sequence> <blocks read at random> <blocks written>
  *                         <seconds since the last write>", then "next <slot>", which is 0 after the last. A region may come twice.

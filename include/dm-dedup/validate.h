@@ -36,10 +36,13 @@ const char *dd_totals_fault(const struct dd_super *super);
 const char *dd_pairing_fault(const struct dd_super *data, const struct dd_super *metadata);
 
 /*
- * Whether a volume's two devices are of one age. @stamp is the label's sequence or, for a cluster's
+ * Whether a volume's two devices are of one age. @stamp is dd_label_stamp() or, for a cluster's
  * member, what dd_stamp_read() makes of the shared device's dd_stamp_block(): 0 if it cannot tell.
  */
 const char *dd_age_fault(__u64 stamp, const struct dd_super *metadata);
+/* A label that was never stamped is older than any that was, whatever its sequence. */
+__u64 dd_label_stamp(const struct dd_super *label);
+void dd_label_set_stamp(struct dd_super *label, __u64 stamp);
 __u64 dd_stamp_block(const struct dd_super *member);
 __u64 dd_stamp_read(const struct dd_super *member, const void *block);
 void dd_stamp_write(const struct dd_super *member, __u64 stamp, void *block);

@@ -176,11 +176,11 @@ static const struct {
 	SPAN("map", DD_MSG_MAP),
 	SPAN("unshare", DD_MSG_UNSHARE),
 	SPAN("fingerprints", DD_MSG_FINGERPRINTS),
-	SPAN("verify", DD_MSG_VERIFY),
 	SPAN("move", DD_MSG_MOVE),
 	{ "get", DD_MSG_GET, -1, "Expected: get [<key>]" },
 	{ "set", DD_MSG_SET, 2, "Expected a key and a value" },
 	{ "store", DD_MSG_STORE, 2, "Expected a key and a value" },
+	{ "verify", DD_MSG_VERIFY, -1, "Expected: verify <first block> <number of blocks> [sums]" },
 	{ "unset", DD_MSG_UNSET, 1, "Expected: unset <key>" },
 	{ "rename", DD_MSG_RENAME, 1, "Expected: rename <name of 1 to 127 bytes>" },
 	{ "damage", DD_MSG_DAMAGE, 1, "Expected: damage <first block>" },
@@ -229,6 +229,9 @@ static const char *parse_arguments(unsigned int count, char *const *words, const
 		return parse_chunks(count, words, message);
 	case DD_MSG_GRANT:
 		return parse_grant(words, message) ? NULL : usage;
+	case DD_MSG_VERIFY:
+		message->value = count == 3 && !strcmp(words[2], "sums");
+		return count == 2 + message->value && parse_span(words, message) ? NULL : usage;
 	case DD_MSG_VERIFIED:
 		return dd_parse_number(words[0], &message->verified.checked) &&
 		       dd_parse_number(words[1], &message->verified.unchecked) &&

@@ -162,7 +162,7 @@ const char *dd_header_read(const void *const copies[DD_SUPER_COPIES], struct dd_
 			return "Both superblocks are damaged: run dedupctl repair";
 		if (!copies[0] && !copies[1])
 			return "Neither superblock can be read";
-		return "The device is not formatted as a dedup volume: see dedupctl format";
+		return "The device is not formatted as a dedup volume, or has lost its superblocks: see dedupctl info";
 	}
 	has_settings = dd_is_label(&header->super) || choose_settings(copies, header);
 	fault = super_fault(&header->super);
@@ -212,6 +212,17 @@ const char *dd_pairing_fault(const struct dd_super *data, const struct dd_super 
 	if (!same_volume(data, metadata) || dd_geometry_of(metadata).member)
 		return "The data and metadata devices belong to different volumes";
 	return NULL;
+}
+
+__u64 dd_label_stamp(const struct dd_super *label)
+{
+	return __le64_to_cpu(label->compat) & DD_COMPAT_NOTES ? __le64_to_cpu(label->sequence) : 1;
+}
+
+void dd_label_set_stamp(struct dd_super *label, __u64 stamp)
+{
+	label->compat |= __cpu_to_le64(DD_COMPAT_NOTES);
+	label->sequence = __cpu_to_le64(stamp);
 }
 
 static struct dd_page_id stamp_id(const struct dd_super *member)

@@ -59,7 +59,7 @@ void run(const std::filesystem::path& folder, uint64_t blocks) {
   Index::erase(folder);
   uint64_t shared = 0;
   {
-    Index index(folder, IndexMemory(Config().memory));
+    Index index(folder, IndexMemory(Config().memory), FingerprintKey(draw_secret()));
     for (uint64_t number = 0; number * kRegionBlocks < blocks; ++number) {
       Region region;
       shared += share_region(volume, index, number, region, {.thresholds = {}, .everything = true})
@@ -72,8 +72,8 @@ void run(const std::filesystem::path& folder, uint64_t blocks) {
   for (uint64_t block = 0; block < blocks; ++block) duplicates += original_of(block) != block;
   if (shared != duplicates) throw Error(fmt::format("{} of {} were found", shared, duplicates));
   uint64_t bytes = 0;
-  for (const auto& file : std::filesystem::directory_iterator(folder / "index"))
-    bytes += file.file_size();
+  for (const auto& file : std::filesystem::recursive_directory_iterator(folder / "index"))
+    if (file.is_regular_file()) bytes += file.file_size();
   rusage usage{};
   getrusage(RUSAGE_SELF, &usage);
   const auto milliseconds = [](timeval spent) {

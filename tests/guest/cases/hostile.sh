@@ -49,7 +49,7 @@ exercise() {
 repair_and_write() {
 	capture dedupctl repair "${VOLUME_DEVICES[@]}"
 	rm -f dedup-*.undo
-	[[ $OUTPUT != *@(grow it back|newer dm-dedup|--metadata)* ]] || return 0
+	[[ $OUTPUT != *@(grow it back|newer dm-dedup|--metadata|accept-older)* ]] || return 0
 	assert_matches "$OUTPUT" "Repaired|No damage"
 	start_volume when_full error
 	io write --offset 64K --size 4M --distinct 600 --seed 4 --flush
