@@ -160,11 +160,80 @@ TEST(Growth, NothingShrinks) {
 TEST(Health, IsOneLineWithTheWorstFirst) {
   const Observation volume{
       .name = "a\nb",
-      .statistics = statistics_with({{DD_STAT_LOW_SPACE, "true"}, {DD_STAT_IO_ERRORS, "2"}}),
-      .scrub_bad_blocks = 3};
+      .statistics = statistics_with(
+          {{DD_STAT_LOW_SPACE, "true"}, {DD_STAT_IO_ERRORS, "2"}, {DD_STAT_BAD_BLOCKS, "3"}})};
   EXPECT_THAT(health_text(judge_health(volume)),
               ContainsRegex(R"(^a\\x0ab: CRITICAL: .*3 bad blocks.*low on space.*2 I/O errors)"));
   EXPECT_EQ(Json::parse(health_json(judge_health(volume)))["status"], "critical");
+}
+
+std::string health_with(const std::map<dd_counter, std::string>& values,
+                        const std::string& causes = "") {
+  return health_text(judge_health(
+      {.name = "v", .statistics = statistics_with(values), .causes = parse_causes(causes)}));
+}
+
+TEST(Health, FollowsTheRecordOfDamageAndSaysWhatWasChecked) {
+  EXPECT_THAT(health_with({}), AllOf(HasSubstr("v: OK"), HasSubstr("not yet verified")));
+  EXPECT_THAT(health_with({{DD_STAT_VERIFIED_AT, "99"},
+                           {DD_STAT_CHECKED_BLOCKS, "7"},
+                           {DD_STAT_UNCHECKED_BLOCKS, "5"}}),
+              AllOf(HasSubstr("v: OK"), HasSubstr("7 blocks checked, 5 not")));
+  EXPECT_THAT(health_with({{DD_STAT_LOST_BLOCKS, "4"}}), HasSubstr("CRITICAL: 4 lost blocks"));
+  EXPECT_THAT(health_with({{DD_STAT_OVERFLOWED, "true"}}), ContainsRegex("CRITICAL: .*no room"));
+}
+
+TEST(Health, NoticesRequestsThatFailedOrAreStuck) {
+  EXPECT_THAT(health_with({{DD_STAT_NO_SPACE_ERRORS, "6"}}),
+              HasSubstr("WARNING: 6 writes failed for lack of space"));
+  EXPECT_THAT(health_with({{DD_STAT_OLDEST_REQUEST, "29"}}), HasSubstr("v: OK"));
+  EXPECT_THAT(health_with({{DD_STAT_OLDEST_REQUEST, "30"}}), HasSubstr("WARNING: a request"));
+  EXPECT_THAT(health_with({{DD_STAT_OLDEST_REQUEST, "100"}}),
+              HasSubstr("CRITICAL: a request has been stuck for 100 s; 0.0% full"));
+}
+
+TEST(Health, GivesTheModulesCause) {
+  EXPECT_THAT(health_with({{DD_STAT_MODE, "ro"}, {DD_STAT_IO_ERRORS, "1"}},
+                          "mode a flush of sda failed\nerror a read at 8 failed\n"),
+              AllOf(HasSubstr("after an error (a flush of sda failed)"),
+                    HasSubstr("(the last: a read at 8 failed)"), Not(HasSubstr("dmesg"))));
+}
+
+TEST(Health, WarnsOfAModuleThatKeepsNoRecordAndStillReports) {
+  std::string reply;
+  const Statistics idle = statistics_with({});
+  for (int counter = 0; counter < DD_COUNTER_COUNT; ++counter) {
+    if (counter >= DD_STAT_BAD_BLOCKS && counter <= DD_STAT_OLDEST_REQUEST) continue;
+    std::visit(
+        [&](const auto& value) {
+          reply += fmt::format("{} {}\n", dd_counters[counter].key, value);
+        },
+        idle.all().at(counter).second);
+  }
+  const Observation volume{"v", Statistics(reply)};
+  EXPECT_THAT(health_text(judge_health(volume)), HasSubstr("WARNING: the loaded module is older"));
+  EXPECT_TRUE(Json::parse(health_json(judge_health(volume)))["bad_blocks"].is_null());
+  EXPECT_THAT(statistics_text(volume.statistics), HasSubstr("Requests"));
+  EXPECT_FALSE(Json::parse(top_json({volume, volume, 1})).contains("bad_blocks"));
+}
+
+TEST(Metrics, ExportWhatHealthFinds) {
+  const Observation volume{.name = "v",
+                           .statistics = statistics_with({{DD_STAT_BAD_BLOCKS, "3"}}),
+                           .reserve_released = true,
+                           .devices = {{}, {{Fault::kShrunk, "/dev/b has shrunk"}}},
+                           .background_obstacle = "its folder is full"};
+  EXPECT_THAT(health_text(judge_health(volume)),
+              ContainsRegex("CRITICAL: metadata device: /dev/b has shrunk; 3 bad.*reserve is "
+                            "released.*dedupd cannot work: its folder is full"));
+  const std::string text = metrics_text({volume}, {}, true);
+  for (const char* line :
+       {R"(dedup_device_fault{volume="v",role="metadata",fault="shrunk"} 1)",
+        R"(dedup_device_fault{volume="v",role="data",fault="shrunk"} 0)",
+        R"(dedup_scrub_bad_blocks{volume="v"} 3)", R"(dedup_health{volume="v"} 2)",
+        R"(dedup_reserve_released{volume="v"} 1)", R"(dedup_background_blocked{volume="v"} 1)"}) {
+    EXPECT_THAT(text, HasSubstr(line));
+  }
 }
 
 TEST(Health, AReadOnlyStartExcusesOnlyThatMode) {
@@ -211,7 +280,11 @@ TEST(Statistics, OnlyAMemberShowsWhatItOffersAndBorrows) {
 }
 
 TEST(Metrics, NameEachKindAsPrometheusExpectsAndSkipWhatIsUnknown) {
-  const Statistics statistics("mode rw\ncommits 4\ndata_blocks_total 9\nnovelty 1\n");
+  const Statistics statistics(
+      "mode rw\ncommits 4\ndata_blocks_total 9\nnovelty 1\ndata_blocks_used 0\ndata_blocks_saved "
+      "0\n"
+      "logical_blocks_mapped 0\nlow_space false\nrecount_pending false\nio_errors 0\n"
+      "no_space_errors 0\n");
   EXPECT_THAT(metrics_text({{"a\"\\", statistics}}, {"gone"}, true),
               AllOf(HasSubstr("counter\n"
                               R"(dedup_commits_total{volume="a\"\\"} 4)"),

@@ -4,9 +4,13 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <filesystem>
+#include <functional>
 #include <thread>
+#include <utility>
 
 #include "cluster/options.hpp"
+#include "damage.hpp"
 #include "offline/findings.hpp"
 #include "pass/config.hpp"
 #include "pass/pacer.hpp"
@@ -14,6 +18,7 @@
 #include "pass/state.hpp"
 #include "progress.hpp"
 #include "running.hpp"
+#include "sysfs.hpp"
 
 namespace dedup {
 namespace {
@@ -57,6 +62,55 @@ ExitStatus run_pause(const PassRequest& request) {
   return ExitStatus::kSuccess;
 }
 
+// For `verify`, a file in this folder wins over a volume of the same name.
+std::string as_meant(const std::string& argument) {
+  const bool is_bare = argument.find('/') == std::string::npos;
+  std::error_code error;
+  const auto status = std::filesystem::status(argument, error);
+  return is_bare && exists(status) && !is_directory(status) ? "./" + argument : argument;
+}
+
+using Pace = std::function<void(const pass::ScrubProgress&)>;
+
+pass::ScrubProgress scrub_whole(const pass::Primitives& volume, RangeList& ranges,
+                                const Pace& pace) {
+  pass::Scrub scrub(volume);
+  for (unsigned waits = 0; !scrub.is_done(); pace(scrub.progress())) {
+    if (scrub.is_full()) scrub.name_ranges(ranges, [] {});
+    if (scrub.step()) continue;
+    if (pass::cannot_scrub_by_block(volume.statistics())) {
+      return pass::scrub_by_address(volume, ranges, pace);
+    }
+    if (++waits == 20) complain(volume.name() + ": Waiting for the recount");
+    std::this_thread::sleep_for(std::chrono::milliseconds(100));
+  }
+  scrub.finish(ranges, [] {});
+  return scrub.progress();
+}
+
+OnlineVerifyReport scrub_now(const pass::Primitives& volume, uint64_t bytes_per_second) {
+  OnlineVerifyReport report;
+  const Statistics before = volume.statistics();
+  ProgressBar bar("Verifying",
+                  before.number(pass::cannot_scrub_by_block(before) ? DD_STAT_LOGICAL_MAPPED
+                                                                    : DD_STAT_DATA_USED));
+  pass::RateLimit limit;
+  auto started = pass::Clock::now();
+  const pass::ScrubProgress sums = scrub_whole(volume, report.ranges, [&](const auto& so_far) {
+    const uint64_t read = so_far.checked + so_far.unchecked;
+    const uint64_t bytes = (read - std::exchange(report.read_blocks, read)) * kBlockSize;
+    bar.set(read);
+    std::this_thread::sleep_until(limit.charge(bytes, bytes_per_second, started));
+    started = pass::Clock::now();
+  });
+  report.checked_blocks = sums.checked;
+  report.unchecked_blocks = sums.unchecked;
+  // Some may have gone bad behind it, or have been overwritten since it found them.
+  const DamageCounts damage = damage_of(volume.statistics());
+  report.bad_blocks = std::max(damage.bad_blocks, damage.overflowed ? sums.bad : 0);
+  return report;
+}
+
 std::pair<CLI::App&, PassRequest&> add_pass_command(CLI::App& app, Action& action, const char* name,
                                                     const char* description,
                                                     ExitStatus (*run)(const PassRequest&)) {
@@ -92,46 +146,26 @@ void add_cluster_commands(CLI::App& app, Action& action,
 }
 
 bool names_running_volume(const std::string& argument) {
-  // A file in this folder wins over a volume of the same name.
-  if (!argument.starts_with("/dev/mapper/") && access(argument.c_str(), F_OK) == 0) return false;
+  const std::string meant = as_meant(argument);
+  // Without the device mapper, or the right to use it, images can still be verified.
   try {
-    RunningVolume::open(argument);
-    return true;
+    return RunningVolume::find(meant).has_value();
   } catch (const Error&) {
-    return false;
+    const std::optional<dev_t> device = block_device_at(meant);
+    return device && !volumes_running_on(*device).empty();
   }
 }
 
 ExitStatus verify_running_volume(const std::string& name, const std::optional<std::string>& rate,
                                  bool json) {
-  __u64 bytes_per_second = pass::Config().rate;
-  if (rate && (!dd_parse_size(rate->c_str(), &bytes_per_second) ||
-               (bytes_per_second != 0 && bytes_per_second < 1 << 20))) {
-    throw UsageError(fmt::format("--rate '{}' is neither 0 nor a size of 1M or more", *rate));
+  const uint64_t bytes_per_second = rate ? parse_size(*rate, "--rate") : pass::Config().rate;
+  if (bytes_per_second != 0 && bytes_per_second < 1 << 20) {
+    throw UsageError(fmt::format("--rate '{}' is neither 0 nor 1M or more", rate.value_or("")));
   }
-  const pass::Primitives volume(RunningVolume::open(name).name());
-  const Statistics before = volume.statistics();
-  OnlineVerifyReport report;
-  {
-    ProgressBar bar("Verifying", before.number(DD_STAT_LOGICAL_MAPPED));
-    pass::Meter meter(before, pass::Clock::now());
-    pass::RateLimit limit;
-    pass::Scrub scrub(volume, LogicalBlock(0));
-    while (!scrub.is_done()) {
-      const auto started = pass::Clock::now();
-      scrub.step();
-      meter.sample(volume.statistics(), started, 0);
-      const uint64_t bytes = meter.take_bytes();
-      report.read_blocks += bytes / kBlockSize;
-      bar.set(report.read_blocks);
-      std::this_thread::sleep_until(limit.charge(bytes, bytes_per_second, started));
-      if (!scrub.is_done() && !scrub.is_full()) continue;
-      report.bad_blocks += scrub.bad_blocks();
-      scrub.name_ranges(report.ranges, [] {});
-    }
-  }
+  const pass::Primitives volume(RunningVolume::open(as_meant(name)).name());
+  const OnlineVerifyReport report = scrub_now(volume, bytes_per_second);
   print_findings({stdout, json, volume.name()}, report);
-  return report.ranges.empty() ? ExitStatus::kSuccess : ExitStatus::kFailure;
+  return failure_if(report.bad_blocks != 0 || !report.ranges.empty());
 }
 
 }  // namespace dedup

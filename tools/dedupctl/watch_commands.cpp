@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // stats, top, health and metrics.
+#include <fmt/format.h>
+
 #include <thread>
 
 #include "commands.hpp"
+#include "error.hpp"
 #include "metrics.hpp"
-#include "pass/status.hpp"
-#include "running.hpp"
+#include "observer.hpp"
 #include "screen.hpp"
 #include "stats_report.hpp"
 #include "top.hpp"
@@ -16,68 +18,57 @@ namespace {
 struct WatchOptions {
   std::string name;
   double interval = 1;
+  double timeout = kDefaultPatience.count();
   std::optional<int> count;
   bool all = false;
   bool json = false;
 };
 
-pass::BackgroundStatus background_of(const RunningVolume& volume) {
-  return pass::read_status(pass::Primitives(volume.name()));
-}
-
-uint64_t cluster_free_blocks(const RunningVolume& volume) {
-  __u64 bytes = 0;
-  for (const SettingState& setting : volume.settings(dd_settings[DD_SET_CLUSTER_FREE].key)) {
-    dd_parse_size(setting.in_force.c_str(), &bytes);
+std::chrono::milliseconds seconds_option(const char* option, double seconds) {
+  // Written so that it refuses NaN too.
+  if (!(seconds >= 0.1 && seconds <= 3600)) {
+    throw UsageError(fmt::format("{} is from 0.1 to 3600 seconds", option));
   }
-  return bytes / kBlockSize;
+  return std::chrono::milliseconds(static_cast<int>(seconds * 1000));
 }
 
-Observation observe(const RunningVolume& volume, const pass::BackgroundStatus& background) {
-  const pass::Summary& summary = background.summary;
-  const std::optional<Membership> member = volume.membership();
-  return {.name = volume.name(),
-          .statistics = volume.statistics(),
-          .streams = volume.streams(),
-          .suspended = volume.is_suspended(),
-          .started_read_only = volume.is_read_only(),
-          .background_paused = background.paused,
-          .background_percent =
-              summary.activity != pass::Activity::kIdle ? summary.progress_percent : 0,
-          .last_pass_at = summary.last_pass_at,
-          .last_scrub_at = summary.last_scrub_at,
-          .scrub_bad_blocks = std::max(summary.scrub_bad_blocks, summary.last_scrub_bad_blocks),
-          .member = member,
-          .cluster_free_blocks = member ? cluster_free_blocks(volume) : 0};
+// For those who want the figures, however slow the host is just now.
+Sighting look_at(const std::string& name, bool examines_devices) {
+  return Observer{kDefaultPatience, examines_devices, std::chrono::minutes(2)}.observe(name);
 }
-
-Observation observe(const RunningVolume& volume) { return observe(volume, background_of(volume)); }
 
 ExitStatus run_stats(const WatchOptions& options) {
-  const RunningVolume volume = RunningVolume::open(options.name);
-  const pass::BackgroundStatus background = background_of(volume);
-  const Observation seen = observe(volume, background);
+  if (options.all && options.json) {
+    throw UsageError("--all does nothing with --json, which always has everything: leave it out");
+  }
+  // Only the text has a verdict.
+  const Sighting sighting = look_at(options.name, !options.json);
+  const Observation& seen = sighting.seen();
+  const DamageCounts damage = damage_of(seen.statistics);
   if (options.json) {
     return report(pass::add_status_json(statistics_json(seen.name, seen.statistics, seen.streams),
-                                        background));
+                                        sighting.background, damage));
   }
   report(health_text(judge_health(seen)) + "\n");
   report(options.all ? counters_text(seen.statistics)
                      : statistics_text(seen.statistics, seen.member.has_value()));
-  report(pass::status_text(background));
+  report(pass::status_text(sighting.background, damage));
   constexpr size_t kSlicesAtAGlance = 4;
   return report(streams_text(seen.streams, options.all ? SIZE_MAX : kSlicesAtAGlance));
 }
 
 ExitStatus run_top(const WatchOptions& options) {
   using std::chrono::steady_clock;
-  // Written so that it refuses NaN too.
-  if (!(options.interval >= 0.1 && options.interval <= 3600)) {
-    throw UsageError("--interval is from 0.1 to 3600 seconds");
-  }
+  const std::chrono::milliseconds pause = seconds_option("--interval", options.interval);
   if (options.count.value_or(0) < 0) throw UsageError("--count is 0 or more");
-  const std::chrono::milliseconds pause(static_cast<int>(options.interval * 1000));
-  Observation before = observe(RunningVolume::open(options.name));
+  // The devices are examined only now and then, and apart from the counters, which that may delay.
+  constexpr std::chrono::seconds kExaminationInterval(30);
+  const auto look = [&](bool examines) {
+    return look_at(options.name, examines && !options.json).seen();
+  };
+  auto devices = look(true).devices;
+  auto examined = steady_clock::now();
+  Observation before = look(false);
   auto then = steady_clock::now();
   std::optional<Screen> screen;
   if (!options.json && isatty(STDOUT_FILENO) != 0) screen.emplace();
@@ -85,7 +76,12 @@ ExitStatus run_top(const WatchOptions& options) {
   for (int64_t shown = 0; count == 0 || shown < count; ++shown) {
     if (!screen) std::this_thread::sleep_for(pause);
     if (screen && !screen->wait(pause)) break;
-    Observation after = observe(RunningVolume::open(options.name));
+    if (steady_clock::now() - examined >= kExaminationInterval) {
+      devices = look(true).devices;
+      examined = steady_clock::now();
+    }
+    Observation after = look(false);
+    after.devices = devices;
     const auto now = steady_clock::now();
     const Interval interval{before, after, std::chrono::duration<double>(now - then).count()};
     if (screen) {
@@ -101,9 +97,9 @@ ExitStatus run_top(const WatchOptions& options) {
 }
 
 // A volume that cannot be asked is a verdict too.
-Health health_of(const std::string& name) {
+Health health_of(const Observer& observer, const std::string& name) {
   try {
-    return judge_health(observe(RunningVolume::open(name)));
+    return judge_health(observer.observe(name).seen());
   } catch (const UsageError&) {
     throw;
   } catch (const Error& error) {
@@ -114,23 +110,33 @@ Health health_of(const std::string& name) {
 }
 
 ExitStatus run_health(const WatchOptions& options) {
-  const Health health = health_of(options.name);
+  const Health health = health_of({seconds_option("--timeout", options.timeout)}, options.name);
   report(options.json ? health_json(health) : health_text(health));
   return failure_if(health.severity != Severity::kOk);
 }
 
-ExitStatus run_metrics(const WatchOptions&) {
+ExitStatus run_metrics(const WatchOptions& options) {
+  const Observer observer{seconds_option("--timeout", options.timeout)};
+  const std::vector<Sighting> sightings = observer.observe_all(observer.names());
   std::vector<Observation> volumes;
   std::vector<std::string> silent;
-  for (const RunningVolume& volume : RunningVolume::all()) {
+  for (const Sighting& sighting : sightings) {
     try {
-      volumes.push_back(observe(volume));
+      volumes.push_back(sighting.seen());
     } catch (const Error& error) {
       complain(error.what());
-      silent.push_back(volume.name());
+      silent.push_back(sighting.name);
     }
   }
-  return report(metrics_text(volumes, silent, pass::Lock::has_owner(pass::state_root())));
+  return report(metrics_text(volumes, silent, observer.is_daemon_running(sightings)));
+}
+
+void add_timeout(CLI::App& command, double& seconds) {
+  command
+      .add_option("--timeout", seconds,
+                  fmt::format("How long a device may take to answer, by default {}",
+                              kDefaultPatience.count()))
+      ->type_name("SECONDS");
 }
 
 }  // namespace
@@ -155,10 +161,13 @@ void add_watch_commands(CLI::App& app, Action& action) {
   auto [health, judging] =
       add_command(app, action, "health", "Judge a volume in one line, for monitoring", run_health);
   add_name(health, judging.name);
+  add_timeout(health, judging.timeout);
   add_json_flag(health, judging.json);
   health.footer("Exits with 0 for OK, and with 1 for WARNING or CRITICAL.");
 
-  add_command(app, action, "metrics", "Print all volumes' counters for Prometheus", run_metrics);
+  auto [metrics, exposing] = add_command(app, action, "metrics",
+                                         "Print all volumes' counters for Prometheus", run_metrics);
+  add_timeout(metrics, exposing.timeout);
 }
 
 }  // namespace dedup

@@ -10,6 +10,7 @@
 
 #include "cluster_commands.hpp"
 #include "optimize.hpp"
+#include "pass/index.hpp"
 #include "running.hpp"
 #include "text.hpp"
 #include "worker.hpp"
@@ -38,8 +39,11 @@ class Daemon {
       throw Error(state_root().string() + ": Another dedupd keeps its state here: stop that first");
     }
     log("Started, with its state in " + state_root().string());
+    erase_plain_indexes(state_root(), [](const std::string& message) { log(message); });
+    Beacon beacon(Beacon::kAllVolumes);
     while (true) {
-      follow_volumes();
+      beacon.beat();
+      follow_volumes(beacon);
       const timespec patience{2, 0};
       const int signal = sigtimedwait(&signals, nullptr, &patience);
       if (signal == SIGTERM || signal == SIGINT) break;
@@ -51,13 +55,15 @@ class Daemon {
   }
 
  private:
-  void follow_volumes() {
+  void follow_volumes(Beacon& beacon) {
     std::set<std::string> names;
     try {
       for (const RunningVolume& volume : RunningVolume::all()) names.insert(volume.name());
     } catch (const Error& error) {
+      beacon.set_obstacle(error.what());
       return log(error.what());
     }
+    beacon.set_obstacle("");
     std::erase_if(workers_, [&](const auto& entry) {
       if (entry.second.has_stopped()) log(entry.first + ": No longer serving it");
       return entry.second.has_stopped();
@@ -119,6 +125,10 @@ int run(int argc, char** argv, const char*& program) {
   }
 
   if (once->parsed() || in_cluster->parsed()) program = "dedupctl";
+  if (check && (once->parsed() || in_cluster->parsed())) {
+    throw UsageError("--check only prints the configuration: give it no command");
+  }
+  if (path && in_cluster->parsed()) throw UsageError("--config does nothing for a cluster command");
   int status = 0;
   if (in_cluster->parsed()) {
     status = cluster::run_command(cluster_options);

@@ -8,6 +8,7 @@
 #include "cluster/attachment.hpp"
 #include "cluster/round.hpp"
 #include "foreground.hpp"
+#include "pass/index.hpp"
 #include "pass/status.hpp"
 #include "running.hpp"
 #include "text.hpp"
@@ -120,6 +121,8 @@ void optimize(const OptimizeRequest& request, const Config& config) {
   cluster::Traffic traffic;
   {
     Foreground foreground(volume);
+    erase_plain_indexes(state_root(),
+                        [&](const std::string& message) { foreground.note(message); });
     const std::filesystem::path directory = foreground.take_volume();
     const IndexMemory memory(config.memory);
     const Mode mode = request.all ? Mode::kAll : Mode::kAsked;

@@ -20,6 +20,8 @@ constexpr auto kPollInterval = 500ms;
 // Steps shorter than this are paced together, or the pacing would cost more than they do.
 constexpr auto kShortestStep = 5ms;
 constexpr auto kScrubSlice = 10s;
+// A turn that has worked for this long has got past what stopped the one before.
+constexpr auto kRecoveryTime = 60s;
 constexpr uint64_t kMostLoggedRanges = 100;
 
 unsigned local_minute() {
@@ -78,11 +80,16 @@ void Worker::serve() {
   while (!stop_.stop_requested()) {
     config_ = commons_.config();
     scrub_unfinished_ = false;
+    turn_began_ = Clock::now();
+    beacon_.beat();
     try {
       take_turn();
       last_complaint_.clear();
+    } catch (const Interrupted& reason) {
+      if (!stop_.stop_requested()) log_once(reason.what());
     } catch (const std::exception& error) {
       if (!stop_.stop_requested()) log_once(error.what());
+      set_obstacle(error.what());
     }
     turn_ = nullptr;
     if (scrub_unfinished_) continue;
@@ -96,6 +103,7 @@ void Worker::take_turn() {
   const std::filesystem::path directory = state_root() / volume.uuid();
   if (!volume.is_member()) {
     supplier_.reset();
+    last_cluster_complaint_.clear();
   } else if (!supplier_) {
     supplier_.emplace(name_, commons_);
   }
@@ -123,10 +131,11 @@ void Worker::work(Turn& turn) {
 
   const std::string mode = statistics.mode();
   if (mode == dd_mode_names[DD_MODE_FAIL])
-    throw Interrupted(name_ + ": All its I/O fails: see dmesg");
+    throw Interrupted(name_ + ": All its I/O fails: see dedupctl health");
   const bool writable = mode != dd_mode_names[DD_MODE_RO];
   if (writable && Clock::now() >= next_pass_) share(turn);
   scrub(turn);
+  set_obstacle("");
   if (!writable) throw Interrupted(name_ + ": It is read-only, so it is only scrubbed");
 }
 
@@ -167,50 +176,80 @@ void Worker::exchange(const Turn& turn) {
   }
 }
 
+bool Worker::is_scrub_due(const Turn& turn, Summary& summary) {
+  const DamageCounts damage = damage_of(turn.volume.statistics());
+  // `health` says so, and passes go on.
+  if (!damage.is_kept) return false;
+  uint64_t from = summary.scrub_counts_from;
+  // `dedupctl verify` counts as one, and makes the sums of an unfinished one out of date.
+  if (damage.verified_at > from && damage.verified_at <= now()) {
+    from = damage.verified_at;
+    save_scrub_progress(turn.directory, {});
+  }
+  if (from == 0 || from > now()) from = now();
+  if (std::exchange(summary.scrub_counts_from, from) != from) save_summary(turn.directory, summary);
+  if (summary.suspects_damage(damage)) return true;
+  if (config_.scrub_days == 0) return false;
+  return now() >= from + config_.scrub_days * kDay ||
+         load_scrub_progress(turn.directory).position != 0;
+}
+
 // One slice, so that passes go on between them.
 void Worker::scrub(const Turn& turn) {
   Summary summary = load_summary(turn.directory);
-  if (summary.scrub_counts_from == 0 || summary.scrub_counts_from > now()) {
-    summary.scrub_counts_from = now();
-    save_summary(turn.directory, summary);
-  }
-  if (config_.scrub_days == 0 || now() < summary.scrub_counts_from + config_.scrub_days * kDay)
-    return;
+  if (!is_scrub_due(turn, summary)) return;
 
-  Scrub scrub(turn.volume, LogicalBlock(summary.scrub_position));
+  const ScrubProgress before = load_scrub_progress(turn.directory);
+  Scrub scrub(turn.volume, before);
   summary.activity = Activity::kScrubbing;
-  summary.progress_percent = summary.scrub_position * 100 / turn.volume.whole().blocks;
+  summary.progress_percent = scrub.percent();
   save_summary(turn.directory, summary);
   const auto breathe = [&] { step(Activity::kScrubbing, 0, 0); };
-  for (const auto end = Clock::now() + kScrubSlice;
-       !scrub.is_done() && !scrub.is_full() && Clock::now() < end;) {
-    scrub.step();
-    breathe();
+  try {
+    for (const auto end = Clock::now() + kScrubSlice;
+         !scrub.is_done() && !scrub.is_full() && Clock::now() < end;) {
+      if (!scrub.step()) throw Interrupted(name_ + ": Awaiting the recount");
+      breathe();
+    }
+  } catch (const Interrupted&) {
+    // A slice that found something is done again, so that the log names the ranges.
+    if (scrub.progress().bad == before.bad) save_scrub_progress(turn.directory, scrub.progress());
+    throw;
   }
-  summary.scrub_bad_blocks += scrub.bad_blocks();
-  if (scrub.bad_blocks() != 0 || scrub.is_done()) {
-    RangeList ranges;
+  RangeList ranges;
+  if (scrub.is_done()) {
+    scrub.finish(ranges, breathe);
+  } else if (scrub.progress().bad != before.bad) {
     scrub.name_ranges(ranges, breathe);
-    log_ranges(name_, ranges);
   }
+  log_ranges(name_, ranges);
+  const ScrubProgress& sums = scrub.progress();
+  save_scrub_progress(turn.directory, scrub.is_done() ? ScrubProgress() : sums);
   summary.activity = Activity::kIdle;
-  summary.scrub_position = scrub.is_done() ? 0 : scrub.position().value();
   if (scrub.is_done()) {
     summary.last_scrub_at = summary.scrub_counts_from = now();
-    summary.last_scrub_bad_blocks = std::exchange(summary.scrub_bad_blocks, 0);
-    log(fmt::format("{}: Scrubbed: {} bad blocks", name_, summary.last_scrub_bad_blocks));
+    summary.old_scrub_position = summary.old_bad_blocks_so_far = summary.old_bad_blocks = 0;
+    log(fmt::format("{}: Scrubbed: {} bad blocks; {} blocks checked, {} not", name_, sums.bad,
+                    sums.checked, sums.unchecked));
   }
   save_summary(turn.directory, summary);
   scrub_unfinished_ = !scrub.is_done();
 }
 
+// Trouble with the cluster lasts from one pass to the next.
+void Worker::set_obstacle(const std::string& message) {
+  beacon_.set_obstacle(message.empty() ? last_cluster_complaint_ : message);
+}
+
 void Worker::check_permission() {
+  beacon_.beat();
   config_ = commons_.config();
   const char* reason = nullptr;
   if (stop_.stop_requested()) {
     reason = "Stopping";
   } else if (config_.paused || is_paused(turn_->directory)) {
     reason = "Paused";
+    beacon_.set_obstacle("");
   } else if (!config_.hours.contain(local_minute())) {
     reason = "Waiting for the hours of work";
   } else if (turn_->lock.is_taken_by_another(Lock::kWaiter)) {
@@ -226,6 +265,7 @@ void Worker::sample() {
 void Worker::step(Activity activity, uint64_t, uint64_t) {
   const Clock::time_point ended = Clock::now();
   if (ended - working_since_ < kShortestStep || !meter_) return;
+  if (ended - turn_began_ >= kRecoveryTime) set_obstacle("");
   check_permission();
   sample();
   const uint64_t bytes = meter_->take_bytes();

@@ -7,6 +7,7 @@
 #include <thread>
 
 #include "cluster/collector.hpp"
+#include "pass/beacon.hpp"
 #include "pass/pacer.hpp"
 #include "pass/pass.hpp"
 #include "supplier.hpp"
@@ -55,7 +56,9 @@ class Worker final : private Supervisor {
   void work(Turn& turn);
   void share(const Turn& turn);
   void exchange(const Turn& turn);
+  bool is_scrub_due(const Turn& turn, Summary& summary);
   void scrub(const Turn& turn);
+  void set_obstacle(const std::string& message);
   void check_permission();
   void sample();
   void log_once(const std::string& message);
@@ -66,9 +69,11 @@ class Worker final : private Supervisor {
 
   const std::string name_;
   Commons& commons_;
+  Beacon beacon_{name_};
   Config config_;
   Turn* turn_ = nullptr;
   std::optional<Meter> meter_;
+  Clock::time_point turn_began_;
   Clock::time_point working_since_;
   Clock::time_point next_pass_;
   bool scrub_unfinished_ = false;

@@ -2,9 +2,22 @@
 // One verdict on a running volume.
 #pragma once
 
+#include "damage.hpp"
+#include "device_faults.hpp"
 #include "replies.hpp"
 
 namespace dedup {
+
+// The module's sentences on what has gone wrong. Either may be empty.
+struct Causes {
+  std::string mode;
+  std::string error;
+};
+
+Causes parse_causes(const std::string& reply);
+
+// In the order of Observation::devices.
+inline constexpr std::array kDeviceRoles{"data", "metadata"};
 
 // All that is watched of a volume, at one moment.
 struct Observation {
@@ -13,12 +26,16 @@ struct Observation {
   std::vector<Stream> streams{};
   bool suspended = false;
   bool started_read_only = false;
+  bool reserve_released = false;
+  Causes causes{};
+  std::vector<std::vector<DeviceFault>> devices{};  // empty if they were not examined
 
   bool background_paused = false;
   uint64_t background_percent = 0;
   uint64_t last_pass_at = 0;  // in seconds since 1970, or 0
   uint64_t last_scrub_at = 0;
-  uint64_t scrub_bad_blocks = 0;
+  std::string background_obstacle{};  // why dedupd cannot work
+  bool damage_suspected = false;      // by an earlier version's scrub
 
   std::optional<Membership> member{};
   uint64_t cluster_free_blocks = 0;  // a member's setting
@@ -31,6 +48,7 @@ struct Health {
   Severity severity = Severity::kOk;
   std::vector<std::string> problems{};  // the worst first
   std::string summary{};
+  DamageCounts damage{};
 };
 
 Health judge_health(const Observation& volume);

@@ -74,6 +74,18 @@ void expose_counters(Exposition& out, const std::string& labels, const Statistic
   }
 }
 
+void expose_devices(Exposition& out, const std::string& labels, const Observation& volume) {
+  for (size_t role = 0; role < volume.devices.size(); ++role) {
+    const std::vector<DeviceFault>& found = volume.devices[role];
+    for (size_t fault = 0; fault < kFaultNames.size(); ++fault) {
+      out.add_flag("device_fault", "1 for what has happened to a device, or to one below it",
+                   fmt::format("{},{},{}", labels, metric_label("role", kDeviceRoles.at(role)),
+                               metric_label("fault", kFaultNames.at(fault))),
+                   std::ranges::count(found, static_cast<Fault>(fault), &DeviceFault::fault) != 0);
+    }
+  }
+}
+
 void expose_volume(Exposition& out, const Observation& volume) {
   const std::string labels = metric_label("volume", volume.name);
   expose_counters(out, labels, volume.statistics);
@@ -89,8 +101,16 @@ void expose_volume(Exposition& out, const Observation& volume) {
                 volume.last_pass_at);
   out.add_gauge("last_scrub_timestamp_seconds", "when the last scrub ended, or 0", labels,
                 volume.last_scrub_at);
-  out.add_gauge("scrub_bad_blocks", "blocks that the scrub found wrong or unreadable", labels,
-                volume.scrub_bad_blocks);
+  out.add_gauge("scrub_bad_blocks", "the same as dedup_bad_blocks", labels,
+                damage_of(volume.statistics).bad_blocks);
+  out.add_flag("damage_suspected",
+               "a scrub before the upgrade found bad blocks, and none has ended since", labels,
+               volume.damage_suspected);
+  out.add_flag("background_blocked", "dedupd cannot work on the volume", labels,
+               !volume.background_obstacle.empty());
+  out.add_flag("reserve_released", "the reserve for a full volume is released", labels,
+               volume.reserve_released);
+  expose_devices(out, labels, volume);
   for (const Stream& stream : volume.streams) {
     const std::string of_stream =
         fmt::format("{},{},start=\"{}\"", labels, metric_label("range", stream.range.label),
@@ -106,15 +126,18 @@ void expose_volume(Exposition& out, const Observation& volume) {
 std::string metrics_text(const std::vector<Observation>& volumes,
                          const std::vector<std::string>& silent, bool daemon_running) {
   Exposition out;
-  const auto add_up = [&](const std::string& name, bool up) {
-    out.add_flag("up", "the volume answered", metric_label("volume", name), up);
+  const auto add_verdict = [&](const std::string& name, bool up, Severity severity) {
+    const std::string label = metric_label("volume", name);
+    out.add_flag("up", "the volume answered", label, up);
+    out.add_gauge("health", "what dedupctl health says: 0 OK, 1 WARNING, 2 CRITICAL", label,
+                  static_cast<uint64_t>(severity));
   };
   out.add_flag("daemon_running", "dedupd is running", "", daemon_running);
   for (const Observation& volume : volumes) {
-    add_up(volume.name, true);
+    add_verdict(volume.name, true, judge_health(volume).severity);
     expose_volume(out, volume);
   }
-  for (const std::string& name : silent) add_up(name, false);
+  for (const std::string& name : silent) add_verdict(name, false, Severity::kCritical);
   return out.text();
 }
 

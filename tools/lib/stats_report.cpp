@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
+#include "damage.hpp"
 #include "json.hpp"
 #include "table.hpp"
 #include "text.hpp"
@@ -26,8 +27,9 @@ std::string mode_text(const Statistics& statistics, bool is_member) {
     return mode + ": resize, or discard data; dedupctl set reserve=released makes room for that";
   }
   if (mode == dd_mode_names[DD_MODE_RO])
-    return mode + ": started read-only, or dmesg says what failed";
-  if (mode == dd_mode_names[DD_MODE_FAIL]) return mode + ": all I/O fails, and dmesg says why";
+    return mode + ": started read-only, or dedupctl health says what failed";
+  if (mode == dd_mode_names[DD_MODE_FAIL])
+    return mode + ": all I/O fails, and dedupctl health says why";
   return statistics.flag(DD_STAT_LOW_SPACE) ? mode + ", low on space" : mode;
 }
 
@@ -60,6 +62,8 @@ std::string statistics_text(const Statistics& statistics, bool is_member) {
             {of(DD_STAT_DATA_USED), of(DD_STAT_DATA_TOTAL), of(DD_STAT_METADATA_USED),
              of(DD_STAT_METADATA_TOTAL)});
   if (is_member) add_sharing(rows, of(DD_STAT_PINNED), of(DD_STAT_BORROWED));
+  const DamageCounts damage = damage_of(statistics);
+  for (const std::string& phrase : damage_phrases(damage)) rows.push_back({"DAMAGE", phrase});
   rows.insert(
       rows.end(),
       {{"Memory",

@@ -33,6 +33,19 @@ test_optimize_is_exact_and_reads_only_what_changed() {
 	stop_and_check
 }
 
+test_plain_fingerprints_of_any_volume_are_deleted() {
+	local old=$DEDUP_STATE_DIR/00000000-0000-0000-0000-000000000000/index/000004.sst
+	make_volume
+	busybox mkdir -p "${old%/*}" && : >"$old"
+	optimize
+	[[ ! -e $old ]] || fail "optimize left $old"
+	busybox mkdir -p "${old%/*}" && : >"$old"
+	start_daemon 'paused = yes'
+	wait_for_log 'v: Serving it'
+	[[ ! -e $old ]] || fail "dedupd left $old"
+	stop_daemon
+}
+
 # rank_is OFFSET RANK
 rank_is() { assert_matches "$(dedupctl map v "$1" 4K)" " $2\$" "the map at $1"; }
 
@@ -104,6 +117,31 @@ test_the_daemon_follows_volumes_pauses_and_gives_way() {
 	assert_le $((SECONDS - started)) 5 'the seconds to stop'
 }
 
+test_a_scrub_goes_on_after_a_restart_with_its_sums() {
+	make_volume
+	io write --size 6M --flush
+	dedupctl verify v >/dev/null
+	find_physical 0
+	dedup-workload write "$DATA" --offset $((PHYSICAL * 4096)) --size 4K --seed 9 >/dev/null
+	counter background_blocks_hashed
+	local hashed=$VALUE
+	start_daemon 'interval_seconds = 1' 'scrub_days = 1' 'scrub_rate = 1MB'
+	wait_until 30 compgen -G "$DEDUP_STATE_DIR/*/scrub" >/dev/null
+	trap "date -s '2 days ago' >/dev/null" EXIT
+	date -s '2 days' >/dev/null
+	wait_until 60 counter_reaches background_blocks_hashed $((hashed + 512))
+	stop_daemon
+	assert_counter verified_blocks eq 1536
+	start_daemon 'interval_seconds = 1' 'scrub_days = 1' 'scrub_rate = 0'
+	wait_for_log 'v: Scrubbed: 1 bad blocks; 1536 blocks checked, 0 not'
+	assert_contains "$(<dedupd.log)" 'DAMAGE (mismatch): 4096 bytes at 0'
+	assert_status 1 dedupctl health v
+	assert_contains "$OUTPUT" 'CRITICAL: 1 bad blocks'
+	io write --size 4K --flush
+	assert_status 0 dedupctl health v
+	stop_daemon
+}
+
 soak_the_daemon_reloads_keeps_its_hours_and_scrubs_on_schedule() {
 	local hour
 	make_volume policy off settle_seconds 0
@@ -130,7 +168,7 @@ soak_the_daemon_reloads_keeps_its_hours_and_scrubs_on_schedule() {
 	assert_status 1 dedupctl optimize v
 	assert_contains "$OUTPUT" 'cannot be written'
 	date -s '2 days' >/dev/null
-	wait_for_log 'v: Scrubbed: 1 bad blocks'
+	wait_for_log 'v: Scrubbed: 1 bad blocks; 1 blocks checked, 0 not'
 	assert_contains "$(<dedupd.log)" 'DAMAGE (mismatch): 1048576 bytes at 0'
 	assert_contains "$(dedupctl stats v)" '1 bad blocks'
 	stop_daemon

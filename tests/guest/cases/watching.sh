@@ -99,16 +99,34 @@ test_health_follows_the_volume() {
 	assert_health 1 'CRITICAL: out of space'
 	io discard --size 64M --flush
 	wait_until 10 counter_is mode rw
+	assert_health 1 'WARNING: [0-9]+ writes failed for lack of space'
+	restart_volume
 	assert_health 0 OK
+	set_live reserve released
+	assert_health 1 'WARNING: its reserve is released'
+	set_live reserve held
 	dmsetup suspend v
 	assert_health 1 'WARNING: suspended'
 	dmsetup resume v
 	set_layer data failing flushes
 	assert_fails io write --flush
-	assert_health 1 'CRITICAL: read-only after an error'
+	assert_health 1 'CRITICAL: .*read-only after an error \([^)]*flush'
 	cut_power data
 	dedupctl start v /dev/mapper/data --read-only
 	assert_health 0 'OK: .*started read-only'
+}
+
+test_any_of_a_volumes_names_will_do_and_no_option_is_ignored() {
+	make_volume
+	assert_matches "$(dedupctl health "$DATA")" '^v: OK'
+	assert_matches "$(dedupctl stats "/dev/${FOUND##*/}")" '^v: OK'
+	assert_matches "$(dedupctl top "$VOLUME" --interval 0.1)" '^v: OK'
+	dedupctl pause "$DATA"
+	REPORT=$(dedupctl stats v --json)
+	assert_reported state eq paused
+	assert_status 2 dedupctl stats v --all --json
+	assert_status 2 dedupctl health v --timeout 0
+	assert_status 2 dedupd --check optimize v
 }
 
 test_top_shows_the_load_of_the_moment() {

@@ -94,10 +94,15 @@ bool parse_value(const Key&, const std::string& text, bool& flag) {
   return flag || text == "no" || text == "off" || text == "false";
 }
 
-bool parse_value(const Key& key, std::string text, uint64_t& number) {
-  if (!text.empty()) text.back() = static_cast<char>(std::toupper(text.back() & 0xFF));
+bool parse_value(const Key& key, const std::string& text, uint64_t& number) {
   __u64 value = 0;
-  if (!(key.is_size ? dd_parse_size : dd_parse_number)(text.c_str(), &value)) return false;
+  if (key.is_size) {
+    const std::optional<uint64_t> bytes = size_from_text(text);
+    if (!bytes) return false;
+    value = *bytes;
+  } else if (!dd_parse_number(text.c_str(), &value)) {
+    return false;
+  }
   number = value;
   // A size this small has lost its unit.
   if (key.is_size && value != 0 && value < 1 << 20) return false;

@@ -80,6 +80,18 @@ FileDescriptor open_to_write(const fs::path& path) {
   return file;
 }
 
+template <typename T>
+T load(const fs::path& path) {
+  return read_at<Sealed<T>>(open_to_read(path), 0).value_or({}, 0);
+}
+
+template <typename T>
+void save(const fs::path& path, const T& value) {
+  const fs::path draft = path.string() + ".new";
+  write_at(open_to_write(draft), draft, 0, Sealed<T>::of(value, 0));
+  if (rename(draft.c_str(), path.c_str()) != 0) fail(draft);
+}
+
 // Returns the lock as the call leaves it, or nothing if the call fails.
 std::optional<struct flock> lock_call(const FileDescriptor& file, int call, int type, int part) {
   struct flock lock {};
@@ -126,14 +138,18 @@ void Backlog::add(const Region& region, const Circumstances& circumstances) {
   busy_blocks += region.busy;
 }
 
-Summary load_summary(const fs::path& directory) {
-  return read_at<Sealed<Summary>>(open_to_read(directory / "summary"), 0).value_or({}, 0);
-}
+Summary load_summary(const fs::path& directory) { return load<Summary>(directory / "summary"); }
 
 void save_summary(const fs::path& directory, const Summary& summary) {
-  const fs::path draft = directory / "summary.new";
-  write_at(open_to_write(draft), draft, 0, Sealed<Summary>::of(summary, 0));
-  if (rename(draft.c_str(), (directory / "summary").c_str()) != 0) fail(draft);
+  save(directory / "summary", summary);
+}
+
+ScrubProgress load_scrub_progress(const fs::path& directory) {
+  return load<ScrubProgress>(directory / "scrub");
+}
+
+void save_scrub_progress(const fs::path& directory, const ScrubProgress& progress) {
+  save(directory / "scrub", progress);
 }
 
 RegionTable::RegionTable(const fs::path& directory, bool writable)

@@ -6,6 +6,7 @@
 #include <filesystem>
 #include <functional>
 
+#include "damage.hpp"
 #include "descriptor.hpp"
 #include "primitives.hpp"
 
@@ -44,15 +45,34 @@ struct Summary {
   uint64_t last_pass_shared = 0;
 
   uint64_t scrub_counts_from = 0;  // the last one's end, or when the volume was first seen
-  uint64_t scrub_position = 0;
-  uint64_t scrub_bad_blocks = 0;  // so far
+  // The three that are "old" come from a version that scrubbed by logical block, and kept its own
+  // count of bad ones. The next whole scrub clears them.
+  uint64_t old_scrub_position = 0;
+  uint64_t old_bad_blocks_so_far = 0;
   uint64_t last_scrub_at = 0;
-  uint64_t last_scrub_bad_blocks = 0;
+  uint64_t old_bad_blocks = 0;
+
+  // Whether that version found damage, of which the volume's own record may know nothing.
+  bool suspects_damage(const DamageCounts& record) const {
+    return (old_bad_blocks_so_far != 0 || old_bad_blocks != 0) && record.verified_at == 0;
+  }
+};
+
+// How far a scrub has come, and its sums until there. It is stored as it is.
+struct ScrubProgress {
+  uint64_t position = 0;  // a physical block
+  uint64_t checked = 0;
+  uint64_t unchecked = 0;
+  uint64_t bad = 0;
+  uint64_t unrecorded = 0;
 };
 
 // A missing or damaged one is empty.
 Summary load_summary(const std::filesystem::path& directory);
 void save_summary(const std::filesystem::path& directory, const Summary& summary);
+// The same for dedupd's unfinished scrub.
+ScrubProgress load_scrub_progress(const std::filesystem::path& directory);
+void save_scrub_progress(const std::filesystem::path& directory, const ScrubProgress& progress);
 
 // A stamp is written to the index before the regions, and to the regions before the summary. So a
 // lower one in the earlier place means that something was lost.

@@ -2,10 +2,11 @@
 #include "status.hpp"
 
 #include <fmt/format.h>
+#include <sys/statvfs.h>
 
-#include <ctime>
 #include <nlohmann/json.hpp>
 
+#include "beacon.hpp"
 #include "text.hpp"
 
 namespace dedup::pass {
@@ -17,39 +18,49 @@ const char* activity_name(const BackgroundStatus& status) {
   return activity == 0 && status.paused ? "paused" : kNames[activity];
 }
 
-std::string time_text(uint64_t seconds) {
-  const auto time = static_cast<std::time_t>(seconds);
-  std::tm local{};
-  std::array<char, 32> text{};
-  if (localtime_r(&time, &local) != nullptr)
-    std::strftime(text.data(), text.size(), "%F %T", &local);
-  return text.data();
-}
-
 Json time_json(uint64_t seconds) { return seconds != 0 ? Json(seconds) : Json(); }
 
 std::string row(std::string_view label, const std::string& text) {
   return fmt::format("{:<16}  {}\n", label, text);
 }
 
+bool is_full(const std::filesystem::path& directory) {
+  struct statvfs space {};
+  if (statvfs(directory.c_str(), &space) != 0) return false;
+  // Some filesystems count neither.
+  return (space.f_blocks != 0 && space.f_bavail == 0) ||
+         (space.f_files != 0 && space.f_favail == 0);
+}
+
 }  // namespace
 
-BackgroundStatus read_status(const Primitives& volume) {
-  const std::filesystem::path directory = state_root() / volume.uuid();
+BackgroundStatus read_status(const std::string& name, const std::string& uuid) {
+  const std::filesystem::path directory = state_root() / uuid;
   BackgroundStatus status{load_summary(directory), Lock::has_owner(state_root()),
                           is_paused(directory)};
   // Whoever wrote that may have been killed.
   if (!Lock::has_owner(directory)) status.summary.activity = Activity::kIdle;
+  status.obstacle = Beacon::read_obstacle(name);
+  if (status.obstacle.empty()) status.obstacle = Beacon::read_obstacle(Beacon::kAllVolumes);
+  // This may also have kept dedupd from starting, and then it has no beacon.
+  if (status.obstacle.empty() && is_full(state_root())) {
+    status.obstacle = fmt::format("its folder {} is full", state_root().string());
+  }
   return status;
 }
 
-std::string status_text(const BackgroundStatus& status) {
+Seconds last_scrub_at(const Summary& summary, const DamageCounts& damage) {
+  return static_cast<Seconds>(std::max(summary.last_scrub_at, damage.verified_at));
+}
+
+std::string status_text(const BackgroundStatus& status, const DamageCounts& damage) {
   const Summary& summary = status.summary;
   std::string state = activity_name(status);
   if (summary.activity != Activity::kIdle)
     state += fmt::format(", {}% done", summary.progress_percent);
   if (!status.daemon_running) state += "; dedupd is not running";
   std::string text = "\n" + row("Background", state);
+  if (!status.obstacle.empty()) text += row("  CANNOT WORK", printable(status.obstacle));
   text += row("  Last pass", summary.last_pass_at == 0
                                  ? "none has ended: dedupctl optimize runs one"
                                  : fmt::format("{}, shared {}", time_text(summary.last_pass_at),
@@ -59,14 +70,12 @@ std::string status_text(const BackgroundStatus& status) {
   for (const std::string& phrase : backlog_phrases(summary.backlog)) {
     text += row(std::exchange(label, ""), phrase);
   }
-  if (summary.last_scrub_at != 0) text += row("  Last scrub", time_text(summary.last_scrub_at));
-  if (const uint64_t bad = std::max(summary.scrub_bad_blocks, summary.last_scrub_bad_blocks)) {
-    text += row("  DAMAGE", fmt::format("{} bad blocks: dedupctl verify names the ranges", bad));
-  }
+  if (const Seconds at = last_scrub_at(summary, damage)) text += row("  Last scrub", time_text(at));
   return text;
 }
 
-std::string add_status_json(const std::string& statistics, const BackgroundStatus& status) {
+std::string add_status_json(const std::string& statistics, const BackgroundStatus& status,
+                            const DamageCounts& damage) {
   const Summary& summary = status.summary;
   Json object = Json::parse(statistics);
   object["background"] = {
@@ -74,11 +83,12 @@ std::string add_status_json(const std::string& statistics, const BackgroundStatu
       {"progress_percent",
        summary.activity != Activity::kIdle ? Json(summary.progress_percent) : Json()},
       {"daemon_running", status.daemon_running},
+      {"obstacle", status.obstacle.empty() ? Json() : Json(status.obstacle)},
       {"backlog", backlog_json(summary.backlog)},
       {"last_pass_at", time_json(summary.last_pass_at)},
       {"last_pass_shared_blocks", summary.last_pass_shared},
-      {"last_scrub_at", time_json(summary.last_scrub_at)},
-      {"scrub_bad_blocks", std::max(summary.scrub_bad_blocks, summary.last_scrub_bad_blocks)}};
+      {"last_scrub_at", time_json(last_scrub_at(summary, damage))},
+      {"scrub_bad_blocks", damage.bad_blocks}};
   return json_text(object) + "\n";
 }
 

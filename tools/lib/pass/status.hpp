@@ -11,13 +11,17 @@ struct BackgroundStatus {
   Summary summary;
   bool daemon_running = false;
   bool paused = false;
+  std::string obstacle{};  // why dedupd cannot work on the volume, or empty
 };
 
-BackgroundStatus read_status(const Primitives& volume);
+BackgroundStatus read_status(const std::string& name, const std::string& uuid);
+// When dedupd or `verify` last ended one, or 0.
+Seconds last_scrub_at(const Summary& summary, const DamageCounts& damage);
 // Lines to follow the statistics.
-std::string status_text(const BackgroundStatus& status);
+std::string status_text(const BackgroundStatus& status, const DamageCounts& damage);
 // The JSON document of the statistics, with a member "background".
-std::string add_status_json(const std::string& statistics, const BackgroundStatus& status);
+std::string add_status_json(const std::string& statistics, const BackgroundStatus& status,
+                            const DamageCounts& damage);
 
 // One phrase for each reason to wait.
 std::vector<std::string> backlog_phrases(const Backlog& backlog);
