@@ -8,8 +8,12 @@ tests:
     input_series:
       - {series: 'dedup_low_space{volume="low"}', values: 0 1 1 1}
       - {series: 'dedup_low_space{volume="briefly"}', values: 1 0 1 0}
-      - {series: 'dedup_scrub_bad_blocks{volume="low"}', values: 0 0 0 0}
-      - {series: 'dedup_scrub_bad_blocks{volume="damaged"}', values: 0 0 3 3}
+      - {series: 'dedup_bad_blocks{volume="low"}', values: 0 0 0 0}
+      - {series: 'dedup_bad_blocks{volume="damaged"}', values: 0 0 3 3 0}
+      - {series: 'dedup_bad_blocks_overflowed{volume="damaged"}', values: 0 0 1 1 0}
+      - {series: 'dedup_bad_blocks_overflowed{volume="beyond"}', values: 0 0 0 0 1}
+      - {series: 'dedup_lost_blocks{volume="repaired"}', values: 0 0 0 0 8}
+      - {series: 'dedup_damage_suspected{volume="upgraded"}', values: 0 0 0 0 1}
     alert_rule_test:
       - {eval_time: 5m, alertname: DedupLowSpace}
       - eval_time: 10m
@@ -22,6 +26,113 @@ tests:
         exp_alerts:
           - exp_labels: {volume: damaged, severity: critical}
             exp_annotations: {summary: "damaged has bad blocks: dedupctl verify names the ranges"}
+      - eval_time: 20m
+        alertname: DedupDamage
+        exp_alerts:
+          - exp_labels: {volume: beyond, severity: critical}
+            exp_annotations:
+              summary: "beyond has bad blocks: dedupctl verify names the ranges"
+          - exp_labels: {volume: repaired, severity: critical}
+            exp_annotations:
+              summary: "repaired has bad blocks: dedupctl verify names the ranges"
+          - exp_labels: {volume: upgraded, severity: critical}
+            exp_annotations:
+              summary: "upgraded has bad blocks: dedupctl verify names the ranges"
+
+  - name: errors warn until a restart, and are critical while they rise
+    interval: 5m
+    input_series:
+      - {series: 'dedup_io_errors_total{volume="well"}', values: 0x8}
+      - {series: 'dedup_io_errors_total{volume="failing"}', values: 0 0 2 2 2 2 2 2 0}
+      - {series: 'dedup_no_space_errors_total{volume="full"}', values: 5 5 9 9 9 9 9 9 0}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: DedupIOErrors}
+      - {eval_time: 5m, alertname: DedupErrorsRising}
+      - eval_time: 0m
+        alertname: DedupWritesRefused
+        exp_alerts:
+          - exp_labels: {volume: full, severity: warning}
+            exp_annotations:
+              summary: "Writes to full have failed for lack of space"
+      - eval_time: 10m
+        alertname: DedupErrorsRising
+        exp_alerts:
+          - exp_labels: {volume: failing, severity: critical}
+            exp_annotations:
+              summary: "Requests to failing are failing now: see dedupctl health"
+          - exp_labels: {volume: full, severity: critical}
+            exp_annotations:
+              summary: "Requests to full are failing now: see dedupctl health"
+      - {eval_time: 35m, alertname: DedupErrorsRising}
+      - eval_time: 35m
+        alertname: DedupIOErrors
+        exp_alerts:
+          - exp_labels: {volume: failing, severity: warning}
+            exp_annotations:
+              summary: "Requests to failing have failed: dedupctl health gives the cause"
+      - {eval_time: 40m, alertname: DedupIOErrors}
+      - {eval_time: 40m, alertname: DedupWritesRefused}
+
+  - name: stuck requests, and the devices below
+    interval: 5m
+    input_series:
+      - {series: 'dedup_oldest_request_seconds{volume="slow"}', values: 20x2}
+      - {series: 'dedup_oldest_request_seconds{volume="stuck"}', values: 100x2}
+      - {series: 'dedup_device_fault{volume="well",role="data",fault="gone"}', values: 0x2}
+      - {series: 'dedup_device_fault{volume="pulled",role="data",fault="gone"}', values: 1x2}
+      - {series: 'dedup_device_fault{volume="hung",role="data",fault="silent"}', values: 1x2}
+      - {series: 'dedup_device_fault{volume="asleep",role="data",fault="silent"}', values: 1 0 0}
+      - {series: 'dedup_device_fault{volume="held",role="data",fault="suspended"}', values: 1x2}
+      - {series: 'dedup_device_fault{volume="snapshot",role="data",fault="suspended"}', values: 1 0 0}
+    alert_rule_test:
+      - eval_time: 0m
+        alertname: DedupStuckIO
+        exp_alerts:
+          - exp_labels: {volume: stuck, severity: critical}
+            exp_annotations:
+              summary: "A request to stuck is stuck: see dedupctl health"
+      - eval_time: 0m
+        alertname: DedupDeviceFault
+        exp_alerts:
+          - exp_labels: {volume: pulled, role: data, fault: gone, severity: critical}
+            exp_annotations:
+              summary: "pulled's data device: gone: see dedupctl health"
+      - {eval_time: 0m, alertname: DedupDeviceSilent}
+      - eval_time: 5m
+        alertname: DedupDeviceSilent
+        exp_alerts:
+          - exp_labels: {volume: hung, role: data, fault: silent, severity: critical}
+            exp_annotations:
+              summary: "hung's data device gives no answer"
+      - {eval_time: 0m, alertname: DedupDeviceImpaired}
+      - eval_time: 5m
+        alertname: DedupDeviceImpaired
+        exp_alerts:
+          - exp_labels: {volume: held, role: data, fault: suspended, severity: warning}
+            exp_annotations:
+              summary: "held's data device: suspended: see dedupctl health"
+
+  - name: a reserve that stays released, and a daemon that stays blocked
+    interval: 5m
+    input_series:
+      - {series: 'dedup_reserve_released{volume="forgotten"}', values: 1x12}
+      - {series: 'dedup_reserve_released{volume="mended"}', values: 1x5 0x6}
+      - {series: 'dedup_background_blocked{volume="blocked"}', values: 1x12}
+      - {series: 'dedup_background_blocked{volume="briefly"}', values: 1 1 0x10}
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: DedupDaemonBlocked
+        exp_alerts:
+          - exp_labels: {volume: blocked, severity: warning}
+            exp_annotations:
+              summary: "dedupd cannot work on blocked: dedupctl health says why"
+      - {eval_time: 55m, alertname: DedupReserveReleased}
+      - eval_time: 1h
+        alertname: DedupReserveReleased
+        exp_alerts:
+          - exp_labels: {volume: forgotten, severity: warning}
+            exp_annotations:
+              summary: "forgotten has its reserve released: set reserve=held once there is room"
 
   - name: every mode but rw is bad, unless it was asked for
     input_series:

@@ -19,10 +19,65 @@ groups:
           summary: "{{ $labels.volume }} is in mode {{ $labels.mode }}: see dedupctl stats"
 
       - alert: DedupDamage
-        expr: dedup_scrub_bad_blocks > 0
+        expr: >
+          dedup_bad_blocks > 0 or dedup_bad_blocks_overflowed == 1 or dedup_lost_blocks > 0
+          or dedup_damage_suspected == 1
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.volume }} has bad blocks: dedupctl verify names the ranges"
+
+      # These counters begin at 0 when the volume starts, so they need no earlier sample.
+      - alert: DedupIOErrors
+        expr: dedup_io_errors_total > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Requests to {{ $labels.volume }} have failed: dedupctl health gives the cause"
+
+      - alert: DedupWritesRefused
+        expr: dedup_no_space_errors_total > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Writes to {{ $labels.volume }} have failed for lack of space"
+
+      - alert: DedupErrorsRising
+        expr: increase(dedup_io_errors_total[15m]) > 0 or increase(dedup_no_space_errors_total[15m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Requests to {{ $labels.volume }} are failing now: see dedupctl health"
+
+      - alert: DedupStuckIO
+        expr: dedup_oldest_request_seconds >= 60
+        labels: {severity: critical}
+        annotations:
+          summary: "A request to {{ $labels.volume }} is stuck: see dedupctl health"
+
+      - alert: DedupDeviceFault
+        expr: dedup_device_fault{fault!~"silent|suspended|degraded|unexamined"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.volume }}'s {{ $labels.role }} device: {{ $labels.fault }}: see dedupctl health"
+
+      # One slow answer may be a disk that was asleep.
+      - alert: DedupDeviceSilent
+        expr: dedup_device_fault{fault="silent"} == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.volume }}'s {{ $labels.role }} device gives no answer"
+
+      - alert: DedupDeviceImpaired
+        expr: dedup_device_fault{fault=~"suspended|degraded|unexamined"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.volume }}'s {{ $labels.role }} device: {{ $labels.fault }}: see dedupctl health"
+
+      - alert: DedupReserveReleased
+        expr: dedup_reserve_released == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.volume }} has its reserve released: set reserve=held once there is room"
 
       - alert: DedupUnresponsive
         expr: dedup_up == 0 or dedup_suspended == 1
@@ -37,6 +92,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: dedupd is not running, so nothing is shared in the background or scrubbed
+
+      - alert: DedupDaemonBlocked
+        expr: dedup_background_blocked == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "dedupd cannot work on {{ $labels.volume }}: dedupctl health says why"
 
       # More than a day, because dedupd may be limited to certain hours.
       - alert: DedupDaemonStalled

@@ -34,6 +34,8 @@ done
 expect() { grep -qE "^$1" "$work/out/two.prom" || die "the metrics lack $1"; }
 expect 'dedup_data_blocks_saved\{volume="a"\} 15$'
 expect 'dedup_suspended\{volume="b"\} 1$'
+expect 'dedup_health\{volume="b"\} 1$'
+expect 'dedup_device_fault\{volume="a",role="data",fault="gone"\} 0$'
 expect 'dedup_mode\{volume="b",mode="ro"\} 1$'
 expect 'dedup_stream_blocks_deduplicated_total\{volume="a",range="vm \\"1\\".*\} 15$'
 while read -r name; do
