@@ -142,6 +142,30 @@ test_a_scrub_goes_on_after_a_restart_with_its_sums() {
 	stop_daemon
 }
 
+# As release 0.1 wrote it: its last scrub found 2 bad blocks, and its next was at logical block 4000.
+write_old_summary() {
+	local word
+	for word in '' '' '' '' '' '' '' '' '' '' '' '' 3200 a00f '' 3200 0200; do
+		word=${word:-0000}
+		printf '%b' "\\x${word:0:2}\\x${word:2}\\0\\0\\0\\0\\0\\0"
+	done
+	printf '\x5c\x06\xd9\x51'
+}
+
+test_an_upgrade_scrubs_at_once_if_bad_blocks_were_known() {
+	make_volume
+	io write --size 64K --flush
+	send uuid
+	busybox mkdir -p "$DEDUP_STATE_DIR/$REPLY"
+	write_old_summary >"$DEDUP_STATE_DIR/$REPLY/summary"
+	assert_status 1 dedupctl health v
+	assert_contains "$OUTPUT" 'CRITICAL: a scrub before the upgrade found bad blocks'
+	start_daemon 'scrub_days = 0'
+	wait_for_log 'v: Scrubbed: 0 bad blocks; 16 blocks checked'
+	assert_status 0 dedupctl health v
+	stop_daemon
+}
+
 soak_the_daemon_reloads_keeps_its_hours_and_scrubs_on_schedule() {
 	local hour
 	make_volume policy off settle_seconds 0

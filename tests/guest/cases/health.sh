@@ -105,6 +105,33 @@ test_a_crashed_volume_can_be_verified_read_only() {
 	assert_health 'CRITICAL: 1 bad blocks'
 }
 
+test_a_member_knows_its_shared_device_and_scrubs_what_it_borrows() {
+	local all
+	printf -v all %064d 0
+	all=${all//0/f}
+	dedup-make-members "$DATA" "$META" "$SPARE"
+	VOLUME_DATA=$DATA VOLUME_META=$META VOLUME_SECTORS=$((4 << 21))
+	start_volume
+	dmsetup create o --table "0 $VOLUME_SECTORS dedup $DATA $SPARE 2 profile flash"
+	dmsetup message o 0 grant 2 own
+	dedup-workload write /dev/mapper/o --size 1M >/dev/null
+	dmsetup message o 0 pin 256 "$all" >/dev/null
+	send grant 1 own
+	io write --size 1M --flush
+	send hold 256 "$all"
+	send share 0 65536 256
+	send commit
+	assert_status 0 dedupctl verify v
+	capture dedupctl health v --timeout 30
+	assert_matches "$OUTPUT" '^v: (OK:|WARNING: low on granted space [^;]*;) .*1.0 MiB borrowed'
+	assert_metrics 'device_fault{volume="v",role="data",fault="overwritten"} 0'
+	flip_byte 5
+	assert_status 1 dedupctl verify v
+	assert_contains "$OUTPUT" ' 20480 '
+	dd if=/dev/zero of="$DATA" bs=4K count=1 oflag=direct status=none
+	assert_fault data overwritten
+}
+
 test_an_idle_volume_whose_devices_change_under_it() {
 	add_layer disk "$DATA" 64
 	add_layer data /dev/mapper/disk
