@@ -250,6 +250,14 @@ TEST_F(Misfit, MapPagesBeyondTheEndAreNeverTakenForEmpty) {
   }
 }
 
+TEST_F(Misfit, AShortMetadataDeviceFitsWhileItHasRoomForTheTables) {
+  Image image({.split = true}, sample_contents());
+  image.edit_header([](dd_header& header) { header.super.metadata_blocks += 1000; });
+  expect_refusal(image, {}, "metadata: The device is smaller");
+  EXPECT_FALSE(repair(image, kAnySize).lost_data());
+  expect_contents(image);
+}
+
 TEST_F(Misfit, WhatCannotFitIsRefusedWithTheLimit) {
   Image image({.split = true}, sample_contents());
   cut(image.metadata, image.metadata.blocks() - 1);

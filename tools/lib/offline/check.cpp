@@ -294,7 +294,10 @@ CheckReport check_volume(const Volume& volume, const OfflineOptions& options) {
 }
 
 std::string known_data_damage(const CheckReport& report) {
-  if (report.bad_blocks == 0 && !report.record_is_incomplete) return {};
+  if (report.bad_blocks == 0) {
+    if (!report.record_is_incomplete) return {};
+    return "The record of bad blocks is incomplete: dedupctl verify makes it whole again";
+  }
   return fmt::format(
       "{} stored blocks are on record as bad{}. That is damage to the data, which no repair mends: "
       "dedupctl verify lists the ranges to write again",

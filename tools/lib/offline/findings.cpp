@@ -122,7 +122,8 @@ std::string check_verdict(const CheckReport& report) {
   if (damage.has(DamageKind::kAge)) return "The devices are of DIFFERENT AGES, so it cannot start";
   if (damage.has(DamageKind::kSize)) return "A device is TOO SHORT, so it cannot start";
   if (damage.has_only(DamageKind::kData)) {
-    return "The metadata is sound, but the data is DAMAGED: run dedupctl verify";
+    return fmt::format("The metadata is sound, but the data {} DAMAGED: run dedupctl verify",
+                       report.bad_blocks != 0 ? "is" : "may be");
   }
   if (!damage.empty()) return "The volume is DAMAGED: see what dedupctl repair --dry-run would do";
   if (report.clean) return "No damage";
