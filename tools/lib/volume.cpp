@@ -55,6 +55,7 @@ HeaderProbe probe_header(const BlockDevice& device) {
       probe.copies_with_magic |= 1U << copy;
     }
   }
+  probe.is_unreadable = copies[0] == nullptr && copies[1] == nullptr;
   probe.fault = dd_header_read(copies.data(), &probe.header);
   return probe;
 }
@@ -78,7 +79,7 @@ bool has_volume_tables(const BlockDevice& device) {
 std::string header_fault(const BlockDevice& device) {
   const HeaderProbe probe = probe_header(device);
   if (probe.fault == nullptr) return {};
-  if (probe.copies_with_magic != 0) return probe.fault;
+  if (probe.copies_with_magic != 0 || probe.is_unreadable) return probe.fault;
   if (has_volume_tables(device)) {
     return "The device has no superblock, but it has the map of a dedup volume: see dedupctl "
            "repair --dry-run";
@@ -87,7 +88,7 @@ std::string header_fault(const BlockDevice& device) {
     return "The device has no superblock, but it has the slots of a cluster: see dedupctl repair "
            "--dry-run, with a member's --metadata";
   }
-  return probe.fault;
+  return "The device is not formatted as a dedup volume: see dedupctl format";
 }
 
 void write_header(BlockDevice& device, const dd_header& header, unsigned copy) {
@@ -120,7 +121,7 @@ Devices open_volume_devices(const DevicePaths& paths, Access access) {
 }
 
 uint64_t read_stamp(const BlockDevice& data, const dd_super& label, const dd_super& super) {
-  if (!is_in_cluster(super)) return __le64_to_cpu(label.sequence);
+  if (!is_in_cluster(super)) return dd_label_stamp(&label);
   Block bytes;
   if (!try_read_block(data, dd_stamp_block(&super), bytes)) return 0;
   return dd_stamp_read(&super, bytes.data());

@@ -16,6 +16,7 @@ struct HeaderProbe {
   const char* fault = nullptr;
   // A bit for each copy that begins with the magic, sound or not.
   unsigned copies_with_magic = 0;
+  bool is_unreadable = false;  // both copies are
 };
 
 HeaderProbe probe_header(const BlockDevice& device);
@@ -23,8 +24,8 @@ HeaderProbe probe_header(const BlockDevice& device);
 // Whether the map's root or the first directory page of some volume is there, which is all that a
 // repair needs.
 bool has_volume_tables(const BlockDevice& device);
-// What is wrong with the superblocks, or else empty. Unlike HeaderProbe::fault, it never advises
-// formatting what a repair could save.
+// What is wrong with the superblocks, or else empty. Unlike HeaderProbe::fault, it tells a
+// blank device from one that a repair could save.
 std::string header_fault(const BlockDevice& device);
 
 // Writes one copy of the superblock, and does not flush.

@@ -265,7 +265,7 @@ void Image::start_and_stop() {
                           data.content[dd_stamp_block(&header_.super)].data());
   }
   dd_header label = probe_header(data).header;
-  label.super.sequence = stamp;
+  dd_label_set_stamp(&label.super, stamp);
   for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) write_header(data, label, copy);
 }
 

@@ -179,6 +179,17 @@ TEST_F(Misfit, EveryRepairOfSuperblocksLeavesDevicesOfOneAge) {
   }
 }
 
+TEST_F(Misfit, ALabelThatWasNeverStampedIsNotNewer) {
+  Image image({.split = true}, {{0, 1}});
+  dd_header label = image.volume().data_header();
+  label.super.sequence = 9;
+  for (const unsigned copy : {0, 1}) write_header(image.data, label, copy);
+  expect_contents(image);
+  image.wipe(0);
+  repair(image);
+  expect_contents(image);
+}
+
 void cut(SparseDevice& device, uint64_t blocks) {
   SparseDevice shorter(device.name(), blocks);
   shorter.content = {device.content.begin(), device.content.lower_bound(blocks)};

@@ -19,7 +19,7 @@ void renew_age(SalvagedHeader& salvaged) {
   const uint64_t stamp = salvaged.stamp <= kMostSequence ? salvaged.stamp : 0;
   salvaged.stamp = std::max<uint64_t>(stamp, __le64_to_cpu(super.sequence)) + leap;
   super.sequence = super.notes.stamp = __cpu_to_le64(salvaged.stamp);
-  if (!is_in_cluster(super)) salvaged.label.super.sequence = super.sequence;
+  if (!is_in_cluster(super)) dd_label_set_stamp(&salvaged.label.super, salvaged.stamp);
 }
 
 void fit_sizes(SalvagedHeader& salvaged, DevicePair devices) {

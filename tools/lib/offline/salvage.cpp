@@ -271,6 +271,7 @@ class Salvager {
     dd_header label = label_.value_or(result_.header);
     label.super.role = DD_ROLE_DATA;
     label.super.notes = {};
+    if (!label_) dd_label_set_stamp(&label.super, __le64_to_cpu(super().sequence));
     set_sizes(label.super, dd_geometry_of(&super()));
     return label;
   }
