@@ -133,23 +133,132 @@ test_lost_ranges_fail_to_read_until_rewritten() {
 	assert_contains "$CHECKED" '"lost_blocks": 0'
 }
 
+# find_stored OFFSET: sets STORED to the byte of $DATA that holds this one of the running volume.
+find_stored() {
+	[[ $(dedupctl map v "$1" 4K --json) =~ \"physical\":\ *([0-9]+) ]] || fail "$1 is not mapped"
+	STORED=${BASH_REMATCH[1]}
+}
+
+flip_stored_bit() {
+	local byte
+	byte=$(od -An -tu1 -j "$STORED" -N1 "$DATA")
+	printf -v byte '\\x%x' $((byte ^ 1))
+	printf %b "$byte" | dd of="$DATA" bs=1 seek="$STORED" conv=fsync status=none
+}
+
 test_verify_names_every_sharer_of_a_flipped_bit() {
-	local hash physical byte
+	local hash
 	for hash in sha256 xxhash64; do
 		make_sample - --hash $hash
-		[[ $(dedupctl map v 8K 4K --json) =~ \"physical\":\ *([0-9]+) ]] || fail "8K is not mapped"
-		physical=${BASH_REMATCH[1]}
+		find_stored 8K
 		stop_volume
 		offline 0 verify --json
 		assert_contains "$OUTPUT" '"matching_blocks": 512'
-		byte=$(od -An -tu1 -j "$physical" -N1 "$DATA")
-		printf -v byte '\\x%x' $((byte ^ 1))
-		printf %b "$byte" | dd of="$DATA" bs=1 seek="$physical" conv=fsync status=none
+		flip_stored_bit
 		offline 1 verify --json
 		assert_contains "$OUTPUT" '"mismatched_blocks": 1'
 		assert_range 8 4 mismatch
 		assert_range 4104 4 mismatch
 	done
+}
+
+test_what_verify_records_fails_to_read_until_it_is_restored() {
+	make_sample "$META" --hash xxhash64
+	find_stored 8K
+	stop_volume
+	flip_stored_bit
+	offline 1 export copy
+	blockdev --setro "$META"
+	capture dedupctl verify "${VOLUME_DEVICES[@]}"
+	blockdev --setrw "$META"
+	assert_matches "$OUTPUT" "NOT UPDATED.*read-only"
+	assert_contains "$OUTPUT" "DAMAGED"
+	offline 1 verify
+	offline 1 check
+
+	start_volume
+	assert_counter bad_blocks eq 1
+	assert_fails dd if="$VOLUME" of=/dev/null bs=4K skip=1026 count=1 iflag=direct
+	write_sample
+	read_sample
+	stop_and_check
+	offline 0 verify
+}
+
+test_verify_and_repair_do_not_write_beside_a_running_volume() {
+	local second
+	make_sample - --hash xxhash64
+	find_stored 8K
+	restart_volume
+	flip_stored_bit
+	modprobe loop
+	second=$(losetup --find --show --direct-io=on "$DATA")
+	assert_status 1 dedupctl verify "$second"
+	assert_matches "$OUTPUT" "NOT UPDATED.*same UUID"
+	assert_status 1 dedupctl repair "$second" --sector-size 4096
+	assert_contains "$OUTPUT" "same UUID"
+}
+
+test_repair_takes_an_older_metadata_device_on_request() {
+	add_layer meta "$META" 32
+	make_sample /dev/mapper/meta --hash xxhash64
+	stop_volume
+	dd if="$META" of="$SPARE" bs=1M count=32 iflag=direct conv=sparse,fsync status=none
+	start_volume
+	io write --size 4K --offset 60M --seed 3 --flush
+	stop_volume
+
+	VOLUME_META=$SPARE VOLUME_DEVICES=("$DATA" --metadata "$SPARE")
+	assert_fails start_volume
+	offline 1 repair
+	assert_contains "$OUTPUT" "metadata device is older"
+	offline 1 repair --accept-older --json
+	assert_range $((60 << 10)) 4 lost
+	assert_fails dmsetup create v --table "0 $VOLUME_SECTORS dedup $DATA /dev/mapper/meta"
+	start_volume
+	assert_counter lost_blocks eq 1
+	assert_fails dd if="$VOLUME" of=/dev/null bs=4K skip=$((60 << 8)) count=1 iflag=direct
+	io read --size 1M --offset 4M
+	stop_and_check
+
+	wipe "$SPARE" 0
+	wipe "$SPARE" $SECOND_SUPERBLOCK
+	offline 0 repair
+	start_volume
+	stop_and_check
+}
+
+test_a_short_device_is_saved_and_made_to_fit() {
+	make_sample - --hash xxhash64
+	stop_volume
+	offline 0 export whole
+	add_layer short "$DATA" 1023
+	VOLUME_DATA=/dev/mapper/short VOLUME_DEVICES=(/dev/mapper/short)
+	assert_fails start_volume
+	offline 0 export copy
+	cmp whole copy
+	offline 0 repair --accept-shorter
+	start_volume
+	read_sample
+	io write --size 1M --offset 8M --seed 3
+	stop_and_check
+}
+
+test_a_volume_on_a_disk_with_larger_sectors_is_saved_and_converted() {
+	make_sample - --hash xxhash64
+	stop_volume
+	modprobe loop
+	VOLUME_DATA=$(losetup --find --show --sector-size 4096 "$DATA")
+	VOLUME_DEVICES=("$VOLUME_DATA")
+	assert_fails start_volume
+	offline 0 check
+	offline 0 verify
+	offline 0 export copy
+	offline 1 repair --sector-size 512
+	offline 0 repair --sector-size 4096
+	start_volume
+	read_sample
+	stop_and_check
 }
 
 test_export_equals_the_live_content() {
@@ -171,10 +280,11 @@ test_export_equals_the_live_content() {
 test_offline_tools_refuse_what_would_do_harm() {
 	local command
 	make_sample - --hash xxhash64
-	for command in check verify repair; do
+	for command in check repair; do
 		offline 1 $command
-		assert_contains "$OUTPUT" "in use"
+		assert_matches "$OUTPUT" "in use|running"
 	done
+	offline 2 verify --read-only
 	stop_volume
 
 	add_layer small "$SPARE" 63
