@@ -8,6 +8,9 @@
 #include <nlohmann/json.hpp>
 
 #include "error.hpp"
+#include "formatter.hpp"
+#include "identity.hpp"
+#include "roster.hpp"
 #include "setup.hpp"
 #include "volume.hpp"
 
@@ -137,11 +140,11 @@ TEST_F(CommandLine, WrongUsageExitsWith2AndWritesNothing) {
   expect_refusal(2, "clone v 0 4K 0", "LENGTH is 0");
   expect_refusal(2, "top v --interval nan", "0.1 to 3600");
   expect_refusal(2, "top v --count -1", "0 or more");
-  expect_refusal(2, "health /dev/sda", "not a volume's name");
+  expect_refusal(2, "health /dev/none", "not a volume's name");
   expect_refusal(2, "estimate", "PATH is required");
   expect_refusal(2, "estimate a b --fast", "Unknown option '--fast'");
   expect_refusal(2, "estimate a --memory 1K", "256K to 1G");
-  expect_refusal(2, "stop /dev/sda", "not a volume's name");
+  expect_refusal(2, "stop /dev/none", "not a volume's name");
   for (const std::string words :
        {"add", "add a 0", "remove", "remove a 0", "remove a --protect", "list a", "move"}) {
     expect_refusal(2, "range v " + words, "add LABEL START LENGTH");
@@ -219,6 +222,120 @@ TEST_F(CommandLine, ADeviceCountsAsReusedOnceAnotherToolHasMarkedIt) {
   EXPECT_NO_THROW(check_reuse());
   ASSERT_EQ(shell("mkswap a"), 0);
   EXPECT_THROW(check_reuse(), Error);
+}
+
+TEST_F(CommandLine, DrbdsMetadataBeyondTheVolumeMakesTheDeviceALeg) {
+  json("format a");
+  ASSERT_EQ(shell("truncate -s 65M a"), 0);
+  poke("a", (65 << 20) - 4096 + 60, "\x83\x74\x02\x6b");
+  expect_refusal(1, "new-uuid a", "ends with a signature of type drbd");
+}
+
+TEST(DefaultSize, LeavesRoomForAFullMapAndTheReserves) {
+  for (uint64_t blocks = DD_MIN_DEVICE_BLOCKS; blocks < 1ULL << 40; blocks += blocks / 7 + 1) {
+    for (const uint64_t metadata : {0ULL, dd_min_metadata_blocks(blocks)}) {
+      const dd_geometry geometry{1, blocks, metadata, 0};
+      dd_usage full{};
+      const uint64_t logical = fitting_logical_blocks(geometry);
+      for (uint64_t pages = logical, level = 0; level < DD_MAP_ROOT_LEVEL; ++level) {
+        pages = (pages + DD_MAP_SLOTS - 1) / DD_MAP_SLOTS;
+        full.tree_used += pages;
+      }
+      const dd_space_figures space = dd_space_figures_of(&geometry, &full, true);
+      ASSERT_GT(space.data_total, logical) << blocks;
+      ASSERT_LT(space.data_total - logical, 1024 + logical / 10000) << blocks;
+      ASSERT_GT(space.metadata_total, space.metadata_used) << blocks;
+    }
+  }
+}
+
+TEST_F(CommandLine, RenameChangesBothImagesAndNothingElse) {
+  auto expected = json("format a --metadata b --name old --store memory=8M");
+  EXPECT_EQ(expected["settings"]["memory"], 8 << 20);
+  expect_refusal(2, "rename a 'new one' --metadata b", "cannot be a name");
+  expect_refusal(1, "rename a new", "--metadata");
+  EXPECT_EQ(dedupctl("rename a new --metadata b"), 0) << output;
+  expected["name"] = "new";
+  EXPECT_EQ(json("info a --metadata b"), expected);
+  EXPECT_EQ(json("info a")["name"], "new");
+}
+
+// Fails every write from some number on.
+class DyingDevice final : public BlockDevice {
+ public:
+  DyingDevice(const char* path, int& writes_left)
+      : file_(path, Access::kWrite), left_(&writes_left) {}
+
+  std::string name() const override { return file_.name(); }
+  uint64_t blocks() const override { return file_.blocks(); }
+  void read(PhysicalBlock first, std::span<std::byte> buffer) const override {
+    file_.read(first, buffer);
+  }
+  void write(PhysicalBlock first, std::span<const std::byte> buffer) override {
+    if ((*left_)-- <= 0) throw Error("The power is cut");
+    file_.write(first, buffer);
+  }
+  void flush() override {}
+
+ private:
+  FileDevice file_;
+  int* left_;
+};
+
+TEST_F(CommandLine, NewUuidKeepsTheChecksumsAndFinishesAfterAnyInterruption) {
+  for (const bool split : {false, true}) {
+    const std::string devices = split ? "a --metadata b" : "a";
+    for (int writes = 0, left = -1; left < 0; ++writes) {
+      SCOPED_TRACE(devices + ", writes: " + std::to_string(writes));
+      const auto before = json("format --force " + devices);
+      left = writes;
+      try {
+        DyingDevice data("a", left);
+        DyingDevice metadata("b", left);
+        write_new_uuid(data, split ? &metadata : nullptr);
+      } catch (const Error&) {
+        ASSERT_EQ(dedupctl("new-uuid " + devices), 0) << output;
+      }
+      EXPECT_NE(json("info " + devices)["uuid"], before["uuid"]);
+      EXPECT_EQ(json("check " + devices)["damaged"], false);
+    }
+  }
+}
+
+TEST_F(CommandLine, NewUuidDoesNotPairACopyWithItsOriginal) {
+  json("format a --metadata b");
+  ASSERT_EQ(shell("cp a c && cp b d"), 0);
+  ASSERT_EQ(dedupctl("new-uuid c --metadata d"), 0) << output;
+  expect_refusal(1, "new-uuid a --metadata d", "different volumes");
+  expect_refusal(1, "destroy a --metadata d --yes", "different volumes");
+}
+
+TEST_F(CommandLine, DestroyAsksOnATerminalAndOtherwiseNeedsYes) {
+  const auto answer = [&](const std::string& line) {
+    return shell("echo " + line + " | script -qec \"'" DEDUPCTL "' destroy a\" /dev/null");
+  };
+  expect_refusal(1, "destroy a --yes", "holds no volume");
+  json("format a --name home");
+  expect_refusal(1, "destroy a </dev/null", "named 'home' and all its data: add --yes");
+  EXPECT_EQ(answer("''"), 1);
+  EXPECT_THAT(output, HasSubstr("[y/N]"));
+  EXPECT_EQ(json("info a")["name"], "home");
+  EXPECT_EQ(answer("Yes"), 0) << output;
+  expect_refusal(1, "info a", "not formatted");
+}
+
+TEST_F(CommandLine, TheHostsRecordReadsAsAnEditorSavesIt) {
+  const std::string uuid = "01234567-89ab-4def-8123-456789abcdef";
+  setenv("DEDUP_VOLUMES_DIR", "etc/volumes", 1);
+  const roster::Entry entry{uuid, "a#=b", "host", "lv:x,drbd"};
+  roster::put(entry);
+  EXPECT_EQ(roster::find(uuid), entry);
+  std::ofstream(roster::folder() / uuid) << "\xef\xbb\xbfname=home \r\n\r\n# name = old\r\n";
+  std::ofstream(roster::folder() / (uuid + "~")) << "name = backup";
+  EXPECT_EQ(json("autostart"), nlohmann::json::array({{{"name", "home"}, {"uuid", uuid}}}));
+  std::ofstream(roster::folder() / uuid) << "name = ../x";
+  EXPECT_THROW(roster::find(uuid), Error);
+  unsetenv("DEDUP_VOLUMES_DIR");
 }
 
 TEST_F(CommandLine, CheckGivesJsonAlsoWithoutAUsableSuperblock) {

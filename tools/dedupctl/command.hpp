@@ -17,6 +17,7 @@
 #include <optional>
 
 #include "device.hpp"
+#include "locate.hpp"
 #include "text.hpp"
 
 namespace dedup {
@@ -66,14 +67,29 @@ inline void add_name(CLI::App& command, std::string& name) {
       ->type_name("");
 }
 
-// DEV and --metadata.
-inline void add_device_options(CLI::App& command, DevicePaths& paths) {
-  command.add_option("DEV", paths.data, "The data device")->required()->type_name("");
+inline void add_metadata_option(CLI::App& command, DevicePaths& paths) {
   command
       .add_option_function<std::string>(
           "--metadata", [&paths](const std::string& path) { paths.metadata = path; },
           "The device that holds the metadata, if it has its own")
       ->type_name("DEV");
+}
+
+// DEV and --metadata, as they were typed.
+inline void add_plain_device_options(
+    CLI::App& command, DevicePaths& paths,
+    const std::string& description = "The data device, or the volume's name") {
+  command.add_option("DEV", paths.data, description)->required()->type_name("");
+  add_metadata_option(command, paths);
+}
+
+// The same for a stopped volume, whose name becomes its devices. A running one's is refused.
+inline void add_device_options(CLI::App& command, DevicePaths& paths) {
+  add_plain_device_options(command, paths);
+  // Only verify has a form for a running volume.
+  command.parse_complete_callback([&paths, takes_running = command.get_name() == "verify"] {
+    if (!takes_running || !running_volume_at(paths.data)) paths = locate_stopped_volume(paths);
+  });
 }
 
 // For confirm().

@@ -4,9 +4,12 @@
 
 #include "commands.hpp"
 #include "error.hpp"
+#include "formatter.hpp"
+#include "identity_commands.hpp"
 #include "report.hpp"
 #include "running.hpp"
 #include "setup.hpp"
+#include "stopping.hpp"
 #include "text.hpp"
 
 namespace dedup {
@@ -15,10 +18,12 @@ namespace {
 struct SetupOptions {
   std::string name;
   DevicePaths devices;
+  std::optional<std::string> device;  // start's DEV
   std::optional<std::string> size;
   std::string hash = "sha256";
   std::optional<unsigned> sector_size;
   std::vector<std::string> pairs;
+  std::vector<std::string> stored_pairs;
   bool force = false;
   bool read_only = false;
   bool json = false;
@@ -32,21 +37,36 @@ FormatRequest format_request(const SetupOptions& options) {
   FormatRequest request{.name = options.name,
                         .hash = options.hash == "sha256" ? DD_HASH_SHA256 : DD_HASH_XXHASH64,
                         .sector_size = options.sector_size,
-                        .force = options.force};
+                        .force = options.force,
+                        .stored = parse_assignments(options.stored_pairs)};
   if (options.size) request.logical_blocks = parse_logical_size(*options.size);
   return request;
 }
 
 StartRequest start_request(const SetupOptions& options) {
-  return {options.name, options.read_only, parse_assignments(options.pairs)};
+  return {options.name, options.read_only, parse_assignments(options.pairs), options.force};
 }
 
 ExitStatus run_format(const SetupOptions& options) {
-  return report_info({format_devices(options.devices, format_request(options)), 0}, options);
+  const FormatRequest request = format_request(options);
+  refuse_volume_name(options.devices);
+  return report_info({format_devices(options.devices, request), 0}, options);
+}
+
+DevicePaths devices_to_start(const SetupOptions& options) {
+  check_name(options.name);
+  if (options.device) return locate_stopped_volume({*options.device, options.devices.metadata});
+  const std::string path = "/dev/mapper/" + options.name;
+  if (running_volume_at(path)) throw Error(options.name + ": The volume is already running");
+  DevicePaths found = locate_stopped_volume({path, options.devices.metadata});
+  if (found.data != path) return found;
+  throw Error(options.name +
+              ": This host sees no stopped volume of that name: give its device too");
 }
 
 ExitStatus run_start(const SetupOptions& options) {
-  if (const auto warning = start_volume(options.devices, start_request(options))) {
+  const StartRequest request = start_request(options);
+  if (const auto warning = start_volume(devices_to_start(options), request)) {
     complain(*warning);
   } else if (!options.read_only &&
              RunningVolume::open(options.name).status().space.data_total == 0) {
@@ -58,27 +78,51 @@ ExitStatus run_start(const SetupOptions& options) {
   return ExitStatus::kSuccess;
 }
 
+std::string advice_on_new_volume(const SetupOptions& options, const dd_header& header,
+                                 const StartRequest& start) {
+  std::string advice;
+  const dd_geometry geometry = dd_geometry_of(&header.super);
+  if (!options.size) {
+    advice += fmt::format(
+        "That always fits. To use the room that duplicates save, grow it: dedupctl resize {} "
+        "--size SIZE\n",
+        options.name);
+  } else if (geometry.logical_blocks > fitting_logical_blocks(geometry)) {
+    advice += "It can fill up before its filesystem does: watch dedupctl health\n";
+  }
+  if (!start.settings.empty()) {
+    advice +=
+        "--set lasts until the volume stops. To keep a setting, use --store or dedupctl set\n";
+  }
+  return advice;
+}
+
 ExitStatus run_create(const SetupOptions& options) {
-  const dd_header header =
-      create_volume(options.devices, format_request(options), start_request(options));
+  const FormatRequest format = format_request(options);
+  const StartRequest start = start_request(options);
+  refuse_volume_name(options.devices);
+  const dd_header header = create_volume(options.devices, format, start);
   if (options.json) return report_info({header, 0}, options);
-  return report(fmt::format("/dev/mapper/{}: {}", options.name, capacity_text(header)));
+  return report(fmt::format("/dev/mapper/{}: {}{}", options.name, capacity_text(header),
+                            advice_on_new_volume(options, header, start)));
 }
 
 ExitStatus run_stop(const SetupOptions& options) {
-  if (stop_volume(options.name)) {
-    complain(options.name +
-             ": Stopped. An error had ended its writing: see dmesg, and run dedupctl check");
-  }
-  return ExitStatus::kSuccess;
+  const std::optional<std::string> loss = stop_volume(options.name);
+  if (loss) complain(*loss);
+  return failure_if(loss.has_value());
 }
 
 ExitStatus run_info(const SetupOptions& options) {
   return report_info(read_info(options.devices), options);
 }
 
+void add_new_name(CLI::App& command, std::string& name) {
+  command.add_option("NAME", name, "The volume, as in /dev/mapper/NAME")->required()->type_name("");
+}
+
 void add_format_options(CLI::App& command, SetupOptions& options) {
-  add_device_options(command, options.devices);
+  add_plain_device_options(command, options.devices, "The data device");
   add_optional(command, "--size", options.size,
                "The logical size, up to 4P; by default what fits even if nothing is shared")
       ->type_name("SIZE");
@@ -91,12 +135,20 @@ void add_format_options(CLI::App& command, SetupOptions& options) {
                "By default 512, if the devices allow it")
       ->check(CLI::IsMember({DD_SECTOR_SIZE, DD_BLOCK_SIZE}).description(""))
       ->type_name("512|4096");
+  command
+      .add_option("--store", options.stored_pairs,
+                  "A setting to keep on the volume; may be repeated")
+      ->allow_extra_args(false)
+      ->type_name("KEY=VALUE");
   command.add_flag("--force", options.force, "Destroy a filesystem, volume or partition table");
   add_json_flag(command, options.json);
 }
 
-void add_set_option(CLI::App& command, SetupOptions& options) {
-  command.add_option("--set", options.pairs, "A setting until the volume stops; may be repeated")
+void add_set_option(CLI::App& command, SetupOptions& options, const std::string& lasting_way) {
+  command
+      .add_option(
+          "--set", options.pairs,
+          "A setting until the volume stops; may be repeated. To keep one, use " + lasting_way)
       ->allow_extra_args(false)
       ->type_name("KEY=VALUE");
   command.footer(settings_help());
@@ -107,9 +159,9 @@ void add_set_option(CLI::App& command, SetupOptions& options) {
 void add_setup_commands(CLI::App& app, Action& action) {
   auto [create, creating] =
       add_command(app, action, "create", "Format a volume and start it", run_create);
-  add_name(create, creating.name);
+  add_new_name(create, creating.name);
   add_format_options(create, creating);
-  add_set_option(create, creating);
+  add_set_option(create, creating, "--store");
 
   auto [format, formatting] =
       add_command(app, action, "format", "Make an empty volume on a device or image", run_format);
@@ -118,19 +170,25 @@ void add_setup_commands(CLI::App& app, Action& action) {
 
   auto [start, starting] =
       add_command(app, action, "start", "Start a volume as /dev/mapper/NAME", run_start);
-  add_name(start, starting.name);
-  add_device_options(start, starting.devices);
+  add_new_name(start, starting.name);
+  add_optional(start, "DEV", starting.device,
+               "The data device; by default that of the stopped volume NAME");
+  add_metadata_option(start, starting.devices);
   start.add_flag("--read-only", starting.read_only, "Write nothing to the devices");
-  add_set_option(start, starting);
+  start.add_flag("--force", starting.force,
+                 "Though another host left it running, or DEV is one leg of RAID or DRBD");
+  add_set_option(start, starting, "dedupctl set");
 
   auto [stop, stopping] =
       add_command(app, action, "stop", "Write everything out and stop a volume", run_stop);
   add_name(stop, stopping.name);
 
   auto [info, describing] =
-      add_command(app, action, "info", "Describe the volume on a device or image", run_info);
-  add_device_options(info, describing.devices);
+      add_command(app, action, "info", "Describe a volume, running or stopped", run_info);
+  add_plain_device_options(info, describing.devices);
   add_json_flag(info, describing.json);
+
+  add_identity_commands(app, action);
 }
 
 }  // namespace dedup

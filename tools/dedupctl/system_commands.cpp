@@ -8,10 +8,16 @@
 #include <iostream>
 #include <nlohmann/json.hpp>
 
+#include "autostart.hpp"
 #include "completion.hpp"
+#include "error.hpp"
 #include "json.hpp"
 #include "manual.hpp"
+#include "roster.hpp"
+#include "running.hpp"
 #include "scan_devices.hpp"
+#include "stopping.hpp"
+#include "table.hpp"
 #include "text.hpp"
 
 namespace dedup {
@@ -20,7 +26,9 @@ namespace {
 struct SystemRequest {
   const CLI::App* app = nullptr;
   std::optional<std::string> device;
+  std::optional<std::string> removed;
   std::string page;
+  bool add_running = false;
   bool udev = false;
   bool json = false;
 };
@@ -73,6 +81,38 @@ ExitStatus run_shutdown(const SystemRequest& /*request*/) {
   return failure_if(!refusals.empty());
 }
 
+ExitStatus run_autostart(const SystemRequest& request) {
+  if (request.add_running) record_running_volumes();
+  if (request.removed) {
+    const std::string name =
+        running_volume_at(*request.removed).value_or(without_mapper_folder(*request.removed));
+    const auto entry = roster::find_name(name);
+    if (!entry)
+      throw Error(name + ": No volume of this name starts at boot: see dedupctl autostart");
+    roster::remove(entry->uuid);
+  }
+  Rows rows{{"NAME", "UUID"}};
+  Json list = Json::array();
+  for (const roster::Entry& entry : roster::all()) {
+    rows.push_back({entry.name, entry.uuid});
+    list.push_back({{"name", entry.name}, {"uuid", entry.uuid}});
+  }
+  if (request.json) return report(json_document(list));
+  return report(list.empty() ? "This host has no volume on record\n" : aligned(rows));
+}
+
+void add_autostart_command(CLI::App& app, Action& action) {
+  auto [command, request] = add_command(
+      app, action, "autostart", "List the volumes that this host starts at boot", run_autostart);
+  CLI::Option* add = command.add_flag("--add-running", request.add_running,
+                                      "First add those that are running, and not read-only");
+  add_optional(command, "--remove", request.removed,
+               "First take this one off, until it is next started by hand")
+      ->type_name("NAME")
+      ->excludes(add);
+  add_json_flag(command, request.json);
+}
+
 ExitStatus run_udev_probe(const SystemRequest& request) {
   return report(udev_properties(request.device.value_or("")));
 }
@@ -115,11 +155,13 @@ void add_system_commands(CLI::App& app, Action& action) {
       app, action, "scan", "Start every complete volume found, under its stored name", run_scan);
   CLI::Option* device =
       add_optional(scan, "DEV", scanning.device, "Only the volume that this device is part of");
-  scan.add_flag("--udev", scanning.udev, "Seek its other device only among those udev has linked")
+  scan.add_flag("--udev", scanning.udev,
+                "As at boot: only if it is this host's, on devices that udev has linked")
       ->needs(device);
   add_json_flag(scan, scanning.json);
 
   add_command(app, action, "shutdown", "Stop every volume that is not in use", run_shutdown);
+  add_autostart_command(app, action);
   add_hidden_commands(app, action);
 }
 

@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #pragma once
 
+#include <optional>
 #include <string>
+#include <vector>
 
 #include "descriptor.hpp"
 
@@ -14,9 +16,14 @@ class KernelLog {
 
   // The module's latest complaint, as words to append to an error, or else a pointer to dmesg.
   std::string explanation();
+  // What follows these words in the latest complaint that begins with them.
+  std::optional<std::string> complaint_after(const std::string& words);
 
  private:
+  void catch_up();
+
   FileDescriptor log_;
+  std::vector<std::string> complaints_;
 };
 
 }  // namespace dedup

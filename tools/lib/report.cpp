@@ -8,6 +8,9 @@
 
 #include "assignment.hpp"
 #include "json.hpp"
+#include "locate.hpp"
+#include "owner.hpp"
+#include "sysfs.hpp"
 #include "table.hpp"
 #include "text.hpp"
 #include "volume.hpp"
@@ -27,6 +30,8 @@ Json setting_to_json(const std::string& text) {
   __u64 number = 0;
   return dd_parse_size(text.c_str(), &number) ? Json(number) : Json(text);
 }
+
+Json text_or_null(const std::string& text) { return text.empty() ? Json() : Json(text); }
 
 dd_layer stored_layer(const dd_header& header) {
   dd_layer layer{};
@@ -133,30 +138,49 @@ VolumeInfo read_superblocks(const Devices& devices) {
   };
   if (!devices.metadata) {
     const HeaderProbe probe = probe_header(*devices.data);
-    if (probe.fault == nullptr && probe.header.super.role != DD_ROLE_BOTH)
-      return {probe.header, bad(probe.header)};
+    const dd_super& super = probe.header.super;
+    if (probe.fault == nullptr && super.role != DD_ROLE_BOTH) {
+      const uint64_t blocks =
+          __le64_to_cpu(dd_is_label(&super) ? super.data_blocks : super.metadata_blocks);
+      return {.header = probe.header,
+              .bad_superblocks = bad(probe.header),
+              .size_fault = size_fault(*devices.data, blocks)};
+    }
   }
-  const Volume volume(devices);
-  return {volume.header(),
-          bad(volume.header()) + (volume.is_split() ? bad(volume.data_header()) : 0)};
+  const Volume volume(devices, {.short_devices = true, .different_ages = true});
+  return {
+      .header = volume.header(),
+      .bad_superblocks = bad(volume.header()) + (volume.is_split() ? bad(volume.data_header()) : 0),
+      .size_fault = volume.size_fault(),
+      .age_fault = volume.age_fault()};
 }
 
-std::string state_text(const dd_super& super) {
+std::string state_text(const VolumeInfo& info) {
+  const dd_super& super = info.header.super;
+  if (!info.running_as.empty())
+    return fmt::format("running as {0}: see dedupctl stats {0}", info.running_as);
+  if (info.owner)
+    return fmt::format("running on the host {}, or not stopped cleanly there", info.owner->name);
   if (super.role == DD_ROLE_DATA) return "known only to the metadata device: add --metadata";
   return is_clean(super) ? "clean" : "running, or not stopped cleanly: the next start recounts";
 }
 
 }  // namespace
 
-VolumeInfo read_info(const DevicePaths& paths) {
+VolumeInfo read_info(const DevicePaths& given) {
+  const DevicePaths paths = locate_volume(given).devices;
   const Devices devices(paths, Access::kPeek);
   VolumeInfo info = read_superblocks(devices);
   const dd_super& super = info.header.super;
+  if (paths.data != given.data) info.devices = paths;
+  const FileDevice& home = devices.metadata ? *devices.metadata : *devices.data;
+  if (const auto number = block_device_at(home.name()); number && super.role != DD_ROLE_SHARED) {
+    for (const std::string& name : volumes_running_on(*number)) info.running_as = name;
+  }
+  if (!dd_is_label(&super)) info.owner = read_owner(home, super);
   if (!is_in_cluster(super)) return info;
   if (is_shared_device(*devices.data)) info.slots = Slots(*devices.data).read();
-  if (super.role == DD_ROLE_METADATA) {
-    info.holdings = read_holdings(devices.metadata ? *devices.metadata : *devices.data, super);
-  }
+  if (super.role == DD_ROLE_METADATA) info.holdings = read_holdings(home, super);
   return info;
 }
 
@@ -172,7 +196,8 @@ std::string info_text(const VolumeInfo& info) {
       {"Hash", hash_name(super.hash)},
       {"Data device", blocks_text(geometry.data_blocks)},
       {"Metadata device", dd_is_split(&geometry) ? blocks_text(geometry.metadata_blocks) : "none"},
-      {"State", state_text(super)}};
+      {"State", state_text(info)}};
+  if (info.devices) rows.push_back({"Found on", devices_text(*info.devices)});
   if (const auto space = space_at_rest(info)) {
     add_space(rows, geometry.logical_blocks, mapped_at_rest(info), *space);
   }
@@ -182,6 +207,8 @@ std::string info_text(const VolumeInfo& info) {
   }
   if (!is_writable(super))
     rows.push_back({"Features", "some are unknown: it starts only read-only"});
+  if (!info.size_fault.empty()) rows.push_back({"Too short", info.size_fault});
+  if (!info.age_fault.empty()) rows.push_back({"Ages differ", info.age_fault});
   add_bad_superblocks(rows, info);
   return aligned(rows);
 }
@@ -201,7 +228,15 @@ std::string info_json(const VolumeInfo& info) {
               {"writable", is_writable(super)},
               {"damaged_superblocks", info.bad_superblocks},
               {"clean", super.role != DD_ROLE_DATA ? Json(is_clean(super)) : Json()},
+              {"running_as", text_or_null(info.running_as)},
+              {"too_short", text_or_null(info.size_fault)},
+              {"ages_differ", text_or_null(info.age_fault)},
+              {"running_on", info.owner ? Json(info.owner->name) : Json()},
               {"settings", Json::object()}};
+  if (info.devices) {
+    object["data_device"] = info.devices->data;
+    object["metadata_device"] = info.devices->metadata ? Json(*info.devices->metadata) : Json();
+  }
   for (const Assignment& setting : stored_settings(info.header)) {
     object["settings"][setting.key()] = setting_to_json(setting.value_text());
   }

@@ -14,11 +14,17 @@ namespace dedup {
 struct VolumeInfo {
   dd_header header;
   unsigned bad_superblocks;
-  std::vector<Slot> slots{};           // if a shared device was given
-  std::optional<Holdings> holdings{};  // of a member
+  std::vector<Slot> slots{};             // if a shared device was given
+  std::optional<Holdings> holdings{};    // of a member
+  std::optional<DevicePaths> devices{};  // if they were found rather than given
+  std::string running_as{};
+  std::string size_fault{};
+  std::string age_fault{};
+  std::optional<Host> owner{};
 };
 
-VolumeInfo read_info(const DevicePaths& paths);
+// Also takes a volume's name or path, as locate_volume() does.
+VolumeInfo read_info(const DevicePaths& given);
 std::string info_text(const VolumeInfo& info);
 std::string info_json(const VolumeInfo& info);
 // One line on a new volume: its size, and how much it can store.

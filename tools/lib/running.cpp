@@ -4,7 +4,6 @@
 #include <dm-dedup/protocol.h>
 #include <fmt/format.h>
 #include <fmt/ranges.h>
-#include <sys/sysmacros.h>
 
 #include <algorithm>
 #include <sstream>
@@ -27,11 +26,6 @@ bool could_be_name(const std::string& text) {
   return !text.empty() && text.size() < DD_NAME_SIZE && text.find('/') == std::string::npos;
 }
 
-std::string without_mapper_folder(const std::string& argument) {
-  constexpr std::string_view kFolder = "/dev/mapper/";
-  return argument.starts_with(kFolder) ? argument.substr(kFolder.size()) : argument;
-}
-
 // The volume that is meant, or failing that any other device of the mapper's that is. It reads
 // from no device, so it cannot hang on one.
 std::optional<mapper::Device> look_up(const std::string& argument) {
@@ -52,18 +46,6 @@ std::optional<mapper::Device> look_up(const std::string& argument) {
   return above.empty() ? named : mapper::find(above.front());
 }
 
-mapper::Device find_device(const std::string& argument) {
-  if (auto device = look_up(argument)) return *device;
-  if (const std::string name = without_mapper_folder(argument); could_be_name(name)) {
-    throw Error(name + ": No volume of this name is running: see dedupctl list");
-  }
-  if (block_device_at(argument)) {
-    throw Error(argument + ": No volume is running on this device: see dedupctl list");
-  }
-  throw UsageError(
-      fmt::format("'{}' is not a volume's name or device: dedupctl list shows them", argument));
-}
-
 [[noreturn]] void refuse_foreign(const mapper::Device& device) {
   throw Error(fmt::format(
       "{}: This is not a dedup volume ({}): see dmsetup", device.name,
@@ -76,34 +58,14 @@ mapper::Device find_device(const std::string& argument) {
 
 // From "major:minor".
 std::string path_of(const std::string& number) {
-  unsigned major = 0;
-  unsigned minor = 0;
-  char colon = 0;
-  return std::istringstream(number) >> major >> colon >> minor ? device_path(makedev(major, minor))
-                                                               : number;
-}
-
-void remove_when_idle(const mapper::Device& device) {
-  // udev opens a device for a moment whenever a writer has closed it.
-  constexpr int kAttempts = 20;
-  std::string users;
-  for (int attempt = 0; attempt < kAttempts && users.empty(); ++attempt) {
-    if (attempt != 0) std::this_thread::sleep_for(std::chrono::milliseconds(100));
-    try {
-      return mapper::remove(device.name);
-    } catch (const SystemError& error) {
-      if (error.code() != EBUSY) throw;
-    }
-    users = describe_users(device.number);
-  }
-  throw Error(fmt::format("{}: The volume is in use{}: unmount or close it first", device.name,
-                          users.empty() ? describe_opener(device.number) : users));
+  const std::optional<dev_t> device = parse_device_number(number);
+  return device ? device_path(*device) : number;
 }
 
 }  // namespace
 
 RunningVolume RunningVolume::open(const std::string& name) {
-  mapper::Device device = find_device(name);
+  mapper::Device device = find_mapped_device(name);
   if (!is_dedup(device)) refuse_foreign(device);
   return RunningVolume(std::move(device));
 }
@@ -176,7 +138,7 @@ void RunningVolume::await_changeable() const {
     const RunningVolume now = open(name());
     if (now.is_suspended()) refuse_suspended(name());
     const Status state = now.status();
-    if (state.mode == dd_mode_names[DD_MODE_RO] || state.mode == dd_mode_names[DD_MODE_FAIL]) {
+    if (now.has_stopped_writing()) {
       throw Error(fmt::format("{0}: The volume cannot be written: see dedupctl stats {0}", name()));
     }
     if (!state.recounting) return;
@@ -198,16 +160,40 @@ void RunningVolume::for_each_extent(LogicalBlock first, uint64_t count,
                visit);
 }
 
-bool stop_volume(const std::string& name) {
-  const mapper::Device device = find_device(name);
-  // A start that was killed leaves a device with no table.
-  const bool is_remnant = device.targets.empty() && device.uuid.starts_with(kMapperUuidPrefix);
-  if (!is_remnant && !is_dedup(device)) refuse_foreign(device);
-  remove_when_idle(device);
-  if (is_remnant || device.read_only) return false;
-  const std::string& status = device.targets.front().parameters;
-  const std::string mode = status.substr(0, status.find(' '));
+bool RunningVolume::has_stopped_writing() const {
+  const std::string mode = status().mode;
   return mode == dd_mode_names[DD_MODE_RO] || mode == dd_mode_names[DD_MODE_FAIL];
+}
+
+std::string RunningVolume::explain_mode(KernelLog& log) const {
+  constexpr std::string_view kPrefix = "mode ";
+  std::string logged = log.explanation();
+  try {
+    std::istringstream reply(send("cause"));
+    for (std::string line; std::getline(reply, line);) {
+      if (line.starts_with(kPrefix)) return ". The kernel says: " + line.substr(kPrefix.size());
+    }
+  } catch (const Error&) {
+    return logged;  // the module may be older than the tools until the next boot
+  }
+  return logged;
+}
+
+std::string without_mapper_folder(const std::string& argument) {
+  constexpr std::string_view kFolder = "/dev/mapper/";
+  return argument.starts_with(kFolder) ? argument.substr(kFolder.size()) : argument;
+}
+
+mapper::Device find_mapped_device(const std::string& argument) {
+  if (auto device = look_up(argument)) return *device;
+  if (const std::string name = without_mapper_folder(argument); could_be_name(name)) {
+    throw Error(name + ": No volume of this name is running: see dedupctl list");
+  }
+  if (block_device_at(argument)) {
+    throw Error(argument + ": No volume is running on this device: see dedupctl list");
+  }
+  throw UsageError(
+      fmt::format("'{}' is not a volume's name or device: dedupctl list shows them", argument));
 }
 
 }  // namespace dedup

@@ -4,6 +4,7 @@
 
 #include "assignment.hpp"
 #include "device.hpp"
+#include "kernel_log.hpp"
 #include "mapper.hpp"
 #include "replies.hpp"
 
@@ -26,7 +27,11 @@ class RunningVolume {
   bool is_suspended() const { return device_.suspended; }
   bool is_read_only() const { return device_.read_only; }
   Status status() const { return parse_status(device_.targets.front().parameters); }
+  // Because of an error, or because it was started read-only.
+  bool has_stopped_writing() const;
 
+  // Why an error has ended writing, as words to append to a message.
+  std::string explain_mode(KernelLog& log) const;
   mapper::Target table() const;
   DevicePaths devices() const;
   dd_geometry sizes() const { return parse_sizes(send("sizes")); }
@@ -63,8 +68,9 @@ class RunningVolume {
 // Starts the device mapper's UUID of what dedupctl starts.
 inline constexpr std::string_view kMapperUuidPrefix = "DEDUP-";
 
-// Refuses a volume in use, and any device that is no dedup volume. Returns whether an error had
-// ended the volume's writing, so that what was not flushed before then may be lost.
-bool stop_volume(const std::string& name);
+// NAME, from that or /dev/mapper/NAME.
+std::string without_mapper_folder(const std::string& argument);
+// What RunningVolume::open() would open, or else another device of the mapper's that is meant.
+mapper::Device find_mapped_device(const std::string& argument);
 
 }  // namespace dedup

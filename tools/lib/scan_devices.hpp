@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// Finds volumes by what their devices hold, whatever the paths, and starts or stops them all.
+// Finds volumes by what their devices hold, whatever the paths, and starts them.
 #pragma once
 
 #include <optional>
@@ -23,11 +23,12 @@ struct ScanResult {
 
 const char* state_name(ScanResult::State state);
 
-// Starts each complete volume under its stored name. One that fails does not stop the others.
-// Of a cluster's members, it skips those whose slots do not name this host.
+// Starts each complete volume, under the name on the host's record or else its stored one. It skips
+// those that another host left running, and a cluster's members whose slots do not name this host.
 std::vector<ScanResult> start_all_volumes();
-// The same for the volumes that this device is part of. With `trust_udev`, the other devices are
-// sought only among those that the udev rule has linked, so no unrelated disk is read.
+// The same for the volumes that this device is part of. With `trust_udev`, it starts only members
+// and what is on the record, and seeks the other devices only among those that the udev rule has
+// linked, so no unrelated disk is read.
 std::vector<ScanResult> start_volume_of(const std::string& path, bool trust_udev);
 
 // This host's block devices that are clusters' shared devices.
@@ -35,11 +36,7 @@ std::vector<std::string> find_shared_devices();
 // Those that hold the metadata of a member of the cluster, past or present.
 std::vector<std::string> find_metadata_devices(const Uuid& cluster);
 
-// Lines of KEY=VALUE for udev; none unless the device begins with a superblock. No text from the
-// disk is among them.
+// Lines of KEY=VALUE for udev. The only text from the disk among them is a name that is valid.
 std::string udev_properties(const std::string& path);
-
-// Stops the upper volumes of a stack first. Returns why each that remains could not be stopped.
-std::vector<std::string> stop_all_volumes();
 
 }  // namespace dedup

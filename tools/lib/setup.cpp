@@ -9,11 +9,16 @@
 
 #include "error.hpp"
 #include "formatter.hpp"
+#include "identity.hpp"
 #include "kernel_log.hpp"
+#include "owner.hpp"
+#include "roster.hpp"
 #include "running.hpp"
 #include "signatures.hpp"
 #include "slots.hpp"
+#include "stopping.hpp"
 #include "sysfs.hpp"
+#include "tenancy.hpp"
 #include "volume.hpp"
 
 namespace dedup {
@@ -50,10 +55,21 @@ void check_blank(const FileDevice& device) {
   }
 }
 
+void store_settings(dd_header& header, const std::vector<Assignment>& settings) {
+  for (const Assignment& each : settings) {
+    header.settings.present |= __cpu_to_le64(1ULL << each.setting);
+    header.settings.values[each.setting] = __cpu_to_le64(each.value);
+  }
+}
+
 dd_header format_opened(const Devices& devices, const FormatRequest& request) {
-  const dd_header header = plan_volume(*devices.data, devices.metadata.get(),
-                                       {request.name, request.logical_blocks, request.hash,
-                                        choose_sector_size(devices, request.sector_size)});
+  dd_header header = plan_volume(*devices.data, devices.metadata.get(),
+                                 {request.name, request.logical_blocks, request.hash,
+                                  choose_sector_size(devices, request.sector_size)});
+  store_settings(header, request.stored);
+  std::vector<std::pair<const FileDevice*, HeaderProbe>> before;
+  for (const FileDevice* device : each_of(devices))
+    before.emplace_back(device, probe_header(*device));
   if (request.force) {
     // What looks like a signature may be an old volume's data, so that volume must end first.
     for (FileDevice* device : each_of(devices)) erase_volume(*device);
@@ -62,42 +78,131 @@ dd_header format_opened(const Devices& devices, const FormatRequest& request) {
     for (const FileDevice* device : each_of(devices)) check_blank(*device);
   }
   write_volume(*devices.data, devices.metadata.get(), header);
+  for (const auto& [device, old] : before) {
+    if (old.fault == nullptr) unrecord_erased(*device, old.header.super, print_note);
+  }
   return header;
 }
 
 struct StartPlan {
+  dd_super super;
   std::string uuid;
   mapper::Target target;
 };
+
+// Before the devices are paired, whose faults would be beside the point.
+void check_own_devices(const Devices& devices, const StartRequest& request) {
+  std::vector<dd_super> supers;
+  for (const FileDevice* device : each_of(devices)) {
+    const HeaderProbe probe = probe_header(*device);
+    supers.push_back(probe.header.super);
+    if (probe.copies_with_magic == 0) continue;
+    check_not_reused(*device, probe.header);
+    if (!request.force && !request.read_only) check_not_a_leg(*device, probe.header);
+  }
+  if (is_half_renewed(supers.front(), supers.back())) {
+    throw Error(fmt::format(
+        "{0}: A change of UUID was interrupted: run dedupctl new-uuid {0} --metadata {1}",
+        devices.data->name(), devices.metadata->name()));
+  }
+}
+
+void check_serves_sectors(const FileDevice& data, const dd_super& super) {
+  if (data.sector_size() <= __le16_to_cpu(super.sector_size)) return;
+  throw Error(fmt::format(
+      "{0}: The device has {1}-byte sectors, and the volume on it {2}-byte ones: copy it to a "
+      "device with {2}-byte sectors, save it with dedupctl export, or convert it with dedupctl "
+      "repair {0} --sector-size {1} if what it holds can work with such sectors",
+      data.name(), data.sector_size(), __le16_to_cpu(super.sector_size)));
+}
+
+std::string mapper_uuid_start(const dd_super& super) {
+  return fmt::format("{}{}-", kMapperUuidPrefix, uuid_text(super));
+}
+
+// The module refuses this too, but can say neither which volume it is nor what to do.
+void check_no_other_writer(const std::string& path, const dd_super& super,
+                           const std::vector<mapper::Device>& mapped) {
+  for (const mapper::Device& other : mapped) {
+    if (other.read_only || other.targets.empty() || is_in_cluster(super) ||
+        !other.uuid.starts_with(mapper_uuid_start(super))) {
+      continue;
+    }
+    throw Error(fmt::format(
+        "{}: A volume with this UUID is already running as {}. If this is another path to the same "
+        "disk, use multipath. If it is a copy, add --read-only, or run dedupctl new-uuid on it",
+        path, other.name));
+  }
+}
+
+std::vector<mapper::Device> mapped_volumes() {
+  std::vector<mapper::Device> devices;
+  for (const dev_t number : running_volume_numbers()) {
+    const std::string name = mapper_name(number);
+    if (auto device = name.empty() ? std::nullopt : mapper::find(name)) devices.push_back(*device);
+  }
+  return devices;
+}
+
+// With the name in it, a volume and a snapshot of its devices can run side by side. One that has
+// been renamed keeps the UUID with its old name.
+std::string choose_mapper_uuid(const dd_super& super, const std::string& name,
+                               const std::vector<mapper::Device>& mapped) {
+  for (unsigned attempt = 0;; ++attempt) {
+    std::string uuid =
+        mapper_uuid_start(super) + (attempt == 0 ? "" : fmt::format("{}-", attempt)) + name;
+    uuid.resize(std::min<size_t>(uuid.size(), DM_UUID_LEN - 1));
+    if (std::ranges::find(mapped, uuid, &mapper::Device::uuid) == mapped.end()) return uuid;
+  }
+}
+
+void check_owner(const Volume& volume, const StartRequest& request) {
+  const std::string fault =
+      foreign_start_fault(volume.metadata(), volume.header().super, request.starter);
+  if (fault.empty() || request.force) return;
+  const std::string message = volume.data().name() + ": " + fault;
+  if (request.read_only) return request.note(message + ". If it is, reads here may be wrong");
+  throw Error(message +
+              ", and two writers would destroy it. Stop it there, or add --force if you are sure "
+              "that it is not running");
+}
 
 // Closes the devices again, since the module must have them to itself.
 StartPlan plan_start(const DevicePaths& paths, const StartRequest& request) {
   const Devices devices = open_volume_devices(paths, Access::kRead);
   check_startable(devices, request);
+  check_own_devices(devices, request);
   const Volume volume(devices);
   const dd_super& super = volume.header().super;
   if (is_in_cluster(super)) check_membership(*devices.data, *devices.metadata, super);
-  check_not_reused(*devices.data, volume.data_header());
-  if (devices.metadata) check_not_reused(*devices.metadata, volume.header());
-  check_sector_size(devices, __le16_to_cpu(super.sector_size));
+  check_serves_sectors(*devices.data, super);
   if (!request.read_only && !is_writable(super)) {
     throw Error(paths.data +
                 ": The volume has a feature that this version can only read: add "
                 "--read-only, or use a newer dm-dedup");
   }
+  const std::vector<mapper::Device> mapped = mapped_volumes();
+  if (!request.read_only) check_no_other_writer(paths.data, super, mapped);
+  check_owner(volume, request);
 
-  // With the name in it, a volume and a snapshot of its devices can run side by side.
-  const std::string uuid =
-      fmt::format("{}{}-{}", kMapperUuidPrefix, uuid_text(super), request.name);
   const auto metadata = devices.metadata ? std::optional(devices.metadata->number()) : std::nullopt;
-  return {uuid.substr(0, DM_UUID_LEN - 1),
+  return {super,
+          choose_mapper_uuid(super, request.name, mapped),
           {volume.geometry().logical_blocks * DD_BLOCK_SECTORS, DD_TARGET_NAME,
            table_parameters(devices.data->number(), metadata, request.settings)}};
 }
 
-}  // namespace
+// Only after the start: one that is refused must leave a running volume's mark as it is.
+void claim_started(const DevicePaths& paths, const dd_super& super, const StartRequest& request) {
+  try {
+    write_owner(paths, super, Host::current());
+  } catch (const Error& error) {
+    request.note(std::string(error.what()) + ". So other hosts cannot see that it runs here");
+  }
+  record_volume(paths, super, request.name, request.starter, request.note);
+}
 
-void check_name(const std::string& name) {
+std::optional<std::string> name_fault(const std::string& name) {
   // The device mapper's tools would write any other character as \xNN.
   constexpr std::string_view kPunctuation = "#+-.:=@_";
   const auto is_allowed = [&](unsigned char c) {
@@ -105,17 +210,25 @@ void check_name(const std::string& name) {
            kPunctuation.find(static_cast<char>(c)) != std::string_view::npos;
   };
   if (name.empty() || name.size() >= DD_NAME_SIZE) {
-    throw UsageError(fmt::format("A name has 1 to {} characters", DD_NAME_SIZE - 1));
+    return fmt::format("A name has 1 to {} characters", DD_NAME_SIZE - 1);
   }
   if (!std::ranges::all_of(name, is_allowed) || name.front() == '-' || name.front() == '.') {
-    throw UsageError(
-        fmt::format("'{}' cannot be a name: use ASCII letters, digits and {}, and "
-                    "start with neither - nor .",
-                    name, kPunctuation));
+    return fmt::format(
+        "'{}' cannot be a name: use ASCII letters, digits and {}, and start with neither - nor .",
+        name, kPunctuation);
   }
   if (name == DM_CONTROL_NODE)
-    throw UsageError("The name 'control' is the device mapper's own: choose another");
+    return "The name 'control' is the device mapper's own: choose another";
+  return std::nullopt;
 }
+
+}  // namespace
+
+void check_name(const std::string& name) {
+  if (const auto fault = name_fault(name)) throw UsageError(*fault);
+}
+
+bool is_valid_name(const std::string& name) { return !name_fault(name); }
 
 unsigned choose_sector_size(const Devices& devices, std::optional<unsigned> wanted) {
   const bool needs_large = std::ranges::any_of(each_of(devices), [](const FileDevice* device) {
@@ -161,7 +274,10 @@ void check_membership(BlockDevice& shared, const BlockDevice& metadata, const dd
 
 dd_header format_devices(const DevicePaths& paths, const FormatRequest& request) {
   if (!request.name.empty()) check_name(request.name);
-  return format_opened(Devices(paths, Access::kWrite), request);
+  const dd_header header = format_opened(Devices(paths, Access::kWrite), request);
+  // A disk that is made ready beside a volume in service must not take its name.
+  record_volume(paths, header.super, request.name, Starter::kScan, print_note);
+  return header;
 }
 
 std::optional<std::string> start_volume(const DevicePaths& paths, const StartRequest& request) {
@@ -175,13 +291,18 @@ std::optional<std::string> start_volume(const DevicePaths& paths, const StartReq
   }
 
   // The module reads its metadata at the resume, and reports trouble there by its mode.
-  const std::string mode = RunningVolume::open(request.name).status().mode;
-  if (mode == dd_mode_names[DD_MODE_FAIL]) {
+  const RunningVolume volume = RunningVolume::open(request.name);
+  if (volume.status().mode == dd_mode_names[DD_MODE_FAIL]) {
+    const std::string cause = volume.explain_mode(log);
     stop_volume(request.name);
-    throw Error(paths.data + ": The volume cannot be used" + log.explanation());
+    throw Error(paths.data + ": The volume cannot be used" + cause);
   }
-  if (mode != dd_mode_names[DD_MODE_RO] || request.read_only) return std::nullopt;
-  return request.name + ": Started, but it cannot be written" + log.explanation();
+  if (request.read_only) return std::nullopt;
+  if (volume.has_stopped_writing()) {
+    return request.name + ": Started, but it cannot be written" + volume.explain_mode(log);
+  }
+  claim_started(paths, plan.super, request);
+  return std::nullopt;
 }
 
 dd_header create_volume(const DevicePaths& paths, const FormatRequest& format,
@@ -217,18 +338,28 @@ std::string table_parameters(dev_t data, std::optional<dev_t> metadata,
 }
 
 void check_not_reused(const FileDevice& device, const dd_header& header) {
-  const bool first_is_sound = (header.bad_copies & 1) == 0;
-  for (const Signature& signature : scan_signatures(device).found) {
-    // Beside a sound superblock, only the rest of the first MiB is sure not to be the volume's own.
-    const bool in_head =
-        signature.offset >= 2 * DD_SECTOR_SIZE && signature.offset < DD_HEAD_BLOCKS * kBlockSize;
-    if (first_is_sound && !in_head) continue;
-    throw Error(
-        fmt::format("{0}: The device was a dedup volume's, but now holds {1}, which "
-                    "starting would destroy. If that is the mistake, run wipefs --offset "
-                    "{2} {0} and then dedupctl check",
-                    device.name(), signature.description, signature.offset));
+  if (const auto successor = judge_tenancy(device, header).successor) {
+    throw Error(device.name() + ": " + taken_over_text(*successor));
   }
+}
+
+void check_not_a_leg(const FileDevice& device, const dd_header& header) {
+  if (const auto layer = judge_tenancy(device, header).layer) {
+    throw Error(fmt::format(
+        "{}: The device ends with {}, so the volume is on the device above it: use that one, or "
+        "add --force if it is gone for good",
+        device.name(), layer->description));
+  }
+}
+
+std::string foreign_start_fault(const BlockDevice& metadata, const dd_super& super,
+                                Starter starter) {
+  const Host host = Host::current();
+  std::string fault = owner_fault(metadata, super, host);
+  if (fault.empty() || starter != Starter::kUdev) return fault;
+  // Early in the boot, a host that is named by DHCP does not have its name yet.
+  const auto entry = roster::find(uuid_text(super));
+  return entry && read_owner(metadata, super) == Host{entry->host, host.machine} ? "" : fault;
 }
 
 }  // namespace dedup

@@ -5,6 +5,7 @@
 #include <dm-dedup/validate.h>
 
 #include "assignment.hpp"
+#include "autostart.hpp"
 #include "device.hpp"
 
 namespace dedup {
@@ -15,16 +16,21 @@ struct FormatRequest {
   dd_hash hash = DD_HASH_SHA256;
   std::optional<unsigned> sector_size{};  // by default, the smallest that the devices allow
   bool force = false;                     // destroy what the devices hold
+  std::vector<Assignment> stored{};
 };
 
 struct StartRequest {
   std::string name{};
   bool read_only = false;
   std::vector<Assignment> settings{};
+  bool force = false;  // though another host left it running, or its device is one leg of an array
+  Starter starter = Starter::kUser;
+  Notes note = print_note;
 };
 
 // Throws a UsageError unless udev, dmsetup and the shell all take the name as it is.
 void check_name(const std::string& name);
+bool is_valid_name(const std::string& name);
 
 // By default, the smallest that the devices allow. Throws if they do not allow the wanted one.
 unsigned choose_sector_size(const Devices& devices, std::optional<unsigned> wanted);
@@ -35,6 +41,7 @@ void prepare_device(FileDevice& device, bool force);
 // Throws unless this host may run and change the member that has this superblock.
 void check_membership(BlockDevice& shared, const BlockDevice& metadata, const dd_super& member);
 
+// These three put the volume on the host's record, as record_volume() says.
 dd_header format_devices(const DevicePaths& paths, const FormatRequest& request);
 // A volume that can only be read stays started: the warning that is then returned says why.
 std::optional<std::string> start_volume(const DevicePaths& paths, const StartRequest& request);
@@ -46,8 +53,12 @@ dd_header create_volume(const DevicePaths& paths, const FormatRequest& format,
 std::string table_parameters(dev_t data, std::optional<dev_t> metadata,
                              const std::vector<Assignment>& settings);
 
-// Throws if another tool has taken the device over since it was formatted. Few overwrite the
-// backup superblock, and starting from that would destroy what the device now holds.
+// Throws if another tool has taken the device over since it was formatted.
 void check_not_reused(const FileDevice& device, const dd_header& header);
+// Throws if the volume is on a RAID array or a DRBD device that this device is part of.
+void check_not_a_leg(const FileDevice& device, const dd_header& header);
+// Why a start for writing must leave the volume to another host, or else empty.
+std::string foreign_start_fault(const BlockDevice& metadata, const dd_super& super,
+                                Starter starter);
 
 }  // namespace dedup

@@ -21,8 +21,9 @@ class Probe {
       const int code = errno;
       throw SystemError(code, device.name() + ": Cannot look for signatures");
     }
-    blkid_probe_set_superblocks_flags(
-        get(), BLKID_SUBLKS_TYPE | BLKID_SUBLKS_LABEL | BLKID_SUBLKS_MAGIC | BLKID_SUBLKS_BADCSUM);
+    blkid_probe_set_superblocks_flags(get(), BLKID_SUBLKS_TYPE | BLKID_SUBLKS_USAGE |
+                                                 BLKID_SUBLKS_UUID | BLKID_SUBLKS_LABEL |
+                                                 BLKID_SUBLKS_MAGIC | BLKID_SUBLKS_BADCSUM);
     blkid_probe_enable_partitions(get(), 1);
     blkid_probe_set_partitions_flags(get(), BLKID_PARTS_MAGIC | BLKID_PARTS_FORCE_GPT);
   }
@@ -37,7 +38,8 @@ class Probe {
     return {fmt::format("a {} of type {}{}", table ? "partition table" : "signature",
                         value(table ? "PTTYPE" : "TYPE"),
                         label.empty() ? "" : fmt::format(" labelled '{}'", label)),
-            strtoull(offset.c_str(), nullptr, 10)};
+            strtoull(offset.c_str(), nullptr, 10), !table && value("USAGE") == "raid",
+            !value("UUID").empty()};
   }
 
  private:

@@ -12,6 +12,8 @@ namespace dedup {
 struct Signature {
   std::string description;  // such as "a signature of type ext4"
   uint64_t offset;          // of its magic, in bytes
+  bool is_layer = false;    // the device is part of an array or the like, such as md's or DRBD's
+  bool has_uuid = false;
 };
 
 struct SignatureScan {

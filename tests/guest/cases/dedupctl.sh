@@ -74,7 +74,7 @@ holds_sample() {
 test_create_list_and_stop() {
 	json_holds '. == []' list
 	dedupctl create v "$DATA" --size 10G
-	dedupctl create list "$SPARE" --metadata "$META" --sector-size 4096
+	dedupctl create list "$SPARE" --size 1G --metadata "$META" --sector-size 4096
 	assert_eq "$(blockdev --getsize64 --getss $V)" $'10737418240\n512'
 	assert_eq "$(blockdev --getss /dev/mapper/list)" 4096
 	assert_matches "$(dmsetup table v)" '^0 20971520 dedup [0-9]+:[0-9]+ -'
@@ -229,6 +229,8 @@ test_the_sector_size_follows_the_device() {
 	dedupctl format image
 	loop=$(losetup --find --show --sector-size 4096 image)
 	refused 1 '4096-byte sectors' start v "$loop"
+	assert_contains "$OUTPUT" 'dedupctl export'
+	[[ $OUTPUT != *format* ]] || fail "it advises a format: $OUTPUT"
 	refused 1 '4096-byte sectors' format "$DATA" --metadata "$loop" --sector-size 512 --force
 	dedupctl create v "$DATA" --metadata "$loop" --force
 	assert_eq "$(blockdev --getss $V)" 4096
@@ -279,8 +281,58 @@ test_start_warns_if_the_volume_comes_up_read_only() {
 	dmsetup create below --table "0 $SECTORS flakey $DATA 0 0 1000 1 error_writes"
 	assert_status 0 dedupctl start v /dev/mapper/below
 	assert_contains "$OUTPUT" 'cannot be written. The kernel says'
-	assert_status 0 dedupctl stop v
-	assert_contains "$OUTPUT" 'run dedupctl check'
+	refused 1 'an error had ended its writing' stop v
+	assert_contains "$OUTPUT" 'run dedupctl check /dev/mapper/below'
+}
+
+test_stop_and_shutdown_fail_if_the_last_commit_does() {
+	local healthy="0 $SECTORS linear $DATA 0"
+	make_sample
+	dmsetup create below --table "$healthy"
+	dedupctl create v /dev/mapper/below --set commit_interval_ms=3600000
+	dd if=sample of=$V bs=64K count=1 oflag=direct status=none
+	dmsetup load below --table "0 $SECTORS error"
+	dmsetup resume below
+	refused 1 'v: Stopped, but' shutdown
+	[[ ! -e $V ]] || fail 'it still runs'
+
+	# Only the second superblock fails, which nothing but the removal writes.
+	dmsetup load below --table "$healthy"
+	dmsetup resume below
+	dedupctl create v /dev/mapper/below --force
+	printf '%s\n' "0 49144 linear $DATA 0" '49144 8 error' "49152 $((SECTORS - 49152)) linear $DATA 49152" |
+		dmsetup load below
+	dmsetup resume below
+	refused 1 'its last commit failed' stop v
+}
+
+test_start_names_a_device_that_is_too_short() {
+	dedupctl format "$DATA"
+	dmsetup create short --table "0 $((SECTORS - 2048)) linear $DATA 0"
+	refused 1 'export' start v /dev/mapper/short
+	assert_matches "$(dedupctl info /dev/mapper/short)" 'Too short'
+}
+
+test_the_default_size_holds_distinct_data_to_its_end() {
+	local devices size
+	dmsetup create --concise "data,,,,0 65536 linear $DATA 0;metadata,,,,0 65536 linear $META 0"
+	for devices in /dev/mapper/data '/dev/mapper/data --metadata /dev/mapper/metadata'; do
+		# shellcheck disable=SC2086 # they are words
+		dedupctl create v $devices --force --hash xxhash64 --set when_full=error
+		size=$(blockdev --getsize64 $V)
+		assert_ge "$size" $((28 << 20)) 'the size'
+		dedup-workload write $V --size "$size" --request 1M --flush
+		json_holds ".mode == \"rw\" and .data_blocks_used * 4096 == $size" stats v
+		dedupctl stop v
+	done
+}
+
+test_create_stores_only_what_it_is_told_to() {
+	assert_status 0 dedupctl create v "$DATA" --store memory=8M --set policy=off
+	assert_contains "$OUTPUT" 'use --store'
+	setting_is memory '8M stored'
+	dedupctl stop v
+	json_holds '.settings == {memory: 8388608}' info "$DATA"
 }
 
 test_start_uses_the_second_superblock_and_restores_the_first() {
@@ -321,6 +373,18 @@ test_stop_names_who_uses_the_volume() {
 	refused 1 'held by /dev/mapper/above' stop v
 	dmsetup remove above
 	refused 1 'open in ' stop v 9<$V
+
+	local loop stranger
+	modprobe loop
+	loop=$(losetup --find --show --read-only $V)
+	busybox unshare -m sh -c "mount $V $MNT && echo \$\$ >mounted && exec sleep 60" &
+	wait_until 30 test -s mounted
+	stranger=$(<mounted)
+	refused 1 "mounted on $MNT in the mount namespace of " stop v 9<$V
+	assert_contains "$OUTPUT" "process $stranger; attached to $loop; open in"
+	kill "$stranger"
+	wait
+	losetup --detach "$loop"
 	dedupctl stop v
 	refused 1 'No volume of this name' stop v
 }
@@ -340,7 +404,7 @@ test_other_dm_devices_are_left_alone() {
 test_odd_names_stay_text() {
 	local name
 	printf -v name 'a#+-.:=@_%0118d' 0
-	dedupctl create "$name" "$DATA"
+	dedupctl create "$name" "$DATA" --size 1G
 	[[ -b /dev/mapper/$name ]] || fail 'the node is missing'
 	dedupctl stop "$name"
 	dmsetup create 'a "b' --table "0 $SECTORS dedup $DATA -"
@@ -352,7 +416,7 @@ test_odd_names_stay_text() {
 test_a_wrong_table_line_is_refused_with_its_reason() {
 	table_refused 'not formatted' "$DATA -"
 	dedupctl format "$DATA" --metadata "$META"
-	dedupctl format "$SPARE"
+	dedupctl format "$SPARE" --size 1G
 	table_refused 'Expected <data device>' "$SPARE"
 	table_refused 'number of words' "$SPARE - 4 policy off"
 	table_refused 'pairs' "$SPARE - 1 policy"
