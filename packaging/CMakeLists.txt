@@ -28,6 +28,7 @@ add_manual(dm-dedup 4 dedupctl)
 add_manual(dedupd 8 dedupd)
 add_manual(dedupbench 8 dedupbench)
 
+install_with_paths(64-dm-dedup-probe.rules udev/rules.d)
 install_with_paths(69-dm-dedup.rules udev/rules.d)
 foreach(unit dedup-start@ dedup-shutdown dedupd)
   install_with_paths(systemd/${unit}.service systemd/system)

@@ -18,11 +18,11 @@ make_base() {
 	echo MODULES=list | as_root tee "$root/etc/initramfs-tools/conf.d/guest" >/dev/null
 	printf '%s\n' virtio_pci virtio_blk ext4 |
 		as_root tee "$root/usr/share/initramfs-tools/modules.d/guest" >/dev/null
-	apt_in_root "$root" install systemd-sysv udev dbus lvm2 zstd jq dkms linux-{image,headers}-amd64 >/dev/null
+	apt_in_root "$root" install systemd-sysv udev dbus lvm2 cryptsetup-bin zstd jq dkms linux-{image,headers}-amd64 >/dev/null
 	apt_in_root "$root" clean
 	touch "$root.done"
 }
 
 lock "$root.lock"
-[[ -e $root.done ]] || make_base >&2
+[[ -e $root.done && -e $root/usr/sbin/cryptsetup ]] || make_base >&2
 echo "$root"

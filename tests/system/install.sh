@@ -19,6 +19,16 @@ programs=$(grep -rhoE '[^="-]*/(dedupctl|dedupd) ?' "$top"/lib/{udev,systemd} | 
 assert_eq "$programs" $'/opt/x/sbin/dedupctl\n/opt/x/sbin/dedupd' 'what the rule and the units run'
 assert_matches "$(dedupctl --version)" $'^dedupctl [0-9.]+\nmodule .+\nformat [0-9]+$'
 
+# As DKMS applies it.
+# shellcheck source=/dev/null
+exclusive=$(. "$REPO/debian/dm-dedup-dkms.dkms" && echo "$BUILD_EXCLUSIVE_KERNEL")
+for release in 6.1.0-18-amd64 6.10.3 6.12.9+bpo-arm64 7.0.1 10.2; do
+	assert_matches $release "$exclusive" 'a kernel that DKMS must build for'
+done
+for release in 6.0.19 5.15.0-6.1 4.19.0; do
+	[[ ! $release =~ $exclusive ]] || fail "DKMS would build for $release"
+done
+
 for program in "$top"/{bin,sbin}/*; do
 	[[ ! -e $program ]] || compgen -G "$top/share/man/man?/${program##*/}.?" >/dev/null ||
 		fail "${program##*/} has no manual page"
@@ -27,7 +37,7 @@ manual=$(sed 's/\\&//g; s/\\-/-/g' "$top"/share/man/man?/*)
 for command in $(dedupctl --help | sed -n '/^Subcommands/,/^$/s/^  \([a-z]\+\) .*/\1/p'); do
 	assert_matches "$manual" ".SS \"${command}[ \"]" 'the manual'
 done
-assert_contains "$manual" '.SS "start NAME DEV [--metadata DEV] [--read-only] [--set KEY=VALUE]"'
+assert_contains "$manual" '.SS "start NAME [DEV] [--metadata DEV] [--read-only] [--force] [--set KEY=VALUE]"'
 # shellcheck disable=SC2013,SC2016 # the keys are words, in Markdown's quotes
 for key in $(sed -n '/^| Key /,/^$/s/^| `\([a-z_0-9]*\)` .*/\1/p' "$REPO/docs/usage.md"); do
 	assert_contains "$manual" "\\fB$key\\fR" 'the manual'

@@ -83,17 +83,19 @@ if [[ ! $installed/image -nt ${packages[0]} ]]; then
 fi
 cp --sparse=always "$installed/image" "$work/root.img"
 cp "$here/steps.sh" "$REPO/tests/guest/lib.sh" "$("$REPO/scripts/fetch-tool.sh" etcd)/etcd" "$work/share/"
-truncate -s 256M "$work"/{single,data,metadata,lvm,spare,member}.img
+truncate -s 256M "$work"/{single,data,metadata,lvm,spare,member,stranger,secret}.img
+"$installed/usr/sbin/dedupctl" format "$work/stranger.img" --name stranger >/dev/null
 truncate -s 1G "$work/shared.img"
 
-boot make_volumes single data metadata lvm spare
+boot make_volumes single data metadata lvm spare stranger
 expect_clean true single
 expect_clean true data metadata
-boot swapped_disks_then_power_cut spare metadata lvm data single
+boot swapped_disks_then_power_cut spare stranger metadata lvm data single
 expect_clean false single
 boot missing_disk data late:metadata single lvm
 expect_clean true single
 expect_clean true data metadata
+boot layers_below single lvm secret
 boot cluster_member single lvm shared member
 expect_clean true shared member
 echo "system: passed"

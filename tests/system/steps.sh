@@ -91,6 +91,15 @@ make_volumes() {
 	dedupd_works_in_its_sandbox
 	udevadm settle
 	assert_eq "$(running)" "$ODD single stacked" 'what runs, with one volume only formatted'
+	assert_eq "$(lsblk -dnro FSTYPE,LABEL $DISK-stranger)" 'dm_dedup stranger'
+	wait_until $PATIENCE journalctl -q -b -u 'dedup-start@*' --grep 'not created or started on this host'
+
+	# The next boot shows that an upgrade keeps what was running.
+	dedupctl autostart --remove single
+	DPKG_MAINTSCRIPT_PACKAGE=dm-dedup-tools DPKG_MAINTSCRIPT_NAME=postinst \
+		/var/lib/dpkg/info/dm-dedup-tools.postinst configure 0.1.0
+	udevadm settle
+	assert_eq "$(running)" "$ODD single stacked" 'what runs after an upgrade'
 	no_unit_failed
 	pass
 }
@@ -123,6 +132,35 @@ missing_disk() {
 	wait_until $PATIENCE journalctl -q -b -u 'dedup-start@*' --grep 'Its metadata device is missing'
 	modprobe virtio_scsi
 	holds split first second
+	no_unit_failed
+	pass
+}
+
+start_jobs_ended() {
+	udevadm settle
+	[[ -z $(systemctl list-jobs --no-legend 'dedup-start@*') ]]
+}
+
+layers_below() {
+	echo passphrase >/root/key
+	cryptsetup luksFormat -q --pbkdf pbkdf2 --pbkdf-force-iterations 1000 $DISK-secret /root/key
+	cryptsetup open --key-file /root/key $DISK-secret secret
+	dedupctl create inside /dev/mapper/secret --hash xxhash64
+	dedupctl stop inside
+
+	# A change below does not bring it back, but the next unlocking does.
+	cryptsetup refresh --key-file /root/key secret
+	wait_until $PATIENCE start_jobs_ended
+	assert_eq "$(running)" 'single stacked'
+	wait_until $PATIENCE cryptsetup close secret
+	cryptsetup open --key-file /root/key $DISK-secret secret
+	wait_until $PATIENCE test -e /dev/mapper/inside
+
+	dedupctl rename inside outside
+	[[ -e /dev/mapper/outside && ! -e /dev/mapper/inside ]]
+	dedupctl destroy outside --yes
+	udevadm settle
+	assert_eq "$(lsblk -dnro FSTYPE /dev/mapper/secret)" ''
 	no_unit_failed
 	pass
 }
