@@ -98,7 +98,7 @@ test: deps
 # What an operator installs: the packages under systemd, and the module on the newest kernel.
 system-test: tools deb
 	tests/system/run.sh
-	$(MAKE) guest-test KERNELS=newest CASES="$(CORE_CASES)"
+	$(MAKE) guest-test KERNELS=newest CASES="$(CORE_CASES) below"
 
 soak: deps
 	$(MAKE) tools modules KERNELS="$(KERNELS) debug"
@@ -107,6 +107,8 @@ soak: deps
 	tests/guest/run.sh --kernel 6.12 --soak
 	tests/guest/run.sh --kernel debug
 	tests/guest/run.sh --kernel debug --soak 'memory:soak_*allocation*'
+	tests/golden/round-trip.sh
+	tests/hibernate/run.sh
 	tests/crash/run.sh --soak
 	tests/cluster/run.sh --soak
 	tests/fuzz/run.sh --soak

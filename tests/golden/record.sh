@@ -99,6 +99,27 @@ test_two_clean() { record two-devices-xxhash64-clean 2 clean --hash xxhash64 --s
 test_one_crashed() { record one-device-xxhash64-crashed 1 crashed --hash xxhash64; }
 test_two_crashed() { record two-devices-sha256-crashed 2 crashed --hash sha256; }
 
+# Two devices with their stamps, and a shared block on record as bad. Its host left it running.
+test_damaged() {
+	local facts=$OUT/two-devices-damaged.txt physical
+	add_image data 1G
+	add_image meta 32M
+	dedupctl create v /dev/mapper/data --metadata /dev/mapper/meta --size 4G >/dev/null
+	keep 0 sound 24
+	put 100 decayed 1
+	put 900 decayed 1
+	read -r _ physical _ < <(dmsetup message v 0 map 100 1)
+	VOLUME=/dev/mapper/data put "$physical" other 1
+	assert_status 1 dedupctl verify v
+	fact unreadable 100
+	fact unreadable 900
+	fact counter bad_blocks 1
+	fact counter verified_blocks 25
+	fact secret "$(dmsetup message v 0 secret)"
+	cut_power data meta
+	tar --sparse --mtime=@0 -cf "$OUT/two-devices-damaged.tar" -- *.img
+}
+
 # Two members: o offers 24 blocks and stops; v borrows those, offers 40 of its own, and crashes.
 test_cluster() {
 	local facts=$OUT/cluster-crashed.txt all other=/dev/mapper/o

@@ -121,13 +121,17 @@ test_no_step_gives_a_bad_block_a_new_fingerprint() {
 	for block in 0 1 2; do assert_unreadable --offset $((block * 4096)); done
 }
 
+move_clock() { busybox date -s "@$((EPOCHSECONDS + $1))" >/dev/null; }
+
 test_a_digest_stands_in_for_a_comparison_only_for_an_hour() {
 	make_default_volume
+	# Back first: a step forward would end the test's time.
+	move_clock -3601
 	io write --size 8K
 	io write --offset 1M --size 8K --flush
 	assert_counter blocks_compared eq 0
 	decay 0
-	busybox date -s "@$((EPOCHSECONDS + 3601))" >/dev/null
+	move_clock 3601
 	io write --offset 2M --size 8K
 	assert_counter blocks_compared eq 2
 	assert_counter bad_blocks eq 1

@@ -104,6 +104,26 @@ test_two_devices_stopped_cleanly() { still_works two-devices-xxhash64-clean; }
 test_one_device_crashed() { still_works one-device-xxhash64-crashed; }
 test_two_devices_crashed() { still_works two-devices-sha256-crashed; }
 
+fails_to_read() { assert_fails dedup-workload read "$VOLUME" --offset $(($1 * 4096)) --any; }
+
+has_secret() { assert_reply "$1" secret; }
+
+test_two_devices_with_a_bad_block_on_record() {
+	local archive
+	for archive in "$REPO"/tests/golden/*/two-devices-damaged.tar.zst; do
+		unpack "$archive"
+		start_unpacked --force
+		each_fact content has_content
+		each_fact unreadable fails_to_read
+		each_fact counter has_value
+		each_fact secret has_secret
+		wait_for_recount
+		io discard --offset 400K --size 4M --flush
+		assert_counter bad_blocks eq 0
+		stop_and_check
+	done
+}
+
 assert_cluster_stores() {
 	REPORT=$(dedupctl check "$VOLUME_DATA" --member "$VOLUME_META" --member other.img --json) ||
 		fail "the audit failed: $REPORT"
