@@ -211,7 +211,7 @@ test_a_raid_signature_counts_only_where_the_volume_did_not_write_it() {
 
 	# An array that was made over an old volume.
 	dedupctl destroy v --yes
-	dedupctl format $leg --name v
+	dedupctl format $leg --name v --force
 	mdadm --create /dev/md0 --run --quiet --metadata 1.0 --level 1 --raid-devices 2 $leg missing
 	mdadm --stop --quiet /dev/md0
 	scan_gives 0 ''
