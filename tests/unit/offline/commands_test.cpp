@@ -3,6 +3,7 @@
 #include <gmock/gmock.h>
 
 #include "folder.hpp"
+#include "owner.hpp"
 
 namespace dedup {
 namespace {
@@ -37,6 +38,19 @@ TEST_F(Commands, VerifyWritesOnlyANewFindingAndNotIfToldNotTo) {
   EXPECT_THAT(output, HasSubstr("metadata is sound, but the data is DAMAGED"));
 }
 
+TEST_F(Commands, NothingIsWrittenBesideAnotherHost) {
+  spoil();
+  image.edit_header([](dd_header& header) { header.super.flags = 0; });
+  write_owner(image.data, image.volume().header().super, {"elsewhere"});
+  image.set_count(image.block_of(1), 1);
+  save_device(image.data);
+  EXPECT_EQ(json(1, "verify data")["record"], "not_updated");
+  EXPECT_THAT(errors, HasSubstr("elsewhere"));
+  EXPECT_EQ(dedupctl("repair data"), 1);
+  EXPECT_THAT(errors, HasSubstr("elsewhere"));
+  EXPECT_EQ(dedupctl("repair data --force"), 0) << errors;
+}
+
 TEST_F(Commands, ExportToStandardOutputGivesTheContentAndNothingElse) {
   save_device(image.data);
   ASSERT_EQ(dedupctl("export data copy"), 0);
@@ -57,6 +71,8 @@ TEST_F(Commands, EachNamesAShortDeviceAndExportSavesIt) {
     EXPECT_EQ(dedupctl(command), 0);
     EXPECT_THAT(errors, HasSubstr("smaller than its volume, by 1.0 MiB"));
   }
+  EXPECT_EQ(dedupctl("info data"), 0);
+  EXPECT_THAT(output, HasSubstr("smaller than its volume"));
   EXPECT_EQ(dedupctl("repair data"), 1);
   EXPECT_EQ(dedupctl("repair data --accept-shorter"), 0) << errors;
   EXPECT_EQ(dedupctl("check data"), 0);
@@ -68,11 +84,13 @@ TEST_F(Commands, EachNamesAnOlderDevice) {
   image.start_and_stop();
   save_device(image.data);
   EXPECT_EQ(json(1, "check data --metadata metadata")["damaged"], true);
-  for (const std::string command : {"check data", "verify data", "info data", "repair data",
-                                    "export data copy", "export data copy --keep-going"}) {
+  for (const std::string command : {"check data", "verify data", "repair data", "export data copy",
+                                    "export data copy --keep-going"}) {
     EXPECT_EQ(dedupctl(command + " --metadata metadata"), 1) << command;
     EXPECT_THAT(output + errors, HasSubstr("metadata device is older"));
   }
+  dedupctl("info data --metadata metadata");
+  EXPECT_THAT(output + errors, HasSubstr("metadata device is older"));
   EXPECT_EQ(std::filesystem::file_size(path("copy")), 600 * kBlockSize);
   EXPECT_EQ(dedupctl("repair data --metadata metadata --accept-older --dry-run"), 1);
   EXPECT_EQ(dedupctl("repair data --metadata metadata --accept-older"), 0) << errors;

@@ -589,7 +589,9 @@ TEST_F(Repair, MakesAnyHostileMetadataSoundOrRefusesItUntouched) {
     }
     ++repaired;
     EXPECT_EQ(check_volume(image.volume()).damage.text(), "");
-    if (probe_header(mutated.tables()).fault == nullptr) {
+    // A sequence of 0 is older than any label.
+    if (const HeaderProbe probe = probe_header(mutated.tables());
+        probe.fault == nullptr && probe.header.super.sequence != 0) {
       verify_volume(mutated.volume());
       expect_untouched_entries(mutated, image);
     }

@@ -4,14 +4,14 @@
 #include <fmt/format.h>
 
 #include "error.hpp"
+#include "owner.hpp"
 #include "running.hpp"
 
 namespace dedup {
 namespace {
 
 // A writer keeps its superblock from looking clean, except while it is suspended.
-std::optional<std::string> running_twin(const FileDevice& metadata, const dd_super& super) {
-  const bool looks_stopped = is_clean(probe_header(metadata).header.super);
+std::optional<std::string> running_twin(const dd_super& super, bool looks_stopped) {
   try {
     for (const RunningVolume& volume : RunningVolume::all()) {
       if (volume.is_read_only() || (looks_stopped && !volume.is_suspended())) continue;
@@ -27,11 +27,13 @@ std::optional<std::string> running_twin(const FileDevice& metadata, const dd_sup
 }  // namespace
 
 std::string rival_fault(const FileDevice& metadata, const dd_super& super) {
-  if (const auto twin = metadata.is_image() ? std::nullopt : running_twin(metadata, super)) {
+  // A superblock that a repair has salvaged never says that it is clean.
+  const bool looks_stopped = is_clean(probe_header(metadata).header.super);
+  if (const auto twin = metadata.is_image() ? std::nullopt : running_twin(super, looks_stopped)) {
     return fmt::format("The running volume '{}' has the same UUID, and may be on the same disk",
                        *twin);
   }
-  return {};
+  return looks_stopped ? "" : owner_fault(metadata, super);
 }
 
 }  // namespace dedup

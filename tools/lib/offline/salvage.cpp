@@ -276,7 +276,8 @@ class Salvager {
     return label;
   }
 
-  // A superblock or label that has to be made up takes its age from the other.
+  // A superblock or label that has to be made up takes its age from the other. So does one whose
+  // sequence is 0, which no volume ever had.
   void compare_ages() {
     const uint64_t stamp = result_.stamp = read_stamp(devices_.data, result_.label.super, super());
     const bool knows_age = (header_ && super().sequence != 0) || stamp > kMostSequence;
