@@ -74,6 +74,12 @@ uint64_t Estimate::metadata_device_blocks() const {
   return std::max<uint64_t>(for_map, dd_min_metadata_blocks(distinct_blocks));
 }
 
+uint64_t Estimate::room_needed(bool with_map) const {
+  const double doubt = margin_points / 100 * static_cast<double>(data_blocks());
+  return std::min<uint64_t>(distinct_blocks + std::llround(doubt), data_blocks()) +
+         (with_map ? map_pages : 0);
+}
+
 // A byte for each stored block is 256 MiB a TiB, with which most old copies are found inline.
 uint64_t Estimate::suggested_memory() const {
   return std::bit_ceil(std::max<uint64_t>(distinct_blocks, 64 << 20));
@@ -104,6 +110,11 @@ void Estimator::add(const Block& block) {
 void Estimator::add_zeros(uint64_t blocks) {
   estimate_.blocks += blocks;
   estimate_.zero_blocks += blocks;
+}
+
+void Estimator::add_shared(uint64_t blocks) {
+  estimate_.shared_blocks += blocks;
+  for (; blocks != 0; --blocks, ++estimate_.blocks) count_map_pages();
 }
 
 Estimate Estimator::finish() {

@@ -31,17 +31,20 @@ class DistinctCounter {
 struct Estimate {
   uint64_t blocks = 0;
   uint64_t zero_blocks = 0;
+  uint64_t shared_blocks = 0;    // further references to what the source holds once
   uint64_t distinct_blocks = 0;  // of the others
   uint64_t map_pages = 0;
   double margin_points = 0;   // of saved_percent(); 0 unless sampled
   double random_percent = 0;  // of the data that looks encrypted or compressed
 
-  uint64_t data_blocks() const { return blocks - zero_blocks; }
+  uint64_t data_blocks() const { return blocks - zero_blocks - shared_blocks; }
   uint64_t duplicate_blocks() const { return data_blocks() - distinct_blocks; }
   double saved_percent() const;
   uint64_t metadata_blocks() const;
   // The smallest metadata device that holds it.
   uint64_t metadata_device_blocks() const;
+  // What it takes of a volume's room for data, at most.
+  uint64_t room_needed(bool with_map) const;
   uint64_t suggested_memory() const;
 };
 
@@ -54,6 +57,7 @@ class Estimator {
 
   void add(const Block& block);
   void add_zeros(uint64_t blocks);
+  void add_shared(uint64_t blocks);
   Estimate finish();
 
  private:

@@ -2,14 +2,30 @@
 // Reads files, folders and devices for an estimate. It changes nothing, and needs no module.
 #pragma once
 
+#include <optional>
 #include <string>
+#include <vector>
 
 #include "estimator.hpp"
 
 namespace dedup {
 
+// Of the volume that the data is to move into.
+struct Room {
+  std::string volume;
+  uint64_t free_blocks;
+  uint64_t needed_blocks;
+
+  bool suffices() const { return needed_blocks <= free_blocks; }
+};
+
 struct Survey {
+  // Of files as they would be copied to a filesystem with 4 KiB blocks, and of devices as they are.
   Estimate estimate;
+  // Of the same data where it now lies, if some is on a filesystem with smaller blocks.
+  std::optional<Estimate> block_copy{};
+  std::optional<Room> room{};
+  bool has_files = false;
   uint64_t files = 0;
   uint64_t unreadable = 0;              // files, folders and devices, in whole or in part
   std::vector<std::string> warnings{};  // of bounded number
