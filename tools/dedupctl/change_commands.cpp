@@ -6,6 +6,8 @@
 
 #include "clone.hpp"
 #include "commands.hpp"
+#include "confirm.hpp"
+#include "formatter.hpp"
 #include "json.hpp"
 #include "resize.hpp"
 #include "table.hpp"
@@ -20,8 +22,17 @@ struct ChangeOptions {
   std::string to;
   std::string length;
   bool force = false;
+  bool ignore_openers = false;
+  bool yes = false;
   bool json = false;
 };
+
+std::string fit_text(const dd_geometry& geometry) {
+  const uint64_t fitting = fitting_logical_blocks(geometry);
+  if (geometry.logical_blocks <= fitting) return blocks_text(fitting) + " of distinct data";
+  return fmt::format("{} of distinct data, and the size is {:.2f} times that", blocks_text(fitting),
+                     static_cast<double>(geometry.logical_blocks) / static_cast<double>(fitting));
+}
 
 std::string growth_text(const Growth& growth) {
   Rows rows;
@@ -34,21 +45,31 @@ std::string growth_text(const Growth& growth) {
   add("Size", growth.before.logical_blocks, growth.after.logical_blocks);
   add("Data device", growth.before.data_blocks, growth.after.data_blocks);
   add("Metadata device", growth.before.metadata_blocks, growth.after.metadata_blocks);
+  rows.push_back({"Room for", fit_text(growth.after)});
   return aligned(rows);
 }
 
 std::string growth_json(const Growth& growth) {
   return json_document({{"changed", growth.changes_anything()},
                         {"logical_blocks", growth.after.logical_blocks},
+                        {"fitting_logical_blocks", fitting_logical_blocks(growth.after)},
                         {"data_device_blocks", growth.after.data_blocks},
                         {"metadata_device_blocks", growth.after.metadata_blocks}});
 }
 
 ExitStatus run_resize(const ChangeOptions& options) {
-  std::optional<uint64_t> logical_blocks;
-  if (options.size) logical_blocks = parse_logical_size(*options.size);
+  std::optional<WantedSize> size;
+  if (options.size) size.emplace(*options.size);
   const RunningVolume volume = RunningVolume::open(options.name);
-  const Growth growth = resize_volume(volume, logical_blocks);
+  const Growth growth = plan_resize(volume, size);
+  if (growth.overcommits()) {
+    confirm(fmt::format("{}: This grows the volume from {} to {}, which cannot be undone. It has "
+                        "room for {}, so writes can fail for lack of space",
+                        volume.name(), blocks_text(growth.before.logical_blocks),
+                        blocks_text(growth.after.logical_blocks), fit_text(growth.after)),
+            options.yes, Unattended::kProceed);
+  }
+  resize_volume(volume, growth);
   report(options.json ? growth_json(growth) : growth_text(growth));
   if (growth.after.data_blocks == growth.data_device_blocks) return ExitStatus::kSuccess;
   complain(fmt::format(
@@ -62,7 +83,8 @@ ExitStatus run_resize(const ChangeOptions& options) {
 ExitStatus run_clone(const ChangeOptions& options) {
   const CloneRequest request{LogicalBlock(parse_blocks(options.from, "FROM")),
                              LogicalBlock(parse_blocks(options.to, "TO")),
-                             parse_blocks(options.length, "LENGTH"), options.force};
+                             parse_blocks(options.length, "LENGTH"), options.force,
+                             options.ignore_openers};
   check_clone(request);
   clone_range(RunningVolume::open(options.name), request);
   return ExitStatus::kSuccess;
@@ -74,8 +96,12 @@ void add_change_commands(CLI::App& app, Action& action) {
   auto [resize, resizing] = add_command(
       app, action, "resize", "Grow a running volume, and take up grown devices", run_resize);
   add_name(resize, resizing.name);
-  add_optional(resize, "--size", resizing.size, "The new logical size, up to 4P; by default as now")
-      ->type_name("SIZE");
+  CLI::Option* size =
+      add_optional(resize, "--size", resizing.size,
+                   "The new logical size, up to 4P, or +SIZE to add; by default as now")
+          ->type_name("SIZE");
+  resize.add_flag("--yes", resizing.yes, "Do not ask before growing beyond what the device holds")
+      ->needs(size);
   add_json_flag(resize, resizing.json);
 
   auto [clone, cloning] =
@@ -89,7 +115,11 @@ void add_change_commands(CLI::App& app, Action& action) {
   add_place(clone, "TO", cloning.to, "The destination's start");
   add_place(clone, "LENGTH", cloning.length, "All three are multiples of 4K");
   clone.add_flag("--force", cloning.force, "Overwrite a destination that holds data");
-  clone.footer("It is no snapshot: stop or freeze whatever writes to the source first.");
+  clone.add_flag("--ignore-openers", cloning.ignore_openers,
+                 "The programs that have the volume itself open do not use the destination");
+  clone.footer(
+      "It is no snapshot: stop or freeze whatever writes to the source first.\n"
+      "A destination that is in use is refused, with --force too.");
 }
 
 }  // namespace dedup

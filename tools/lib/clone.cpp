@@ -2,11 +2,11 @@
 #include "clone.hpp"
 
 #include <fmt/format.h>
-#include <linux/fs.h>
-#include <sys/ioctl.h>
 
 #include "error.hpp"
+#include "idle_span.hpp"
 #include "progress.hpp"
+#include "writable.hpp"
 
 namespace dedup {
 namespace {
@@ -60,16 +60,22 @@ void check_clone(const CloneRequest& request) {
 void clone_range(const RunningVolume& volume, const CloneRequest& request) {
   volume.check_within(request.from, request.blocks, "source");
   volume.check_within(request.to, request.blocks, "destination");
+  refuse_read_only(volume);
   volume.await_changeable();
+  const IdleSpan destination(
+      volume, {request.to.byte_offset(), (request.to + request.blocks).byte_offset()},
+      request.ignore_openers);
   // The module works below the page cache, which may hold newer data now and older data afterwards.
-  FileDevice device("/dev/mapper/" + volume.name(), Access::kPeek);
-  device.flush();
+  destination.flush();
   if (!request.force) refuse_used_destination(volume, request);
   const auto failure = send_clone_steps(volume, request);
-  const int code = ioctl(device.fd(), BLKFLSBUF) == 0 ? 0 : errno;
+  try {
+    destination.drop_buffers();
+    destination.flush();
+  } catch (const Error&) {
+    if (!failure) throw;
+  }
   if (failure) throw Error(*failure);
-  device.flush();
-  if (code != 0) throw SystemError(code, device.name() + ": Cloned, but cannot drop its buffers");
 }
 
 }  // namespace dedup

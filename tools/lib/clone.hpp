@@ -10,7 +10,8 @@ struct CloneRequest {
   LogicalBlock from;
   LogicalBlock to;
   uint64_t blocks;
-  bool force;  // overwrite a destination that holds data
+  bool force;                   // overwrite a destination that holds data
+  bool ignore_openers = false;  // as for IdleSpan
 };
 
 // Throws a UsageError for what no volume would take.

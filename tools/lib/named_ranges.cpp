@@ -9,6 +9,7 @@
 #include "error.hpp"
 #include "progress.hpp"
 #include "text.hpp"
+#include "writable.hpp"
 
 namespace dedup {
 namespace {
@@ -33,8 +34,8 @@ void change_ranges(const RunningVolume& volume, const std::string& words) {
     volume.send("range " + words);
   } catch (const SystemError& error) {
     if (error.code() != EROFS) throw;
-    throw Error(volume.name() +
-                ": Ranges are stored on the volume, which cannot be written: see dedupctl stats");
+    throw Error(volume.name() + ": Ranges are stored on the volume, which cannot be written: " +
+                why_unwritable(volume));
   }
 }
 

@@ -4,9 +4,13 @@
 #include <dm-dedup/validate.h>
 #include <fmt/format.h>
 
+#include <algorithm>
+
 #include "error.hpp"
+#include "formatter.hpp"
 #include "kernel_log.hpp"
 #include "text.hpp"
+#include "writable.hpp"
 
 namespace dedup {
 namespace {
@@ -28,6 +32,28 @@ void refuse_shrunken_device(const std::string& name, std::string_view role, uint
 
 bool Growth::changes_anything() const { return !covers(before, after); }
 
+bool Growth::overcommits() const {
+  return after.logical_blocks >
+         std::max<uint64_t>(before.logical_blocks, fitting_logical_blocks(after));
+}
+
+WantedSize::WantedSize(const std::string& text) : is_relative_(text.starts_with('+')) {
+  if (text.starts_with('-')) {
+    throw UsageError(fmt::format(
+        "--size '{}' is refused, since a volume cannot shrink: give its new size, or what to add "
+        "as in +1G",
+        text));
+  }
+  blocks_ = parse_logical_size(text.substr(is_relative_ ? 1 : 0));
+}
+
+uint64_t WantedSize::blocks_from(uint64_t present) const {
+  if (!is_relative_) return blocks_;
+  if (blocks_ <= DD_MAX_LOGICAL_BLOCKS - present) return present + blocks_;
+  throw Error(fmt::format("A volume has at most 4P, so this one can grow by at most {}K",
+                          (DD_MAX_LOGICAL_BLOCKS - present) * 4));
+}
+
 Growth plan_growth(const std::string& name, const dd_geometry& before, const dd_geometry& offered) {
   if (offered.logical_blocks < before.logical_blocks) {
     throw Error(fmt::format(
@@ -48,15 +74,20 @@ Growth plan_growth(const std::string& name, const dd_geometry& before, const dd_
   return {before, after, usable};
 }
 
-Growth resize_volume(const RunningVolume& volume, std::optional<uint64_t> logical_blocks) {
+Growth plan_resize(const RunningVolume& volume, const std::optional<WantedSize>& size) {
   const dd_geometry before = volume.sizes();
   const Devices devices(volume.devices(), Access::kPeek);
-  const Growth growth = plan_growth(
-      volume.name(), before,
-      {logical_blocks.value_or(before.logical_blocks), devices.data->blocks(),
-       devices.metadata ? devices.metadata->blocks() : 0, volume.membership() ? 1U : 0U});
-  if (!growth.changes_anything()) return growth;
+  const Growth growth =
+      plan_growth(volume.name(), before,
+                  {size ? size->blocks_from(before.logical_blocks) : before.logical_blocks,
+                   devices.data->blocks(), devices.metadata ? devices.metadata->blocks() : 0,
+                   volume.membership() ? 1U : 0U});
+  if (growth.changes_anything()) refuse_read_only(volume);
+  return growth;
+}
 
+void resize_volume(const RunningVolume& volume, const Growth& growth) {
+  if (!growth.changes_anything()) return;
   volume.await_changeable();
   const dd_geometry& after = growth.after;
   volume.send(
@@ -75,7 +106,6 @@ Growth resize_volume(const RunningVolume& volume, std::optional<uint64_t> logica
   }
   // A superblock that could not be written shows only in the mode.
   volume.await_changeable();
-  return growth;
 }
 
 }  // namespace dedup

@@ -68,9 +68,9 @@ test_the_page_cache_is_written_before_and_dropped_afterwards() {
 	dd if="$VOLUME" of=/dev/null bs=4K skip=256 count=1 status=none
 	echo source | dd of="$VOLUME" conv=notrunc status=none
 	echo target | dd of="$VOLUME" bs=4K seek=512 conv=notrunc status=none
-	clone_refused 1 'holds data' 0 2M 4K
+	clone_refused 1 'holds data' 0 2M 4K --ignore-openers
 	echo second | dd of="$VOLUME" conv=notrunc status=none
-	dedupctl clone v 0 1M 4K
+	dedupctl clone v 0 1M 4K --ignore-openers
 	assert_eq "$(dd if="$VOLUME" bs=1 skip=1M count=6 status=none)" second
 	exec {holder}<&-
 }
@@ -90,6 +90,70 @@ test_what_cannot_be_cloned_is_refused_by_the_tool_and_the_module() {
 	stop_and_check
 	dedupctl start v "$DATA" --read-only
 	clone_refused 1 'cannot be written' 0 1G 1M
+}
+
+test_a_volume_that_was_set_read_only_takes_no_clone() {
+	make_volume
+	io write --size 1M --flush
+	blockdev --setro "$VOLUME"
+	clone_refused 1 'blockdev --setrw' 0 1G 1M
+	assert_counter logical_blocks_mapped eq 256
+	blockdev --setrw "$VOLUME"
+	dedupctl clone v 0 1G 1M
+}
+
+test_a_volume_that_is_mounted_or_open_takes_no_clone() {
+	local holder
+	make_volume
+	mkfs.ext4 -q -O ^has_journal "$VOLUME" 16M
+	mount -t ext4 "$VOLUME" "$MNT"
+	clone_refused 1 "mounted on $MNT" 1G 0 1M --force --ignore-openers
+	busybox umount "$MNT"
+	exec {holder}<"$VOLUME"
+	clone_refused 1 'open as a whole' 1G 0 1M --force
+	exec {holder}<&-
+	e2fsck -fn "$VOLUME"
+}
+
+test_only_what_covers_the_destination_must_be_idle() {
+	local holder
+	make_volume
+	# In MiB of the volume, 'upper' has 16 to 32 and then 64 to 72, and 'idle' has 32 to 48.
+	dmsetup create --concise "lower,,,,0 32768 linear $VOLUME 32768,32768 32768 linear $VOLUME 131072;\
+upper,,,,0 49152 linear /dev/mapper/lower 0;idle,,,,0 32768 linear $VOLUME 65536"
+	mkfs.ext4 -q -O ^has_journal /dev/mapper/upper
+	mount -t ext4 /dev/mapper/upper "$MNT"
+	dedup-workload write "$VOLUME" --size 1M
+	dedupctl clone v 0 32M 16M
+	dedup-workload read /dev/mapper/idle --size 1M
+	dedupctl clone v 0 72M 1M
+	clone_refused 1 "upper is mounted" 0 73724K 1M --force
+	exec {holder}</dev/mapper/idle
+	clone_refused 1 'idle is open' 0 47M 1M --force --ignore-openers
+	exec {holder}<&-
+	dmsetup create cached --table "0 2048 delay /dev/mapper/idle 0 0"
+	clone_refused 1 'target delay' 0 32M 1M --force
+}
+
+test_the_destination_is_followed_through_loop_devices_and_partitions() {
+	local loop holder
+	modprobe loop
+	make_volume
+	io write --size 1M
+	loop=$(losetup --find --show --partscan --offset 16M --sizelimit 64M "$VOLUME")
+	addpart "$loop" 1 2048 32768
+	addpart "$loop" 2 34816 32768
+	mkfs.ext4 -q -O ^has_journal "${loop}p1"
+	mount -t ext4 "${loop}p1" "$MNT"
+	clone_refused 1 "${loop}p1 is mounted" 0 32M 1M --force
+	dedupctl clone v 0 33M 1M
+	dedup-workload read "${loop}p2" --size 1M
+	exec {holder}<"$loop"
+	clone_refused 1 "$loop is open" 0 33M 1M --force
+	dedupctl clone v 0 80M 1M
+	exec {holder}<&-
+	busybox umount "$MNT"
+	losetup --detach "$loop"
 }
 
 test_protected_blocks_are_copied_and_the_rest_shared() {
@@ -113,7 +177,7 @@ test_writers_may_race_a_clone_on_both_sides() {
 	dedup-workload write "$VOLUME" --offset 1G --size 2M --request 8K --depth 4 --seed 3 --loop &
 	target=$!
 	for round in {1..6}; do
-		dedupctl clone v 0 1G 2M --force
+		dedupctl clone v 0 1G 2M --force --ignore-openers
 		# A write in place to a block that had just been shared would show on the other side.
 		io read --size 2M --seed 2 || fail "the source changed in round $round"
 		io read --offset 1G --size 2M --seed 2 --or 3

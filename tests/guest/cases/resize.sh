@@ -220,6 +220,27 @@ test_nothing_shrinks_and_a_refusal_changes_nothing() {
 	io read --size 1M
 }
 
+# answer WORD [OPTION]...: resizes on a terminal.
+answer() { script -qec "dedupctl resize v ${*:2}" /dev/null <<<"$1"; }
+
+test_growing_beyond_the_device_asks_on_a_terminal() {
+	[[ -e /dev/pts/ptmx ]] || { busybox mkdir -p /dev/pts && mount -t devpts none /dev/pts; }
+	growable_volume -
+	assert_status 1 answer n --size 400T
+	assert_matches "$OUTPUT" 'to 400.0 TiB, which cannot be undone. It has room for [0-9.]+ MiB'
+	assert_sizes 1024 32 0
+	answer y --size +1G
+	answer n --size +0.5GiB --yes
+	assert_contains "$(dedupctl resize v --size +1gb)" 'times that'
+	assert_sizes 3584 32 0
+	resize_refused 'can grow by at most' --size +4P
+	grow_layer data 8192
+	answer n --size 4G
+	blockdev --setro "$VOLUME"
+	resize_refused 'blockdev --setrw' --size +1G
+	assert_sizes 4096 8192 0
+}
+
 test_a_small_metadata_device_limits_the_data_device_until_it_grows() {
 	growable_volume "$META"
 	io write --size 1M
