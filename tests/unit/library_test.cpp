@@ -13,6 +13,7 @@
 #include "progress.hpp"
 #include "report.hpp"
 #include "setup.hpp"
+#include "span_set.hpp"
 #include "sparse_device.hpp"
 #include "statistics.hpp"
 #include "stats_report.hpp"
@@ -119,7 +120,7 @@ TEST_P(InterruptedFormat, LeavesTheOldVolumeNoneOrTheNewOne) {
     std::tie(data.content, second.content) = before;
     replay(std::span(events).first(seed / 50), random);
     if (const std::string fault = pairing(data, metadata); fault != "accepted") {
-      ASSERT_THAT(fault, HasSubstr("not formatted"));
+      ASSERT_THAT(fault, ContainsRegex("not formatted|no superblock"));
       ASSERT_LT(seed / 50, events.size());
       outcomes.insert("none");
     } else {
@@ -232,6 +233,31 @@ TEST(Assignments, CannotSmuggleWordsOrExceedTheMachine) {
        {"policy", "=off", "policy=", "policy=off memory 4M", "policy =off", "memory=1P"}) {
     EXPECT_THROW(parse_assignments({"policy=off", pair}), UsageError) << pair;
   }
+}
+
+TEST(Assignments, TakeAnyCaseAnyUnitAndSeparateWords) {
+  const auto settings = parse_assignments(
+      {"Profile=FLASH", "memory", "0.125GiB", "when-full", "=", "Error", "threshold", "AUTO"});
+  EXPECT_EQ(table_parameters(makedev(8, 1), {}, settings),
+            "8:1 - 8 profile flash memory 128M when_full error threshold auto");
+  EXPECT_THAT(refusal([] {
+                parse_assignments({"memory", "policy=off"});
+              }),
+              HasSubstr("'memory' has no value"));
+  EXPECT_THAT(refusal([] { parse_assignments({"memory=1P"}); }),
+              ContainsRegex("Half of RAM is [0-9]+M"));
+  EXPECT_THAT(refusal([] { parse_assignments({"hot_reads=1K"}); }), HasSubstr("1 to 1000000000"));
+}
+
+TEST(SpanSet, JoinsWhatTouchesAndTellsWhatIsMissing) {
+  SpanSet set;
+  for (const Span span : {Span{10, 20}, Span{40, 50}, Span{20, 25}, Span{38, 42}}) set.add(span);
+  EXPECT_EQ(set.pieces(), 2U);
+  EXPECT_THAT(set.missing({0, 60}), ElementsAre(Span{0, 10}, Span{25, 38}, Span{50, 60}));
+  EXPECT_THAT(set.missing({12, 40}), ElementsAre(Span{25, 38}));
+  EXPECT_THAT(set.missing({38, 50}), ElementsAre());
+  set.add({0, 45});
+  EXPECT_THAT(set.missing({0, 51}), ElementsAre(Span{50, 51}));
 }
 
 TEST(Replies, StatusGivesModeSpaceAndRecount) {

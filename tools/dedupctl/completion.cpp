@@ -24,6 +24,14 @@ Candidates running_volume_names() {
   return names;
 }
 
+Candidates values_of(const dd_setting_info& setting) {
+  Candidates found;
+  if (setting.allows_auto) found.emplace_back("auto");
+  if (setting.type != DD_TYPE_WORD) return found;
+  for (__u64 value = 0; value <= setting.max; ++value) found.emplace_back(setting.words[value]);
+  return found;
+}
+
 Candidates assignment_candidates(const std::string& typed) {
   Candidates found;
   for (const dd_setting_info& setting : dd_settings) {
@@ -32,11 +40,7 @@ Candidates assignment_candidates(const std::string& typed) {
       found.push_back(start);
       continue;
     }
-    if (setting.allows_auto) found.push_back(start + "auto");
-    if (setting.type != DD_TYPE_WORD) continue;
-    for (__u64 value = 0; value <= setting.max; ++value) {
-      found.push_back(start + setting.words[value]);
-    }
+    for (const std::string& value : values_of(setting)) found.push_back(start + value);
   }
   return found;
 }
@@ -48,7 +52,7 @@ Candidates value_candidates(const CLI::App& command, const CLI::Option& option,
   if (name == "SETTING" || type == "KEY=VALUE") return assignment_candidates(typed);
   if (type.find('|') != std::string::npos) return CLI::detail::split(type, '|');
   const bool names_a_new_one = command.get_name() == "create" || command.get_name() == "start";
-  if (name == "NAME" && !names_a_new_one) return running_volume_names();
+  if ((name == "NAME" && !names_a_new_one) || name == "--into") return running_volume_names();
   Candidates found;
   if (name == "KEY") {
     for (const dd_setting_info& setting : dd_settings) found.emplace_back(setting.key);
@@ -99,6 +103,9 @@ std::vector<std::string> completions(const CLI::App& app, const std::vector<std:
       if (option != nullptr && option->get_items_expected_max() > 0) awaits_value = option;
     } else if (named.empty()) {
       ++position;
+    } else if (word == "help") {
+      // What follows is a command, as if it stood first.
+      continue;
     } else {
       command = named.front();
       position = 0;
@@ -107,6 +114,10 @@ std::vector<std::string> completions(const CLI::App& app, const std::vector<std:
   const std::string& typed = words.back();
   Candidates found = awaits_value != nullptr ? value_candidates(*command, *awaits_value, typed)
                                              : next_candidates(*command, position, typed);
+  if (command->get_name() == "set" && position > 1) {
+    const int setting = dd_setting_find(words[words.size() - 2].c_str());
+    if (setting >= 0) found = values_of(dd_settings[setting]);
+  }
   std::erase_if(found, [&](const std::string& word) { return !word.starts_with(typed); });
   return found;
 }

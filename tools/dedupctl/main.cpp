@@ -13,6 +13,15 @@
 namespace dedup {
 namespace {
 
+// The values of an option whose type reads "a|b" may be in any letter case.
+void ignore_case_of_choices(CLI::App& command) {
+  for (CLI::Option* option : command.get_options()) {
+    if (option->get_type_name().find('|') == std::string::npos) continue;
+    option->transform([](const std::string& word) { return lower_case(word); });
+  }
+  for (CLI::App* below : command.get_subcommands({})) ignore_case_of_choices(*below);
+}
+
 ExitStatus run(int argc, char** argv) {
   CLI::App app("Manages dm-dedup volumes, which store each distinct 4 KiB block once.", "dedupctl");
   app.require_subcommand(0, 1);
@@ -28,9 +37,11 @@ ExitStatus run(int argc, char** argv) {
   add_cluster_commands(app, action, {argv + std::min(argc, 1), argv + argc});
   add_offline_commands(app, action);
   add_system_commands(app, action);
+  add_help_command(app, action);
+  ignore_case_of_choices(app);
   // Set last, or the commands would inherit it.
   app.footer(
-      "Each command has its own --help.\nExit status: 0 success, 1 failure or damage found, 2 "
+      "dedupctl help COMMAND describes each.\nExit status: 0 success, 1 failure or damage found, 2 "
       "wrong usage.");
 
   try {

@@ -52,6 +52,7 @@ ExitStatus list_ranges(const RunningVolume& volume, bool with_space, bool json) 
 }
 
 ExitStatus run_range(const RangeOptions& options) {
+  if (options.brief && options.verb != "list") throw UsageError("--brief is only for list");
   const bool no_place = !options.start && !options.protect;
   if (options.verb == "add" && options.label && options.start && options.length) {
     const NamedRange range =
@@ -75,7 +76,10 @@ void add_range_command(CLI::App& app, Action& action) {
   auto [range, options] = add_command(
       app, action, "range", "Name a part of a volume as a stream, or protect it", run_range);
   add_name(range, options.name);
-  range.add_option("ACTION", options.verb, kRangeForms)->required()->type_name("");
+  range.add_option("ACTION", options.verb, kRangeForms)
+      ->required()
+      ->type_name("")
+      ->transform([](const std::string& verb) { return lower_case(verb); });
   add_optional(range, "LABEL", options.label,
                "Any text of up to 99 bytes; put -- before one that starts with -");
   add_optional(range, "START", options.start, "In bytes, or with K, M, G, T or P");

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// get and set.
+// get, set and unset.
 #include <fmt/format.h>
 
 #include "commands.hpp"
+#include "error.hpp"
 #include "report.hpp"
 #include "running.hpp"
+#include "writable.hpp"
 
 namespace dedup {
 namespace {
@@ -12,7 +14,7 @@ namespace {
 struct SettingOptions {
   std::string name;
   std::optional<std::string> key;
-  std::vector<std::string> pairs;
+  std::vector<std::string> words;
   bool json = false;
 };
 
@@ -23,12 +25,35 @@ ExitStatus run_get(const SettingOptions& options) {
 }
 
 ExitStatus run_set(const SettingOptions& options) {
-  const std::vector<Assignment> assignments = parse_assignments(options.pairs);
+  const std::vector<Assignment> assignments = parse_assignments(options.words);
   const RunningVolume volume = RunningVolume::open(options.name);
   for (const Assignment& assignment : assignments) {
     if (volume.store(assignment)) continue;
-    complain(fmt::format("{}: {} is changed but not stored, because the volume cannot be written",
-                         volume.name(), assignment.key()));
+    complain(
+        fmt::format("{}: {} is changed but not stored, because the volume cannot be written: {}",
+                    volume.name(), assignment.key(), why_unwritable(volume)));
+  }
+  return ExitStatus::kSuccess;
+}
+
+ExitStatus run_unset(const SettingOptions& options) {
+  std::vector<std::string> keys;
+  keys.reserve(options.words.size());
+  for (const std::string& word : options.words)
+    keys.emplace_back(dd_settings[find_setting(word)].key);
+  const RunningVolume volume = RunningVolume::open(options.name);
+  for (const std::string& key : keys) {
+    try {
+      volume.send("unset " + key);
+    } catch (const SystemError& error) {
+      if (error.code() != EROFS) throw;
+      throw Error(fmt::format("{}: {} stays as it is, because the volume cannot be written: {}",
+                              volume.name(), key, why_unwritable(volume)));
+    }
+    const SettingState now = volume.settings(key).at(0);
+    if (now.source != dd_source_names[DD_SOURCE_TABLE]) continue;
+    complain(fmt::format("{}: {} is {} until the volume stops, because its table line says so",
+                         volume.name(), key, now.value));
   }
   return ExitStatus::kSuccess;
 }
@@ -46,10 +71,19 @@ void add_setting_commands(CLI::App& app, Action& action) {
   auto [set, setting] =
       add_command(app, action, "set", "Change settings, and store them on the volume", run_set);
   add_name(set, setting.name);
-  set.add_option("SETTING", setting.pairs, "KEY=VALUE; if one is wrong, none is applied")
+  set.add_option("SETTING", setting.words,
+                 "KEY=VALUE or KEY VALUE; if one is wrong, none is applied")
       ->required()
       ->type_name("");
   set.footer(settings_help());
+
+  auto [unset, unsetting] = add_command(
+      app, action, "unset", "Remove stored settings, so that they follow the default", run_unset);
+  add_name(unset, unsetting.name);
+  unset.add_option("KEY", unsetting.words, "A setting; if one is wrong, none is removed")
+      ->required()
+      ->type_name("");
+  unset.footer(settings_help());
 }
 
 }  // namespace dedup

@@ -19,10 +19,10 @@ struct Assignment {
   std::string words() const { return key() + " " + value_text(); }
 };
 
-// These throw a UsageError that says what would be right.
+// These take any letter case, and throw a UsageError that says what would be right.
 unsigned find_setting(const std::string& key);
-// Each is KEY=VALUE. Of two with one key, only the later is returned.
-std::vector<Assignment> parse_assignments(const std::vector<std::string>& pairs);
+// Each is KEY=VALUE, or the two words KEY VALUE. Of two with one key, only the later is returned.
+std::vector<Assignment> parse_assignments(const std::vector<std::string>& words);
 
 // What a setting takes, with its default first: such as "auto, hdd, flash" or "10; 0 to 100".
 std::string describe_values(unsigned setting);
