@@ -5,6 +5,7 @@
 #include <CLI/App.hpp>
 #include <CLI/Config.hpp>
 #include <CLI/Formatter.hpp>
+#include <algorithm>
 #include <chrono>
 #include <csignal>
 #include <iostream>
@@ -68,7 +69,7 @@ void add_run_options(CLI::App& command, Arguments& given) {
   add_number(command, "--depth", given.depth, 1, 1024,
              "Most requests in flight; default 32 flat out, else 256");
   command.add_option("--only", given.only, "Run one phase; the other takes the same arguments")
-      ->check(CLI::IsMember({"set-up", "measure"}));
+      ->transform(CLI::IsMember({"set-up", "measure"}, CLI::ignore_case));
   command.add_flag("--read-back", given.read_back, "At the end, verify all that was written");
   command.add_flag("--json", given.json, "Report in JSON");
   command.add_flag("--yes", given.yes, "Do not ask before overwriting the device");
@@ -84,7 +85,7 @@ void add_made_options(CLI::App& command, Arguments& given, Options& options) {
 
 void add_commands(CLI::App& app, Arguments& given) {
   CLI::App& replay = *app.add_subcommand("replay", "Replay an FIU block trace");
-  replay.add_option("TRACE", given.replay.path)->required();
+  replay.add_option("TRACE", given.replay.path, "A file, or - for standard input")->required();
   add_number(replay, "--speed", given.replay.speed, 0.001, 1e9, "A multiple of the trace's pace")
       ->excludes(replay.add_flag("--flat-out", given.flat_out, "Ignore the trace's times"));
   replay.add_flag("--compact", given.replay.compact, "Leave out each MiB that it does not touch");
@@ -96,7 +97,7 @@ void add_commands(CLI::App& app, Arguments& given) {
       .add_option("--distribution", made.distribution, "A DEDISbench file; default unique data")
       ->type_name("FILE");
   generate.add_option("--access", given.access, "Default sequential")
-      ->check(CLI::IsMember({"sequential", "uniform", "hotspot"}));
+      ->transform(CLI::IsMember({"sequential", "uniform", "hotspot"}, CLI::ignore_case));
   generate.add_option("--request", given.request, "From 4K, the default, to 1M");
   add_number(generate, "--requests", made.requests, 1, kMostRequests,
              "Default enough for the size, or for 1G if that is less");
@@ -106,7 +107,9 @@ void add_commands(CLI::App& app, Arguments& given) {
 
   CLI::App& synthetic = *app.add_subcommand("synthetic", "Run a workload like a server's");
   SyntheticOptions& like = given.synthetic;
-  synthetic.add_option("WORKLOAD", like.profile, "web-vm, homes, mail or unique")->required();
+  synthetic.add_option("WORKLOAD", like.profile, "web-vm, homes, mail or unique")
+      ->required()
+      ->transform([](const std::string& name) { return lower_case(name); });
   add_number(synthetic, "--requests", like.requests, 1, kMostSyntheticRequests, "Default 10000");
   add_number(synthetic, "--warm-up", like.warm_up, 0, kMostSyntheticRequests,
              "Requests before those; default 3000");
@@ -120,6 +123,7 @@ void add_commands(CLI::App& app, Arguments& given) {
 
 Workload make_workload(const CLI::App& app, Arguments& given, const FileDevice* device) {
   if (app.got_subcommand("replay")) {
+    if (given.replay.path == "-") given.replay.path = "/dev/stdin";
     if (given.flat_out) given.replay.speed = 0;
     return replay_workload(given.replay);
   }
@@ -186,7 +190,18 @@ void confirm_devices(const Arguments& given) {
   if (!given.yes) confirm_erasure(devices, std::cin);
 }
 
+void refuse_options_of_a_run(const CLI::App& command) {
+  for (const char* name :
+       {"--depth", "--only", "--read-back", "--yes", "--rate", "--speed", "--flat-out"}) {
+    const CLI::Option* option = command.get_option_no_throw(name);
+    if (option != nullptr && !option->empty()) {
+      throw UsageError(fmt::format("{} does nothing without a DEVICE", name));
+    }
+  }
+}
+
 void run_workload(const CLI::App& app, Arguments& given) {
+  if (given.device.empty()) refuse_options_of_a_run(*app.get_subcommands().front());
   const auto device = given.device.empty() ? nullptr : open_victim(given.device);
   const Workload workload = make_workload(app, given, device.get());
   if (!device) return print_summary(workload, {}, given.json);
@@ -207,8 +222,15 @@ int run(int argc, char** argv) {
   app.require_subcommand(1);
   Arguments given;
   add_commands(app, given);
+  // CLI11 takes the words last first.
+  std::vector<std::string> words(argv + std::min(argc, 1), argv + argc);
+  if (!words.empty() && words.front() == "help") {
+    words.erase(words.begin());
+    words.emplace_back("--help");
+  }
+  std::ranges::reverse(words);
   try {
-    app.parse(argc, argv);
+    app.parse(words);
   } catch (const CLI::Success& success) {
     return app.exit(success);
   } catch (const CLI::ParseError& error) {

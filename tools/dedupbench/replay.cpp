@@ -86,7 +86,10 @@ void compact(Workload& workload) {
 Workload replay_workload(const ReplayOptions& options) {
   Workload workload{.name = "trace " + options.path, .timed = options.speed > 0};
   Merger merger(workload, options.speed);
-  input::read_fiu_trace(options.path, [&](const input::Record& record) { merger.take(record); });
+  input::read_fiu_trace(options.path, [&](const input::Record& record) {
+    workload.widened_records += record.is_widened ? 1 : 0;
+    merger.take(record);
+  });
   merger.close();
   if (options.compact) compact(workload);
   return workload;

@@ -24,6 +24,7 @@ Json workload_json(const Workload& workload) {
   return {{"name", workload.name},
           {"requests", requests},
           {"set_up_requests", workload.set_up.requests.size()},
+          {"unaligned_records", workload.widened_records},
           {"span_bytes", workload.end() * kBlockSize},
           {"write_percent", ratio(100.0 * shape.writes, requests)},
           {"mean_request_kib", ratio(4.0 * (shape.blocks_read + shape.blocks_written), requests)},
@@ -81,6 +82,10 @@ void print_text(const Json& report) {
   fmt::print("{:.1f}% writes, {:.1f} KiB a request, {:.1f}% of the written blocks duplicates\n",
              number(shape, "write_percent"), number(shape, "mean_request_kib"),
              number(shape, "duplicate_percent"));
+  if (shape["unaligned_records"] != 0) {
+    fmt::print("Unaligned records, each widened to whole 4 KiB blocks: {}\n",
+               shape["unaligned_records"].dump());
+  }
   if (!report.contains("seconds")) return;
   fmt::print("\n{} {:.2f} s and a flush of {:.2f} s: {:.0f} requests and {:.1f} MiB a second\n",
              report["interrupted"].get<bool>() ? "Interrupted after" : "Took",

@@ -56,6 +56,8 @@ struct Workload {
   RequestList measured{};
   // Whether the measured requests wait for their times.
   bool timed = false;
+  // A trace's records that were not whole blocks.
+  uint64_t widened_records = 0;
 
   // One past the last block that it touches.
   uint64_t end() const;

@@ -78,7 +78,7 @@ TEST(Trace, NamesABadLineAndItsFault) {
       {"1.5 7 nfsd 8 8 W 6 0 " + md5('a'), "time '1.5'"},
       {"1 7 nfsd -8 8 W 6 0 " + md5('a'), "sector '-8'"},
       {"1 7 nfsd 8 99999 W 6 0 " + md5('a'), "length '99999'"},
-      {"1 7 nfsd 9 8 W 6 0 " + md5('a'), "8 sectors at 9 are not whole"},
+      {"1 7 nfsd 8 0 W 6 0 " + md5('a'), "the length is 0"},
       {record(1, 1, 'D', md5('a')), "'d' is neither R nor W"},
       {record(1, 1, 'W', md5('g')), "the last word"},
       {record(1, 1, 'W', md5('a') + md5('b')), "the last word"},
@@ -107,6 +107,30 @@ TEST(Trace, EqualHashesAreEqualContentInBothForms) {
   EXPECT_THAT(std::vector(got.begin(), got.end()),
               ElementsAre(got[0], got[0], got[2], got[2], got[4], 0, 0));
   EXPECT_EQ(std::set(got.begin(), got.end()).size(), 4);
+}
+
+std::string write_of(uint64_t sector, uint64_t sectors, const std::string& hashes) {
+  return fmt::format("0 7 nfsd {} {} W 6 0 {}\n", sector, sectors, hashes);
+}
+
+TEST(Trace, WidensAndCountsUnalignedRecords) {
+  const std::string a = md5('a');
+  const Workload workload = replay(write_of(9, 8, a) + write_of(80, 2, a) + write_of(161, 8, a) +
+                                   write_of(242, 8, a) + write_of(320, 8, a));
+  EXPECT_THAT(listed(workload.measured),
+              ElementsAre("0 W1+2", "0 W10+1", "0 W20+2", "0 W30+2", "0 W40+1"));
+  EXPECT_EQ(workload.widened_records, 4);
+  // Only the record that lies as the first does is a duplicate of it.
+  EXPECT_EQ(shape_of(workload).duplicate_blocks, 2);
+}
+
+TEST(Trace, AWholeBlockWithinAnUnalignedRecordEqualsItsAlignedTwin) {
+  std::string block;
+  for (const char digit : std::string("12345678")) block += md5(digit);
+  const Workload workload =
+      replay(write_of(7, 10, md5('a') + block + md5('a')) + write_of(80, 8, block));
+  EXPECT_THAT(listed(workload.measured), ElementsAre("0 W0+3", "0 W10+1"));
+  EXPECT_EQ(shape_of(workload).duplicate_blocks, 1);
 }
 
 TEST(Trace, MergesOnlyNeighboursInSpaceTimeAndKind) {

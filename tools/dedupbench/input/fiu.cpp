@@ -3,6 +3,7 @@
 
 #include <xxhash.h>
 
+#include <algorithm>
 #include <stdexcept>
 
 #include "lines.hpp"
@@ -17,13 +18,36 @@ constexpr uint64_t kLastSector = 1ULL << 43;
 constexpr std::string_view kZeroBlockMd5 = "620f0b67a91f7f74151bc5be745b7110";
 constexpr std::string_view kZeroSectorMd5 = "bf619eac0cdf3f68d496ea9344137e8b";
 
-uint64_t content_of(std::string_view hashes) {
+uint64_t content_of(std::string_view hashes, uint64_t seed) {
   bool zeros = true;
   for (size_t at = 0; at < hashes.size(); at += kDigits) {
     const std::string_view hash = hashes.substr(at, kDigits);
     zeros = zeros && (hash == kZeroBlockMd5 || hash == kZeroSectorMd5);
   }
-  return zeros ? 0 : XXH3_64bits(hashes.data(), hashes.size()) >> 2 | 1ULL << 62;
+  return zeros ? 0 : XXH3_64bits_withSeed(hashes.data(), hashes.size(), seed) >> 2 | 1ULL << 62;
+}
+
+// `skew` is how many sectors into its first block the record starts.
+void parse_contents(std::string_view hashes, uint64_t skew, uint64_t sectors,
+                    std::vector<uint64_t>& contents) {
+  const uint64_t count = hashes.size() / kDigits;
+  const uint64_t sectors_each = count == sectors ? 1 : kSectorsPerBlock;
+  if (hashes.size() != (sectors + sectors_each - 1) / sectors_each * kDigits ||
+      hashes.find_first_not_of("0123456789abcdef") != hashes.npos) {
+    throw std::runtime_error("the last word is not one MD5 for each block or for each sector");
+  }
+  contents.clear();
+  for (uint64_t start = 0; start < skew + sectors; start += kSectorsPerBlock) {
+    // The record's sectors in this block, and the hashes that cover them.
+    const uint64_t first = std::max(start, skew) - skew;
+    const uint64_t end = std::min(start + kSectorsPerBlock - skew, sectors);
+    const uint64_t covering = (end - 1) / sectors_each - first / sectors_each + 1;
+    // The same hashes stand for other bytes if they lie otherwise in the block.
+    const uint64_t lie = (first + skew - start) << 6 | (kSectorsPerBlock - (end - first)) << 3 |
+                         first % sectors_each;
+    contents.push_back(
+        content_of(hashes.substr(first / sectors_each * kDigits, covering * kDigits), lie));
+  }
 }
 
 void parse_record(Words words, Record& record) {
@@ -41,25 +65,13 @@ void parse_record(Words words, Record& record) {
   if (field[5] != "r" && field[5] != "w") {
     throw std::runtime_error("'" + std::string(field[5].substr(0, 40)) + "' is neither R nor W");
   }
-  if (count == 0 || (sector | count) % kSectorsPerBlock != 0) {
-    throw std::runtime_error(std::to_string(count) + " sectors at " + std::to_string(sector) +
-                             " are not whole 4 KiB blocks");
-  }
+  if (count == 0) throw std::runtime_error("the length is 0, and a record has at least one sector");
+  record.is_widened = (sector | count) % kSectorsPerBlock != 0;
   record.block = sector / kSectorsPerBlock;
   record.write = field[5] == "w";
   record.device = whole_number(field[6], "major", UINT32_MAX) << 32 |
                   whole_number(field[7], "minor", UINT32_MAX);
-
-  const std::string_view hashes = field[8];
-  const size_t width = hashes.size() == count * kDigits ? kSectorsPerBlock * kDigits : kDigits;
-  if (hashes.size() != count / kSectorsPerBlock * width ||
-      hashes.find_first_not_of("0123456789abcdef") != hashes.npos) {
-    throw std::runtime_error("the last word is not one MD5 for each block or for each sector");
-  }
-  record.contents.clear();
-  for (size_t at = 0; at < hashes.size(); at += width) {
-    record.contents.push_back(content_of(hashes.substr(at, width)));
-  }
+  parse_contents(field[8], sector % kSectorsPerBlock, count, record.contents);
 }
 
 }  // namespace

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // The block traces of Florida International University. A line is
 //   time_ns pid process sector sectors R|W major minor md5
-// with one MD5 for each 4 KiB block, or one for each sector.
+// with one MD5 for each 4 KiB block, or one for each sector. A record that is not whole blocks
+// is widened to those that it touches.
 #pragma once
 
 #include <cstdint>
@@ -20,6 +21,7 @@ struct Record {
   bool write = false;
   // For each block, 63 bits that are equal if the hashes are; 0 for a block of zeros.
   std::vector<uint64_t> contents;
+  bool is_widened = false;
 };
 
 // Throws std::runtime_error with the number of a bad line, or if there is no record.
