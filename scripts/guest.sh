@@ -17,6 +17,8 @@
 #   --env NAME=VALUE         sets a variable in the guest
 #   --expect-power-cut       succeed only if the guest runs 'power-cut'
 # The host's files are visible read-only; $TMPDIR is the guest's scratch space.
+# If the emulator fails during the boot, it says so on standard error, keeps that
+# console as $OUT/console-first.log, and boots once more.
 # Exit status: the command's; 124 after a timeout; 125 if the kernel complained,
 # crashed, or could not load or unload the module.
 set -euo pipefail
@@ -205,7 +207,7 @@ trap 'exit 130' INT TERM HUP
 out=$(realpath -m "${out:-$work/out}")
 console=$out/console.log qemu_status=0
 mkdir -p "$out" "$work/share"
-rm -f "$console"
+rm -f "$console" "$out/console-first.log"
 make_initramfs
 add_disks
 add_ports
@@ -214,6 +216,8 @@ share share "$work/share"
 share out "$out"
 boot
 if [[ ! -e $work/share/booted ]] && ran_stale_code "$console"; then
+	cp "$console" "$out/console-first.log"
+	echo "guest.sh: the emulator ran stale code while booting, so the guest boots once more" >&2
 	qemu_status=0
 	boot
 fi
