@@ -12,8 +12,8 @@ SIZE=1G POOL=/dev/mapper/pool
 CONTENT=(--size 2M --distinct 256)
 export LVM_SYSTEM_DIR=$TMPDIR/lvm LVM_SUPPRESS_FD_WARNINGS=1 MDADM_NO_UDEV=1
 
-# follow HEADING [N]: runs the first, or Nth, block of commands under that heading.
-follow() {
+# find_block HEADING [N]: sets BLOCK to the first, or Nth, block of commands under that heading.
+find_block() {
 	local line heading='' inside='' block=0 commands=''
 	while IFS= read -r line; do
 		case $line in
@@ -24,8 +24,18 @@ follow() {
 		esac
 	done <"$REPO/docs/recipes.md"
 	[[ -n $commands ]] || fail "docs/recipes.md has no block ${2:-1} under '$1'"
-	set -o pipefail
-	eval "$commands"
+	BLOCK=$commands
+}
+
+# follow HEADING [N]: runs it as a shell does that it is pasted into, which goes on after a failure.
+follow() {
+	find_block "$@"
+	eval "$BLOCK" || return
+}
+
+follow_move() {
+	follow 'Moving a logical volume'
+	follow "$@"
 }
 
 needs_modules() { modprobe -a "$@" || skip "this kernel lacks one of: $*"; }
@@ -194,20 +204,25 @@ assert_lv_is_on() {
 	on /dev/vg/data read --offset 8M --seed 2
 }
 
-# From $OLD to $NEW by way of a volume, under a writer.
-move_in_and_out() {
-	needs_modules dm-mirror
+# make_old_lv SIZE: vg/data on $OLD.
+make_old_lv() {
+	needs_modules dm-raid raid1
 	configure_lvm
 	vgcreate vg "$OLD"
-	lvcreate --name data --size 16M vg
+	lvcreate --name data --size "$1" vg
+}
+
+# From $OLD to $NEW by way of a volume, under a writer.
+move_in_and_out() {
+	make_old_lv 16M
 	on /dev/vg/data write
 	dedup-workload write /dev/vg/data "${CONTENT[@]}" --offset 8M --seed 2 --flush-each --loop >writer &
-	follow 'Moving in'
+	follow_move 'Moving in'
 	kill $!
 	wait $!
 	assert_lv_is_on $POOL
 	assert_saved ge 256
-	follow 'Moving out'
+	follow_move 'Moving out'
 	assert_lv_is_on "$NEW"
 	dedupctl check "$DISK"
 }
@@ -215,6 +230,88 @@ move_in_and_out() {
 soak_moving_in_from_a_plain_disk_and_out() {
 	disks 64 DISK OLD NEW
 	move_in_and_out
+}
+
+# More than a device of 32 MiB holds.
+UNIQUE=(--size 36M --seed 3)
+
+# assert_lv_stays_on DEVICE: with UNIQUE in it.
+assert_lv_stays_on() {
+	local number
+	find_sysfs "$1"
+	read -r number <"$FOUND/dev"
+	assert_matches "$(dmsetup table vg-data)" "^0 [0-9]+ linear $number [0-9]+\$"
+	dedup-workload read /dev/vg/data "${UNIQUE[@]}" >/dev/null
+}
+
+# Has the check of the room pass, as it does if the data changes afterwards.
+overlook_the_room() {
+	# shellcheck disable=SC2317 # the recipe calls it
+	dedupctl() { [[ $1 == estimate ]] || command dedupctl "$@"; }
+}
+
+test_moving_into_a_volume_that_fills_loses_nothing() {
+	disks 64 OLD
+	disks 32 DISK
+	make_old_lv 36M
+	dedup-workload write /dev/vg/data "${UNIQUE[@]}"
+	overlook_the_room
+	assert_fails follow_move 'Moving in'
+	assert_contains "$OUTPUT" "it stays on $OLD"
+	find_pool
+	assert_counter no_space_errors gt 0
+	assert_lv_stays_on "$OLD"
+}
+
+soak_moving_without_the_room_does_not_begin() {
+	disks 64 OLD
+	disks 32 DISK NEW
+	make_old_lv 36M
+	dedup-workload write /dev/vg/data "${UNIQUE[@]}"
+	assert_fails follow_move 'Moving in'
+	assert_contains "$OUTPUT" 'The data needs 36'
+	assert_lv_stays_on "$OLD"
+	dedupctl stop pool
+	disks 64 LARGER
+	DISK=$LARGER
+	follow_move 'Moving in'
+	assert_fails follow_move 'Moving out'
+	assert_lv_stays_on $POOL
+}
+
+soak_moving_out_to_a_disk_that_drops_writes_loses_nothing() {
+	disks 64 OLD DISK NEW
+	make_old_lv 36M
+	dedup-workload write /dev/vg/data "${UNIQUE[@]}"
+	follow_move 'Moving in'
+	dmsetup create lossy <<-END
+		0 40960 linear $NEW 0
+		40960 2048 zero
+		43008 88064 linear $NEW 43008
+	END
+	NEW=/dev/mapper/lossy
+	assert_fails follow_move 'Moving out'
+	assert_contains "$OUTPUT" "it stays on $POOL"
+	assert_lv_stays_on $POOL
+}
+
+test_copying_into_too_small_a_volume_does_not_begin() {
+	disks 40 OLD
+	disks 32 DISK
+	dedup-workload write "$OLD" "${UNIQUE[@]}"
+	assert_fails follow 'Moving in' 2
+	assert_matches "$OUTPUT" 'The data needs 36.* is free: [a-z, ]*$'
+	find_pool
+	assert_counter write_requests eq 0
+}
+
+soak_an_image_that_does_not_fit_is_not_copied() {
+	local IMAGE=base.raw DIR=$MNT SIZE=128M
+	disks 32 DISK
+	busybox dd if=/dev/urandom of=$IMAGE bs=1M count=32
+	assert_fails follow 'Raw VM images'
+	assert_contains "$OUTPUT" "keep $IMAGE"
+	[[ ! -e $DIR/web.raw ]] || fail 'the copy began'
 }
 
 # Sets OLD to a dm-vdo device of 64 MiB.
