@@ -5,5 +5,4 @@ add_library(
   dedup_cluster STATIC
   attachment.cpp catalog.cpp collector.cpp contact.cpp etcd.cpp exchange.cpp grants.cpp
   leave.cpp ledger.cpp listings.cpp member.cpp membership.cpp records.cpp round.cpp view.cpp)
-target_sources(dedup_pass PRIVATE ../pass/key.cpp)
 target_link_libraries(dedup_cluster PUBLIC dedup_pass PRIVATE PkgConfig::CURL PkgConfig::CRYPTO)

@@ -233,11 +233,4 @@ Move Primitives::move(Span span) const {
   }
 }
 
-LogicalBlock Primitives::verify(Span span, std::vector<BadBlock>& bad) const {
-  return step("verify", span, [&](Line& line) {
-    bad.push_back(
-        {LogicalBlock(line.number()), PhysicalBlock(line.number()), line.word() == "unreadable"});
-  });
-}
-
 }  // namespace dedup::pass

@@ -54,12 +54,6 @@ enum class Answer : char {
 
 enum class Move { kDone, kNoRoom, kBadData };
 
-struct BadBlock {
-  LogicalBlock logical;
-  PhysicalBlock physical;
-  bool unreadable = false;
-};
-
 // Sends a message and returns the reply. A refusal throws a SystemError.
 using Transport = std::function<std::string(const std::string&)>;
 
@@ -95,8 +89,6 @@ class Primitives {
   // Takes any number, and answers each. A block that cannot be read counts as unmapped.
   std::vector<Answer> share(std::span<const Offer> offers) const;
   Move move(Span span) const;
-  // One bounded step. Returns where to go on.
-  LogicalBlock verify(Span span, std::vector<BadBlock>& bad) const;
   void commit() const { send("commit"); }
   // Any other message.
   std::string send(const std::string& message) const;
