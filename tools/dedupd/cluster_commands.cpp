@@ -166,7 +166,8 @@ std::optional<dd_super> claim_member(const DevicePaths& paths, const std::string
                                      const std::optional<Contact>& contact) {
   const Devices seen(paths, Access::kShare, Access::kPeek);
   Slots shared(*seen.data);
-  const dd_super member = Volume(seen).header().super;
+  // An old copy does not start, but only the member's own host can repair it.
+  const dd_super member = Volume(seen, {.different_ages = true}).header().super;
   const Slot slot = shared.read()[__le64_to_cpu(member.slot)];
   if (!slot.damaged && !slot.is_taken_by(to_uuid(member.uuid))) return std::nullopt;
   if (contact) contact_page(member, *contact);
@@ -190,6 +191,33 @@ std::optional<dd_super> claim_member(const DevicePaths& paths, const std::string
   return member;
 }
 
+// A snapshot of a metadata device looks like the device, and starting from it would harm others.
+// Only one from an earlier run can be told by its age.
+std::vector<DevicePaths> one_for_each_member(const std::vector<DevicePaths>& found) {
+  std::vector<std::pair<std::string, bool>> seen;  // each one's UUID, and whether it is of one age
+  for (const DevicePaths& paths : found) {
+    const Devices devices(paths, Access::kPeek);
+    const Volume volume(devices, {.different_ages = true});
+    seen.emplace_back(uuid_text(volume.header().super), volume.older() == Older::kNeither);
+  }
+  std::vector<DevicePaths> chosen;
+  std::map<std::string, const DevicePaths*> by_uuid;
+  for (size_t i = 0; i < found.size(); ++i) {
+    const auto& [uuid, is_current] = seen[i];
+    if (!is_current && std::ranges::count(seen, std::pair(uuid, true)) != 0) continue;
+    const auto [first, is_new] = by_uuid.emplace(uuid, &found[i]);
+    if (!is_new) {
+      throw Error(
+          fmt::format("The member {} seems to be on both {}, {} and {}, {}: choose with --device "
+                      "and --metadata",
+                      uuid, found[i].data, found[i].metadata.value_or(""), first->second->data,
+                      first->second->metadata.value_or("")));
+    }
+    chosen.push_back(found[i]);
+  }
+  return chosen;
+}
+
 std::vector<DevicePaths> candidates_for_takeover(const Options& options) {
   std::vector<DevicePaths> found;
   for (const std::string& device :
@@ -211,18 +239,7 @@ std::vector<DevicePaths> candidates_for_takeover(const Options& options) {
                 ": This is the metadata device of no member of a cluster whose shared device was "
                 "found: see dedupctl info, and --device");
   }
-  // A snapshot of a metadata device looks like the device, and starting from it would harm others.
-  std::map<std::string, const DevicePaths*> by_uuid;
-  for (const DevicePaths& paths : found) {
-    const auto [first, is_new] =
-        by_uuid.emplace(uuid_text(Volume(Devices(paths, Access::kPeek)).header().super), &paths);
-    if (is_new) continue;
-    throw Error(fmt::format(
-        "The member {} seems to be on both {}, {} and {}, {}: choose with --device and --metadata",
-        first->first, paths.data, paths.metadata.value_or(""), first->second->data,
-        first->second->metadata.value_or("")));
-  }
-  return found;
+  return one_for_each_member(found);
 }
 
 int run_takeover(const Options& options) {

@@ -186,3 +186,28 @@ soak_forget_frees_what_only_the_lost_member_held() {
 	assert_nothing_leaked
 	assert_sound
 }
+
+soak_an_old_copy_of_a_metadata_device_is_refused_and_a_slot_is_used_again() {
+	form_cluster 1 a b
+	entangle
+	on b dedupctl stop b
+	cp --sparse=always "$WORK"/{b,c}.img
+	start_member b
+	put b 1 5 3 4
+	on b dedupctl stop b
+	assert_fails on a dedupctl cluster takeover b --fenced --device "$SHARED" --metadata "${METADATA_OF[c]}"
+	assert_contains "$OUTPUT" 'metadata device is older'
+	assert_fails on b dedupctl start b "$SHARED" --metadata "${METADATA_OF[b]}"
+	# It finds both copies.
+	on b dedupctl cluster takeover "$(on b dedupctl info "$SHARED" --json | jq -r '.members[1].uuid')" --fenced
+	assert_intact
+
+	on b dedupctl stop b
+	on a dedupctl cluster forget b --via a --fenced
+	drop_member b
+	on b dedupctl cluster join "$SHARED" --metadata "${METADATA_OF[b]}" --name b --force "${CONTACT[@]}"
+	assert_json "$(on b dedupctl cluster status b --json)" '.slot == 1'
+	on b dedupctl stop b
+	on b dedupctl start b "$SHARED" --metadata "${METADATA_OF[b]}"
+	assert_intact
+}

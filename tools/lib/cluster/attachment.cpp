@@ -17,7 +17,7 @@ DevicePaths devices_of(const pass::Primitives& volume) {
 
 Contact stored_contact(const DevicePaths& paths) {
   const Devices devices(paths, Access::kPeek);
-  const Volume volume(devices);
+  const Volume volume(devices, {.different_ages = true});
   return read_contact(volume.metadata(), volume.header().super);
 }
 
