@@ -228,6 +228,26 @@ test_repair_takes_an_older_metadata_device_on_request() {
 	stop_and_check
 }
 
+test_repair_takes_an_older_copy_of_a_member_on_request() {
+	add_layer meta "$META" 32
+	dedup-make-members "$DATA" /dev/mapper/meta
+	VOLUME_DATA=$DATA VOLUME_META=/dev/mapper/meta VOLUME_SECTORS=$((4 << 21))
+	start_volume
+	dmsetup message v 0 grant 1 own >/dev/null
+	write_sample
+	stop_volume
+	dd if="$META" of="$SPARE" bs=1M count=32 iflag=direct conv=sparse,fsync status=none
+	start_volume
+	stop_volume
+
+	VOLUME_META=$SPARE VOLUME_DEVICES=("$DATA" --metadata "$SPARE")
+	assert_fails start_volume
+	offline 0 repair --accept-older
+	assert_fails dmsetup create v --table "0 $VOLUME_SECTORS dedup $DATA /dev/mapper/meta"
+	start_volume
+	read_sample
+}
+
 test_a_short_device_is_saved_and_made_to_fit() {
 	make_sample - --hash xxhash64
 	stop_volume
