@@ -284,12 +284,12 @@ soak_moving_out_to_a_disk_that_drops_writes_loses_nothing() {
 	make_old_lv 36M
 	dedup-workload write /dev/vg/data "${UNIQUE[@]}"
 	follow_move 'Moving in'
-	dmsetup create lossy <<-END
-		0 40960 linear $NEW 0
+	dmsetup load disk-NEW <<-END
+		0 40960 linear $HUGE $carved
 		40960 2048 zero
-		43008 88064 linear $NEW 43008
+		43008 88064 linear $HUGE $((carved + 43008))
 	END
-	NEW=/dev/mapper/lossy
+	dmsetup resume disk-NEW
 	assert_fails follow_move 'Moving out'
 	assert_contains "$OUTPUT" "it stays on $POOL"
 	assert_lv_stays_on $POOL
