@@ -129,7 +129,8 @@ TEST_F(PassTest, StoresNothingOfAPlainFingerprint) {
   constexpr uint64_t kContent = 0xd1c2b3a4;
   volume.write(0, kContent);
   volume.write(R, kContent);
-  for (const auto& secret : {volume.secret, {"none"}, {}}) {
+  const std::vector<std::optional<std::string>> secrets{volume.secret, "none", std::nullopt};
+  for (const auto& secret : secrets) {
     volume.secret = secret;
     EXPECT_EQ(run(Mode::kAll).used_after, 1);
     for (const fs::path& file : files_under(directory)) {
