@@ -50,18 +50,15 @@ has_range() { assert_contains "$REPLY" " $* " streams; }
 
 # The fingerprints must still be found where, and as, they were stored.
 is_as_it_was_left() {
-	local matching=128
 	check_volume
 	REPORT=$CHECKED
 	if [[ $1 == clean ]]; then
 		assert_reported clean eq true
 	else
 		assert_reported open_groups gt 0
-		# The crash left one group's stale.
-		matching=88
 	fi
 	REPORT=$(dedupctl verify "${VOLUME_DEVICES[@]}" --json) || fail "verify found damage: $REPORT"
-	assert_reported matching_blocks eq $matching
+	assert_reported matching_blocks eq 128
 }
 
 # Shares, overwrites and frees what the old version wrote.
