@@ -11,6 +11,7 @@
 #                            reads the FIFO PATH.in and writes the FIFO PATH.out
 #   --memory SIZE            default 1G (2G with the debug kernel)
 #   --cpus N                 default 2
+#   --count-instructions     one CPU, whose clock advances 1 ns for each instruction
 #   --timeout SECONDS        default 600
 #   --out DIR                the one host folder that the guest can write: $OUT
 #   --module FILE|none       default $BUILD/module/<kernel release>/dm-dedup.ko
@@ -28,13 +29,17 @@ set -euo pipefail
 . "$REPO/scripts/guest/shared.sh"
 
 kernel=${KERNEL:-6.12} memory='' cpus=2 timeout=600 out='' module='' expect_cut=''
-disks=() disk_options=() ports=() environment=() qemu=() qemu_pid=''
+accel=(-accel 'tcg,thread=multi') disks=() disk_options=() ports=() environment=() qemu=() qemu_pid=''
 
 parse_options() {
 	local properties=''
 	while [[ ${1:-} == -* ]]; do
 		if [[ $1 == --expect-power-cut ]]; then
 			expect_cut=1
+			shift
+			continue
+		elif [[ $1 == --count-instructions ]]; then
+			accel=(-accel tcg -icount shift=0) cpus=1
 			shift
 			continue
 		fi
@@ -156,7 +161,7 @@ boot() {
 	# The guest times itself out; this limit is for a kernel too stuck to do so.
 	timeout --foreground -s KILL $((timeout + 120)) qemu-system-x86_64 \
 		-nodefaults -no-user-config -nic none -display none -no-reboot \
-		-machine pc,i8042=off -accel tcg,thread=multi -cpu qemu64,+rdrand \
+		-machine pc,i8042=off "${accel[@]}" -cpu qemu64,+rdrand \
 		-smp "$cpus" -m "${memory:-1G}" -serial "file:$console" -pidfile "$out/qemu.pid" \
 		-kernel "$kernel_dir/vmlinuz" -initrd "$work/initramfs.cpio" \
 		-append "$append ${GUEST_APPEND:-}" "${qemu[@]}" </dev/null &
