@@ -20,7 +20,7 @@ check() {
 	local name=${1%=*} prefix=$CACHE/conda/${1/=/-} only=. commands command
 	[[ -d $prefix/include/$name ]] ||
 		micromamba create --yes --quiet --no-deps --override-channels -c conda-forge -p "$prefix" "$1"
-	[[ $name != rocksdb ]] || only=/dedup_pass.dir/
+	[[ $name != rocksdb ]] || only=/dedup_daemon.dir/
 	commands=$(jq -r --arg only "$only" '.[] | select(.file | endswith("xx") and contains($only)) |
 		.command' "$work/compile_commands.json")
 	[[ $commands ]] || die "no file uses $name"

@@ -3,7 +3,7 @@ add_executable(dedup-sampling sampling.cpp)
 target_link_libraries(dedup-sampling PRIVATE dedup_portable)
 
 add_executable(dedup-index-scale index.cpp)
-target_link_libraries(dedup-index-scale PRIVATE dedup_pass)
+target_link_libraries(dedup-index-scale PRIVATE dedup_daemon)
 
 add_library(bench_report STATIC report/chart.cpp report/markdown.cpp report/results.cpp)
 target_link_libraries(bench_report PUBLIC fmt::fmt)

@@ -4,9 +4,9 @@
 #include <cstdlib>
 #include <iostream>
 
-#include "error.hpp"
-#include "formatter.hpp"
-#include "slots.hpp"
+#include "base/error.hpp"
+#include "disk/formatter.hpp"
+#include "disk/slots.hpp"
 
 int main(int argc, char** argv) try {
   using namespace dedup;

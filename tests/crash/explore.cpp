@@ -8,7 +8,7 @@
 #include <cstring>
 #include <unordered_set>
 
-#include "error.hpp"
+#include "base/error.hpp"
 #include "offline/check.hpp"
 #include "offline/map.hpp"
 #include "offline/verify.hpp"

@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <cstring>
 
-#include "error.hpp"
+#include "base/error.hpp"
 #include "script.hpp"
 
 namespace crash {

@@ -6,7 +6,7 @@
 #include <memory>
 #include <unordered_map>
 
-#include "device.hpp"
+#include "sys/device.hpp"
 
 namespace crash {
 

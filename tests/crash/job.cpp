@@ -7,8 +7,8 @@
 #include <fstream>
 #include <set>
 
-#include "error.hpp"
-#include "formatter.hpp"
+#include "base/error.hpp"
+#include "disk/formatter.hpp"
 
 namespace crash {
 namespace {

@@ -10,7 +10,7 @@
 #include <mutex>
 #include <thread>
 
-#include "error.hpp"
+#include "base/error.hpp"
 #include "explore.hpp"
 
 namespace crash {

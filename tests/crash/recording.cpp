@@ -6,7 +6,7 @@
 #include <list>
 #include <sstream>
 
-#include "error.hpp"
+#include "base/error.hpp"
 
 namespace crash {
 namespace {

@@ -5,9 +5,9 @@
 #include <cstdio>
 #include <thread>
 
-#include "device.hpp"
-#include "error.hpp"
+#include "base/error.hpp"
 #include "script.hpp"
+#include "sys/device.hpp"
 
 namespace crash {
 namespace {

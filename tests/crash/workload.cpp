@@ -15,12 +15,12 @@
 #include <mutex>
 #include <thread>
 
-#include "blocks.hpp"
-#include "descriptor.hpp"
-#include "error.hpp"
-#include "mapper.hpp"
+#include "base/blocks.hpp"
+#include "base/descriptor.hpp"
+#include "base/error.hpp"
 #include "pass/primitives.hpp"
 #include "script.hpp"
+#include "sys/mapper.hpp"
 
 namespace crash {
 namespace {

@@ -19,7 +19,7 @@ flags=(-O1 -g1 -fno-strict-aliasing -I"$REPO/include" -fno-sanitize-recover=all
 mkdir -p "$out"
 cd "$out"
 rm -rf ./*.o corpus
-clang "${flags[@]}" -c "$REPO"/kernel/portable/*.c "$REPO/tools/lib/crc32c.cpp"
+clang "${flags[@]}" -c "$REPO"/kernel/portable/*.c "$REPO/tools/lib/base/crc32c.cpp"
 
 mkdir -p corpus/{pages,protocol,superblock}
 head -c 700 /dev/zero >corpus/superblock/valid

@@ -3,8 +3,8 @@
 #include <iostream>
 #include <map>
 
-#include "error.hpp"
-#include "volume.hpp"
+#include "base/error.hpp"
+#include "disk/volume.hpp"
 
 int main(int argc, char** argv) try {
   const std::map<std::string, __le64 dd_super::*> fields{{"compat", &dd_super::compat},

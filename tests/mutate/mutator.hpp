@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "volume.hpp"
+#include "disk/volume.hpp"
 
 namespace dedup {
 

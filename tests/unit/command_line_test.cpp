@@ -7,12 +7,12 @@
 #include <fstream>
 #include <nlohmann/json.hpp>
 
-#include "error.hpp"
-#include "formatter.hpp"
-#include "identity.hpp"
-#include "roster.hpp"
-#include "setup.hpp"
-#include "volume.hpp"
+#include "admin/identity.hpp"
+#include "admin/roster.hpp"
+#include "admin/setup.hpp"
+#include "base/error.hpp"
+#include "disk/formatter.hpp"
+#include "disk/volume.hpp"
 
 namespace dedup {
 namespace {

@@ -8,17 +8,17 @@
 #include <fstream>
 #include <random>
 
-#include "formatter.hpp"
-#include "named_ranges.hpp"
-#include "progress.hpp"
-#include "report.hpp"
-#include "setup.hpp"
-#include "span_set.hpp"
+#include "admin/named_ranges.hpp"
+#include "admin/setup.hpp"
+#include "base/span_set.hpp"
+#include "base/text.hpp"
+#include "disk/formatter.hpp"
+#include "disk/volume.hpp"
+#include "report/report.hpp"
+#include "report/stats_report.hpp"
 #include "sparse_device.hpp"
 #include "statistics.hpp"
-#include "stats_report.hpp"
-#include "text.hpp"
-#include "volume.hpp"
+#include "sys/progress.hpp"
 
 namespace dedup {
 namespace {

@@ -6,13 +6,13 @@
 #include <nlohmann/json.hpp>
 #include <random>
 
-#include "error.hpp"
-#include "estimator.hpp"
-#include "metrics.hpp"
-#include "resize.hpp"
+#include "admin/resize.hpp"
+#include "base/error.hpp"
+#include "estimate/estimator.hpp"
+#include "report/metrics.hpp"
+#include "report/stats_report.hpp"
+#include "report/top.hpp"
 #include "statistics.hpp"
-#include "stats_report.hpp"
-#include "top.hpp"
 
 namespace dedup {
 namespace {

@@ -10,7 +10,7 @@
 #include <random>
 #include <sstream>
 
-#include "formatter.hpp"
+#include "disk/formatter.hpp"
 #include "sparse_device.hpp"
 
 namespace dedup {

@@ -1,15 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // The slots of a shared device, and who may run a member.
-#include "slots.hpp"
+#include "disk/slots.hpp"
 
 #include <gmock/gmock.h>
 
 #include <random>
 
-#include "error.hpp"
-#include "formatter.hpp"
+#include "base/error.hpp"
+#include "disk/formatter.hpp"
+#include "disk/volume.hpp"
 #include "sparse_device.hpp"
-#include "volume.hpp"
 
 namespace dedup {
 namespace {

@@ -7,8 +7,8 @@
 #include <set>
 #include <vector>
 
-#include "device.hpp"
-#include "error.hpp"
+#include "base/error.hpp"
+#include "sys/device.hpp"
 
 namespace dedup {
 

@@ -5,7 +5,7 @@
 
 #include <map>
 
-#include "replies.hpp"
+#include "live/replies.hpp"
 
 namespace dedup {
 

@@ -6,7 +6,7 @@
 #include <fstream>
 #include <set>
 
-#include "sysfs.hpp"
+#include "sys/sysfs.hpp"
 
 namespace dedup::bench {
 namespace {

@@ -4,7 +4,7 @@
 
 #include <vector>
 
-#include "device.hpp"
+#include "sys/device.hpp"
 
 namespace dedup::bench {
 

@@ -5,10 +5,10 @@
 
 #include <algorithm>
 
+#include "base/error.hpp"
+#include "base/text.hpp"
 #include "dice.hpp"
-#include "error.hpp"
 #include "input/distribution.hpp"
-#include "text.hpp"
 
 namespace dedup::bench {
 namespace {

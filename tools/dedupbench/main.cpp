@@ -10,12 +10,12 @@
 #include <csignal>
 #include <iostream>
 
-#include "error.hpp"
+#include "base/error.hpp"
+#include "base/text.hpp"
 #include "generate.hpp"
 #include "replay.hpp"
 #include "summary.hpp"
 #include "synthetic.hpp"
-#include "text.hpp"
 #include "victim.hpp"
 
 namespace dedup::bench {

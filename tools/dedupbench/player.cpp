@@ -8,7 +8,7 @@
 #include <chrono>
 #include <list>
 
-#include "error.hpp"
+#include "base/error.hpp"
 
 namespace dedup::bench {
 namespace {

@@ -4,7 +4,7 @@
 
 #include <atomic>
 
-#include "device.hpp"
+#include "sys/device.hpp"
 #include "workload.hpp"
 
 namespace dedup::bench {

@@ -7,7 +7,7 @@
 #include <nlohmann/json.hpp>
 #include <numeric>
 
-#include "text.hpp"
+#include "base/text.hpp"
 
 namespace dedup::bench {
 namespace {

@@ -4,8 +4,8 @@
 
 #include <optional>
 
+#include "base/json.hpp"
 #include "disks.hpp"
-#include "json.hpp"
 #include "player.hpp"
 
 namespace dedup::bench {

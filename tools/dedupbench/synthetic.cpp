@@ -5,9 +5,9 @@
 
 #include <algorithm>
 
+#include "base/error.hpp"
+#include "base/text.hpp"
 #include "dice.hpp"
-#include "error.hpp"
-#include "text.hpp"
 
 namespace dedup::bench {
 namespace {

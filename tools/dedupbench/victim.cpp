@@ -3,10 +3,10 @@
 
 #include <fmt/format.h>
 
-#include "error.hpp"
-#include "signatures.hpp"
-#include "sysfs.hpp"
-#include "text.hpp"
+#include "base/error.hpp"
+#include "base/text.hpp"
+#include "sys/signatures.hpp"
+#include "sys/sysfs.hpp"
 
 namespace dedup::bench {
 

@@ -5,7 +5,7 @@
 #include <istream>
 #include <vector>
 
-#include "device.hpp"
+#include "sys/device.hpp"
 
 namespace dedup::bench {
 

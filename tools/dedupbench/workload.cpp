@@ -6,7 +6,7 @@
 #include <algorithm>
 #include <cstring>
 
-#include "error.hpp"
+#include "base/error.hpp"
 
 namespace dedup::bench {
 namespace {

@@ -9,7 +9,7 @@
 #include <unordered_map>
 #include <vector>
 
-#include "blocks.hpp"
+#include "base/blocks.hpp"
 
 namespace dedup::bench {
 

@@ -4,13 +4,13 @@
 
 #include <nlohmann/json.hpp>
 
-#include "clone.hpp"
+#include "admin/clone.hpp"
+#include "admin/resize.hpp"
+#include "base/json.hpp"
+#include "base/table.hpp"
 #include "commands.hpp"
-#include "confirm.hpp"
-#include "formatter.hpp"
-#include "json.hpp"
-#include "resize.hpp"
-#include "table.hpp"
+#include "disk/formatter.hpp"
+#include "sys/confirm.hpp"
 
 namespace dedup {
 namespace {

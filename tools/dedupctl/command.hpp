@@ -16,9 +16,9 @@
 #include <memory>
 #include <optional>
 
-#include "device.hpp"
-#include "locate.hpp"
-#include "text.hpp"
+#include "admin/locate.hpp"
+#include "base/text.hpp"
+#include "sys/device.hpp"
 
 namespace dedup {
 

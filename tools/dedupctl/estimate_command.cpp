@@ -5,11 +5,11 @@
 
 #include <algorithm>
 
-#include "access_times.hpp"
+#include "base/error.hpp"
 #include "commands.hpp"
-#include "error.hpp"
-#include "running.hpp"
-#include "survey.hpp"
+#include "estimate/survey.hpp"
+#include "live/running.hpp"
+#include "sys/access_times.hpp"
 
 namespace dedup {
 namespace {

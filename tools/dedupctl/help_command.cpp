@@ -2,8 +2,8 @@
 // help.
 #include <fmt/format.h>
 
+#include "base/error.hpp"
 #include "commands.hpp"
-#include "error.hpp"
 
 namespace dedup {
 namespace {

@@ -3,8 +3,8 @@
 
 #include <fmt/format.h>
 
-#include "identity.hpp"
-#include "locate.hpp"
+#include "admin/identity.hpp"
+#include "admin/locate.hpp"
 
 namespace dedup {
 namespace {

@@ -4,8 +4,8 @@
 
 #include <iostream>
 
+#include "base/error.hpp"
 #include "commands.hpp"
-#include "error.hpp"
 #include "offline_commands.hpp"
 #include "pass_commands.hpp"
 #include "system_commands.hpp"

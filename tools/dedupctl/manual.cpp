@@ -7,7 +7,7 @@
 #include <span>
 #include <sstream>
 
-#include "report.hpp"
+#include "report/report.hpp"
 
 namespace dedup {
 namespace {

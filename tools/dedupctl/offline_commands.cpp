@@ -7,14 +7,14 @@
 #include <deque>
 #include <nlohmann/json.hpp>
 
-#include "error.hpp"
-#include "json.hpp"
-#include "offline/findings.hpp"
+#include "admin/scan_devices.hpp"
+#include "base/error.hpp"
+#include "base/json.hpp"
+#include "base/text.hpp"
 #include "offline/rivals.hpp"
 #include "pass_commands.hpp"
-#include "scan_devices.hpp"
-#include "signatures.hpp"
-#include "text.hpp"
+#include "report/findings.hpp"
+#include "sys/signatures.hpp"
 
 namespace dedup {
 namespace {

@@ -10,15 +10,15 @@
 #include <utility>
 
 #include "cluster/options.hpp"
-#include "damage.hpp"
-#include "offline/findings.hpp"
+#include "live/damage.hpp"
+#include "live/running.hpp"
 #include "pass/config.hpp"
 #include "pass/pacer.hpp"
 #include "pass/scrub.hpp"
 #include "pass/state.hpp"
-#include "progress.hpp"
-#include "running.hpp"
-#include "sysfs.hpp"
+#include "report/findings.hpp"
+#include "sys/progress.hpp"
+#include "sys/sysfs.hpp"
 
 namespace dedup {
 namespace {

@@ -2,12 +2,12 @@
 // list and map.
 #include <fmt/format.h>
 
+#include "base/error.hpp"
+#include "base/text.hpp"
 #include "commands.hpp"
-#include "error.hpp"
+#include "live/running.hpp"
 #include "pass/status.hpp"
-#include "report.hpp"
-#include "running.hpp"
-#include "text.hpp"
+#include "report/report.hpp"
 
 namespace dedup {
 namespace {

@@ -2,12 +2,12 @@
 // range add, remove and list.
 #include <fmt/format.h>
 
+#include "admin/named_ranges.hpp"
+#include "base/error.hpp"
+#include "base/text.hpp"
 #include "commands.hpp"
-#include "error.hpp"
-#include "named_ranges.hpp"
-#include "progress.hpp"
-#include "stats_report.hpp"
-#include "text.hpp"
+#include "report/stats_report.hpp"
+#include "sys/progress.hpp"
 
 namespace dedup {
 namespace {

@@ -2,11 +2,11 @@
 // get, set and unset.
 #include <fmt/format.h>
 
+#include "base/error.hpp"
 #include "commands.hpp"
-#include "error.hpp"
-#include "report.hpp"
-#include "running.hpp"
-#include "writable.hpp"
+#include "live/running.hpp"
+#include "live/writable.hpp"
+#include "report/report.hpp"
 
 namespace dedup {
 namespace {

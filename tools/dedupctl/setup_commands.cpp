@@ -2,15 +2,15 @@
 // create, format, start, stop and info.
 #include <fmt/format.h>
 
+#include "admin/setup.hpp"
+#include "admin/stopping.hpp"
+#include "base/error.hpp"
+#include "base/text.hpp"
 #include "commands.hpp"
-#include "error.hpp"
-#include "formatter.hpp"
+#include "disk/formatter.hpp"
 #include "identity_commands.hpp"
-#include "report.hpp"
-#include "running.hpp"
-#include "setup.hpp"
-#include "stopping.hpp"
-#include "text.hpp"
+#include "live/running.hpp"
+#include "report/report.hpp"
 
 namespace dedup {
 namespace {

@@ -8,17 +8,17 @@
 #include <iostream>
 #include <nlohmann/json.hpp>
 
-#include "autostart.hpp"
+#include "admin/autostart.hpp"
+#include "admin/roster.hpp"
+#include "admin/scan_devices.hpp"
+#include "admin/stopping.hpp"
+#include "base/error.hpp"
+#include "base/json.hpp"
+#include "base/table.hpp"
+#include "base/text.hpp"
 #include "completion.hpp"
-#include "error.hpp"
-#include "json.hpp"
+#include "live/running.hpp"
 #include "manual.hpp"
-#include "roster.hpp"
-#include "running.hpp"
-#include "scan_devices.hpp"
-#include "stopping.hpp"
-#include "table.hpp"
-#include "text.hpp"
 
 namespace dedup {
 namespace {

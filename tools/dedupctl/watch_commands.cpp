@@ -4,13 +4,13 @@
 
 #include <thread>
 
+#include "base/error.hpp"
 #include "commands.hpp"
-#include "error.hpp"
-#include "metrics.hpp"
-#include "observer.hpp"
-#include "screen.hpp"
-#include "stats_report.hpp"
-#include "top.hpp"
+#include "report/metrics.hpp"
+#include "report/observer.hpp"
+#include "report/stats_report.hpp"
+#include "report/top.hpp"
+#include "sys/screen.hpp"
 
 namespace dedup {
 namespace {

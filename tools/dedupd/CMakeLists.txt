@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
-add_executable(dedupd cluster_commands.cpp cluster_status.cpp foreground.cpp main.cpp optimize.cpp
-                      supplier.cpp worker.cpp)
-target_link_libraries(dedupd PRIVATE dedup_cluster CLI11::CLI11)
+add_executable(dedupd cluster_commands.cpp cluster_status.cpp main.cpp)
+target_link_libraries(dedupd PRIVATE dedup_daemon dedup_report CLI11::CLI11)
 # Nothing here is hot, and CLI11 is slow to optimise.
 target_compile_options(dedupd PRIVATE -O1)
 install(TARGETS dedupd RUNTIME DESTINATION ${CMAKE_INSTALL_SBINDIR})

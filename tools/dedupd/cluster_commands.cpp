@@ -7,18 +7,18 @@
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
+#include "admin/scan_devices.hpp"
+#include "admin/setup.hpp"
+#include "base/text.hpp"
 #include "cluster/attachment.hpp"
-#include "cluster/contact.hpp"
 #include "cluster/leave.hpp"
 #include "cluster/membership.hpp"
 #include "cluster/round.hpp"
 #include "cluster_status.hpp"
-#include "foreground.hpp"
-#include "running.hpp"
-#include "scan_devices.hpp"
-#include "setup.hpp"
-#include "text.hpp"
-#include "volume.hpp"
+#include "daemon/foreground.hpp"
+#include "disk/volume.hpp"
+#include "etcd/contact.hpp"
+#include "live/running.hpp"
 
 namespace dedup::cluster {
 namespace {

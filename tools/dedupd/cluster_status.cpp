@@ -6,10 +6,10 @@
 
 #include <nlohmann/json.hpp>
 
-#include "cluster_info.hpp"
-#include "foreground.hpp"
-#include "text.hpp"
-#include "volume.hpp"
+#include "base/text.hpp"
+#include "daemon/foreground.hpp"
+#include "disk/volume.hpp"
+#include "report/cluster_info.hpp"
 
 namespace dedup::cluster {
 namespace {

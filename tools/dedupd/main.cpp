@@ -8,12 +8,12 @@
 #include <CLI/Formatter.hpp>
 #include <csignal>
 
+#include "base/text.hpp"
 #include "cluster_commands.hpp"
-#include "optimize.hpp"
+#include "daemon/optimize.hpp"
+#include "daemon/worker.hpp"
+#include "live/running.hpp"
 #include "pass/index.hpp"
-#include "running.hpp"
-#include "text.hpp"
-#include "worker.hpp"
 
 namespace dedup::pass {
 namespace {

@@ -1,14 +1,46 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
-file(GLOB portable_sources CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/kernel/portable/*.c)
-add_library(dedup_portable STATIC ${portable_sources} crc32c.cpp)
+# ../layers has the order of the folders. A library is compiled as one file, and each costs half a
+# minute however small it is, so most hold several folders.
+function(sources_in variable)
+  list(TRANSFORM ARGN APPEND /*.cpp OUTPUT_VARIABLE patterns)
+  file(GLOB found RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} CONFIGURE_DEPENDS ${patterns})
+  set(${variable} ${found} PARENT_SCOPE)
+endfunction()
+
+file(GLOB sources CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/kernel/portable/*.c)
+add_library(dedup_portable STATIC ${sources} base/crc32c.cpp)
 target_include_directories(dedup_portable PUBLIC ${PROJECT_SOURCE_DIR}/include)
 target_link_libraries(dedup_portable PRIVATE PkgConfig::ISAL)
 
-file(GLOB sources CONFIGURE_DEPENDS *.cpp)
-list(FILTER sources EXCLUDE REGEX "/crc32c.cpp$")
+sources_in(sources base sys disk live estimate admin)
+list(REMOVE_ITEM sources base/crc32c.cpp)
 add_library(dedup STATIC ${sources})
 target_include_directories(dedup PUBLIC .)
 target_link_libraries(
   dedup
   PUBLIC dedup_portable fmt::fmt nlohmann_json::nlohmann_json
   PRIVATE PkgConfig::BLKID PkgConfig::DEVMAPPER PkgConfig::UUID PkgConfig::XXHASH)
+
+sources_in(sources offline repair)
+add_library(dedup_offline STATIC ${sources})
+target_link_libraries(dedup_offline PUBLIC dedup PRIVATE PkgConfig::CRYPTO PkgConfig::XXHASH)
+
+# dedupctl starts volumes at boot, so it must not load RocksDB or libcurl. These files of pass/ need
+# the first, and go into dedup_daemon.
+set(indexed pass/index.cpp pass/key.cpp pass/pass.cpp pass/sharer.cpp)
+
+sources_in(sources pass)
+list(REMOVE_ITEM sources ${indexed})
+add_library(dedup_background STATIC ${sources})
+target_link_libraries(dedup_background PUBLIC dedup_offline)
+
+sources_in(sources report)
+add_library(dedup_report STATIC ${sources})
+target_link_libraries(dedup_report PUBLIC dedup_background)
+# Nothing here is hot.
+target_compile_options(dedup_report PRIVATE -O1)
+
+sources_in(sources etcd cluster daemon)
+add_library(dedup_daemon STATIC ${indexed} ${sources})
+target_link_libraries(dedup_daemon PUBLIC dedup_background Threads::Threads
+                                   PRIVATE PkgConfig::CRYPTO PkgConfig::CURL ${ROCKSDB})

@@ -6,7 +6,7 @@
 
 #include <fstream>
 
-#include "descriptor.hpp"
+#include "base/descriptor.hpp"
 
 // A file with these bytes, for as long as the object lives.
 class TextFile {

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 add_library(cluster_simulation STATIC audit.cpp etcd_server.cpp faults.cpp sandbox.cpp
                                       simulated_messages.cpp simulated_volume.cpp simulation.cpp)
-target_link_libraries(cluster_simulation PUBLIC dedup_cluster)
+target_link_libraries(cluster_simulation PUBLIC dedup_daemon)
 target_compile_definitions(cluster_simulation
                            PRIVATE FETCH_TOOL="${PROJECT_SOURCE_DIR}/scripts/fetch-tool.sh")
 

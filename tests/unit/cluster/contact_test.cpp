@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // The page that says how etcd is reached.
-#include "cluster/contact.hpp"
+#include "etcd/contact.hpp"
 
 #include <gmock/gmock.h>
 
-#include "formatter.hpp"
+#include "disk/formatter.hpp"
 #include "memory_device.hpp"
 
 namespace dedup::cluster {

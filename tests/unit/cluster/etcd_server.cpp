@@ -5,7 +5,7 @@
 #include <map>
 #include <thread>
 
-#include "error.hpp"
+#include "base/error.hpp"
 
 namespace dedup::sim {
 namespace {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // The client, against etcd itself and against servers that are not etcd.
-#include "cluster/etcd.hpp"
+#include "etcd/client.hpp"
 
 #include <fmt/format.h>
 #include <gmock/gmock.h>

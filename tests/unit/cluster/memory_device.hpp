@@ -5,7 +5,7 @@
 #include <map>
 #include <mutex>
 
-#include "device.hpp"
+#include "sys/device.hpp"
 
 namespace dedup::sim {
 

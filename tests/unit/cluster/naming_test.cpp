@@ -3,8 +3,8 @@
 #include <gmock/gmock.h>
 
 #include "cluster/membership.hpp"
+#include "disk/volume.hpp"
 #include "etcd_server.hpp"
-#include "volume.hpp"
 
 namespace dedup::sim {
 namespace {

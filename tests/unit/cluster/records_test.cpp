@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "cluster/records.hpp"
+#include "etcd/records.hpp"
 
 #include <gmock/gmock.h>
 #include <rapidcheck/gtest.h>

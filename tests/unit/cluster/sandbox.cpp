@@ -12,7 +12,7 @@
 #include <fstream>
 #include <sstream>
 
-#include "error.hpp"
+#include "base/error.hpp"
 
 namespace dedup::sim {
 

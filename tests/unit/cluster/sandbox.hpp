@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "descriptor.hpp"
+#include "base/descriptor.hpp"
 
 namespace dedup::sim {
 

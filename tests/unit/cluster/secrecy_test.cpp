@@ -8,9 +8,9 @@
 #include "audit.hpp"
 #include "cluster/listings.hpp"
 #include "cluster/membership.hpp"
+#include "disk/volume.hpp"
 #include "etcd_server.hpp"
 #include "faults.hpp"
-#include "volume.hpp"
 
 namespace dedup::sim {
 namespace {

@@ -6,7 +6,7 @@
 #include <iterator>
 #include <sstream>
 
-#include "error.hpp"
+#include "base/error.hpp"
 #include "simulated_volume.hpp"
 
 namespace dedup::sim {

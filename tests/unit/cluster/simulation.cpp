@@ -6,7 +6,7 @@
 #include <algorithm>
 
 #include "cluster/membership.hpp"
-#include "volume.hpp"
+#include "disk/volume.hpp"
 
 namespace dedup::sim {
 namespace {

@@ -2,8 +2,8 @@
 // check, verify, repair and export as people type them, on image files.
 #include <gmock/gmock.h>
 
+#include "disk/owner.hpp"
 #include "folder.hpp"
-#include "owner.hpp"
 
 namespace dedup {
 namespace {

@@ -7,10 +7,10 @@
 #include <ostream>
 #include <random>
 
-#include "formatter.hpp"
+#include "disk/formatter.hpp"
+#include "disk/slots.hpp"
 #include "offline/check.hpp"
 #include "offline/fingerprint.hpp"
-#include "slots.hpp"
 
 namespace dedup {
 

@@ -5,10 +5,10 @@
 #include <map>
 
 #include "../sparse_device.hpp"
-#include "offline/journal.hpp"
 #include "offline/map.hpp"
 #include "offline/range_table.hpp"
 #include "offline/ranges.hpp"
+#include "repair/undo_file.hpp"
 
 namespace dedup {
 

@@ -5,8 +5,8 @@
 
 #include "image.hpp"
 #include "offline/export.hpp"
-#include "offline/repair.hpp"
 #include "offline/verify.hpp"
+#include "repair/repair.hpp"
 
 namespace dedup {
 namespace {

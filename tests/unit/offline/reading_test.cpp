@@ -6,10 +6,10 @@
 #include <fstream>
 #include <nlohmann/json.hpp>
 
-#include "formatter.hpp"
+#include "disk/formatter.hpp"
 #include "image.hpp"
-#include "offline/findings.hpp"
 #include "offline/fingerprint.hpp"
+#include "report/findings.hpp"
 
 namespace dedup {
 namespace {

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // Each kind of damage is found, repaired and undone, also when the repair is interrupted.
-#include "offline/repair.hpp"
+#include "repair/repair.hpp"
 
 #include <gmock/gmock.h>
 
 #include <filesystem>
 #include <fstream>
 
-#include "formatter.hpp"
+#include "disk/formatter.hpp"
 #include "image.hpp"
 #include "mutator.hpp"
 #include "offline/verify.hpp"

@@ -6,7 +6,7 @@
 
 #include <fstream>
 
-#include "error.hpp"
+#include "base/error.hpp"
 #include "pass/config.hpp"
 #include "pass/pacer.hpp"
 

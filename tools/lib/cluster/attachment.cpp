@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "attachment.hpp"
+#include "cluster/attachment.hpp"
 
-#include "contact.hpp"
-#include "running.hpp"
-#include "volume.hpp"
+#include "disk/volume.hpp"
+#include "etcd/contact.hpp"
+#include "live/running.hpp"
 
 namespace dedup::cluster {
 namespace {

@@ -2,7 +2,7 @@
 // All that it takes to act for a member that runs on this host.
 #pragma once
 
-#include "member.hpp"
+#include "cluster/member.hpp"
 
 namespace dedup::cluster {
 

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "catalog.hpp"
+#include "cluster/catalog.hpp"
 
 #include <algorithm>
 #include <deque>
 #include <fstream>
 #include <utility>
 
-#include "listings.hpp"
+#include "cluster/listings.hpp"
 #include "pass/state.hpp"
 
 namespace dedup::cluster {

@@ -2,7 +2,7 @@
 // A member's copy of the cluster's listings, by fingerprint, earliest offer first. It is all hints.
 #pragma once
 
-#include "member.hpp"
+#include "cluster/member.hpp"
 #include "pass/index.hpp"
 
 namespace dedup::cluster {

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "collector.hpp"
+#include "cluster/collector.hpp"
 
-#include "listings.hpp"
+#include "cluster/listings.hpp"
 
 namespace dedup::cluster {
 

@@ -2,7 +2,7 @@
 // Ends the holds that nothing uses, and the pins that nobody needs.
 #pragma once
 
-#include "member.hpp"
+#include "cluster/member.hpp"
 #include "pass/pass.hpp"
 
 namespace dedup::cluster {

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "exchange.hpp"
+#include "cluster/exchange.hpp"
 
 #include <algorithm>
 
-#include "listings.hpp"
+#include "cluster/listings.hpp"
 
 namespace dedup::cluster {
 namespace {

@@ -3,7 +3,7 @@
 // offers those that have none.
 #pragma once
 
-#include "catalog.hpp"
+#include "cluster/catalog.hpp"
 
 namespace dedup::cluster {
 

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "grants.hpp"
+#include "cluster/grants.hpp"
 
 #include <fmt/format.h>
 
-#include "collector.hpp"
+#include "cluster/collector.hpp"
 
 namespace dedup::cluster {
 namespace {

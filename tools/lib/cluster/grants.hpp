@@ -2,7 +2,7 @@
 // Takes groups of the shared device for a member, and gives them back.
 #pragma once
 
-#include "member.hpp"
+#include "cluster/member.hpp"
 
 namespace dedup::cluster {
 

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "leave.hpp"
+#include "cluster/leave.hpp"
 
 #include <algorithm>
 #include <unordered_map>
 
-#include "catalog.hpp"
-#include "collector.hpp"
-#include "grants.hpp"
+#include "cluster/catalog.hpp"
+#include "cluster/collector.hpp"
+#include "cluster/grants.hpp"
 
 namespace dedup::cluster {
 namespace {

@@ -2,7 +2,7 @@
 // Ends a member's sharing with the others.
 #pragma once
 
-#include "member.hpp"
+#include "cluster/member.hpp"
 #include "pass/pass.hpp"
 
 namespace dedup::cluster {

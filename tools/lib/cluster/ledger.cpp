@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "ledger.hpp"
+#include "cluster/ledger.hpp"
 
 #include <fmt/format.h>
 

@@ -2,7 +2,7 @@
 // The module's messages for a cluster's member, as typed calls. protocol.h has their meaning.
 #pragma once
 
-#include "mask.hpp"
+#include "etcd/mask.hpp"
 #include "pass/primitives.hpp"
 
 namespace dedup::cluster {

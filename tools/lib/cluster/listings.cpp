@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "listings.hpp"
+#include "cluster/listings.hpp"
 
 #include <utility>
 

@@ -7,7 +7,7 @@
 // its own blocks anew. Listings are hints, so none of this touches a grant, a pin or a hold.
 #pragma once
 
-#include "member.hpp"
+#include "cluster/member.hpp"
 #include "pass/key.hpp"
 
 namespace dedup::cluster {

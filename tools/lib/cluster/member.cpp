@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "member.hpp"
+#include "cluster/member.hpp"
 
 #include <fmt/format.h>
 #include <fmt/ranges.h>

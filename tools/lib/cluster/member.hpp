@@ -4,8 +4,8 @@
 
 #include <set>
 
-#include "ledger.hpp"
-#include "view.hpp"
+#include "cluster/ledger.hpp"
+#include "etcd/view.hpp"
 
 namespace dedup::cluster {
 

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "membership.hpp"
+#include "cluster/membership.hpp"
 
 #include <fmt/format.h>
 
 #include <algorithm>
 
-#include "contact.hpp"
-#include "text.hpp"
-#include "volume.hpp"
+#include "base/text.hpp"
+#include "disk/volume.hpp"
+#include "etcd/contact.hpp"
 
 namespace dedup::cluster {
 namespace {

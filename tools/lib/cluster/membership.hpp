@@ -2,8 +2,8 @@
 // Makes a cluster, and changes who its members are. None of this needs a running volume.
 #pragma once
 
-#include "formatter.hpp"
-#include "member.hpp"
+#include "cluster/member.hpp"
+#include "disk/formatter.hpp"
 
 namespace dedup::cluster {
 

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "round.hpp"
+#include "cluster/round.hpp"
 
-#include "listings.hpp"
+#include "cluster/listings.hpp"
 
 namespace dedup::cluster {
 namespace {

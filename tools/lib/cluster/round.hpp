@@ -2,9 +2,9 @@
 // What a member does for the cluster after each pass over its own volume.
 #pragma once
 
-#include "collector.hpp"
-#include "exchange.hpp"
-#include "grants.hpp"
+#include "cluster/collector.hpp"
+#include "cluster/exchange.hpp"
+#include "cluster/grants.hpp"
 
 namespace dedup::cluster {
 

@@ -2,8 +2,8 @@
 // Judges a whole cluster from its stopped members' metadata. It needs no etcd, and writes nothing.
 #pragma once
 
-#include "crosscheck.hpp"
-#include "slots.hpp"
+#include "disk/slots.hpp"
+#include "offline/crosscheck.hpp"
 
 namespace dedup {
 

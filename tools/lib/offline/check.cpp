@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "check.hpp"
+#include "offline/check.hpp"
 
 #include <fmt/format.h>
 
 #include <algorithm>
 
-#include "range_table.hpp"
-#include "record.hpp"
-#include "tally.hpp"
+#include "offline/range_table.hpp"
+#include "offline/record.hpp"
+#include "offline/tally.hpp"
 
 namespace dedup {
 namespace {

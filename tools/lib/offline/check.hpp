@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "metadata.hpp"
+#include "offline/metadata.hpp"
 
 namespace dedup {
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "crosscheck.hpp"
+#include "offline/crosscheck.hpp"
 
 #include <fmt/format.h>
 #include <fmt/ranges.h>
@@ -7,8 +7,8 @@
 #include <bitset>
 #include <map>
 
-#include "map.hpp"
-#include "progress.hpp"
+#include "offline/map.hpp"
+#include "sys/progress.hpp"
 
 namespace dedup {
 namespace {

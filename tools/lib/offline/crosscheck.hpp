@@ -2,7 +2,7 @@
 // Compares the grants, pins, holds and references of a cluster's members, in bounded memory.
 #pragma once
 
-#include "check.hpp"
+#include "offline/check.hpp"
 
 namespace dedup {
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "export.hpp"
+#include "offline/export.hpp"
 
 #include <fcntl.h>
 #include <fmt/format.h>
@@ -9,14 +9,14 @@
 
 #include <algorithm>
 
-#include "error.hpp"
-#include "files.hpp"
-#include "judge.hpp"
-#include "map.hpp"
-#include "progress.hpp"
-#include "signatures.hpp"
-#include "slots.hpp"
-#include "text.hpp"
+#include "base/error.hpp"
+#include "base/text.hpp"
+#include "disk/slots.hpp"
+#include "offline/files.hpp"
+#include "offline/judge.hpp"
+#include "offline/map.hpp"
+#include "sys/progress.hpp"
+#include "sys/signatures.hpp"
 
 namespace dedup {
 namespace {

@@ -2,8 +2,8 @@
 // Copies a stopped volume's content out, without the module.
 #pragma once
 
-#include "metadata.hpp"
-#include "ranges.hpp"
+#include "offline/metadata.hpp"
+#include "offline/ranges.hpp"
 
 namespace dedup {
 

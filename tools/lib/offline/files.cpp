@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "files.hpp"
+#include "offline/files.hpp"
 
 #include <fcntl.h>
 
-#include "error.hpp"
+#include "base/error.hpp"
 
 namespace dedup {
 

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "fingerprint.hpp"
+#include "offline/fingerprint.hpp"
 
 #include <openssl/evp.h>
 #include <xxhash.h>
 
 #include <memory>
 
-#include "error.hpp"
+#include "base/error.hpp"
 
 namespace dedup {
 

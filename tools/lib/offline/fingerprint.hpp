@@ -2,7 +2,7 @@
 // A block's fingerprint, by other code than the module's: OpenSSL and xxHash.
 #pragma once
 
-#include "blocks.hpp"
+#include "base/blocks.hpp"
 
 namespace dedup {
 

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "judge.hpp"
+#include "offline/judge.hpp"
 
-#include "fingerprint.hpp"
+#include "offline/fingerprint.hpp"
 
 namespace dedup {
 

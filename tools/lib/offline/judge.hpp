@@ -4,8 +4,8 @@
 
 #include <unordered_map>
 
-#include "record.hpp"
-#include "tally.hpp"
+#include "offline/record.hpp"
+#include "offline/tally.hpp"
 
 namespace dedup {
 

@@ -5,7 +5,7 @@
 #include <array>
 #include <functional>
 
-#include "metadata.hpp"
+#include "offline/metadata.hpp"
 
 namespace dedup {
 

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "metadata.hpp"
+#include "offline/metadata.hpp"
 
 #include <algorithm>
 #include <bit>
 #include <vector>
 
-#include "error.hpp"
+#include "base/error.hpp"
 
 namespace dedup {
 

@@ -7,8 +7,8 @@
 #include <functional>
 #include <optional>
 
-#include "device.hpp"
-#include "volume.hpp"
+#include "disk/volume.hpp"
+#include "sys/device.hpp"
 
 namespace dedup {
 

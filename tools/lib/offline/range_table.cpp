@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "range_table.hpp"
+#include "offline/range_table.hpp"
 
 #include <fmt/format.h>
 

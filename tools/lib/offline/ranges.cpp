@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "ranges.hpp"
+#include "offline/ranges.hpp"
 
-#include "error.hpp"
+#include "base/error.hpp"
 
 namespace dedup {
 namespace {

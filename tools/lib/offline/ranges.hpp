@@ -7,7 +7,7 @@
 #include <memory>
 #include <vector>
 
-#include "blocks.hpp"
+#include "base/blocks.hpp"
 
 namespace dedup {
 

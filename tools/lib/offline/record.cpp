@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "record.hpp"
+#include "offline/record.hpp"
 
 #include <fmt/format.h>
 

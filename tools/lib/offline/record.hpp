@@ -9,7 +9,7 @@
 #include <string>
 #include <vector>
 
-#include "metadata.hpp"
+#include "offline/metadata.hpp"
 
 namespace dedup {
 

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "rivals.hpp"
+#include "offline/rivals.hpp"
 
 #include <fmt/format.h>
 
-#include "error.hpp"
-#include "owner.hpp"
-#include "running.hpp"
+#include "base/error.hpp"
+#include "disk/owner.hpp"
+#include "live/running.hpp"
 
 namespace dedup {
 namespace {

@@ -2,7 +2,7 @@
 // A claim on a device does not show that the same disk is in use by another path or another host.
 #pragma once
 
-#include "volume.hpp"
+#include "disk/volume.hpp"
 
 namespace dedup {
 

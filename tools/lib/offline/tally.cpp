@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "tally.hpp"
+#include "offline/tally.hpp"
 
 #include <algorithm>
 #include <map>
 
-#include "progress.hpp"
+#include "sys/progress.hpp"
 
 namespace dedup {
 namespace {

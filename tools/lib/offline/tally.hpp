@@ -4,7 +4,7 @@
 
 #include <memory>
 
-#include "map.hpp"
+#include "offline/map.hpp"
 
 namespace dedup {
 

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "verify.hpp"
+#include "offline/verify.hpp"
 
 #include <algorithm>
 #include <set>
 
-#include "error.hpp"
-#include "judge.hpp"
-#include "progress.hpp"
+#include "base/error.hpp"
+#include "offline/judge.hpp"
+#include "sys/progress.hpp"
 
 namespace dedup {
 namespace {

@@ -4,8 +4,8 @@
 
 #include <ctime>
 
-#include "ranges.hpp"
-#include "record.hpp"
+#include "offline/ranges.hpp"
+#include "offline/record.hpp"
 
 namespace dedup {
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "beacon.hpp"
+#include "pass/beacon.hpp"
 
 #include <fcntl.h>
 #include <fmt/format.h>
@@ -9,7 +9,7 @@
 #include <system_error>
 #include <utility>
 
-#include "state.hpp"
+#include "pass/state.hpp"
 
 namespace dedup::pass {
 namespace {

@@ -7,7 +7,7 @@
 #include <chrono>
 #include <string>
 
-#include "descriptor.hpp"
+#include "base/descriptor.hpp"
 
 namespace dedup::pass {
 

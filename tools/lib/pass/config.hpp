@@ -6,7 +6,7 @@
 #include <string>
 #include <string_view>
 
-#include "policy.hpp"
+#include "pass/policy.hpp"
 
 namespace dedup::pass {
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "index.hpp"
+#include "pass/index.hpp"
 
 #include <fmt/format.h>
 #include <rocksdb/cache.h>

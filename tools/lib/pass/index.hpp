@@ -9,9 +9,9 @@
 #include <string>
 #include <vector>
 
-#include "error.hpp"
-#include "key.hpp"
-#include "policy.hpp"
+#include "base/error.hpp"
+#include "pass/key.hpp"
+#include "pass/policy.hpp"
 
 namespace rocksdb {
 class Cache;

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // Members of different versions share one etcd, so the function can never change: AES-256 of the
 // number and its purpose, as two little-endian words, cut to the first word.
-#include "key.hpp"
+#include "pass/key.hpp"
 
 #include <openssl/crypto.h>
 #include <openssl/evp.h>

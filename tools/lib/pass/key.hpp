@@ -6,8 +6,8 @@
 #include <span>
 #include <vector>
 
-#include "primitives.hpp"
-#include "slots.hpp"
+#include "disk/slots.hpp"
+#include "pass/primitives.hpp"
 
 namespace dedup::pass {
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "pacer.hpp"
+#include "pass/pacer.hpp"
 
 namespace dedup::pass {
 namespace {

@@ -5,7 +5,7 @@
 #include <mutex>
 #include <utility>
 
-#include "policy.hpp"
+#include "pass/policy.hpp"
 
 namespace dedup::pass {
 

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "pass.hpp"
+#include "pass/pass.hpp"
 
-#include "sharer.hpp"
+#include "pass/sharer.hpp"
 
 namespace dedup::pass {
 namespace {

@@ -3,9 +3,9 @@
 // goes on from there.
 #pragma once
 
-#include "config.hpp"
-#include "index.hpp"
-#include "state.hpp"
+#include "pass/config.hpp"
+#include "pass/index.hpp"
+#include "pass/state.hpp"
 
 namespace dedup::pass {
 

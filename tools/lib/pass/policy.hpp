@@ -8,7 +8,7 @@
 #include <cstdint>
 #include <span>
 
-#include "replies.hpp"
+#include "live/replies.hpp"
 
 namespace dedup::pass {
 

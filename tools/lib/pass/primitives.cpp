@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "primitives.hpp"
+#include "pass/primitives.hpp"
 
 #include <fmt/format.h>
 
 #include <algorithm>
 #include <charconv>
 
-#include "mapper.hpp"
+#include "sys/mapper.hpp"
 
 namespace dedup::pass {
 namespace {

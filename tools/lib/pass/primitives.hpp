@@ -7,8 +7,8 @@
 #include <string>
 #include <vector>
 
-#include "error.hpp"
-#include "policy.hpp"
+#include "base/error.hpp"
+#include "pass/policy.hpp"
 
 namespace dedup::pass {
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "scrub.hpp"
+#include "pass/scrub.hpp"
 
 #include <dm-dedup/flaws.h>
 #include <fmt/format.h>
@@ -8,7 +8,7 @@
 #include <sstream>
 #include <utility>
 
-#include "damage.hpp"
+#include "live/damage.hpp"
 
 namespace dedup::pass {
 namespace {

@@ -8,8 +8,8 @@
 #include <vector>
 
 #include "offline/ranges.hpp"
-#include "primitives.hpp"
-#include "state.hpp"
+#include "pass/primitives.hpp"
+#include "pass/state.hpp"
 
 namespace dedup::pass {
 

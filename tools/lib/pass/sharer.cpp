@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "sharer.hpp"
+#include "pass/sharer.hpp"
 
 #include <algorithm>
 

@@ -8,8 +8,8 @@
 // until newer candidates push it out.
 #pragma once
 
-#include "index.hpp"
-#include "primitives.hpp"
+#include "pass/index.hpp"
+#include "pass/primitives.hpp"
 
 namespace dedup::pass {
 

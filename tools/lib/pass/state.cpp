@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "state.hpp"
+#include "pass/state.hpp"
 
 #include <fcntl.h>
 #include <sys/stat.h>

@@ -6,9 +6,9 @@
 #include <filesystem>
 #include <functional>
 
-#include "damage.hpp"
-#include "descriptor.hpp"
-#include "primitives.hpp"
+#include "base/descriptor.hpp"
+#include "live/damage.hpp"
+#include "pass/primitives.hpp"
 
 namespace dedup::pass {
 

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "status.hpp"
+#include "pass/status.hpp"
 
 #include <fmt/format.h>
 #include <sys/statvfs.h>
 
 #include <nlohmann/json.hpp>
 
-#include "beacon.hpp"
-#include "text.hpp"
+#include "base/text.hpp"
+#include "pass/beacon.hpp"
 
 namespace dedup::pass {
 namespace {

@@ -2,8 +2,8 @@
 // What dedupctl tells of the background work. It changes nothing, and needs no index.
 #pragma once
 
-#include "json.hpp"
-#include "state.hpp"
+#include "base/json.hpp"
+#include "pass/state.hpp"
 
 namespace dedup::pass {
 

@@ -1,0 +1,42 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Grows a running volume.
+#pragma once
+
+#include "live/running.hpp"
+
+namespace dedup {
+
+struct Growth {
+  dd_geometry before;
+  dd_geometry after;
+  // More than after.data_blocks if the metadata device is too small for all of it. A cluster's
+  // member counts only whole groups.
+  uint64_t data_device_blocks;
+
+  bool changes_anything() const;
+  // Whether the logical size grows, to more than the devices hold of data with no duplicates.
+  bool overcommits() const;
+};
+
+// Takes as much of `offered` as can be used, and throws if any size would shrink.
+Growth plan_growth(const std::string& name, const dd_geometry& before, const dd_geometry& offered);
+
+// A --size such as "4T", or "+1G" for that much more.
+class WantedSize {
+ public:
+  explicit WantedSize(const std::string& text);
+
+  // Throws if that is more than a volume can have.
+  uint64_t blocks_from(uint64_t present) const;
+
+ private:
+  bool is_relative_;
+  uint64_t blocks_;
+};
+
+// Takes up what the devices have gained. The logical size stays, unless one is given. Changes
+// nothing, and throws if the volume could not take the change.
+Growth plan_resize(const RunningVolume& volume, const std::optional<WantedSize>& size);
+void resize_volume(const RunningVolume& volume, const Growth& growth);
+
+}  // namespace dedup

@@ -1,0 +1,371 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "report/findings.hpp"
+
+#include <fmt/format.h>
+
+#include <nlohmann/json.hpp>
+
+#include "base/json.hpp"
+#include "base/table.hpp"
+#include "base/text.hpp"
+#include "report/cluster_info.hpp"
+
+namespace dedup {
+namespace {
+
+constexpr const char* kDataDamaged = "The data is DAMAGED: write these ranges again from a backup";
+constexpr std::array kRecordingNames{"unchanged", "updated", "not_updated"};
+constexpr const char* kUnmappedDamaged =
+    "Blocks that it pins or holds, but does not map, are DAMAGED: verify the cluster's other "
+    "members";
+
+void print_object(const Output& output, const Json& object) {
+  fmt::print(output.file, "{}\n", json_text(object));
+}
+
+// Adds "ranges" as it prints, since the list may not fit in memory.
+void print_object(const Output& output, const Json& object, const RangeList& ranges) {
+  const std::string text = json_text(object);
+  fmt::print(output.file, "{},\n  \"ranges\": [", text.substr(0, text.rfind('\n')));
+  const char* separator = "";
+  ranges.for_each([&](const Range& range) {
+    fmt::print(output.file, "{}\n    {{\"start\": {}, \"length\": {}, \"trouble\": \"{}\"}}",
+               std::exchange(separator, ","), range.first.byte_offset(), range.length * kBlockSize,
+               trouble_name(range.trouble));
+  });
+  fmt::print(output.file, "{}]\n}}\n", ranges.empty() ? "" : "\n  ");
+}
+
+void print_ranges(const Output& output, const RangeList& ranges) {
+  if (ranges.empty()) return;
+  fmt::print(output.file, "{:>17} {:>17}  {}\n", "START (bytes)", "LENGTH", "TROUBLE");
+  ranges.for_each([&](const Range& range) {
+    fmt::print(output.file, "{:>17} {:>17}  {}\n", range.first.byte_offset(),
+               range.length * kBlockSize, trouble_name(range.trouble));
+  });
+}
+
+void print_line(const Output& output, const std::string& text) {
+  fmt::print(output.file, "{}\n", printable(text));
+}
+
+void print_verdict(const Output& output, const std::string& verdict) {
+  print_line(output, output.device + ": " + verdict);
+}
+
+void print_blocks(const Output& output, const char* what, uint64_t blocks) {
+  fmt::print(output.file, "{:<22}{} blocks ({})\n", what, blocks, blocks_text(blocks));
+}
+
+// For a verification that found nothing wrong.
+std::string sound_verdict(uint64_t checked, uint64_t unchecked) {
+  if (unchecked == 0) return "No damage";
+  if (checked == 0) {
+    return fmt::format("NOTHING WAS CHECKED: its {} blocks had no fingerprint to compare with",
+                       unchecked);
+  }
+  return fmt::format(
+      "{} blocks are sound, but {} were NOT CHECKED: they had no fingerprint to compare with",
+      checked, unchecked);
+}
+
+Json damage_json(const DamageList& damage) {
+  Json list = Json::array();
+  for (const Damage& each : damage.kept()) {
+    list.push_back({{"kind", damage_kind_name(each.kind)}, {"text", each.text}});
+  }
+  return list;
+}
+
+void print_damage(const Output& output, const DamageList& damage) {
+  for (const Damage& each : damage.kept()) {
+    print_line(output, fmt::format("{}: {}", damage_kind_name(each.kind), each.text));
+  }
+  if (damage.total() > damage.kept().size()) {
+    fmt::print(output.file, "and {} more\n", damage.total() - damage.kept().size());
+  }
+}
+
+void print_map_outcome(const Output& output, const MendOutcome& map) {
+  print_ranges(output, map.ranges);
+  if (const uint64_t lost = map.ranges.blocks(Trouble::kLost)) {
+    print_line(output, fmt::format("The lost ranges ({}) fail to read until they are written or "
+                                   "discarded. Part of them may have been empty.",
+                                   blocks_text(lost)));
+  }
+  if (map.unproven_blocks != 0) {
+    print_line(output,
+               fmt::format("No fingerprint shows whether {} of the uncertain ranges hold the right "
+                           "data. {}",
+                           blocks_text(map.unproven_blocks),
+                           map.lost_blocks > map.ranges.blocks(Trouble::kLost)
+                               ? "They fail to read, like lost ones; --keep-uncertain would leave "
+                                 "them readable."
+                               : "They stay readable, and MAY HOLD OTHER DATA."));
+  }
+  const char* which = map.unproven_blocks != 0 ? "other uncertain" : "uncertain";
+  if (map.missing_pages != 0) {
+    print_line(output, fmt::format("DATA IS GONE from the {} ranges, which read as zeros: {} "
+                                   "map pages of 2 MiB each are missing, and nothing says which.",
+                                   which, map.missing_pages));
+  } else if (map.ranges.blocks(Trouble::kUncertain) > map.unproven_blocks) {
+    print_line(
+        output,
+        fmt::format("The {} ranges read as zeros. They were empty unless a leaf of the map was "
+                    "destroyed too, which cannot be known while counts are inexact.",
+                    which));
+  }
+}
+
+std::string check_verdict(const CheckReport& report) {
+  const DamageList& damage = report.damage;
+  if (damage.has(DamageKind::kAge)) return "The devices are of DIFFERENT AGES, so it cannot start";
+  if (damage.has(DamageKind::kSize)) return "A device is TOO SHORT, so it cannot start";
+  if (damage.has_only(DamageKind::kData)) {
+    return fmt::format("The metadata is sound, but the data {} DAMAGED: run dedupctl verify",
+                       report.bad_blocks != 0 ? "is" : "may be");
+  }
+  if (!damage.empty()) return "The volume is DAMAGED: see what dedupctl repair --dry-run would do";
+  if (report.clean) return "No damage";
+  return fmt::format(
+      "No damage. It was not stopped in good order, so the next start recounts its open groups "
+      "({})",
+      report.open_groups);
+}
+
+Json check_json(const CheckReport& report) {
+  Json object{{"damaged", !report.damage.empty()},
+              {"clean", report.clean},
+              {"damage", damage_json(report.damage)},
+              {"damage_count", report.damage.total()},
+              {"open_groups", report.open_groups},
+              {"logical_blocks_mapped", report.logical_blocks_mapped},
+              {"data_blocks_used", report.data_blocks_used},
+              {"metadata_blocks_used", report.metadata_blocks_used},
+              {"map_pages", report.map_pages},
+              {"lost_blocks", report.lost_blocks},
+              {"bad_blocks", report.bad_blocks},
+              {"bad_blocks_overflowed", report.record_is_incomplete},
+              {"blocks_beyond_end", report.blocks_beyond_end}};
+  if (const auto& ledger = report.ledger) {
+    object.update({{"groups", ledger->groups},
+                   {"cluster_blocks_pinned", ledger->pinned},
+                   {"cluster_blocks_borrowed", ledger->held},
+                   {"unheld_blocks", ledger->unheld}});
+  }
+  return object;
+}
+
+Json audit_json(const AuditReport& report) {
+  Json members = Json::array();
+  for (const AuditedMember& member : report.members) {
+    Json object = slot_json(member.number, member.slot);
+    object["device"] = member.report ? Json(member.device) : Json();
+    object.update(member.report ? check_json(*member.report) : Json{{"damaged", nullptr}});
+    members.push_back(std::move(object));
+  }
+  return {{"damaged", !report.damage.empty()},
+          {"complete", report.is_complete()},
+          {"cluster", uuid_text(report.cluster)},
+          {"damage", damage_json(report.damage)},
+          {"damage_count", report.damage.total()},
+          {"notes", report.notes},
+          {"data_blocks_used", report.figures.used},
+          {"unowned_held_blocks", report.figures.unowned_held},
+          {"unheld_pins", report.figures.unheld_pins},
+          {"unused_holds", report.figures.unused_holds},
+          {"members", members}};
+}
+
+void print_members(const Output& output, const std::vector<AuditedMember>& members) {
+  Rows rows{
+      {"SLOT", "NAME", "HOST", "METADATA", "GROUPS", "MAPPED", "STORED", "BORROWED", "VERDICT"}};
+  for (const auto& [number, slot, device, report] : members) {
+    Row row{std::to_string(number), slot.name, slot.host.name};
+    if (report && report->ledger) {
+      row.insert(row.end(),
+                 {device, std::to_string(report->ledger->groups),
+                  blocks_text(report->logical_blocks_mapped), blocks_text(report->data_blocks_used),
+                  blocks_text(report->ledger->held), report->damage.empty() ? "sound" : "DAMAGED"});
+    } else {
+      row.resize(rows.front().size() - 1, "-");
+      row.emplace_back("not checked");
+    }
+    rows.push_back(std::move(row));
+  }
+  if (!members.empty()) fmt::print(output.file, "{}\n", aligned(rows));
+}
+
+}  // namespace
+
+void print_findings(const Output& output, const AuditReport& report) {
+  if (output.json) return print_object(output, audit_json(report));
+  print_members(output, report.members);
+  print_blocks(output, "Data used", report.figures.used);
+  print_blocks(output, "Held, with no owner", report.figures.unowned_held);
+  print_blocks(output, "Pinned for nobody", report.figures.unheld_pins);
+  print_blocks(output, "Held, but not used", report.figures.unused_holds);
+  print_damage(output, report.damage);
+  for (const std::string& note : report.notes) print_line(output, note);
+  if (!report.is_complete()) {
+    print_verdict(output,
+                  "The audit is INCOMPLETE: stop every member, and name the metadata devices with "
+                  "--member");
+  }
+  if (!report.damage.empty()) {
+    print_verdict(output,
+                  "The cluster is DAMAGED: add --metadata to see all of one member's damage");
+  } else if (report.is_complete()) {
+    print_verdict(output, "No damage");
+  }
+}
+
+void print_findings(const Output& output, const CheckReport& report) {
+  if (output.json) return print_object(output, check_json(report));
+  print_blocks(output, "Mapped", report.logical_blocks_mapped);
+  print_blocks(output, "Data used", report.data_blocks_used);
+  print_blocks(output, "Metadata used", report.metadata_blocks_used);
+  if (const auto& ledger = report.ledger) {
+    print_blocks(output, "Pinned", ledger->pinned);
+    print_blocks(output, "Borrowed", ledger->held);
+    if (ledger->unheld != 0) {
+      print_blocks(output, "Foreign, with no hold", ledger->unheld);
+      print_line(output, "A repair leaves those: start the member and run dedupctl optimize");
+    }
+  }
+  if (report.lost_blocks != 0) print_blocks(output, "Lost earlier", report.lost_blocks);
+  if (report.damage.has(DamageKind::kSize)) {
+    print_blocks(output, "Data beyond the end", report.blocks_beyond_end);
+  }
+  print_damage(output, report.damage);
+  print_verdict(output, check_verdict(report));
+}
+
+void print_findings(const Output& output, const VerifyReport& report, Recording recording) {
+  if (output.json) {
+    return print_object(output,
+                        {{"damaged", report.found_damage()},
+                         {"checked_blocks", report.checked_blocks()},
+                         {"unchecked_blocks", report.unchecked_blocks()},
+                         {"matching_blocks", report.matching_blocks},
+                         {"mismatched_blocks", report.mismatched_blocks},
+                         {"unreadable_blocks", report.unreadable_blocks},
+                         {"stale_blocks", report.stale_blocks},
+                         {"unknown_blocks", report.unknown_blocks},
+                         {"lost_blocks", report.ranges.blocks(Trouble::kLost)},
+                         {"damaged_tables", report.damaged_tables},
+                         {"bad_blocks_overflowed", report.record.is_incomplete()},
+                         {"record", kRecordingNames.at(static_cast<size_t>(recording))}},
+                        report.ranges);
+  }
+  print_blocks(output, "Checked", report.checked_blocks());
+  print_blocks(output, "  Matching", report.matching_blocks);
+  print_blocks(output, "  Mismatched", report.mismatched_blocks);
+  print_blocks(output, "  Unreadable", report.unreadable_blocks);
+  print_blocks(output, "Not checked", report.unchecked_blocks());
+  print_blocks(output, "  Fingerprint stale", report.stale_blocks);
+  print_blocks(output, "  Fingerprint unknown", report.unknown_blocks);
+  print_ranges(output, report.ranges);
+  if (recording == Recording::kUpdated) {
+    print_line(output, fmt::format("The volume now has {} bad blocks on record{}.",
+                                   report.record.blocks().size(),
+                                   report.record.is_incomplete()
+                                       ? ". That may not be all, so every read is checked"
+                                       : ""));
+  }
+  if (report.damaged_tables != 0 || report.ranges.blocks(Trouble::kMapDamaged) != 0) {
+    print_verdict(output, "The metadata is DAMAGED: run dedupctl check");
+  } else if (!report.ranges.empty()) {
+    print_verdict(output, kDataDamaged);
+  } else if (report.found_damage()) {
+    print_verdict(output, kUnmappedDamaged);
+  } else {
+    print_verdict(output, sound_verdict(report.checked_blocks(), report.unchecked_blocks()));
+  }
+}
+
+void print_findings(const Output& output, const OnlineVerifyReport& report) {
+  const bool damaged = report.bad_blocks != 0 || !report.ranges.empty();
+  if (output.json) {
+    return print_object(output,
+                        {{"damaged", damaged},
+                         {"read_blocks", report.read_blocks},
+                         {"checked_blocks", report.checked_blocks},
+                         {"unchecked_blocks", report.unchecked_blocks},
+                         {"bad_blocks", report.bad_blocks},
+                         {"lost_blocks", report.ranges.blocks(Trouble::kLost)}},
+                        report.ranges);
+  }
+  print_blocks(output, "Read", report.read_blocks);
+  print_blocks(output, "Checked", report.checked_blocks);
+  print_blocks(output, "Not checked", report.unchecked_blocks);
+  print_blocks(output, "Bad", report.bad_blocks);
+  print_ranges(output, report.ranges);
+  if (!damaged) {
+    print_verdict(output, sound_verdict(report.checked_blocks, report.unchecked_blocks));
+  } else {
+    print_verdict(output, report.ranges.empty() ? kUnmappedDamaged : kDataDamaged);
+  }
+}
+
+void print_findings(const Output& output, const ExportReport& report) {
+  if (output.json) {
+    return print_object(output,
+                        {{"complete", report.ranges.empty()},
+                         {"blocks_copied", report.blocks_copied},
+                         {"unchecked_blocks", report.unchecked_blocks}},
+                        report.ranges);
+  }
+  print_blocks(output, "Copied", report.blocks_copied);
+  if (report.unchecked_blocks != 0) print_blocks(output, "  Not checked", report.unchecked_blocks);
+  print_ranges(output, report.ranges);
+  if (report.ranges.empty()) return;
+  print_verdict(
+      output,
+      report.as_is
+          ? "In these ranges the copy has what the device holds, or zeros if that cannot be read"
+          : "The copy has zeros in these ranges");
+}
+
+void print_findings(const Output& output, const RepairReport& report, bool dry_run) {
+  if (output.json) {
+    return print_object(output,
+                        {{"dry_run", dry_run},
+                         {"damage", damage_json(report.damage)},
+                         {"damage_count", report.damage.total()},
+                         {"notes", report.notes},
+                         {"blocks_changed", report.blocks_changed},
+                         {"undo_file", report.undo_path ? Json(*report.undo_path) : Json()},
+                         {"map_pages_relinked", report.map.pages_relinked},
+                         {"map_pages_rebuilt", report.map.pages_rebuilt},
+                         {"map_pages_missing", report.map.missing_pages},
+                         {"unproven_blocks", report.map.unproven_blocks},
+                         {"newly_lost_blocks", report.map.newly_lost_blocks}},
+                        report.map.ranges);
+  }
+  print_damage(output, report.damage);
+  for (const std::string& note : report.notes) print_line(output, note);
+  if (report.blocks_changed == 0) {
+    return print_verdict(output, report.notes.empty()
+                                     ? "No damage, so nothing was written"
+                                     : "The metadata is sound, so nothing was written");
+  }
+  print_map_outcome(output, report.map);
+  const char* loss = report.lost_data() ? "with LOSS OF DATA" : "with no known loss of data";
+  if (dry_run) {
+    print_verdict(output, fmt::format("A repair would change {} blocks, {}. Nothing was written",
+                                      report.blocks_changed, loss));
+  } else {
+    print_verdict(output, fmt::format("Repaired {}. Until the volume is started, --revert {} puts "
+                                      "back the {} blocks that changed",
+                                      loss, report.undo_path.value_or(""), report.blocks_changed));
+  }
+}
+
+void print_reverted(const Output& output, uint64_t blocks, bool dry_run) {
+  if (output.json) return print_object(output, {{"dry_run", dry_run}, {"blocks_changed", blocks}});
+  print_verdict(output, fmt::format("{} blocks {} as they were before the repair", blocks,
+                                    dry_run ? "would be" : "are"));
+}
+
+}  // namespace dedup

@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Prints what the offline tools found, for people or as JSON.
+#pragma once
+
+#include <cstdio>
+
+#include "offline/audit.hpp"
+#include "offline/export.hpp"
+#include "offline/verify.hpp"
+#include "repair/repair.hpp"
+
+namespace dedup {
+
+struct Output {
+  FILE* file;
+  bool json;
+  std::string device;  // the volume's name in messages
+};
+
+// What a verify did to the volume's record of bad blocks.
+enum class Recording { kUnchanged, kUpdated, kNotUpdated };
+
+void print_findings(const Output& output, const CheckReport& report);
+void print_findings(const Output& output, const AuditReport& report);
+void print_findings(const Output& output, const VerifyReport& report,
+                    Recording recording = Recording::kUnchanged);
+void print_findings(const Output& output, const OnlineVerifyReport& report);
+void print_findings(const Output& output, const ExportReport& report);
+void print_findings(const Output& output, const RepairReport& report, bool dry_run);
+void print_reverted(const Output& output, uint64_t blocks, bool dry_run);
+
+}  // namespace dedup

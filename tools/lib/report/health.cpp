@@ -1,0 +1,185 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "report/health.hpp"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <nlohmann/json.hpp>
+#include <sstream>
+#include <utility>
+
+#include "base/json.hpp"
+#include "base/text.hpp"
+
+namespace dedup {
+namespace {
+
+// The first is when the SCSI layer gives up on a command.
+constexpr uint64_t kSlowSeconds = 30;
+constexpr uint64_t kStuckSeconds = 60;
+
+std::string health_summary(const Observation& volume, const DamageCounts& damage) {
+  const Statistics& statistics = volume.statistics;
+  const uint64_t used = statistics.number(DD_STAT_DATA_USED);
+  const uint64_t total = statistics.number(DD_STAT_DATA_TOTAL);
+  // A member is given space as it goes, so it is always nearly full.
+  const std::string space = volume.member
+                                ? fmt::format("{} stored, {} borrowed", blocks_text(used),
+                                              blocks_text(statistics.number(DD_STAT_BORROWED)))
+                                : percent_text(used, total) + " full";
+  return fmt::format("{}, {} free, duplicates save {}{}{}{}", space,
+                     blocks_text(total - std::min(used, total)),
+                     percent_text(statistics.number(DD_STAT_DATA_SAVED),
+                                  statistics.number(DD_STAT_LOGICAL_MAPPED)),
+                     volume.started_read_only ? ", started read-only" : "",
+                     statistics.flag(DD_STAT_RECOUNT_PENDING) ? ", recounting" : "",
+                     damage.is_kept ? ", " + verification_phrase(damage) : "");
+}
+
+// Follows "low on" and "out of".
+std::string lacking_space(const Observation& volume) {
+  if (!volume.member) return "space (discard data, or resize)";
+  const uint64_t total = volume.statistics.number(DD_STAT_DATA_TOTAL);
+  if (total >= volume.statistics.number(DD_STAT_DATA_USED) + volume.cluster_free_blocks / 2) {
+    return "space for metadata (grow that device, and resize)";
+  }
+  if (total == 0 && volume.member->unheld_blocks != 0) {
+    return "granted space since a repair (run dedupctl optimize)";
+  }
+  return "granted space (dedupd or optimize gets more: see dedupctl cluster status)";
+}
+
+class Problems {
+ public:
+  void critical_if(bool holds, const std::string& problem) {
+    if (holds) critical_.push_back(problem);
+  }
+
+  void warn_if(bool holds, const std::string& problem) {
+    if (holds) warnings_.push_back(problem);
+  }
+
+  void add_to(Health& health) const {
+    if (!warnings_.empty()) health.severity = Severity::kWarning;
+    if (!critical_.empty()) health.severity = Severity::kCritical;
+    health.problems = critical_;
+    health.problems.insert(health.problems.end(), warnings_.begin(), warnings_.end());
+  }
+
+ private:
+  std::vector<std::string> critical_;
+  std::vector<std::string> warnings_;
+};
+
+std::string in_brackets(const std::string& cause, const char* lead = "") {
+  return cause.empty() ? " (see dmesg)" : fmt::format(" ({}{})", lead, cause);
+}
+
+void judge_devices(const Observation& volume, Problems& problems) {
+  for (size_t role = 0; role < volume.devices.size(); ++role) {
+    for (const auto& [fault, text] : volume.devices[role]) {
+      const std::string problem = fmt::format("{} device: {}", kDeviceRoles.at(role), text);
+      problems.critical_if(is_grave(fault), problem);
+      problems.warn_if(!is_grave(fault), problem);
+    }
+  }
+}
+
+void judge_mode_and_space(const Observation& volume, Problems& problems) {
+  const auto is = [&](dd_mode mode) { return volume.statistics.mode() == dd_mode_names[mode]; };
+  problems.critical_if(is(DD_MODE_FAIL), "all I/O fails" + in_brackets(volume.causes.mode));
+  problems.critical_if(is(DD_MODE_RO) && !volume.started_read_only,
+                       "read-only after an error" + in_brackets(volume.causes.mode));
+  problems.critical_if(is(DD_MODE_OUT_OF_SPACE), "out of " + lacking_space(volume));
+  problems.warn_if(is(DD_MODE_RW) && volume.statistics.flag(DD_STAT_LOW_SPACE),
+                   "low on " + lacking_space(volume));
+  // A volume that was started read-only may have met damage all the same.
+  problems.critical_if(is(DD_MODE_RO) && volume.started_read_only && !volume.causes.mode.empty(),
+                       volume.causes.mode);
+  problems.warn_if(volume.reserve_released,
+                   fmt::format("its reserve is released (once there is room: dedupctl set {} "
+                               "reserve=held)",
+                               volume.name));
+}
+
+void judge_requests(const Observation& volume, Problems& problems) {
+  const Statistics& statistics = volume.statistics;
+  const uint64_t waited = has_counter(statistics, DD_STAT_OLDEST_REQUEST)
+                              ? statistics.number(DD_STAT_OLDEST_REQUEST)
+                              : 0;
+  const std::string stuck = fmt::format("a request has been stuck for {} s", waited);
+  problems.critical_if(waited >= kStuckSeconds, stuck);
+  problems.warn_if(waited >= kSlowSeconds && waited < kStuckSeconds, stuck);
+  problems.warn_if(volume.suspended, "suspended (see dmsetup resume)");
+
+  const uint64_t errors = statistics.number(DD_STAT_IO_ERRORS);
+  problems.warn_if(errors != 0, fmt::format("{} I/O errors since the start{}", errors,
+                                            in_brackets(volume.causes.error, "the last: ")));
+  const uint64_t refused = statistics.number(DD_STAT_NO_SPACE_ERRORS);
+  problems.warn_if(refused != 0,
+                   fmt::format("{} writes failed for lack of space since the start (check what "
+                               "was being written)",
+                               refused));
+}
+
+Json number_if_known(const DamageCounts& damage, uint64_t number) {
+  return damage.is_kept ? Json(number) : Json();
+}
+
+}  // namespace
+
+Causes parse_causes(const std::string& reply) {
+  Causes causes;
+  std::istringstream lines(reply);
+  for (std::string kind, sentence; lines >> kind && std::getline(lines >> std::ws, sentence);) {
+    if (kind == "mode") causes.mode = sentence;
+    if (kind == "error") causes.error = sentence;
+  }
+  return causes;
+}
+
+Health judge_health(const Observation& volume) {
+  const DamageCounts damage = damage_of(volume.statistics);
+  Problems problems;
+  judge_devices(volume, problems);
+  judge_mode_and_space(volume, problems);
+  for (const std::string& phrase : damage_phrases(damage)) problems.critical_if(true, phrase);
+  judge_requests(volume, problems);
+  problems.critical_if(volume.damage_suspected,
+                       "a scrub before the upgrade found bad blocks (run dedupctl verify)");
+  problems.warn_if(!damage.is_kept, kModuleIsOlder);
+  problems.warn_if(!volume.background_obstacle.empty(),
+                   "dedupd cannot work: " + volume.background_obstacle);
+
+  Health health{.name = volume.name, .summary = health_summary(volume, damage), .damage = damage};
+  problems.add_to(health);
+  return health;
+}
+
+std::string health_text(const Health& health) {
+  constexpr std::array kWords{"OK", "WARNING", "CRITICAL"};
+  std::string line = health.name + ": " + kWords.at(static_cast<size_t>(health.severity));
+  const char* separator = ": ";
+  for (const std::string& problem : health.problems) {
+    line += std::exchange(separator, "; ") + problem;
+  }
+  if (!health.summary.empty()) line += separator + health.summary;
+  return printable(line) + "\n";
+}
+
+std::string health_json(const Health& health) {
+  constexpr std::array kWords{"ok", "warning", "critical"};
+  const DamageCounts& damage = health.damage;
+  return json_document(
+      {{"name", health.name},
+       {"status", kWords.at(static_cast<size_t>(health.severity))},
+       {"problems", health.problems},
+       {"summary", health.summary},
+       {"bad_blocks", number_if_known(damage, damage.bad_blocks)},
+       {"lost_blocks", number_if_known(damage, damage.lost_blocks)},
+       {"verified_at", damage.verified_at != 0 ? Json(damage.verified_at) : Json()},
+       {"verified_blocks", number_if_known(damage, damage.checked_blocks)},
+       {"unverified_blocks", number_if_known(damage, damage.unchecked_blocks)}});
+}
+
+}  // namespace dedup

@@ -1,0 +1,252 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "report/observer.hpp"
+
+#include <fmt/format.h>
+#include <sys/sysmacros.h>
+
+#include <algorithm>
+#include <cstring>
+#include <filesystem>
+#include <fstream>
+#include <sstream>
+#include <utility>
+
+#include "live/damage.hpp"
+#include "live/running.hpp"
+#include "sys/errands.hpp"
+#include "sys/sysfs.hpp"
+
+namespace dedup {
+namespace {
+
+std::string flag_field(bool flag) { return flag ? "yes" : ""; }
+
+std::string no_answer(std::chrono::milliseconds patience) {
+  return fmt::format("gives no answer within {:g} s",
+                     std::chrono::duration<double>(patience).count());
+}
+
+// Asking the device mapper about every device could hang on a stranger's, such as a thin pool.
+Fields ask_for_names() {
+  // Fails without the right to use it.
+  mapper::names();
+  Fields names;
+  for (const auto& entry : std::filesystem::directory_iterator("/sys/block")) {
+    std::string name;
+    if (access((entry.path() / "dedup").c_str(), F_OK) == 0 &&
+        std::getline(std::ifstream(entry.path() / "dm/name"), name)) {
+      names.push_back(name);
+    }
+  }
+  std::ranges::sort(names);
+  return names;
+}
+
+enum VolumeField {
+  kName,
+  kSuspended,
+  kReadOnly,
+  kTable,
+  kStats,
+  kStreams,
+  kSettings,
+  kUuid,
+  kSizes,
+  kMember,
+  kCause,
+};
+
+// None of these messages needs I/O.
+Fields ask_module(const std::string& argument) {
+  const RunningVolume volume = RunningVolume::open(argument);
+  Fields fields{volume.name(), flag_field(volume.is_suspended()), flag_field(volume.is_read_only()),
+                volume.table().parameters};
+  for (const char* message : {"stats", "streams", "get", "uuid", "sizes"}) {
+    fields.push_back(volume.send(message));
+  }
+  // An older module would refuse these.
+  const Statistics statistics(fields[kStats]);
+  fields.push_back(has_counter(statistics, DD_STAT_PINNED) ? volume.send("member") : "none");
+  fields.push_back(damage_of(statistics).is_kept ? volume.send("cause") : "");
+  return fields;
+}
+
+std::string uuid_in(const Fields& fields) {
+  return fields[kUuid].substr(0, fields[kUuid].find('\n'));
+}
+
+Observation to_observation(const Fields& fields) {
+  Observation seen{.name = fields[kName],
+                   .statistics = Statistics(fields[kStats]),
+                   .streams = parse_streams(fields[kStreams]),
+                   .suspended = !fields[kSuspended].empty(),
+                   .started_read_only = !fields[kReadOnly].empty(),
+                   .causes = parse_causes(fields[kCause]),
+                   .member = parse_membership(fields[kMember])};
+  for (const SettingState& setting : parse_settings(fields[kSettings])) {
+    __u64 value = 0;
+    const auto is = [&](dd_setting which) {
+      return setting.key == dd_settings[which].key &&
+             dd_setting_parse(which, setting.in_force.c_str(), &value) == nullptr;
+    };
+    if (is(DD_SET_RESERVE)) seen.reserve_released = value != DD_RESERVE_HELD;
+    if (is(DD_SET_CLUSTER_FREE)) seen.cluster_free_blocks = value / kBlockSize;
+  }
+  return seen;
+}
+
+// The data device's, and then the metadata device's if there is one.
+std::vector<DeviceNeeds> needs_of(const Fields& fields, const Observation& seen) {
+  const dd_geometry sizes = parse_sizes(fields[kSizes]);
+  std::vector<DeviceNeeds> needs;
+  std::istringstream table(fields[kTable]);
+  for (const uint64_t blocks : {sizes.data_blocks, sizes.metadata_blocks}) {
+    unsigned major = 0;
+    unsigned minor = 0;
+    char colon = 0;
+    if (!(table >> major >> colon >> minor)) break;
+    const bool is_shared = seen.member && needs.empty();
+    needs.push_back(
+        {makedev(major, minor), blocks, !seen.started_read_only, is_shared ? "" : uuid_in(fields)});
+  }
+  return needs;
+}
+
+// The cluster, and then each fault as its number in one byte and its text.
+Fields ask_device(const DeviceNeeds& needs) {
+  const DeviceFindings findings = examine_device(needs);
+  Fields fields{findings.cluster};
+  for (const auto& [fault, text] : findings.faults)
+    fields.push_back(static_cast<char>(fault) + text);
+  return fields;
+}
+
+DeviceFindings to_findings(const Outcome& outcome, dev_t device,
+                           std::chrono::milliseconds patience) {
+  if (outcome.is_late())
+    return {{{Fault::kSilent, device_path(device) + " " + no_answer(patience)}}};
+  try {
+    const Fields fields = outcome.answer();
+    DeviceFindings findings{.cluster = fields.at(0)};
+    for (size_t i = 1; i < fields.size(); ++i) {
+      findings.faults.push_back({static_cast<Fault>(fields[i].at(0)), fields[i].substr(1)});
+    }
+    return findings;
+  } catch (const Error& error) {
+    return {{{Fault::kUnexamined,
+              fmt::format("{} cannot be examined ({})", device_path(device), error.what())}}};
+  }
+}
+
+Fields ask_folder(const std::string& name, const std::string& uuid) {
+  const pass::BackgroundStatus status = pass::read_status(name, uuid);
+  return {std::string(reinterpret_cast<const char*>(&status.summary), sizeof status.summary),
+          flag_field(status.daemon_running), flag_field(status.paused), status.obstacle};
+}
+
+pass::BackgroundStatus to_status(const Outcome& outcome, std::chrono::milliseconds patience) {
+  pass::BackgroundStatus status;
+  try {
+    if (outcome.is_late()) {
+      throw Error(
+          fmt::format("its folder {} {}", pass::state_root().string(), no_answer(patience)));
+    }
+    const Fields fields = outcome.answer();
+    status = {{}, !fields.at(1).empty(), !fields.at(2).empty(), fields.at(3)};
+    std::memcpy(static_cast<void*>(&status.summary), fields[0].data(), sizeof status.summary);
+  } catch (const Error& error) {
+    status.obstacle = error.what();
+  }
+  return status;
+}
+
+void add_background(Observation& seen, const pass::BackgroundStatus& background) {
+  const pass::Summary& summary = background.summary;
+  const DamageCounts damage = damage_of(seen.statistics);
+  seen.background_paused = background.paused;
+  seen.background_percent =
+      summary.activity != pass::Activity::kIdle ? summary.progress_percent : 0;
+  seen.background_obstacle = background.obstacle;
+  seen.last_pass_at = summary.last_pass_at;
+  seen.last_scrub_at = pass::last_scrub_at(summary, damage);
+  seen.damage_suspected = summary.suspects_damage(damage);
+}
+
+void add_devices(Observation& seen, std::vector<DeviceFindings> findings, dev_t data) {
+  if (findings.size() == 2 && !findings[0].cluster.empty() && !findings[1].cluster.empty() &&
+      findings[0].cluster != findings[1].cluster) {
+    findings[0].faults.push_back(
+        {Fault::kOverwritten, device_path(data) + " now holds another cluster"});
+  }
+  for (DeviceFindings& each : findings) seen.devices.push_back(std::move(each.faults));
+}
+
+}  // namespace
+
+const Observation& Sighting::seen() const {
+  if (!observation) std::rethrow_exception(failure);
+  return *observation;
+}
+
+std::vector<std::string> Observer::names() const {
+  const Outcome outcome = run_errands({{"names", ask_for_names}}, patience).front();
+  if (outcome.is_late()) throw Error("The device mapper " + no_answer(patience));
+  return outcome.answer();
+}
+
+std::vector<Sighting> Observer::observe_all(const std::vector<std::string>& volumes) const {
+  std::vector<Errand> errands;
+  errands.reserve(volumes.size());
+  for (const std::string& volume : volumes) {
+    errands.push_back({"volume " + volume, [volume] { return ask_module(volume); }});
+  }
+  const std::vector<Outcome> replies =
+      run_errands(std::exchange(errands, {}), patience_with_module);
+
+  std::vector<Sighting> sightings;
+  std::vector<std::vector<DeviceNeeds>> needs(volumes.size());
+  for (size_t i = 0; i < volumes.size(); ++i) {
+    Sighting& sighting = sightings.emplace_back(Sighting{volumes[i]});
+    try {
+      if (replies[i].is_late())
+        throw Error(fmt::format("{}: The volume {}", volumes[i], no_answer(patience_with_module)));
+      const Fields fields = replies[i].answer();
+      Observation seen = to_observation(fields);
+      if (examines_devices) needs[i] = needs_of(fields, seen);
+      sighting = {fields[kName], std::move(seen)};
+      errands.push_back({"folder " + sighting.name,
+                         [fields] { return ask_folder(fields[kName], uuid_in(fields)); }});
+      for (const DeviceNeeds& each : needs[i]) {
+        errands.push_back(
+            {"device " + device_number_text(each.device), [each] { return ask_device(each); }});
+      }
+    } catch (const Error&) {
+      sighting.failure = std::current_exception();
+    }
+  }
+
+  const std::vector<Outcome> outcomes = run_errands(errands, patience);
+  auto outcome = outcomes.begin();
+  for (size_t i = 0; i < volumes.size(); ++i) {
+    std::optional<Observation>& seen = sightings[i].observation;
+    if (!seen) continue;
+    sightings[i].background = to_status(*outcome++, patience);
+    add_background(*seen, sightings[i].background);
+    std::vector<DeviceFindings> findings;
+    for (const DeviceNeeds& each : needs[i])
+      findings.push_back(to_findings(*outcome++, each.device, patience));
+    if (!findings.empty()) add_devices(*seen, std::move(findings), needs[i].front().device);
+  }
+  return sightings;
+}
+
+bool Observer::is_daemon_running(const std::vector<Sighting>& sightings) const {
+  for (const Sighting& sighting : sightings) {
+    if (sighting.observation) return sighting.background.daemon_running;
+  }
+  const auto ask = [] { return Fields{flag_field(pass::Lock::has_owner(pass::state_root()))}; };
+  const Outcome outcome = run_errands({{"folder", ask}}, patience).front();
+  return !outcome.is_late() && !outcome.answer().at(0).empty();
+}
+
+}  // namespace dedup

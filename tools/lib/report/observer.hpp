@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Asks the module, the devices below and dedupd's folder about running volumes. Any of them may
+// never answer, so all asking is done by errands, and this process must not use the device mapper.
+#pragma once
+
+#include <chrono>
+#include <exception>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "pass/status.hpp"
+#include "report/health.hpp"
+
+namespace dedup {
+
+inline constexpr std::chrono::seconds kDefaultPatience(5);
+
+struct Sighting {
+  std::string name;
+  // None if the module did not answer for the volume, and then there is a failure.
+  std::optional<Observation> observation{};
+  std::exception_ptr failure{};
+  pass::BackgroundStatus background{};
+
+  // Or throws the failure.
+  const Observation& seen() const;
+};
+
+struct Observer {
+  // With the devices and the folder.
+  std::chrono::milliseconds patience = kDefaultPatience;
+  bool examines_devices = true;
+  std::chrono::milliseconds patience_with_module = patience;
+
+  // Of all running volumes, sorted.
+  std::vector<std::string> names() const;
+  // Takes what RunningVolume::open() does. All are asked at once.
+  std::vector<Sighting> observe_all(const std::vector<std::string>& volumes) const;
+  Sighting observe(const std::string& volume) const { return observe_all({volume}).front(); }
+  // Asks only if there are no sightings to tell.
+  bool is_daemon_running(const std::vector<Sighting>& sightings) const;
+};
+
+}  // namespace dedup
