@@ -5,7 +5,7 @@ file(GLOB sources CONFIGURE_DEPENDS *_test.cpp)
 add_executable(unit_tests ${sources})
 target_link_libraries(unit_tests PRIVATE dedup_report GTest::gmock GTest::gtest_main ${RAPIDCHECK})
 target_compile_definitions(unit_tests PRIVATE DEDUPCTL="$<TARGET_FILE:dedupctl>"
-                                              USAGE_MD="${PROJECT_SOURCE_DIR}/docs/usage.md")
+                                              REFERENCE_MD="${PROJECT_SOURCE_DIR}/docs/reference.md")
 # These take far longer to optimise than to run.
 target_compile_options(unit_tests PRIVATE -O0)
 add_dependencies(unit_tests dedupctl)

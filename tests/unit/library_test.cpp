@@ -414,7 +414,7 @@ TEST(ProgressBar, DrawsOnlyOnATerminal) {
 
 // The manual's table under a heading, without its two lines of head and its backticks.
 std::vector<std::string> manual_table(const std::string& heading) {
-  std::ifstream manual(USAGE_MD);
+  std::ifstream manual(REFERENCE_MD);
   std::string line;
   while (std::getline(manual, line) && line != heading) continue;
   std::vector<std::string> rows;
