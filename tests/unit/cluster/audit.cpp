@@ -67,7 +67,7 @@ std::string compare_chunk(Simulation& simulation, uint64_t number, const Chunk& 
   if (chunk.holders != wanted.holders) return key + " has the wrong holders";
   // What a member only keeps for others need not be open to more.
   if ((chunk.offered & ~wanted.offered).any()) return key + " offers what is not pinned";
-  if ((wanted.offered & ~chunk.offered & ~chunk.held()).any()) return key + " lacks a pin";
+  if ((wanted.offered & ~chunk.offered & ~chunk.borrowed()).any()) return key + " lacks a pin";
   cluster::Mask listed;
   for (const cluster::ListingId& id : chunk.listings) {
     const auto record = stored.extract(numbered(simulation.keys.index(id.slot), id.number));

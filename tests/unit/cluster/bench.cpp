@@ -33,7 +33,7 @@ Content unique_content(uint64_t member, uint64_t logical) { return (member + 1) 
 struct Totals {
   cluster::Traffic traffic;
   uint64_t pinned = 0;
-  uint64_t held = 0;
+  uint64_t borrowed = 0;
   uint64_t keys = 0;
   uint64_t live_bytes = 0;
   uint64_t file_bytes = 0;
@@ -104,7 +104,7 @@ class Bench {
     Totals sum{traffic()};
     for (const auto& node : simulation_.nodes) {
       sum.pinned += node->volume.pinned();
-      sum.held += node->volume.held();
+      sum.borrowed += node->volume.borrowed();
     }
     simulation_.etcd.scan(cluster::KeyRange::under(simulation_.keys.data()),
                           [&](const cluster::Record& record) {
@@ -144,14 +144,14 @@ class Bench {
   void summarise(const Totals& before, const Totals& after, uint64_t distinct, double seconds) {
     const uint64_t written = plan_.members * plan_.blocks();
     fmt::print("  {:.0f} MiB/s examined; {:.2f} GiB offered, {:.2f} GiB shared",
-               written / 256.0 / seconds, after.pinned / kGiBBlocks, after.held / kGiBBlocks);
+               written / 256.0 / seconds, after.pinned / kGiBBlocks, after.borrowed / kGiBBlocks);
     if (written != distinct) {
       fmt::print(", {:.1f}% of the ideal saving",
                  100.0 * (written - simulation_.stored()) / (written - distinct));
     }
     fmt::print("\n");
     for (const auto& [what, blocks] :
-         {std::pair("offered", after.pinned), {"shared", after.held}}) {
+         {std::pair("offered", after.pinned), {"shared", after.borrowed}}) {
       if (blocks == 0) continue;
       const auto per_gib = [blocks = blocks](double amount) {
         return amount * kGiBBlocks / blocks;

@@ -46,7 +46,9 @@ Listing some_listing(Random& random) {
   return listing;
 }
 
-Epoch some_epoch(Random& random) { return {{any_width(random) >> 4, random()}, any_width(random)}; }
+CurrentEra some_current_era(Random& random) {
+  return {{any_width(random) >> 4, random()}, any_width(random)};
+}
 
 Head some_head(Random& random) {
   Head head;
@@ -54,7 +56,7 @@ Head some_head(Random& random) {
   for (uint8_t& byte : head.uuid) byte = random();
   head.host = {std::string(random() % DD_NAME_SIZE, 'n'),
                std::string(random() % DD_NAME_SIZE, 'm')};
-  head.era = some_epoch(random).era;
+  head.era = some_current_era(random).era;
   head.listings = any_width(random);
   return head;
 }
@@ -74,7 +76,7 @@ Specimen specimen_of(const T& sound) {
 std::vector<Specimen> one_of_each_kind(Random& random) {
   return {specimen_of(some_chunk(random)),
           specimen_of(some_listing(random)),
-          specimen_of(some_epoch(random)),
+          specimen_of(some_current_era(random)),
           specimen_of(some_head(random)),
           {encode_owner(random() % (kOrphan + 1)), [](const std::string& value) {
              return encode_owner(decode_owner(stored(value)).value_or(~0U));
@@ -96,10 +98,10 @@ RC_GTEST_PROP(Records, AreReadAsTheyWereWritten, ()) {
   RC_ASSERT(Chunk::decode(stored(chunk.encode())) == chunk);
   const Listing listing = some_listing(random);
   RC_ASSERT(Listing::decode(stored(listing.encode())) == listing);
-  const Epoch epoch = some_epoch(random);
-  const Epoch epoch_read = Epoch::decode(stored(epoch.encode()));
-  RC_ASSERT(epoch_read.era == epoch.era);
-  RC_ASSERT(epoch_read.etcd_identity == epoch.etcd_identity);
+  const CurrentEra current_era = some_current_era(random);
+  const CurrentEra current_read = CurrentEra::decode(stored(current_era.encode()));
+  RC_ASSERT(current_read.era == current_era.era);
+  RC_ASSERT(current_read.etcd_identity == current_era.etcd_identity);
   const Head head = some_head(random);
   const Head read = Head::decode(stored(head.encode()));
   RC_ASSERT(std::tie(read.vacant, read.uuid, read.host, read.era, read.listings) ==
@@ -147,7 +149,7 @@ TEST(Records, NameNoSlotOrChunkThatCannotExist) {
 // Members of different versions share one etcd.
 TEST(Records, KeepTheirBytes) {
   using namespace std::string_literals;
-  EXPECT_EQ((Epoch{{1, 300}, 7}.encode()), "\1\1\xac\2\7"s);
+  EXPECT_EQ((CurrentEra{{1, 300}, 7}.encode()), "\1\1\xac\2\7"s);
   EXPECT_EQ((Head{false, {9}, {"a", "m"}, {1, 2}, 3, 4}.encode()),
             "\1\0\11"s + std::string(15, '\0') + "\1a\1m\1\2\3\4");
   EXPECT_EQ((Chunk{Mask().set(), Mask(0xffffffff), {{5, Mask(6)}}, {{7, 8}}}.encode()),

@@ -107,7 +107,7 @@ struct Lending {
     node.supply();
     node.write_run(0, kFirstOffered, kOffered);
     node.optimize();
-    return node.volume.held();
+    return node.volume.borrowed();
   }
 
   void expect_upgraded() {
@@ -132,7 +132,7 @@ class Secrecy : public testing::Test {
 TEST_F(Secrecy, NeitherEtcdNorAStateFolderHasAPlainFingerprintOrTheSecret) {
   const Secret secret = stage.simulation.slots.secret();
   const std::string part(secret.begin(), secret.begin() + 8);
-  EXPECT_EQ(stage.holder.volume.held(), kOffered / 2);
+  EXPECT_EQ(stage.holder.volume.borrowed(), kOffered / 2);
   stage.expect_upgraded();
   for (const auto& [key, value] : stage.records()) EXPECT_EQ(value.find(part), value.npos) << key;
   for (const auto& node : stage.simulation.nodes) {
@@ -220,7 +220,7 @@ TEST_F(Secrecy, ASnapshotHasNoneOnceEtcdIsCompactedAndDefragmented) {
 TEST_F(Secrecy, UnderANewSecretAllIsOfferedAgain) {
   stage.set_secret(draw_secret());
   stage.holder.optimize();
-  EXPECT_EQ(stage.holder.volume.held(), kOffered / 2);
+  EXPECT_EQ(stage.holder.volume.borrowed(), kOffered / 2);
   EXPECT_EQ(stage.lender.optimize().exchanged.offered, kOffered);
   stage.expect_upgraded();
 }
@@ -242,7 +242,7 @@ void strike_an_upgrade(bool (*suits)(const Event&),
       break;
     }
     for (Node* node : {&stage.holder, &stage.lender}) node->optimize();
-    EXPECT_EQ(stage.holder.volume.held(), kOffered / 2);
+    EXPECT_EQ(stage.holder.volume.borrowed(), kOffered / 2);
     stage.expect_upgraded();
   }
 }

@@ -31,7 +31,7 @@ class Sharing : public testing::Test {
       node->write_run(0, 1000, kImage);
       node->optimize();
     }
-    ASSERT_EQ(b.volume.held(), kImage);
+    ASSERT_EQ(b.volume.borrowed(), kImage);
   }
 
   EtcdServer server;
@@ -61,7 +61,7 @@ TEST_F(Sharing, OfTwoOffersAtOnceTheEarlierWins) {
                 .danger,
             "");
   EXPECT_EQ(settle(simulation), "");
-  EXPECT_EQ(a.volume.held(), kImage);
+  EXPECT_EQ(a.volume.borrowed(), kImage);
   EXPECT_EQ(simulation.stored(), kImage);
 }
 
@@ -70,7 +70,7 @@ TEST_F(Sharing, EqualFingerprintsOfOtherContentsLinkNothingAndLeaveNoHold) {
   b.write_run(0, 1000 + kTwin, 50);
   EXPECT_EQ(settle(simulation), "");
   EXPECT_EQ(simulation.stored(), 100);
-  EXPECT_EQ(b.volume.held(), 0);
+  EXPECT_EQ(b.volume.borrowed(), 0);
 }
 
 TEST_F(Sharing, AChunkThatIsOfferedBitByBitKeepsAllItsFingerprints) {
@@ -247,7 +247,7 @@ TEST_F(Sharing, ALeaverCopiesHomeWhatItBorrowsAndHandsOverWhatItLends) {
   EXPECT_FALSE(a.leave().vacated);
   EXPECT_THAT(a.volume.ledger(), testing::IsEmpty());
   EXPECT_EQ(settle(simulation), "");
-  EXPECT_EQ(b.volume.held(), 0);
+  EXPECT_EQ(b.volume.borrowed(), 0);
   EXPECT_EQ(simulation.stored(), 2 * (kImage + 100));
 
   a.rejoin();
@@ -347,7 +347,7 @@ TEST_F(Sharing, ADamagedSlotHidesNoRestoreHoweverItIsMended) {
     a.supply();
     b.write_run(0, 1000, kImage);
     b.optimize();
-    EXPECT_EQ(b.volume.held(), 0) << by_takeover;
+    EXPECT_EQ(b.volume.borrowed(), 0) << by_takeover;
     EXPECT_EQ(find_danger(simulation), "");
     EXPECT_EQ(settle_and_empty(simulation), "");
   }
@@ -367,7 +367,7 @@ TEST_F(Sharing, AStateFolderThatFailsDoesNotStopCollection) {
   std::filesystem::remove_all(b.directory);
   std::ofstream(b.directory) << "no folder";
   EXPECT_THROW(b.run_round(), Error);
-  EXPECT_EQ(b.volume.held(), 0);
+  EXPECT_EQ(b.volume.borrowed(), 0);
 }
 
 TEST_F(Sharing, AnAdopterIsNotFooledByAWipeThatIsUndoneBeforeItConfirms) {
@@ -416,7 +416,7 @@ TEST_F(Sharing, DuringARecountAMemberGetsSpaceAndGivesUpNothing) {
   b.volume.set_awaiting_recount(true);
   ASSERT_FALSE(b.volume.write(0, 1));
   EXPECT_THAT([&] { b.collect(); }, ThrowsMessage<pass::Interrupted>(HasSubstr("recount")));
-  EXPECT_EQ(b.volume.held(), kImage);
+  EXPECT_EQ(b.volume.borrowed(), kImage);
   {
     cluster::Turn turn(b.member);
     cluster::supply(turn, 1);

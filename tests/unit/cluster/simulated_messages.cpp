@@ -52,7 +52,7 @@ std::string SimulatedVolume::say_statistics() const {
       {DD_STAT_DATA_USED, used()},
       {DD_STAT_DATA_TOTAL, total},
       {DD_STAT_PINNED, pinned()},
-      {DD_STAT_BORROWED, held()}};
+      {DD_STAT_BORROWED, borrowed()}};
   std::string reply = fmt::format("mode rw\nrecounting false\nlow_space {}\n",
                                   total - used() < cluster_free / DD_BLOCK_SIZE / 2);
   for (const auto& [counter, value] : numbers) {

@@ -40,7 +40,7 @@ class SimulatedVolume {
 
   // Content 0 discards. Returns false if there is no room.
   bool write(uint64_t logical, Content content);
-  // Links to a pinned or held block with that content if there is one, as the inline path may.
+  // Links to a pinned or borrowed block with that content if there is one, as the inline path may.
   bool write_inline(uint64_t logical, Content content);
   // Forgets what has changed since when.
   void crash() { ++history_; }
@@ -62,7 +62,7 @@ class SimulatedVolume {
   uint64_t room() const;
   uint64_t used() const;  // in its own groups
   uint64_t pinned() const { return entries(true); }
-  uint64_t held() const { return entries(false); }
+  uint64_t borrowed() const { return entries(false); }
 
   uint64_t cluster_free = 128 << 20;
   // Above 1, new blocks lie so far apart, as on an aged volume. A few then span many chunks.

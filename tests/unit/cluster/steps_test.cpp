@@ -54,7 +54,7 @@ struct Stage {
     const uint64_t usual = std::exchange(other.volume.cluster_free, 1ULL << 40);
     if (&other == &owner) {
       owner.discard_all();
-    } else if (borrower.volume.held() == 0) {
+    } else if (borrower.volume.borrowed() == 0) {
       write(borrower);
       borrower.run_round();
     }

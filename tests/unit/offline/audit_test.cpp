@@ -134,7 +134,7 @@ TEST_F(Audit, WhatAPassWouldTidyUpIsCountedButNoDamage) {
   const AuditReport report = audit();
   EXPECT_EQ(report.damage.text(), "");
   EXPECT_EQ(report.figures.used, 8);
-  EXPECT_EQ(report.figures.unowned_held, 1);
+  EXPECT_EQ(report.figures.unowned_borrowed, 1);
   EXPECT_EQ(report.figures.unheld_pins, 2);
   EXPECT_EQ(report.figures.unused_holds, 3);
 }

@@ -10,7 +10,7 @@ uint64_t collect_holds(Turn& turn, uint64_t group) {
   const Entries holds = member.ledger.entries(group);
   BlockSet recorded;
   for (const auto& [number, chunk] : turn.read_group(group)) {
-    recorded.add(number, chunk.held_by(member.slot));
+    recorded.add(number, chunk.borrowed_by(member.slot));
   }
   BlockSet all = holds.all;
   all.add(recorded);
@@ -28,7 +28,7 @@ uint64_t collect_holds(Turn& turn, uint64_t group) {
 
   const std::string marker = numbered(member.keys.holds(member.slot), group);
   turn.edit_chunks(differing, [&](std::vector<ChunkEdit>& edits, Transaction& transaction) {
-    for (ChunkEdit& edit : edits) edit.chunk.set_held_by(member.slot, kept.in(edit.number));
+    for (ChunkEdit& edit : edits) edit.chunk.set_borrowed_by(member.slot, kept.in(edit.number));
     transaction.put(marker);
   });
   if (kept.empty()) {
@@ -46,9 +46,9 @@ uint64_t collect_pins(Turn& turn, uint64_t group) {
   const Member& member = turn.member;
   const Entries pins = member.ledger.entries(group);
   const auto still_offered = [&](uint64_t number, Chunk chunk) {
-    chunk.set_held_by(member.slot, {});
+    chunk.set_borrowed_by(member.slot, {});
     const Mask wanted = turn.state() == DD_SLOT_ACTIVE ? pins.mapped.in(number) : Mask();
-    return chunk.held() | (chunk.offered & wanted);
+    return chunk.borrowed() | (chunk.offered & wanted);
   };
 
   std::map<uint64_t, Chunk> chunks = turn.read_group(group);
@@ -56,14 +56,14 @@ uint64_t collect_pins(Turn& turn, uint64_t group) {
   BlockSet doubtful;
   for (const auto& [number, chunk] : chunks) {
     doubtful.add(number, (chunk.offered | pins.all.in(number)) & ~still_offered(number, chunk));
-    doubtful.add(number, chunk.held_by(member.slot));
+    doubtful.add(number, chunk.borrowed_by(member.slot));
   }
 
   std::map<uint64_t, Mask> needed;
   turn.edit_chunks(doubtful, [&](std::vector<ChunkEdit>& edits, Transaction& transaction) {
     for (ChunkEdit& edit : edits) {
       needed[edit.number] = still_offered(edit.number, edit.chunk);
-      edit.chunk.set_held_by(member.slot, {});
+      edit.chunk.set_borrowed_by(member.slot, {});
       edit.chunk.offered &= needed[edit.number];
       edit.chunk.listed &= edit.chunk.offered;
     }

@@ -107,13 +107,13 @@ class Exchanger {
     for (const Link& link : links) {
       if (!is_own(link.target)) wanted.add(link.target);
     }
-    BlockSet held;
+    BlockSet borrowed;
     for (const BlockSet& part : wanted.split(kTurnChunks)) {
-      held.add(hold(part));
+      borrowed.add(hold(part));
       breathe_();
     }
     std::erase_if(links, [&](const Link& link) {
-      if (is_own(link.target) || held.contains(link.target)) return false;
+      if (is_own(link.target) || borrowed.contains(link.target)) return false;
       std::erase(lists_[link.block->fingerprint], link.target);
       return true;
     });
@@ -136,13 +136,13 @@ class Exchanger {
         transaction.put(numbered(member_.keys.holds(member_.slot), edit.number / kGroupChunks));
       }
     });
-    BlockSet held;
-    for (const auto& [chunk, mask] : joined) held.add(chunk, mask);
-    if (held.empty()) return held;
+    BlockSet borrowed;
+    for (const auto& [chunk, mask] : joined) borrowed.add(chunk, mask);
+    if (borrowed.empty()) return borrowed;
     turn.confirm();
     // It takes none in a group that has been adopted meanwhile, where they are pinned instead.
-    member_.ledger.hold(held);
-    return held;
+    member_.ledger.hold(borrowed);
+    return borrowed;
   }
 
   void share(std::span<const Link> links) {

@@ -38,13 +38,13 @@ uint64_t take_groups(Turn& turn, const std::vector<uint64_t>& groups,
   BlockSet live;
   for (const uint64_t group : taken) {
     for (const auto& [number, chunk] : turn.read_group(group))
-      live.add(number, chunk.offered | chunk.held());
+      live.add(number, chunk.offered | chunk.borrowed());
   }
   turn.confirm();
   // The grant turns these holds into pins.
-  bool all_held = false;
+  bool all_borrowed = false;
   try {
-    all_held = member.ledger.hold(live).blocks() == live.blocks();
+    all_borrowed = member.ledger.hold(live).blocks() == live.blocks();
   } catch (const LedgerFull&) {
     // Another member can adopt them, but not those with data of this one's that a repair left
     // unheld.
@@ -53,7 +53,7 @@ uint64_t take_groups(Turn& turn, const std::vector<uint64_t>& groups,
     return 0;
   }
   for (const uint64_t group : taken) {
-    if (!all_held || !member.ledger.set_grant(group, DD_GRANT_OWN)) {
+    if (!all_borrowed || !member.ledger.set_grant(group, DD_GRANT_OWN)) {
       throw pass::Interrupted(
           fmt::format("{}: Group {} cannot be taken yet", member.volume.name(), group));
     }

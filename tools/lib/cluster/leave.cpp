@@ -111,7 +111,7 @@ class Homecoming {
   uint64_t copied_ = 0;
 };
 
-// What is pinned after a collection is held by others.
+// What is pinned after a collection is borrowed by others.
 void drain_pinned_groups(Member& member) {
   const Turn turn(member);
   for (const auto& [number, group] : member.ledger.groups()) {

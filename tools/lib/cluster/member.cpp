@@ -206,7 +206,7 @@ void Turn::register_ledger() {
   look_again();
 }
 
-// A group that is held and has no owner is an orphan, unless its owner registers later.
+// A group that is borrowed from and has no owner is an orphan, unless its owner registers later.
 void Turn::register_group(uint64_t number, const Group& group) {
   transact([&](Transaction& transaction) {
     const Record grant = member.etcd.get(numbered(member.keys.grants(), number));

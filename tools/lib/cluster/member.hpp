@@ -13,7 +13,7 @@ namespace dedup::cluster {
 inline constexpr size_t kTransactionChunks = 24;
 static_assert(kTransactionChunks * (kMostListings + 1) + 2 <= kMostOperations);
 
-// Nothing can be granted, offered, held or unpinned until every member has registered.
+// Nothing can be granted, offered, borrowed or unpinned until every member has registered.
 class Frozen : public pass::Interrupted {
  public:
   using Interrupted::Interrupted;

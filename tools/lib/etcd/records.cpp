@@ -166,16 +166,16 @@ uint64_t number_in(const std::string& key) {
   return number;
 }
 
-std::string Epoch::encode() const {
+std::string CurrentEra::encode() const {
   Writer writer;
   writer.era(era);
   writer.number(etcd_identity);
   return writer.take();
 }
 
-Epoch Epoch::decode(const Record& record) {
+CurrentEra CurrentEra::decode(const Record& record) {
   Reader reader(record);
-  return reader.finish(Epoch{reader.era(), reader.number()});
+  return reader.finish(CurrentEra{reader.era(), reader.number()});
 }
 
 std::string Head::encode() const {
@@ -202,18 +202,18 @@ Head Head::decode(const Record& record) {
   return reader.finish(head);
 }
 
-Mask Chunk::held_by(unsigned slot) const {
+Mask Chunk::borrowed_by(unsigned slot) const {
   const auto found = holders.find(slot);
   return found != holders.end() ? found->second : Mask();
 }
 
-Mask Chunk::held() const {
+Mask Chunk::borrowed() const {
   Mask all;
   for (const auto& [slot, mask] : holders) all |= mask;
   return all;
 }
 
-void Chunk::set_held_by(unsigned slot, const Mask& mask) {
+void Chunk::set_borrowed_by(unsigned slot, const Mask& mask) {
   holders[slot] = mask;
   if (mask.none()) holders.erase(slot);
 }
@@ -242,7 +242,7 @@ Chunk Chunk::decode(const Record& record) {
   for (uint64_t left = reader.number(DD_SLOTS); left != 0; --left) {
     const unsigned slot = reader.slot();
     reader.require(!chunk.holders.contains(slot));
-    chunk.set_held_by(slot, reader.mask());
+    chunk.set_borrowed_by(slot, reader.mask());
   }
   for (uint64_t left = reader.number(kMostListings); left != 0; --left) {
     chunk.listings.push_back({reader.slot(), reader.number()});

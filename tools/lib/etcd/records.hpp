@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // What a cluster keeps in etcd, under /dm-dedup/<the shared device's UUID>/:
 //
-//   head/era                   Epoch
+//   head/era                   CurrentEra
 //   head/member/<slot>         Head
 //   data/grant/<group>         its owner: a slot, or kOrphan
 //   data/owns/<owner>/<group>  the same, by owner
@@ -45,12 +45,13 @@ std::string numbered(const std::string& prefix, uint64_t number);
 KeyRange numbered(const std::string& prefix, uint64_t first, uint64_t end);
 uint64_t number_in(const std::string& key);
 
-struct Epoch {
+// The era that the cluster is in, and the etcd in which it began.
+struct CurrentEra {
   Era era{};
   uint64_t etcd_identity = 0;
 
   std::string encode() const;
-  static Epoch decode(const Record& record);
+  static CurrentEra decode(const Record& record);
 };
 
 // Each of a member's transactions rewrites this, so it shows how much etcd remembers.
@@ -83,9 +84,9 @@ struct Chunk {
   std::map<unsigned, Mask> holders{};
   std::vector<ListingId> listings{};
 
-  Mask held_by(unsigned slot) const;
-  Mask held() const;
-  void set_held_by(unsigned slot, const Mask& mask);
+  Mask borrowed_by(unsigned slot) const;
+  Mask borrowed() const;
+  void set_borrowed_by(unsigned slot, const Mask& mask);
   bool empty() const { return offered.none() && holders.empty() && listings.empty(); }
   bool operator==(const Chunk&) const = default;
 

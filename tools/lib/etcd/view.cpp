@@ -25,7 +25,7 @@ void begin_era(const View& view, const Keys& keys, Etcd& etcd) {
   Transaction transaction;
   transaction.expect(view.era_record);
   transaction.dropped = KeyRange::under(keys.data());
-  transaction.put(keys.era(), Epoch{era, view.etcd_identity}.encode());
+  transaction.put(keys.era(), CurrentEra{era, view.etcd_identity}.encode());
   etcd.commit(transaction);
 }
 
@@ -38,7 +38,7 @@ View::View(const Slots& shared, Etcd& etcd) : slots(shared.read()) {
   for (const Record& record : etcd.page(KeyRange::under(keys.heads()), DD_SLOTS + 1)) {
     if (record.key == era_record.key) {
       era_record = record;
-      epoch = Epoch::decode(record);
+      current_era = CurrentEra::decode(record);
     } else if (const uint64_t slot = number_in(record.key); slot < DD_SLOTS) {
       head_records[slot] = record;
     }
@@ -100,7 +100,7 @@ bool View::commit(Etcd& etcd, unsigned slot, const Head& head, Transaction trans
 }
 
 bool View::is_broken() const {
-  if (!era_record.exists() || epoch.etcd_identity != etcd_identity) return true;
+  if (!era_record.exists() || current_era.etcd_identity != etcd_identity) return true;
   for (unsigned number = 0; number < DD_SLOTS; ++number) {
     const Slot& slot = slots[number];
     if (slot.era.number < era().number) continue;

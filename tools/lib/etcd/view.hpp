@@ -12,11 +12,11 @@ struct View {
 
   std::vector<Slot> slots;
   Record era_record;
-  Epoch epoch;
+  CurrentEra current_era;
   std::vector<Record> head_records;  // by slot
   uint64_t etcd_identity = 0;
 
-  const Era& era() const { return epoch.era; }
+  const Era& era() const { return current_era.era; }
   Head head(unsigned slot) const { return Head::decode(head_records.at(slot)); }
   // The head for a slot's next transaction.
   Head next_head(unsigned slot, const Uuid& uuid, const Host& host) const;

@@ -39,7 +39,7 @@ void add_ledger(LedgerFigures& figures, const Group& group, uint64_t entries, ui
     ++figures.groups;
     figures.pinned += entries;
   } else {
-    figures.held += entries;
+    figures.borrowed += entries;
     figures.unheld += used - entries;
   }
 }
@@ -84,8 +84,8 @@ class Checker {
     report_.logical_blocks_mapped = actual_.references;
     report_.data_blocks_used = actual_.data_used;
     if (const auto& ledger = report_.ledger) {
-      report_.logical_blocks_mapped -= ledger->pinned + ledger->held;
-      report_.data_blocks_used -= ledger->held + ledger->unheld;
+      report_.logical_blocks_mapped -= ledger->pinned + ledger->borrowed;
+      report_.data_blocks_used -= ledger->borrowed + ledger->unheld;
     }
     report_.map_pages = actual_.tree_used;
     report_.metadata_blocks_used =

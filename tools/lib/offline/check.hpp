@@ -62,7 +62,7 @@ class DamageList {
 struct LedgerFigures {
   uint64_t groups = 0;  // that it has been granted
   uint64_t pinned = 0;
-  uint64_t held = 0;
+  uint64_t borrowed = 0;
   uint64_t unheld = 0;  // foreign blocks in use with no hold: a repair leaves those
 };
 

@@ -126,7 +126,7 @@ class Crosschecker {
     }
     figures_.used += (owned.mapped | owned.ledger | borrowed.mapped | borrowed.ledger).count();
     figures_.unheld_pins += (owned.ledger & ~owned.mapped & ~borrowed.ledger).count();
-    if (owners.empty()) figures_.unowned_held += borrowed.ledger.count();
+    if (owners.empty()) figures_.unowned_borrowed += borrowed.ledger.count();
   }
 
   void report(DamageKind kind, size_t member, uint64_t group, const GroupBits& blocks,

@@ -62,7 +62,7 @@ class Pass {
     refresh();
     count();
     if (stamps_.listing < summary_.listing || known_ < stamps_.known_regions) {
-      forget_cursor();
+      forget_moment();
     }
     survey();
     if (due_ == 0 && mode_ == Mode::kRoutine) return;
@@ -116,11 +116,11 @@ class Pass {
   // Turns what changed into backlog.
   void survey() {
     // Taken first, so that what changes during the listing is listed again next time.
-    const Cursor cursor = volume_.cursor();
-    // The listing must cover all that existed at the cursor, or the rest would never be listed.
+    const Moment moment = volume_.moment();
+    // The listing must cover all that existed at the moment, or the rest would never be listed.
     volume_.learn_size(volume_.statistics());
     bool any = false;
-    volume_.for_each_change(summary_.cursor, [&](Span span) {
+    volume_.for_each_change(summary_.moment, [&](Span span) {
       supervisor_.step(Activity::kIdle, 0, 0);
       for (uint64_t number = span.first.value() / kRegionBlocks;
            number * kRegionBlocks < span.end().value(); ++number) {
@@ -139,12 +139,12 @@ class Pass {
       stamps_.known_regions = known_;
       regions_.set_stamps(stamps_);
     }
-    summary_.cursor = cursor;
+    summary_.moment = moment;
     summary_.listing = stamps_.listing;
   }
 
-  void forget_cursor() {
-    summary_.cursor = {};
+  void forget_moment() {
+    summary_.moment = {};
     summary_.listing = 0;
     save_summary(directory_, summary_);
     regions_.set_stamps(stamps_ = {});
@@ -152,7 +152,7 @@ class Pass {
 
   void erase_index() {
     index_.reset();
-    forget_cursor();
+    forget_moment();
     Index::erase(directory_);
   }
 
@@ -164,7 +164,7 @@ class Pass {
       index_.emplace(directory_, memory_, key);
     } else if (index_->checkpoint() < stamps_.checkpoint) {
       supervisor_.note(volume_.name() + ": The index is missing or out of date: rebuilding it");
-      forget_cursor();
+      forget_moment();
     } else {
       return;
     }

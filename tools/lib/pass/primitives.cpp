@@ -155,14 +155,14 @@ void Primitives::for_each_extent(Span span, const std::function<void(const Exten
                visit);
 }
 
-Cursor Primitives::cursor() const {
+Moment Primitives::moment() const {
   const std::string reply = send("cursor");
   std::string_view rest = reply;
   Line line(take(rest, '\n'));
   return {line.number(), line.number()};
 }
 
-void Primitives::for_each_change(Cursor since, const std::function<void(Span)>& visit) const {
+void Primitives::for_each_change(Moment since, const std::function<void(Span)>& visit) const {
   walk(fmt::format("changed {} {}", since.history, since.generation), whole(), [&](Line& line) {
     visit({LogicalBlock(line.number()), line.number()});
   });

@@ -18,11 +18,12 @@ class Interrupted : public Error {
   using Error::Error;
 };
 
-struct Cursor {
+// A point in a volume's history, as the message `cursor` names it.
+struct Moment {
   uint64_t history = 0;
   uint64_t generation = 0;
 
-  bool operator==(const Cursor&) const = default;
+  bool operator==(const Moment&) const = default;
 };
 
 struct Span {
@@ -81,8 +82,8 @@ class Primitives {
   uint64_t setting(dd_setting which) const;
   void for_each_extent(Span span, const std::function<void(const Extent&)>& visit) const;
 
-  Cursor cursor() const;
-  void for_each_change(Cursor since, const std::function<void(Span)>& visit) const;
+  Moment moment() const;
+  void for_each_change(Moment since, const std::function<void(Span)>& visit) const;
   void drain_heat(const std::function<void(const Heat&)>& visit) const;
   // These are plain, and must not be stored: see FingerprintKey.
   std::vector<Mapping> fingerprints(Span span) const;

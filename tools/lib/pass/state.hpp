@@ -35,8 +35,8 @@ enum class Activity : uint64_t { kIdle, kSharing, kDefragmenting, kScrubbing };
 
 // It is stored as it is.
 struct Summary {
-  Cursor cursor;
-  uint64_t listing = 0;  // the Stamps::listing that goes with the cursor
+  Moment moment;
+  uint64_t listing = 0;  // the Stamps::listing that goes with the moment
 
   Backlog backlog;
   Activity activity = Activity::kIdle;

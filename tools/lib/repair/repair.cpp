@@ -20,8 +20,8 @@ namespace {
 // Plans the count pages and the directory that match a map, with every group closed.
 class TablePlanner {
  public:
-  TablePlanner(const Metadata& metadata, Journal& journal)
-      : metadata_(metadata), directory_(metadata), journal_(journal) {}
+  TablePlanner(const Metadata& metadata, UndoFile& undo)
+      : metadata_(metadata), directory_(metadata), undo_(undo) {}
 
   // In ascending order.
   void add_group(uint64_t number, const GroupTally& tally) {
@@ -89,19 +89,19 @@ class TablePlanner {
   void plan(Stage stage, dd_page_id id, Block& bytes) {
     const PhysicalBlock block = metadata_.table_block(id);
     dd_page_seal(bytes.data(), metadata_.seed(), block.value(), id);
-    journal_.add(stage, metadata_.device(), block, bytes);
+    undo_.add(stage, metadata_.device(), block, bytes);
   }
 
   Block directory_page_{};
   const Metadata& metadata_;
   Directory directory_;
-  Journal& journal_;
+  UndoFile& undo_;
   uint64_t pages_ = 0;
   GroupSums sums_;
   uint64_t tables_used_ = 0;
 };
 
-MendOutcome plan_map(const Metadata& metadata, MapMender& mender, Journal& journal) {
+MendOutcome plan_map(const Metadata& metadata, MapMender& mender, UndoFile& undo) {
   return mender.walk([&](const MapPage& page, MapMender::Change change) {
     if (change == MapMender::Change::kNone) return;
     Block bytes{};
@@ -109,18 +109,18 @@ MendOutcome plan_map(const Metadata& metadata, MapMender& mender, Journal& journ
       dd_map_set(bytes.data(), slot, page.entries[slot]);
     }
     dd_page_seal(bytes.data(), metadata.seed(), page.block.value(), page.id);
-    journal.add(change == MapMender::Change::kNew ? Stage::kNewMapPages : Stage::kMap,
-                metadata.device(), page.block, bytes);
+    undo.add(change == MapMender::Change::kNew ? Stage::kNewMapPages : Stage::kMap,
+             metadata.device(), page.block, bytes);
   });
 }
 
-void plan_ranges(const Metadata& metadata, Journal& journal, RepairReport& report) {
+void plan_ranges(const Metadata& metadata, UndoFile& undo, RepairReport& report) {
   if (!has_range_pages(metadata.super())) return;
   const RangeTable table = read_range_table(metadata);
   if (table.faults.empty()) return;
   for (unsigned page = 0; page < DD_RANGE_PAGES; ++page) {
-    journal.add(Stage::kDirectory, metadata.device(), metadata.table_block(ranges_id(page)),
-                table.pages[page]);
+    undo.add(Stage::kDirectory, metadata.device(), metadata.table_block(ranges_id(page)),
+             table.pages[page]);
   }
   report.notes.push_back(
       fmt::format("The damaged records of named ranges are reset, and {} ranges remain: add any "
@@ -130,12 +130,12 @@ void plan_ranges(const Metadata& metadata, Journal& journal, RepairReport& repor
 
 // A damaged copy goes first, so that the sound one is never the only one while it is written.
 void plan_superblocks(Stage stage, const BlockDevice& device, const dd_header& header,
-                      Journal& journal) {
+                      UndoFile& undo) {
   const unsigned first = probe_header(device).header.bad_copies >> 1 & 1;
   for (const unsigned copy : {first, 1 - first}) {
     Block bytes;
     dd_header_write(&header, copy, bytes.data());
-    journal.add(stage, device, PhysicalBlock(dd_super_block(copy)), bytes);
+    undo.add(stage, device, PhysicalBlock(dd_super_block(copy)), bytes);
   }
 }
 
@@ -178,7 +178,7 @@ std::string default_undo_path(const dd_super& super) {
   }
 }
 
-// Plans one repair into a journal, and carries it out.
+// Plans one repair into an undo file, and carries it out.
 class Repairer {
  public:
   Repairer(DevicePair devices, const RepairOptions& options)
@@ -203,10 +203,10 @@ class Repairer {
     if (!options_.dry_run) {
       report_.undo_path = options_.undo_path.value_or(default_undo_path(super()));
     }
-    Journal journal(devices_, report_.undo_path);
-    plan(journal);
-    report_.blocks_changed = journal.blocks();
-    if (report_.undo_path) apply(journal);
+    UndoFile undo(devices_, report_.undo_path);
+    plan(undo);
+    report_.blocks_changed = undo.blocks();
+    if (report_.undo_path) apply(undo);
     return std::move(report_);
   }
 
@@ -278,7 +278,7 @@ class Repairer {
     if (options_.before_writing && !options_.dry_run) options_.before_writing(super());
   }
 
-  void plan(Journal& journal) {
+  void plan(UndoFile& undo) {
     // It keeps the old sizes, by which the counts say what lay beyond a short device's end.
     const Metadata metadata(devices_.metadata, super());
     const bool shrinks = is_short();
@@ -300,16 +300,16 @@ class Repairer {
           return suspects ? suspects->trouble_of(block) : std::nullopt;
         },
         options_.keep_uncertain);
-    report_.map = plan_map(metadata, mender, journal);
+    report_.map = plan_map(metadata, mender, undo);
     if (shrinks && report_.map.ranges.blocks(Trouble::kUncertain) > report_.map.unproven_blocks) {
       report_.lost_upper_pages = true;
       note("Upper pages of the map were cut off, and most likely leaves below them too");
     }
-    plan_tables(metadata, mender, record, journal);
-    plan_ranges(metadata, journal, report_);
-    plan_record(record, journal);
+    plan_tables(metadata, mender, record, undo);
+    plan_ranges(metadata, undo, report_);
+    plan_record(record, undo);
     if (changes_sector_size()) change_sector_size();
-    plan_headers(journal);
+    plan_headers(undo);
   }
 
   Suspects check_all_data(const Metadata& metadata, DamageRecord& record, MapMender& mender) {
@@ -330,12 +330,12 @@ class Repairer {
 
   // It also drops from the record the blocks that the mended map does not use.
   void plan_tables(const Metadata& metadata, MapMender& mender, DamageRecord& record,
-                   Journal& journal) {
+                   UndoFile& undo) {
     const dd_geometry sizes = dd_geometry_of(&super());
     const uint64_t groups = dd_groups(&sizes);
     std::set<PhysicalBlock> unused;
     for (const auto& [block, flaw] : record.blocks()) unused.insert(block);
-    TablePlanner tables(metadata, journal);
+    TablePlanner tables(metadata, undo);
     const auto visit = [&](uint64_t group, const GroupTally& tally) {
       if (group >= groups) {
         throw Error(devices_.metadata.name() +
@@ -356,9 +356,9 @@ class Repairer {
     for (const PhysicalBlock block : unused) record.set(block, DD_FLAW_NONE);
   }
 
-  void plan_record(const DamageRecord& record, Journal& journal) {
+  void plan_record(const DamageRecord& record, UndoFile& undo) {
     record.for_each_changed_page([&](PhysicalBlock block, const Block& bytes) {
-      journal.add(Stage::kDirectory, devices_.metadata, block, bytes);
+      undo.add(Stage::kDirectory, devices_.metadata, block, bytes);
     });
     record.describe_in(super());
     super().notes.lost_blocks = __cpu_to_le64(report_.map.lost_blocks);
@@ -382,25 +382,25 @@ class Repairer {
   }
 
   // The new age reaches the data device only after the map is mended, so until then the two differ.
-  void plan_headers(Journal& journal) {
+  void plan_headers(UndoFile& undo) {
     if (salvaged_.older != Older::kNeither) {
       renew_age(salvaged_);
       if (is_in_cluster(super())) {
         Block bytes;
         dd_stamp_write(&super(), salvaged_.stamp, bytes.data());
-        journal.add(Stage::kLabels, devices_.data, PhysicalBlock(dd_stamp_block(&super())), bytes);
+        undo.add(Stage::kLabels, devices_.data, PhysicalBlock(dd_stamp_block(&super())), bytes);
       }
     }
     super().history = 0;
     super().sequence = __cpu_to_le64(__le64_to_cpu(super().sequence) + kRepairSequences);
-    plan_superblocks(Stage::kSuperblocks, devices_.metadata, salvaged_.header, journal);
+    plan_superblocks(Stage::kSuperblocks, devices_.metadata, salvaged_.header, undo);
     if (devices_.is_split() && needs_new_label(devices_.data, salvaged_.label.super)) {
-      plan_superblocks(Stage::kLabels, devices_.data, salvaged_.label, journal);
+      plan_superblocks(Stage::kLabels, devices_.data, salvaged_.label, undo);
     }
   }
 
-  void apply(Journal& journal) {
-    journal.apply(options_.show_progress);
+  void apply(UndoFile& undo) {
+    undo.apply(options_.show_progress);
     const DamageList left = examine(devices_, options_).damage;
     if (left.empty()) return;
     throw Error(fmt::format(

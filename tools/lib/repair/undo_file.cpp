@@ -171,16 +171,17 @@ bool is_before_or_after(const Record& record, DevicePair devices) {
 
 }  // namespace
 
-Journal::Journal(DevicePair devices, const std::optional<std::string>& path)
+UndoFile::UndoFile(DevicePair devices, const std::optional<std::string>& path)
     : devices_(devices), path_(path.value_or("")) {
   if (path) file_ = create_file(*path);
 }
 
-Journal::~Journal() {
+UndoFile::~UndoFile() {
   if (file_ && !applying_) unlink(path_.c_str());
 }
 
-void Journal::add(Stage stage, const BlockDevice& device, PhysicalBlock block, const Block& bytes) {
+void UndoFile::add(Stage stage, const BlockDevice& device, PhysicalBlock block,
+                   const Block& bytes) {
   Block before;
   const bool readable = try_read(device, block, before);
   if (readable && before == bytes && stage != Stage::kSuperblocks) return;
@@ -197,7 +198,7 @@ void Journal::add(Stage stage, const BlockDevice& device, PhysicalBlock block, c
   ++blocks_;
 }
 
-void Journal::apply(bool show_progress) {
+void UndoFile::apply(bool show_progress) {
   Head head{kMagic, __cpu_to_le64(blocks_), __cpu_to_le32(devices_.is_split() ? 1 : 0), 0};
   sync_file(file_.get(), path_);
   store(file_.get(), path_, 0, head);

@@ -26,14 +26,14 @@ struct DevicePair {
   bool is_split() const { return &data != &metadata; }
 };
 
-class Journal {
+class UndoFile {
  public:
   // Without a path, it only counts. It never overwrites a file.
-  Journal(DevicePair devices, const std::optional<std::string>& path);
-  Journal(const Journal&) = delete;
-  Journal& operator=(const Journal&) = delete;
+  UndoFile(DevicePair devices, const std::optional<std::string>& path);
+  UndoFile(const UndoFile&) = delete;
+  UndoFile& operator=(const UndoFile&) = delete;
   // Removes the file unless writing has begun.
-  ~Journal();
+  ~UndoFile();
 
   // Plans a write, at most one for a block. A block that would not change is left out.
   void add(Stage stage, const BlockDevice& device, PhysicalBlock block, const Block& bytes);

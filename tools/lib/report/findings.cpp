@@ -150,7 +150,7 @@ Json check_json(const CheckReport& report) {
   if (const auto& ledger = report.ledger) {
     object.update({{"groups", ledger->groups},
                    {"cluster_blocks_pinned", ledger->pinned},
-                   {"cluster_blocks_borrowed", ledger->held},
+                   {"cluster_blocks_borrowed", ledger->borrowed},
                    {"unheld_blocks", ledger->unheld}});
   }
   return object;
@@ -171,7 +171,7 @@ Json audit_json(const AuditReport& report) {
           {"damage_count", report.damage.total()},
           {"notes", report.notes},
           {"data_blocks_used", report.figures.used},
-          {"unowned_held_blocks", report.figures.unowned_held},
+          {"unowned_held_blocks", report.figures.unowned_borrowed},
           {"unheld_pins", report.figures.unheld_pins},
           {"unused_holds", report.figures.unused_holds},
           {"members", members}};
@@ -183,10 +183,11 @@ void print_members(const Output& output, const std::vector<AuditedMember>& membe
   for (const auto& [number, slot, device, report] : members) {
     Row row{std::to_string(number), slot.name, slot.host.name};
     if (report && report->ledger) {
-      row.insert(row.end(),
-                 {device, std::to_string(report->ledger->groups),
-                  blocks_text(report->logical_blocks_mapped), blocks_text(report->data_blocks_used),
-                  blocks_text(report->ledger->held), report->damage.empty() ? "sound" : "DAMAGED"});
+      row.insert(
+          row.end(),
+          {device, std::to_string(report->ledger->groups),
+           blocks_text(report->logical_blocks_mapped), blocks_text(report->data_blocks_used),
+           blocks_text(report->ledger->borrowed), report->damage.empty() ? "sound" : "DAMAGED"});
     } else {
       row.resize(rows.front().size() - 1, "-");
       row.emplace_back("not checked");
@@ -202,7 +203,7 @@ void print_findings(const Output& output, const AuditReport& report) {
   if (output.json) return print_object(output, audit_json(report));
   print_members(output, report.members);
   print_blocks(output, "Data used", report.figures.used);
-  print_blocks(output, "Held, with no owner", report.figures.unowned_held);
+  print_blocks(output, "Held, with no owner", report.figures.unowned_borrowed);
   print_blocks(output, "Pinned for nobody", report.figures.unheld_pins);
   print_blocks(output, "Held, but not used", report.figures.unused_holds);
   print_damage(output, report.damage);
@@ -227,7 +228,7 @@ void print_findings(const Output& output, const CheckReport& report) {
   print_blocks(output, "Metadata used", report.metadata_blocks_used);
   if (const auto& ledger = report.ledger) {
     print_blocks(output, "Pinned", ledger->pinned);
-    print_blocks(output, "Borrowed", ledger->held);
+    print_blocks(output, "Borrowed", ledger->borrowed);
     if (ledger->unheld != 0) {
       print_blocks(output, "Foreign, with no hold", ledger->unheld);
       print_line(output, "A repair leaves those: start the member and run dedupctl optimize");
