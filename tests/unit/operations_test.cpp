@@ -9,6 +9,7 @@
 #include "admin/resize.hpp"
 #include "base/error.hpp"
 #include "estimate/estimator.hpp"
+#include "live/module.hpp"
 #include "report/metrics.hpp"
 #include "report/stats_report.hpp"
 #include "report/top.hpp"
@@ -199,22 +200,13 @@ TEST(Health, GivesTheModulesCause) {
                     HasSubstr("(the last: a read at 8 failed)"), Not(HasSubstr("dmesg"))));
 }
 
-TEST(Health, WarnsOfAModuleThatKeepsNoRecordAndStillReports) {
-  std::string reply;
-  const Statistics idle = statistics_with({});
-  for (int counter = 0; counter < DD_COUNTER_COUNT; ++counter) {
-    if (counter >= DD_STAT_BAD_BLOCKS && counter <= DD_STAT_OLDEST_REQUEST) continue;
-    std::visit(
-        [&](const auto& value) {
-          reply += fmt::format("{} {}\n", dd_counters[counter].key, value);
-        },
-        idle.all().at(counter).second);
-  }
-  const Observation volume{"v", Statistics(reply)};
-  EXPECT_THAT(health_text(judge_health(volume)), HasSubstr("WARNING: the loaded module is older"));
-  EXPECT_TRUE(Json::parse(health_json(judge_health(volume)))["bad_blocks"].is_null());
-  EXPECT_THAT(statistics_text(volume.statistics), HasSubstr("Requests"));
-  EXPECT_FALSE(Json::parse(top_json({volume, volume, 1})).contains("bad_blocks"));
+TEST(Module, OnlyAnOlderReleaseIsBlamed) {
+  EXPECT_THAT([] { refuse_older_module("0.1.0"); },
+              testing::ThrowsMessage<Error>(AllOf(HasSubstr("(0.1.0) is older than the tools"),
+                                                  HasSubstr("dedupctl shutdown"))));
+  EXPECT_NO_THROW(refuse_older_module(fmt::format("{}.{}.0", DD_VERSION_MAJOR, DD_VERSION_MINOR)));
+  EXPECT_NO_THROW(refuse_older_module("10.0.0"));
+  EXPECT_NO_THROW(refuse_older_module(""));
 }
 
 TEST(Metrics, ExportWhatHealthFinds) {

@@ -185,8 +185,8 @@ TEST_F(FolderTest, AnOldSummaryLoadsAndItsBadBlocksAreSuspectedUntilAScrub) {
   const Summary summary = load_summary(folder);
   EXPECT_EQ(summary.last_pass_at, 77);
   EXPECT_EQ(load_scrub_progress(folder).position, 0);
-  EXPECT_TRUE(summary.suspects_damage({.is_kept = true}));
-  EXPECT_FALSE(summary.suspects_damage({.is_kept = true, .verified_at = 60}));
+  EXPECT_TRUE(summary.suspects_damage({}));
+  EXPECT_FALSE(summary.suspects_damage({.verified_at = 60}));
 }
 
 TEST_F(FolderTest, TheBeaconGivesTheCauseWithOrWithoutRoomToWriteIt) {

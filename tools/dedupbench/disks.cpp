@@ -24,8 +24,7 @@ void find_disks(const fs::path& folder, std::set<fs::path>& disks) {
 
 std::vector<DiskCounts> count_disks(const FileDevice& device) {
   std::set<fs::path> disks;
-  if (!device.is_image())
-    find_disks("/sys/dev/block/" + device_number_text(device.number()), disks);
+  if (!device.is_image()) find_disks(sysfs_folder(device.number()), disks);
   std::vector<DiskCounts> counts;
   for (const fs::path& disk : disks) {
     // The kernel's Documentation/block/stat.rst names the fields.

@@ -4,7 +4,6 @@
 #include <fmt/format.h>
 #include <fmt/ranges.h>
 
-#include <fstream>
 #include <iostream>
 #include <nlohmann/json.hpp>
 
@@ -17,6 +16,7 @@
 #include "base/table.hpp"
 #include "base/text.hpp"
 #include "completion.hpp"
+#include "live/module.hpp"
 #include "live/running.hpp"
 #include "manual.hpp"
 
@@ -34,8 +34,7 @@ struct SystemRequest {
 };
 
 std::string versions_text() {
-  std::string module;
-  std::getline(std::ifstream("/sys/module/dm_dedup/version"), module);
+  const std::string module = loaded_module_version();
   return fmt::format("dedupctl {}.{}.{}\nmodule {}\nformat {}", DD_VERSION_MAJOR, DD_VERSION_MINOR,
                      DD_VERSION_PATCH, module.empty() ? "not loaded" : module, DD_FORMAT_VERSION);
 }

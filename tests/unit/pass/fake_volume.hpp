@@ -68,7 +68,7 @@ class FakeVolume {
 
   Seconds now = 1000 * kDay;
   std::string profile = "hdd";
-  std::optional<std::string> secret = std::string(64, 'a');  // release 0.1 lacks the message
+  std::string secret = std::string(64, 'a');
   uint64_t size = 8 * kRegionBlocks;
   uint64_t total = 100000;
   std::set<uint64_t> busy;
@@ -151,7 +151,7 @@ class FakeVolume {
     std::vector<uint64_t> numbers;
     for (uint64_t number = 0; words >> number;) numbers.push_back(number);
     if (verb == "uuid") return "0123-abcd\n";
-    if (verb == "secret") return secret ? *secret + "\n" : throw SystemError(EINVAL, message);
+    if (verb == "secret") return secret + "\n";
     if (verb == "commit") return "";
     if (verb == "cursor") return fmt::format("{} {}\n", history_, ++generation_);
     if (verb == "changed") return changes(numbers.at(0), numbers.at(1), numbers.at(3));

@@ -129,7 +129,7 @@ TEST_F(PassTest, StoresNothingOfAPlainFingerprint) {
   constexpr uint64_t kContent = 0xd1c2b3a4;
   volume.write(0, kContent);
   volume.write(R, kContent);
-  const std::vector<std::optional<std::string>> secrets{volume.secret, "none", std::nullopt};
+  const std::vector<std::string> secrets{volume.secret, "none"};
   for (const auto& secret : secrets) {
     volume.secret = secret;
     EXPECT_EQ(run(Mode::kAll).used_after, 1);

@@ -178,8 +178,6 @@ void Worker::exchange(const Turn& turn) {
 
 bool Worker::is_scrub_due(const Turn& turn, Summary& summary) {
   const DamageCounts damage = damage_of(turn.volume.statistics());
-  // `health` says so, and passes go on.
-  if (!damage.is_kept) return false;
   uint64_t from = summary.scrub_counts_from;
   // `dedupctl verify` counts as one, and makes the sums of an unfinished one out of date.
   if (damage.verified_at > from && damage.verified_at <= now()) {

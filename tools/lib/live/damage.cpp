@@ -3,21 +3,13 @@
 
 #include <fmt/format.h>
 
-#include <algorithm>
 #include <array>
 #include <ctime>
 
 namespace dedup {
 
-bool has_counter(const Statistics& statistics, dd_counter counter) {
-  return std::ranges::any_of(
-      statistics.all(), [&](const auto& each) { return each.first == dd_counters[counter].key; });
-}
-
 DamageCounts damage_of(const Statistics& statistics) {
-  if (!has_counter(statistics, DD_STAT_BAD_BLOCKS)) return {};
-  return {.is_kept = true,
-          .bad_blocks = statistics.number(DD_STAT_BAD_BLOCKS),
+  return {.bad_blocks = statistics.number(DD_STAT_BAD_BLOCKS),
           .overflowed = statistics.flag(DD_STAT_OVERFLOWED),
           .lost_blocks = statistics.number(DD_STAT_LOST_BLOCKS),
           .verified_at = statistics.number(DD_STAT_VERIFIED_AT),

@@ -10,8 +10,6 @@
 namespace dedup {
 
 struct DamageCounts {
-  // False while an upgrade has left an older module loaded. All else is then 0.
-  bool is_kept = false;
   uint64_t bad_blocks = 0;
   bool overflowed = false;
   uint64_t lost_blocks = 0;
@@ -20,12 +18,6 @@ struct DamageCounts {
   uint64_t unchecked_blocks = 0;
 };
 
-inline constexpr const char* kModuleIsOlder =
-    "the loaded module is older than the tools, and keeps no record of damage (reboot, or stop "
-    "all volumes and load it again)";
-
-// An older module has fewer.
-bool has_counter(const Statistics& statistics, dd_counter counter);
 DamageCounts damage_of(const Statistics& statistics);
 // One for each kind of damage that there is.
 std::vector<std::string> damage_phrases(const DamageCounts& damage);

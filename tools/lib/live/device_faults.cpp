@@ -24,25 +24,11 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// Empty if there is none.
-std::string attribute(const fs::path& file) {
-  std::string line;
-  std::getline(std::ifstream(file), line);
-  return line;
-}
-
-uint64_t number_in(const fs::path& file) {
-  uint64_t number = 0;
-  std::ifstream(file) >> number;
-  return number;
-}
-
 bool is_one_of(std::string_view word, std::initializer_list<std::string_view> words) {
   return std::ranges::find(words, word) != words.end();
 }
 
-fs::path sysfs_folder(const std::string& number) { return "/sys/dev/block/" + number; }
-uint64_t bytes_of(const fs::path& folder) { return number_in(folder / "size") * DD_SECTOR_SIZE; }
+uint64_t bytes_of(const fs::path& folder) { return first_number(folder / "size") * DD_SECTOR_SIZE; }
 
 // What a layer passes on to those below it.
 struct Reliance {
@@ -62,17 +48,17 @@ class StackWalk {
     if (error) return add(reliance, Fault::kGone, name + " is gone");
     if (!seen_.insert(folder).second) return;
 
-    const std::string mapped = attribute(folder / "dm/name");
+    const std::string mapped = first_line(folder / "dm/name");
     const Layer layer{
         folder, mapped.empty() ? "/dev/" + folder.filename().string() : "/dev/mapper/" + mapped,
         reliance};
     check_state(layer);
     Reliance below = reliance;
     // One read-only layer says it all.
-    below.writes = reliance.writes && number_in(folder / "ro") == 0;
+    below.writes = reliance.writes && first_number(folder / "ro") == 0;
     if (!mapped.empty()) check_table(layer, mapped, below);
-    if (!attribute(folder / "md/degraded").empty()) below.is_redundant = true;
-    if (!attribute(folder / "partition").empty()) visit(folder.parent_path(), layer.path, below);
+    if (!first_line(folder / "md/degraded").empty()) below.is_redundant = true;
+    if (!first_line(folder / "partition").empty()) visit(folder.parent_path(), layer.path, below);
     check_loop(layer, below);
     for (fs::directory_iterator at(folder / "slaves", error), end; !error && at != end;
          at.increment(error)) {
@@ -97,19 +83,19 @@ class StackWalk {
 
   void check_state(const Layer& layer) {
     // SCSI's and NVMe's words.
-    const std::string state = attribute(layer.folder / "device/state");
+    const std::string state = first_line(layer.folder / "device/state");
     if (is_one_of(state, {"offline", "transport-offline", "dead"})) {
       add(layer, Fault::kOffline, "is offline");
     } else if (is_one_of(state, {"blocked", "connecting"})) {
       add(layer, Fault::kSuspended, "has lost its connection, and holds back I/O");
     }
-    if (number_in(layer.folder / "dm/suspended") != 0) {
+    if (first_number(layer.folder / "dm/suspended") != 0) {
       add(layer, Fault::kSuspended, "is suspended (see dmsetup resume)");
     }
-    if (const uint64_t missing = number_in(layer.folder / "md/degraded")) {
+    if (const uint64_t missing = first_number(layer.folder / "md/degraded")) {
       add(layer, Fault::kDegraded, fmt::format("lacks {} of its disks", missing));
     }
-    if (layer.reliance.writes && number_in(layer.folder / "ro") != 0) {
+    if (layer.reliance.writes && first_number(layer.folder / "ro") != 0) {
       add(layer, Fault::kReadOnly, "has turned read-only");
     }
   }
@@ -136,7 +122,7 @@ class StackWalk {
     uint64_t offset = 0;
     std::istringstream(target.parameters) >> number >> offset;
     const fs::path folder = sysfs_folder(number);
-    if (!attribute(folder / "size").empty() &&
+    if (!first_line(folder / "size").empty() &&
         bytes_of(folder) < (offset + target.sectors) * DD_SECTOR_SIZE) {
       add(layer, Fault::kShrunk, "goes beyond the end of a device that has shrunk");
     }
@@ -154,7 +140,7 @@ class StackWalk {
   }
 
   void check_loop(const Layer& layer, Reliance below) {
-    const std::string file = attribute(layer.folder / "loop/backing_file");
+    const std::string file = first_line(layer.folder / "loop/backing_file");
     struct stat status {};
     if (stat(file.c_str(), &status) != 0) {
       if (file.ends_with(" (deleted)"))
@@ -163,13 +149,12 @@ class StackWalk {
     }
     if (S_ISREG(status.st_mode) &&
         static_cast<uint64_t>(status.st_size) <
-            number_in(layer.folder / "loop/offset") + bytes_of(layer.folder)) {
+            first_number(layer.folder / "loop/offset") + bytes_of(layer.folder)) {
       add(layer, Fault::kShrunk, "is on a file that has shrunk: " + file);
     }
     // Not every filesystem has a device.
-    const fs::path folder =
-        sysfs_folder(device_number_text(S_ISBLK(status.st_mode) ? status.st_rdev : status.st_dev));
-    if (!attribute(folder / "dev").empty()) visit(folder, file, below);
+    const fs::path folder = sysfs_folder(S_ISBLK(status.st_mode) ? status.st_rdev : status.st_dev);
+    if (!first_line(folder / "dev").empty()) visit(folder, file, below);
   }
 
   std::vector<DeviceFault>& faults_;
@@ -179,7 +164,7 @@ class StackWalk {
 
 // Without udev, or in a container, a device may have only one of its names.
 std::string node_of(dev_t device) {
-  std::ifstream properties(sysfs_folder(device_number_text(device)) / "uevent");
+  std::ifstream properties(sysfs_folder(device) / "uevent");
   constexpr std::string_view kKey = "DEVNAME=";
   for (std::string line; std::getline(properties, line);) {
     if (!line.starts_with(kKey)) continue;
@@ -254,7 +239,7 @@ DeviceFindings examine_device(const DeviceNeeds& needs) {
   const std::string number = device_number_text(needs.device);
   const fs::path folder = sysfs_folder(number);
   StackWalk(findings.faults, needs.writes).visit(folder, number, {.writes = needs.writes});
-  if (!attribute(folder / "size").empty() && bytes_of(folder) < needs.blocks * kBlockSize) {
+  if (!first_line(folder / "size").empty() && bytes_of(folder) < needs.blocks * kBlockSize) {
     findings.faults.push_back(
         {Fault::kShrunk,
          fmt::format("{} has shrunk to {} bytes (grow it back to {})", device_path(needs.device),

@@ -9,6 +9,7 @@
 #include <sstream>
 
 #include "base/error.hpp"
+#include "live/module.hpp"
 
 namespace dedup {
 namespace {
@@ -79,6 +80,7 @@ bool continues(const Extent& before, const Extent& after) {
 }  // namespace
 
 void reject_reply(std::string_view what) {
+  refuse_older_module();
   throw Error(
       fmt::format("The module's reply makes no sense ({}): install the same version of the module "
                   "and the tools",

@@ -11,6 +11,7 @@
 
 #include "base/error.hpp"
 #include "base/text.hpp"
+#include "live/module.hpp"
 #include "sys/kernel_log.hpp"
 #include "sys/progress.hpp"
 #include "sys/sysfs.hpp"
@@ -103,22 +104,12 @@ DevicePaths RunningVolume::devices() const {
 std::string RunningVolume::send(const std::string& message) const {
   KernelLog log;
   try {
-    return mapper::message(name(), message);
+    return send_to_module(name(), message);
   } catch (const SystemError& error) {
     if (error.code() == EROFS || error.code() == ENOSPC) throw;
     if (error.code() != EAGAIN) throw Error(error.what() + log.explanation());
     refuse_suspended(name());
   }
-}
-
-std::optional<Membership> RunningVolume::membership() const {
-  // A module that is older than the tools would refuse the message. It lacks this counter too.
-  const Statistics counters = statistics();
-  const auto is_pinned = [](const auto& each) {
-    return each.first == dd_counters[DD_STAT_PINNED].key;
-  };
-  if (std::ranges::none_of(counters.all(), is_pinned)) return std::nullopt;
-  return parse_membership(send("member"));
 }
 
 bool RunningVolume::store(const Assignment& assignment) const {
@@ -174,7 +165,7 @@ std::string RunningVolume::explain_mode(KernelLog& log) const {
       if (line.starts_with(kPrefix)) return ". The kernel says: " + line.substr(kPrefix.size());
     }
   } catch (const Error&) {
-    return logged;  // the module may be older than the tools until the next boot
+    return logged;  // asking why must not make a stop fail
   }
   return logged;
 }

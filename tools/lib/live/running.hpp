@@ -36,7 +36,7 @@ class RunningVolume {
   DevicePaths devices() const;
   dd_geometry sizes() const { return parse_sizes(send("sizes")); }
   // None unless the volume is a cluster's member.
-  std::optional<Membership> membership() const;
+  std::optional<Membership> membership() const { return parse_membership(send("member")); }
   Statistics statistics() const { return Statistics(send("stats")); }
   std::vector<Stream> streams() const { return parse_streams(send("streams")); }
   // All of them, if the key is empty.

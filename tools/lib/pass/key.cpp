@@ -37,14 +37,7 @@ void encipher(const Secret& secret, Purpose purpose, std::span<uint64_t> numbers
 }
 
 std::optional<Secret> secret_of(const Primitives& volume) {
-  std::string digits;
-  try {
-    digits = volume.send("secret");
-  } catch (const SystemError& error) {
-    // After an upgrade, the earlier module stays loaded for as long as a volume runs.
-    if (error.code() != EINVAL) throw;
-    return std::nullopt;
-  }
+  std::string digits = volume.send("secret");
   digits.erase(digits.find_last_not_of('\n') + 1);
   if (digits == "none") return std::nullopt;
   Secret secret{};

@@ -6,7 +6,7 @@
 #include <algorithm>
 #include <charconv>
 
-#include "sys/mapper.hpp"
+#include "live/module.hpp"
 
 namespace dedup::pass {
 namespace {
@@ -82,7 +82,7 @@ Primitives::Primitives(std::string name, Transport transport)
 }
 
 Primitives::Primitives(const std::string& name)
-    : Primitives(name, [name](const std::string& text) { return mapper::message(name, text); }) {}
+    : Primitives(name, [name](const std::string& text) { return send_to_module(name, text); }) {}
 
 Span Primitives::region(uint64_t number) const {
   const uint64_t first = std::min(number * kRegionBlocks, blocks_);

@@ -48,11 +48,6 @@ bool take_sums(const std::string& line, ScrubProgress& sums) {
   return true;
 }
 
-void require_record(const Primitives& volume) {
-  if (damage_of(volume.statistics()).is_kept) return;
-  throw Error(fmt::format("{}: It cannot be scrubbed, since {}", volume.name(), kModuleIsOlder));
-}
-
 void send_sums(const Primitives& volume, const ScrubProgress& sums, uint64_t lost) {
   // A scrub takes hours, and its sums must not go to another volume of this name.
   volume.check_identity();
@@ -71,9 +66,7 @@ Scrub::Scrub(const Primitives& volume, const ScrubProgress& from)
     : volume_(volume),
       progress_(from),
       end_(parse_sizes(volume.send("sizes")).data_blocks),
-      named_until_(from.position) {
-  require_record(volume);
-}
+      named_until_(from.position) {}
 
 Scrub::Step Scrub::read(uint64_t first, uint64_t count) const {
   Step step;
@@ -192,7 +185,6 @@ bool cannot_scrub_by_block(const Statistics& statistics) {
 
 ScrubProgress scrub_by_address(const Primitives& volume, RangeList& ranges,
                                const std::function<void(const ScrubProgress&)>& pace) {
-  require_record(volume);
   ScrubProgress sums;
   const auto take_line = [&](const std::string& line) {
     if (take_sums(line, sums)) return;

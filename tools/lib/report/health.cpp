@@ -27,13 +27,12 @@ std::string health_summary(const Observation& volume, const DamageCounts& damage
                                 ? fmt::format("{} stored, {} borrowed", blocks_text(used),
                                               blocks_text(statistics.number(DD_STAT_BORROWED)))
                                 : percent_text(used, total) + " full";
-  return fmt::format("{}, {} free, duplicates save {}{}{}{}", space,
-                     blocks_text(total - std::min(used, total)),
-                     percent_text(statistics.number(DD_STAT_DATA_SAVED),
-                                  statistics.number(DD_STAT_LOGICAL_MAPPED)),
-                     volume.started_read_only ? ", started read-only" : "",
-                     statistics.flag(DD_STAT_RECOUNT_PENDING) ? ", recounting" : "",
-                     damage.is_kept ? ", " + verification_phrase(damage) : "");
+  return fmt::format(
+      "{}, {} free, duplicates save {}{}{}, {}", space, blocks_text(total - std::min(used, total)),
+      percent_text(statistics.number(DD_STAT_DATA_SAVED),
+                   statistics.number(DD_STAT_LOGICAL_MAPPED)),
+      volume.started_read_only ? ", started read-only" : "",
+      statistics.flag(DD_STAT_RECOUNT_PENDING) ? ", recounting" : "", verification_phrase(damage));
 }
 
 // Follows "low on" and "out of".
@@ -104,9 +103,7 @@ void judge_mode_and_space(const Observation& volume, Problems& problems) {
 
 void judge_requests(const Observation& volume, Problems& problems) {
   const Statistics& statistics = volume.statistics;
-  const uint64_t waited = has_counter(statistics, DD_STAT_OLDEST_REQUEST)
-                              ? statistics.number(DD_STAT_OLDEST_REQUEST)
-                              : 0;
+  const uint64_t waited = statistics.number(DD_STAT_OLDEST_REQUEST);
   const std::string stuck = fmt::format("a request has been stuck for {} s", waited);
   problems.critical_if(waited >= kStuckSeconds, stuck);
   problems.warn_if(waited >= kSlowSeconds && waited < kStuckSeconds, stuck);
@@ -120,10 +117,6 @@ void judge_requests(const Observation& volume, Problems& problems) {
                    fmt::format("{} writes failed for lack of space since the start (check what "
                                "was being written)",
                                refused));
-}
-
-Json number_if_known(const DamageCounts& damage, uint64_t number) {
-  return damage.is_kept ? Json(number) : Json();
 }
 
 }  // namespace
@@ -147,7 +140,6 @@ Health judge_health(const Observation& volume) {
   judge_requests(volume, problems);
   problems.critical_if(volume.damage_suspected,
                        "a scrub before the upgrade found bad blocks (run dedupctl verify)");
-  problems.warn_if(!damage.is_kept, kModuleIsOlder);
   problems.warn_if(!volume.background_obstacle.empty(),
                    "dedupd cannot work: " + volume.background_obstacle);
 
@@ -175,11 +167,11 @@ std::string health_json(const Health& health) {
        {"status", kWords.at(static_cast<size_t>(health.severity))},
        {"problems", health.problems},
        {"summary", health.summary},
-       {"bad_blocks", number_if_known(damage, damage.bad_blocks)},
-       {"lost_blocks", number_if_known(damage, damage.lost_blocks)},
+       {"bad_blocks", damage.bad_blocks},
+       {"lost_blocks", damage.lost_blocks},
        {"verified_at", damage.verified_at != 0 ? Json(damage.verified_at) : Json()},
-       {"verified_blocks", number_if_known(damage, damage.checked_blocks)},
-       {"unverified_blocks", number_if_known(damage, damage.unchecked_blocks)}});
+       {"verified_blocks", damage.checked_blocks},
+       {"unverified_blocks", damage.unchecked_blocks}});
 }
 
 }  // namespace dedup

@@ -61,7 +61,6 @@ class Exposition {
 };
 
 void expose_counters(Exposition& out, const std::string& labels, const Statistics& statistics) {
-  // By the reply, since an older module has fewer counters.
   for (const auto& [key, value] : statistics.all()) {
     const auto* info = std::ranges::find(dd_counters, key, &dd_counter_info::key);
     if (info == std::end(dd_counters)) continue;

@@ -61,13 +61,9 @@ Fields ask_module(const std::string& argument) {
   const RunningVolume volume = RunningVolume::open(argument);
   Fields fields{volume.name(), flag_field(volume.is_suspended()), flag_field(volume.is_read_only()),
                 volume.table().parameters};
-  for (const char* message : {"stats", "streams", "get", "uuid", "sizes"}) {
+  for (const char* message : {"stats", "streams", "get", "uuid", "sizes", "member", "cause"}) {
     fields.push_back(volume.send(message));
   }
-  // An older module would refuse these.
-  const Statistics statistics(fields[kStats]);
-  fields.push_back(has_counter(statistics, DD_STAT_PINNED) ? volume.send("member") : "none");
-  fields.push_back(damage_of(statistics).is_kept ? volume.send("cause") : "");
   return fields;
 }
 

@@ -110,7 +110,6 @@ std::string top_json(const Interval& interval) {
   for (int i = 0; i < DD_COUNTER_COUNT; ++i) {
     const auto counter = static_cast<dd_counter>(i);
     const dd_counter_info& info = dd_counters[i];
-    if (!has_counter(statistics, counter)) continue;
     if (info.type == DD_COUNTER_FLAG) {
       object[info.key] = statistics.flag(counter);
     } else if (info.type != DD_COUNTER_MODE) {

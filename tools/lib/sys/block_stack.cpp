@@ -6,7 +6,6 @@
 #include <sys/sysmacros.h>
 
 #include <filesystem>
-#include <fstream>
 #include <optional>
 
 #include "sys/sysfs.hpp"
@@ -16,22 +15,8 @@ namespace {
 
 namespace fs = std::filesystem;
 
-fs::path attribute(dev_t device, const char* name) {
-  return fs::path("/sys/dev/block") / device_number_text(device) / name;
-}
-
-uint64_t number_in(dev_t device, const char* name) {
-  uint64_t number = 0;
-  std::ifstream(attribute(device, name)) >> number;
-  return number;
-}
-
 std::optional<dev_t> device_of(const fs::path& folder) {
-  unsigned high = 0;
-  unsigned low = 0;
-  char colon = 0;
-  if (std::ifstream(folder / "dev") >> high >> colon >> low) return makedev(high, low);
-  return std::nullopt;
+  return parse_device_number(first_line(folder / "dev"));
 }
 
 std::vector<dev_t> devices_in(const fs::path& folder) {
@@ -44,7 +29,7 @@ std::vector<dev_t> devices_in(const fs::path& folder) {
 }
 
 Window window_from(dev_t device, uint64_t start) {
-  return {device, {start, start + number_in(device, "size") * DD_SECTOR_SIZE}};
+  return {device, {start, start + first_number(sysfs_folder(device) / "size") * DD_SECTOR_SIZE}};
 }
 
 std::optional<dev_t> backing_device(dev_t loop) {
@@ -57,9 +42,9 @@ std::optional<dev_t> backing_device(dev_t loop) {
 
 std::vector<Window> partitions_of(dev_t device) {
   std::vector<Window> found;
-  for (const dev_t part : devices_in(attribute(device, "."))) {
-    if (number_in(part, "partition") == 0) continue;
-    found.push_back(window_from(part, number_in(part, "start") * DD_SECTOR_SIZE));
+  for (const dev_t part : devices_in(sysfs_folder(device) / ".")) {
+    if (first_number(sysfs_folder(part) / "partition") == 0) continue;
+    found.push_back(window_from(part, first_number(sysfs_folder(part) / "start") * DD_SECTOR_SIZE));
   }
   return found;
 }
@@ -68,24 +53,22 @@ std::vector<Window> loops_over(dev_t device) {
   std::vector<Window> found;
   for (const dev_t disk : devices_in("/sys/block")) {
     if (backing_device(disk) == device)
-      found.push_back(window_from(disk, number_in(disk, "loop/offset")));
+      found.push_back(window_from(disk, first_number(sysfs_folder(disk) / "loop/offset")));
   }
   return found;
 }
 
-std::vector<dev_t> holders_of(dev_t device) { return devices_in(attribute(device, "holders")); }
+std::vector<dev_t> holders_of(dev_t device) { return devices_in(sysfs_folder(device) / "holders"); }
 
 std::vector<dev_t> devices_below(dev_t device) {
-  const std::optional<dev_t> only = number_in(device, "partition") != 0
-                                        ? device_of(attribute(device, ".."))
+  const std::optional<dev_t> only = first_number(sysfs_folder(device) / "partition") != 0
+                                        ? device_of(sysfs_folder(device) / "..")
                                         : backing_device(device);
-  return only ? std::vector{*only} : devices_in(attribute(device, "slaves"));
+  return only ? std::vector{*only} : devices_in(sysfs_folder(device) / "slaves");
 }
 
 std::string backing_path(dev_t device) {
-  std::string path;
-  std::getline(std::ifstream(attribute(device, "loop/backing_file")), path);
-  return path;
+  return first_line(sysfs_folder(device) / "loop/backing_file");
 }
 
 std::vector<dev_t> btrfs_devices(const std::string& uuid) {

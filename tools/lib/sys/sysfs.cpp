@@ -19,12 +19,6 @@ namespace {
 
 namespace fs = std::filesystem;
 
-std::string first_line(const fs::path& file) {
-  std::string line;
-  std::getline(std::ifstream(file), line);
-  return line;
-}
-
 std::vector<fs::path> entries(const fs::path& directory) {
   std::vector<fs::path> found;
   std::error_code error;
@@ -34,8 +28,6 @@ std::vector<fs::path> entries(const fs::path& directory) {
   std::ranges::sort(found);
   return found;
 }
-
-fs::path directory_of(dev_t device) { return "/sys/dev/block/" + device_number_text(device); }
 
 std::string path_for(const fs::path& directory) {
   if (const std::string name = first_line(directory / "dm/name"); !name.empty()) {
@@ -129,8 +121,8 @@ std::vector<std::string> users_of(const fs::path& directory) {
 }
 
 std::vector<std::string> users_with_partitions(dev_t device) {
-  std::vector<std::string> users = users_of(directory_of(device));
-  for (const fs::path& entry : entries(directory_of(device))) {
+  std::vector<std::string> users = users_of(sysfs_folder(device));
+  for (const fs::path& entry : entries(sysfs_folder(device))) {
     if (first_line(entry / "partition").empty()) continue;
     for (const std::string& user : users_of(entry)) {
       users.push_back(fmt::format("{} is {}", path_for(entry), user));
@@ -179,6 +171,21 @@ void add_origins(std::set<std::string>& origins, const fs::path& directory) {
 
 }  // namespace
 
+fs::path sysfs_folder(dev_t device) { return sysfs_folder(device_number_text(device)); }
+fs::path sysfs_folder(const std::string& number) { return "/sys/dev/block/" + number; }
+
+std::string first_line(const fs::path& file) {
+  std::string line;
+  std::getline(std::ifstream(file), line);
+  return line;
+}
+
+uint64_t first_number(const fs::path& file) {
+  uint64_t number = 0;
+  std::ifstream(file) >> number;
+  return number;
+}
+
 std::string device_number_text(dev_t device) {
   return fmt::format("{}:{}", major(device), minor(device));
 }
@@ -191,7 +198,7 @@ std::optional<dev_t> parse_device_number(const std::string& text) {
   return std::nullopt;
 }
 
-std::string device_path(dev_t device) { return path_for(directory_of(device)); }
+std::string device_path(dev_t device) { return path_for(sysfs_folder(device)); }
 
 std::optional<dev_t> block_device_at(const std::string& path) {
   struct stat status {};
@@ -202,11 +209,11 @@ std::optional<dev_t> block_device_at(const std::string& path) {
   return std::nullopt;
 }
 
-std::string mapper_name(dev_t device) { return first_line(directory_of(device) / "dm/name"); }
+std::string mapper_name(dev_t device) { return first_line(sysfs_folder(device) / "dm/name"); }
 
 std::vector<std::string> volumes_running_on(dev_t device) {
   std::vector<std::string> names;
-  for (const fs::path& holder : entries(directory_of(device) / "holders")) {
+  for (const fs::path& holder : entries(sysfs_folder(device) / "holders")) {
     std::error_code error;
     if (fs::exists(holder / "dedup", error)) names.push_back(first_line(holder / "dm/name"));
   }
@@ -227,13 +234,13 @@ std::vector<dev_t> running_volume_numbers() {
 
 std::vector<std::string> holder_uuids(dev_t device) {
   std::vector<std::string> uuids;
-  for (const fs::path& holder : entries(directory_of(device) / "holders")) {
+  for (const fs::path& holder : entries(sysfs_folder(device) / "holders")) {
     uuids.push_back(first_line(holder / "dm/uuid"));
   }
   return uuids;
 }
 
-bool is_suspended(dev_t device) { return first_line(directory_of(device) / "dm/suspended") == "1"; }
+bool is_suspended(dev_t device) { return first_line(sysfs_folder(device) / "dm/suspended") == "1"; }
 
 std::vector<std::string> readable_block_devices() {
   std::vector<std::string> paths;
@@ -248,14 +255,14 @@ std::vector<std::string> readable_block_devices() {
 }
 
 bool is_transient(dev_t device) {
-  const std::string name = kernel_name(directory_of(device));
+  const std::string name = kernel_name(sysfs_folder(device));
   return name.starts_with("loop") || name.starts_with("nbd") || name.starts_with("ram") ||
          name.starts_with("zram");
 }
 
 std::string device_origin(dev_t device) {
   std::set<std::string> origins;
-  add_origins(origins, directory_of(device));
+  add_origins(origins, sysfs_folder(device));
   return fmt::format("{}", fmt::join(origins, ","));
 }
 
@@ -268,7 +275,7 @@ std::string describe_users_and_openers(dev_t device) {
   for (const char* type : {"ext4", "xfs"}) {
     std::error_code error;
     if (!users.empty() ||
-        !fs::exists(fs::path("/sys/fs") / type / kernel_name(directory_of(device)), error))
+        !fs::exists(fs::path("/sys/fs") / type / kernel_name(sysfs_folder(device)), error))
       continue;
     users.push_back(
         fmt::format("its {} filesystem is mounted out of sight, as after umount -l", type));

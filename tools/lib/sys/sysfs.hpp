@@ -4,11 +4,20 @@
 
 #include <sys/types.h>
 
+#include <cstdint>
+#include <filesystem>
 #include <optional>
 #include <string>
 #include <vector>
 
 namespace dedup {
+
+// The device may be given as "major:minor".
+std::filesystem::path sysfs_folder(dev_t device);
+std::filesystem::path sysfs_folder(const std::string& number);
+// Of an attribute. They are empty and 0 if there is none.
+std::string first_line(const std::filesystem::path& file);
+uint64_t first_number(const std::filesystem::path& file);
 
 // "major:minor", as a table line has it.
 std::string device_number_text(dev_t device);
