@@ -19,7 +19,8 @@ target_include_directories(dedup PUBLIC .)
 target_link_libraries(
   dedup
   PUBLIC dedup_portable fmt::fmt nlohmann_json::nlohmann_json
-  PRIVATE PkgConfig::BLKID PkgConfig::DEVMAPPER PkgConfig::UUID PkgConfig::XXHASH)
+  PRIVATE PkgConfig::BLKID PkgConfig::DEVMAPPER PkgConfig::MOUNT PkgConfig::SMARTCOLS
+          PkgConfig::UUID PkgConfig::XXHASH)
 
 sources_in(sources offline repair)
 add_library(dedup_offline STATIC ${sources})

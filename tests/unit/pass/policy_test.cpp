@@ -164,6 +164,7 @@ TEST(Configuration, IsReadHoweverItWasSaved) {
   for (
       const std::string& text :
       {plain, wide, config_text(expected),
+       "#" + std::string(300, 'x') + "\nrate = 5M#why\n  hours = 22:00-06:30\n  paused = yes",
        "\xEF\xBB\xBF# note\r\n\r\n\tRATE=5m # why\r\nhours =\xC2\xA0\"22 - 6:30\"\rPaused = On"s}) {
     EXPECT_EQ(parse_config(text, "f"), expected) << text;
   }

@@ -2,22 +2,67 @@
 #include "base/table.hpp"
 
 #include <fmt/format.h>
+#include <libsmartcols.h>
+
+#include <algorithm>
+#include <clocale>
+#include <memory>
+#include <new>
+#include <sstream>
 
 #include "base/text.hpp"
 
 namespace dedup {
+namespace {
+
+using Table = std::unique_ptr<libscols_table, void (*)(libscols_table*)>;
+
+// libsmartcols fails only for lack of memory.
+void require_memory(bool succeeded) {
+  if (!succeeded) throw std::bad_alloc();
+}
+
+Table to_table(const Rows& rows) {
+  Table table(scols_new_table(), scols_unref_table);
+  require_memory(table && scols_table_set_column_separator(table.get(), "  ") == 0);
+  scols_table_enable_noheadings(table.get(), 1);
+  scols_table_enable_noencoding(table.get(), 1);
+  // The text is the same on a terminal as in a pipe.
+  scols_table_set_termforce(table.get(), SCOLS_TERMFORCE_NEVER);
+  for (size_t i = std::ranges::max(rows, {}, &Row::size).size(); i > 0; --i) {
+    require_memory(scols_table_new_column(table.get(), "", 0, 0) != nullptr);
+  }
+  for (const Row& row : rows) {
+    libscols_line* line = scols_table_new_line(table.get(), nullptr);
+    require_memory(line != nullptr);
+    for (size_t i = 0; i < row.size(); ++i) {
+      require_memory(scols_line_set_data(line, i, printable(row[i]).c_str()) == 0);
+    }
+  }
+  return table;
+}
+
+std::string table_text(const Table& table) {
+  // The library measures by the locale, but names are UTF-8 whatever that is.
+  static const auto kUtf8 = newlocale(LC_CTYPE_MASK, "C.UTF-8", nullptr);
+  const auto before = uselocale(kUtf8);
+  char* text = nullptr;
+  const int failure = scols_print_table_to_string(table.get(), &text);
+  uselocale(before);
+  const std::unique_ptr<char, void (*)(void*)> owner(text, free);
+  require_memory(failure == 0 && text != nullptr);
+  return text;
+}
+
+}  // namespace
 
 std::string aligned(const Rows& rows) {
-  std::vector<size_t> widths;
-  for (const Row& row : rows) {
-    widths.resize(std::max(widths.size(), row.size()));
-    for (size_t i = 0; i < row.size(); ++i) widths[i] = std::max(widths[i], row[i].size());
-  }
+  if (std::ranges::all_of(rows, &Row::empty)) return std::string(rows.size(), '\n');
+  std::istringstream lines(table_text(to_table(rows)));
   std::string text;
-  for (const Row& row : rows) {
-    std::string line;
-    for (size_t i = 0; i < row.size(); ++i) line += fmt::format("{:<{}}  ", row[i], widths[i]);
-    text += printable(line.substr(0, line.find_last_not_of(' ') + 1)) + "\n";
+  // A row that ends early is padded.
+  for (std::string line; std::getline(lines, line);) {
+    text += line.substr(0, line.find_last_not_of(' ') + 1) + "\n";
   }
   return text;
 }

@@ -3,7 +3,6 @@
 
 #include <fcntl.h>
 #include <fmt/format.h>
-#include <mntent.h>
 
 #include <algorithm>
 #include <filesystem>
@@ -14,6 +13,7 @@
 #include "base/error.hpp"
 #include "sys/block_stack.hpp"
 #include "sys/file_extents.hpp"
+#include "sys/mounts.hpp"
 
 namespace dedup {
 namespace {
@@ -123,11 +123,8 @@ void Sources::note_mount_points() {
   for (const Source& source : sources_) {
     if (S_ISDIR(source.status.st_mode)) folders.push_back(real_path(source.path));
   }
-  const std::unique_ptr<FILE, int (*)(FILE*)> mounts(setmntent("/proc/self/mounts", "re"),
-                                                     endmntent);
-  if (!mounts) return;
-  while (const mntent* mount = getmntent(mounts.get())) {
-    const std::string point = mount->mnt_dir;
+  for (const Mount& mount : mounts_of("/proc/self")) {
+    const std::string& point = mount.point;
     struct stat status {};
     if (std::ranges::any_of(folders,
                             [&](const auto& folder) { return is_inside(point, folder); }) &&

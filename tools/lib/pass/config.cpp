@@ -151,6 +151,8 @@ std::string_view parse_line(const std::string& line, Config& config) {
 
 }  // namespace
 
+// Not with inih, which would misread files in use: it joins an indented line to the one before,
+// keeps the comment of "rate = 50M#why" in the value, and splits a line of over 200 bytes.
 Config parse_config(std::string_view bytes, const std::string& origin) {
   const std::string text = normalised(bytes);
   Config config;

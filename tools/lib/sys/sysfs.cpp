@@ -13,6 +13,7 @@
 #include <vector>
 
 #include "sys/device.hpp"
+#include "sys/mounts.hpp"
 
 namespace dedup {
 namespace {
@@ -55,27 +56,13 @@ std::string process_text(const fs::path& process) {
   return fmt::format("{}, process {}", first_line(process / "comm"), process.filename().string());
 }
 
-// The kernel writes a space, a tab, a newline or a backslash in a path as three octal digits.
-std::string unescaped(const std::string& path) {
-  std::string text;
-  for (size_t i = 0; i < path.size(); ++i) {
-    const bool is_escape = path[i] == '\\' && i + 3 < path.size();
-    text +=
-        is_escape ? static_cast<char>(strtol(path.substr(i + 1, 3).c_str(), nullptr, 8)) : path[i];
-    if (is_escape) i += 3;
-  }
-  return text;
-}
-
 std::vector<std::string> mount_points(const fs::path& process, const std::string& number) {
   std::vector<std::string> points;
-  std::ifstream mounts(process / "mountinfo");
-  for (std::string line; std::getline(mounts, line);) {
-    std::string skipped, device, point, source;
-    std::istringstream(line) >> skipped >> skipped >> device >> skipped >> point;
+  for (const Mount& mount : mounts_of(process)) {
     // btrfs has device numbers of its own, so only the source tells.
-    std::istringstream(line.substr(line.find(" - ") + 3)) >> skipped >> source;
-    if (device == number || is_device(source, number)) points.push_back(unescaped(point));
+    if (device_number_text(mount.device) == number || is_device(mount.source, number)) {
+      points.push_back(mount.point);
+    }
   }
   return points;
 }
@@ -108,9 +95,8 @@ std::vector<std::string> users_of(const fs::path& directory) {
   }
   const std::string number = first_line(directory / "dev");
   add_mounts(users, number);
-  std::ifstream swaps("/proc/swaps");
-  for (std::string line; std::getline(swaps, line);) {
-    if (is_device(line.substr(0, line.find(' ')), number)) users.emplace_back("used as swap");
+  for (const std::string& area : swap_areas()) {
+    if (is_device(area, number)) users.emplace_back("used as swap");
   }
   for (const fs::path& disk : entries("/sys/block")) {
     if (is_device(first_line(disk / "loop/backing_file"), number)) {
