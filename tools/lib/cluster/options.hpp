@@ -73,7 +73,7 @@ inline CLI::App& add_options(CLI::App& app, Options& options) {
       add("init", "DEV", "The shared device", "Make a cluster with no members on a shared device");
   add_setup(init);
   add_text(init, "--hash", options.hash, "sha256|xxhash64", "For all members; by default sha256")
-      ->check(CLI::IsMember({"sha256", "xxhash64"}).description(""));
+      ->transform(CLI::IsMember({"sha256", "xxhash64"}, CLI::ignore_case).description(""));
 
   CLI::App* join = add("join", "DEV", "The shared device",
                        "Make a member, or tell a stopped one how etcd is reached");
