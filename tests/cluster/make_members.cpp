@@ -15,8 +15,7 @@ int main(int argc, char** argv) try {
   }
   FileDevice shared(argv[1], Access::kWrite);
   const auto plan = [&](const BlockDevice& metadata) {
-    dd_header header =
-        plan_volume(shared, &metadata, {.logical_blocks = 1 << 20, .hash = DD_HASH_XXHASH64});
+    dd_header header = plan_volume(shared, &metadata, {.logical_blocks = 1 << 20});
     header.super.incompat = __cpu_to_le64(DD_INCOMPAT_CLUSTER);
     return header;
   };

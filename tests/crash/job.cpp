@@ -84,7 +84,7 @@ void Batch::prepare() const {
     script.read_back = touched_blocks(job);
     save_script(script, folder_ + "/" + job.name + ".script");
     list << fmt::format(
-        "{} {} {} {} {} {} {} {} {} profile flash policy full {}\n", job.name,
+        "{} {} {} {} {} {} {} {} {} {}\n", job.name,
         scenario.mutant.empty() ? "-" : scenario.mutant, slot * kSlotBlocks * kBlockSectors,
         job.disks[kData].blocks() * kBlockSectors, job.disks[kMetadata].blocks() * kBlockSectors,
         job.first_sizes().logical_blocks * kBlockSectors,

@@ -25,7 +25,7 @@ struct Scenario {
   Script (*script)(Random&);
   Shape shape = Shape::kManyGroups;
   bool split = false;  // has a metadata device
-  dd_hash hash = DD_HASH_XXHASH64;
+  dd_hash hash = DD_HASH_SHA256;
   std::string settings{};
   // Slow devices keep requests in flight across commits.
   unsigned write_delay_ms = 0;
