@@ -6,7 +6,7 @@
 #include "volume.h"
 
 #define CREATE_TRACE_POINTS
-#include "trace.h"
+#include "base/trace.h"
 
 /* Holes cost a discard nothing, so it may be as long as a bio allows. */
 #define MAX_DISCARD_SECTORS (SZ_2G >> SECTOR_SHIFT)

@@ -41,7 +41,7 @@ sparse_finds_a_mistake() {
 	local canary=$BUILD/lint/canary
 	mkdir -p "$canary"/{kernel,include}
 	{
-		grep -hE '^#include <linux/' --exclude=compat.h kernel/*.[ch] | sort -u
+		grep -rhE '^#include <linux/' --exclude=compat.h kernel | sort -u
 		echo 'u32 canary(__le32 value);'
 		echo 'u32 canary(__le32 value) { return value; }'
 	} >"$canary/kernel/canary.c"

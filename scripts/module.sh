@@ -34,10 +34,9 @@ compgen -G "$src/kernel/*.c" >/dev/null || die "no source files in $src/kernel"
 # Kbuild writes objects beside their sources, so it gets a folder of links.
 lock "$out/lock"
 [[ $(readlink "$obj/include") == "$src/include" ]] || rm -rf "$obj"
-mkdir -p "$obj/kernel/portable"
+mkdir -p "$obj/kernel"
 find "$obj/kernel" -type l -delete
-ln -s "$src"/kernel/*.[ch] "$obj/kernel/"
-[[ ! -d $src/kernel/portable ]] || ln -s "$src"/kernel/portable/*.c "$obj/kernel/portable/"
+cp --recursive --symbolic-link "$src/kernel/." "$obj/kernel/"
 ln -sfn "$src/include" "$obj/include"
 ln -sf "$REPO/Kbuild" "$obj/Kbuild"
 

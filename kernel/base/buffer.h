@@ -1,15 +1,15 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /* The private copies that writes work on, and the bound on how many exist. */
-#ifndef DD_BLOCK_H
-#define DD_BLOCK_H
+#ifndef DD_BUFFER_H
+#define DD_BUFFER_H
 
 #include <linux/mempool.h>
 #include <linux/mutex.h>
 
 #include <dm-dedup/format.h>
 
-#include "claim.h"
-#include "writing.h"
+#include "base/inflight.h"
+#include "lookup/claim.h"
 
 #define DD_WRITE_BLOCKS		256U	/* the longest write */
 #define DD_LONG_SECTORS		(32 * DD_BLOCK_SECTORS)	/* a request this long is sequential */

@@ -3,7 +3,7 @@
 
 #include <dm-dedup/format.h>
 
-#include "lock.h"
+#include "io/lock.h"
 
 void dd_locks_init(struct dd_locks *locks)
 {

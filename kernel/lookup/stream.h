@@ -6,7 +6,7 @@
 #include <dm-dedup/counters.h>
 #include <dm-dedup/policy.h>
 
-#include "range.h"
+#include "lookup/range.h"
 
 /* What looking up one write's blocks showed. */
 struct dd_lookup {

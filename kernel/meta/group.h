@@ -19,7 +19,7 @@
 
 #include <dm-dedup/layout.h>
 
-#include "cache.h"
+#include "meta/cache.h"
 
 /* Holds the pages last used, since neighbouring blocks mostly need the same. Start from zeros. */
 struct dd_cursor {

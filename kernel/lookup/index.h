@@ -12,7 +12,7 @@
 #include <linux/percpu-rwsem.h>
 #include <linux/siphash.h>
 
-#include "range.h"
+#include "lookup/range.h"
 
 #define DD_INDEX_SHARDS		16
 /* Entries are on one LRU list for each stream, or on one for all. */

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <linux/sched.h>
 
-#include "claim.h"
+#include "lookup/claim.h"
 
 void dd_claims_init(struct dd_claims *claims)
 {

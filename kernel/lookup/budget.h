@@ -3,8 +3,8 @@
  * The division of `memory`, iCache's boundary within it, and the lossy tables that steer the
  * policies. The tables are replaced whole when `memory` changes, so they are read under RCU.
  */
-#ifndef DD_MEMORY_H
-#define DD_MEMORY_H
+#ifndef DD_BUDGET_H
+#define DD_BUDGET_H
 
 #include <linux/rcupdate.h>
 #include <linux/workqueue.h>

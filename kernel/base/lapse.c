@@ -4,7 +4,7 @@
 
 #include <dm-dedup/layout.h>
 
-#include "lapse.h"
+#include "base/lapse.h"
 
 #define BITMAP_BYTES	((int)(DD_FINGERPRINT_SLOTS / BITS_PER_BYTE))
 /* One node of the array holds a group's pages. */

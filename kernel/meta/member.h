@@ -7,8 +7,8 @@
 #ifndef DD_MEMBER_H
 #define DD_MEMBER_H
 
-#include "group.h"
-#include "message.h"
+#include "control/message.h"
+#include "meta/group.h"
 
 /* Sums of blocks over the groups. A member sums its whole directory before the first request. */
 enum dd_holding {

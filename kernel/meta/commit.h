@@ -3,7 +3,7 @@
 #ifndef DD_COMMIT_H
 #define DD_COMMIT_H
 
-#include "cache.h"
+#include "meta/cache.h"
 
 struct dd_request;
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 /* The writes that come from above: their data, the order of their choices, and their counters. */
-#include "trace.h"
+#include "base/trace.h"
 
 static int read_old_data(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
 {

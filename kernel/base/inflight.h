@@ -4,8 +4,8 @@
  * block, but a hint may, and what a comparison reads from it then proves nothing. Blocks enter,
  * and are asked about, under their count page's lock.
  */
-#ifndef DD_WRITING_H
-#define DD_WRITING_H
+#ifndef DD_INFLIGHT_H
+#define DD_INFLIGHT_H
 
 #include <linux/list_bl.h>
 #include <linux/wait.h>

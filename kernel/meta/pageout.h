@@ -3,12 +3,12 @@
  * Writes private copies of metadata pages through a fixed set of buffers. All metadata writes go
  * through here, under the commit lock, so no two writes of one block are ever in flight.
  */
-#ifndef DD_WRITER_H
-#define DD_WRITER_H
+#ifndef DD_PAGEOUT_H
+#define DD_PAGEOUT_H
 
 #include <dm-dedup/format.h>
 
-#include "device.h"
+#include "base/device.h"
 
 #define DD_WRITER_BUFFERS 64
 

@@ -8,13 +8,13 @@
 
 #include <dm-dedup/policy.h>
 
-#include "block.h"
-#include "cache.h"
-#include "device.h"
-#include "group.h"
-#include "lock.h"
-#include "pump.h"
-#include "stream.h"
+#include "base/buffer.h"
+#include "base/device.h"
+#include "io/lock.h"
+#include "io/pump.h"
+#include "lookup/stream.h"
+#include "meta/cache.h"
+#include "meta/group.h"
 
 struct dd_request;
 

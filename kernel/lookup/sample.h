@@ -12,7 +12,7 @@
 
 #include <linux/workqueue.h>
 
-#include "group.h"
+#include "meta/group.h"
 
 #define DD_FETCHED_SLOTS 256
 

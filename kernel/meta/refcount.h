@@ -10,8 +10,8 @@
 #ifndef DD_REFCOUNT_H
 #define DD_REFCOUNT_H
 
-#include "group.h"
-#include "writing.h"
+#include "base/inflight.h"
+#include "meta/group.h"
 
 /* Points the cursor at the count page of a place, in a group that is not suspect. */
 int dd_ref_seek(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place place);

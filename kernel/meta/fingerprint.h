@@ -10,8 +10,8 @@
 #ifndef DD_FINGERPRINT_H
 #define DD_FINGERPRINT_H
 
-#include "group.h"
-#include "lapse.h"
+#include "base/lapse.h"
+#include "meta/group.h"
 
 void dd_fingerprints_refill(struct dd_volume *vol);
 

@@ -6,7 +6,7 @@
 #ifndef DD_MAP_H
 #define DD_MAP_H
 
-#include "cache.h"
+#include "meta/cache.h"
 
 struct dd_cursor;
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 /* Routes bios, and carries writes and discards from piece to piece. */
-#include "trace.h"
+#include "base/trace.h"
 
 static struct dd_request *request_in(struct bio *bio)
 {

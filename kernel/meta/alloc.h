@@ -6,7 +6,7 @@
 #ifndef DD_ALLOC_H
 #define DD_ALLOC_H
 
-#include "refcount.h"
+#include "meta/refcount.h"
 
 #define DD_LANES 8
 

@@ -18,7 +18,7 @@
 #include <linux/delay.h>
 #include <linux/list_sort.h>
 
-#include "trace.h"
+#include "base/trace.h"
 
 #define DROPS_PER_PAGE (DD_BLOCK_SIZE / sizeof(struct dd_drop))
 

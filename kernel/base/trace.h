@@ -99,6 +99,6 @@ DEFINE_EVENT(dedup_commits, dedup_commit_end,
 #endif
 
 #undef TRACE_INCLUDE_PATH
-#define TRACE_INCLUDE_PATH .
+#define TRACE_INCLUDE_PATH base
 #define TRACE_INCLUDE_FILE trace
 #include <trace/define_trace.h>

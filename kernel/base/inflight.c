@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "block.h"
+#include "base/buffer.h"
 
 static struct hlist_bl_head *bucket_of(struct dd_writings *writings, u64 block)
 {
