@@ -28,7 +28,7 @@ static const char *twin_fault(const struct dd_volume *vol, const struct dd_claim
 		return NULL;
 	if (vol->geo.member)
 		return "The device is in use by another dedup volume";
-	if (table->writable && vol->writers)
+	if (table->writable && vol->writable_users)
 		return "A volume with this UUID is already running: start a copy read-only, or give it another with dedupctl new-uuid";
 	return NULL;
 }
@@ -91,7 +91,7 @@ struct dd_volume *dd_registry_get(const struct dd_claimant *table, const char **
 				made = NULL;
 			}
 			vol->users++;
-			vol->writers += table->writable;
+			vol->writable_users += table->writable;
 		}
 		mutex_unlock(&registry_lock);
 		if (vol || *fault)
@@ -112,7 +112,7 @@ void dd_registry_put(struct dd_volume *vol, bool writable)
 	bool last;
 
 	mutex_lock(&registry_lock);
-	vol->writers -= writable;
+	vol->writable_users -= writable;
 	last = !--vol->users;
 	if (last) {
 		dd_sysfs_remove(vol);

@@ -71,10 +71,10 @@ static void init_parts(struct dd_volume *vol)
 	mutex_init(&vol->state_lock);
 	dd_mode_init(vol);
 	dd_config_init(&vol->config);
-	dd_memory_init(&vol->memory);
+	dd_budget_init(&vol->budget);
 	spin_lock_init(&vol->damage.lock);
 	dd_lapses_init(&vol->lapses);
-	init_waitqueue_head(&vol->writings.lifted);
+	init_waitqueue_head(&vol->inflight.lifted);
 	dd_read_cache_init(&vol->read_cache);
 	dd_sampler_init(&vol->sampler);
 	dd_ranges_init(&vol->ranges);
@@ -101,11 +101,11 @@ static int alloc_parts(struct dd_volume *vol)
 	err = err ?: dd_pumps_create(vol);
 	err = err ?: dd_map_init(&vol->map);
 	err = err ?: dd_index_init(&vol->index);
-	err = err ?: dd_memory_resize(vol, dd_settings[DD_SET_MEMORY].min);
+	err = err ?: dd_budget_resize(vol, dd_settings[DD_SET_MEMORY].min);
 	err = err ?: bioset_init(&vol->bios, 16, 0, BIOSET_NEED_BVECS | BIOSET_NEED_RESCUER);
 	err = err ?: dd_block_pool_init(&vol->write_pool, DD_WRITE_BLOCKS, DD_BLOCKS_IN_FLIGHT);
 	err = err ?: dd_block_pool_init(&vol->compare_pool, DD_COMPARE_BLOCKS, 5 * DD_COMPARE_BLOCKS);
-	err = err ?: alloc_buffers(vol->writer.buffers, DD_WRITER_BUFFERS);
+	err = err ?: alloc_buffers(vol->pageout.buffers, DD_PAGEOUT_BUFFERS);
 	err = err ?: alloc_buffers(vol->commit.snapshots, DD_COMMIT_LEAVES);
 	err = err ?: alloc_buffers(vol->damage.snapshots, DD_DAMAGE_PAGES);
 	return err ?: alloc_queues(vol) ?: alloc_hash(vol);
@@ -148,15 +148,15 @@ void dd_volume_destroy(struct dd_volume *vol)
 		if (vol->queues[i])
 			destroy_workqueue(vol->queues[i]);
 	cancel_work_sync(&vol->event_work);
-	cancel_work_sync(&vol->memory.icache_work);
+	cancel_work_sync(&vol->budget.icache_work);
 
 	dd_read_cache_set_budget(vol, 0);
-	dd_memory_destroy(vol);
+	dd_budget_destroy(vol);
 	crypto_free_shash(vol->sha256);
 	dd_lapses_destroy(&vol->lapses);
 	free_buffers(vol->damage.snapshots, DD_DAMAGE_PAGES);
 	free_buffers(vol->commit.snapshots, DD_COMMIT_LEAVES);
-	free_buffers(vol->writer.buffers, DD_WRITER_BUFFERS);
+	free_buffers(vol->pageout.buffers, DD_PAGEOUT_BUFFERS);
 	dd_block_pool_destroy(&vol->compare_pool);
 	dd_block_pool_destroy(&vol->write_pool);
 	bioset_exit(&vol->bios);

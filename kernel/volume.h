@@ -82,7 +82,7 @@ struct dd_failure {
 struct dd_volume {
 	struct list_head node;		/* these four under the registry's lock */
 	unsigned int users;
-	unsigned int writers;		/* those of its tables that are writable */
+	unsigned int writable_users;
 	struct dd_sysfs *sysfs;
 
 	struct mapped_device *md;
@@ -122,11 +122,11 @@ struct dd_volume {
 	atomic_t fingerprint_credit;
 
 	struct dd_config config;
-	struct dd_memory memory;
+	struct dd_budget budget;
 	struct dd_cache cache;
 	struct dd_map map;
 	struct dd_groups groups;
-	atomic64_t holdings[DD_HOLDING_COUNT];
+	atomic64_t stakes[DD_STAKE_COUNT];
 	struct dd_alloc alloc;
 	struct dd_index index;
 	struct dd_damage damage;
@@ -136,13 +136,13 @@ struct dd_volume {
 	struct dd_ranges ranges;
 	struct dd_streams streams;
 	struct dd_changes changes;
-	struct dd_writings writings;
+	struct dd_inflight inflight;
 	struct dd_claims claims;
 	struct dd_locks locks;
 	struct dd_block_pool write_pool;
 	struct dd_block_pool compare_pool;
 	struct dd_commit commit;
-	struct dd_writer writer;
+	struct dd_pageout pageout;
 	struct dd_recount recount;
 	struct dd_space space;
 	struct dd_passdown passdown;

@@ -47,9 +47,9 @@
  *   secret                64 hexadecimal digits that key the fingerprints which leave the volume, or
  *                         "none" until the volume has been started for writing
  *   commit                does what a flush does
- *   cursor                "<history> <generation>": changes from now on are "since" this
+ *   cursor                "<history> <generation>": names this moment, for `changed`
  *   changed <history> <generation> <first> <count>
- *                         "<logical> <blocks>" for the parts that may have changed since that cursor,
+ *                         "<logical> <blocks>" for the parts that may have changed since that moment,
  *                         then "next". Whole regions, and all that have a leaf if the history is not
  *                         the volume's, as after a crash. Sharing is no change, but moving and
  *                         discarding are.
@@ -145,7 +145,7 @@ enum dd_verb {
 	DD_MSG_RANGE_ADD,
 	DD_MSG_RANGE_REMOVE,
 	DD_MSG_UNSHARE,
-	DD_MSG_CURSOR,
+	DD_MSG_MOMENT,
 	DD_MSG_CHANGED,
 	DD_MSG_FINGERPRINTS,
 	DD_MSG_VERIFY,

@@ -49,7 +49,7 @@ struct dd_block {
 		bool has_repeats;
 		struct dd_block *leader;
 		struct dd_claim claim;
-		struct dd_writing writing;	/* the run that starts here */
+		struct dd_flight flight;	/* the run that starts here */
 		u8 digest[DD_DIGEST_SIZE];
 	);
 };

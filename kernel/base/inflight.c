@@ -1,15 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "base/buffer.h"
 
-static struct hlist_bl_head *bucket_of(struct dd_writings *writings, u64 block)
+static struct hlist_bl_head *bucket_of(struct dd_inflight *inflight, u64 block)
 {
-	return &writings->buckets[block / DD_WRITE_BLOCKS % DD_WRITING_BUCKETS];
+	return &inflight->buckets[block / DD_WRITE_BLOCKS % DD_INFLIGHT_BUCKETS];
 }
 
-void dd_writing_add(struct dd_writings *writings, struct dd_writing *run, u64 block,
+void dd_inflight_add(struct dd_inflight *inflight, struct dd_flight *run, u64 block,
 		    unsigned int count)
 {
-	struct hlist_bl_head *bucket = bucket_of(writings, block);
+	struct hlist_bl_head *bucket = bucket_of(inflight, block);
 
 	if (run->count) {
 		WRITE_ONCE(run->count, run->count + count);
@@ -22,9 +22,9 @@ void dd_writing_add(struct dd_writings *writings, struct dd_writing *run, u64 bl
 	hlist_bl_unlock(bucket);
 }
 
-void dd_writing_end(struct dd_writings *writings, struct dd_writing *run)
+void dd_inflight_end(struct dd_inflight *inflight, struct dd_flight *run)
 {
-	struct hlist_bl_head *bucket = bucket_of(writings, run->first);
+	struct hlist_bl_head *bucket = bucket_of(inflight, run->first);
 
 	if (!run->count)
 		return;
@@ -37,7 +37,7 @@ void dd_writing_end(struct dd_writings *writings, struct dd_writing *run)
 static bool covers(struct hlist_bl_head *bucket, u64 block)
 {
 	struct hlist_bl_node *node;
-	struct dd_writing *run;
+	struct dd_flight *run;
 
 	hlist_bl_lock(bucket);
 	hlist_bl_for_each_entry(run, node, bucket, node)
@@ -47,26 +47,26 @@ static bool covers(struct hlist_bl_head *bucket, u64 block)
 	return node;
 }
 
-bool dd_is_being_written(struct dd_writings *writings, u64 block)
+bool dd_is_in_flight(struct dd_inflight *inflight, u64 block)
 {
-	return covers(bucket_of(writings, block), block) ||
-	       covers(bucket_of(writings, block - DD_WRITE_BLOCKS), block);
+	return covers(bucket_of(inflight, block), block) ||
+	       covers(bucket_of(inflight, block - DD_WRITE_BLOCKS), block);
 }
 
-bool dd_writing_is_barred(struct dd_writings *writings, u64 first, unsigned int count)
+bool dd_inflight_is_barred(struct dd_inflight *inflight, u64 first, unsigned int count)
 {
-	const u64 barred = smp_load_acquire(&writings->barred); /* see dd_writing_lift_bar() */
+	const u64 barred = smp_load_acquire(&inflight->barred); /* see dd_inflight_lift_bar() */
 
 	return barred && first < barred + DD_COMPARE_BLOCKS && barred < first + count;
 }
 
-void dd_writing_await(struct dd_writings *writings, u64 first, unsigned int count)
+void dd_inflight_await(struct dd_inflight *inflight, u64 first, unsigned int count)
 {
-	wait_event(writings->lifted, !dd_writing_is_barred(writings, first, count));
+	wait_event(inflight->lifted, !dd_inflight_is_barred(inflight, first, count));
 }
 
-void dd_writing_lift_bar(struct dd_writings *writings)
+void dd_inflight_lift_bar(struct dd_inflight *inflight)
 {
-	smp_store_release(&writings->barred, 0); /* after all that the scrub did to them */
-	wake_up_all(&writings->lifted);
+	smp_store_release(&inflight->barred, 0); /* after all that the scrub did to them */
+	wake_up_all(&inflight->lifted);
 }

@@ -10,31 +10,31 @@
 #include <linux/list_bl.h>
 #include <linux/wait.h>
 
-#define DD_WRITING_BUCKETS 512
+#define DD_INFLIGHT_BUCKETS 512
 
 /* At most DD_WRITE_BLOCKS consecutive blocks. Start from zeros. */
-struct dd_writing {
+struct dd_flight {
 	struct hlist_bl_node node;
 	u64 first;
 	unsigned int count;
 };
 
-struct dd_writings {
-	struct hlist_bl_head buckets[DD_WRITING_BUCKETS];
+struct dd_inflight {
+	struct hlist_bl_head buckets[DD_INFLIGHT_BUCKETS];
 	u64 barred;		/* 0, or the first of DD_COMPARE_BLOCKS that the scrub is reading */
 	wait_queue_head_t lifted;
 };
 
 /* Starts the run at @block, or extends it if @block comes next. */
-void dd_writing_add(struct dd_writings *writings, struct dd_writing *run, u64 block,
+void dd_inflight_add(struct dd_inflight *inflight, struct dd_flight *run, u64 block,
 		    unsigned int count);
 /* Does nothing if the run was never started. */
-void dd_writing_end(struct dd_writings *writings, struct dd_writing *run);
-bool dd_is_being_written(struct dd_writings *writings, u64 block);
+void dd_inflight_end(struct dd_inflight *inflight, struct dd_flight *run);
+bool dd_is_in_flight(struct dd_inflight *inflight, u64 block);
 
 /* Whether a write to these blocks has to wait for the scrub, and that wait. */
-bool dd_writing_is_barred(struct dd_writings *writings, u64 first, unsigned int count);
-void dd_writing_await(struct dd_writings *writings, u64 first, unsigned int count);
-void dd_writing_lift_bar(struct dd_writings *writings);
+bool dd_inflight_is_barred(struct dd_inflight *inflight, u64 first, unsigned int count);
+void dd_inflight_await(struct dd_inflight *inflight, u64 first, unsigned int count);
+void dd_inflight_lift_bar(struct dd_inflight *inflight);
 
 #endif

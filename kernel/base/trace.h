@@ -58,7 +58,7 @@ TRACE_EVENT(dedup_category,
 		__entry->dev = disk_devt(dm_disk(req->vol->md));
 		__entry->stream = req->stream;
 		__entry->sector = req->sector;
-		__entry->category = req->lookup.selection.category;
+		__entry->category = req->sighting.selection.category;
 		__entry->fresh = fates[DD_FATE_NEW];
 		__entry->in_place = fates[DD_FATE_IN_PLACE];
 		__entry->duplicate = duplicates;

@@ -63,7 +63,7 @@ static u64 resolve(struct dd_volume *vol, unsigned int setting)
 static int apply(struct dd_volume *vol, bool insist)
 {
 	const unsigned int noio = memalloc_noio_save();
-	int err = dd_memory_resize(vol, resolve(vol, DD_SET_MEMORY));
+	int err = dd_budget_resize(vol, resolve(vol, DD_SET_MEMORY));
 	unsigned int i;
 
 	memalloc_noio_restore(noio);
@@ -74,7 +74,7 @@ static int apply(struct dd_volume *vol, bool insist)
 	}
 	for (i = 0; i < DD_SETTING_COUNT; i++)
 		WRITE_ONCE(vol->config.in_force[i], resolve(vol, i));
-	dd_memory_divide(vol);
+	dd_budget_divide(vol);
 	dd_sampler_continue(vol);
 	return 0;
 }

@@ -122,7 +122,7 @@ int dd_inspect(struct dd_volume *vol, u64 first, unsigned int count, bool verify
 {
 	struct inspection *job = begin(vol, true);
 	struct dd_block *block;
-	unsigned int epoch;
+	unsigned int cohort;
 	int result;
 
 	if (!job)
@@ -130,7 +130,7 @@ int dd_inspect(struct dd_volume *vol, u64 first, unsigned int count, bool verify
 	dd_lock_prepare(&job->lock, first, first + count, false);
 	dd_lock_wait(&vol->locks, &job->lock);
 	dd_blocks_get(&vol->compare_pool, count, &job->blocks);
-	epoch = dd_epoch_enter(vol);
+	cohort = dd_cohort_enter(vol);
 
 	result = look_up(job, first, verify) ?: read_and_hash(vol, &job->blocks);
 	list_for_each_entry(block, &job->blocks, node) {
@@ -149,7 +149,7 @@ int dd_inspect(struct dd_volume *vol, u64 first, unsigned int count, bool verify
 	dd_count(vol, DD_STAT_BLOCKS_HASHED, max(result, 0));
 
 	dd_cursor_release(vol, &job->cursor);
-	dd_epoch_leave(vol, epoch);
+	dd_cohort_leave(vol, cohort);
 	dd_blocks_put(&vol->compare_pool, &job->blocks);
 	dd_lock_release(&vol->locks, &job->lock);
 	kfree(job);
@@ -203,21 +203,21 @@ int dd_inspect_physical(struct dd_volume *vol, u64 first, u64 wanted, dd_report_
 			void *context)
 {
 	struct inspection *job = begin(vol, false);
-	unsigned int epoch;
+	unsigned int cohort;
 	u64 settled;
 	int result;
 
 	if (!job)
 		return -ENOMEM;
 	dd_blocks_get(&vol->compare_pool, DD_COMPARE_BLOCKS, &job->blocks);
-	epoch = dd_epoch_enter(vol);
+	cohort = dd_cohort_enter(vol);
 	result = dd_ref_bar_writes(vol, &job->cursor, first, &settled);
 	if (!result) {
 		result = inspect_barred(job, first, wanted & settled, report, context);
-		dd_writing_lift_bar(&vol->writings);
+		dd_inflight_lift_bar(&vol->inflight);
 	}
 	dd_cursor_release(vol, &job->cursor);
-	dd_epoch_leave(vol, epoch);
+	dd_cohort_leave(vol, cohort);
 	dd_blocks_put(&vol->compare_pool, &job->blocks);
 	kfree(job);
 	return result;

@@ -13,7 +13,7 @@ struct job {
 	struct dd_volume *vol;
 	struct dd_cursor cursor;
 	struct dd_page *leaf;
-	struct dd_writing bars[DD_LEDGER_CHUNKS];
+	struct dd_flight bars[DD_LEDGER_CHUNKS];
 	struct dd_chunk done[DD_LEDGER_CHUNKS];
 };
 
@@ -34,7 +34,7 @@ static int set_entry(struct job *job, u64 block, bool entered)
 		return err;
 	mutex_lock(&job->cursor.directory->lock);
 	err = dd_group_account(vol, job->cursor.directory, group,
-			       (struct dd_change){ .ledger = entered ? 1 : -1 });
+			       (struct dd_delta){ .ledger = entered ? 1 : -1 });
 	mutex_unlock(&job->cursor.directory->lock);
 	return err ?: 1;
 }
@@ -130,21 +130,21 @@ static int change_chunk(struct job *job, const struct dd_message *message, unsig
 	const struct dd_chunk *chunk = &message->chunk[i];
 	const u64 group = chunk->number / (DD_GROUP_BLOCKS / DD_CHUNK_BLOCKS);
 	struct dd_volume *vol = job->vol;
-	unsigned int epoch;
+	unsigned int cohort;
 	int err;
 
 	dd_commit_throttle(vol);
-	epoch = dd_epoch_enter(vol);
+	cohort = dd_cohort_enter(vol);
 	err = dd_member_seek(vol, &job->cursor, group);
 	if (!err && !dd_group_is_suspect(&job->cursor, group) &&
 	    dd_block_is_foreign(vol, &job->cursor, group * DD_GROUP_BLOCKS) == foreign) {
 		if (foreign)
-			dd_writing_add(&vol->writings, &job->bars[i], chunk->number * DD_CHUNK_BLOCKS,
+			dd_inflight_add(&vol->inflight, &job->bars[i], chunk->number * DD_CHUNK_BLOCKS,
 				       DD_CHUNK_BLOCKS);
 		err = change_blocks(job, message->verb, chunk, &job->done[i]);
 	}
 	dd_cursor_release(vol, &job->cursor);
-	dd_epoch_leave(vol, epoch);
+	dd_cohort_leave(vol, cohort);
 	return err;
 }
 
@@ -166,7 +166,7 @@ int dd_answer_ledger(struct dd_volume *vol, const struct dd_message *message, st
 
 	dd_commit_wait(vol);
 	for (i = 0; i < message->chunks; i++) {
-		dd_writing_end(&vol->writings, &job->bars[i]);
+		dd_inflight_end(&vol->inflight, &job->bars[i]);
 		dd_mask_print(&job->done[i], text);
 		dd_say(reply, "%s\n", text);
 	}

@@ -158,7 +158,7 @@ static int answer_running(struct dd_volume *vol, const struct dd_message *messag
 	case DD_MSG_COMMIT:
 		dd_commit_wait(vol);
 		return dd_is_writable(vol) ? 0 : -EIO;
-	case DD_MSG_CURSOR:
+	case DD_MSG_MOMENT:
 		dd_changes_advance(vol);
 		dd_say(reply, "%llu %u\n", vol->changes.history, vol->changes.generation);
 		return 1;

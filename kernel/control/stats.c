@@ -16,8 +16,9 @@ static u64 value_of(struct dd_volume *vol, enum dd_counter counter)
 {
 	const struct dd_space_figures space = dd_space_figures(vol);
 	const u64 references = atomic64_read(&vol->groups.references);
-	const u64 pinned = dd_holding(vol, DD_HOLDING_PINNED), held = dd_holding(vol, DD_HOLDING_HELD);
-	const u64 mapped = references - min(references, pinned + held);
+	const u64 pinned = dd_stake(vol, DD_STAKE_PINNED);
+	const u64 borrowed = dd_stake(vol, DD_STAKE_BORROWED);
+	const u64 mapped = references - min(references, pinned + borrowed);
 	const struct dd_notes *notes = &vol->header.super.notes;
 	const bool recounting = READ_ONCE(vol->recount.pending);
 
@@ -35,7 +36,7 @@ static u64 value_of(struct dd_volume *vol, enum dd_counter counter)
 	case DD_STAT_PINNED:
 		return pinned;
 	case DD_STAT_BORROWED:
-		return held;
+		return borrowed;
 	case DD_STAT_RESERVE_BLOCKS:
 		return dd_setting(vol, DD_SET_RESERVE) == DD_RESERVE_HELD ?
 		       dd_operator_reserve(&vol->geo) : 0;
@@ -66,11 +67,11 @@ static u64 value_of(struct dd_volume *vol, enum dd_counter counter)
 	case DD_STAT_OLDEST_REQUEST:
 		return max_t(long, dd_locks_age(&vol->locks), dd_commit_age(&vol->commit)) / HZ;
 	case DD_STAT_INDEX_BYTES:
-		return READ_ONCE(vol->memory.index_bytes);
+		return READ_ONCE(vol->budget.index_bytes);
 	case DD_STAT_READ_CACHE_BYTES:
-		return READ_ONCE(vol->memory.read_cache_bytes);
+		return READ_ONCE(vol->budget.read_cache_bytes);
 	case DD_STAT_METADATA_CACHE_BYTES:
-		return READ_ONCE(vol->memory.shares.metadata);
+		return READ_ONCE(vol->budget.shares.metadata);
 	case DD_STAT_READ_CACHE_BLOCKS:
 		return atomic_long_read(&vol->read_cache.blocks);
 	case DD_STAT_SAMPLES_PENDING:

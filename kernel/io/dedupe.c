@@ -69,13 +69,13 @@ static void ask_index(struct dd_request *req, struct dd_block *block)
 							 dd_stream_list(vol, req->stream), &block->aged));
 	if (block->candidate) {
 		dd_block_unclaim(vol, block);
-		req->lookup.hits++;
+		req->sighting.hits++;
 		return;
 	}
 	block->by_hint = true;
 	ghosts = dd_index_ghost_hit(vol, dd_fingerprint_of(block->digest));
 	dd_count(vol, DD_STAT_INDEX_GHOST_HITS, ghosts);
-	req->lookup.hits += ghosts;
+	req->sighting.hits += ghosts;
 }
 
 static bool may_share(const struct dd_block *block)
@@ -103,8 +103,8 @@ static int look_up(struct dd_request *req)
 	list_for_each_entry(block, &req->blocks, node) {
 		if (may_share(block))
 			dd_locality_observe(req->vol, dd_fingerprint_of(block->digest),
-					    &req->lookup.sample);
-		req->lookup.hits += !!block->leader;
+					    &req->sighting.sample);
+		req->sighting.hits += !!block->leader;
 	}
 	list_for_each_entry(block, &sorted, by_digest)
 		ask_index(req, block);
@@ -213,8 +213,8 @@ static void select_blocks(struct dd_request *req)
 	unsigned int i = describe(req, likeness);
 	struct dd_block *block;
 
-	req->lookup.selection = dd_select(policy, dd_stream_threshold(vol, req->stream), likeness, i);
-	dd_stream_looked_up(vol, req->stream, &req->lookup);
+	req->sighting.selection = dd_select(policy, dd_stream_threshold(vol, req->stream), likeness, i);
+	dd_stream_looked_up(vol, req->stream, &req->sighting);
 
 	i = 0;
 	list_for_each_entry(block, &req->blocks, node) {

@@ -133,7 +133,7 @@ void dd_discard_piece(struct dd_request *req)
 	const u64 start = ktime_get_ns();
 	struct dd_volume *vol = req->vol;
 	struct dd_page *leaf;
-	unsigned int epoch;
+	unsigned int cohort;
 	int err;
 
 	dd_passdown_throttle(vol);
@@ -143,9 +143,9 @@ void dd_discard_piece(struct dd_request *req)
 		dd_piece_done(req, BLK_STS_IOERR);
 		return;
 	}
-	epoch = dd_epoch_enter(vol);
+	cohort = dd_cohort_enter(vol);
 	err = unmap(req, leaf);
-	dd_epoch_leave(vol, epoch);
+	dd_cohort_leave(vol, cohort);
 	dd_page_put(vol, leaf);
 	atomic_add(LEAF_COST, &vol->trim.cost);
 	atomic64_add(ktime_get_ns() - start, &vol->trim.nanoseconds);

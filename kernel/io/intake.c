@@ -83,7 +83,7 @@ static int choose(struct dd_request *req, struct dd_cursor *cursor)
 static void count_fates(struct dd_request *req)
 {
 	unsigned int fates[DD_FATE_NEW + 1] = {}, redirected = 0, duplicates;
-	const enum dd_category category = req->lookup.selection.category;
+	const enum dd_category category = req->sighting.selection.category;
 	struct dd_volume *vol = req->vol;
 	struct dd_block *block;
 

@@ -106,7 +106,7 @@ static void start_short_write(struct dd_request *req)
 	dd_pump_start(req);
 }
 
-static int map_change(struct dd_request *req)
+static int map_update(struct dd_request *req)
 {
 	struct dd_volume *vol = req->vol;
 	struct bio *bio = req->bio;
@@ -160,7 +160,7 @@ static int route(struct dd_request *req)
 	case REQ_OP_WRITE:
 	case REQ_OP_DISCARD:
 	case REQ_OP_WRITE_ZEROES:
-		return map_change(req);
+		return map_update(req);
 	default:
 		return DM_MAPIO_KILL;
 	}

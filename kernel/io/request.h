@@ -62,10 +62,10 @@ struct dd_request {
 
 	const struct dd_write_ops *ops;
 	struct dd_page *leaves[2];
-	unsigned int epoch;
+	unsigned int cohort;
 	unsigned int stream;
 	enum dd_stage stage;
-	struct dd_lookup lookup;
+	struct dd_sighting sighting;
 	bool follows;			/* it never sleeps for a claim, but follows it */
 	struct dd_follower follower;
 

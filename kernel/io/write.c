@@ -62,7 +62,7 @@ int dd_choose_in_place(struct dd_request *req, struct dd_cursor *cursor)
 
 		if (block->fate != DD_FATE_OPEN || !dd_entry_has_block(block->old))
 			continue;
-		seized = dd_ref_seize(req->vol, cursor, block->old, &block->writing);
+		seized = dd_ref_seize(req->vol, cursor, block->old, &block->flight);
 		if (seized < 0)
 			return seized;
 		if (seized) {
@@ -89,10 +89,10 @@ static int allocate_rest(struct dd_request *req, struct dd_cursor *cursor)
 		if (!in_hand) {
 			if (!cursor->nowait)
 				dd_commit_throttle_pages(req->vol);
-			in_hand = dd_alloc_data(req->vol, cursor, block->logical, want, &block->writing);
+			in_hand = dd_alloc_data(req->vol, cursor, block->logical, want, &block->flight);
 			if (in_hand < 0)
 				return in_hand;
-			next = block->writing.first;
+			next = block->flight.first;
 		}
 		block->fate = DD_FATE_NEW;
 		block->target = next++;
@@ -230,11 +230,11 @@ static void release(struct dd_request *req, struct dd_cursor *cursor, struct hli
 	}
 	/* Only now: a new block that was never written is free again. */
 	list_for_each_entry(block, &req->blocks, node)
-		dd_writing_end(&vol->writings, &block->writing);
+		dd_inflight_end(&vol->inflight, &block->flight);
 	dd_cursor_release(vol, cursor);
 	dd_page_put(vol, req->leaves[0]);
 	dd_page_put(vol, req->leaves[1]);
-	dd_epoch_leave(vol, req->epoch);
+	dd_cohort_leave(vol, req->cohort);
 	dd_blocks_put(&vol->write_pool, &req->blocks);
 }
 
@@ -399,9 +399,9 @@ static void begin(struct dd_request *req, bool nowait)
 	req->leaves[0] = NULL;
 	req->leaves[1] = NULL;
 	req->stage = DD_STAGE_BEGUN;
-	req->lookup = (struct dd_lookup){};
+	req->sighting = (struct dd_sighting){};
 	req->follows = nowait;
-	req->epoch = dd_epoch_enter(req->vol);
+	req->cohort = dd_cohort_enter(req->vol);
 	advance(req, nowait);
 }
 

@@ -42,13 +42,13 @@ static struct dd_sketches *alloc_sketches(const struct dd_memory_shares *shares)
 	return sketches;
 }
 
-int dd_memory_resize(struct dd_volume *vol, u64 total)
+int dd_budget_resize(struct dd_volume *vol, u64 total)
 {
 	const struct dd_memory_shares shares = dd_share_memory(total);
-	struct dd_memory *memory = &vol->memory;
+	struct dd_budget *budget = &vol->budget;
 	struct dd_sketches *sketches;
 
-	if (total == memory->total)
+	if (total == budget->total)
 		return 0;
 	sketches = alloc_sketches(&shares);
 	if (!sketches || dd_index_resize(&vol->index, shares.caches)) {
@@ -57,12 +57,12 @@ int dd_memory_resize(struct dd_volume *vol, u64 total)
 	}
 
 	/* The boundary keeps its proportion. */
-	memory->boundary = memory->total ? mul_u64_u64_div_u64(memory->boundary, shares.caches,
-							       memory->shares.caches) :
+	budget->boundary = budget->total ? mul_u64_u64_div_u64(budget->boundary, shares.caches,
+							       budget->shares.caches) :
 					   dd_icache_start(shares.caches);
-	memory->total = total;
-	memory->shares = shares;
-	sketches = rcu_replace_pointer(memory->sketches, sketches, true);
+	budget->total = total;
+	budget->shares = shares;
+	sketches = rcu_replace_pointer(budget->sketches, sketches, true);
 	if (sketches)
 		synchronize_rcu_expedited();
 	vfree(sketches);
@@ -70,57 +70,57 @@ int dd_memory_resize(struct dd_volume *vol, u64 total)
 	return 0;
 }
 
-unsigned int dd_memory_recount_groups(struct dd_volume *vol)
+unsigned int dd_budget_recount_groups(struct dd_volume *vol)
 {
-	return clamp_t(u64, div_u64(READ_ONCE(vol->memory.total) / 4, DD_TALLY_BYTES),
+	return clamp_t(u64, div_u64(READ_ONCE(vol->budget.total) / 4, DD_TALLY_BYTES),
 		       MIN_RECOUNT_GROUPS, 65536);
 }
 
-void dd_memory_divide(struct dd_volume *vol)
+void dd_budget_divide(struct dd_volume *vol)
 {
-	const unsigned int groups = dd_memory_recount_groups(vol);
+	const unsigned int groups = dd_budget_recount_groups(vol);
 	const u64 percent = dd_setting(vol, DD_SET_INDEX_PERCENT);
-	struct dd_memory *memory = &vol->memory;
-	u64 caches = memory->shares.caches, index;
+	struct dd_budget *budget = &vol->budget;
+	u64 caches = budget->shares.caches, index;
 
 	if (percent != DD_AUTO)
-		memory->boundary = div_u64(caches * percent, 100);
+		budget->boundary = div_u64(caches * percent, 100);
 	if (READ_ONCE(vol->recount.pending))
 		caches -= min_t(u64, caches / 2, groups * DD_TALLY_BYTES);
-	index = mul_u64_u64_div_u64(memory->boundary, caches, memory->shares.caches);
+	index = mul_u64_u64_div_u64(budget->boundary, caches, budget->shares.caches);
 
-	WRITE_ONCE(memory->index_bytes, index);
-	WRITE_ONCE(memory->read_cache_bytes, caches - index);
+	WRITE_ONCE(budget->index_bytes, index);
+	WRITE_ONCE(budget->read_cache_bytes, caches - index);
 	dd_index_set_budget(&vol->index, index);
 	dd_read_cache_set_budget(vol, caches - index);
 	dd_cache_set_limit(&vol->cache,
-			   div_u64(memory->shares.metadata, DD_BLOCK_SIZE + sizeof(struct dd_page)));
+			   div_u64(budget->shares.metadata, DD_BLOCK_SIZE + sizeof(struct dd_page)));
 	/* So that one scan usually serves all that a crash leaves open. */
 	WRITE_ONCE(vol->groups.open_limit, max_t(unsigned int, groups, MIN_OPEN_GROUPS));
 }
 
-void dd_memory_recount_changed(struct dd_volume *vol)
+void dd_budget_recount_changed(struct dd_volume *vol)
 {
 	mutex_lock(&vol->config.lock);
-	dd_memory_divide(vol);
+	dd_budget_divide(vol);
 	mutex_unlock(&vol->config.lock);
 }
 
 static void run_icache(struct work_struct *work)
 {
-	struct dd_volume *vol = container_of(work, struct dd_volume, memory.icache_work);
-	struct dd_memory *memory = &vol->memory;
+	struct dd_volume *vol = container_of(work, struct dd_volume, budget.icache_work);
+	struct dd_budget *budget = &vol->budget;
 	struct dd_ghost_hits hits;
 
 	mutex_lock(&vol->config.lock);
-	hits.index = dd_total(vol, DD_STAT_INDEX_GHOST_HITS) - memory->counted.index;
-	hits.reads = dd_total(vol, DD_STAT_READ_GHOST_HITS) - memory->counted.reads;
+	hits.index = dd_total(vol, DD_STAT_INDEX_GHOST_HITS) - budget->counted.index;
+	hits.reads = dd_total(vol, DD_STAT_READ_GHOST_HITS) - budget->counted.reads;
 	hits.interval = dd_setting(vol, DD_SET_ICACHE_INTERVAL);
-	memory->counted.index += hits.index;
-	memory->counted.reads += hits.reads;
+	budget->counted.index += hits.index;
+	budget->counted.reads += hits.reads;
 	if (dd_setting(vol, DD_SET_INDEX_PERCENT) == DD_AUTO && hits.index != hits.reads) {
-		memory->boundary = dd_icache_move(memory->shares.caches, memory->boundary, &hits);
-		dd_memory_divide(vol);
+		budget->boundary = dd_icache_move(budget->shares.caches, budget->boundary, &hits);
+		dd_budget_divide(vol);
 	}
 	mutex_unlock(&vol->config.lock);
 }
@@ -131,7 +131,7 @@ void dd_icache_tick(struct dd_volume *vol)
 	if (this_cpu_inc_return(vol->totals->requests) < dd_setting(vol, DD_SET_ICACHE_INTERVAL))
 		return;
 	this_cpu_write(vol->totals->requests, 0);
-	queue_work(DD_UNBOUND_WQ, &vol->memory.icache_work);
+	queue_work(DD_UNBOUND_WQ, &vol->budget.icache_work);
 }
 
 /* Adds a key to one of the tables or removes it. If it was there, returns what it stands for. */
@@ -141,7 +141,7 @@ static unsigned int visit(struct dd_volume *vol, size_t table, u64 key, bool add
 	unsigned int keys = 0;
 
 	rcu_read_lock();
-	recent = (void *)rcu_dereference(vol->memory.sketches) + table;
+	recent = (void *)rcu_dereference(vol->budget.sketches) + table;
 	if (dd_recent_samples(recent, key) &&
 	    (add ? dd_recent_add(recent, key) : dd_recent_remove(recent, key)))
 		keys = 1U << recent->level;
@@ -175,7 +175,7 @@ void dd_locality_observe(struct dd_volume *vol, u64 fingerprint, struct dd_local
 
 	sample->blocks++;
 	rcu_read_lock();
-	locality = &rcu_dereference(vol->memory.sketches)->locality;
+	locality = &rcu_dereference(vol->budget.sketches)->locality;
 	if (dd_recent_samples(locality, fingerprint)) {
 		sample->sampled++;
 		sample->sampled_new += !dd_recent_add(locality, fingerprint);
@@ -188,17 +188,17 @@ unsigned int dd_locality_level(struct dd_volume *vol)
 	unsigned int level;
 
 	rcu_read_lock();
-	level = rcu_dereference(vol->memory.sketches)->locality.level;
+	level = rcu_dereference(vol->budget.sketches)->locality.level;
 	rcu_read_unlock();
 	return level;
 }
 
-void dd_memory_init(struct dd_memory *memory)
+void dd_budget_init(struct dd_budget *budget)
 {
-	INIT_WORK(&memory->icache_work, run_icache);
+	INIT_WORK(&budget->icache_work, run_icache);
 }
 
-void dd_memory_destroy(struct dd_volume *vol)
+void dd_budget_destroy(struct dd_volume *vol)
 {
-	vfree(rcu_dereference_protected(vol->memory.sketches, true));
+	vfree(rcu_dereference_protected(vol->budget.sketches, true));
 }

@@ -26,7 +26,7 @@ struct dd_sketches {
 };
 
 /* Changed under the config lock. */
-struct dd_memory {
+struct dd_budget {
 	u64 total;
 	struct dd_memory_shares shares;
 	struct dd_sketches __rcu *sketches;
@@ -37,16 +37,16 @@ struct dd_memory {
 	struct work_struct icache_work;
 };
 
-void dd_memory_init(struct dd_memory *memory);
-void dd_memory_destroy(struct dd_volume *vol);
+void dd_budget_init(struct dd_budget *budget);
+void dd_budget_destroy(struct dd_volume *vol);
 
 /* Both need the config lock. The first changes nothing if it fails. */
-int dd_memory_resize(struct dd_volume *vol, u64 total);
-void dd_memory_divide(struct dd_volume *vol);
+int dd_budget_resize(struct dd_volume *vol, u64 total);
+void dd_budget_divide(struct dd_volume *vol);
 
 /* The groups that one scan of the recount takes, with memory borrowed from the caches. */
-unsigned int dd_memory_recount_groups(struct dd_volume *vol);
-void dd_memory_recount_changed(struct dd_volume *vol);
+unsigned int dd_budget_recount_groups(struct dd_volume *vol);
+void dd_budget_recount_changed(struct dd_volume *vol);
 
 /* For each read and write. */
 void dd_icache_tick(struct dd_volume *vol);

@@ -12,7 +12,7 @@ static void stamp(struct dd_changes *changes, u32 *slot)
 {
 	u32 seen = READ_ONCE(*slot), generation;
 
-	/* A cursor taken meanwhile must find either the write or a stamp of its own generation. */
+	/* A moment named meanwhile must find either the write or a stamp of its own generation. */
 	smp_mb();
 	while (seen < (generation = READ_ONCE(changes->generation)))
 		if (try_cmpxchg(slot, &seen, generation))
@@ -71,7 +71,7 @@ void dd_changes_load(struct dd_volume *vol)
 	changes->generation = le64_to_cpu(super->generation);
 	dd_commit_lock(vol);
 	for (page = 0; changes->history && page < DD_CHANGE_PAGES; page++)
-		if (!load_page(vol, page, vol->writer.buffers[0]))
+		if (!load_page(vol, page, vol->pageout.buffers[0]))
 			changes->history = 0;
 	mutex_unlock(&vol->commit.lock);
 }
@@ -84,13 +84,13 @@ int dd_changes_save(struct dd_volume *vol)
 	vol->header.super.history = cpu_to_le64(changes->history);
 	vol->header.super.generation = cpu_to_le64(changes->generation);
 	for (page = 0; changes->history && page < DD_CHANGE_PAGES; page++) {
-		void *buffer = memset(dd_writer_buffer(vol), 0, DD_BLOCK_SIZE);
+		void *buffer = memset(dd_pageout_buffer(vol), 0, DD_BLOCK_SIZE);
 
 		for (slot = 0; slot < DD_COUNT_SLOTS; slot++)
 			dd_count_set(buffer, slot, changes->slots[page * DD_COUNT_SLOTS + slot]);
-		dd_writer_add(vol, buffer, dd_table_block(&vol->geo, page_id(page)), page_id(page));
+		dd_pageout_add(vol, buffer, dd_table_block(&vol->geo, page_id(page)), page_id(page));
 	}
-	return dd_writer_sync(vol);
+	return dd_pageout_sync(vol);
 }
 
 void dd_changes_advance(struct dd_volume *vol)
@@ -113,7 +113,7 @@ bool dd_changed_since(struct dd_volume *vol, u64 history, u64 generation, u64 lo
 {
 	struct dd_changes *changes = &vol->changes;
 
-	/* A cursor from the future belongs to a later state than this copy of the volume. */
+	/* A moment in the future belongs to a later state than this copy of the volume. */
 	return !history || history != changes->history || generation > changes->generation ||
 	       READ_ONCE(*slot_of(changes, logical)) >= generation;
 }

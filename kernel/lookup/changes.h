@@ -14,7 +14,7 @@ struct dd_volume;
 #define DD_CHANGE_SLOTS (DD_CHANGE_PAGES * DD_COUNT_SLOTS)
 
 struct dd_changes {
-	u64 history;		/* 0 until someone takes a cursor; both under the state lock */
+	u64 history;		/* 0 until someone names a moment; both under the state lock */
 	u32 generation;
 	unsigned int shift;	/* a part has 1 << shift blocks */
 	u32 slots[DD_CHANGE_SLOTS];

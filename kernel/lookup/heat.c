@@ -13,7 +13,7 @@ static u64 sum_of(const struct dd_heat *heat)
 /* Of a region's two slots the cooler gives way, so a scan cannot flush out the hot regions. */
 static struct dd_heat *slot_for(struct dd_volume *vol, u32 region)
 {
-	const struct dd_sketches *sketches = rcu_dereference(vol->memory.sketches);
+	const struct dd_sketches *sketches = rcu_dereference(vol->budget.sketches);
 	struct dd_heat *pair = sketches->heat +
 			       2 * reciprocal_scale(hash_32(region, 32), sketches->heat_slots / 2);
 
@@ -71,7 +71,7 @@ bool dd_heat_drain(struct dd_volume *vol, u64 slot, struct dd_heat *heat)
 	bool exists;
 
 	rcu_read_lock();
-	sketches = rcu_dereference(vol->memory.sketches);
+	sketches = rcu_dereference(vol->budget.sketches);
 	exists = slot < sketches->heat_slots;
 	if (exists) {
 		heat->region = READ_ONCE(sketches->heat[slot].region);

@@ -80,7 +80,7 @@ void dd_ranges_load(struct dd_volume *vol)
 
 	dd_commit_lock(vol);
 	for (page = 0; are_written(vol) && page < DD_RANGE_PAGES; page++)
-		load_page(vol, page, vol->writer.buffers[0]);
+		load_page(vol, page, vol->pageout.buffers[0]);
 	mutex_unlock(&vol->commit.lock);
 }
 
@@ -90,14 +90,14 @@ static int write_pages(struct dd_volume *vol, unsigned int changed, const struct
 	int err;
 
 	for (page = 0; page < DD_RANGE_PAGES; page++) {
-		void *buffer = memset(dd_writer_buffer(vol), 0, DD_BLOCK_SIZE);
+		void *buffer = memset(dd_pageout_buffer(vol), 0, DD_BLOCK_SIZE);
 
 		for (record = page * DD_PAGE_RANGES; record < (page + 1) * DD_PAGE_RANGES; record++)
 			*dd_range_in(buffer, record) =
 				record == changed ? *range : vol->ranges.records[record];
-		dd_writer_add(vol, buffer, dd_table_block(&vol->geo, page_id(page)), page_id(page));
+		dd_pageout_add(vol, buffer, dd_table_block(&vol->geo, page_id(page)), page_id(page));
 	}
-	err = dd_writer_sync(vol);
+	err = dd_pageout_sync(vol);
 	if (err || are_written(vol))
 		return err;
 	vol->header.super.flags |= cpu_to_le64(DD_SUPER_RANGES);

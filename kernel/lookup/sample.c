@@ -9,7 +9,7 @@
 
 static struct dd_sketches *sketches_of(struct dd_volume *vol)
 {
-	return rcu_dereference(vol->memory.sketches);
+	return rcu_dereference(vol->budget.sketches);
 }
 
 void dd_sample_replace(struct dd_volume *vol, u64 block, u64 old, u64 new)
@@ -37,7 +37,7 @@ static struct dd_fetched *slot_of(struct dd_volume *vol, u64 page)
 /* Whether most of the page is still among the neighbours. */
 static bool is_fetched(struct dd_volume *vol, u64 page)
 {
-	const u64 room = READ_ONCE(vol->memory.shares.neighbours) / sizeof(u64) / DD_FINGERPRINT_SLOTS;
+	const u64 room = READ_ONCE(vol->budget.shares.neighbours) / sizeof(u64) / DD_FINGERPRINT_SLOTS;
 	const struct dd_fetched *fetched = slot_of(vol, page);
 
 	return READ_ONCE(fetched->page) == page + 1 &&

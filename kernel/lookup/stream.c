@@ -100,7 +100,7 @@ static u32 weigh(struct dd_volume *vol, unsigned int number, unsigned int level)
 static void weigh_all(struct dd_volume *vol)
 {
 	const bool shared_list = dd_setting(vol, DD_SET_INDEX_POLICY) == DD_INDEX_LRU;
-	const u64 entries = dd_index_entries_in(READ_ONCE(vol->memory.shares.caches));
+	const u64 entries = dd_index_entries_in(READ_ONCE(vol->budget.shares.caches));
 	const unsigned int level = dd_locality_level(vol);
 	unsigned int i;
 
@@ -113,26 +113,26 @@ static void weigh_all(struct dd_volume *vol)
 	dd_index_set_weight(&vol->index, DD_INDEX_SHARED_LIST, shared_list);
 }
 
-void dd_stream_looked_up(struct dd_volume *vol, unsigned int number, const struct dd_lookup *lookup)
+void dd_stream_looked_up(struct dd_volume *vol, unsigned int number, const struct dd_sighting *sighting)
 {
-	const struct dd_selection *selection = &lookup->selection;
+	const struct dd_selection *selection = &sighting->selection;
 	struct dd_stream *stream = &vol->streams.stream[number];
 
 	spin_lock(&stream->lock);
-	stream->hashed += lookup->sample.blocks;
-	stream->interval_blocks += lookup->sample.blocks;
-	stream->interval_hits += lookup->hits;
-	stream->sample.blocks += lookup->sample.blocks;
-	stream->sample.sampled += lookup->sample.sampled;
-	stream->sample.sampled_new += lookup->sample.sampled_new;
+	stream->hashed += sighting->sample.blocks;
+	stream->interval_blocks += sighting->sample.blocks;
+	stream->interval_hits += sighting->hits;
+	stream->sample.blocks += sighting->sample.blocks;
+	stream->sample.sampled += sighting->sample.sampled;
+	stream->sample.sampled_new += sighting->sample.sampled_new;
 	stream->runs.writes++;
-	stream->runs.write_blocks += lookup->sample.blocks;
+	stream->runs.write_blocks += sighting->sample.blocks;
 	stream->runs.duplicate_runs += selection->runs;
 	stream->runs.duplicate_blocks += min(selection->duplicates, selection->runs * DD_LONGEST_RUN);
 	age_runs(&stream->runs);
 	spin_unlock(&stream->lock);
 
-	if (atomic_long_sub_return(lookup->sample.blocks, &vol->streams.until_weighing) <= 0 &&
+	if (atomic_long_sub_return(sighting->sample.blocks, &vol->streams.until_weighing) <= 0 &&
 	    mutex_trylock(&vol->streams.weigh_lock)) {
 		weigh_all(vol);
 		mutex_unlock(&vol->streams.weigh_lock);

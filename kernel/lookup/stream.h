@@ -9,7 +9,7 @@
 #include "lookup/range.h"
 
 /* What looking up one write's blocks showed. */
-struct dd_lookup {
+struct dd_sighting {
 	struct dd_locality_sample sample;
 	unsigned int hits;		/* in the index, or among its ghosts */
 	struct dd_selection selection;
@@ -42,7 +42,7 @@ void dd_streams_init(struct dd_streams *streams);
 void dd_stream_reset(struct dd_volume *vol, unsigned int stream);
 
 void dd_stream_read(struct dd_volume *vol, unsigned int stream, unsigned int blocks);
-void dd_stream_looked_up(struct dd_volume *vol, unsigned int stream, const struct dd_lookup *lookup);
+void dd_stream_looked_up(struct dd_volume *vol, unsigned int stream, const struct dd_sighting *sighting);
 void dd_stream_written(struct dd_volume *vol, unsigned int stream, unsigned int deduplicated);
 
 unsigned int dd_stream_threshold(struct dd_volume *vol, unsigned int stream);

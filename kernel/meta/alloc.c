@@ -144,7 +144,7 @@ static int find_run(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_l
 
 /* Returns the blocks taken from the lane's group, which is 0 if it has no fitting run. */
 static int take_run(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lane *lane,
-		    unsigned int want, struct dd_writing *run)
+		    unsigned int want, struct dd_flight *run)
 {
 	int taken = 0;
 
@@ -189,7 +189,7 @@ static int take_last(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_
 }
 
 static int search(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lane *lane,
-		  enum dd_use use, unsigned int want, struct dd_writing *run)
+		  enum dd_use use, unsigned int want, struct dd_flight *run)
 {
 	unsigned int moves = 0;
 
@@ -212,7 +212,7 @@ static int search(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lan
 }
 
 static int allocate(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lane *lane,
-		    enum dd_use use, unsigned int want, struct dd_writing *run)
+		    enum dd_use use, unsigned int want, struct dd_flight *run)
 {
 	int result = -ENOSPC;
 
@@ -236,7 +236,7 @@ static int allocate(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_l
 }
 
 int dd_alloc_data(struct dd_volume *vol, struct dd_cursor *cursor, u64 logical, unsigned int want,
-		  struct dd_writing *run)
+		  struct dd_flight *run)
 {
 	unsigned int lane = 0;
 
@@ -247,7 +247,7 @@ int dd_alloc_data(struct dd_volume *vol, struct dd_cursor *cursor, u64 logical, 
 
 int dd_alloc_tree_page(struct dd_volume *vol, struct dd_cursor *cursor, u64 *block)
 {
-	struct dd_writing page = {};
+	struct dd_flight page = {};
 	const int result = allocate(vol, cursor, &vol->alloc.tree_lane, DD_USE_TREE, 1, &page);
 
 	*block = page.first;

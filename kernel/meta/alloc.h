@@ -36,10 +36,10 @@ u64 dd_alloc_room(struct dd_volume *vol, enum dd_use use);
 
 /*
  * Starts @run with new blocks, each with one reference, and returns how many: @want if such a
- * run is at hand. Gives -ENOSPC unless there is room for all of @want. Only within an epoch.
+ * run is at hand. Gives -ENOSPC unless there is room for all of @want. Only within a cohort.
  */
 int dd_alloc_data(struct dd_volume *vol, struct dd_cursor *cursor, u64 logical, unsigned int want,
-		  struct dd_writing *run);
+		  struct dd_flight *run);
 int dd_alloc_tree_page(struct dd_volume *vol, struct dd_cursor *cursor, u64 *block);
 
 #endif

@@ -36,14 +36,14 @@ static bool is_half_dirty(struct dd_volume *vol)
 /* Step 2's flush. With one device, one flush serves both. */
 static int flush_data_and_marks(struct dd_volume *vol)
 {
-	int err = dd_writer_wait(vol);
+	int err = dd_pageout_wait(vol);
 
 	if (!err && atomic_xchg(&vol->commit.data_unflushed, 0)) {
 		err = dd_device_flush(vol, vol->data);
 		if (vol->data == vol->metadata)
-			vol->writer.unflushed = false;
+			vol->pageout.unflushed = false;
 	}
-	return err ?: dd_writer_sync(vol);
+	return err ?: dd_pageout_sync(vol);
 }
 
 /* Steps 2 to 4. Each list is taken after whatever depends on it. */
@@ -97,9 +97,9 @@ static int write_round(struct dd_volume *vol, struct list_head *leaves, struct l
 
 	for (i = 0; i < count; i++) {
 		leaf = list_next_entry(leaf, in_commit);
-		dd_writer_add(vol, snapshots[i], leaf->block, leaf->id);
+		dd_pageout_add(vol, snapshots[i], leaf->block, leaf->id);
 	}
-	return dd_writer_wait(vol);
+	return dd_pageout_wait(vol);
 }
 
 /* A count page may reach the disk only once its group is durably open. */
@@ -133,14 +133,14 @@ static int write_tables(struct dd_volume *vol)
 		/* Only this thread unmarks, so a synced mark stays one. */
 		if (!may_write(vol, page))
 			continue;
-		copy = dd_writer_buffer(vol);
+		copy = dd_pageout_buffer(vol);
 		mutex_lock(&page->lock);
 		dd_page_snapshot(page, copy, &copied);
 		mutex_unlock(&page->lock);
-		dd_writer_add(vol, copy, page->block, page->id);
+		dd_pageout_add(vol, copy, page->block, page->id);
 	}
 	dd_dirty_return(vol, DD_DIRTY_TABLES, &pages);
-	err = dd_writer_wait(vol);
+	err = dd_pageout_wait(vol);
 	if (err)
 		list_del(&copied);
 	else
@@ -237,7 +237,7 @@ static int commit_map(struct dd_volume *vol)
 		} while (!err && !list_empty(&leaves));
 	}
 	if (!err && !list_empty(&copied)) {
-		err = dd_writer_sync(vol);
+		err = dd_pageout_sync(vol);
 		dd_count(vol, DD_STAT_COMMITS, 1);
 	}
 	if (err || !dd_is_writable(vol)) {
@@ -249,13 +249,13 @@ static int commit_map(struct dd_volume *vol)
 	return apply_drops(vol, &drops);
 }
 
-/* Follows a commit. @drained is what dd_epoch_has_drained() said before that began. */
+/* Follows a commit. @drained is what dd_cohort_has_drained() said before that began. */
 static int checkpoint(struct dd_volume *vol, bool drained, bool all)
 {
 	/* A block that the commit has just freed must leave the record before its group closes. */
 	int err = READ_ONCE(vol->damage.dirty) ? write_prerequisites(vol) : 0;
 
-	err = err ?: write_tables(vol) ?: dd_writer_sync(vol);
+	err = err ?: write_tables(vol) ?: dd_pageout_sync(vol);
 	if (!err && drained)
 		err = dd_groups_close(vol, all);
 	if (atomic_read(&vol->groups.active_pages) || dd_dirty_any(vol, DD_DIRTY_TABLES))
@@ -321,7 +321,7 @@ static void run_commit(struct work_struct *work)
 
 	/* Whatever this commit misses starts the timer again. */
 	cancel_delayed_work(&commit->map_timer);
-	drained = dd_epoch_has_drained(vol);
+	drained = dd_cohort_has_drained(vol);
 	trace_dedup_commit(vol, served, 0);
 	err = commit_map(vol);
 	trace_dedup_commit_end(vol, served, err);

@@ -58,7 +58,7 @@ void dd_commit_wait(struct dd_volume *vol);
 void dd_checkpoint_wait(struct dd_volume *vol);
 /* Waits while too many pages are dirty. */
 void dd_commit_throttle_pages(struct dd_volume *vol);
-/* And while too many groups are open, so never within an epoch. */
+/* And while too many groups are open, so never within a cohort. */
 void dd_commit_throttle(struct dd_volume *vol);
 /* Whether that would do nothing. */
 bool dd_commit_has_room(struct dd_volume *vol);

@@ -170,10 +170,10 @@ int dd_damage_write(struct dd_volume *vol)
 			const struct dd_page_id id = dd_damage_page_id(page);
 
 			if (damage->copied_pages & BIT(page))
-				dd_writer_add(vol, damage->snapshots[page],
+				dd_pageout_add(vol, damage->snapshots[page],
 					      dd_table_block(&vol->geo, id), id);
 		}
-		err = dd_writer_sync(vol) ?: set_note(vol, DD_NOTE_DAMAGE, true);
+		err = dd_pageout_sync(vol) ?: set_note(vol, DD_NOTE_DAMAGE, true);
 	}
 	return err ?: set_note(vol, DD_NOTE_OVERFLOWED, damage->copied_overflow);
 }

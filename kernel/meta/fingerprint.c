@@ -221,7 +221,7 @@ static int store(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, u64
 		dd_group_mark(vol, directory, group, DD_GROUP_WRITING);
 	if (!(desc->fingerprints_written & bit)) {
 		desc->fingerprints_written |= bit;
-		err = dd_group_account(vol, directory, group, (struct dd_change){ .tables = 1 });
+		err = dd_group_account(vol, directory, group, (struct dd_delta){ .tables = 1 });
 	}
 	mutex_unlock(&directory->lock);
 
@@ -280,18 +280,18 @@ void dd_fingerprints_settle(struct dd_volume *vol)
 	unsigned long page;
 
 	for (page = 0; dd_lapses_next(&vol->lapses, &page); page++) {
-		unsigned int epoch;
+		unsigned int cohort;
 
 		if (!dd_is_writable(vol) || time_after(jiffies, deadline))
 			break;
 		dd_commit_throttle_pages(vol);
-		epoch = dd_epoch_enter(vol);
+		cohort = dd_cohort_enter(vol);
 		if (!dd_fingerprint_seek(vol, &cursor, page * DD_FINGERPRINT_SLOTS)) {
 			mutex_lock(&cursor.table->lock);
 			trust_again(vol, cursor.directory, cursor.table);
 			mutex_unlock(&cursor.table->lock);
 		}
-		dd_epoch_leave(vol, epoch);
+		dd_cohort_leave(vol, cohort);
 		cond_resched();
 	}
 	dd_cursor_release(vol, &cursor);

@@ -16,7 +16,7 @@
 void dd_fingerprints_refill(struct dd_volume *vol);
 
 /*
- * The next three work only within an epoch. @cheap says that the block is new, or part of a long run.
+ * The next three work only within a cohort. @cheap says that the block is new, or part of a long run.
  *
  * Before an overwrite in place: returns 1 if a commit must come first, else 0 or an error.
  */

@@ -37,30 +37,30 @@ void dd_groups_load(struct dd_volume *vol)
 	atomic64_set(&groups->withheld[DD_USE_TREE], dd_capacity(&head, DD_USE_TREE));
 }
 
-unsigned int dd_epoch_enter(struct dd_volume *vol)
+unsigned int dd_cohort_enter(struct dd_volume *vol)
 {
 	struct dd_groups *groups = &vol->groups;
 
 	for (;;) {
-		const unsigned int epoch = READ_ONCE(groups->epoch) % 2;
+		const unsigned int cohort = READ_ONCE(groups->cohort) % 2;
 
 		/* A full barrier: either the commit sees us, or we see that it has moved on. */
-		atomic_inc_return(&groups->in_epoch[epoch]);
-		if (READ_ONCE(groups->epoch) % 2 == epoch)
-			return epoch;
-		dd_epoch_leave(vol, epoch);
+		atomic_inc_return(&groups->in_cohort[cohort]);
+		if (READ_ONCE(groups->cohort) % 2 == cohort)
+			return cohort;
+		dd_cohort_leave(vol, cohort);
 	}
 }
 
-void dd_epoch_leave(struct dd_volume *vol, unsigned int epoch)
+void dd_cohort_leave(struct dd_volume *vol, unsigned int cohort)
 {
-	atomic_dec_return_release(&vol->groups.in_epoch[epoch]);
+	atomic_dec_return_release(&vol->groups.in_cohort[cohort]);
 }
 
-bool dd_epoch_has_drained(struct dd_volume *vol)
+bool dd_cohort_has_drained(struct dd_volume *vol)
 {
-	smp_mb(); /* pairs with dd_epoch_enter() */
-	return !atomic_read_acquire(&vol->groups.in_epoch[(vol->groups.epoch + 1) % 2]);
+	smp_mb(); /* pairs with dd_cohort_enter() */
+	return !atomic_read_acquire(&vol->groups.in_cohort[(vol->groups.cohort + 1) % 2]);
 }
 
 /* An open group's sums may be anything, but they stand in for the truth until the recount. */
@@ -238,7 +238,7 @@ u64 dd_groups_free(struct dd_volume *vol, enum dd_use use)
 				 atomic64_read(&groups->tree_used), use);
 
 	if (vol->geo.member && use == DD_USE_DATA)
-		return dd_holding(vol, DD_HOLDING_FREE);
+		return dd_stake(vol, DD_STAKE_FREE);
 	return free - min_t(u64, free, atomic64_read(&groups->withheld[use]));
 }
 
@@ -308,31 +308,31 @@ static void add_to_sums(struct dd_groups *groups, s64 data, s64 tree, s64 refere
 }
 
 int dd_group_account(struct dd_volume *vol, struct dd_page *directory, u64 group,
-		     struct dd_change change)
+		     struct dd_delta delta)
 {
 	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 	struct dd_groups *groups = &vol->groups;
-	struct dd_holdings before = {}, after;
+	struct dd_stakes before = {}, after;
 
 	lockdep_assert_held(&directory->lock);
 	if (vol->geo.member)
-		before = dd_holdings_of(vol, directory, group);
-	if ((s64)le32_to_cpu(desc->data_used) + change.data < 0 ||
-	    (s64)le32_to_cpu(desc->ledger) + change.ledger < 0 ||
-	    (s64)le64_to_cpu(desc->references) + change.references < 0)
+		before = dd_stakes_of(vol, directory, group);
+	if ((s64)le32_to_cpu(desc->data_used) + delta.data < 0 ||
+	    (s64)le32_to_cpu(desc->ledger) + delta.ledger < 0 ||
+	    (s64)le64_to_cpu(desc->references) + delta.references < 0)
 		return dd_damaged(vol, directory->block, "A group's sums are below its counts");
 
-	le32_add_cpu(&desc->data_used, change.data);
-	le32_add_cpu(&desc->tree_used, change.tree);
-	le64_add_cpu(&desc->references, change.references);
-	le32_add_cpu(&desc->ledger, change.ledger);
+	le32_add_cpu(&desc->data_used, delta.data);
+	le32_add_cpu(&desc->tree_used, delta.tree);
+	le64_add_cpu(&desc->references, delta.references);
+	le32_add_cpu(&desc->ledger, delta.ledger);
 	if (directory->id.index >= READ_ONCE(groups->summed) &&
 	    directory->id.index < groups->unsummed_end)
 		return 0;
-	add_to_sums(groups, change.data, change.tree, change.references, change.tables);
+	add_to_sums(groups, delta.data, delta.tree, delta.references, delta.tables);
 	if (vol->geo.member) {
-		after = dd_holdings_of(vol, directory, group);
-		dd_holdings_change(vol, &before, &after);
+		after = dd_stakes_of(vol, directory, group);
+		dd_stakes_change(vol, &before, &after);
 	}
 	return 0;
 }
@@ -344,14 +344,14 @@ void dd_groups_write(struct dd_volume *vol, struct list_head *copied)
 
 	dd_dirty_take(vol, DD_DIRTY_DIRECTORY, &pages);
 	list_for_each_entry_safe(page, next, &pages, dirty) {
-		void *copy = dd_writer_buffer(vol);
+		void *copy = dd_pageout_buffer(vol);
 
 		mutex_lock(&page->lock);
 		dd_page_snapshot(page, copy, copied);
 		page->dir.syncing = page->dir.unsynced;
 		page->dir.unsynced = 0;
 		mutex_unlock(&page->lock);
-		dd_writer_add(vol, copy, page->block, page->id);
+		dd_pageout_add(vol, copy, page->block, page->id);
 	}
 }
 
@@ -373,7 +373,7 @@ static int sync_directory(struct dd_volume *vol)
 	int err;
 
 	dd_groups_write(vol, &copied);
-	err = dd_writer_sync(vol);
+	err = dd_pageout_sync(vol);
 	if (err)
 		list_del(&copied);	/* the pages stay in memory, unsynced for good */
 	else
@@ -433,8 +433,8 @@ int dd_groups_close(struct dd_volume *vol, bool all)
 	list_splice(&pages, &groups->active);
 	spin_unlock(&groups->lock);
 
-	/* Only now: a touch by a request of the new epoch must not have been erased above. */
-	smp_store_release(&groups->epoch, groups->epoch + 1);
+	/* Only now: a touch by a request of the new cohort must not have been erased above. */
+	smp_store_release(&groups->cohort, groups->cohort + 1);
 	return sync_directory(vol);
 }
 
@@ -449,10 +449,10 @@ static void sum_group(struct dd_volume *vol, struct dd_page *directory, u64 grou
 {
 	const struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 	const bool suspect = directory->dir.suspect & dd_group_bit(group);
-	const struct dd_holdings none = {}, holdings = dd_holdings_of(vol, directory, group);
+	const struct dd_stakes none = {}, stakes = dd_stakes_of(vol, directory, group);
 	enum dd_use use;
 
-	dd_holdings_change(vol, sign > 0 ? &none : &holdings, sign > 0 ? &holdings : &none);
+	dd_stakes_change(vol, sign > 0 ? &none : &stakes, sign > 0 ? &stakes : &none);
 	add_to_sums(&vol->groups, sign * le32_to_cpu(desc->data_used),
 		    sign * le32_to_cpu(desc->tree_used), sign * le64_to_cpu(desc->references),
 		    sign * (hweight64(le64_to_cpu(desc->counts_written)) +

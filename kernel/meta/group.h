@@ -7,12 +7,12 @@
  *
  *   marked    it has a flag set by this run; such a page is active, and stays in memory
  *   suspect   it was open when the page was read, so a crash left it so
- *   touched   a request has relied on its mark in this epoch
+ *   touched   a request has relied on its mark in this cohort
  *   unsynced  its mark is not on its way to the disk yet
  *   syncing   it is, but has not been flushed
  *
- * Requests keep no hold on their groups. They run inside an epoch instead: once the previous
- * epoch has drained and a commit has followed, a group not touched in this one is at rest.
+ * Requests keep no hold on their groups. They run inside a cohort instead: once the previous
+ * cohort has drained and a commit has followed, a group not touched in this one is at rest.
  */
 #ifndef DD_GROUP_H
 #define DD_GROUP_H
@@ -29,7 +29,7 @@ struct dd_cursor {
 	bool nowait;		/* whatever would wait for I/O or memory gives -EAGAIN instead */
 };
 
-struct dd_change {
+struct dd_delta {
 	int data;
 	int tree;
 	int references;
@@ -55,16 +55,16 @@ struct dd_groups {
 	atomic_t open;
 	unsigned int open_limit;
 
-	unsigned int epoch;
-	atomic_t in_epoch[2];
+	unsigned int cohort;
+	atomic_t in_cohort[2];
 };
 
 void dd_groups_init(struct dd_groups *groups);
 void dd_groups_load(struct dd_volume *vol);
 
-unsigned int dd_epoch_enter(struct dd_volume *vol);
-void dd_epoch_leave(struct dd_volume *vol, unsigned int epoch);
-bool dd_epoch_has_drained(struct dd_volume *vol);
+unsigned int dd_cohort_enter(struct dd_volume *vol);
+void dd_cohort_leave(struct dd_volume *vol, unsigned int cohort);
+bool dd_cohort_has_drained(struct dd_volume *vol);
 
 void dd_cursor_release(struct dd_volume *vol, struct dd_cursor *cursor);
 /* Points the cursor at a group's directory page, which the functions below expect. */
@@ -89,7 +89,7 @@ unsigned int dd_group_free(struct dd_volume *vol, struct dd_cursor *cursor, u64 
 			   enum dd_use use);
 u64 dd_groups_free(struct dd_volume *vol, enum dd_use use);
 
-/* Seeks, and opens the group unless it is suspect, which it then stays. Only within an epoch. */
+/* Seeks, and opens the group unless it is suspect, which it then stays. Only within a cohort. */
 int dd_group_open(struct dd_volume *vol, struct dd_cursor *cursor, u64 group);
 
 /* These three need the directory page locked. */
@@ -97,7 +97,7 @@ void dd_group_mark(struct dd_volume *vol, struct dd_page *directory, u64 group, 
 /* Has the next commit write a change that, like a mark, others wait for. */
 void dd_group_unsync(struct dd_volume *vol, struct dd_page *directory, u64 group);
 int dd_group_account(struct dd_volume *vol, struct dd_page *directory, u64 group,
-		     struct dd_change change);
+		     struct dd_delta delta);
 
 static inline bool dd_group_is_synced(const struct dd_page *directory, u64 group)
 {
@@ -109,7 +109,7 @@ static inline bool dd_group_is_synced(const struct dd_page *directory, u64 group
 /* Starts to write the changed directory pages. After the flush, report them synced. */
 void dd_groups_write(struct dd_volume *vol, struct list_head *copied);
 void dd_groups_synced(struct dd_volume *vol, struct list_head *copied);
-/* Unmarks the groups at rest, or all, whose tables must be durable, and starts a new epoch. */
+/* Unmarks the groups at rest, or all, whose tables must be durable, and starts a new cohort. */
 int dd_groups_close(struct dd_volume *vol, bool all);
 bool dd_groups_are_crowded(struct dd_volume *vol);
 

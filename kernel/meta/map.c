@@ -282,15 +282,15 @@ void dd_map_write_fresh(struct dd_volume *vol, struct list_head *fresh)
 
 	dd_dirty_take(vol, DD_DIRTY_FRESH, fresh);
 	list_for_each_entry(page, fresh, map.fresh) {
-		void *empty = memset(dd_writer_buffer(vol), 0, DD_BLOCK_SIZE);
+		void *empty = memset(dd_pageout_buffer(vol), 0, DD_BLOCK_SIZE);
 
-		dd_writer_add(vol, empty, page->block, page->id);
+		dd_pageout_add(vol, empty, page->block, page->id);
 	}
 }
 
 static void write_parent(struct dd_volume *vol, struct dd_page *parent)
 {
-	void *copy = dd_writer_buffer(vol);
+	void *copy = dd_pageout_buffer(vol);
 	unsigned int slot;
 
 	mutex_lock(&parent->lock);
@@ -299,7 +299,7 @@ static void write_parent(struct dd_volume *vol, struct dd_page *parent)
 	for (slot = 0; slot < DD_MAP_SLOTS; slot++)
 		if (dd_map_get(copy, slot) & ENTRY_FRESH)
 			dd_map_set(copy, slot, 0);
-	dd_writer_add(vol, copy, parent->block, parent->id);
+	dd_pageout_add(vol, copy, parent->block, parent->id);
 }
 
 int dd_map_link_fresh(struct dd_volume *vol, struct list_head *fresh)
@@ -317,7 +317,7 @@ int dd_map_link_fresh(struct dd_volume *vol, struct list_head *fresh)
 		list_del_init(&page->in_commit);
 		write_parent(vol, page);
 	}
-	err = dd_writer_sync(vol);
+	err = dd_pageout_sync(vol);
 	if (err)
 		return err;
 
@@ -333,7 +333,7 @@ int dd_map_link_fresh(struct dd_volume *vol, struct list_head *fresh)
 
 void dd_map_revert(struct dd_volume *vol, struct dd_page *leaf)
 {
-	void *image = vol->writer.buffers[0];
+	void *image = vol->pageout.buffers[0];
 	unsigned int slot;
 
 	if (leaf->map.parent)

@@ -38,7 +38,7 @@ struct dd_page *dd_map_peek(struct dd_volume *vol, u64 logical);
 struct dd_page *dd_map_find(struct dd_volume *vol, u64 logical);
 /* Returns 1 or 0, without reading the leaf, or an error. The answer holds up to *@end. */
 int dd_map_has_leaf(struct dd_volume *vol, u64 logical, u64 *end);
-/* Returns the leaf, made if need be, or an error such as -ENOSPC. Only within an epoch. */
+/* Returns the leaf, made if need be, or an error such as -ENOSPC. Only within a cohort. */
 struct dd_page *dd_map_create(struct dd_volume *vol, struct dd_cursor *cursor, u64 logical);
 
 /* Both take a NULL leaf. The second also counts the entries, up to @most, that continue it. */

@@ -19,42 +19,42 @@ bool dd_block_is_foreign(struct dd_volume *vol, struct dd_cursor *cursor, u64 bl
 	       dd_group_grant(vol, cursor->directory, group) == DD_GRANT_FOREIGN;
 }
 
-struct dd_holdings dd_holdings_of(struct dd_volume *vol, struct dd_page *directory, u64 group)
+struct dd_stakes dd_stakes_of(struct dd_volume *vol, struct dd_page *directory, u64 group)
 {
 	const struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 	const enum dd_grant grant = dd_group_grant(vol, directory, group);
 	const s64 used = le32_to_cpu(desc->data_used);
-	struct dd_holdings holdings = {};
-	s64 *blocks = holdings.blocks;
+	struct dd_stakes stakes = {};
+	s64 *blocks = stakes.blocks;
 
 	if (!vol->geo.member)
-		return holdings;
+		return stakes;
 	if (grant == DD_GRANT_FOREIGN) {
-		blocks[DD_HOLDING_FOREIGN] = used;
-		blocks[DD_HOLDING_HELD] = le32_to_cpu(desc->ledger);
-		return holdings;
+		blocks[DD_STAKE_FOREIGN] = used;
+		blocks[DD_STAKE_BORROWED] = le32_to_cpu(desc->ledger);
+		return stakes;
 	}
-	blocks[DD_HOLDING_CAPACITY] = dd_group_capacity(&vol->geo, group, DD_USE_DATA);
-	blocks[DD_HOLDING_USED] = used;
-	blocks[DD_HOLDING_PINNED] = le32_to_cpu(desc->ledger);
+	blocks[DD_STAKE_CAPACITY] = dd_group_capacity(&vol->geo, group, DD_USE_DATA);
+	blocks[DD_STAKE_USED] = used;
+	blocks[DD_STAKE_PINNED] = le32_to_cpu(desc->ledger);
 	if (grant == DD_GRANT_OWN && !(directory->dir.suspect & dd_group_bit(group)))
-		blocks[DD_HOLDING_FREE] = blocks[DD_HOLDING_CAPACITY] - used;
-	return holdings;
+		blocks[DD_STAKE_FREE] = blocks[DD_STAKE_CAPACITY] - used;
+	return stakes;
 }
 
-void dd_holdings_change(struct dd_volume *vol, const struct dd_holdings *from,
-			const struct dd_holdings *to)
+void dd_stakes_change(struct dd_volume *vol, const struct dd_stakes *from,
+			const struct dd_stakes *to)
 {
 	unsigned int i;
 
-	for (i = 0; i < DD_HOLDING_COUNT; i++)
+	for (i = 0; i < DD_STAKE_COUNT; i++)
 		if (to->blocks[i] != from->blocks[i])
-			atomic64_add(to->blocks[i] - from->blocks[i], &vol->holdings[i]);
+			atomic64_add(to->blocks[i] - from->blocks[i], &vol->stakes[i]);
 }
 
-u64 dd_holding(struct dd_volume *vol, enum dd_holding holding)
+u64 dd_stake(struct dd_volume *vol, enum dd_stake stake)
 {
-	return max_t(s64, atomic64_read(&vol->holdings[holding]), 0);
+	return max_t(s64, atomic64_read(&vol->stakes[stake]), 0);
 }
 
 static u64 data_groups(struct dd_volume *vol)
@@ -75,14 +75,14 @@ int dd_member_seek(struct dd_volume *vol, struct dd_cursor *cursor, u64 group)
 
 void dd_answer_member(struct dd_volume *vol, struct dd_reply *reply)
 {
-	const u64 foreign = dd_holding(vol, DD_HOLDING_FOREIGN);
+	const u64 foreign = dd_stake(vol, DD_STAKE_FOREIGN);
 
 	if (!vol->geo.member)
 		dd_say(reply, "none\n");
 	else
 		dd_say(reply, "%llu %llu %llu\n", le64_to_cpu(vol->header.super.slot),
 		       dd_alloc_room(vol, DD_USE_DATA),
-		       foreign - min(foreign, dd_holding(vol, DD_HOLDING_HELD)));
+		       foreign - min(foreign, dd_stake(vol, DD_STAKE_BORROWED)));
 }
 
 int dd_answer_groups(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply)
@@ -122,8 +122,8 @@ static int change_grant(struct dd_volume *vol, struct dd_page *directory, u64 gr
 			enum dd_grant grant)
 {
 	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
-	const struct dd_holdings before = dd_holdings_of(vol, directory, group);
-	struct dd_holdings after;
+	const struct dd_stakes before = dd_stakes_of(vol, directory, group);
+	struct dd_stakes after;
 
 	if (grant == le32_to_cpu(desc->grant))
 		return 0;
@@ -131,8 +131,8 @@ static int change_grant(struct dd_volume *vol, struct dd_page *directory, u64 gr
 	    (grant == DD_GRANT_FOREIGN && desc->data_used != desc->ledger))
 		return -EBUSY;
 	WRITE_ONCE(desc->grant, cpu_to_le32(grant));
-	after = dd_holdings_of(vol, directory, group);
-	dd_holdings_change(vol, &before, &after);
+	after = dd_stakes_of(vol, directory, group);
+	dd_stakes_change(vol, &before, &after);
 	dd_group_unsync(vol, directory, group);
 	return 0;
 }

@@ -11,25 +11,25 @@
 #include "meta/group.h"
 
 /* Sums of blocks over the groups. A member sums its whole directory before the first request. */
-enum dd_holding {
-	DD_HOLDING_CAPACITY,	/* of its own groups */
-	DD_HOLDING_USED,
-	DD_HOLDING_FREE,	/* that can be allocated now */
-	DD_HOLDING_PINNED,
-	DD_HOLDING_FOREIGN,	/* in use in other groups */
-	DD_HOLDING_HELD,
-	DD_HOLDING_COUNT,
+enum dd_stake {
+	DD_STAKE_CAPACITY,	/* of its own groups */
+	DD_STAKE_USED,
+	DD_STAKE_FREE,	/* that can be allocated now */
+	DD_STAKE_PINNED,
+	DD_STAKE_FOREIGN,	/* in use in other groups */
+	DD_STAKE_BORROWED,
+	DD_STAKE_COUNT,
 };
 
-struct dd_holdings {
-	s64 blocks[DD_HOLDING_COUNT];
+struct dd_stakes {
+	s64 blocks[DD_STAKE_COUNT];
 };
 
 /* Both need the directory page locked. The second adds what has changed to the volume's sums. */
-struct dd_holdings dd_holdings_of(struct dd_volume *vol, struct dd_page *directory, u64 group);
-void dd_holdings_change(struct dd_volume *vol, const struct dd_holdings *from,
-			const struct dd_holdings *to);
-u64 dd_holding(struct dd_volume *vol, enum dd_holding holding);
+struct dd_stakes dd_stakes_of(struct dd_volume *vol, struct dd_page *directory, u64 group);
+void dd_stakes_change(struct dd_volume *vol, const struct dd_stakes *from,
+			const struct dd_stakes *to);
+u64 dd_stake(struct dd_volume *vol, enum dd_stake stake);
 
 /* A volume that is no member owns every group. */
 enum dd_grant dd_group_grant(struct dd_volume *vol, struct dd_page *directory, u64 group);

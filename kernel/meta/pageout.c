@@ -1,50 +1,50 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "volume.h"
 
-void *dd_writer_buffer(struct dd_volume *vol)
+void *dd_pageout_buffer(struct dd_volume *vol)
 {
-	struct dd_writer *writer = &vol->writer;
+	struct dd_pageout *pageout = &vol->pageout;
 
-	if (writer->used == DD_WRITER_BUFFERS)
-		dd_writer_wait(vol);
-	return writer->buffers[writer->used++];
+	if (pageout->used == DD_PAGEOUT_BUFFERS)
+		dd_pageout_wait(vol);
+	return pageout->buffers[pageout->used++];
 }
 
-void dd_writer_add(struct dd_volume *vol, void *buffer, u64 block, struct dd_page_id id)
+void dd_pageout_add(struct dd_volume *vol, void *buffer, u64 block, struct dd_page_id id)
 {
-	struct dd_writer *writer = &vol->writer;
+	struct dd_pageout *pageout = &vol->pageout;
 
-	if (writer->failed)
+	if (pageout->failed)
 		return;
-	if (!writer->started)
-		dd_batch_init(&writer->batch, vol, vol->metadata,
+	if (!pageout->started)
+		dd_batch_init(&pageout->batch, vol, vol->metadata,
 			      REQ_OP_WRITE | REQ_SYNC | REQ_META);
-	writer->started = true;
-	writer->unflushed = true;
+	pageout->started = true;
+	pageout->unflushed = true;
 	dd_page_seal(buffer, vol->seed, block, id);
-	dd_batch_add(&writer->batch, block, buffer, 16);
+	dd_batch_add(&pageout->batch, block, buffer, 16);
 	dd_count(vol, DD_STAT_METADATA_WRITES, 1);
 }
 
-int dd_writer_wait(struct dd_volume *vol)
+int dd_pageout_wait(struct dd_volume *vol)
 {
-	struct dd_writer *writer = &vol->writer;
+	struct dd_pageout *pageout = &vol->pageout;
 
-	if (writer->started && dd_batch_wait(&writer->batch)) {
-		writer->failed = true;
+	if (pageout->started && dd_batch_wait(&pageout->batch)) {
+		pageout->failed = true;
 		dd_stop_writing(vol, "a metadata write to %pg failed", vol->metadata);
 	}
-	writer->started = false;
-	writer->used = 0;
-	return writer->failed ? -EIO : 0;
+	pageout->started = false;
+	pageout->used = 0;
+	return pageout->failed ? -EIO : 0;
 }
 
-int dd_writer_sync(struct dd_volume *vol)
+int dd_pageout_sync(struct dd_volume *vol)
 {
-	int err = dd_writer_wait(vol);
+	int err = dd_pageout_wait(vol);
 
-	if (err || !vol->writer.unflushed)
+	if (err || !vol->pageout.unflushed)
 		return err;
-	vol->writer.unflushed = false;
+	vol->pageout.unflushed = false;
 	return dd_device_flush(vol, vol->metadata);
 }

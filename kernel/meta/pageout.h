@@ -10,24 +10,24 @@
 
 #include "base/device.h"
 
-#define DD_WRITER_BUFFERS 64
+#define DD_PAGEOUT_BUFFERS 64
 
-struct dd_writer {
+struct dd_pageout {
 	struct dd_batch batch;
 	unsigned int used;
 	bool started;
 	bool failed;
 	bool unflushed;
-	void *buffers[DD_WRITER_BUFFERS];
+	void *buffers[DD_PAGEOUT_BUFFERS];
 };
 
-/* Returns a buffer to fill and pass to dd_writer_add(). Waits if all are in flight. */
-void *dd_writer_buffer(struct dd_volume *vol);
-/* Seals and writes a buffer, which must stay untouched until dd_writer_wait(). */
-void dd_writer_add(struct dd_volume *vol, void *buffer, u64 block, struct dd_page_id id);
+/* Returns a buffer to fill and pass to dd_pageout_add(). Waits if all are in flight. */
+void *dd_pageout_buffer(struct dd_volume *vol);
+/* Seals and writes a buffer, which must stay untouched until dd_pageout_wait(). */
+void dd_pageout_add(struct dd_volume *vol, void *buffer, u64 block, struct dd_page_id id);
 
 /* Both make the volume read-only if anything failed. The second flushes if there is a need. */
-int dd_writer_wait(struct dd_volume *vol);
-int dd_writer_sync(struct dd_volume *vol);
+int dd_pageout_wait(struct dd_volume *vol);
+int dd_pageout_sync(struct dd_volume *vol);
 
 #endif

@@ -104,10 +104,10 @@ static int count_leaf(struct dd_volume *vol, const void *leaf, u64 block, struct
 	return err;
 }
 
-/* Reads the leaves in some slots of their parent, past the cache and with the writer's buffers. */
+/* Reads the leaves in some slots of their parent, past the cache and with the page-out's buffers. */
 static int scan_leaves(struct dd_volume *vol, struct dd_page *parent, unsigned int first)
 {
-	void **buffers = vol->writer.buffers;
+	void **buffers = vol->pageout.buffers;
 	unsigned int i, leaves = 0;
 	struct dd_batch batch;
 	struct blk_plug plug;
@@ -117,7 +117,7 @@ static int scan_leaves(struct dd_volume *vol, struct dd_page *parent, unsigned i
 	dd_batch_init(&batch, vol, vol->metadata, REQ_OP_READ | REQ_META);
 	blk_start_plug(&plug);
 	/* Backwards, since map pages are allocated from the top down. */
-	for (i = DD_WRITER_BUFFERS; i--;) {
+	for (i = DD_PAGEOUT_BUFFERS; i--;) {
 		const u64 block = dd_map_committed_child(parent, first + i);
 
 		if (block)
@@ -127,13 +127,13 @@ static int scan_leaves(struct dd_volume *vol, struct dd_page *parent, unsigned i
 	err = dd_batch_wait(&batch);
 	blk_finish_plug(&plug);
 
-	for (i = 0; !err && i < DD_WRITER_BUFFERS; i++) {
+	for (i = 0; !err && i < DD_PAGEOUT_BUFFERS; i++) {
 		const u64 block = dd_map_committed_child(parent, first + i);
 
 		if (block)
 			err = count_leaf(vol, buffers[i], block, child_id(parent, first + i));
 	}
-	vol->recount.next_leaf = child_id(parent, first + DD_WRITER_BUFFERS).index;
+	vol->recount.next_leaf = child_id(parent, first + DD_PAGEOUT_BUFFERS).index;
 	note_progress(vol, leaves);
 	mutex_unlock(&vol->commit.lock);
 	dd_count(vol, DD_STAT_METADATA_READS, leaves);
@@ -150,7 +150,7 @@ static int scan(struct dd_volume *vol, struct dd_page *page)
 	int err = 0;
 
 	if (page->id.level == 1) {
-		for (slot = 0; !err && slot < DD_MAP_SLOTS; slot += DD_WRITER_BUFFERS)
+		for (slot = 0; !err && slot < DD_MAP_SLOTS; slot += DD_PAGEOUT_BUFFERS)
 			err = keep_going(vol) ?: scan_leaves(vol, page, slot);
 		return err;
 	}
@@ -198,7 +198,7 @@ static int rebuild(struct dd_volume *vol, struct dd_cursor *cursor, const struct
 
 		if (!memchr_inv(counts, 0, DD_COUNT_SLOTS * sizeof(*counts)))
 			continue;
-		buffer = memset(dd_writer_buffer(vol), 0, DD_BLOCK_SIZE);
+		buffer = memset(dd_pageout_buffer(vol), 0, DD_BLOCK_SIZE);
 		for (slot = 0; slot < DD_COUNT_SLOTS; slot++) {
 			dd_count_set(buffer, slot, counts[slot]);
 			if (counts[slot] == DD_COUNT_TREE) {
@@ -209,9 +209,9 @@ static int rebuild(struct dd_volume *vol, struct dd_cursor *cursor, const struct
 			}
 		}
 		desc.counts_written |= cpu_to_le64(BIT_ULL(page));
-		dd_writer_add(vol, buffer, dd_table_block(&vol->geo, id), id);
+		dd_pageout_add(vol, buffer, dd_table_block(&vol->geo, id), id);
 	}
-	if (dd_writer_wait(vol))
+	if (dd_pageout_wait(vol))
 		return -EIO;
 	forget_freed(vol, tally);
 	dd_group_clear(vol, cursor->directory, tally->group, &desc);
@@ -283,7 +283,7 @@ static int count_batch(struct dd_volume *vol, struct dd_tally *batch, unsigned i
 
 static int recount_some(struct dd_volume *vol)
 {
-	const unsigned int most = dd_memory_recount_groups(vol);
+	const unsigned int most = dd_budget_recount_groups(vol);
 	struct dd_tally *batch = kvcalloc(most, sizeof(*batch), GFP_KERNEL | __GFP_NOWARN);
 	unsigned int i;
 	int result;
@@ -350,7 +350,7 @@ static int run_recount(void *context)
 		dd_stop_writing(vol, "the recount cannot read the metadata");
 	if (is_done(vol)) {
 		WRITE_ONCE(vol->recount.pending, false);
-		dd_memory_recount_changed(vol);
+		dd_budget_recount_changed(vol);
 		dd_space_freed(vol);
 	}
 	memalloc_noio_restore(noio);
@@ -370,7 +370,7 @@ void dd_recount_start(struct dd_volume *vol)
 	if (!recount->pending)
 		return;
 
-	dd_memory_recount_changed(vol);
+	dd_budget_recount_changed(vol);
 	thread = kthread_create(run_recount, vol, "dedup-recount");
 	if (IS_ERR(thread)) {
 		dd_stop_writing(vol, "the recount's thread cannot be started");

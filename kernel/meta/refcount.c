@@ -63,7 +63,7 @@ static int lock_count(struct dd_volume *vol, struct dd_cursor *cursor, u64 block
 }
 
 /* Records a change to the locked count page in its group's descriptor. */
-static int account(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_change change,
+static int account(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_delta delta,
 		   bool allocates)
 {
 	struct dd_page *directory = cursor->directory, *counts = cursor->table;
@@ -76,9 +76,9 @@ static int account(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_ch
 		mutex_unlock(&directory->lock);
 		return -ESTALE;
 	}
-	change.tables = !(le64_to_cpu(desc->counts_written) & page_bit(counts));
+	delta.tables = !(le64_to_cpu(desc->counts_written) & page_bit(counts));
 	desc->counts_written |= cpu_to_le64(page_bit(counts));
-	err = dd_group_account(vol, directory, group, change);
+	err = dd_group_account(vol, directory, group, delta);
 	mutex_unlock(&directory->lock);
 	dd_page_dirty(vol, counts, DD_DIRTY_TABLES);
 	return err;
@@ -87,7 +87,7 @@ static int account(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_ch
 static int add_reference(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, u32 count)
 {
 	dd_count_set(cursor->table->data, block % DD_COUNT_SLOTS, count + 1);
-	return account(vol, cursor, (struct dd_change){ .data = !count, .references = 1 }, false);
+	return account(vol, cursor, (struct dd_delta){ .data = !count, .references = 1 }, false);
 }
 
 int dd_ref_link(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, const u8 *digest)
@@ -98,7 +98,7 @@ int dd_ref_link(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, cons
 
 	if (count < 0)
 		return count;
-	if (!digest && dd_is_being_written(&vol->writings, block))
+	if (!digest && dd_is_in_flight(&vol->inflight, block))
 		result = -EBUSY;
 	else if (count && count < LINK_LIMIT &&
 		 (!digest || dd_index_confirms(&vol->index, block, digest)))
@@ -141,17 +141,17 @@ static void forget(struct dd_volume *vol, u64 block)
 /* With the count page locked, which it is again on return unless that is -EAGAIN. */
 static int await_scrub(struct dd_volume *vol, struct dd_cursor *cursor, u64 first, unsigned int count)
 {
-	while (dd_writing_is_barred(&vol->writings, first, count)) {
+	while (dd_inflight_is_barred(&vol->inflight, first, count)) {
 		mutex_unlock(&cursor->table->lock);
 		if (cursor->nowait)
 			return -EAGAIN;
-		dd_writing_await(&vol->writings, first, count);
+		dd_inflight_await(&vol->inflight, first, count);
 		mutex_lock(&cursor->table->lock);
 	}
 	return 0;
 }
 
-static int isolate(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, struct dd_writing *run)
+static int isolate(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, struct dd_flight *run)
 {
 	int count = lock_count(vol, cursor, block);
 
@@ -163,7 +163,7 @@ static int isolate(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, s
 	if (count == 1)
 		forget(vol, block);
 	if (count == 1 && run)
-		dd_writing_add(&vol->writings, run, block, 1);
+		dd_inflight_add(&vol->inflight, run, block, 1);
 	mutex_unlock(&cursor->table->lock);
 	return count == 1;
 }
@@ -173,7 +173,7 @@ int dd_ref_isolate(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
 	return isolate(vol, cursor, block, NULL);
 }
 
-int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, struct dd_writing *run)
+int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, struct dd_flight *run)
 {
 	const int err = dd_group_seek(vol, cursor, data_place(vol, block).group);
 
@@ -193,11 +193,11 @@ bool dd_slot_is_free(struct dd_volume *vol, struct dd_page *counts, struct dd_pl
 }
 
 int dd_ref_take(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place place,
-		unsigned int most, struct dd_writing *run)
+		unsigned int most, struct dd_flight *run)
 {
 	const u64 first = dd_block_at(&vol->geo, place.group, place.slot);
 	int err = dd_group_open(vol, cursor, place.group) ?: dd_ref_seek(vol, cursor, place);
-	struct dd_change change = {};
+	struct dd_delta delta = {};
 	int taken, i;
 
 	if (err)
@@ -210,16 +210,16 @@ int dd_ref_take(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place
 	for (taken = 0; taken < most && dd_slot_is_free(vol, cursor->table, place); taken++)
 		place.slot++;
 	if (!run)
-		change.tree = taken;
+		delta.tree = taken;
 	else
-		change.data = change.references = taken;
+		delta.data = delta.references = taken;
 	if (taken)
-		err = account(vol, cursor, change, run);
+		err = account(vol, cursor, delta, run);
 	for (i = 1; !err && i <= taken; i++)
 		dd_count_set(cursor->table->data, (place.slot - i) % DD_COUNT_SLOTS,
 			     run ? 1 : DD_COUNT_TREE);
 	if (!err && taken && run)
-		dd_writing_add(&vol->writings, run, first, taken);
+		dd_inflight_add(&vol->inflight, run, first, taken);
 	mutex_unlock(&cursor->table->lock);
 	return err ?: taken;
 }
@@ -237,7 +237,7 @@ int dd_ref_put(struct dd_volume *vol, struct dd_cursor *cursor, u64 block)
 		dd_damage_set(vol, block, DD_FLAW_NONE);
 	}
 	dd_count_set(cursor->table->data, block % DD_COUNT_SLOTS, count - 1);
-	err = account(vol, cursor, (struct dd_change){ .data = -last, .references = -1 }, false);
+	err = account(vol, cursor, (struct dd_delta){ .data = -last, .references = -1 }, false);
 	mutex_unlock(&cursor->table->lock);
 	return err ?: last;
 }
@@ -263,10 +263,10 @@ int dd_ref_bar_writes(struct dd_volume *vol, struct dd_cursor *cursor, u64 first
 	for (i = 0; i < DD_COMPARE_BLOCKS; i++) {
 		const u32 count = dd_count_get(cursor->table->data, (first + i) % DD_COUNT_SLOTS);
 
-		if (count && count != DD_COUNT_TREE && !dd_is_being_written(&vol->writings, first + i))
+		if (count && count != DD_COUNT_TREE && !dd_is_in_flight(&vol->inflight, first + i))
 			*settled |= BIT_ULL(i);
 	}
-	WRITE_ONCE(vol->writings.barred, first);
+	WRITE_ONCE(vol->inflight.barred, first);
 	mutex_unlock(&cursor->table->lock);
 	return 0;
 }

@@ -4,7 +4,7 @@
  * commit, plus the references of requests in flight. A count page's lock makes a change to a
  * count and the matching look at the index one step, which is what makes sharing safe.
  *
- * All of these may wait for I/O. Those that change a count work only within an epoch, or for the
+ * All of these may wait for I/O. Those that change a count work only within a cohort, or for the
  * commit.
  */
 #ifndef DD_REFCOUNT_H
@@ -29,7 +29,7 @@ int dd_ref_repeat(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
  * For the holder of the range lock on an entry that points to the block. Returns 1 if that is its
  * only reference; nobody can then link to it until @run ends. Else returns 0.
  */
-int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, struct dd_writing *run);
+int dd_ref_seize(struct dd_volume *vol, struct dd_cursor *cursor, u64 block, struct dd_flight *run);
 
 /* For the hold on a foreign block: takes a reference, which may be the first. */
 int dd_ref_hold(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
@@ -42,7 +42,7 @@ int dd_ref_isolate(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
  * group is no longer granted for data.
  */
 int dd_ref_take(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_place place,
-		unsigned int most, struct dd_writing *run);
+		unsigned int most, struct dd_flight *run);
 
 /* Drops a reference in an open group. Returns 1 if it was the last, 0, or -EBUSY if suspect. */
 int dd_ref_put(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
@@ -51,7 +51,7 @@ int dd_ref_put(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
 int dd_ref_read(struct dd_volume *vol, struct dd_cursor *cursor, u64 block);
 
 /*
- * For the scrub: until dd_writing_lift_bar(), no write starts on the DD_COMPARE_BLOCKS from @first,
+ * For the scrub: until dd_inflight_lift_bar(), no write starts on the DD_COMPARE_BLOCKS from @first,
  * which is a multiple of that. Sets a bit in *@settled for each that holds data and is not being written.
  */
 int dd_ref_bar_writes(struct dd_volume *vol, struct dd_cursor *cursor, u64 first, u64 *settled);

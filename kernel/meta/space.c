@@ -15,10 +15,10 @@ struct dd_space_figures dd_space_figures(struct dd_volume *vol)
 	struct dd_space_figures figures = dd_space_figures_of(&vol->geo, &usage, held);
 
 	if (vol->geo.member) {
-		const u64 capacity = dd_holding(vol, DD_HOLDING_CAPACITY);
+		const u64 capacity = dd_stake(vol, DD_STAKE_CAPACITY);
 		const u64 reserve = held ? dd_operator_reserve(&vol->geo) : 0;
 
-		figures.data_used = dd_holding(vol, DD_HOLDING_USED);
+		figures.data_used = dd_stake(vol, DD_STAKE_USED);
 		figures.data_total = max(figures.data_used, capacity - min(capacity, reserve));
 	}
 	return figures;

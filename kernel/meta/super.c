@@ -81,7 +81,7 @@ const char *dd_super_probe(struct block_device *data, struct block_device *metad
 static int write_copies(struct dd_volume *vol, struct block_device *bdev,
 			const struct dd_header *header, unsigned int copies)
 {
-	void *buffer = vol->writer.buffers[0];
+	void *buffer = vol->pageout.buffers[0];
 	unsigned int i;
 	int err = 0;
 
@@ -133,7 +133,7 @@ static int stamp_shared_device(struct dd_volume *vol)
 {
 	const struct dd_super *super = &vol->header.super;
 	struct dd_header *label = &vol->label;
-	void *buffer = vol->writer.buffers[0];
+	void *buffer = vol->pageout.buffers[0];
 	const int err = write_copies(vol, vol->data, label, label->bad_copies | label->old_copies);
 
 	if (err)

@@ -167,7 +167,7 @@ static const struct {
 	BARE("streams", DD_MSG_STREAMS),
 	BARE("uuid", DD_MSG_UUID),
 	BARE("commit", DD_MSG_COMMIT),
-	BARE("cursor", DD_MSG_CURSOR),
+	BARE("cursor", DD_MSG_MOMENT),
 	BARE("sizes", DD_MSG_SIZES),
 	BARE("member", DD_MSG_MEMBER),
 	BARE("cause", DD_MSG_CAUSE),

@@ -193,7 +193,7 @@ std::string SimulatedVolume::answer(const std::string& text) {
     case DD_MSG_COMMIT:
     case DD_MSG_STREAMS:
       return "";
-    case DD_MSG_CURSOR:
+    case DD_MSG_MOMENT:
       return fmt::format("{} {}\n", history_, ++generation_);
     case DD_MSG_HEAT:
       return "next 0\n";
