@@ -7,6 +7,8 @@
 #include <linux/platform_device.h>
 #include <linux/suspend.h>
 
+#include "hibernate.h"
+#include "registry.h"
 #include "volume.h"
 
 static struct platform_device *device;

@@ -1,32 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-/*
- * All volumes. A reload makes its new table while the old one is live, so both must share one
- * volume. And all mapped devices count as one holder of a disk, so only this stops a second name.
- */
-#include "volume.h"
+#include "control/sysfs.h"
+#include "meta/super.h"
+#include "registry.h"
 
 static DEFINE_MUTEX(registry_lock);
 static LIST_HEAD(volumes);
 
 static bool uses(const struct dd_volume *vol, const struct block_device *bdev)
 {
-	return vol->data == bdev || vol->metadata == bdev;
+	return vol->base.data == bdev || vol->base.metadata == bdev;
 }
 
 /* Different members of a cluster share their data device. */
 static bool collides(const struct dd_volume *vol, const struct dd_claimant *table)
 {
-	return uses(vol, table->metadata) || vol->metadata == table->data ||
-	       (!vol->geo.member && vol->data == table->data);
+	return uses(vol, table->metadata) || vol->base.metadata == table->data ||
+	       (!vol->base.geo.member && vol->base.data == table->data);
 }
 
 /* One disk may have several paths, and nothing but the UUID tells that they lead to one place. */
 static const char *twin_fault(const struct dd_volume *vol, const struct dd_claimant *table,
 			      const struct dd_volume *wanted)
 {
-	if (memcmp(wanted->uuid, vol->uuid, DD_UUID_SIZE))
+	if (memcmp(wanted->base.uuid, vol->base.uuid, DD_UUID_SIZE))
 		return NULL;
-	if (vol->geo.member)
+	if (vol->base.geo.member)
 		return "The device is in use by another dedup volume";
 	if (table->writable && vol->writable_users)
 		return "A volume with this UUID is already running: start a copy read-only, or give it another with dedupctl new-uuid";
@@ -38,7 +36,8 @@ static struct dd_volume *find(const struct dd_claimant *table)
 	struct dd_volume *vol;
 
 	list_for_each_entry(vol, &volumes, node)
-		if (vol->md == table->md && vol->data == table->data && vol->metadata == table->metadata)
+		if (vol->base.md == table->md && vol->base.data == table->data &&
+		    vol->base.metadata == table->metadata)
 			return vol;
 	return NULL;
 }
@@ -51,7 +50,7 @@ static const char *claim_fault(const struct dd_claimant *table, const struct dd_
 
 	list_for_each_entry(vol, &volumes, node) {
 		/* Of one mapped device's volumes, only one runs at a time. */
-		if (vol->md == table->md)
+		if (vol->base.md == table->md)
 			continue;
 		if (collides(vol, table))
 			return "The device is in use by another dedup volume";
@@ -69,7 +68,8 @@ static struct dd_volume *create(const struct dd_claimant *table, const char **fa
 	if (headers) {
 		*fault = dd_super_probe(table->data, table->metadata, headers);
 		vol = *fault ? ERR_PTR(-EINVAL) :
-			       dd_volume_create(table->md, table->data, table->metadata, &headers->volume);
+			       dd_volume_create(table->md, table->data, table->metadata,
+						&headers->volume);
 	}
 	if (IS_ERR(vol) && !*fault)
 		*fault = vol == ERR_PTR(-ENOMEM) ? "Out of memory" : "The kernel has no SHA-256";
@@ -115,7 +115,7 @@ void dd_registry_put(struct dd_volume *vol, bool writable)
 	vol->writable_users -= writable;
 	last = !--vol->users;
 	if (last) {
-		dd_sysfs_remove(vol);
+		dd_sysfs_remove(&vol->control);
 		list_del(&vol->node);
 	}
 	mutex_unlock(&registry_lock);
@@ -141,9 +141,9 @@ void dd_registry_expose(struct dd_volume *vol)
 
 	mutex_lock(&registry_lock);
 	list_for_each_entry(other, &volumes, node)
-		if (other != vol && other->md == vol->md)
-			dd_sysfs_remove(other);
-	if (!vol->sysfs && dd_sysfs_add(vol))
-		DMWARN("%s: its sysfs directory cannot be made", vol->name);
+		if (other != vol && other->base.md == vol->base.md)
+			dd_sysfs_remove(&other->control);
+	if (!vol->control.sysfs && dd_sysfs_add(&vol->control))
+		DMWARN("%s: its sysfs directory cannot be made", vol->base.name);
 	mutex_unlock(&registry_lock);
 }

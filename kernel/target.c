@@ -3,6 +3,22 @@
 #include <linux/module.h>
 #include <linux/sched/mm.h>
 
+#include "base/buffer.h"
+#include "base/compat.h"
+#include "base/mode.h"
+#include "base/slab.h"
+#include "control/config.h"
+#include "control/grow.h"
+#include "control/message.h"
+#include "hibernate.h"
+#include "io/draft.h"
+#include "io/full.h"
+#include "io/request.h"
+#include "io/route.h"
+#include "meta/cache.h"
+#include "meta/map.h"
+#include "meta/space.h"
+#include "registry.h"
 #include "volume.h"
 
 #define CREATE_TRACE_POINTS
@@ -74,10 +90,10 @@ static int attach(struct dm_target *ti, unsigned int argc, char **argv)
 		return refuse(ti, fault, PTR_ERR(vol));
 	target->vol = vol;
 
-	if (!dd_grow_allows(vol, ti->len))
+	if (!dd_grow_allows(&vol->control, ti->len))
 		return refuse(ti, "The table's length is not the volume's logical size", -EINVAL);
 	if (dd_table_is_writable(ti->table) &&
-	    le64_to_cpu(vol->header.super.ro_compat) & ~DD_RO_COMPAT_KNOWN)
+	    le64_to_cpu(vol->meta.header.super.ro_compat) & ~DD_RO_COMPAT_KNOWN)
 		return refuse(ti, "The volume uses an unknown feature, and can only be read", -EROFS);
 	return 0;
 }
@@ -120,22 +136,23 @@ static int dedup_ctr(struct dm_target *ti, unsigned int argc, char **argv)
 
 static int dedup_map(struct dm_target *ti, struct bio *bio)
 {
-	return dd_request_map(volume_of(ti), bio);
+	return dd_route(&volume_of(ti)->io, bio);
 }
 
 static int dedup_end_io(struct dm_target *ti, struct bio *bio, blk_status_t *status)
 {
-	return dd_request_end_io(volume_of(ti), bio, *status);
+	return dd_route_end(&volume_of(ti)->io, bio, *status);
 }
 
 static void dedup_presuspend(struct dm_target *ti)
 {
-	dd_space_evict(volume_of(ti), dm_noflush_suspending(ti) ? BLK_STS_DM_REQUEUE : BLK_STS_NOSPC);
+	dd_full_evict(&volume_of(ti)->io,
+		      dm_noflush_suspending(ti) ? BLK_STS_DM_REQUEUE : BLK_STS_NOSPC);
 }
 
 static void dedup_presuspend_undo(struct dm_target *ti)
 {
-	dd_space_evict(volume_of(ti), BLK_STS_OK);
+	dd_full_evict(&volume_of(ti)->io, BLK_STS_OK);
 }
 
 static void dedup_postsuspend(struct dm_target *ti)
@@ -158,12 +175,12 @@ static int dedup_preresume(struct dm_target *ti)
 
 static void emit_info(struct dd_volume *vol, char *result, unsigned int maxlen)
 {
-	const struct dd_space_figures space = dd_space_figures(vol);
+	const struct dd_space_figures space = dd_space_figures(&vol->meta);
 	unsigned int sz = 0;
 
-	DMEMIT("%s %llu/%llu %llu/%llu %s", dd_mode_names[dd_mode(vol)], space.data_used,
+	DMEMIT("%s %llu/%llu %llu/%llu %s", dd_mode_names[dd_mode(&vol->base)], space.data_used,
 	       space.data_total, space.metadata_used, space.metadata_total,
-	       READ_ONCE(vol->recount.pending) ? "recounting" : "-");
+	       dd_is_recounting(&vol->meta) ? "recounting" : "-");
 }
 
 /* With the live changes, so that loading the line again changes nothing. */
@@ -174,7 +191,7 @@ static void emit_table(struct dd_target *target, char *result, unsigned int maxl
 	unsigned int i, sz = 0;
 
 	if (READ_ONCE(target->resumed))
-		dd_config_overlay(target->vol, &settings);
+		dd_config_overlay(&target->vol->control, &settings);
 	DMEMIT("%s %s", target->data->name, target->metadata ? target->metadata->name : "-");
 	if (settings.present)
 		DMEMIT(" %u", 2 * (unsigned int)hweight64(settings.present));
@@ -200,19 +217,19 @@ static void dedup_status(struct dm_target *ti, status_type_t type, unsigned int 
 static int dedup_message(struct dm_target *ti, unsigned int argc, char **argv, char *result,
 			 unsigned int maxlen)
 {
-	return dd_message(volume_of(ti), argc, argv, result, maxlen);
+	return dd_message(&volume_of(ti)->control, argc, argv, result, maxlen);
 }
 
 static int dedup_iterate_devices(struct dm_target *ti, iterate_devices_callout_fn fn, void *data)
 {
 	struct dd_target *target = ti->private;
 
-	return fn(ti, target->data, 0, target->vol->geo.data_blocks * DD_BLOCK_SECTORS, data);
+	return fn(ti, target->data, 0, target->vol->base.geo.data_blocks * DD_BLOCK_SECTORS, data);
 }
 
 static void dedup_io_hints(struct dm_target *ti, struct queue_limits *limits)
 {
-	limits->logical_block_size = volume_of(ti)->sector_size;
+	limits->logical_block_size = volume_of(ti)->base.sector_size;
 	limits->physical_block_size = DD_BLOCK_SIZE;
 	limits->io_min = max_t(unsigned int, limits->io_min, DD_BLOCK_SIZE);
 	limits->alignment_offset = 0;
@@ -241,9 +258,19 @@ static struct target_type dedup_target = {
 	.io_hints = dedup_io_hints,
 };
 
+#define SHAPE(name, type) { name, sizeof(type), __alignof__(type) }
+
+static const struct dd_slab_shape slab_shapes[DD_SLAB_COUNT] = {
+	[DD_SLAB_DATA]		= { "dd_data", DD_BLOCK_SIZE, DD_BLOCK_SIZE },
+	[DD_SLAB_BUFFER]	= SHAPE("dd_buffer", struct dd_buffer),
+	[DD_SLAB_PAGE]		= SHAPE("dd_page", struct dd_page),
+	[DD_SLAB_DRAFT]		= SHAPE("dd_draft", struct dd_draft),
+	[DD_SLAB_DROP]		= SHAPE("dd_drop", struct dd_drop),
+};
+
 static int __init dedup_init(void)
 {
-	int err = dd_slabs_create() ?: dd_hibernation_init();
+	int err = dd_slabs_create(slab_shapes) ?: dd_hibernation_init();
 
 	if (!err) {
 		err = dm_register_target(&dedup_target);

@@ -1,27 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume.h"
+#include "base/buffer.h"
 
 /* Charged to each request, which bounds them too: they hold map pages. */
-#define REQUEST_COST 11
+#define REQUEST_COST	11
+#define NOTES		offsetof(struct dd_buffer, source)
 
-static const struct dd_buffered block_kind = { DD_SLAB_BLOCK, offsetof(struct dd_block, data) };
-
-int dd_block_pool_init(struct dd_block_pool *pool, unsigned int reserved, unsigned int allowed)
+int dd_pool_init(struct dd_pool *pool, enum dd_slab slab, size_t size, unsigned int reserved,
+		 unsigned int allowed)
 {
+	pool->kind = (struct dd_element_kind){ slab, offsetof(struct dd_buffer, data) };
+	pool->size = size;
 	atomic_set(&pool->allowance, allowed);
 	mutex_init(&pool->queue_lock);
 	mutex_init(&pool->reserve_lock);
 	init_waitqueue_head(&pool->wait);
-	return mempool_init(&pool->reserve, reserved, dd_buffered_alloc, dd_buffered_free,
-			    (void *)&block_kind);
+	return mempool_init(&pool->reserve, reserved, dd_element_alloc, dd_element_free, &pool->kind);
 }
 
-void dd_block_pool_destroy(struct dd_block_pool *pool)
+void dd_pool_destroy(struct dd_pool *pool)
 {
 	mempool_exit(&pool->reserve);
 }
 
-static bool try_charge(struct dd_block_pool *pool, int cost)
+static bool try_charge(struct dd_pool *pool, int cost)
 {
 	int left = atomic_read(&pool->allowance);
 
@@ -31,43 +32,43 @@ static bool try_charge(struct dd_block_pool *pool, int cost)
 	return false;
 }
 
-static void refund(struct dd_block_pool *pool, unsigned int count)
+static void refund(struct dd_pool *pool, unsigned int count)
 {
 	atomic_add(count + REQUEST_COST, &pool->allowance);
 	if (wq_has_sleeper(&pool->wait))
 		wake_up(&pool->wait);
 }
 
-static unsigned int free_all(struct dd_block_pool *pool, struct list_head *blocks)
+static unsigned int free_all(struct dd_pool *pool, struct list_head *buffers)
 {
-	struct dd_block *block, *next;
+	struct dd_buffer *buffer, *next;
 	unsigned int count = 0;
 
-	list_for_each_entry_safe(block, next, blocks, node) {
-		mempool_free(block, &pool->reserve);
+	list_for_each_entry_safe(buffer, next, buffers, node) {
+		mempool_free(buffer, &pool->reserve);
 		count++;
 	}
-	INIT_LIST_HEAD(blocks);
+	INIT_LIST_HEAD(buffers);
 	return count;
 }
 
-static bool alloc_all(struct dd_block_pool *pool, unsigned int count, struct list_head *blocks,
+static bool alloc_all(struct dd_pool *pool, unsigned int count, struct list_head *buffers,
 		      gfp_t gfp)
 {
 	while (count--) {
-		struct dd_block *block = mempool_alloc(&pool->reserve, gfp);
+		struct dd_buffer *buffer = mempool_alloc(&pool->reserve, gfp);
 
-		if (!block) {
-			free_all(pool, blocks);
+		if (!buffer) {
+			free_all(pool, buffers);
 			return false;
 		}
-		memset(&block->plan, 0, sizeof(block->plan));
-		list_add_tail(&block->node, blocks);
+		memset((void *)buffer + NOTES, 0, pool->size - NOTES);
+		list_add_tail(&buffer->node, buffers);
 	}
 	return true;
 }
 
-void dd_blocks_get(struct dd_block_pool *pool, unsigned int count, struct list_head *blocks)
+void dd_pool_get(struct dd_pool *pool, unsigned int count, struct list_head *buffers)
 {
 	/* Small requests do not overtake a large one that waits. */
 	if (mutex_is_locked(&pool->queue_lock) || !try_charge(pool, count + REQUEST_COST)) {
@@ -75,26 +76,26 @@ void dd_blocks_get(struct dd_block_pool *pool, unsigned int count, struct list_h
 		wait_event(pool->wait, try_charge(pool, count + REQUEST_COST));
 		mutex_unlock(&pool->queue_lock);
 	}
-	if (alloc_all(pool, count, blocks, GFP_NOWAIT | __GFP_NOWARN))
+	if (alloc_all(pool, count, buffers, GFP_NOWAIT | __GFP_NOWARN))
 		return;
 
 	/* Two requests that each held part of the reserve would wait for each other. */
 	mutex_lock(&pool->reserve_lock);
-	alloc_all(pool, count, blocks, GFP_NOIO);
+	alloc_all(pool, count, buffers, GFP_NOIO);
 	mutex_unlock(&pool->reserve_lock);
 }
 
-bool dd_blocks_try(struct dd_block_pool *pool, unsigned int count, struct list_head *blocks)
+bool dd_pool_try(struct dd_pool *pool, unsigned int count, struct list_head *buffers)
 {
 	if (mutex_is_locked(&pool->queue_lock) || !try_charge(pool, count + REQUEST_COST))
 		return false;
-	if (alloc_all(pool, count, blocks, GFP_NOWAIT | __GFP_NOWARN))
+	if (alloc_all(pool, count, buffers, GFP_NOWAIT | __GFP_NOWARN))
 		return true;
 	refund(pool, count);
 	return false;
 }
 
-void dd_blocks_put(struct dd_block_pool *pool, struct list_head *blocks)
+void dd_pool_put(struct dd_pool *pool, struct list_head *buffers)
 {
-	refund(pool, free_all(pool, blocks));
+	refund(pool, free_all(pool, buffers));
 }

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume.h"
+#include "base/device.h"
+#include "base/mode.h"
 
-void dd_batch_init(struct dd_batch *batch, struct dd_volume *vol, struct block_device *bdev,
+void dd_batch_init(struct dd_batch *batch, struct dd_base *base, struct block_device *bdev,
 		   blk_opf_t opf)
 {
-	batch->vol = vol;
+	batch->base = base;
 	batch->bdev = bdev;
 	batch->opf = opf;
 	batch->origin = NULL;
@@ -61,7 +62,7 @@ void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int 
 	/* The bio set guarantees progress only to callers that hold no bio of it. */
 	submit_open(batch);
 	bio = bio_alloc_bioset(batch->bdev, min(run, BIO_MAX_VECS), batch->opf, GFP_NOIO,
-			       &batch->vol->bios);
+			       &batch->base->bios);
 	bio->bi_iter.bi_sector = sector;
 	bio->bi_end_io = batch_end_io;
 	bio->bi_private = batch;
@@ -105,14 +106,14 @@ int dd_device_block(struct block_device *bdev, blk_opf_t opf, u64 block, void *b
 	return err ? -EIO : 0;
 }
 
-int dd_flush_has_failed(struct dd_volume *vol, struct block_device *bdev)
+int dd_flush_has_failed(struct dd_base *base, struct block_device *bdev)
 {
-	vol->flush_failed = true;
-	return dd_stop_writing(vol, "a flush of %pg failed", bdev);
+	base->flush_failed = true;
+	return dd_stop_writing(base, "a flush of %pg failed", bdev);
 }
 
-int dd_device_flush(struct dd_volume *vol, struct block_device *bdev)
+int dd_device_flush(struct dd_base *base, struct block_device *bdev)
 {
-	dd_count(vol, DD_STAT_DEVICE_FLUSHES, 1);
-	return blkdev_issue_flush(bdev) ? dd_flush_has_failed(vol, bdev) : 0;
+	dd_count(base, DD_STAT_DEVICE_FLUSHES, 1);
+	return blkdev_issue_flush(bdev) ? dd_flush_has_failed(base, bdev) : 0;
 }

@@ -6,11 +6,11 @@
 #include <linux/bio.h>
 #include <linux/completion.h>
 
-struct dd_volume;
+#include "base/base.h"
 
 /* Blocks read from or written to one device. Neighbours added in order share a bio. */
 struct dd_batch {
-	struct dd_volume *vol;
+	struct dd_base *base;
 	struct block_device *bdev;
 	blk_opf_t opf;
 	struct bio *origin;	/* if set, the request that is charged for the I/O */
@@ -21,7 +21,7 @@ struct dd_batch {
 	struct completion completion;
 };
 
-void dd_batch_init(struct dd_batch *batch, struct dd_volume *vol, struct block_device *bdev,
+void dd_batch_init(struct dd_batch *batch, struct dd_base *base, struct block_device *bdev,
 		   blk_opf_t opf);
 /* @run is the most blocks, this one included, that can follow in sequence. May sleep. */
 void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int run);
@@ -34,7 +34,7 @@ int dd_batch_wait(struct dd_batch *batch);
 int dd_device_block(struct block_device *bdev, blk_opf_t opf, u64 block, void *buffer);
 
 /* A failure makes the volume read-only. */
-int dd_device_flush(struct dd_volume *vol, struct block_device *bdev);
-int dd_flush_has_failed(struct dd_volume *vol, struct block_device *bdev);
+int dd_device_flush(struct dd_base *base, struct block_device *bdev);
+int dd_flush_has_failed(struct dd_base *base, struct block_device *bdev);
 
 #endif

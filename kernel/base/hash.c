@@ -1,19 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-/* Hashes blocks. SHA-256 of many at once is spread over the CPUs that have time for it. */
 #include <crypto/hash.h>
 #include <linux/xxhash.h>
 
-#include "volume.h"
+#include "base/compat.h"
+#include "base/device.h"
+#include "base/hash.h"
 
 #define MAX_HELPERS		3U
 #define BLOCKS_PER_HELPER	32U
 
 struct hashing {
-	struct dd_volume *vol;
-	struct list_head *blocks;
+	struct dd_base *base;
+	struct list_head *buffers;
 	spinlock_t lock;		/* guards next */
 	struct list_head *next;
-	bool all;
 	bool failed;
 };
 
@@ -22,29 +22,26 @@ struct helper {
 	struct hashing *hashing;
 };
 
-int dd_block_hash(struct dd_volume *vol, struct dd_block *block)
+int dd_buffer_hash(struct dd_base *base, struct dd_buffer *buffer)
 {
-	if (!vol->sha256)
-		put_unaligned_le64(xxh64(block->data, DD_BLOCK_SIZE, 0), block->digest);
-	else if (crypto_shash_tfm_digest(vol->sha256, block->data, DD_BLOCK_SIZE, block->digest))
+	if (!base->sha256)
+		put_unaligned_le64(xxh64(buffer->data, DD_BLOCK_SIZE, 0), buffer->digest);
+	else if (crypto_shash_tfm_digest(base->sha256, buffer->data, DD_BLOCK_SIZE, buffer->digest))
 		return -EIO;
-	block->hashed = true;
+	buffer->hashed = true;
 	cond_resched();
 	return 0;
 }
 
-/* A protected block is hashed whatever the policy: its fingerprint is what keeps it private. */
-static void hash_one(struct hashing *hashing, struct dd_block *block)
+static void hash_one(struct hashing *hashing, struct dd_buffer *buffer)
 {
-	if (block->fate == DD_FATE_ZERO || block->fate == DD_FATE_KEPT)
-		return;
-	if ((hashing->all || block->protect) && dd_block_hash(hashing->vol, block))
+	if (buffer->wanted && dd_buffer_hash(hashing->base, buffer))
 		WRITE_ONCE(hashing->failed, true);
 }
 
 static void take_turns(struct hashing *hashing)
 {
-	const struct list_head *end = hashing->blocks;
+	const struct list_head *end = hashing->buffers;
 
 	for (;;) {
 		struct list_head *node;
@@ -56,7 +53,7 @@ static void take_turns(struct hashing *hashing)
 		spin_unlock(&hashing->lock);
 		if (node == end)
 			return;
-		hash_one(hashing, list_entry(node, struct dd_block, node));
+		hash_one(hashing, list_entry(node, struct dd_buffer, node));
 	}
 }
 
@@ -72,11 +69,11 @@ static void spread(struct hashing *hashing, unsigned int count)
 	unsigned int i;
 
 	spin_lock_init(&hashing->lock);
-	hashing->next = hashing->blocks->next;
+	hashing->next = hashing->buffers->next;
 	for (i = 0; i < count; i++) {
 		helpers[i].hashing = hashing;
 		INIT_WORK_ONSTACK(&helpers[i].work, run_helper);
-		queue_work(hashing->vol->queues[DD_QUEUE_HASH], &helpers[i].work);
+		queue_work(hashing->base->queues[DD_QUEUE_HASH], &helpers[i].work);
 	}
 	take_turns(hashing);
 	for (i = 0; i < count; i++) {
@@ -85,16 +82,40 @@ static void spread(struct hashing *hashing, unsigned int count)
 	}
 }
 
-int dd_blocks_hash(struct dd_volume *vol, struct list_head *blocks, unsigned int count, bool all)
+int dd_buffers_hash(struct dd_base *base, struct list_head *buffers, unsigned int count)
 {
-	const unsigned int helpers = min3(count / BLOCKS_PER_HELPER, num_online_cpus() - 1, MAX_HELPERS);
-	struct hashing hashing = { .vol = vol, .blocks = blocks, .all = all };
-	struct dd_block *block;
+	const unsigned int helpers = min3(count / BLOCKS_PER_HELPER, num_online_cpus() - 1,
+					  MAX_HELPERS);
+	struct hashing hashing = { .base = base, .buffers = buffers };
+	struct dd_buffer *buffer;
 
-	if (helpers && all && vol->sha256)
+	if (helpers && base->sha256)
 		spread(&hashing, helpers);
 	else
-		list_for_each_entry(block, blocks, node)
-			hash_one(&hashing, block);
+		list_for_each_entry(buffer, buffers, node)
+			hash_one(&hashing, buffer);
 	return hashing.failed ? -EIO : 0;
+}
+
+unsigned int dd_buffers_read_and_hash(struct dd_base *base, struct list_head *buffers)
+{
+	unsigned int count = 0;
+	struct dd_buffer *buffer;
+	struct dd_batch batch;
+
+	dd_batch_init(&batch, base, base->data, REQ_OP_READ);
+	list_for_each_entry(buffer, buffers, node) {
+		if (buffer->wanted)
+			dd_batch_add(&batch, buffer->source, buffer->data, DD_COMPARE_BLOCKS);
+		count += buffer->wanted;
+	}
+	if (!dd_batch_wait(&batch)) {
+		dd_buffers_hash(base, buffers, count);
+		return count;
+	}
+	list_for_each_entry(buffer, buffers, node)
+		if (buffer->wanted &&
+		    !dd_device_block(base->data, REQ_OP_READ, buffer->source, buffer->data))
+			dd_buffer_hash(base, buffer);
+	return count;
 }

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "base/buffer.h"
+#include "base/inflight.h"
 
 static struct hlist_bl_head *bucket_of(struct dd_inflight *inflight, u64 block)
 {
@@ -7,7 +8,7 @@ static struct hlist_bl_head *bucket_of(struct dd_inflight *inflight, u64 block)
 }
 
 void dd_inflight_add(struct dd_inflight *inflight, struct dd_flight *run, u64 block,
-		    unsigned int count)
+		     unsigned int count)
 {
 	struct hlist_bl_head *bucket = bucket_of(inflight, block);
 

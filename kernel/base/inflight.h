@@ -27,7 +27,7 @@ struct dd_inflight {
 
 /* Starts the run at @block, or extends it if @block comes next. */
 void dd_inflight_add(struct dd_inflight *inflight, struct dd_flight *run, u64 block,
-		    unsigned int count);
+		     unsigned int count);
 /* Does nothing if the run was never started. */
 void dd_inflight_end(struct dd_inflight *inflight, struct dd_flight *run);
 bool dd_is_in_flight(struct dd_inflight *inflight, u64 block);

@@ -1,63 +1,62 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-/* The volume's mode, and the events that announce it. docs/recovery.md lists what changes it. */
-#include "volume.h"
+#include "base/mode.h"
 
 static void run_event(struct work_struct *work)
 {
-	struct dd_volume *vol = container_of(work, struct dd_volume, event_work);
+	struct dd_base *base = container_of(work, struct dd_base, event_work);
 
-	mutex_lock(&vol->event_lock);
-	if (vol->table)
-		dm_table_event(vol->table);
-	mutex_unlock(&vol->event_lock);
+	mutex_lock(&base->event_lock);
+	if (base->table)
+		dm_table_event(base->table);
+	mutex_unlock(&base->event_lock);
 }
 
-void dd_mode_init(struct dd_volume *vol)
+void dd_mode_init(struct dd_base *base)
 {
-	mutex_init(&vol->event_lock);
-	spin_lock_init(&vol->cause_lock);
-	INIT_WORK(&vol->event_work, run_event);
+	mutex_init(&base->event_lock);
+	spin_lock_init(&base->cause_lock);
+	INIT_WORK(&base->event_work, run_event);
 }
 
 /* Not on a queue of ours: sending an event allocates memory as it pleases. */
-void dd_raise_event(struct dd_volume *vol)
+void dd_raise_event(struct dd_base *base)
 {
-	schedule_work(&vol->event_work);
+	schedule_work(&base->event_work);
 }
 
-bool dd_change_mode(struct dd_volume *vol, enum dd_mode from, enum dd_mode to)
+bool dd_change_mode(struct dd_base *base, enum dd_mode from, enum dd_mode to)
 {
-	if (READ_ONCE(vol->mode) != from || cmpxchg(&vol->mode, from, to) != from)
+	if (READ_ONCE(base->mode) != from || cmpxchg(&base->mode, from, to) != from)
 		return false;
 	if (to < DD_MODE_RO)
-		DMWARN_LIMIT("%s: the mode is now %s", vol->name, dd_mode_names[to]);
-	dd_raise_event(vol);
+		DMWARN_LIMIT("%s: the mode is now %s", base->name, dd_mode_names[to]);
+	dd_raise_event(base);
 	return true;
 }
 
-static void degrade(struct dd_volume *vol, enum dd_mode to, const char *why)
+static void degrade(struct dd_base *base, enum dd_mode to, const char *why)
 {
 	enum dd_mode from;
 	unsigned long flags;
 	bool changed = false;
 
-	spin_lock_irqsave(&vol->cause_lock, flags);
-	while (!changed && (from = READ_ONCE(vol->mode)) < to)
-		changed = dd_change_mode(vol, from, to);
+	spin_lock_irqsave(&base->cause_lock, flags);
+	while (!changed && (from = READ_ONCE(base->mode)) < to)
+		changed = dd_change_mode(base, from, to);
 	if (changed)
-		strscpy(vol->cause, why, sizeof(vol->cause));
-	spin_unlock_irqrestore(&vol->cause_lock, flags);
+		strscpy(base->cause, why, sizeof(base->cause));
+	spin_unlock_irqrestore(&base->cause_lock, flags);
 	if (changed)
-		DMERR("%s: %s until restarted: %s", vol->name,
+		DMERR("%s: %s until restarted: %s", base->name,
 		      to == DD_MODE_FAIL ? "failing all I/O" : "read-only", why);
 }
 
-void dd_fail(struct dd_volume *vol, const char *why)
+void dd_fail(struct dd_base *base, const char *why)
 {
-	degrade(vol, DD_MODE_FAIL, why);
+	degrade(base, DD_MODE_FAIL, why);
 }
 
-int dd_stop_writing(struct dd_volume *vol, const char *why, ...)
+int dd_stop_writing(struct dd_base *base, const char *why, ...)
 {
 	char text[DD_CAUSE_SIZE];
 	va_list args;
@@ -65,53 +64,28 @@ int dd_stop_writing(struct dd_volume *vol, const char *why, ...)
 	va_start(args, why);
 	vscnprintf(text, sizeof(text), why, args);
 	va_end(args);
-	degrade(vol, DD_MODE_RO, text);
+	degrade(base, DD_MODE_RO, text);
 	return -EIO;
 }
 
-int dd_damaged(struct dd_volume *vol, u64 block, const char *fault)
+int dd_damaged(struct dd_base *base, u64 block, const char *fault)
 {
-	DMERR_LIMIT("%s: damage at block %llu of %pg: %s", vol->name, block, vol->metadata, fault);
-	return dd_stop_writing(vol, "its metadata is damaged; stop it and run dedupctl check");
+	DMERR_LIMIT("%s: damage at block %llu of %pg: %s", base->name, block, base->metadata, fault);
+	return dd_stop_writing(base, "its metadata is damaged; stop it and run dedupctl check");
 }
 
-void dd_note_failure(struct dd_volume *vol, const struct dd_failure *failure)
+void dd_note_failure(struct dd_base *base, const struct dd_failure *failure)
 {
 	unsigned long flags;
 
-	spin_lock_irqsave(&vol->cause_lock, flags);
-	vol->failure = *failure;
-	spin_unlock_irqrestore(&vol->cause_lock, flags);
+	spin_lock_irqsave(&base->cause_lock, flags);
+	base->failure = *failure;
+	spin_unlock_irqrestore(&base->cause_lock, flags);
 }
 
-static const char *error_text(int error)
+void dd_set_table(struct dd_base *base, struct dm_table *table)
 {
-	switch (error) {
-	case -ENOSPC:
-		return "for lack of space";
-	case -ETIMEDOUT:
-		return "because the device below timed out";
-	case -ENODATA:
-		return "with a medium error";
-	case -ENODEV:
-		return "because the device below is offline";
-	default:
-		return "with an I/O error";
-	}
-}
-
-void dd_answer_cause(struct dd_volume *vol, struct dd_reply *reply)
-{
-	const struct dd_failure *last = &vol->failure;
-
-	spin_lock_irq(&vol->cause_lock);
-	if (vol->cause[0])
-		dd_say(reply, "mode %s\n", vol->cause);
-	if (last->what && last->sectors)
-		dd_say(reply, "error a %s of %llu bytes at byte %llu failed %s\n", last->what,
-		       (u64)last->sectors * DD_SECTOR_SIZE, (u64)last->sector * DD_SECTOR_SIZE,
-		       error_text(last->error));
-	else if (last->what)
-		dd_say(reply, "error a %s failed %s\n", last->what, error_text(last->error));
-	spin_unlock_irq(&vol->cause_lock);
+	mutex_lock(&base->event_lock);
+	base->table = table;
+	mutex_unlock(&base->event_lock);
 }

@@ -6,38 +6,46 @@
 #include <linux/slab.h>
 
 enum dd_slab {
+	DD_SLAB_DATA,
 	DD_SLAB_BUFFER,
 	DD_SLAB_PAGE,
-	DD_SLAB_BLOCK,
+	DD_SLAB_DRAFT,
 	DD_SLAB_DROP,
 	DD_SLAB_COUNT,
 };
 
 extern struct kmem_cache *dd_slabs[DD_SLAB_COUNT];
 
+struct dd_slab_shape {
+	const char *name;
+	unsigned int size;
+	unsigned int align;
+};
+
 /* Destroy them after a failure too. */
-int dd_slabs_create(void);
+int dd_slabs_create(const struct dd_slab_shape shapes[DD_SLAB_COUNT]);
 void dd_slabs_destroy(void);
 
-static inline void *dd_buffer_alloc(gfp_t gfp)
+/* Room for one block's data. */
+static inline void *dd_data_alloc(gfp_t gfp)
 {
-	return kmem_cache_alloc(dd_slabs[DD_SLAB_BUFFER], gfp);
+	return kmem_cache_alloc(dd_slabs[DD_SLAB_DATA], gfp);
 }
 
-static inline void dd_buffer_free(void *buffer)
+static inline void dd_data_free(void *buffer)
 {
 	if (buffer)
-		kmem_cache_free(dd_slabs[DD_SLAB_BUFFER], buffer);
+		kmem_cache_free(dd_slabs[DD_SLAB_DATA], buffer);
 }
 
-/* A kind of structure that owns a buffer, and where it keeps the pointer. */
-struct dd_buffered {
+/* A kind of structure that owns a block's data, and where it keeps the pointer. */
+struct dd_element_kind {
 	enum dd_slab slab;
 	size_t offset;
 };
 
 /* Mempool callbacks. */
-void *dd_buffered_alloc(gfp_t gfp, void *kind);
-void dd_buffered_free(void *element, void *kind);
+void *dd_element_alloc(gfp_t gfp, void *kind);
+void dd_element_free(void *element, void *kind);
 
 #endif

@@ -8,15 +8,15 @@
 
 #include <linux/tracepoint.h>
 
-#include "volume.h"
+#include "base/base.h"
 
 #define dd_show_operation(op) \
 	__print_symbolic(op, { 0, "read" }, { 1, "write" }, { 2, "flush" }, { 3, "discard" }, \
 			 { 9, "zero" })
 
 DECLARE_EVENT_CLASS(dedup_bio,
-	TP_PROTO(struct dd_request *req, int error),
-	TP_ARGS(req, error),
+	TP_PROTO(struct dd_base *base, struct bio *bio, u64 sector, u32 sectors, int error),
+	TP_ARGS(base, bio, sector, sectors, error),
 	TP_STRUCT__entry(
 		__field(dev_t, dev)
 		__field(u32, op)
@@ -25,25 +25,27 @@ DECLARE_EVENT_CLASS(dedup_bio,
 		__field(int, error)
 	),
 	TP_fast_assign(
-		__entry->dev = disk_devt(dm_disk(req->vol->md));
-		__entry->op = (__force u32)(req->bio->bi_opf & REQ_PREFLUSH ? REQ_OP_FLUSH :
-									      bio_op(req->bio));
-		__entry->sector = req->arrived_at;
-		__entry->sectors = req->arrived_sectors;
+		__entry->dev = disk_devt(dm_disk(base->md));
+		__entry->op = (__force u32)(bio->bi_opf & REQ_PREFLUSH ? REQ_OP_FLUSH : bio_op(bio));
+		__entry->sector = sector;
+		__entry->sectors = sectors;
 		__entry->error = error;
 	),
 	TP_printk("%d:%d %s %llu + %u error=%d", MAJOR(__entry->dev), MINOR(__entry->dev),
 		  dd_show_operation(__entry->op), __entry->sector, __entry->sectors, __entry->error)
 );
 
-DEFINE_EVENT(dedup_bio, dedup_request, TP_PROTO(struct dd_request *req, int error),
-	     TP_ARGS(req, error));
-DEFINE_EVENT(dedup_bio, dedup_request_end, TP_PROTO(struct dd_request *req, int error),
-	     TP_ARGS(req, error));
+DEFINE_EVENT(dedup_bio, dedup_request,
+	     TP_PROTO(struct dd_base *base, struct bio *bio, u64 sector, u32 sectors, int error),
+	     TP_ARGS(base, bio, sector, sectors, error));
+DEFINE_EVENT(dedup_bio, dedup_request_end,
+	     TP_PROTO(struct dd_base *base, struct bio *bio, u64 sector, u32 sectors, int error),
+	     TP_ARGS(base, bio, sector, sectors, error));
 
 TRACE_EVENT(dedup_category,
-	TP_PROTO(struct dd_request *req, const unsigned int *fates, unsigned int duplicates),
-	TP_ARGS(req, fates, duplicates),
+	TP_PROTO(struct dd_base *base, u32 stream, u64 sector, u16 category, u16 fresh, u16 in_place,
+		 u16 duplicates, u16 zero),
+	TP_ARGS(base, stream, sector, category, fresh, in_place, duplicates, zero),
 	TP_STRUCT__entry(
 		__field(dev_t, dev)
 		__field(u32, stream)
@@ -55,14 +57,14 @@ TRACE_EVENT(dedup_category,
 		__field(u16, zero)
 	),
 	TP_fast_assign(
-		__entry->dev = disk_devt(dm_disk(req->vol->md));
-		__entry->stream = req->stream;
-		__entry->sector = req->sector;
-		__entry->category = req->sighting.selection.category;
-		__entry->fresh = fates[DD_FATE_NEW];
-		__entry->in_place = fates[DD_FATE_IN_PLACE];
+		__entry->dev = disk_devt(dm_disk(base->md));
+		__entry->stream = stream;
+		__entry->sector = sector;
+		__entry->category = category;
+		__entry->fresh = fresh;
+		__entry->in_place = in_place;
 		__entry->duplicate = duplicates;
-		__entry->zero = fates[DD_FATE_ZERO];
+		__entry->zero = zero;
 	),
 	TP_printk("%d:%d %llu stream=%u category=%u new=%u in_place=%u duplicate=%u zero=%u",
 		  MAJOR(__entry->dev), MINOR(__entry->dev), __entry->sector, __entry->stream,
@@ -71,8 +73,8 @@ TRACE_EVENT(dedup_category,
 );
 
 DECLARE_EVENT_CLASS(dedup_commits,
-	TP_PROTO(struct dd_volume *vol, unsigned int requests, int error),
-	TP_ARGS(vol, requests, error),
+	TP_PROTO(struct dd_base *base, unsigned int requests, u64 dirty, int error),
+	TP_ARGS(base, requests, dirty, error),
 	TP_STRUCT__entry(
 		__field(dev_t, dev)
 		__field(u32, requests)
@@ -80,9 +82,9 @@ DECLARE_EVENT_CLASS(dedup_commits,
 		__field(int, error)
 	),
 	TP_fast_assign(
-		__entry->dev = disk_devt(dm_disk(vol->md));
+		__entry->dev = disk_devt(dm_disk(base->md));
 		__entry->requests = requests;
-		__entry->dirty = atomic_long_read(&vol->cache.dirty_pages);
+		__entry->dirty = dirty;
 		__entry->error = error;
 	),
 	TP_printk("%d:%d requests=%u dirty_pages=%llu error=%d", MAJOR(__entry->dev),
@@ -90,11 +92,11 @@ DECLARE_EVENT_CLASS(dedup_commits,
 );
 
 DEFINE_EVENT(dedup_commits, dedup_commit,
-	     TP_PROTO(struct dd_volume *vol, unsigned int requests, int error),
-	     TP_ARGS(vol, requests, error));
+	     TP_PROTO(struct dd_base *base, unsigned int requests, u64 dirty, int error),
+	     TP_ARGS(base, requests, dirty, error));
 DEFINE_EVENT(dedup_commits, dedup_commit_end,
-	     TP_PROTO(struct dd_volume *vol, unsigned int requests, int error),
-	     TP_ARGS(vol, requests, error));
+	     TP_PROTO(struct dd_base *base, unsigned int requests, u64 dirty, int error),
+	     TP_ARGS(base, requests, dirty, error));
 
 #endif
 

@@ -2,17 +2,23 @@
 #include <linux/mm.h>
 #include <linux/sched/mm.h>
 
-#include "volume.h"
+#include "base/compat.h"
+#include "base/mode.h"
+#include "control/config.h"
+#include "lookup/budget.h"
+#include "lookup/sample.h"
+#include "meta/commit.h"
+#include "meta/schedule.h"
+#include "meta/space.h"
+#include "meta/super.h"
 
 void dd_config_init(struct dd_config *config)
 {
 	unsigned int i;
 
 	mutex_init(&config->lock);
-	for (i = 0; i < DD_SETTING_COUNT; i++) {
+	for (i = 0; i < DD_SETTING_COUNT; i++)
 		dd_layer_set(&config->layers[DD_SOURCE_DEFAULT], i, dd_settings[i].initial);
-		config->in_force[i] = dd_settings[i].initial;
-	}
 }
 
 static u64 half_of_ram(void)
@@ -36,21 +42,22 @@ static enum dd_source source_of(const struct dd_config *config, unsigned int set
 	return source;
 }
 
-static u64 resolve(struct dd_volume *vol, unsigned int setting)
+static u64 resolve(struct dd_control *control, unsigned int setting)
 {
-	const u64 value = vol->config.layers[source_of(&vol->config, setting)].values[setting];
+	const u64 value = control->config.layers[source_of(&control->config, setting)].values[setting];
 
 	switch (setting) {
 	case DD_SET_PROFILE:
 		if (value == DD_AUTO)
-			return dd_is_rotational(vol->data) ? DD_PROFILE_HDD : DD_PROFILE_FLASH;
+			return dd_is_rotational(control->base->data) ? DD_PROFILE_HDD : DD_PROFILE_FLASH;
 		return value;
 	case DD_SET_THRESHOLD:
-		return value == DD_AUTO && resolve(vol, DD_SET_PROFILE) == DD_PROFILE_FLASH ? 1 : value;
+		return value == DD_AUTO && resolve(control,
+						   DD_SET_PROFILE) == DD_PROFILE_FLASH ? 1 : value;
 	case DD_SET_VERIFY:
-		return vol->sha256 ? value : DD_VERIFY_ALWAYS;
+		return control->base->sha256 ? value : DD_VERIFY_ALWAYS;
 	case DD_SET_DISCARD_PASSDOWN:
-		return value != DD_OFF && bdev_max_discard_sectors(vol->data) ? DD_ON : DD_OFF;
+		return value != DD_OFF && bdev_max_discard_sectors(control->base->data) ? DD_ON : DD_OFF;
 	case DD_SET_MEMORY:
 		/* A stored value may come from a larger machine. */
 		return max(min(value, half_of_ram()), dd_settings[setting].min);
@@ -60,134 +67,136 @@ static u64 resolve(struct dd_volume *vol, unsigned int setting)
 }
 
 /* Puts the layers in force. Fails, and then changes nothing, only for lack of memory. */
-static int apply(struct dd_volume *vol, bool insist)
+static int apply(struct dd_control *control, bool insist)
 {
 	const unsigned int noio = memalloc_noio_save();
-	int err = dd_budget_resize(vol, resolve(vol, DD_SET_MEMORY));
+	int err = dd_budget_resize(control->lookup, resolve(control, DD_SET_MEMORY));
 	unsigned int i;
 
 	memalloc_noio_restore(noio);
 	if (err) {
-		DMERR("%s: there is not enough free memory for that value of memory", vol->name);
+		DMERR("%s: there is not enough free memory for that value of memory",
+		      control->base->name);
 		if (!insist)
 			return err;
 	}
 	for (i = 0; i < DD_SETTING_COUNT; i++)
-		WRITE_ONCE(vol->config.in_force[i], resolve(vol, i));
-	dd_budget_divide(vol);
-	dd_sampler_continue(vol);
+		WRITE_ONCE(control->base->settings[i], resolve(control, i));
+	dd_budget_divide(control->lookup);
+	dd_sampler_continue(control->lookup);
 	return 0;
 }
 
-void dd_config_load(struct dd_volume *vol, const struct dd_layer *table)
+void dd_config_load(struct dd_control *control, const struct dd_layer *table)
 {
-	struct dd_config *config = &vol->config;
+	struct dd_config *config = &control->config;
 
 	mutex_lock(&config->lock);
-	dd_layer_from_stored(&vol->header.settings, &config->layers[DD_SOURCE_STORED]);
+	dd_layer_from_stored(&control->meta->header.settings, &config->layers[DD_SOURCE_STORED]);
 	if (table) {
 		config->layers[DD_SOURCE_TABLE] = *table;
 		config->layers[DD_SOURCE_LIVE].present = 0;
 	}
-	apply(vol, true);
+	apply(control, true);
 	mutex_unlock(&config->lock);
 }
 
-static void tell_parts(struct dd_volume *vol, unsigned int setting)
+static void tell_parts(struct dd_control *control, unsigned int setting)
 {
 	if (setting == DD_SET_COMMIT_INTERVAL_MS || setting == DD_SET_LAZY_DELAY_MS)
-		dd_commit_retime(vol);
+		dd_commit_retime(control->meta);
 	else if (setting == DD_SET_RESERVE || setting == DD_SET_WHEN_FULL ||
 		 setting == DD_SET_LOW_WATER_PERCENT || setting == DD_SET_CLUSTER_FREE)
-		dd_space_freed(vol);
+		dd_space_freed(control->meta);
 }
 
-int dd_config_set(struct dd_volume *vol, unsigned int setting, u64 value)
+int dd_config_set(struct dd_control *control, unsigned int setting, u64 value)
 {
-	struct dd_layer *live = &vol->config.layers[DD_SOURCE_LIVE], before;
+	struct dd_layer *live = &control->config.layers[DD_SOURCE_LIVE], before;
 	const char *fault = dd_config_fault(setting, value);
 	int err;
 
 	if (fault) {
-		DMERR("%s: %s", vol->name, fault);
+		DMERR("%s: %s", control->base->name, fault);
 		return -EINVAL;
 	}
-	mutex_lock(&vol->config.lock);
+	mutex_lock(&control->config.lock);
 	before = *live;
 	dd_layer_set(live, setting, value);
-	err = apply(vol, false);
+	err = apply(control, false);
 	if (err)
 		*live = before;
-	mutex_unlock(&vol->config.lock);
-	tell_parts(vol, setting);
+	mutex_unlock(&control->config.lock);
+	tell_parts(control, setting);
 	return err;
 }
 
-static int write_stored(struct dd_volume *vol, unsigned int setting, bool present, u64 value)
+static int write_stored(struct dd_control *control, unsigned int setting, bool present, u64 value)
 {
-	struct dd_stored_settings *stored = &vol->header.settings;
+	struct dd_stored_settings *stored = &control->meta->header.settings;
 	int err;
 
-	dd_commit_lock(vol);
+	dd_commit_lock(control->meta);
 	le64_add_cpu(&stored->sequence, 1);
 	stored->present &= ~cpu_to_le64(BIT_ULL(setting));
 	stored->present |= cpu_to_le64((u64)present << setting);
 	stored->values[setting] = cpu_to_le64(value);
-	err = dd_is_writable(vol) ? dd_super_write(vol, false) : -EROFS;
-	dd_commit_unlock(vol);
+	err = dd_is_writable(control->base) ? dd_super_write(control->meta, false) : -EROFS;
+	dd_commit_unlock(control->meta);
 	return err;
 }
 
-int dd_config_store(struct dd_volume *vol, unsigned int setting, u64 value)
+int dd_config_store(struct dd_control *control, unsigned int setting, u64 value)
 {
-	struct dd_layer *layers = vol->config.layers;
-	const int err = dd_config_set(vol, setting, value) ?: write_stored(vol, setting, true, value);
+	struct dd_layer *layers = control->config.layers;
+	const int err = dd_config_set(control, setting, value) ?: write_stored(control, setting,
+									       true, value);
 
 	if (err)
 		return err;
-	mutex_lock(&vol->config.lock);
+	mutex_lock(&control->config.lock);
 	dd_layer_set(&layers[DD_SOURCE_STORED], setting, value);
 	/* The live change is needed only to outrank the table line. */
 	if (!dd_layer_has(&layers[DD_SOURCE_TABLE], setting) &&
 	    layers[DD_SOURCE_LIVE].values[setting] == value)
 		layers[DD_SOURCE_LIVE].present &= ~BIT_ULL(setting);
-	mutex_unlock(&vol->config.lock);
+	mutex_unlock(&control->config.lock);
 	return 0;
 }
 
-int dd_config_unset(struct dd_volume *vol, unsigned int setting)
+int dd_config_unset(struct dd_control *control, unsigned int setting)
 {
-	struct dd_layer *layers = vol->config.layers;
-	const int err = write_stored(vol, setting, false, 0);
+	struct dd_layer *layers = control->config.layers;
+	const int err = write_stored(control, setting, false, 0);
 
 	if (err)
 		return err;
-	mutex_lock(&vol->config.lock);
+	mutex_lock(&control->config.lock);
 	layers[DD_SOURCE_STORED].present &= ~BIT_ULL(setting);
 	layers[DD_SOURCE_LIVE].present &= ~BIT_ULL(setting);
-	apply(vol, true);
-	mutex_unlock(&vol->config.lock);
-	tell_parts(vol, setting);
+	apply(control, true);
+	mutex_unlock(&control->config.lock);
+	tell_parts(control, setting);
 	return 0;
 }
 
-enum dd_source dd_config_get(struct dd_volume *vol, unsigned int setting, u64 *value)
+enum dd_source dd_config_get(struct dd_control *control, unsigned int setting, u64 *value)
 {
 	enum dd_source source;
 
-	mutex_lock(&vol->config.lock);
-	source = source_of(&vol->config, setting);
-	*value = vol->config.layers[source].values[setting];
-	mutex_unlock(&vol->config.lock);
+	mutex_lock(&control->config.lock);
+	source = source_of(&control->config, setting);
+	*value = control->config.layers[source].values[setting];
+	mutex_unlock(&control->config.lock);
 	return source;
 }
 
-void dd_config_overlay(struct dd_volume *vol, struct dd_layer *layer)
+void dd_config_overlay(struct dd_control *control, struct dd_layer *layer)
 {
 	unsigned int i;
 	u64 value;
 
 	for (i = 0; i < DD_SETTING_COUNT; i++)
-		if (dd_config_get(vol, i, &value) == DD_SOURCE_LIVE)
+		if (dd_config_get(control, i, &value) == DD_SOURCE_LIVE)
 			dd_layer_set(layer, i, value);
 }

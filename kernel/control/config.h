@@ -7,13 +7,7 @@
 
 #include <dm-dedup/settings.h>
 
-struct dd_volume;
-
-struct dd_config {
-	struct mutex lock;		/* serialises changes; readers of in_force need none */
-	struct dd_layer layers[DD_SOURCE_COUNT];
-	u64 in_force[DD_SETTING_COUNT];	/* with auto resolved where it can be */
-};
+#include "control/state.h"
 
 void dd_config_init(struct dd_config *config);
 
@@ -21,15 +15,15 @@ void dd_config_init(struct dd_config *config);
 const char *dd_config_fault(unsigned int setting, u64 value);
 
 /* Applies the stored settings and, unless it is NULL, a new table line's. */
-void dd_config_load(struct dd_volume *vol, const struct dd_layer *table);
+void dd_config_load(struct dd_control *control, const struct dd_layer *table);
 /* These log why they fail. The last two need the state lock, and a volume that is running. */
-int dd_config_set(struct dd_volume *vol, unsigned int setting, u64 value);
-int dd_config_store(struct dd_volume *vol, unsigned int setting, u64 value);
-int dd_config_unset(struct dd_volume *vol, unsigned int setting);
+int dd_config_set(struct dd_control *control, unsigned int setting, u64 value);
+int dd_config_store(struct dd_control *control, unsigned int setting, u64 value);
+int dd_config_unset(struct dd_control *control, unsigned int setting);
 
 /* The value that was asked for, and by whom. */
-enum dd_source dd_config_get(struct dd_volume *vol, unsigned int setting, u64 *value);
+enum dd_source dd_config_get(struct dd_control *control, unsigned int setting, u64 *value);
 /* Adds the live changes to a table line's settings. */
-void dd_config_overlay(struct dd_volume *vol, struct dd_layer *layer);
+void dd_config_overlay(struct dd_control *control, struct dd_layer *layer);
 
 #endif

@@ -9,14 +9,14 @@
 
 #include <dm-dedup/layout.h>
 
-struct dd_volume;
+#include "control/state.h"
 
 /* Both need the state lock. The first needs a running volume, and logs why it fails. */
-int dd_grow_plan(struct dd_volume *vol, const struct dd_geometry *sizes);
+int dd_grow_plan(struct dd_control *control, const struct dd_geometry *sizes);
 /* Before the superblocks are written for a table of this length. */
-void dd_grow_apply(struct dd_volume *vol, sector_t length);
+void dd_grow_apply(struct dd_control *control, sector_t length);
 
 /* Whether a table may have this length: the volume's, or the one that is planned. */
-bool dd_grow_allows(struct dd_volume *vol, sector_t length);
+bool dd_grow_allows(struct dd_control *control, sector_t length);
 
 #endif

@@ -7,10 +7,22 @@
  * its chunk counts as being written, which bars hints until the commit is over; and the index,
  * the only other way to a link, knows no block that has just a hold.
  */
-#include "volume.h"
+#include "base/inflight.h"
+#include "base/mode.h"
+#include "control/ledger.h"
+#include "control/membership.h"
+#include "meta/cache.h"
+#include "meta/commit.h"
+#include "meta/fingerprint.h"
+#include "meta/group.h"
+#include "meta/map.h"
+#include "meta/member.h"
+#include "meta/refcount.h"
+#include "meta/schedule.h"
+#include "meta/space.h"
 
 struct job {
-	struct dd_volume *vol;
+	struct dd_control *control;
 	struct dd_cursor cursor;
 	struct dd_page *leaf;
 	struct dd_flight bars[DD_LEDGER_CHUNKS];
@@ -26,14 +38,14 @@ static bool is_entered(struct job *job, u64 block)
 static int set_entry(struct job *job, u64 block, bool entered)
 {
 	const u64 group = block / DD_GROUP_BLOCKS;
-	struct dd_volume *vol = job->vol;
-	int err = dd_group_open(vol, &job->cursor, group) ?:
-		  dd_map_publish(vol, job->leaf, DD_LEDGER_BASE + block, entered ? block : 0);
+	struct dd_control *control = job->control;
+	int err = dd_group_open(control->meta, &job->cursor, group) ?:
+		  dd_map_publish(control->meta, job->leaf, DD_LEDGER_BASE + block, entered ? block : 0);
 
 	if (err)
 		return err;
 	mutex_lock(&job->cursor.directory->lock);
-	err = dd_group_account(vol, job->cursor.directory, group,
+	err = dd_group_account(control->meta, job->cursor.directory, group,
 			       (struct dd_delta){ .ledger = entered ? 1 : -1 });
 	mutex_unlock(&job->cursor.directory->lock);
 	return err ?: 1;
@@ -47,7 +59,7 @@ static int pin(struct job *job, u64 block)
 
 	if (is_entered(job, block))
 		return 1;
-	linked = dd_ref_link(job->vol, &job->cursor, block, NULL);
+	linked = dd_ref_link(job->control->meta, &job->cursor, block, NULL);
 	if (linked <= 0)
 		return linked == -EBUSY ? 0 : linked;
 	return set_entry(job, block, true);
@@ -60,13 +72,13 @@ static int unpin(struct job *job, u64 block)
 
 static int hold(struct job *job, u64 block)
 {
-	struct dd_volume *vol = job->vol;
+	struct dd_control *control = job->control;
 
 	if (is_entered(job, block))
 		return 1;
 	/* What is stored is from an earlier time that the block was in use here. */
-	return dd_fingerprint_record(vol, &job->cursor, block, 0, true) ?:
-	       dd_ref_hold(vol, &job->cursor, block) ?: set_entry(job, block, true);
+	return dd_fingerprint_record(control->meta, &job->cursor, block, 0, true) ?:
+	       dd_ref_hold(control->meta, &job->cursor, block) ?: set_entry(job, block, true);
 }
 
 static int release(struct job *job, u64 block)
@@ -74,16 +86,16 @@ static int release(struct job *job, u64 block)
 	int result;
 
 	if (!is_entered(job, block)) {
-		result = dd_ref_read(job->vol, &job->cursor, block);
+		result = dd_ref_read(job->control->meta, &job->cursor, block);
 		return result < 0 ? result : !result;
 	}
-	result = dd_ref_isolate(job->vol, &job->cursor, block);
+	result = dd_ref_isolate(job->control->meta, &job->cursor, block);
 	return result <= 0 ? result : set_entry(job, block, false);
 }
 
 static int change_block(struct job *job, enum dd_verb verb, u64 block)
 {
-	if (!dd_block_is_usable(&job->vol->geo, block, DD_USE_DATA))
+	if (!dd_block_is_usable(&job->control->base->geo, block, DD_USE_DATA))
 		return verb == DD_MSG_UNPIN || verb == DD_MSG_RELEASE;
 	if (verb == DD_MSG_PIN)
 		return pin(job, block);
@@ -94,15 +106,16 @@ static int change_block(struct job *job, enum dd_verb verb, u64 block)
 
 static struct dd_page *get_leaf(struct job *job, enum dd_verb verb, u64 block)
 {
-	struct dd_volume *vol = job->vol;
-	struct dd_page *leaf = dd_map_find(vol, DD_LEDGER_BASE + block);
+	struct dd_control *control = job->control;
+	struct dd_page *leaf = dd_map_find(control->meta, DD_LEDGER_BASE + block);
 
 	if (leaf || verb == DD_MSG_UNPIN || verb == DD_MSG_RELEASE)
 		return leaf;
 	/* Writes need map pages more. */
-	if (dd_alloc_room(vol, DD_USE_TREE) < dd_capacity(&vol->geo, DD_USE_TREE) / 16)
+	if (dd_space_room(control->meta, DD_USE_TREE) < dd_capacity(&control->base->geo,
+								    DD_USE_TREE) / 16)
 		return ERR_PTR(-ENOSPC);
-	return dd_map_create(vol, &job->cursor, DD_LEDGER_BASE + block);
+	return dd_map_create(control->meta, &job->cursor, DD_LEDGER_BASE + block);
 }
 
 static int change_blocks(struct job *job, enum dd_verb verb, const struct dd_chunk *asked,
@@ -120,7 +133,7 @@ static int change_blocks(struct job *job, enum dd_verb verb, const struct dd_chu
 		if (result > 0)
 			dd_chunk_add(done, i);
 	}
-	dd_page_put(job->vol, job->leaf);
+	dd_page_put(job->control->meta, job->leaf);
 	return min(result, 0);
 }
 
@@ -129,26 +142,28 @@ static int change_chunk(struct job *job, const struct dd_message *message, unsig
 	const bool foreign = message->verb == DD_MSG_HOLD || message->verb == DD_MSG_RELEASE;
 	const struct dd_chunk *chunk = &message->chunk[i];
 	const u64 group = chunk->number / (DD_GROUP_BLOCKS / DD_CHUNK_BLOCKS);
-	struct dd_volume *vol = job->vol;
+	struct dd_control *control = job->control;
 	unsigned int cohort;
 	int err;
 
-	dd_commit_throttle(vol);
-	cohort = dd_cohort_enter(vol);
-	err = dd_member_seek(vol, &job->cursor, group);
+	dd_commit_throttle(control->meta);
+	cohort = dd_cohort_enter(control->meta);
+	err = dd_member_seek(control, &job->cursor, group);
 	if (!err && !dd_group_is_suspect(&job->cursor, group) &&
-	    dd_block_is_foreign(vol, &job->cursor, group * DD_GROUP_BLOCKS) == foreign) {
+	    dd_block_is_foreign(control->meta, &job->cursor, group * DD_GROUP_BLOCKS) == foreign) {
 		if (foreign)
-			dd_inflight_add(&vol->inflight, &job->bars[i], chunk->number * DD_CHUNK_BLOCKS,
-				       DD_CHUNK_BLOCKS);
+			dd_inflight_add(&control->meta->inflight, &job->bars[i],
+					chunk->number * DD_CHUNK_BLOCKS,
+					DD_CHUNK_BLOCKS);
 		err = change_blocks(job, message->verb, chunk, &job->done[i]);
 	}
-	dd_cursor_release(vol, &job->cursor);
-	dd_cohort_leave(vol, cohort);
+	dd_cursor_release(control->meta, &job->cursor);
+	dd_cohort_leave(control->meta, cohort);
 	return err;
 }
 
-int dd_answer_ledger(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply)
+int dd_answer_ledger(struct dd_control *control, const struct dd_message *message,
+		     struct dd_reply *reply)
 {
 	char text[DD_MASK_DIGITS + 1];
 	struct job *job;
@@ -160,16 +175,16 @@ int dd_answer_ledger(struct dd_volume *vol, const struct dd_message *message, st
 	job = kzalloc(sizeof(*job), GFP_NOIO);
 	if (!job)
 		return -ENOMEM;
-	job->vol = vol;
+	job->control = control;
 	for (i = 0; i < message->chunks && !err; i++)
 		err = change_chunk(job, message, i);
 
-	dd_commit_wait(vol);
+	dd_commit_wait(control->meta);
 	for (i = 0; i < message->chunks; i++) {
-		dd_inflight_end(&vol->inflight, &job->bars[i]);
+		dd_inflight_end(&control->meta->inflight, &job->bars[i]);
 		dd_mask_print(&job->done[i], text);
 		dd_say(reply, "%s\n", text);
 	}
 	kfree(job);
-	return err ?: dd_is_writable(vol) ? 1 : -EIO;
+	return err ?: dd_is_writable(control->base) ? 1 : -EIO;
 }

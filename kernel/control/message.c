@@ -1,42 +1,37 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume.h"
+#include "base/mode.h"
+#include "control/config.h"
+#include "control/grow.h"
+#include "control/ledger.h"
+#include "control/membership.h"
+#include "control/message.h"
+#include "control/reply.h"
+#include "control/scrub.h"
+#include "control/stats.h"
+#include "control/walk.h"
+#include "lookup/changes.h"
+#include "lookup/heat.h"
+#include "lookup/range.h"
+#include "lookup/stream.h"
+#include "meta/commit.h"
+#include "meta/schedule.h"
+#include "meta/super.h"
 
 /* Slots that one heat message looks at. */
 #define HEAT_STEPS 65536
 
-void dd_say(struct dd_reply *reply, const char *format, ...)
-{
-	va_list args;
-
-	va_start(args, format);
-	reply->length += vscnprintf(reply->text + reply->length, reply->size - reply->length,
-				    format, args);
-	va_end(args);
-}
-
-bool dd_reply_has_room(struct dd_reply *reply, unsigned int lines)
-{
-	const unsigned int room = (lines + 1) * DD_LINE_ROOM;
-
-	if (reply->length + room < reply->size)
-		return true;
-	if (!reply->length)
-		dd_say(reply, "%*s", room, "");
-	return false;
-}
-
-static void answer_stats(struct dd_volume *vol, struct dd_reply *reply)
+static void answer_stats(struct dd_control *control, struct dd_reply *reply)
 {
 	char text[DD_VALUE_SIZE];
 	unsigned int i;
 
 	for (i = 0; i < DD_COUNTER_COUNT; i++) {
-		dd_stat_print(vol, i, text);
+		dd_stat_print(control, i, text);
 		dd_say(reply, "%s %s\n", dd_counters[i].key, text);
 	}
 }
 
-static void answer_get(struct dd_volume *vol, int only, struct dd_reply *reply)
+static void answer_get(struct dd_control *control, int only, struct dd_reply *reply)
 {
 	char asked[DD_VALUE_SIZE], in_force[DD_VALUE_SIZE];
 	int i;
@@ -47,25 +42,25 @@ static void answer_get(struct dd_volume *vol, int only, struct dd_reply *reply)
 
 		if (only >= 0 && i != only)
 			continue;
-		source = dd_config_get(vol, i, &value);
+		source = dd_config_get(control, i, &value);
 		dd_setting_print(i, value, asked);
-		dd_setting_print(i, dd_setting(vol, i), in_force);
+		dd_setting_print(i, dd_setting(control->base, i), in_force);
 		dd_say(reply, "%s %s %s %s\n", dd_settings[i].key, asked, dd_source_names[source],
 		       in_force);
 	}
 }
 
-static void answer_streams(struct dd_volume *vol, struct dd_reply *reply)
+static void answer_streams(struct dd_control *control, struct dd_reply *reply)
 {
 	u64 values[DD_STREAM_COUNTER_COUNT];
 	char label[2 * DD_LABEL_SIZE];
 	unsigned int stream, i;
 
 	for (stream = 0; stream < DD_STREAMS; stream++) {
-		const struct dd_range range = dd_stream_range(vol, stream);
+		const struct dd_range range = dd_stream_range(control->lookup, stream);
 		const bool named = stream >= DD_SLICES;
 
-		dd_stream_counters_of(vol, stream, values);
+		dd_stream_counters_of(control->lookup, stream, values);
 		if (!range.blocks ||
 		    !(named || values[DD_STREAM_READ_REQUESTS] || values[DD_STREAM_WRITE_REQUESTS]))
 			continue;
@@ -80,13 +75,13 @@ static void answer_streams(struct dd_volume *vol, struct dd_reply *reply)
 }
 
 /* Drains only what it has room to report. */
-static void answer_heat(struct dd_volume *vol, u64 slot, struct dd_reply *reply)
+static void answer_heat(struct dd_control *control, u64 slot, struct dd_reply *reply)
 {
 	unsigned int step;
 	struct dd_heat heat;
 
 	for (step = 0; step < HEAT_STEPS && dd_reply_has_room(reply, 1); step++, slot++) {
-		if (!dd_heat_drain(vol, slot, &heat)) {
+		if (!dd_heat_drain(control->lookup, slot, &heat)) {
 			slot = 0;
 			break;
 		}
@@ -98,9 +93,9 @@ static void answer_heat(struct dd_volume *vol, u64 slot, struct dd_reply *reply)
 }
 
 /* It is drawn before the volume first runs, and does not change. */
-static void answer_secret(struct dd_volume *vol, struct dd_reply *reply)
+static void answer_secret(struct dd_control *control, struct dd_reply *reply)
 {
-	const u8 *secret = vol->header.super.notes.secret;
+	const u8 *secret = control->meta->header.super.notes.secret;
 
 	if (memchr_inv(secret, 0, DD_SECRET_SIZE))
 		dd_say(reply, "%*phN\n", DD_SECRET_SIZE, secret);
@@ -108,88 +103,134 @@ static void answer_secret(struct dd_volume *vol, struct dd_reply *reply)
 		dd_say(reply, "none\n");
 }
 
-static int answer_cluster(struct dd_volume *vol, const struct dd_message *message,
+static const char *error_text(int error)
+{
+	switch (error) {
+	case -ENOSPC:
+		return "for lack of space";
+	case -ETIMEDOUT:
+		return "because the device below timed out";
+	case -ENODATA:
+		return "with a medium error";
+	case -ENODEV:
+		return "because the device below is offline";
+	default:
+		return "with an I/O error";
+	}
+}
+
+static void answer_cause(struct dd_control *control, struct dd_reply *reply)
+{
+	const struct dd_failure *last = &control->base->failure;
+
+	spin_lock_irq(&control->base->cause_lock);
+	if (control->base->cause[0])
+		dd_say(reply, "mode %s\n", control->base->cause);
+	if (last->what && last->sectors)
+		dd_say(reply, "error a %s of %llu bytes at byte %llu failed %s\n", last->what,
+		       (u64)last->sectors * DD_SECTOR_SIZE, (u64)last->sector * DD_SECTOR_SIZE,
+		       error_text(last->error));
+	else if (last->what)
+		dd_say(reply, "error a %s failed %s\n", last->what, error_text(last->error));
+	spin_unlock_irq(&control->base->cause_lock);
+}
+
+static int answer_rename(struct dd_control *control, const char name[DD_NAME_SIZE])
+{
+	int err;
+
+	dd_commit_lock(control->meta);
+	memcpy(control->meta->header.super.name, name, DD_NAME_SIZE);
+	err = dd_is_writable(control->base) ? dd_super_stamp(control->meta, false) : -EROFS;
+	dd_commit_unlock(control->meta);
+	return err;
+}
+
+static int answer_cluster(struct dd_control *control, const struct dd_message *message,
 			  struct dd_reply *reply)
 {
-	if (!vol->geo.member) {
-		DMERR("%s: The volume is no member of a cluster", vol->name);
+	if (!control->base->geo.member) {
+		DMERR("%s: The volume is no member of a cluster", control->base->name);
 		return -EINVAL;
 	}
 	if (message->verb == DD_MSG_GROUPS)
-		return dd_answer_groups(vol, message, reply);
-	if (!dd_is_writable(vol))
+		return dd_answer_groups(control, message, reply);
+	if (!dd_is_writable(control->base))
 		return -EROFS;
 	if (message->verb == DD_MSG_GRANT)
-		return dd_answer_grant(vol, message);
-	return dd_answer_ledger(vol, message, reply);
+		return dd_answer_grant(control, message);
+	return dd_answer_ledger(control, message, reply);
 }
 
-static int answer_running(struct dd_volume *vol, const struct dd_message *message,
+static int answer_running(struct dd_control *control, const struct dd_message *message,
 			  struct dd_reply *reply)
 {
 	const enum dd_verb verb = message->verb;
 
 	if (verb == DD_MSG_MAP || verb == DD_MSG_CHANGED || verb == DD_MSG_FINGERPRINTS ||
 	    verb == DD_MSG_VERIFY)
-		return dd_answer_walk(vol, message, reply);
+		return dd_answer_walk(control, message, reply);
 	if (verb >= DD_MSG_GROUPS && verb <= DD_MSG_RELEASE)
-		return answer_cluster(vol, message, reply);
+		return answer_cluster(control, message, reply);
 	if (verb == DD_MSG_SCRUB)
-		return dd_answer_scrub(vol, message, reply);
+		return dd_answer_scrub(control, message, reply);
 	if (verb == DD_MSG_VERIFIED)
-		return dd_answer_verified(vol, &message->verified);
-	if (!dd_is_writable(vol))
+		return dd_answer_verified(control, &message->verified);
+	if (!dd_is_writable(control->base))
 		return -EROFS;
 	/* `blockdev --setro` promises that what is read stays the same. */
-	if ((verb == DD_MSG_CLONE || verb == DD_MSG_GROW) && bdev_read_only(dm_disk(vol->md)->part0))
+	if ((verb == DD_MSG_CLONE || verb == DD_MSG_GROW) &&
+	    bdev_read_only(dm_disk(control->base->md)->part0))
 		return -EROFS;
 
 	switch (verb) {
 	case DD_MSG_RENAME:
-		return dd_super_rename(vol, message->name);
+		return answer_rename(control, message->name);
 	case DD_MSG_UNSET:
-		return dd_config_unset(vol, message->setting);
+		return dd_config_unset(control, message->setting);
 	case DD_MSG_STORE:
-		return dd_config_store(vol, message->setting, message->value);
+		return dd_config_store(control, message->setting, message->value);
 	case DD_MSG_RANGE_ADD:
-		return dd_range_add(vol, &message->range);
+		return dd_range_add(control->lookup, &message->range);
 	case DD_MSG_RANGE_REMOVE:
-		return dd_range_remove(vol, message->range.label);
+		return dd_range_remove(control->lookup, message->range.label);
 	case DD_MSG_COMMIT:
-		dd_commit_wait(vol);
-		return dd_is_writable(vol) ? 0 : -EIO;
+		dd_commit_wait(control->meta);
+		return dd_is_writable(control->base) ? 0 : -EIO;
 	case DD_MSG_MOMENT:
-		dd_changes_advance(vol);
-		dd_say(reply, "%llu %u\n", vol->changes.history, vol->changes.generation);
+		dd_changes_advance(control->lookup);
+		dd_say(reply, "%llu %u\n", control->lookup->changes.history,
+		       control->lookup->changes.generation);
 		return 1;
 	case DD_MSG_GROW:
-		return dd_grow_plan(vol, &message->sizes);
+		return dd_grow_plan(control, &message->sizes);
 	case DD_MSG_CLONE:
-		return dd_answer_clone(vol, message, reply);
+		return dd_answer_clone(control, message, reply);
 	case DD_MSG_SHARE:
-		return dd_answer_share(vol, message, reply);
+		return dd_answer_share(control, message, reply);
 	default:
-		return dd_answer_walk(vol, message, reply);
+		return dd_answer_walk(control, message, reply);
 	}
 }
 
-static int answer_with_io(struct dd_volume *vol, const struct dd_message *message,
+static int answer_with_io(struct dd_control *control, const struct dd_message *message,
 			  struct dd_reply *reply)
 {
 	int result;
 
-	mutex_lock(&vol->state_lock);
-	if (dd_mode(vol) == DD_MODE_FAIL)
+	mutex_lock(&control->state_lock);
+	if (dd_mode(control->base) == DD_MODE_FAIL)
 		result = -EIO;
 	else
-		result = vol->running ? answer_running(vol, message, reply) : -EAGAIN;
-	mutex_unlock(&vol->state_lock);
+		result = control->running ? answer_running(control, message, reply) : -EAGAIN;
+	mutex_unlock(&control->state_lock);
 	if (result == -EAGAIN)
-		DMERR_LIMIT("%s: that message needs I/O, and the volume is suspended", vol->name);
+		DMERR_LIMIT("%s: that message needs I/O, and the volume is suspended",
+			    control->base->name);
 	return result;
 }
 
-int dd_message(struct dd_volume *vol, unsigned int argc, char **argv, char *result,
+int dd_message(struct dd_control *control, unsigned int argc, char **argv, char *result,
 	       unsigned int maxlen)
 {
 	struct dd_reply reply = { result, maxlen, 0 };
@@ -197,7 +238,7 @@ int dd_message(struct dd_volume *vol, unsigned int argc, char **argv, char *resu
 	const char *fault = dd_parse_message(argc, argv, &message);
 
 	if (fault) {
-		DMERR("%s: %s", vol->name, fault);
+		DMERR("%s: %s", control->base->name, fault);
 		return -EINVAL;
 	}
 	/* It overlays the words, which must not pass for an empty reply. */
@@ -205,39 +246,40 @@ int dd_message(struct dd_volume *vol, unsigned int argc, char **argv, char *resu
 
 	switch (message.verb) {
 	case DD_MSG_STATS:
-		answer_stats(vol, &reply);
+		answer_stats(control, &reply);
 		return 1;
 	case DD_MSG_GET:
-		answer_get(vol, message.setting, &reply);
+		answer_get(control, message.setting, &reply);
 		return 1;
 	case DD_MSG_UUID:
-		dd_say(&reply, "%pUb\n", vol->uuid);
+		dd_say(&reply, "%pUb\n", control->base->uuid);
 		return 1;
 	case DD_MSG_SECRET:
-		answer_secret(vol, &reply);
+		answer_secret(control, &reply);
 		return 1;
 	case DD_MSG_CAUSE:
-		dd_answer_cause(vol, &reply);
+		answer_cause(control, &reply);
 		return 1;
 	case DD_MSG_DAMAGE:
-		dd_answer_damage(vol, message.value, &reply);
+		dd_answer_damage(control, message.value, &reply);
 		return 1;
 	case DD_MSG_SIZES:
-		dd_say(&reply, "%llu %llu %llu\n", READ_ONCE(vol->geo.logical_blocks),
-		       READ_ONCE(vol->geo.data_blocks), READ_ONCE(vol->geo.metadata_blocks));
+		dd_say(&reply, "%llu %llu %llu\n", READ_ONCE(control->base->geo.logical_blocks),
+		       READ_ONCE(control->base->geo.data_blocks),
+		       READ_ONCE(control->base->geo.metadata_blocks));
 		return 1;
 	case DD_MSG_MEMBER:
-		dd_answer_member(vol, &reply);
+		dd_answer_member(control, &reply);
 		return 1;
 	case DD_MSG_STREAMS:
-		answer_streams(vol, &reply);
+		answer_streams(control, &reply);
 		return 1;
 	case DD_MSG_HEAT:
-		answer_heat(vol, message.value, &reply);
+		answer_heat(control, message.value, &reply);
 		return 1;
 	case DD_MSG_SET:
-		return dd_config_set(vol, message.setting, message.value);
+		return dd_config_set(control, message.setting, message.value);
 	default:
-		return answer_with_io(vol, &message, &reply);
+		return answer_with_io(control, &message, &reply);
 	}
 }

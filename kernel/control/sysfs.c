@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-/* /sys/block/dm-N/dedup: a writable file for each setting, and a read-only one for each counter. */
-#include "volume.h"
+#include "control/config.h"
+#include "control/stats.h"
+#include "control/sysfs.h"
 
 #define FILES (DD_SETTING_COUNT + DD_COUNTER_COUNT)
 
 struct dd_file {
 	struct device_attribute attribute;
-	struct dd_volume *vol;
+	struct dd_control *control;
 	unsigned int number;
 };
 
@@ -25,7 +26,7 @@ static ssize_t show_counter(struct device *dev, struct device_attribute *attribu
 {
 	char text[DD_VALUE_SIZE];
 
-	dd_stat_print(file_of(attribute)->vol, file_of(attribute)->number, text);
+	dd_stat_print(file_of(attribute)->control, file_of(attribute)->number, text);
 	return sysfs_emit(page, "%s\n", text);
 }
 
@@ -35,7 +36,7 @@ static ssize_t show_setting(struct device *dev, struct device_attribute *attribu
 	char text[DD_VALUE_SIZE];
 	u64 value;
 
-	dd_config_get(file->vol, file->number, &value);
+	dd_config_get(file->control, file->number, &value);
 	dd_setting_print(file->number, value, text);
 	return sysfs_emit(page, "%s\n", text);
 }
@@ -51,18 +52,18 @@ static ssize_t store_setting(struct device *dev, struct device_attribute *attrib
 	if (strscpy(text, page, sizeof(text)) >= 0)
 		fault = dd_setting_parse(file->number, strim(text), &value);
 	if (fault) {
-		DMERR("%s: %s", file->vol->name, fault);
+		DMERR("%s: %s", file->control->base->name, fault);
 		return -EINVAL;
 	}
-	return dd_config_set(file->vol, file->number, value) ?: length;
+	return dd_config_set(file->control, file->number, value) ?: length;
 }
 
-static struct kobject *parent_of(struct dd_volume *vol)
+static struct kobject *parent_of(struct dd_control *control)
 {
-	return &disk_to_dev(dm_disk(vol->md))->kobj;
+	return &disk_to_dev(dm_disk(control->base->md))->kobj;
 }
 
-int dd_sysfs_add(struct dd_volume *vol)
+int dd_sysfs_add(struct dd_control *control)
 {
 	struct dd_sysfs *sysfs = kzalloc(sizeof(*sysfs), GFP_KERNEL);
 	unsigned int i;
@@ -75,7 +76,7 @@ int dd_sysfs_add(struct dd_volume *vol)
 		struct attribute *attribute = &file->attribute.attr;
 		const bool is_setting = i < DD_SETTING_COUNT;
 
-		file->vol = vol;
+		file->control = control;
 		file->number = is_setting ? i : i - DD_SETTING_COUNT;
 		file->attribute.show = is_setting ? show_setting : show_counter;
 		file->attribute.store = is_setting ? store_setting : NULL;
@@ -87,20 +88,20 @@ int dd_sysfs_add(struct dd_volume *vol)
 	sysfs->group.name = DD_TARGET_NAME;
 	sysfs->group.attrs = sysfs->attributes;
 
-	err = sysfs_create_group(parent_of(vol), &sysfs->group);
+	err = sysfs_create_group(parent_of(control), &sysfs->group);
 	if (err)
 		kfree(sysfs);
 	else
-		vol->sysfs = sysfs;
+		control->sysfs = sysfs;
 	return err;
 }
 
 /* Waits for whoever is reading or writing a file. */
-void dd_sysfs_remove(struct dd_volume *vol)
+void dd_sysfs_remove(struct dd_control *control)
 {
-	if (!vol->sysfs)
+	if (!control->sysfs)
 		return;
-	sysfs_remove_group(parent_of(vol), &vol->sysfs->group);
-	kfree(vol->sysfs);
-	vol->sysfs = NULL;
+	sysfs_remove_group(parent_of(control), &control->sysfs->group);
+	kfree(control->sysfs);
+	control->sysfs = NULL;
 }

@@ -1,5 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume.h"
+#include "base/device.h"
+#include "base/hash.h"
+#include "control/task.h"
+#include "io/draft.h"
+#include "io/lock.h"
+#include "io/proof.h"
+#include "io/request.h"
+#include "io/write.h"
+#include "lookup/changes.h"
+#include "lookup/range.h"
+#include "lookup/sample.h"
+#include "meta/cache.h"
+#include "meta/damage.h"
+#include "meta/fingerprint.h"
+#include "meta/group.h"
+#include "meta/map.h"
+#include "meta/member.h"
+#include "meta/schedule.h"
 
 struct task {
 	struct dd_request req;
@@ -17,31 +34,32 @@ static struct task *task_of(struct dd_request *req)
 /* Reads the blocks whose fate is this. */
 static int read_blocks(struct dd_request *req, enum dd_fate fate)
 {
-	struct dd_block *block;
+	struct dd_draft *draft;
 	struct dd_batch batch;
 
-	dd_batch_init(&batch, req->vol, req->vol->data, REQ_OP_READ);
-	list_for_each_entry(block, &req->blocks, node)
-		if (block->fate == fate)
-			dd_batch_add(&batch, block->source, block->data,
-				     dd_piece_end(req) - block->logical);
+	dd_batch_init(&batch, req->io->base, req->io->base->data, REQ_OP_READ);
+	dd_for_each_draft(draft, req)
+		if (draft->fate == fate)
+			dd_batch_add(&batch, draft->buffer.source, draft->buffer.data,
+				     dd_piece_rest(req, draft->logical));
 	return dd_batch_wait(&batch);
 }
 
-static char link_block(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block,
+static char link_block(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft,
 		       int *err)
 {
 	int result;
 
-	if (!dd_entry_has_block(block->old) || block->protect)
+	if (!dd_entry_has_block(draft->old) || draft->protect)
 		return 'u';
-	if (block->old == block->candidate)
+	if (draft->old == draft->candidate)
 		return 'k';
-	if (dd_damage_of(&vol->damage, block->old) || dd_damage_of(&vol->damage, block->candidate))
+	if (dd_damage_of(&io->meta->damage, draft->old) ||
+	    dd_damage_of(&io->meta->damage, draft->candidate))
 		return 'd';
-	block->by_hint = true;
-	block->unproven = true;
-	result = dd_block_link(vol, cursor, block);
+	draft->by_hint = true;
+	draft->unproven = true;
+	result = dd_draft_link(io, cursor, draft);
 	if (result == -EBUSY)
 		return 'b';
 	*err = min(result, 0);
@@ -49,42 +67,42 @@ static char link_block(struct dd_volume *vol, struct dd_cursor *cursor, struct d
 }
 
 /* A foreign block has just been found equal, so it need not be read again for its fingerprint. */
-static void pass_on_fingerprint(struct dd_volume *vol, struct dd_cursor *cursor,
-				const struct dd_block *block)
+static void pass_on_fingerprint(struct dd_io *io, struct dd_cursor *cursor,
+				const struct dd_draft *draft)
 {
 	bool trusted;
 	u64 fingerprint;
 
-	if (!dd_block_is_foreign(vol, cursor, block->target))
+	if (!dd_block_is_foreign(io->meta, cursor, draft->target))
 		return;
-	fingerprint = dd_fingerprint_read(vol, cursor, block->old, &trusted);
+	fingerprint = dd_fingerprint_read(io->meta, cursor, draft->old, &trusted);
 	if (fingerprint && trusted)
-		dd_fingerprint_renew(vol, cursor, block->target, fingerprint);
+		dd_fingerprint_renew(io->meta, cursor, draft->target, fingerprint);
 }
 
 static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 {
 	struct task *task = task_of(req);
-	struct dd_block *block;
+	struct dd_draft *draft;
 	unsigned int i = 0;
 	int err = 0;
 
-	list_for_each_entry(block, &req->blocks, node) {
-		block->source = block->old;
-		block->candidate = task->from + i;
-		task->letters[i++] = link_block(req->vol, cursor, block, &err);
+	dd_for_each_draft(draft, req) {
+		draft->buffer.source = draft->old;
+		draft->candidate = task->from + i;
+		task->letters[i++] = link_block(req->io, cursor, draft, &err);
 		if (err)
 			return err;
 	}
-	err = read_blocks(req, DD_FATE_LINKED) ?: dd_blocks_prove(req, cursor);
+	err = read_blocks(req, DD_FATE_LINKED) ?: dd_drafts_prove(req, cursor);
 
 	i = 0;
-	list_for_each_entry(block, &req->blocks, node) {
-		if (block->fate == DD_FATE_LINKED && !err) {
+	dd_for_each_draft(draft, req) {
+		if (draft->fate == DD_FATE_LINKED && !err) {
 			task->letters[i] = 's';
-			pass_on_fingerprint(req->vol, cursor, block);
+			pass_on_fingerprint(req->io, cursor, draft);
 		} else if (!err) {
-			dd_block_keep(block);
+			dd_draft_keep(draft);
 		}
 		i++;
 	}
@@ -95,23 +113,23 @@ static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 static int fetch_sources(struct dd_request *req, struct dd_cursor *cursor)
 {
 	int err = read_blocks(req, DD_FATE_OPEN);
-	struct dd_block *block;
+	struct dd_draft *draft;
 
-	list_for_each_entry(block, &req->blocks, node)
-		if (!err && block->fate == DD_FATE_OPEN)
-			err = dd_block_hash(req->vol, block) ?:
-			      dd_block_check(req->vol, cursor, block, block->source);
+	dd_for_each_draft(draft, req)
+		if (!err && draft->fate == DD_FATE_OPEN)
+			err = dd_buffer_hash(req->io->base, &draft->buffer) ?:
+			      dd_fingerprint_check(req->io->meta, cursor, &draft->buffer);
 	return err;
 }
 
 static int take_old_data(struct dd_request *req, struct dd_cursor *cursor, bool only_protected)
 {
-	struct dd_block *block;
+	struct dd_draft *draft;
 
-	list_for_each_entry(block, &req->blocks, node) {
-		block->source = block->old;
-		if (!dd_entry_has_block(block->old) || (only_protected && !block->protect))
-			dd_block_keep(block);
+	dd_for_each_draft(draft, req) {
+		draft->buffer.source = draft->old;
+		if (!dd_entry_has_block(draft->old) || (only_protected && !draft->protect))
+			dd_draft_keep(draft);
 	}
 	return fetch_sources(req, cursor);
 }
@@ -124,24 +142,27 @@ static int choose_moves(struct dd_request *req, struct dd_cursor *cursor)
 /* In place, the same bytes come back without an index entry and with a private fingerprint. */
 static int choose_rewrites(struct dd_request *req, struct dd_cursor *cursor)
 {
-	return take_old_data(req, cursor, true) ?: dd_choose_in_place(req, cursor);
+	return take_old_data(req, cursor, true);
 }
 
 /* The lock covers the source too, so it needs no comparing. What takes no link stays open. */
-static int clone_block(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block,
-		       u64 from)
+static int clone_block(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft,
+		       u64 from, u64 entry)
 {
 	int result = 0;
 
-	if (!dd_entry_has_block(block->source)) {
-		block->fate = DD_FATE_ZERO;
-		block->target = block->source;
-	} else if (block->source == block->old) {
-		dd_block_keep(block);
-	} else if (!block->protect && !dd_span_at(vol, from).protect) {
-		block->candidate = block->source;
-		block->by_hint = true;
-		result = dd_block_link(vol, cursor, block);
+	if (!dd_entry_has_block(entry)) {
+		draft->fate = DD_FATE_ZERO;
+		draft->target = entry;
+		return 0;
+	}
+	draft->buffer.source = entry;
+	if (entry == draft->old) {
+		dd_draft_keep(draft);
+	} else if (!draft->protect && !dd_span_at(io->lookup, from).protect) {
+		draft->candidate = draft->buffer.source;
+		draft->by_hint = true;
+		result = dd_draft_link(io, cursor, draft);
 	}
 	return result == -EBUSY ? 0 : min(result, 0);
 }
@@ -149,53 +170,54 @@ static int clone_block(struct dd_volume *vol, struct dd_cursor *cursor, struct d
 static int choose_clones(struct dd_request *req, struct dd_cursor *cursor)
 {
 	u64 from = task_of(req)->from;
-	struct dd_page *leaf = dd_map_find(req->vol, from);
-	struct dd_block *block;
+	struct dd_page *leaf = dd_map_find(req->io->meta, from);
+	struct dd_draft *draft;
 	int err = 0;
 
 	if (IS_ERR(leaf))
 		return PTR_ERR(leaf);
-	list_for_each_entry(block, &req->blocks, node) {
-		block->source = dd_map_entry(leaf, from);
-		err = err ?: clone_block(req->vol, cursor, block, from++);
+	dd_for_each_draft(draft, req) {
+		err = err ?: clone_block(req->io, cursor, draft, from, dd_map_entry(leaf, from));
+		from++;
 	}
-	dd_page_put(req->vol, leaf);
-	return err ?: fetch_sources(req, cursor) ?: dd_choose_in_place(req, cursor);
+	dd_page_put(req->io->meta, leaf);
+	return err ?: fetch_sources(req, cursor);
 }
 
 static void tally(struct dd_request *req, enum dd_fate fate, enum dd_counter counter)
 {
-	struct dd_block *block;
+	struct dd_draft *draft;
 
-	list_for_each_entry(block, &req->blocks, node)
-		dd_count(req->vol, counter, block->fate == fate);
+	dd_for_each_draft(draft, req)
+		dd_count(req->io->base, counter, draft->fate == fate);
 }
 
 static void shared(struct dd_request *req)
 {
 	struct dd_cursor cursor = {};
-	struct dd_block *block;
+	struct dd_draft *draft;
 	bool trusted;
 
 	/* The sample may name the copy that is about to be freed. */
-	list_for_each_entry(block, &req->blocks, node)
-		if (block->fate == DD_FATE_LINKED)
-			dd_sample_replace(req->vol, block->target, 0,
-					  dd_fingerprint_read(req->vol, &cursor, block->target, &trusted));
-	dd_cursor_release(req->vol, &cursor);
+	dd_for_each_draft(draft, req)
+		if (draft->fate == DD_FATE_LINKED)
+			dd_sample_replace(req->io->lookup, draft->target, 0,
+					  dd_fingerprint_read(req->io->meta, &cursor, draft->target,
+							      &trusted));
+	dd_cursor_release(req->io->meta, &cursor);
 	tally(req, DD_FATE_LINKED, DD_STAT_BLOCKS_SHARED);
 }
 
 static void moved(struct dd_request *req)
 {
 	tally(req, DD_FATE_NEW, DD_STAT_BLOCKS_MOVED);
-	dd_changes_note(req->vol, dd_piece_first(req), dd_piece_end(req));
+	dd_changes_note(req->io->lookup, dd_piece_first(req), dd_piece_blocks(req));
 }
 
 static void cloned(struct dd_request *req)
 {
 	tally(req, DD_FATE_LINKED, DD_STAT_BLOCKS_CLONED);
-	dd_changes_note(req->vol, dd_piece_first(req), dd_piece_end(req));
+	dd_changes_note(req->io->lookup, dd_piece_first(req), dd_piece_blocks(req));
 }
 
 static void ended(struct dd_request *req, blk_status_t status)
@@ -210,7 +232,7 @@ static void lacked_space(struct dd_request *req)
 }
 
 static const struct dd_write_ops share_ops = { choose_shares, shared, ended, lacked_space };
-static const struct dd_write_ops move_ops = { choose_moves, moved, ended, lacked_space };
+static const struct dd_write_ops move_ops = { choose_moves, moved, ended, lacked_space, true };
 static const struct dd_write_ops unshare_ops = { choose_rewrites, moved, ended, lacked_space };
 static const struct dd_write_ops clone_ops = { choose_clones, cloned, ended, lacked_space };
 
@@ -219,17 +241,18 @@ static int attempt(struct task *task)
 	struct dd_request *req = &task->req;
 
 	init_completion(&task->done);
-	dd_lock_prepare(&req->lock, dd_piece_first(req), dd_piece_end(req), true);
+	dd_lock_prepare(&req->lock, dd_piece_first(req), dd_piece_blocks(req), true);
 	if (req->ops == &clone_ops)
-		dd_lock_include(&req->lock, task->from, task->from + req->sectors / DD_BLOCK_SECTORS);
-	dd_lock_wait(&req->vol->locks, &req->lock);
+		dd_lock_include(&req->lock, task->from, dd_piece_blocks(req));
+	dd_lock_wait(&req->io->locks, &req->lock);
 	dd_write_piece(req);
 	wait_for_completion_io(&task->done);
-	dd_lock_release(&req->vol->locks, &req->lock);
+	dd_lock_release(&req->io->locks, &req->lock);
 	return blk_status_to_errno(task->status);
 }
 
-static int run(struct dd_volume *vol, const struct dd_write_ops *ops, const struct dd_share_run *step,
+static int run(struct dd_control *control, const struct dd_write_ops *ops,
+	       const struct dd_share_run *step,
 	       char *letters)
 {
 	struct task *task = kzalloc(sizeof(*task), GFP_NOIO);
@@ -237,7 +260,7 @@ static int run(struct dd_volume *vol, const struct dd_write_ops *ops, const stru
 
 	if (!task)
 		return -ENOMEM;
-	task->req.vol = vol;
+	task->req.io = control->io;
 	task->req.ops = ops;
 	task->req.sector = step->logical * DD_BLOCK_SECTORS;
 	task->req.sectors = step->count * DD_BLOCK_SECTORS;
@@ -246,31 +269,31 @@ static int run(struct dd_volume *vol, const struct dd_write_ops *ops, const stru
 
 	err = attempt(task);
 	if (err == -ENOSPC) {
-		dd_commit_wait(vol);
+		dd_commit_wait(control->meta);
 		err = attempt(task);
 	}
 	kfree(task);
 	return err;
 }
 
-int dd_task_share(struct dd_volume *vol, const struct dd_share_run *step, char *letters)
+int dd_task_share(struct dd_control *control, const struct dd_share_run *step, char *letters)
 {
-	return run(vol, &share_ops, step, letters);
+	return run(control, &share_ops, step, letters);
 }
 
-int dd_task_move(struct dd_volume *vol, u64 first, unsigned int count)
+int dd_task_move(struct dd_control *control, u64 first, unsigned int count)
 {
-	return run(vol, &move_ops, &(struct dd_share_run){ first, 0, count }, NULL);
+	return run(control, &move_ops, &(struct dd_share_run){ first, 0, count }, NULL);
 }
 
-int dd_task_unshare(struct dd_volume *vol, u64 first, unsigned int count)
+int dd_task_unshare(struct dd_control *control, u64 first, unsigned int count)
 {
-	return run(vol, &unshare_ops, &(struct dd_share_run){ first, 0, count }, NULL);
+	return run(control, &unshare_ops, &(struct dd_share_run){ first, 0, count }, NULL);
 }
 
-int dd_task_clone(struct dd_volume *vol, u64 from, u64 to, unsigned int count)
+int dd_task_clone(struct dd_control *control, u64 from, u64 to, unsigned int count)
 {
 	if (WARN_ON_ONCE(max(dd_map_slot(from, 0), dd_map_slot(to, 0)) + count > DD_MAP_SLOTS))
 		return -EINVAL;
-	return run(vol, &clone_ops, &(struct dd_share_run){ to, from, count }, NULL);
+	return run(control, &clone_ops, &(struct dd_share_run){ to, from, count }, NULL);
 }

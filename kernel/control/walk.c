@@ -1,16 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-/*
- * The messages that walk a range of logical blocks. Each does a bounded amount of work, since a
- * suspend waits for it, and says where to go on.
- */
-#include "volume.h"
+#include "base/buffer.h"
+#include "control/inspect.h"
+#include "control/scrub.h"
+#include "control/task.h"
+#include "control/walk.h"
+#include "lookup/changes.h"
+#include "meta/cache.h"
+#include "meta/damage.h"
+#include "meta/group.h"
+#include "meta/map.h"
+#include "meta/refcount.h"
 
 /* A step through a hole or an unchanged region costs 1, and reading a block IO_COST. */
 #define BUDGET	65536
 #define IO_COST	128
 
 struct walk {
-	struct dd_volume *vol;
+	struct dd_control *control;
 	const struct dd_message *message;
 	struct dd_reply *reply;
 	u64 logical;
@@ -29,10 +35,10 @@ static int say_extent(struct walk *walk, struct dd_cursor *cursor, u64 entry, in
 			dd_say(walk->reply, "%llu lost %d 0\n", walk->logical, most);
 		return most;
 	}
-	count = dd_ref_read(walk->vol, cursor, entry);
+	count = dd_ref_read(walk->control->meta, cursor, entry);
 	if (count < 0)
 		return count;
-	while (length < most && dd_ref_read(walk->vol, cursor, entry + length) == count)
+	while (length < most && dd_ref_read(walk->control->meta, cursor, entry + length) == count)
 		length++;
 	dd_say(walk->reply, "%llu %llu %d %d\n", walk->logical, entry, length, count);
 	return length;
@@ -42,7 +48,7 @@ static int say_extent(struct walk *walk, struct dd_cursor *cursor, u64 entry, in
 
 static int step_map(struct walk *walk, u64 end)
 {
-	struct dd_page *leaf = dd_map_find(walk->vol, walk->logical);
+	struct dd_page *leaf = dd_map_find(walk->control->meta, walk->logical);
 	struct dd_cursor cursor = {};
 	int length = 0;
 
@@ -55,8 +61,8 @@ static int step_map(struct walk *walk, u64 end)
 		length = say_extent(walk, &cursor, entry, length);
 		walk->logical += max(length, 0);
 	}
-	dd_cursor_release(walk->vol, &cursor);
-	dd_page_put(walk->vol, leaf);
+	dd_cursor_release(walk->control->meta, &cursor);
+	dd_page_put(walk->control->meta, leaf);
 	return length < 0 ? length : 8 * IO_COST;
 }
 
@@ -71,7 +77,8 @@ static int step_changed(struct walk *walk, u64 end)
 {
 	const struct dd_message *message = walk->message;
 
-	if (dd_changed_since(walk->vol, message->history, message->generation, walk->logical)) {
+	if (dd_changed_since(walk->control->lookup, message->history, message->generation,
+			     walk->logical)) {
 		if (walk->changed_end != walk->logical) {
 			say_changed(walk);
 			walk->changed_from = walk->logical;
@@ -90,8 +97,8 @@ static void say_fingerprint(const struct dd_inspected *block, void *context)
 	if (block->protect || block->flaw)
 		return;
 	dd_say(walk->reply, "%llu %llu %d %llx\n", block->logical, block->physical,
-	       max(dd_ref_read(walk->vol, &cursor, block->physical), 0), block->fingerprint);
-	dd_cursor_release(walk->vol, &cursor);
+	       max(dd_ref_read(walk->control->meta, &cursor, block->physical), 0), block->fingerprint);
+	dd_cursor_release(walk->control->meta, &cursor);
 }
 
 static void say_finding(const struct dd_inspected *block, void *context)
@@ -108,7 +115,7 @@ static int step_inspect(struct walk *walk, u64 end)
 {
 	const unsigned int count = min_t(u64, end - walk->logical, DD_COMPARE_BLOCKS);
 	const bool verify = walk->message->verb == DD_MSG_VERIFY;
-	const int read = dd_inspect(walk->vol, walk->logical, count, verify,
+	const int read = dd_inspect(walk->control, walk->logical, count, verify,
 				    verify ? say_finding : say_fingerprint, walk);
 
 	walk->logical += count;
@@ -122,8 +129,8 @@ static int step_rewrite(struct walk *walk, u64 end)
 
 	walk->logical += count;
 	if (walk->message->verb == DD_MSG_MOVE)
-		return dd_task_move(walk->vol, first, count) ?: count * IO_COST;
-	return dd_task_unshare(walk->vol, first, count) ?: count * IO_COST;
+		return dd_task_move(walk->control, first, count) ?: count * IO_COST;
+	return dd_task_unshare(walk->control, first, count) ?: count * IO_COST;
 }
 
 static int step(struct walk *walk, u64 end)
@@ -141,29 +148,31 @@ static int step(struct walk *walk, u64 end)
 	}
 }
 
-static int check_range(struct dd_volume *vol, u64 first, u64 count)
+static int check_range(struct dd_control *control, u64 first, u64 count)
 {
-	if (first <= vol->geo.logical_blocks && count <= vol->geo.logical_blocks - first)
+	if (first <= control->base->geo.logical_blocks &&
+	    count <= control->base->geo.logical_blocks - first)
 		return 0;
-	DMERR("%s: the range ends beyond the volume", vol->name);
+	DMERR("%s: the range ends beyond the volume", control->base->name);
 	return -ERANGE;
 }
 
-static int check_walk(struct dd_volume *vol, const struct dd_message *message)
+static int check_walk(struct dd_control *control, const struct dd_message *message)
 {
 	const u64 first = message->first - DD_LEDGER_BASE;
 
-	if (message->verb == DD_MSG_MAP && vol->geo.member && first <= vol->geo.data_blocks &&
-	    message->count <= vol->geo.data_blocks - first)
+	if (message->verb == DD_MSG_MAP && control->base->geo.member &&
+	    first <= control->base->geo.data_blocks &&
+	    message->count <= control->base->geo.data_blocks - first)
 		return 0;
-	return check_range(vol, message->first, message->count);
+	return check_range(control, message->first, message->count);
 }
 
-int dd_answer_walk(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply)
+int dd_answer_walk(struct dd_control *control, const struct dd_message *message, struct dd_reply *reply)
 {
 	const bool by_block = message->verb == DD_MSG_FINGERPRINTS || message->verb == DD_MSG_VERIFY;
-	struct walk walk = { vol, message, reply, message->first };
-	int budget = BUDGET, cost = check_walk(vol, message);
+	struct walk walk = { control, message, reply, message->first };
+	int budget = BUDGET, cost = check_walk(control, message);
 	u64 end = message->first + message->count;
 
 	if (message->verb == DD_MSG_MOVE)
@@ -172,7 +181,7 @@ int dd_answer_walk(struct dd_volume *vol, const struct dd_message *message, stru
 	       dd_reply_has_room(reply, by_block ? DD_COMPARE_BLOCKS : 2)) {
 		u64 stop;
 
-		cost = dd_map_has_leaf(vol, walk.logical, &stop);
+		cost = dd_map_has_leaf(control->meta, walk.logical, &stop);
 		if (cost > 0)
 			cost = step(&walk, min(stop, end));
 		else
@@ -181,7 +190,7 @@ int dd_answer_walk(struct dd_volume *vol, const struct dd_message *message, stru
 		cond_resched();
 	}
 	if (by_block)
-		dd_damage_commit(vol);
+		dd_damage_commit(control->meta);
 	if (cost < 0)
 		return cost;
 	say_changed(&walk);
@@ -191,19 +200,20 @@ int dd_answer_walk(struct dd_volume *vol, const struct dd_message *message, stru
 	return 1;
 }
 
-int dd_answer_share(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply)
+int dd_answer_share(struct dd_control *control, const struct dd_message *message,
+		    struct dd_reply *reply)
 {
 	const struct dd_share_run *run, *end = message->run + message->runs;
 	char letters[DD_STEP_BLOCKS];
 	int err = 0;
 
 	for (run = message->run; run < end && !err; run++)
-		err = check_range(vol, run->logical, run->count);
+		err = check_range(control, run->logical, run->count);
 	/* Before any is shared, or the answer to a repeat would differ. */
 	if (!err && !dd_reply_has_room(reply, (DD_STEP_BLOCKS + DD_SHARE_RUNS) / DD_LINE_ROOM))
 		return 1;
 	for (run = message->run; run < end && !err; run++) {
-		err = dd_task_share(vol, run, letters);
+		err = dd_task_share(control, run, letters);
 		if (!err)
 			dd_say(reply, "%.*s\n", (int)run->count, letters);
 	}
@@ -211,12 +221,12 @@ int dd_answer_share(struct dd_volume *vol, const struct dd_message *message, str
 }
 
 /* Clones from @done on, within one leaf on each side, and returns the cost. */
-static int step_clone(struct dd_volume *vol, const struct dd_message *message, u64 *done)
+static int step_clone(struct dd_control *control, const struct dd_message *message, u64 *done)
 {
 	const u64 from = message->source + *done, to = message->first + *done;
 	u64 from_end, to_end, count;
-	const int source = dd_map_has_leaf(vol, from, &from_end);
-	const int target = dd_map_has_leaf(vol, to, &to_end);
+	const int source = dd_map_has_leaf(control->meta, from, &from_end);
+	const int target = dd_map_has_leaf(control->meta, to, &to_end);
 
 	if (source < 0 || target < 0)
 		return min(source, target);
@@ -228,29 +238,30 @@ static int step_clone(struct dd_volume *vol, const struct dd_message *message, u
 	*done += count;
 	if (!source && !target)
 		return 1;
-	return dd_task_clone(vol, from, to, count) ?: 16 * IO_COST;
+	return dd_task_clone(control, from, to, count) ?: 16 * IO_COST;
 }
 
-int dd_answer_clone(struct dd_volume *vol, const struct dd_message *message, struct dd_reply *reply)
+int dd_answer_clone(struct dd_control *control, const struct dd_message *message,
+		    struct dd_reply *reply)
 {
-	int budget = BUDGET, cost = check_range(vol, message->source, message->count) ?:
-				    check_range(vol, message->first, message->count);
+	int budget = BUDGET, cost = check_range(control, message->source, message->count) ?:
+				    check_range(control, message->first, message->count);
 	u64 done = 0;
 
 	if (cost)
 		return cost;
 	if (max(message->source, message->first) - min(message->source, message->first) <
 	    message->count) {
-		DMERR("%s: the two ranges overlap", vol->name);
+		DMERR("%s: the two ranges overlap", control->base->name);
 		return -EINVAL;
 	}
 	/* Suspect groups take no new link, so their blocks would be copied. */
-	if (READ_ONCE(vol->recount.pending))
+	if (dd_is_recounting(control->meta))
 		return -EBUSY;
 	if (!dd_reply_has_room(reply, 0))
 		return 1;
 	for (; budget > 0 && done < message->count; budget -= cost) {
-		cost = step_clone(vol, message, &done);
+		cost = step_clone(control, message, &done);
 		if (cost < 0)
 			return cost;
 		cond_resched();

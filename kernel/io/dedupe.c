@@ -1,97 +1,120 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-/* Finds the blocks of a write that are stored already or repeat within it, and shares some. */
 #include <linux/list_sort.h>
 
-#include "volume.h"
+#include "base/buffer.h"
+#include "base/compat.h"
+#include "base/mode.h"
+#include "io/dedupe.h"
+#include "io/draft.h"
+#include "io/proof.h"
+#include "lookup/claim.h"
+#include "lookup/index.h"
+#include "lookup/sample.h"
+#include "lookup/sketches.h"
+#include "lookup/stream.h"
+#include "meta/damage.h"
 
 /* Fingerprint pages that one write may wait for. */
 #define MAX_FETCHES 8
 
-static u64 claim_key(const struct dd_block *block)
+static u64 claim_key(const struct dd_draft *draft)
 {
-	return get_unaligned_le64(block->digest);
+	return get_unaligned_le64(draft->buffer.digest);
 }
 
 static int by_key(void *unused, const struct list_head *a, const struct list_head *b)
 {
-	return claim_key(list_entry(a, struct dd_block, by_digest)) >
-	       claim_key(list_entry(b, struct dd_block, by_digest));
+	return claim_key(list_entry(a, struct dd_draft, by_digest)) >
+	       claim_key(list_entry(b, struct dd_draft, by_digest));
 }
 
 /* Leaves in @sorted the first block with each key. It leads those of the others that equal it. */
 static void find_repeats(struct list_head *sorted)
 {
-	struct dd_block *block, *next, *leader = NULL;
+	struct dd_draft *draft, *next, *leader = NULL;
 
 	list_sort(NULL, sorted, by_key);
-	list_for_each_entry_safe(block, next, sorted, by_digest) {
-		if (!leader || claim_key(block) != claim_key(leader)) {
-			leader = block;
+	list_for_each_entry_safe(draft, next, sorted, by_digest) {
+		if (!leader || claim_key(draft) != claim_key(leader)) {
+			leader = draft;
 			continue;
 		}
-		list_del(&block->by_digest);
-		if (!memcmp(block->data, leader->data, DD_BLOCK_SIZE)) {
-			block->leader = leader;
+		list_del(&draft->by_digest);
+		if (!memcmp(draft->buffer.data, leader->buffer.data, DD_BLOCK_SIZE)) {
+			draft->leader = leader;
 			leader->has_repeats = true;
 		}
 	}
 }
 
+/* Releases a draft's claim, if it has one, and queues those who followed it. */
+static void unclaim(struct dd_io *io, struct dd_draft *draft)
+{
+	struct hlist_node *next;
+	struct dd_request *req;
+	HLIST_HEAD(followers);
+
+	dd_claim_release(&io->lookup->claims, &draft->claim, &followers);
+	hlist_for_each_entry_safe(req, next, &followers, follower.node)
+		dd_request_wake(req);
+}
+
 static int claim_all_or_none(struct dd_request *req, struct list_head *sorted)
 {
-	struct dd_block *block;
+	struct dd_draft *draft;
 
-	list_for_each_entry(block, sorted, by_digest) {
-		if (dd_claim_try(&req->vol->claims, &block->claim, claim_key(block)))
+	list_for_each_entry(draft, sorted, by_digest) {
+		if (dd_claim_try(&req->io->lookup->claims, &draft->claim, claim_key(draft)))
 			continue;
-		req->follower.key = claim_key(block);
-		list_for_each_entry_continue_reverse(block, sorted, by_digest)
-			dd_block_unclaim(req->vol, block);
+		req->follower.key = claim_key(draft);
+		list_for_each_entry_continue_reverse(draft, sorted, by_digest)
+			unclaim(req->io, draft);
 		return -EINPROGRESS;
 	}
 	return 0;
 }
 
-static u64 unless_bad(struct dd_volume *vol, u64 candidate)
+static u64 unless_bad(struct dd_io *io, u64 candidate)
 {
-	return candidate && dd_damage_of(&vol->damage, candidate) ? 0 : candidate;
+	return candidate && dd_damage_of(&io->meta->damage, candidate) ? 0 : candidate;
 }
 
 /* A block that the index does not know stays claimed, and is marked as wanting a hint. */
-static void ask_index(struct dd_request *req, struct dd_block *block)
+static void ask_index(struct dd_request *req, struct dd_draft *draft)
 {
-	struct dd_volume *vol = req->vol;
+	struct dd_io *io = req->io;
 	unsigned int ghosts;
 
 	if (!req->follows)
-		dd_claim_take(&vol->claims, &block->claim, claim_key(block));
-	block->candidate = unless_bad(vol, dd_index_find(&vol->index, block->digest,
-							 dd_stream_list(vol, req->stream), &block->aged));
-	if (block->candidate) {
-		dd_block_unclaim(vol, block);
+		dd_claim_take(&io->lookup->claims, &draft->claim, claim_key(draft));
+	draft->candidate = unless_bad(io, dd_index_find(&io->lookup->index, draft->buffer.digest,
+							dd_stream_list(io->lookup, req->stream),
+							&draft->aged));
+	if (draft->candidate) {
+		unclaim(io, draft);
 		req->sighting.hits++;
 		return;
 	}
-	block->by_hint = true;
-	ghosts = dd_index_ghost_hit(vol, dd_fingerprint_of(block->digest));
-	dd_count(vol, DD_STAT_INDEX_GHOST_HITS, ghosts);
+	draft->by_hint = true;
+	ghosts = dd_index_ghost_hit(io->lookup, dd_fingerprint_of(draft->buffer.digest));
+	dd_count(io->base, DD_STAT_INDEX_GHOST_HITS, ghosts);
 	req->sighting.hits += ghosts;
 }
 
-static bool may_share(const struct dd_block *block)
+static bool may_share(const struct dd_draft *draft)
 {
-	return block->fate == DD_FATE_OPEN && block->hashed && !block->protect;
+	return draft->fate == DD_FATE_OPEN && draft->buffer.hashed && !draft->protect;
 }
 
 /* Counts nothing until it has its claims, since it may have to start again. */
 static int look_up(struct dd_request *req)
 {
-	struct dd_block *block;
+	struct dd_draft *draft;
 	LIST_HEAD(sorted);
 
-	list_for_each_entry(block, &req->blocks, node)
-		if (may_share(block))
-			list_add_tail(&block->by_digest, &sorted);
+	dd_for_each_draft(draft, req)
+		if (may_share(draft))
+			list_add_tail(&draft->by_digest, &sorted);
 	if (list_empty(&sorted)) {
 		req->stage = DD_STAGE_SHARED;
 		return 0;
@@ -100,36 +123,37 @@ static int look_up(struct dd_request *req)
 	if (req->follows && claim_all_or_none(req, &sorted))
 		return -EINPROGRESS;
 
-	list_for_each_entry(block, &req->blocks, node) {
-		if (may_share(block))
-			dd_locality_observe(req->vol, dd_fingerprint_of(block->digest),
+	dd_for_each_draft(draft, req) {
+		if (may_share(draft))
+			dd_locality_observe(req->io->lookup, dd_fingerprint_of(draft->buffer.digest),
 					    &req->sighting.sample);
-		req->sighting.hits += !!block->leader;
+		req->sighting.hits += !!draft->leader;
 	}
-	list_for_each_entry(block, &sorted, by_digest)
-		ask_index(req, block);
+	list_for_each_entry(draft, &sorted, by_digest)
+		ask_index(req, draft);
 	req->stage = DD_STAGE_LOOKED_UP;
 	return 0;
 }
 
 static void sweep_for_hints(struct dd_request *req, struct dd_cursor *cursor, unsigned int *allowance)
 {
-	struct dd_block *block;
+	struct dd_draft *draft;
 
-	list_for_each_entry(block, &req->blocks, node)
-		if (block->by_hint && !block->candidate)
-			block->candidate = unless_bad(req->vol, dd_sample_match(req->vol, cursor,
-					dd_fingerprint_of(block->digest), allowance));
+	dd_for_each_draft(draft, req)
+		if (draft->by_hint && !draft->candidate)
+			draft->candidate = unless_bad(req->io, dd_sample_match(req->io->lookup, cursor,
+									       dd_fingerprint_of(draft->buffer.digest), allowance));
 }
 
 static int ask_samples(struct dd_request *req, struct dd_cursor *cursor)
 {
 	unsigned int allowance = MAX_FETCHES;
-	struct dd_block *block;
+	struct dd_draft *draft;
 
 	if (cursor->nowait) {
-		list_for_each_entry(block, &req->blocks, node)
-			if (block->by_hint && dd_sample_knows(req->vol, dd_fingerprint_of(block->digest)))
+		dd_for_each_draft(draft, req)
+			if (draft->by_hint &&
+			    dd_sample_knows(req->io->lookup, dd_fingerprint_of(draft->buffer.digest)))
 				return -EAGAIN;
 		return 0;
 	}
@@ -141,23 +165,23 @@ static int ask_samples(struct dd_request *req, struct dd_cursor *cursor)
 }
 
 /* Where a block's twin is, or 0. Twins within the request count as lying in logical order. */
-static u64 twin_of(const struct dd_block *block)
+static u64 twin_of(const struct dd_draft *draft)
 {
-	if (!block->leader)
-		return block->candidate;
-	return block->leader->candidate ?: DD_MAX_DEVICE_BLOCKS + 1 + block->leader->logical;
+	if (!draft->leader)
+		return draft->candidate;
+	return draft->leader->candidate ?: DD_MAX_DEVICE_BLOCKS + 1 + draft->leader->logical;
 }
 
 static unsigned int describe(struct dd_request *req, u8 *likeness)
 {
-	struct dd_block *block;
+	struct dd_draft *draft;
 	unsigned int count = 0;
 	u64 previous = 0;
 
-	list_for_each_entry(block, &req->blocks, node) {
-		const u64 twin = twin_of(block);
+	dd_for_each_draft(draft, req) {
+		const u64 twin = twin_of(draft);
 
-		if (block->fate == DD_FATE_ZERO) {
+		if (draft->fate == DD_FATE_ZERO) {
 			likeness[count++] = DD_LIKE_ZEROS;
 			continue;
 		}
@@ -171,74 +195,75 @@ static unsigned int describe(struct dd_request *req, u8 *likeness)
 	return count;
 }
 
-static bool needs_comparing(struct dd_volume *vol, const struct dd_block *block)
+static bool needs_comparing(struct dd_io *io, const struct dd_draft *draft)
 {
-	return block->by_hint || block->aged || dd_setting(vol, DD_SET_VERIFY) == DD_VERIFY_ALWAYS;
+	return draft->by_hint || draft->aged || dd_setting(io->base, DD_SET_VERIFY) == DD_VERIFY_ALWAYS;
 }
 
 /* The range lock keeps the old block as it is, and leaving it there fragments nothing. */
-static bool is_unchanged(struct dd_volume *vol, const struct dd_block *block)
+static bool is_unchanged(struct dd_io *io, const struct dd_draft *draft)
 {
-	const struct dd_block *leader = block->leader ?: block;
+	const struct dd_draft *leader = draft->leader ?: draft;
 
-	return leader->candidate && leader->candidate == block->old && !needs_comparing(vol, leader);
+	return leader->candidate && leader->candidate == draft->old && !needs_comparing(io, leader);
 }
 
-static int share(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
+static int share(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft)
 {
 	int result;
 
-	if (block->leader) {
-		block->fate = DD_FATE_REPEAT;
+	if (draft->leader) {
+		draft->fate = DD_FATE_REPEAT;
 		return 0;
 	}
-	block->unproven = needs_comparing(vol, block);
+	draft->unproven = needs_comparing(io, draft);
 	/* Repeats need the link's look at the count. */
-	if (block->candidate == block->old && !block->has_repeats) {
-		dd_block_keep(block);
+	if (draft->candidate == draft->old && !draft->has_repeats) {
+		dd_draft_keep(draft);
 		return 0;
 	}
-	result = dd_block_link(vol, cursor, block);
+	result = dd_draft_link(io, cursor, draft);
 	if (result < 0 && cursor->nowait)
 		return -EAGAIN;
 	/* The block can be stored elsewhere, so a link that fails need not fail the write. */
-	return result < 0 && !dd_is_writable(vol) ? -EIO : 0;
+	return result < 0 && !dd_is_writable(io->base) ? -EIO : 0;
 }
 
 static void select_blocks(struct dd_request *req)
 {
-	struct dd_volume *vol = req->vol;
-	const enum dd_policy policy = dd_setting(vol, DD_SET_POLICY);
+	struct dd_io *io = req->io;
+	const enum dd_policy policy = dd_setting(io->base, DD_SET_POLICY);
 	u8 likeness[DD_WRITE_BLOCKS];
 	unsigned int i = describe(req, likeness);
-	struct dd_block *block;
+	struct dd_draft *draft;
 
-	req->sighting.selection = dd_select(policy, dd_stream_threshold(vol, req->stream), likeness, i);
-	dd_stream_looked_up(vol, req->stream, &req->sighting);
+	req->sighting.selection = dd_select(policy, dd_stream_threshold(io->lookup, req->stream),
+					    likeness, i);
+	dd_stream_looked_up(io->lookup, req->stream, &req->sighting);
 
 	i = 0;
-	list_for_each_entry(block, &req->blocks, node) {
-		block->chosen = likeness[i++] >= DD_LIKE_FIRST ||
-				(policy == DD_POLICY_SELECT && is_unchanged(vol, block));
-		if (twin_of(block) && !block->chosen)
-			dd_count(vol, DD_STAT_BLOCKS_DECLINED, 1);
+	dd_for_each_draft(draft, req) {
+		draft->chosen = likeness[i++] >= DD_LIKE_FIRST ||
+				(policy == DD_POLICY_SELECT && is_unchanged(io, draft));
+		if (twin_of(draft) && !draft->chosen)
+			dd_count(io->base, DD_STAT_BLOCKS_DECLINED, 1);
 	}
 	req->stage = DD_STAGE_SELECTED;
 }
 
 static int share_chosen(struct dd_request *req, struct dd_cursor *cursor)
 {
-	struct dd_block *block;
+	struct dd_draft *draft;
 
-	list_for_each_entry(block, &req->blocks, node) {
+	dd_for_each_draft(draft, req) {
 		int err = 0;
 
-		if (!block->chosen || block->fate != DD_FATE_OPEN)
+		if (!draft->chosen || draft->fate != DD_FATE_OPEN)
 			continue;
-		if (is_unchanged(req->vol, block) && !block->has_repeats)
-			dd_block_keep(block);
+		if (is_unchanged(req->io, draft) && !draft->has_repeats)
+			dd_draft_keep(draft);
 		else
-			err = share(req->vol, cursor, block);
+			err = share(req->io, cursor, draft);
 		if (err)
 			return err;
 	}
@@ -248,18 +273,18 @@ static int share_chosen(struct dd_request *req, struct dd_cursor *cursor)
 /* What a comparison bore out, of a block that we hold, is as good as a write of our own. */
 static void learn_proofs(struct dd_request *req)
 {
-	struct dd_volume *vol = req->vol;
-	struct dd_block *block;
+	struct dd_io *io = req->io;
+	struct dd_draft *draft;
 
-	list_for_each_entry(block, &req->blocks, node) {
-		if (block->unproven && (block->fate == DD_FATE_LINKED ||
-					(block->fate == DD_FATE_KEPT && !block->by_hint)))
-			dd_index_add(&vol->index, block->target, block->digest,
-				     dd_stream_list(vol, req->stream));
-		if (!block->by_hint || block->fate == DD_FATE_OPEN)
+	dd_for_each_draft(draft, req) {
+		if (draft->unproven && (draft->fate == DD_FATE_LINKED ||
+					(draft->fate == DD_FATE_KEPT && !draft->by_hint)))
+			dd_index_add(&io->lookup->index, draft->target, draft->buffer.digest,
+				     dd_stream_list(io->lookup, req->stream));
+		if (!draft->by_hint || draft->fate == DD_FATE_OPEN)
 			continue;
-		dd_block_unclaim(vol, block);
-		dd_count(vol, DD_STAT_BLOCKS_HINTED, 1);
+		unclaim(io, draft);
+		dd_count(io->base, DD_STAT_BLOCKS_HINTED, 1);
 	}
 }
 
@@ -267,6 +292,9 @@ int dd_deduplicate(struct dd_request *req, struct dd_cursor *cursor)
 {
 	int err = req->stage == DD_STAGE_HASHED ? look_up(req) : 0;
 
+	/* A task has chosen for itself. */
+	if (req->stage == DD_STAGE_BEGUN)
+		return 0;
 	if (!err && req->stage == DD_STAGE_LOOKED_UP) {
 		err = ask_samples(req, cursor);
 		if (!err)
@@ -274,7 +302,7 @@ int dd_deduplicate(struct dd_request *req, struct dd_cursor *cursor)
 	}
 	if (err || req->stage == DD_STAGE_SHARED)
 		return err;
-	err = share_chosen(req, cursor) ?: dd_blocks_prove(req, cursor);
+	err = share_chosen(req, cursor) ?: dd_drafts_prove(req, cursor);
 	if (err)
 		return err;
 	learn_proofs(req);

@@ -1,6 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-/* Discards and write-zeroes unmap a leaf at a time, and skip what has no leaf. */
-#include "volume.h"
+#include "base/mode.h"
+#include "io/discard.h"
+#include "io/lock.h"
+#include "io/request.h"
+#include "io/write.h"
+#include "lookup/changes.h"
+#include "meta/cache.h"
+#include "meta/commit.h"
+#include "meta/group.h"
+#include "meta/map.h"
+#include "meta/passdown.h"
+#include "meta/schedule.h"
 
 /* Unmapping a block costs 1. */
 #define LEAF_COST	64
@@ -28,22 +38,23 @@ void dd_trim_init(struct dd_trim *trim)
 }
 
 /* Returns how long to rest, if a round is over and there have been other requests. */
-static unsigned long end_round(struct dd_volume *vol)
+static unsigned long end_round(struct dd_io *io)
 {
-	struct dd_trim *trim = &vol->trim;
+	struct dd_trim *trim = &io->trim;
 	u64 requests, worked, start;
 
 	if (atomic_read(&trim->cost) < ROUND_COST)
 		return 0;
 	atomic_set(&trim->cost, 0);
 	worked = atomic64_xchg(&trim->nanoseconds, 0);
-	requests = dd_total(vol, DD_STAT_READ_REQUESTS) + dd_total(vol, DD_STAT_WRITE_REQUESTS);
-	if (xchg(&trim->requests, requests) == requests || dd_mode(vol) != DD_MODE_RW)
+	requests = dd_total(io->base, DD_STAT_READ_REQUESTS) + dd_total(io->base,
+									DD_STAT_WRITE_REQUESTS);
+	if (xchg(&trim->requests, requests) == requests || dd_mode(io->base) != DD_MODE_RW)
 		return 0;
 
 	start = ktime_get_ns();
-	dd_commit_wait(vol);
-	dd_passdown_drain(vol);
+	dd_commit_wait(io->meta);
+	dd_passdown_drain(io->meta);
 	worked += ktime_get_ns() - start;
 	return min(nsecs_to_jiffies(2 * worked), LONGEST_REST);
 }
@@ -52,26 +63,27 @@ static unsigned long end_round(struct dd_volume *vol)
  * Most of a trim's work comes later, in the commit and below. Beside other requests it therefore
  * goes in rounds, which keeps their commits short, and rests twice as long as each has taken.
  */
-bool dd_discard_rests(struct dd_request *req)
+static bool rests(struct dd_request *req)
 {
-	struct dd_trim *trim = &req->vol->trim;
+	struct dd_trim *trim = &req->io->trim;
 	unsigned long rest;
-	bool rests;
+	bool resting;
 
 	if (bio_sectors(req->bio) <= DD_MAP_SLOTS * DD_BLOCK_SECTORS)
 		return false;
-	rest = end_round(req->vol);
+	rest = end_round(req->io);
 	spin_lock(&trim->lock);
-	rests = rest || !list_empty(&trim->resting);
-	if (rests) {
+	resting = rest || !list_empty(&trim->resting);
+	if (resting) {
 		list_add_tail(&req->node, &trim->resting);
-		queue_delayed_work(req->vol->queues[DD_QUEUE_DISCARD], &trim->rest, rest);
+		queue_delayed_work(req->io->base->queues[DD_QUEUE_DISCARD], &trim->rest, rest);
 	}
 	spin_unlock(&trim->lock);
-	return rests;
+	return resting;
 }
 
-int dd_discard_advance(struct dd_request *req)
+/* Moves to the next piece that may hold data. Returns 1, or 0 at the end, or an error. */
+static int next_piece(struct dd_request *req)
 {
 	const sector_t end = bio_end_sector(req->bio);
 	sector_t sector = req->sector, stop;
@@ -82,7 +94,7 @@ int dd_discard_advance(struct dd_request *req)
 
 		if (sector >= end)
 			return 0;
-		found = dd_map_has_leaf(req->vol, sector / DD_BLOCK_SECTORS, &hole_end);
+		found = dd_map_has_leaf(req->io->meta, sector / DD_BLOCK_SECTORS, &hole_end);
 		if (found < 0)
 			return found;
 		if (found)
@@ -101,8 +113,8 @@ int dd_discard_advance(struct dd_request *req)
 
 static int unmap(struct dd_request *req, struct dd_page *leaf)
 {
-	const u64 end = dd_piece_end(req);
-	struct dd_volume *vol = req->vol;
+	const u64 end = dd_piece_first(req) + dd_piece_blocks(req);
+	struct dd_io *io = req->io;
 	u64 logical = dd_piece_first(req);
 	struct dd_cursor cursor = {};
 	bool changed = false;
@@ -115,43 +127,66 @@ static int unmap(struct dd_request *req, struct dd_page *leaf)
 
 		for (i = 0; !err && entry && i < length; i++) {
 			if (dd_entry_has_block(entry))
-				err = dd_group_open(vol, &cursor, (entry + i) / DD_GROUP_BLOCKS);
-			err = err ?: dd_map_publish(vol, leaf, logical + i, 0);
+				err = dd_group_open(io->meta, &cursor, (entry + i) / DD_GROUP_BLOCKS);
+			err = err ?: dd_map_publish(io->meta, leaf, logical + i, 0);
 		}
-		atomic_add(entry ? length : 0, &vol->trim.cost);
+		atomic_add(entry ? length : 0, &io->trim.cost);
 		changed |= entry != 0;
 		logical += length;
 	}
 	if (changed)
-		dd_changes_note(vol, dd_piece_first(req), end);
-	dd_cursor_release(vol, &cursor);
+		dd_changes_note(io->lookup, dd_piece_first(req), dd_piece_blocks(req));
+	dd_cursor_release(io->meta, &cursor);
 	return err;
 }
 
-void dd_discard_piece(struct dd_request *req)
+static void discard_piece(struct dd_request *req)
 {
 	const u64 start = ktime_get_ns();
-	struct dd_volume *vol = req->vol;
+	struct dd_io *io = req->io;
 	struct dd_page *leaf;
 	unsigned int cohort;
 	int err;
 
-	dd_passdown_throttle(vol);
-	dd_commit_throttle(vol);
-	leaf = dd_map_find(vol, dd_piece_first(req));
+	dd_passdown_throttle(io->meta);
+	dd_commit_throttle(io->meta);
+	leaf = dd_map_find(io->meta, dd_piece_first(req));
 	if (IS_ERR(leaf)) {
 		dd_piece_done(req, BLK_STS_IOERR);
 		return;
 	}
-	cohort = dd_cohort_enter(vol);
+	cohort = dd_cohort_enter(io->meta);
 	err = unmap(req, leaf);
-	dd_cohort_leave(vol, cohort);
-	dd_page_put(vol, leaf);
-	atomic_add(LEAF_COST, &vol->trim.cost);
-	atomic64_add(ktime_get_ns() - start, &vol->trim.nanoseconds);
+	dd_cohort_leave(io->meta, cohort);
+	dd_page_put(io->meta, leaf);
+	atomic_add(LEAF_COST, &io->trim.cost);
+	atomic64_add(ktime_get_ns() - start, &io->trim.nanoseconds);
 
 	/* Writes are waiting for this space. */
-	if (dd_mode(vol) == DD_MODE_OUT_OF_SPACE)
-		dd_commit_kick(vol);
+	if (dd_mode(io->base) == DD_MODE_OUT_OF_SPACE)
+		dd_commit_kick(io->meta);
 	dd_piece_done(req, errno_to_blk_status(err));
+}
+
+void dd_discard_run(struct work_struct *work)
+{
+	struct dd_request *req = dd_request_of(work);
+
+	if (!req->sectors) {
+		int more;
+
+		if (rests(req))
+			return;
+		more = next_piece(req);
+		if (more <= 0) {
+			dd_request_finish(req, errno_to_blk_status(more));
+			return;
+		}
+	}
+	if (!dd_lock_acquire(&req->io->locks, &req->lock))
+		return;
+	if (req->sectors < DD_BLOCK_SECTORS)
+		dd_write_piece(req);
+	else
+		discard_piece(req);
 }

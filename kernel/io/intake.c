@@ -1,21 +1,63 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-/* The writes that come from above: their data, the order of their choices, and their counters. */
+#include "base/device.h"
+#include "base/hash.h"
 #include "base/trace.h"
+#include "io/draft.h"
+#include "io/full.h"
+#include "io/intake.h"
+#include "io/lock.h"
+#include "io/place.h"
+#include "lookup/changes.h"
+#include "lookup/heat.h"
+#include "lookup/range.h"
+#include "lookup/stream.h"
+#include "meta/cache.h"
+#include "meta/fingerprint.h"
+#include "meta/group.h"
+#include "meta/map.h"
 
-static int read_old_data(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
+int dd_find_entries(struct dd_request *req, bool nowait)
+{
+	u64 logical = dd_piece_first(req);
+	struct dd_span span = dd_span_at(req->io->lookup, logical);
+	struct dd_draft *draft;
+
+	req->stream = span.stream;
+	dd_for_each_draft(draft, req) {
+		if (logical == span.end)
+			span = dd_span_at(req->io->lookup, logical);
+		draft->protect = span.protect;
+		draft->logical = logical++;
+		if (list_is_first(&draft->buffer.node, &req->buffers) ||
+		    !dd_map_slot(draft->logical, 0)) {
+			struct dd_page *leaf = nowait ? dd_map_peek(req->io->meta, draft->logical) :
+							dd_map_find(req->io->meta, draft->logical);
+
+			if (IS_ERR(leaf))
+				return PTR_ERR(leaf);
+			dd_page_put(req->io->meta, *dd_leaf_of(req, draft));
+			*dd_leaf_of(req, draft) = leaf;
+		}
+		draft->old = dd_map_entry(*dd_leaf_of(req, draft), draft->logical);
+	}
+	return 0;
+}
+
+static int read_old_data(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft)
 {
 	int err;
 
-	if (block->old == DD_ENTRY_LOST)
+	if (draft->old == DD_ENTRY_LOST)
 		return -EIO;
-	if (!block->old) {
-		memset(block->data, 0, DD_BLOCK_SIZE);
+	if (!draft->old) {
+		memset(draft->buffer.data, 0, DD_BLOCK_SIZE);
 		return 0;
 	}
-	err = dd_device_block(vol->data, REQ_OP_READ, block->old, block->data) ?:
-	      dd_block_check(vol, cursor, block, block->old);
+	draft->buffer.source = draft->old;
+	err = dd_device_block(io->base->data, REQ_OP_READ, draft->buffer.source, draft->buffer.data) ?:
+	      dd_fingerprint_check(io->meta, cursor, &draft->buffer);
 	/* Its content is about to change. */
-	block->hashed = false;
+	draft->buffer.hashed = false;
 	return err;
 }
 
@@ -33,86 +75,86 @@ static void copy_from_bio(void *to, struct bio *bio, struct bvec_iter *iter, uns
 }
 
 /* The caller may change its pages at any time, so they are read exactly once, here. */
-static int copy_data(struct dd_request *req, struct dd_cursor *cursor)
+static int copy_data(struct dd_request *req, struct dd_cursor *cursor, bool hash)
 {
 	unsigned int offset = req->sector % DD_BLOCK_SECTORS * DD_SECTOR_SIZE;
 	unsigned int left = req->sectors * DD_SECTOR_SIZE;
 	struct bvec_iter iter = req->bio->bi_iter;
-	struct dd_block *block;
+	struct dd_draft *draft;
 
-	list_for_each_entry(block, &req->blocks, node) {
+	dd_for_each_draft(draft, req) {
 		const unsigned int bytes = min(left, DD_BLOCK_SIZE - offset);
 
-		if (bytes < DD_BLOCK_SIZE && read_old_data(req->vol, cursor, block))
+		if (bytes < DD_BLOCK_SIZE && read_old_data(req->io, cursor, draft))
 			return -EIO;
 		if (bio_has_data(req->bio))
-			copy_from_bio(block->data + offset, req->bio, &iter, bytes);
+			copy_from_bio(draft->buffer.data + offset, req->bio, &iter, bytes);
 		else
-			memset(block->data + offset, 0, bytes);
-		if (!memchr_inv(block->data, 0, DD_BLOCK_SIZE))
-			block->fate = DD_FATE_ZERO;
+			memset(draft->buffer.data + offset, 0, bytes);
+		if (!memchr_inv(draft->buffer.data, 0, DD_BLOCK_SIZE))
+			draft->fate = DD_FATE_ZERO;
+		else /* its fingerprint is what keeps a protected block private */
+			draft->buffer.wanted = hash || draft->protect;
 		left -= bytes;
 		offset = 0;
 	}
 	return 0;
 }
 
-static int choose(struct dd_request *req, struct dd_cursor *cursor)
+static int take_data(struct dd_request *req, struct dd_cursor *cursor)
 {
-	int err = 0;
+	const bool hash = dd_setting(req->io->base, DD_SET_POLICY) != DD_POLICY_OFF;
+	int err;
 
-	if (req->stage == DD_STAGE_BEGUN) {
-		if (cursor->nowait && (req->sector | req->sectors) % DD_BLOCK_SECTORS)
-			return -EAGAIN;
-		err = copy_data(req, cursor) ?:
-		      dd_blocks_hash(req->vol, &req->blocks, req->sectors / DD_BLOCK_SECTORS,
-				     dd_setting(req->vol, DD_SET_POLICY) != DD_POLICY_OFF);
-		/*
-		 * Links come first, so that data which this request moves is still found. But
-		 * short of space, a link must not make a block shared that could be overwritten.
-		 */
-		if (!err && req->reclaimed)
-			err = dd_choose_in_place(req, cursor);
-		if (err)
-			return err;
+	if (cursor->nowait && (req->sector | req->sectors) % DD_BLOCK_SECTORS)
+		return -EAGAIN;
+	err = copy_data(req, cursor, hash) ?:
+	      dd_buffers_hash(req->io->base, &req->buffers, hash ? req->sectors / DD_BLOCK_SECTORS : 0);
+	/*
+	 * Links come first, so that data which this request moves is still found. But short of
+	 * space, a link must not make a block shared that could be overwritten.
+	 */
+	if (!err && req->reclaimed)
+		err = dd_place_over_old(req, cursor);
+	if (!err)
 		req->stage = DD_STAGE_HASHED;
-	}
-	return dd_deduplicate(req, cursor) ?: dd_choose_in_place(req, cursor);
+	return err;
 }
 
 static void count_fates(struct dd_request *req)
 {
 	unsigned int fates[DD_FATE_NEW + 1] = {}, redirected = 0, duplicates;
 	const enum dd_category category = req->sighting.selection.category;
-	struct dd_volume *vol = req->vol;
-	struct dd_block *block;
+	struct dd_io *io = req->io;
+	struct dd_draft *draft;
 
-	list_for_each_entry(block, &req->blocks, node) {
-		fates[block->fate]++;
-		redirected += block->fate == DD_FATE_NEW && dd_entry_has_block(block->old);
+	dd_for_each_draft(draft, req) {
+		fates[draft->fate]++;
+		redirected += draft->fate == DD_FATE_NEW && dd_entry_has_block(draft->old);
 	}
 	duplicates = fates[DD_FATE_KEPT] + fates[DD_FATE_LINKED] + fates[DD_FATE_REPEAT];
-	dd_count(vol, DD_STAT_BLOCKS_NEW, fates[DD_FATE_NEW]);
-	dd_count(vol, DD_STAT_BLOCKS_IN_PLACE, fates[DD_FATE_IN_PLACE]);
-	dd_count(vol, DD_STAT_BLOCKS_ZERO, fates[DD_FATE_ZERO]);
-	dd_count(vol, DD_STAT_BLOCKS_DUPLICATE, duplicates);
-	dd_count(vol, DD_STAT_BLOCKS_REDIRECTED, redirected);
+	dd_count(io->base, DD_STAT_BLOCKS_NEW, fates[DD_FATE_NEW]);
+	dd_count(io->base, DD_STAT_BLOCKS_IN_PLACE, fates[DD_FATE_IN_PLACE]);
+	dd_count(io->base, DD_STAT_BLOCKS_ZERO, fates[DD_FATE_ZERO]);
+	dd_count(io->base, DD_STAT_BLOCKS_DUPLICATE, duplicates);
+	dd_count(io->base, DD_STAT_BLOCKS_REDIRECTED, redirected);
 	if (!bio_has_data(req->bio))
 		return;
 
-	trace_dedup_category(req, fates, duplicates);
+	trace_dedup_category(io->base, req->stream, req->sector, category, fates[DD_FATE_NEW],
+			     fates[DD_FATE_IN_PLACE], duplicates, fates[DD_FATE_ZERO]);
 	if (duplicates && !fates[DD_FATE_NEW] && !fates[DD_FATE_IN_PLACE])
-		dd_count(vol, DD_STAT_WRITES_REMOVED, 1);
+		dd_count(io->base, DD_STAT_WRITES_REMOVED, 1);
 	if (category != DD_CATEGORY_UNIQUE)
-		dd_count(vol, DD_STAT_CATEGORY_1 + category - DD_CATEGORY_I, 1);
-	dd_stream_written(vol, req->stream, duplicates);
+		dd_count(io->base, DD_STAT_CATEGORY_1 + category - DD_CATEGORY_I, 1);
+	dd_stream_written(io->lookup, req->stream, duplicates);
 }
 
 static void published(struct dd_request *req)
 {
 	count_fates(req);
-	dd_heat_write(req->vol, dd_piece_first(req), dd_piece_end(req));
-	dd_changes_note(req->vol, dd_piece_first(req), dd_piece_end(req));
+	dd_heat_write(req->io->lookup, dd_piece_first(req), dd_piece_blocks(req));
+	dd_changes_note(req->io->lookup, dd_piece_first(req), dd_piece_blocks(req));
 }
 
 static void lacked_space(struct dd_request *req)
@@ -122,8 +164,8 @@ static void lacked_space(struct dd_request *req)
 		dd_piece_done(req, BLK_STS_OK);
 		return;
 	}
-	dd_lock_release(&req->vol->locks, &req->lock);
-	dd_space_await(req);
+	dd_lock_release(&req->io->locks, &req->lock);
+	dd_full_await(req);
 }
 
-const struct dd_write_ops dd_bio_ops = { choose, published, dd_piece_done, lacked_space };
+const struct dd_write_ops dd_bio_ops = { take_data, published, dd_piece_done, lacked_space };

@@ -15,8 +15,10 @@ void dd_locks_init(struct dd_locks *locks)
 	}
 }
 
-void dd_lock_prepare(struct dd_lock *lock, u64 first, u64 end, bool exclusive)
+void dd_lock_prepare(struct dd_lock *lock, u64 first, unsigned int count, bool exclusive)
 {
+	const u64 end = first + count;
+
 	lock->exclusive = exclusive;
 	lock->entered = 0;
 	lock->waiter = NULL;
@@ -30,8 +32,9 @@ void dd_lock_prepare(struct dd_lock *lock, u64 first, u64 end, bool exclusive)
 	}
 }
 
-void dd_lock_include(struct dd_lock *lock, u64 first, u64 end)
+void dd_lock_include(struct dd_lock *lock, u64 first, unsigned int count)
 {
+	const u64 end = first + count;
 	struct dd_lock_part *parts = lock->parts;
 
 	/* With two parts in one leaf, a request could queue between them and wait for the first. */

@@ -1,165 +1,140 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-/* What it takes to share a block: a digest, a reference, and for any hint a comparison. */
-#include "volume.h"
+#include "base/buffer.h"
+#include "base/device.h"
+#include "base/hash.h"
+#include "base/mode.h"
+#include "io/proof.h"
+#include "lookup/readcache.h"
+#include "meta/commit.h"
+#include "meta/damage.h"
+#include "meta/fingerprint.h"
+#include "meta/member.h"
+#include "meta/refcount.h"
 
-u64 dd_block_fingerprint(const struct dd_block *block)
-{
-	const u64 fingerprint = dd_fingerprint_of(block->digest);
-
-	if (!block->hashed)
-		return 0;
-	return block->protect ? dd_fingerprint_private(fingerprint) : fingerprint;
-}
-
-bool dd_block_matches(const struct dd_block *block, u64 stored)
-{
-	const u64 fingerprint = dd_fingerprint_of(block->digest);
-
-	return stored == fingerprint || stored == dd_fingerprint_private(fingerprint);
-}
-
-int dd_block_check(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block,
-		   u64 source)
-{
-	bool trusted;
-	u64 stored;
-
-	if (dd_damage_of(&vol->damage, source) == DD_FLAW_DIFFERS)
-		return -EIO;
-	stored = dd_fingerprint_read(vol, cursor, source, &trusted);
-	if (!stored || !trusted)
-		return 0;
-	if (!block->hashed && dd_block_hash(vol, block))
-		return -EIO;
-	if (dd_block_matches(block, stored))
-		return 0;
-	dd_damage_set(vol, source, DD_FLAW_DIFFERS);
-	return -EIO;
-}
-
-void dd_block_keep(struct dd_block *block)
-{
-	block->fate = DD_FATE_KEPT;
-	block->target = block->old;
-}
-
-int dd_block_link(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
+int dd_draft_link(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft)
 {
 	int result;
 
-	if (block->by_hint && !dd_groups_reach(vol, block->candidate))
+	if (draft->by_hint && !dd_groups_reach(io->meta, draft->candidate))
 		return 0;
 	if (!cursor->nowait)
-		dd_commit_throttle_pages(vol);
-	result = dd_ref_link(vol, cursor, block->candidate, block->by_hint ? NULL : block->digest);
+		dd_commit_throttle_pages(io->meta);
+	result = dd_ref_link(io->meta, cursor, draft->candidate,
+			     draft->by_hint ? NULL : draft->buffer.digest);
 	if (result > 0) {
-		block->fate = DD_FATE_LINKED;
-		block->target = block->candidate;
-		block->has_reference = true;
+		draft->fate = DD_FATE_LINKED;
+		draft->target = draft->candidate;
+		draft->has_reference = true;
 	}
 	return result;
 }
 
-int dd_block_unreference(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block)
+int dd_draft_unreference(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft)
 {
-	if (!block->has_reference || !dd_is_writable(vol))
+	if (!draft->has_reference || !dd_is_writable(io->base))
 		return 0;
-	block->has_reference = false;
-	if (dd_ref_put(vol, cursor, block->target) >= 0)
+	draft->has_reference = false;
+	if (dd_ref_put(io->meta, cursor, draft->target) >= 0)
 		return 0;
-	return dd_stop_writing(vol, "a reference count cannot be read");
+	return dd_stop_writing(io->base, "a reference count cannot be read");
 }
 
-static bool awaits_proof(const struct dd_block *block)
+static bool awaits_proof(const struct dd_draft *draft)
 {
-	return block->unproven && (block->fate == DD_FATE_KEPT || block->fate == DD_FATE_LINKED);
+	return draft->unproven && (draft->fate == DD_FATE_KEPT || draft->fate == DD_FATE_LINKED);
 }
 
 /* A hint may be older than the range that now protects its block, and so may a stale page. */
-static bool may_be_protected(struct dd_volume *vol, struct dd_cursor *cursor,
-				struct dd_block *block)
+static bool may_be_protected(struct dd_io *io, struct dd_cursor *cursor,
+			     struct dd_draft *draft)
 {
 	bool trusted;
 
-	if (!block->by_hint || !READ_ONCE(vol->ranges.any_protected) ||
-	    dd_block_is_foreign(vol, cursor, block->target))
+	if (!draft->by_hint || !READ_ONCE(io->lookup->ranges.any_protected) ||
+	    dd_block_is_foreign(io->meta, cursor, draft->target))
 		return false;
-	if (!block->hashed && dd_block_hash(vol, block))
+	if (!draft->buffer.hashed && dd_buffer_hash(io->base, &draft->buffer))
 		return true;
-	return dd_fingerprint_read(vol, cursor, block->target, &trusted) !=
-	       dd_fingerprint_of(block->digest) || !trusted;
+	return dd_fingerprint_read(io->meta, cursor, draft->target, &trusted) !=
+	       dd_fingerprint_of(draft->buffer.digest) || !trusted;
 }
 
 /* The index says what was written to the target, so another digest there means that it has decayed. */
-static void note_mismatch(struct dd_volume *vol, struct dd_block *block, struct dd_block *copy)
+static void note_mismatch(struct dd_io *io, struct dd_draft *draft, struct dd_buffer *copy)
 {
-	if (!block->by_hint && !dd_block_hash(vol, copy) &&
-	    memcmp(copy->digest, block->digest, DD_DIGEST_SIZE))
-		dd_damage_set(vol, block->target, DD_FLAW_DIFFERS);
+	if (!draft->by_hint && !dd_buffer_hash(io->base, copy) &&
+	    memcmp(copy->digest, draft->buffer.digest, DD_DIGEST_SIZE))
+		dd_damage_set(io->meta, draft->target, DD_FLAW_DIFFERS);
+}
+
+static struct dd_draft *next_unproven(struct dd_draft *draft)
+{
+	do {
+		draft = list_next_entry(draft, buffer.node);
+	} while (!awaits_proof(draft));
+	return draft;
 }
 
 /* Compares the next @count blocks after *@from with their targets, and moves past them. */
-static int compare_some(struct dd_request *req, struct dd_cursor *cursor, struct dd_block **from,
+static int compare_some(struct dd_request *req, struct dd_cursor *cursor, struct dd_draft **from,
 			unsigned int count)
 {
-	struct dd_volume *vol = req->vol;
-	struct dd_block *block = *from, *copy;
+	struct dd_io *io = req->io;
+	struct dd_draft *draft = *from;
+	struct dd_buffer *copy;
 	struct dd_batch batch;
 	LIST_HEAD(copies);
 	bool readable;
 	int err = 0;
 
-	dd_blocks_get(&vol->compare_pool, count, &copies);
-	dd_batch_init(&batch, vol, vol->data, REQ_OP_READ);
+	dd_pool_get(&io->base->compare_pool, count, &copies);
+	dd_batch_init(&batch, io->base, io->base->data, REQ_OP_READ);
 	list_for_each_entry(copy, &copies, node) {
-		do {
-			block = list_next_entry(block, node);
-		} while (!awaits_proof(block));
-		copy->leader = block;
-		dd_batch_add(&batch, block->target, copy->data, count);
+		draft = next_unproven(draft);
+		dd_batch_add(&batch, draft->target, copy->data, count);
 	}
-	*from = block;
 	/* A block that cannot be read is no match, and the write stores a good copy. */
 	readable = !dd_batch_wait(&batch);
-	dd_count(vol, DD_STAT_BLOCKS_COMPARED, count);
+	dd_count(io->base, DD_STAT_BLOCKS_COMPARED, count);
 
 	list_for_each_entry(copy, &copies, node) {
-		block = copy->leader;
-		if (!readable || memcmp(copy->data, block->data, DD_BLOCK_SIZE)) {
-			dd_count(vol, DD_STAT_COMPARE_MISMATCHES, 1);
+		draft = next_unproven(*from);
+		*from = draft;
+		if (!readable || memcmp(copy->data, draft->buffer.data, DD_BLOCK_SIZE)) {
+			dd_count(io->base, DD_STAT_COMPARE_MISMATCHES, 1);
 			if (readable)
-				note_mismatch(vol, block, copy);
-		} else if (!may_be_protected(vol, cursor, block)) {
+				note_mismatch(io, draft, copy);
+		} else if (!may_be_protected(io, cursor, draft)) {
 			continue;
 		}
-		err = dd_block_unreference(vol, cursor, block) ?: err;
-		block->fate = DD_FATE_OPEN;
+		err = dd_draft_unreference(io, cursor, draft) ?: err;
+		draft->fate = DD_FATE_OPEN;
 	}
-	dd_blocks_put(&vol->compare_pool, &copies);
+	dd_pool_put(&io->base->compare_pool, &copies);
 	return err;
 }
 
-int dd_blocks_prove(struct dd_request *req, struct dd_cursor *cursor)
+int dd_drafts_prove(struct dd_request *req, struct dd_cursor *cursor)
 {
-	struct dd_block *block;
+	struct dd_draft *draft;
 	unsigned int left = 0;
 	int err = 0;
 
-	list_for_each_entry(block, &req->blocks, node) {
-		if (awaits_proof(block) && !block->by_hint && !block->aged &&
-		    dd_read_cache_equals(req->vol, block->target, block->data))
-			block->unproven = false;
-		left += awaits_proof(block);
+	dd_for_each_draft(draft, req) {
+		if (awaits_proof(draft) && !draft->by_hint && !draft->aged &&
+		    dd_read_cache_equals(req->io->lookup, draft->target, draft->buffer.data))
+			draft->unproven = false;
+		left += awaits_proof(draft);
 	}
 	if (left && cursor->nowait)
 		return -EAGAIN;
-	block = list_entry(&req->blocks, struct dd_block, node);
+	draft = list_entry(&req->buffers, struct dd_draft, buffer.node);
 	while (left && !err) {
 		const unsigned int count = min(left, DD_COMPARE_BLOCKS);
 
-		err = compare_some(req, cursor, &block, count);
+		err = compare_some(req, cursor, &draft, count);
 		left -= count;
 	}
 	/* Read-only, a reference is not given back, and the block must not look linked. */
-	return dd_is_writable(req->vol) ? err : -EIO;
+	return dd_is_writable(req->io->base) ? err : -EIO;
 }

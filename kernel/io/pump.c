@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume.h"
+#include "io/lock.h"
+#include "io/pump.h"
+#include "io/write.h"
 
 static void start(struct dd_request *req)
 {
-	if (dd_lock_acquire(&req->vol->locks, &req->lock) && !dd_write_at_once(req))
-		queue_work(req->lock.queue, &req->lock.work);
+	if (dd_lock_acquire(&req->io->locks, &req->lock) && !dd_write_at_once(req))
+		dd_request_wake(req);
 }
 
 static void run_pump(struct work_struct *work)
@@ -24,11 +26,12 @@ static void run_pump(struct work_struct *work)
 
 void dd_pump_start(struct dd_request *req)
 {
-	struct workqueue_struct *queue = req->vol->queues[DD_QUEUE_WRITE];
-	struct dd_pump *pump = raw_cpu_ptr(req->vol->pumps);
+	struct workqueue_struct *queue = req->io->base->queues[DD_QUEUE_WRITE];
+	struct dd_pump *pump = raw_cpu_ptr(req->io->pumps);
 	const bool deep = atomic_inc_return(&pump->in_flight) > 1 &&
 			  READ_ONCE(pump->caller) == current;
 
+	dd_request_aim(req, DD_QUEUE_WRITE, dd_write_run);
 	WRITE_ONCE(pump->caller, current);
 	req->pump = pump;
 	if (!deep || num_online_cpus() == 1)
@@ -43,14 +46,14 @@ void dd_pump_end(struct dd_request *req)
 		atomic_dec(&req->pump->in_flight);
 }
 
-int dd_pumps_create(struct dd_volume *vol)
+int dd_pumps_create(struct dd_io *io)
 {
 	unsigned int cpu;
 
-	vol->pumps = alloc_percpu(struct dd_pump);
-	if (!vol->pumps)
+	io->pumps = alloc_percpu(struct dd_pump);
+	if (!io->pumps)
 		return -ENOMEM;
 	for_each_possible_cpu(cpu)
-		INIT_WORK(&per_cpu_ptr(vol->pumps, cpu)->work, run_pump);
+		INIT_WORK(&per_cpu_ptr(io->pumps, cpu)->work, run_pump);
 	return 0;
 }

@@ -10,18 +10,12 @@
 #include <linux/llist.h>
 #include <linux/workqueue.h>
 
+#include "io/request.h"
+
 struct dd_request;
-struct dd_volume;
 
-struct dd_pump {
-	struct llist_head writes;
-	struct work_struct work;
-	atomic_t in_flight;	/* short writes that came on this CPU */
-	const void *caller;	/* the task that sent the last; only compared */
-};
-
-int dd_pumps_create(struct dd_volume *vol);
-/* Never waits. The write's lock is ready to be acquired, and its work to run the write. */
+int dd_pumps_create(struct dd_io *io);
+/* Never waits. The write's lock is ready to be acquired. */
 void dd_pump_start(struct dd_request *req);
 /* For every request, as it ends. */
 void dd_pump_end(struct dd_request *req);

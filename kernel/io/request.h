@@ -8,13 +8,11 @@
 
 #include <dm-dedup/policy.h>
 
-#include "base/buffer.h"
-#include "base/device.h"
-#include "io/lock.h"
-#include "io/pump.h"
+#include "io/draft.h"
+#include "io/state.h"
 #include "lookup/stream.h"
-#include "meta/cache.h"
 #include "meta/group.h"
+#include "meta/schedule.h"
 
 struct dd_request;
 
@@ -29,20 +27,24 @@ enum dd_stage {
 
 /* How one kind of write differs from the others. */
 struct dd_write_ops {
-	/* Gets each block's data, and may settle its fate. What it leaves open goes to new space. */
-	int (*choose)(struct dd_request *req, struct dd_cursor *cursor);
-	/* The entries are published, and the blocks still there. */
+	/* Gets each draft's data, and may settle its fate. */
+	int (*take_data)(struct dd_request *req, struct dd_cursor *cursor);
+	/* The entries are published, and the drafts still there. */
 	void (*published)(struct dd_request *req);
 	/* One of these ends the piece, which then holds only its range lock. */
 	void (*ended)(struct dd_request *req, blk_status_t status);
 	void (*lacked_space)(struct dd_request *req);
+	bool relocates;		/* nothing is overwritten in place */
 };
 
 struct dd_request {
-	struct dd_volume *vol;
+	struct dd_io *io;
 	struct bio *bio;		/* NULL for a task */
 	struct dd_lock lock;		/* its work runs every step of the request */
-	struct list_head node;		/* while it waits for a commit or for space */
+	work_func_t run_piece;		/* starts a piece of a write or a discard, on this queue */
+	enum dd_queue piece_queue;
+	struct list_head node;		/* while it waits for space, or rests */
+	struct dd_commit_waiter waiter;
 	struct dd_pump *pump;		/* that counts it, if it is a short write */
 	struct llist_node in_pump;
 	sector_t arrived_at;		/* the bio as it came, for the tracepoints */
@@ -56,8 +58,8 @@ struct dd_request {
 	bool has_deadline;
 	unsigned long deadline;
 
-	/* A piece that is being written, or read into the read cache. */
-	struct list_head blocks;
+	/* The drafts of a piece that is being written, or the copies for the read cache. */
+	struct list_head buffers;
 	struct dd_batch batch;
 
 	const struct dd_write_ops *ops;
@@ -74,16 +76,6 @@ struct dd_request {
 	sector_t below;			/* where it then reads */
 };
 
-/* What discards have done since they last gave way. */
-struct dd_trim {
-	atomic_t cost;
-	atomic64_t nanoseconds;
-	u64 requests;		/* reads and writes until then */
-	spinlock_t lock;	/* guards the list */
-	struct list_head resting;
-	struct delayed_work rest;
-};
-
 static inline struct dd_request *dd_request_of(struct work_struct *work)
 {
 	return container_of(work, struct dd_request, lock.work);
@@ -94,79 +86,51 @@ static inline u64 dd_piece_first(const struct dd_request *req)
 	return req->sector / DD_BLOCK_SECTORS;
 }
 
-static inline u64 dd_piece_end(const struct dd_request *req)
+static inline unsigned int dd_piece_blocks(const struct dd_request *req)
 {
-	return (req->sector + req->sectors + DD_BLOCK_SECTORS - 1) / DD_BLOCK_SECTORS;
+	return DIV_ROUND_UP(req->sector % DD_BLOCK_SECTORS + req->sectors, DD_BLOCK_SECTORS);
 }
 
-/* request.c */
-int dd_request_map(struct dd_volume *vol, struct bio *bio);
-int dd_request_end_io(struct dd_volume *vol, struct bio *bio, blk_status_t status);
+/* How many of the piece's blocks there are from this one on. */
+static inline unsigned int dd_piece_rest(const struct dd_request *req, u64 logical)
+{
+	return dd_piece_first(req) + dd_piece_blocks(req) - logical;
+}
+
+static inline struct dd_page **dd_leaf_of(struct dd_request *req, const struct dd_draft *draft)
+{
+	return &req->leaves[dd_map_index(draft->logical, 0) - dd_map_index(dd_piece_first(req), 0)];
+}
+
+/* Whether the draft's fingerprint is kept up whatever the allowance for that. */
+static inline bool dd_is_cheap(const struct dd_request *req, const struct dd_draft *draft)
+{
+	return draft->fate == DD_FATE_NEW || draft->protect || req->sectors >= DD_LONG_SECTORS;
+}
+
+/* Says what the next step is, and where it runs once the request is woken. */
+static inline void dd_request_aim(struct dd_request *req, enum dd_queue queue, work_func_t step)
+{
+	req->lock.queue = req->io->base->queues[queue];
+	INIT_WORK(&req->lock.work, step);
+}
+
+static inline void dd_request_wake(struct dd_request *req)
+{
+	queue_work(req->lock.queue, &req->lock.work);
+}
+
 void dd_request_set_piece(struct dd_request *req, sector_t sector, unsigned int sectors);
-/* Runs the next step on an enum dd_queue. Safe in interrupt context. */
-void dd_request_continue(struct dd_request *req, unsigned int queue, work_func_t step);
+/* Aims and wakes. Safe in interrupt context. */
+void dd_request_continue(struct dd_request *req, enum dd_queue queue, work_func_t step);
 /* Runs the current piece of a write or a discard, from the start. */
 void dd_request_queue(struct dd_request *req);
-/* Ends a write or a discard, through a commit if it succeeded and must be durable. */
-void dd_request_finish(struct dd_request *req, blk_status_t status);
-void dd_request_end(struct dd_request *req, blk_status_t status);
 /* Unlocks the piece, and goes on to the next or finishes. */
 void dd_piece_done(struct dd_request *req, blk_status_t status);
-
-/* read.c. Never waits. */
-int dd_read_map(struct dd_request *req);
-
-/* flush.c. Neither waits. The second is for a direct flush, and returns what end_io() does. */
-int dd_flush_map(struct dd_request *req);
-int dd_flush_end_io(struct dd_request *req, blk_status_t status);
-
-/* write.c. The piece is locked. */
-void dd_write_piece(struct dd_request *req);
-/* The same for a short write, without waiting. Returns false if it cannot even start so. */
-bool dd_write_at_once(struct dd_request *req);
-/* Releases a block's claim, if it has one, and queues those who followed it. */
-void dd_block_unclaim(struct dd_volume *vol, struct dd_block *block);
-/* Settles the open blocks that can be overwritten. */
-int dd_choose_in_place(struct dd_request *req, struct dd_cursor *cursor);
-
-/* intake.c. The writes that come as bios; one without data writes zeros. */
-extern const struct dd_write_ops dd_bio_ops;
-
-/*
- * dedupe.c. Settles the duplicates, among the open blocks, that the policy wants shared. A write
- * that follows claims gets -EINPROGRESS, with the key in its follower, if it must follow one.
- */
-int dd_deduplicate(struct dd_request *req, struct dd_cursor *cursor);
-
-/* hash.c */
-int dd_block_hash(struct dd_volume *vol, struct dd_block *block);
-/* Hashes all, about @count, or only the protected ones; never those that are zeros or kept. */
-int dd_blocks_hash(struct dd_volume *vol, struct list_head *blocks, unsigned int count, bool all);
-
-/* proof.c */
-/* What to store for the block, or 0; and whether a hashed block fits what is stored. */
-u64 dd_block_fingerprint(const struct dd_block *block);
-bool dd_block_matches(const struct dd_block *block, u64 stored);
-/*
- * For a block that was read from @source, under a range lock that keeps writers off that. Gives -EIO
- * if it is known or found to differ, since such content must not get a new fingerprint.
- */
-int dd_block_check(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block,
-		   u64 source);
-void dd_block_keep(struct dd_block *block);
-/* Links the block to its candidate. Returns what dd_ref_link() does. */
-int dd_block_link(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block);
-/* Gives back the reference that a block holds, if any. */
-int dd_block_unreference(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_block *block);
-/* Compares the unproven blocks with their targets, and opens again those that differ. */
-int dd_blocks_prove(struct dd_request *req, struct dd_cursor *cursor);
-
-/* discard.c */
-void dd_trim_init(struct dd_trim *trim);
-/* Between pieces. If it returns true, the request is queued again once others have had a turn. */
-bool dd_discard_rests(struct dd_request *req);
-/* Moves to the next piece that may hold data. Returns 1, or 0 at the end, or an error. */
-int dd_discard_advance(struct dd_request *req);
-void dd_discard_piece(struct dd_request *req);
+/* Ends a write or a discard, through a commit if it succeeded and must be durable. */
+void dd_request_finish(struct dd_request *req, blk_status_t status);
+/* The next commit, which expects the request, ends it. */
+void dd_request_join_commit(struct dd_request *req);
+void dd_request_end(struct dd_request *req, blk_status_t status);
 
 #endif

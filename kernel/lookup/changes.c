@@ -1,7 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <linux/random.h>
 
-#include "volume.h"
+#include "base/device.h"
+#include "lookup/changes.h"
+#include "meta/pageout.h"
+#include "meta/schedule.h"
 
 static u32 *slot_of(struct dd_changes *changes, u64 logical)
 {
@@ -19,11 +22,11 @@ static void stamp(struct dd_changes *changes, u32 *slot)
 			seen = generation;
 }
 
-void dd_changes_note(struct dd_volume *vol, u64 first, u64 end)
+void dd_changes_note(struct dd_lookup *lookup, u64 first, unsigned int count)
 {
 	/* A write touches two parts at most. */
-	stamp(&vol->changes, slot_of(&vol->changes, first));
-	stamp(&vol->changes, slot_of(&vol->changes, end - 1));
+	stamp(&lookup->changes, slot_of(&lookup->changes, first));
+	stamp(&lookup->changes, slot_of(&lookup->changes, first + count - 1));
 }
 
 static struct dd_page_id page_id(unsigned int page)
@@ -31,71 +34,72 @@ static struct dd_page_id page_id(unsigned int page)
 	return (struct dd_page_id){ page, DD_KIND_CHANGES, 0 };
 }
 
-static bool load_page(struct dd_volume *vol, unsigned int page, void *buffer)
+static bool load_page(struct dd_lookup *lookup, unsigned int page, void *buffer)
 {
-	const u64 block = dd_table_block(&vol->geo, page_id(page));
+	const u64 block = dd_table_block(&lookup->base->geo, page_id(page));
 	unsigned int slot;
 
-	if (dd_device_block(vol->metadata, REQ_OP_READ | REQ_META, block, buffer) ||
-	    dd_page_bad_sectors(buffer, vol->seed, block, page_id(page)))
+	if (dd_device_block(lookup->base->metadata, REQ_OP_READ | REQ_META, block, buffer) ||
+	    dd_page_bad_sectors(buffer, lookup->base->seed, block, page_id(page)))
 		return false;
 	for (slot = 0; slot < DD_COUNT_SLOTS; slot++)
-		vol->changes.slots[page * DD_COUNT_SLOTS + slot] =
-			min(dd_count_get(buffer, slot), vol->changes.generation);
+		lookup->changes.slots[page * DD_COUNT_SLOTS + slot] =
+			min(dd_count_get(buffer, slot), lookup->changes.generation);
 	return true;
 }
 
-void dd_changes_rescale(struct dd_volume *vol)
+void dd_changes_rescale(struct dd_lookup *lookup)
 {
 	/* At least two slots for each part of the data device's size. */
 	const unsigned int shift = max(DD_MAP_SHIFT,
-				       order_base_2(vol->geo.data_blocks / (DD_CHANGE_SLOTS / 2)));
+				       order_base_2(lookup->base->geo.data_blocks / (DD_CHANGE_SLOTS / 2)));
 
-	if (shift != vol->changes.shift)
-		vol->changes.history = 0;
-	vol->changes.shift = shift;
+	if (shift != lookup->changes.shift)
+		lookup->changes.history = 0;
+	lookup->changes.shift = shift;
 }
 
-void dd_changes_load(struct dd_volume *vol)
+void dd_changes_load(struct dd_lookup *lookup)
 {
-	const struct dd_super *super = &vol->header.super;
-	struct dd_changes *changes = &vol->changes;
+	const struct dd_super *super = &lookup->meta->header.super;
+	struct dd_changes *changes = &lookup->changes;
 	unsigned int page;
 
-	dd_changes_rescale(vol);
+	dd_changes_rescale(lookup);
 	if (!(le64_to_cpu(super->flags) & DD_SUPER_CLEAN) ||
 	    le64_to_cpu(super->generation) > DD_COUNT_MAX)
 		return;
 
 	changes->history = le64_to_cpu(super->history);
 	changes->generation = le64_to_cpu(super->generation);
-	dd_commit_lock(vol);
+	dd_commit_lock(lookup->meta);
 	for (page = 0; changes->history && page < DD_CHANGE_PAGES; page++)
-		if (!load_page(vol, page, vol->pageout.buffers[0]))
+		if (!load_page(lookup, page, lookup->meta->pageout.buffers[0]))
 			changes->history = 0;
-	mutex_unlock(&vol->commit.lock);
+	mutex_unlock(&lookup->meta->commit.lock);
 }
 
-int dd_changes_save(struct dd_volume *vol)
+int dd_changes_save(struct dd_lookup *lookup)
 {
-	const struct dd_changes *changes = &vol->changes;
+	const struct dd_changes *changes = &lookup->changes;
 	unsigned int page, slot;
 
-	vol->header.super.history = cpu_to_le64(changes->history);
-	vol->header.super.generation = cpu_to_le64(changes->generation);
+	lookup->meta->header.super.history = cpu_to_le64(changes->history);
+	lookup->meta->header.super.generation = cpu_to_le64(changes->generation);
 	for (page = 0; changes->history && page < DD_CHANGE_PAGES; page++) {
-		void *buffer = memset(dd_pageout_buffer(vol), 0, DD_BLOCK_SIZE);
+		void *buffer = memset(dd_pageout_buffer(lookup->meta), 0, DD_BLOCK_SIZE);
 
 		for (slot = 0; slot < DD_COUNT_SLOTS; slot++)
 			dd_count_set(buffer, slot, changes->slots[page * DD_COUNT_SLOTS + slot]);
-		dd_pageout_add(vol, buffer, dd_table_block(&vol->geo, page_id(page)), page_id(page));
+		dd_pageout_add(lookup->meta, buffer,
+			       dd_table_block(&lookup->base->geo, page_id(page)), page_id(page));
 	}
-	return dd_pageout_sync(vol);
+	return dd_pageout_sync(lookup->meta);
 }
 
-void dd_changes_advance(struct dd_volume *vol)
+void dd_changes_advance(struct dd_lookup *lookup)
 {
-	struct dd_changes *changes = &vol->changes;
+	struct dd_changes *changes = &lookup->changes;
 	unsigned int slot;
 
 	if (changes->generation == DD_COUNT_MAX) {
@@ -109,9 +113,9 @@ void dd_changes_advance(struct dd_volume *vol)
 	smp_store_mb(changes->generation, changes->generation + 1); /* see stamp() */
 }
 
-bool dd_changed_since(struct dd_volume *vol, u64 history, u64 generation, u64 logical)
+bool dd_changed_since(struct dd_lookup *lookup, u64 history, u64 generation, u64 logical)
 {
-	struct dd_changes *changes = &vol->changes;
+	struct dd_changes *changes = &lookup->changes;
 
 	/* A moment in the future belongs to a later state than this copy of the volume. */
 	return !history || history != changes->history || generation > changes->generation ||

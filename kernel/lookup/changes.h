@@ -9,26 +9,17 @@
 
 #include <dm-dedup/format.h>
 
-struct dd_volume;
-
-#define DD_CHANGE_SLOTS (DD_CHANGE_PAGES * DD_COUNT_SLOTS)
-
-struct dd_changes {
-	u64 history;		/* 0 until someone names a moment; both under the state lock */
-	u32 generation;
-	unsigned int shift;	/* a part has 1 << shift blocks */
-	u32 slots[DD_CHANGE_SLOTS];
-};
+#include "lookup/state.h"
 
 /* Once the write can be seen. */
-void dd_changes_note(struct dd_volume *vol, u64 first, u64 end);
+void dd_changes_note(struct dd_lookup *lookup, u64 first, unsigned int count);
 
 /* The rest need the state lock, and saving the commit lock too. */
-void dd_changes_load(struct dd_volume *vol);
-void dd_changes_rescale(struct dd_volume *vol);
-int dd_changes_save(struct dd_volume *vol);
+void dd_changes_load(struct dd_lookup *lookup);
+void dd_changes_rescale(struct dd_lookup *lookup);
+int dd_changes_save(struct dd_lookup *lookup);
 /* Starts a generation. */
-void dd_changes_advance(struct dd_volume *vol);
-bool dd_changed_since(struct dd_volume *vol, u64 history, u64 generation, u64 logical);
+void dd_changes_advance(struct dd_lookup *lookup);
+bool dd_changed_since(struct dd_lookup *lookup, u64 history, u64 generation, u64 logical);
 
 #endif

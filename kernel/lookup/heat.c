@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <linux/hash.h>
 
-#include "volume.h"
+#include "base/buffer.h"
+#include "lookup/heat.h"
+#include "lookup/sketches.h"
 
 #define REGION_SECTORS (DD_REGION_BLOCKS * DD_BLOCK_SECTORS)
 
@@ -11,9 +13,9 @@ static u64 sum_of(const struct dd_heat *heat)
 }
 
 /* Of a region's two slots the cooler gives way, so a scan cannot flush out the hot regions. */
-static struct dd_heat *slot_for(struct dd_volume *vol, u32 region)
+static struct dd_heat *slot_for(struct dd_lookup *lookup, u32 region)
 {
-	const struct dd_sketches *sketches = rcu_dereference(vol->budget.sketches);
+	const struct dd_sketches *sketches = rcu_dereference(lookup->sketches);
 	struct dd_heat *pair = sketches->heat +
 			       2 * reciprocal_scale(hash_32(region, 32), sketches->heat_slots / 2);
 
@@ -31,18 +33,19 @@ static void add(u32 *count, unsigned int blocks)
 	WRITE_ONCE(*count, min(READ_ONCE(*count), U32_MAX - blocks) + blocks);
 }
 
-bool dd_heat_read(struct dd_volume *vol, sector_t sector, unsigned int sectors)
+bool dd_heat_read(struct dd_lookup *lookup, sector_t sector, unsigned int sectors)
 {
 	bool sequential = sectors >= DD_LONG_SECTORS;
 
 	rcu_read_lock();
 	while (sectors) {
-		struct dd_heat *heat = slot_for(vol, sector / REGION_SECTORS);
+		struct dd_heat *heat = slot_for(lookup, sector / REGION_SECTORS);
 		const unsigned int offset = sector % REGION_SECTORS;
 		const unsigned int part = min(sectors, REGION_SECTORS - offset);
 
 		sequential |= READ_ONCE(heat->next_sector) == offset;
-		add(sequential ? &heat->sequential : &heat->random, DIV_ROUND_UP(part, DD_BLOCK_SECTORS));
+		add(sequential ? &heat->sequential : &heat->random,
+		    DIV_ROUND_UP(part, DD_BLOCK_SECTORS));
 		WRITE_ONCE(heat->next_sector, offset + part);
 		sector += part;
 		sectors -= part;
@@ -51,12 +54,14 @@ bool dd_heat_read(struct dd_volume *vol, sector_t sector, unsigned int sectors)
 	return sequential;
 }
 
-void dd_heat_write(struct dd_volume *vol, u64 first, u64 end)
+void dd_heat_write(struct dd_lookup *lookup, u64 first, unsigned int count)
 {
+	const u64 end = first + count;
+
 	rcu_read_lock();
 	while (first < end) {
 		const u64 stop = min(end, round_up(first + 1, (u64)DD_REGION_BLOCKS));
-		struct dd_heat *heat = slot_for(vol, first / DD_REGION_BLOCKS);
+		struct dd_heat *heat = slot_for(lookup, first / DD_REGION_BLOCKS);
 
 		add(&heat->written, stop - first);
 		WRITE_ONCE(heat->written_at, ktime_get_seconds());
@@ -65,13 +70,13 @@ void dd_heat_write(struct dd_volume *vol, u64 first, u64 end)
 	rcu_read_unlock();
 }
 
-bool dd_heat_drain(struct dd_volume *vol, u64 slot, struct dd_heat *heat)
+bool dd_heat_drain(struct dd_lookup *lookup, u64 slot, struct dd_heat *heat)
 {
 	struct dd_sketches *sketches;
 	bool exists;
 
 	rcu_read_lock();
-	sketches = rcu_dereference(vol->budget.sketches);
+	sketches = rcu_dereference(lookup->sketches);
 	exists = slot < sketches->heat_slots;
 	if (exists) {
 		heat->region = READ_ONCE(sketches->heat[slot].region);

@@ -8,7 +8,7 @@
 
 #include <linux/types.h>
 
-struct dd_volume;
+#include "lookup/state.h"
 
 /* In blocks. */
 struct dd_heat {
@@ -21,10 +21,10 @@ struct dd_heat {
 };
 
 /* Returns whether the read is sequential. */
-bool dd_heat_read(struct dd_volume *vol, sector_t sector, unsigned int sectors);
-void dd_heat_write(struct dd_volume *vol, u64 first, u64 end);
+bool dd_heat_read(struct dd_lookup *lookup, sector_t sector, unsigned int sectors);
+void dd_heat_write(struct dd_lookup *lookup, u64 first, unsigned int count);
 
 /* Takes a slot's counts and zeroes them. Returns false past the last slot. */
-bool dd_heat_drain(struct dd_volume *vol, u64 slot, struct dd_heat *heat);
+bool dd_heat_drain(struct dd_lookup *lookup, u64 slot, struct dd_heat *heat);
 
 #endif

@@ -2,7 +2,10 @@
 #include <linux/hash.h>
 #include <linux/random.h>
 
-#include "volume.h"
+#include "base/compat.h"
+#include "base/slab.h"
+#include "lookup/index.h"
+#include "lookup/sketches.h"
 
 struct dd_index_entry {
 	u8 digest[DD_DIGEST_SIZE];
@@ -170,12 +173,12 @@ static void close_hole(struct dd_index *index, struct dd_index_shard *shard, u32
 		spin_unlock(block_lock(index, block_of(moved)));
 	}
 	if (!(--shard->used % CHUNK_ENTRIES))
-		dd_buffer_free(shard->tables.chunks[shard->used / CHUNK_ENTRIES]);
+		dd_data_free(shard->tables.chunks[shard->used / CHUNK_ENTRIES]);
 }
 
 static void leave_ghost(struct dd_index *index, const u8 *digest)
 {
-	dd_index_ghost_add(container_of(index, struct dd_volume, index), dd_fingerprint_of(digest));
+	dd_index_ghost_add(container_of(index, struct dd_lookup, index), dd_fingerprint_of(digest));
 }
 
 /* Unlinks an entry of the list that has the most for its weight. The shard is not empty. */
@@ -206,7 +209,7 @@ static u32 make_room(struct dd_index *index, struct dd_index_shard *shard)
 		struct dd_index_entry **chunk = &shard->tables.chunks[shard->used / CHUNK_ENTRIES];
 
 		if (!(shard->used % CHUNK_ENTRIES))
-			*chunk = dd_buffer_alloc(GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC);
+			*chunk = dd_data_alloc(GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC);
 		if (*chunk)
 			return id_of(index, shard, ++shard->used);
 	}
@@ -459,7 +462,7 @@ void dd_index_destroy(struct dd_index *index)
 		struct dd_index_shard *shard = &index->shards[i];
 
 		for (chunk = 0; chunk < DIV_ROUND_UP(shard->used, CHUNK_ENTRIES); chunk++) {
-			dd_buffer_free(shard->tables.chunks[chunk]);
+			dd_data_free(shard->tables.chunks[chunk]);
 			cond_resched();
 		}
 		free_tables(&shard->tables);

@@ -1,5 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume.h"
+#include "base/device.h"
+#include "base/mode.h"
+#include "lookup/range.h"
+#include "lookup/stream.h"
+#include "meta/cache.h"
+#include "meta/commit.h"
+#include "meta/pageout.h"
+#include "meta/schedule.h"
+#include "meta/super.h"
 
 void dd_ranges_init(struct dd_ranges *ranges)
 {
@@ -45,14 +53,14 @@ static struct dd_page_id page_id(unsigned int page)
 	return (struct dd_page_id){ page, DD_KIND_RANGES, 0 };
 }
 
-static int load_page(struct dd_volume *vol, unsigned int page, void *buffer)
+static int load_page(struct dd_lookup *lookup, unsigned int page, void *buffer)
 {
-	const u64 block = dd_table_block(&vol->geo, page_id(page));
+	const u64 block = dd_table_block(&lookup->base->geo, page_id(page));
 	unsigned int record;
 
-	if (dd_device_block(vol->metadata, REQ_OP_READ | REQ_META, block, buffer))
-		return dd_stop_writing(vol, "its named ranges cannot be read");
-	if (dd_page_check(vol, buffer, block, page_id(page)))
+	if (dd_device_block(lookup->base->metadata, REQ_OP_READ | REQ_META, block, buffer))
+		return dd_stop_writing(lookup->base, "its named ranges cannot be read");
+	if (dd_page_check(lookup->meta, buffer, block, page_id(page)))
 		return -EIO;
 
 	for (record = page * DD_PAGE_RANGES; record < (page + 1) * DD_PAGE_RANGES; record++) {
@@ -61,67 +69,68 @@ static int load_page(struct dd_volume *vol, unsigned int page, void *buffer)
 
 		if (!range->blocks)
 			continue;
-		fault = dd_range_fault(&vol->geo, range, vol->ranges.records, record);
+		fault = dd_range_fault(&lookup->base->geo, range, lookup->ranges.records, record);
 		if (fault)
-			return dd_damaged(vol, block, fault);
-		set_record(&vol->ranges, record, range);
+			return dd_damaged(lookup->base, block, fault);
+		set_record(&lookup->ranges, record, range);
 	}
 	return 0;
 }
 
-static bool are_written(struct dd_volume *vol)
+static bool are_written(struct dd_lookup *lookup)
 {
-	return le64_to_cpu(vol->header.super.flags) & DD_SUPER_RANGES;
+	return le64_to_cpu(lookup->meta->header.super.flags) & DD_SUPER_RANGES;
 }
 
-void dd_ranges_load(struct dd_volume *vol)
+void dd_ranges_load(struct dd_lookup *lookup)
 {
 	unsigned int page;
 
-	dd_commit_lock(vol);
-	for (page = 0; are_written(vol) && page < DD_RANGE_PAGES; page++)
-		load_page(vol, page, vol->pageout.buffers[0]);
-	mutex_unlock(&vol->commit.lock);
+	dd_commit_lock(lookup->meta);
+	for (page = 0; are_written(lookup) && page < DD_RANGE_PAGES; page++)
+		load_page(lookup, page, lookup->meta->pageout.buffers[0]);
+	mutex_unlock(&lookup->meta->commit.lock);
 }
 
-static int write_pages(struct dd_volume *vol, unsigned int changed, const struct dd_range *range)
+static int write_pages(struct dd_lookup *lookup, unsigned int changed, const struct dd_range *range)
 {
 	unsigned int page, record;
 	int err;
 
 	for (page = 0; page < DD_RANGE_PAGES; page++) {
-		void *buffer = memset(dd_pageout_buffer(vol), 0, DD_BLOCK_SIZE);
+		void *buffer = memset(dd_pageout_buffer(lookup->meta), 0, DD_BLOCK_SIZE);
 
 		for (record = page * DD_PAGE_RANGES; record < (page + 1) * DD_PAGE_RANGES; record++)
 			*dd_range_in(buffer, record) =
-				record == changed ? *range : vol->ranges.records[record];
-		dd_pageout_add(vol, buffer, dd_table_block(&vol->geo, page_id(page)), page_id(page));
+				record == changed ? *range : lookup->ranges.records[record];
+		dd_pageout_add(lookup->meta, buffer,
+			       dd_table_block(&lookup->base->geo, page_id(page)), page_id(page));
 	}
-	err = dd_pageout_sync(vol);
-	if (err || are_written(vol))
+	err = dd_pageout_sync(lookup->meta);
+	if (err || are_written(lookup))
 		return err;
-	vol->header.super.flags |= cpu_to_le64(DD_SUPER_RANGES);
-	return dd_super_write(vol, false);
+	lookup->meta->header.super.flags |= cpu_to_le64(DD_SUPER_RANGES);
+	return dd_super_write(lookup->meta, false);
 }
 
-static int store(struct dd_volume *vol, unsigned int record, const struct dd_range *range)
+static int store(struct dd_lookup *lookup, unsigned int record, const struct dd_range *range)
 {
 	int err;
 
-	dd_commit_lock(vol);
-	err = dd_is_writable(vol) ? write_pages(vol, record, range) : -EROFS;
-	dd_commit_unlock(vol);
+	dd_commit_lock(lookup->meta);
+	err = dd_is_writable(lookup->base) ? write_pages(lookup, record, range) : -EROFS;
+	dd_commit_unlock(lookup->meta);
 	if (err)
 		return err;
-	dd_stream_reset(vol, DD_SLICES + record);
-	set_record(&vol->ranges, record, range);
+	dd_stream_reset(lookup, DD_SLICES + record);
+	set_record(&lookup->ranges, record, range);
 	return 0;
 }
 
-int dd_range_add(struct dd_volume *vol, const struct dd_range *range)
+int dd_range_add(struct dd_lookup *lookup, const struct dd_range *range)
 {
-	const struct dd_range *records = vol->ranges.records;
-	const char *fault = dd_range_fault(&vol->geo, range, records, DD_MAX_RANGES);
+	const struct dd_range *records = lookup->ranges.records;
+	const char *fault = dd_range_fault(&lookup->base->geo, range, records, DD_MAX_RANGES);
 	unsigned int record, vacant = DD_MAX_RANGES;
 
 	for (record = DD_MAX_RANGES; record--;) {
@@ -131,32 +140,32 @@ int dd_range_add(struct dd_volume *vol, const struct dd_range *range)
 			return 0;
 	}
 	if (!fault && vacant < DD_MAX_RANGES)
-		return store(vol, vacant, range);
-	DMERR("%s: %s", vol->name, fault ?: "The volume has as many ranges as it can");
+		return store(lookup, vacant, range);
+	DMERR("%s: %s", lookup->base->name, fault ?: "The volume has as many ranges as it can");
 	return fault ? -EINVAL : -ENOSPC;
 }
 
-int dd_range_remove(struct dd_volume *vol, const char *label)
+int dd_range_remove(struct dd_lookup *lookup, const char *label)
 {
-	const struct dd_range *records = vol->ranges.records;
+	const struct dd_range *records = lookup->ranges.records;
 	unsigned int record;
 
 	for (record = 0; record < DD_MAX_RANGES; record++)
 		if (records[record].blocks && !strcmp(records[record].label, label))
-			return store(vol, record, &(struct dd_range){});
-	DMERR("%s: No range has that label", vol->name);
+			return store(lookup, record, &(struct dd_range){});
+	DMERR("%s: No range has that label", lookup->base->name);
 	return -ENOENT;
 }
 
-static u64 slice_blocks(struct dd_volume *vol)
+static u64 slice_blocks(struct dd_lookup *lookup)
 {
-	return DIV_ROUND_UP_ULL(vol->geo.logical_blocks, DD_SLICES);
+	return DIV_ROUND_UP_ULL(lookup->base->geo.logical_blocks, DD_SLICES);
 }
 
 /* The first span that ends after the block, or one at the end of the volume. */
-static struct dd_span next_span(struct dd_volume *vol, u64 logical)
+static struct dd_span next_span(struct dd_lookup *lookup, u64 logical)
 {
-	const struct dd_ranges *ranges = &vol->ranges;
+	const struct dd_ranges *ranges = &lookup->ranges;
 	const unsigned int count = data_race(ranges->count);
 	unsigned int low = 0, high = count;
 
@@ -166,36 +175,37 @@ static struct dd_span next_span(struct dd_volume *vol, u64 logical)
 		else
 			high = (low + high) / 2;
 	}
-	return low < count ? ranges->spans[low] : (struct dd_span){ vol->geo.logical_blocks };
+	return low < count ? ranges->spans[low] : (struct dd_span){ lookup->base->geo.logical_blocks };
 }
 
-struct dd_span dd_span_at(struct dd_volume *vol, u64 logical)
+struct dd_span dd_span_at(struct dd_lookup *lookup, u64 logical)
 {
 	struct dd_span span;
 	unsigned int sequence;
 
 	do {
-		sequence = read_seqbegin(&vol->ranges.lock);
-		span = next_span(vol, logical);
-	} while (read_seqretry(&vol->ranges.lock, sequence));
+		sequence = read_seqbegin(&lookup->ranges.lock);
+		span = next_span(lookup, logical);
+	} while (read_seqretry(&lookup->ranges.lock, sequence));
 
 	if (span.first <= logical)
 		return span;
-	return (struct dd_span){ logical, span.first, div64_u64(logical, slice_blocks(vol)), false };
+	return (struct dd_span){ logical, span.first, div64_u64(logical, slice_blocks(lookup)), false };
 }
 
-struct dd_range dd_stream_range(struct dd_volume *vol, unsigned int stream)
+struct dd_range dd_stream_range(struct dd_lookup *lookup, unsigned int stream)
 {
-	const u64 size = vol->geo.logical_blocks, first = min(size, stream * slice_blocks(vol));
+	const u64 size = lookup->base->geo.logical_blocks, first = min(size,
+								       stream * slice_blocks(lookup));
 	struct dd_range range = {
 		.first = cpu_to_le64(first),
-		.blocks = cpu_to_le64(min(slice_blocks(vol), size - first)),
+		.blocks = cpu_to_le64(min(slice_blocks(lookup), size - first)),
 	};
 
 	if (stream >= DD_SLICES) {
-		mutex_lock(&vol->ranges.records_lock);
-		range = vol->ranges.records[stream - DD_SLICES];
-		mutex_unlock(&vol->ranges.records_lock);
+		mutex_lock(&lookup->ranges.records_lock);
+		range = lookup->ranges.records[stream - DD_SLICES];
+		mutex_unlock(&lookup->ranges.records_lock);
 	}
 	return range;
 }

@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <linux/hash.h>
 
-#include "volume.h"
+#include "base/slab.h"
+#include "lookup/readcache.h"
+#include "lookup/sketches.h"
 
 #define MAX_FILLING	256
 /* In credit, of which a hit earns as much, and a block that is missed again earns 1. */
@@ -42,7 +44,7 @@ static struct dd_copy *find(struct dd_read_cache_shard *shard, u64 block)
 
 static void free_copy(struct dd_copy *copy)
 {
-	dd_buffer_free(copy->data);
+	dd_data_free(copy->data);
 	kfree(copy);
 }
 
@@ -56,9 +58,9 @@ static void remove_copy(struct dd_read_cache *cache, struct dd_read_cache_shard 
 }
 
 /* Taking the shards in turn approximates one LRU list. */
-static void trim(struct dd_volume *vol)
+static void trim(struct dd_lookup *lookup)
 {
-	struct dd_read_cache *cache = &vol->read_cache;
+	struct dd_read_cache *cache = &lookup->read_cache;
 
 	while (atomic_long_read(&cache->blocks) > READ_ONCE(cache->limit)) {
 		const unsigned int turn = atomic_inc_return(&cache->next_victim);
@@ -68,7 +70,7 @@ static void trim(struct dd_volume *vol)
 		spin_lock(&shard->lock);
 		copy = list_first_entry_or_null(&shard->lru, struct dd_copy, lru);
 		if (copy) {
-			dd_read_ghost_add(vol, copy->block);
+			dd_read_ghost_add(lookup, copy->block);
 			remove_copy(cache, shard, copy);
 		}
 		spin_unlock(&shard->lock);
@@ -76,30 +78,30 @@ static void trim(struct dd_volume *vol)
 	}
 }
 
-void dd_read_cache_set_budget(struct dd_volume *vol, u64 bytes)
+void dd_read_cache_set_budget(struct dd_lookup *lookup, u64 bytes)
 {
-	WRITE_ONCE(vol->read_cache.limit, div_u64(bytes, DD_BLOCK_SIZE + 64));
-	trim(vol);
+	WRITE_ONCE(lookup->read_cache.limit, div_u64(bytes, DD_BLOCK_SIZE + 64));
+	trim(lookup);
 }
 
-void dd_read_cache_forget(struct dd_volume *vol, u64 block)
+void dd_read_cache_forget(struct dd_lookup *lookup, u64 block)
 {
-	struct dd_read_cache_shard *shard = shard_of(&vol->read_cache, block);
+	struct dd_read_cache_shard *shard = shard_of(&lookup->read_cache, block);
 	struct dd_copy *copy;
 
 	/* Whoever made a copy of it has given up a range lock since. */
-	if (!atomic_long_read(&vol->read_cache.blocks))
+	if (!atomic_long_read(&lookup->read_cache.blocks))
 		return;
 	spin_lock(&shard->lock);
 	copy = find(shard, block);
 	if (copy)
-		remove_copy(&vol->read_cache, shard, copy);
+		remove_copy(&lookup->read_cache, shard, copy);
 	spin_unlock(&shard->lock);
 }
 
-bool dd_read_cache_equals(struct dd_volume *vol, u64 block, const void *data)
+bool dd_read_cache_equals(struct dd_lookup *lookup, u64 block, const void *data)
 {
-	struct dd_read_cache_shard *shard = shard_of(&vol->read_cache, block);
+	struct dd_read_cache_shard *shard = shard_of(&lookup->read_cache, block);
 	struct dd_copy *copy;
 	bool equal;
 
@@ -133,16 +135,16 @@ static void earn(struct dd_read_cache *cache, struct dd_read_cache_shard *shard,
 			    FILL_PRICE * (READ_ONCE(cache->limit) / DD_READ_CACHE_SHARDS + 1));
 }
 
-bool dd_read_cache_serve(struct dd_volume *vol, struct bio *bio, sector_t sector)
+bool dd_read_cache_serve(struct dd_lookup *lookup, struct bio *bio, sector_t sector)
 {
 	struct bvec_iter iter = bio->bi_iter;
 	struct dd_copy *copy;
 
-	if (!atomic_long_read(&vol->read_cache.blocks))
+	if (!atomic_long_read(&lookup->read_cache.blocks))
 		return false;
 	do {
 		const u64 block = sector / DD_BLOCK_SECTORS;
-		struct dd_read_cache_shard *shard = shard_of(&vol->read_cache, block);
+		struct dd_read_cache_shard *shard = shard_of(&lookup->read_cache, block);
 
 		spin_lock(&shard->lock);
 		copy = find(shard, block);
@@ -151,7 +153,7 @@ bool dd_read_cache_serve(struct dd_volume *vol, struct bio *bio, sector_t sector
 			copy_to_bio(bio, &iter, copy->data, &sector);
 		}
 		if (!iter.bi_size)
-			earn(&vol->read_cache, shard, FILL_PRICE);
+			earn(&lookup->read_cache, shard, FILL_PRICE);
 		spin_unlock(&shard->lock);
 	} while (copy && iter.bi_size);
 	return copy;
@@ -176,20 +178,20 @@ static bool afford_fill(struct dd_read_cache *cache, u64 block)
  * On flash a fill costs about what a hit saves. There that holds from the start, and a full cache
  * makes few more fills than hits, so a working set that does not fit is seldom copied.
  */
-static bool is_worth_keeping(struct dd_volume *vol, u64 first, unsigned int count)
+static bool is_worth_keeping(struct dd_lookup *lookup, u64 first, unsigned int count)
 {
-	struct dd_read_cache *cache = &vol->read_cache;
+	struct dd_read_cache *cache = &lookup->read_cache;
 	const long limit = READ_ONCE(cache->limit);
 	const bool has_room = atomic_long_read(&cache->blocks) + count <= limit;
-	const bool seeks = dd_setting(vol, DD_SET_PROFILE) == DD_PROFILE_HDD;
+	const bool seeks = dd_setting(lookup->base, DD_SET_PROFILE) == DD_PROFILE_HDD;
 
 	if (has_room && seeks)
 		return true;
-	if (!dd_read_ghost_add(vol, first))
+	if (!dd_read_ghost_add(lookup, first))
 		return false;
 	if (has_room)
 		return true;
-	dd_count(vol, DD_STAT_READ_GHOST_HITS, 1);
+	dd_count(lookup->base, DD_STAT_READ_GHOST_HITS, 1);
 	return count <= limit && (seeks || afford_fill(cache, first));
 }
 
@@ -203,16 +205,16 @@ static void free_copies(struct dd_read_cache *cache, struct list_head *copies)
 	}
 }
 
-bool dd_read_cache_admit(struct dd_volume *vol, struct bio *bio, sector_t sector,
+bool dd_read_cache_admit(struct dd_lookup *lookup, struct bio *bio, sector_t sector,
 			 struct list_head *copies)
 {
 	const u64 end = DIV_ROUND_UP_ULL(sector + bio_sectors(bio), DD_BLOCK_SECTORS);
-	struct dd_read_cache *cache = &vol->read_cache;
+	struct dd_read_cache *cache = &lookup->read_cache;
 	u64 block = sector / DD_BLOCK_SECTORS;
 
-	if (!is_worth_keeping(vol, block, end - block))
+	if (!is_worth_keeping(lookup, block, end - block))
 		return false;
-	dd_read_ghost_remove(vol, block);
+	dd_read_ghost_remove(lookup, block);
 	INIT_LIST_HEAD(copies);
 	for (; block < end; block++) {
 		struct dd_copy *copy = kzalloc(sizeof(*copy), GFP_COPY);
@@ -222,7 +224,7 @@ bool dd_read_cache_admit(struct dd_volume *vol, struct bio *bio, sector_t sector
 		list_add_tail(&copy->lru, copies);
 		copy->block = block;
 		if (atomic_inc_return(&cache->filling) <= MAX_FILLING)
-			copy->data = dd_buffer_alloc(GFP_COPY);
+			copy->data = dd_data_alloc(GFP_COPY);
 		if (!copy->data)
 			break;
 	}
@@ -245,37 +247,37 @@ static void keep(struct dd_read_cache *cache, struct dd_copy *copy)
 	spin_unlock(&shard->lock);
 }
 
-void dd_read_cache_offer(struct dd_volume *vol, u64 block, const void *data)
+void dd_read_cache_offer(struct dd_lookup *lookup, u64 block, const void *data)
 {
 	struct dd_copy *copy = kmalloc(sizeof(*copy), GFP_COPY);
 
 	if (!copy)
 		return;
 	copy->block = block;
-	copy->data = dd_buffer_alloc(GFP_COPY);
+	copy->data = dd_data_alloc(GFP_COPY);
 	if (!copy->data) {
 		kfree(copy);
 		return;
 	}
 	memcpy(copy->data, data, DD_BLOCK_SIZE);
-	keep(&vol->read_cache, copy);
-	trim(vol);
+	keep(&lookup->read_cache, copy);
+	trim(lookup);
 }
 
-void dd_read_cache_fill(struct dd_volume *vol, struct bio *bio, sector_t sector,
+void dd_read_cache_fill(struct dd_lookup *lookup, struct bio *bio, sector_t sector,
 			struct list_head *copies)
 {
 	struct bvec_iter iter = bio->bi_iter;
 	struct dd_copy *copy, *next;
 
 	if (bio->bi_status) {
-		free_copies(&vol->read_cache, copies);
+		free_copies(&lookup->read_cache, copies);
 		return;
 	}
 	list_for_each_entry_safe(copy, next, copies, lru) {
 		copy_to_bio(bio, &iter, copy->data, &sector);
-		atomic_dec(&vol->read_cache.filling);
-		keep(&vol->read_cache, copy);
+		atomic_dec(&lookup->read_cache.filling);
+		keep(&lookup->read_cache, copy);
 	}
-	trim(vol);
+	trim(lookup);
 }

@@ -10,10 +10,9 @@
 #include <linux/rbtree.h>
 #include <linux/spinlock.h>
 
-struct bio;
-struct dd_volume;
+#include "lookup/state.h"
 
-#define DD_READ_CACHE_SHARDS 16
+struct bio;
 
 struct dd_copy {
 	struct rb_node node;
@@ -22,38 +21,23 @@ struct dd_copy {
 	void *data;
 };
 
-struct dd_read_cache_shard {
-	spinlock_t lock;		/* guards the rest, and its copies' data */
-	struct rb_root copies;
-	struct list_head lru;		/* least recently used first */
-	long credit;			/* towards fills of a full cache, on flash */
-} ____cacheline_aligned_in_smp;
-
-struct dd_read_cache {
-	struct dd_read_cache_shard shards[DD_READ_CACHE_SHARDS];
-	atomic_long_t blocks;
-	atomic_t filling;
-	atomic_t next_victim;
-	long limit;
-};
-
 void dd_read_cache_init(struct dd_read_cache *cache);
-void dd_read_cache_set_budget(struct dd_volume *vol, u64 bytes);
-void dd_read_cache_forget(struct dd_volume *vol, u64 block);
+void dd_read_cache_set_budget(struct dd_lookup *lookup, u64 bytes);
+void dd_read_cache_forget(struct dd_lookup *lookup, u64 block);
 /* For a block's writer, as with an index entry: a copy of it is about to be compared with it. */
-void dd_read_cache_offer(struct dd_volume *vol, u64 block, const void *data);
+void dd_read_cache_offer(struct dd_lookup *lookup, u64 block, const void *data);
 /* Whether the block is cached with this content. */
-bool dd_read_cache_equals(struct dd_volume *vol, u64 block, const void *data);
+bool dd_read_cache_equals(struct dd_lookup *lookup, u64 block, const void *data);
 
 /* These are about a bio whose data lies on the data device from @sector on. */
 
 /* Returns false, having perhaps filled part of the bio, unless all its blocks are cached. */
-bool dd_read_cache_serve(struct dd_volume *vol, struct bio *bio, sector_t sector);
+bool dd_read_cache_serve(struct dd_lookup *lookup, struct bio *bio, sector_t sector);
 /* After a miss: if the blocks are worth keeping, lists empty copies for the caller to read into. */
-bool dd_read_cache_admit(struct dd_volume *vol, struct bio *bio, sector_t sector,
+bool dd_read_cache_admit(struct dd_lookup *lookup, struct bio *bio, sector_t sector,
 			 struct list_head *copies);
 /* Takes those back. If the read succeeded, fills the bio from them and keeps them. */
-void dd_read_cache_fill(struct dd_volume *vol, struct bio *bio, sector_t sector,
+void dd_read_cache_fill(struct dd_lookup *lookup, struct bio *bio, sector_t sector,
 			struct list_head *copies);
 
 #endif

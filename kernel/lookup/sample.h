@@ -12,45 +12,26 @@
 
 #include <linux/workqueue.h>
 
+#include "lookup/state.h"
 #include "meta/group.h"
-
-#define DD_FETCHED_SLOTS 256
-
-/* A fingerprint page among the neighbours. Like them, it is shared without a lock. */
-struct dd_fetched {
-	u64 page;		/* plus 1 */
-	u32 number;		/* of its fetch */
-	u32 hits;
-};
-
-struct dd_sampler {
-	struct dd_fetched fetched[DD_FETCHED_SLOTS];
-	atomic_t fetches;
-
-	spinlock_t lock;	/* guards the next three */
-	bool running;
-	u64 next_group;
-	u64 end_group;
-	struct delayed_work work;
-};
 
 void dd_sampler_init(struct dd_sampler *sampler);
 /* Starts the rebuild again; goes on with it, unless the policy is off; or pauses it. */
-void dd_sampler_rewind(struct dd_volume *vol);
-void dd_sampler_continue(struct dd_volume *vol);
-void dd_sampler_run(struct dd_volume *vol, bool running);
-bool dd_sampler_is_pending(struct dd_volume *vol);
+void dd_sampler_rewind(struct dd_lookup *lookup);
+void dd_sampler_continue(struct dd_lookup *lookup);
+void dd_sampler_run(struct dd_lookup *lookup, bool running);
+bool dd_sampler_is_pending(struct dd_lookup *lookup);
 
 /* A block's stored fingerprint changes. Either may be 0. */
-void dd_sample_replace(struct dd_volume *vol, u64 block, u64 old, u64 new);
+void dd_sample_replace(struct dd_lookup *lookup, u64 block, u64 old, u64 new);
 
 /* Whether dd_sample_match() has anything to go on. Never waits. */
-bool dd_sample_knows(struct dd_volume *vol, u64 fingerprint);
+bool dd_sample_knows(struct dd_lookup *lookup, u64 fingerprint);
 /*
  * Returns a block in use that may have this fingerprint, or 0. Each page that it fetches lowers
  * *@allowance, and at 0 it fetches none.
  */
-u64 dd_sample_match(struct dd_volume *vol, struct dd_cursor *cursor, u64 fingerprint,
+u64 dd_sample_match(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 fingerprint,
 		    unsigned int *allowance);
 
 #endif

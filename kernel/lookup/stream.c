@@ -1,5 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume.h"
+#include "lookup/index.h"
+#include "lookup/sketches.h"
+#include "lookup/stream.h"
 
 /* Past these, old observations count half. */
 #define RUNS_REMEMBERED		1024
@@ -18,9 +20,9 @@ void dd_streams_init(struct dd_streams *streams)
 	mutex_init(&streams->weigh_lock);
 }
 
-void dd_stream_reset(struct dd_volume *vol, unsigned int number)
+void dd_stream_reset(struct dd_lookup *lookup, unsigned int number)
 {
-	struct dd_stream *stream = &vol->streams.stream[number];
+	struct dd_stream *stream = &lookup->streams.stream[number];
 
 	spin_lock(&stream->lock);
 	memset(&stream->state, 0, sizeof(stream->state));
@@ -46,9 +48,9 @@ static void age_runs(struct dd_run_lengths *runs)
 	}
 }
 
-void dd_stream_read(struct dd_volume *vol, unsigned int number, unsigned int blocks)
+void dd_stream_read(struct dd_lookup *lookup, unsigned int number, unsigned int blocks)
 {
-	struct dd_stream *stream = &vol->streams.stream[number];
+	struct dd_stream *stream = &lookup->streams.stream[number];
 
 	spin_lock(&stream->lock);
 	stream->reads++;
@@ -59,7 +61,7 @@ void dd_stream_read(struct dd_volume *vol, unsigned int number, unsigned int blo
 }
 
 /* With the lock held. Ends an interval in which the stream wrote, and returns its next weight. */
-static u32 predict_weight(struct dd_volume *vol, struct dd_stream *stream, unsigned int level)
+static u32 predict_weight(struct dd_lookup *lookup, struct dd_stream *stream, unsigned int level)
 {
 	struct dd_locality_sample *sample = &stream->sample;
 	u64 duplicates;
@@ -71,7 +73,7 @@ static u32 predict_weight(struct dd_volume *vol, struct dd_stream *stream, unsig
 		sample->sampled /= 2;
 		sample->sampled_new /= 2;
 	}
-	if (dd_setting(vol, DD_SET_INDEX_POLICY) == DD_INDEX_TLC)
+	if (dd_setting(lookup->base, DD_SET_INDEX_POLICY) == DD_INDEX_TLC)
 		duplicates = stream->interval_hits;
 	else
 		duplicates = stream->interval_blocks * stream->locality / DD_SHARE_ONE;
@@ -82,14 +84,14 @@ static u32 predict_weight(struct dd_volume *vol, struct dd_stream *stream, unsig
 }
 
 /* An idle stream fades slowly: its writer may only have moved on, and still repeat its blocks. */
-static u32 weigh(struct dd_volume *vol, unsigned int number, unsigned int level)
+static u32 weigh(struct dd_lookup *lookup, unsigned int number, unsigned int level)
 {
-	struct dd_stream *stream = &vol->streams.stream[number];
+	struct dd_stream *stream = &lookup->streams.stream[number];
 	u32 weight;
 
 	spin_lock(&stream->lock);
 	if (stream->interval_blocks)
-		weight = predict_weight(vol, stream, level);
+		weight = predict_weight(lookup, stream, level);
 	else
 		weight = stream->weight - DIV_ROUND_UP_ULL(stream->weight, IDLE_WEIGHINGS);
 	stream->weight = weight;
@@ -97,26 +99,27 @@ static u32 weigh(struct dd_volume *vol, unsigned int number, unsigned int level)
 	return max(weight, 1U);
 }
 
-static void weigh_all(struct dd_volume *vol)
+static void weigh_all(struct dd_lookup *lookup)
 {
-	const bool shared_list = dd_setting(vol, DD_SET_INDEX_POLICY) == DD_INDEX_LRU;
-	const u64 entries = dd_index_entries_in(READ_ONCE(vol->budget.shares.caches));
-	const unsigned int level = dd_locality_level(vol);
+	const bool shared_list = dd_setting(lookup->base, DD_SET_INDEX_POLICY) == DD_INDEX_LRU;
+	const u64 entries = dd_index_entries_in(READ_ONCE(lookup->budget.shares.caches));
+	const unsigned int level = dd_locality_level(lookup);
 	unsigned int i;
 
-	atomic_long_set(&vol->streams.until_weighing, max_t(u64, entries / WEIGHINGS, MIN_INTERVAL));
+	atomic_long_set(&lookup->streams.until_weighing, max_t(u64, entries / WEIGHINGS, MIN_INTERVAL));
 	for (i = 0; i < DD_STREAMS; i++) {
-		const u32 weight = weigh(vol, i, level);
+		const u32 weight = weigh(lookup, i, level);
 
-		dd_index_set_weight(&vol->index, i, shared_list ? 0 : weight);
+		dd_index_set_weight(&lookup->index, i, shared_list ? 0 : weight);
 	}
-	dd_index_set_weight(&vol->index, DD_INDEX_SHARED_LIST, shared_list);
+	dd_index_set_weight(&lookup->index, DD_INDEX_SHARED_LIST, shared_list);
 }
 
-void dd_stream_looked_up(struct dd_volume *vol, unsigned int number, const struct dd_sighting *sighting)
+void dd_stream_looked_up(struct dd_lookup *lookup, unsigned int number,
+			 const struct dd_sighting *sighting)
 {
 	const struct dd_selection *selection = &sighting->selection;
-	struct dd_stream *stream = &vol->streams.stream[number];
+	struct dd_stream *stream = &lookup->streams.stream[number];
 
 	spin_lock(&stream->lock);
 	stream->hashed += sighting->sample.blocks;
@@ -132,16 +135,16 @@ void dd_stream_looked_up(struct dd_volume *vol, unsigned int number, const struc
 	age_runs(&stream->runs);
 	spin_unlock(&stream->lock);
 
-	if (atomic_long_sub_return(sighting->sample.blocks, &vol->streams.until_weighing) <= 0 &&
-	    mutex_trylock(&vol->streams.weigh_lock)) {
-		weigh_all(vol);
-		mutex_unlock(&vol->streams.weigh_lock);
+	if (atomic_long_sub_return(sighting->sample.blocks, &lookup->streams.until_weighing) <= 0 &&
+	    mutex_trylock(&lookup->streams.weigh_lock)) {
+		weigh_all(lookup);
+		mutex_unlock(&lookup->streams.weigh_lock);
 	}
 }
 
-void dd_stream_written(struct dd_volume *vol, unsigned int number, unsigned int deduplicated)
+void dd_stream_written(struct dd_lookup *lookup, unsigned int number, unsigned int deduplicated)
 {
-	struct dd_stream *stream = &vol->streams.stream[number];
+	struct dd_stream *stream = &lookup->streams.stream[number];
 
 	spin_lock(&stream->lock);
 	stream->writes++;
@@ -149,29 +152,31 @@ void dd_stream_written(struct dd_volume *vol, unsigned int number, unsigned int 
 	spin_unlock(&stream->lock);
 }
 
-unsigned int dd_stream_threshold(struct dd_volume *vol, unsigned int number)
+unsigned int dd_stream_threshold(struct dd_lookup *lookup, unsigned int number)
 {
-	u64 threshold = dd_setting(vol, DD_SET_THRESHOLD);
+	u64 threshold = dd_setting(lookup->base, DD_SET_THRESHOLD);
 
 	if (threshold == DD_AUTO) {
-		struct dd_stream *stream = &vol->streams.stream[number];
+		struct dd_stream *stream = &lookup->streams.stream[number];
 
 		spin_lock(&stream->lock);
-		threshold = dd_balanced_threshold(dd_setting(vol, DD_SET_POLICY), &stream->runs);
+		threshold = dd_balanced_threshold(dd_setting(lookup->base, DD_SET_POLICY),
+						  &stream->runs);
 		spin_unlock(&stream->lock);
 	}
 	return threshold;
 }
 
-unsigned int dd_stream_list(struct dd_volume *vol, unsigned int number)
+unsigned int dd_stream_list(struct dd_lookup *lookup, unsigned int number)
 {
-	return dd_setting(vol, DD_SET_INDEX_POLICY) == DD_INDEX_LRU ? DD_INDEX_SHARED_LIST : number;
+	return dd_setting(lookup->base,
+			  DD_SET_INDEX_POLICY) == DD_INDEX_LRU ? DD_INDEX_SHARED_LIST : number;
 }
 
-void dd_stream_counters_of(struct dd_volume *vol, unsigned int number,
+void dd_stream_counters_of(struct dd_lookup *lookup, unsigned int number,
 			   u64 values[DD_STREAM_COUNTER_COUNT])
 {
-	struct dd_stream *stream = &vol->streams.stream[number];
+	struct dd_stream *stream = &lookup->streams.stream[number];
 
 	spin_lock(&stream->lock);
 	values[DD_STREAM_READ_REQUESTS] = stream->reads;
@@ -180,6 +185,6 @@ void dd_stream_counters_of(struct dd_volume *vol, unsigned int number,
 	values[DD_STREAM_BLOCKS_DUPLICATE] = stream->deduplicated;
 	values[DD_STREAM_LOCALITY] = DIV_ROUND_CLOSEST(100 * stream->locality, DD_SHARE_ONE);
 	spin_unlock(&stream->lock);
-	values[DD_STREAM_INDEX_ENTRIES] = dd_index_list_entries(&vol->index, number);
-	values[DD_STREAM_THRESHOLD] = dd_stream_threshold(vol, number);
+	values[DD_STREAM_INDEX_ENTRIES] = dd_index_list_entries(&lookup->index, number);
+	values[DD_STREAM_THRESHOLD] = dd_stream_threshold(lookup, number);
 }

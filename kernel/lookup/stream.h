@@ -6,7 +6,7 @@
 #include <dm-dedup/counters.h>
 #include <dm-dedup/policy.h>
 
-#include "lookup/range.h"
+#include "lookup/state.h"
 
 /* What looking up one write's blocks showed. */
 struct dd_sighting {
@@ -15,40 +15,18 @@ struct dd_sighting {
 	struct dd_selection selection;
 };
 
-struct dd_stream {
-	spinlock_t lock;		/* guards the rest */
-	struct_group(state,
-		u64 reads;
-		u64 writes;
-		u64 hashed;
-		u64 deduplicated;
-		struct dd_run_lengths runs;
-		struct dd_locality_sample sample;
-		u32 locality;
-		u32 weight;
-		u64 interval_blocks;
-		u64 interval_hits;
-		struct dd_trend trend;
-	);
-} ____cacheline_aligned_in_smp;
-
-struct dd_streams {
-	struct dd_stream stream[DD_STREAMS];
-	atomic_long_t until_weighing;	/* blocks */
-	struct mutex weigh_lock;
-};
-
 void dd_streams_init(struct dd_streams *streams);
-void dd_stream_reset(struct dd_volume *vol, unsigned int stream);
+void dd_stream_reset(struct dd_lookup *lookup, unsigned int stream);
 
-void dd_stream_read(struct dd_volume *vol, unsigned int stream, unsigned int blocks);
-void dd_stream_looked_up(struct dd_volume *vol, unsigned int stream, const struct dd_sighting *sighting);
-void dd_stream_written(struct dd_volume *vol, unsigned int stream, unsigned int deduplicated);
+void dd_stream_read(struct dd_lookup *lookup, unsigned int stream, unsigned int blocks);
+void dd_stream_looked_up(struct dd_lookup *lookup, unsigned int stream,
+			 const struct dd_sighting *sighting);
+void dd_stream_written(struct dd_lookup *lookup, unsigned int stream, unsigned int deduplicated);
 
-unsigned int dd_stream_threshold(struct dd_volume *vol, unsigned int stream);
+unsigned int dd_stream_threshold(struct dd_lookup *lookup, unsigned int stream);
 /* The index's list for the entries that a stream adds or uses. */
-unsigned int dd_stream_list(struct dd_volume *vol, unsigned int stream);
-void dd_stream_counters_of(struct dd_volume *vol, unsigned int stream,
+unsigned int dd_stream_list(struct dd_lookup *lookup, unsigned int stream);
+void dd_stream_counters_of(struct dd_lookup *lookup, unsigned int stream,
 			   u64 values[DD_STREAM_COUNTER_COUNT]);
 
 #endif

@@ -1,5 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume.h"
+#include "meta/alloc.h"
+#include "meta/refcount.h"
+#include "meta/space.h"
 
 #define LANE_SHIFT		18	/* a lane serves the logical space in slices of 1 GiB */
 #define MIN_GROUPS_FOR_LANES	128
@@ -17,59 +19,48 @@ void dd_alloc_init(struct dd_alloc *alloc)
 }
 
 /* A large metadata device adds groups that have only a pool. */
-static u64 groups_for(struct dd_volume *vol, enum dd_use use)
+static u64 groups_for(struct dd_meta *meta, enum dd_use use)
 {
-	u64 groups = dd_groups(&vol->geo);
+	u64 groups = dd_groups(&meta->base->geo);
 
 	if (use == DD_USE_TREE)
 		return groups;
 	/* A member's grants lie within its directory. */
-	if (vol->geo.member)
-		groups = min(groups, READ_ONCE(vol->groups.pages) * DD_DIRECTORY_GROUPS);
-	return min(groups, DIV_ROUND_UP_ULL(vol->geo.data_blocks, DD_GROUP_BLOCKS));
+	if (meta->base->geo.member)
+		groups = min(groups, READ_ONCE(meta->groups.pages) * DD_DIRECTORY_GROUPS);
+	return min(groups, DIV_ROUND_UP_ULL(meta->base->geo.data_blocks, DD_GROUP_BLOCKS));
 }
 
-void dd_alloc_load(struct dd_volume *vol)
+void dd_alloc_load(struct dd_meta *meta)
 {
-	u64 *rotor = vol->alloc.rotor;
+	u64 *rotor = meta->alloc.rotor;
 	enum dd_use use;
 
-	rotor[DD_USE_DATA] = le64_to_cpu(vol->header.super.data_group_hint);
-	rotor[DD_USE_TREE] = le64_to_cpu(vol->header.super.tree_group_hint);
+	rotor[DD_USE_DATA] = le64_to_cpu(meta->header.super.data_group_hint);
+	rotor[DD_USE_TREE] = le64_to_cpu(meta->header.super.tree_group_hint);
 	for (use = DD_USE_DATA; use <= DD_USE_TREE; use++)
-		if (rotor[use] >= min(groups_for(vol, use), vol->groups.pages * DD_DIRECTORY_GROUPS))
+		if (rotor[use] >= min(groups_for(meta, use), meta->groups.pages * DD_DIRECTORY_GROUPS))
 			rotor[use] = 0;
 }
 
-u64 dd_alloc_room(struct dd_volume *vol, enum dd_use use)
-{
-	const u64 free = dd_groups_free(vol, use);
-	u64 kept = use == DD_USE_DATA ? dd_map_reserve(&vol->geo) : 0;
-
-	if (dd_setting(vol, DD_SET_RESERVE) == DD_RESERVE_HELD &&
-	    (use == DD_USE_DATA || !dd_is_split(&vol->geo)))
-		kept += dd_operator_reserve(&vol->geo);
-	return free - min(free, kept);
-}
-
-bool dd_alloc_extend_toward(struct dd_volume *vol, u64 group)
+bool dd_alloc_extend_toward(struct dd_meta *meta, u64 group)
 {
 	bool reached;
 
-	mutex_lock(&vol->alloc.rotor_lock);
-	reached = group < vol->groups.pages * DD_DIRECTORY_GROUPS;
+	mutex_lock(&meta->alloc.rotor_lock);
+	reached = group < meta->groups.pages * DD_DIRECTORY_GROUPS;
 	if (!reached)
-		dd_groups_extend(vol);
-	mutex_unlock(&vol->alloc.rotor_lock);
+		dd_groups_extend(meta);
+	mutex_unlock(&meta->alloc.rotor_lock);
 	return reached;
 }
 
 /* Turns the rotor to the next group with @least free blocks, for at most one lap. */
-static int turn_rotor(struct dd_volume *vol, struct dd_cursor *cursor, enum dd_use use,
+static int turn_rotor(struct dd_meta *meta, struct dd_cursor *cursor, enum dd_use use,
 		      unsigned int least)
 {
-	struct dd_alloc *alloc = &vol->alloc;
-	const u64 groups = groups_for(vol, use);
+	struct dd_alloc *alloc = &meta->alloc;
+	const u64 groups = groups_for(meta, use);
 	u64 group = alloc->rotor[use] + alloc->turned[use], step;
 
 	for (step = 0; step < groups; step++, group++) {
@@ -77,12 +68,12 @@ static int turn_rotor(struct dd_volume *vol, struct dd_cursor *cursor, enum dd_u
 
 		if (group >= groups)
 			group = 0;
-		if (group == vol->groups.pages * DD_DIRECTORY_GROUPS)
-			dd_groups_extend(vol);
-		err = dd_group_seek(vol, cursor, group);
+		if (group == meta->groups.pages * DD_DIRECTORY_GROUPS)
+			dd_groups_extend(meta);
+		err = dd_group_seek(meta, cursor, group);
 		if (err)
 			return err;
-		if (dd_group_free(vol, cursor, group, use) >= least) {
+		if (dd_group_free(meta, cursor, group, use) >= least) {
 			WRITE_ONCE(alloc->rotor[use], group);
 			alloc->turned[use] = true;
 			return 0;
@@ -92,26 +83,26 @@ static int turn_rotor(struct dd_volume *vol, struct dd_cursor *cursor, enum dd_u
 	return -ENOSPC;
 }
 
-static int move_lane(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lane *lane,
+static int move_lane(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_lane *lane,
 		     enum dd_use use)
 {
-	struct dd_alloc *alloc = &vol->alloc;
+	struct dd_alloc *alloc = &meta->alloc;
 	/* Half the mean skips the crumbs of nearly full groups, yet some group always has it. */
-	const unsigned int least = div64_u64(dd_groups_free(vol, use), 2 * groups_for(vol, use));
+	const unsigned int least = div64_u64(dd_groups_free(meta, use), 2 * groups_for(meta, use));
 	int err;
 
 	mutex_lock(&alloc->rotor_lock);
-	if (use == DD_USE_TREE && !dd_is_split(&vol->geo)) {
+	if (use == DD_USE_TREE && !dd_is_split(&meta->base->geo)) {
 		/* Map pages go where data goes, so they open no group of their own. */
 		alloc->rotor[use] = alloc->rotor[DD_USE_DATA];
 		alloc->turned[use] = false;
 	}
-	err = turn_rotor(vol, cursor, use, max(least, 1U));
+	err = turn_rotor(meta, cursor, use, max(least, 1U));
 	if (err == -ENOSPC && least > 1)
-		err = turn_rotor(vol, cursor, use, 1);
+		err = turn_rotor(meta, cursor, use, 1);
 	if (!err) {
 		lane->group = alloc->rotor[use];
-		lane->left = dd_group_slots(&vol->geo, lane->group, use);
+		lane->left = dd_group_slots(&meta->base->geo, lane->group, use);
 		lane->crumbs = false;
 	}
 	mutex_unlock(&alloc->rotor_lock);
@@ -119,7 +110,7 @@ static int move_lane(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_
 }
 
 /* Moves the lane to the next run of @want free slots. Returns 1, or 0 if its group has none. */
-static int find_run(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lane *lane,
+static int find_run(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_lane *lane,
 		    unsigned int want)
 {
 	struct dd_place place = { lane->group, lane->left.first };
@@ -127,13 +118,13 @@ static int find_run(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_l
 
 	while (run < want && place.slot < lane->left.end) {
 		const unsigned int end = min(lane->left.end, round_up(place.slot + 1, DD_COUNT_SLOTS));
-		int err = dd_ref_seek(vol, cursor, place);
+		int err = dd_ref_seek(meta, cursor, place);
 
 		if (err)
 			return err;
 		mutex_lock(&cursor->table->lock);
 		for (; run < want && place.slot < end; place.slot++)
-			run = dd_slot_is_free(vol, cursor->table, place) ? run + 1 : 0;
+			run = dd_slot_is_free(meta, cursor->table, place) ? run + 1 : 0;
 		mutex_unlock(&cursor->table->lock);
 	}
 	if (run < want)
@@ -143,19 +134,19 @@ static int find_run(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_l
 }
 
 /* Returns the blocks taken from the lane's group, which is 0 if it has no fitting run. */
-static int take_run(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lane *lane,
+static int take_run(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_lane *lane,
 		    unsigned int want, struct dd_flight *run)
 {
 	int taken = 0;
 
 	/* Another lane in the same group may get there first. */
 	while (!taken) {
-		int step = find_run(vol, cursor, lane, lane->crumbs ? 1 : want);
+		int step = find_run(meta, cursor, lane, lane->crumbs ? 1 : want);
 
 		if (step <= 0)
 			return step;
 		while (step && taken < want && lane->left.first < lane->left.end) {
-			step = dd_ref_take(vol, cursor,
+			step = dd_ref_take(meta, cursor,
 					   (struct dd_place){ lane->group, lane->left.first },
 					   min(want - taken, lane->left.end - lane->left.first), run);
 			if (step == -ESTALE) {
@@ -172,7 +163,7 @@ static int take_run(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_l
 }
 
 /* Map pages fill a group from its end, where they break up no data. */
-static int take_last(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lane *lane,
+static int take_last(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_lane *lane,
 		     u64 *block)
 {
 	int taken = 0;
@@ -180,22 +171,22 @@ static int take_last(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_
 	while (!taken && lane->left.first < lane->left.end) {
 		const struct dd_place place = { lane->group, lane->left.end - 1 };
 
-		*block = dd_block_at(&vol->geo, place.group, place.slot);
-		taken = dd_ref_take(vol, cursor, place, 1, NULL);
+		*block = dd_block_at(&meta->base->geo, place.group, place.slot);
+		taken = dd_ref_take(meta, cursor, place, 1, NULL);
 		if (taken >= 0)
 			lane->left.end--;
 	}
 	return taken;
 }
 
-static int search(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lane *lane,
+static int search(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_lane *lane,
 		  enum dd_use use, unsigned int want, struct dd_flight *run)
 {
 	unsigned int moves = 0;
 
 	for (;;) {
-		int result = use == DD_USE_TREE ? take_last(vol, cursor, lane, &run->first) :
-						  take_run(vol, cursor, lane, want, run);
+		int result = use == DD_USE_TREE ? take_last(meta, cursor, lane, &run->first) :
+						  take_run(meta, cursor, lane, want, run);
 
 		if (result)
 			return result;
@@ -205,13 +196,13 @@ static int search(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lan
 			lane->crumbs = true;
 			continue;
 		}
-		result = moves++ < MAX_MOVES ? move_lane(vol, cursor, lane, use) : -ENOSPC;
+		result = moves++ < MAX_MOVES ? move_lane(meta, cursor, lane, use) : -ENOSPC;
 		if (result)
 			return result;
 	}
 }
 
-static int allocate(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_lane *lane,
+static int allocate(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_lane *lane,
 		    enum dd_use use, unsigned int want, struct dd_flight *run)
 {
 	int result = -ENOSPC;
@@ -220,35 +211,35 @@ static int allocate(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_l
 		mutex_lock(&lane->lock);
 	else if (!mutex_trylock(&lane->lock))
 		return -EAGAIN;
-	if (dd_alloc_room(vol, use) >= want) {
-		result = search(vol, cursor, lane, use, want, run);
+	if (dd_space_room(meta, use) >= want) {
+		result = search(meta, cursor, lane, use, want, run);
 		if (result == -ENOSPC) {
 			/* The only free blocks may be those that are being discarded below. */
-			mutex_lock(&vol->passdown.busy_lock);
-			result = search(vol, cursor, lane, use, want, run);
-			mutex_unlock(&vol->passdown.busy_lock);
+			mutex_lock(&meta->passdown.busy_lock);
+			result = search(meta, cursor, lane, use, want, run);
+			mutex_unlock(&meta->passdown.busy_lock);
 		}
 	}
 	mutex_unlock(&lane->lock);
 	if (result > 0)
-		dd_space_taken(vol);
+		dd_space_taken(meta);
 	return result;
 }
 
-int dd_alloc_data(struct dd_volume *vol, struct dd_cursor *cursor, u64 logical, unsigned int want,
+int dd_alloc_data(struct dd_meta *meta, struct dd_cursor *cursor, u64 logical, unsigned int want,
 		  struct dd_flight *run)
 {
 	unsigned int lane = 0;
 
-	if (groups_for(vol, DD_USE_DATA) >= MIN_GROUPS_FOR_LANES)
+	if (groups_for(meta, DD_USE_DATA) >= MIN_GROUPS_FOR_LANES)
 		lane = (logical >> LANE_SHIFT) % DD_LANES;
-	return allocate(vol, cursor, &vol->alloc.lanes[lane], DD_USE_DATA, want, run);
+	return allocate(meta, cursor, &meta->alloc.lanes[lane], DD_USE_DATA, want, run);
 }
 
-int dd_alloc_tree_page(struct dd_volume *vol, struct dd_cursor *cursor, u64 *block)
+int dd_alloc_tree_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 *block)
 {
 	struct dd_flight page = {};
-	const int result = allocate(vol, cursor, &vol->alloc.tree_lane, DD_USE_TREE, 1, &page);
+	const int result = allocate(meta, cursor, &meta->alloc.tree_lane, DD_USE_TREE, 1, &page);
 
 	*block = page.first;
 	return min(result, 0);

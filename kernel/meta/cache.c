@@ -4,7 +4,11 @@
 #include <linux/list_sort.h>
 #include <linux/wait_bit.h>
 
-#include "volume.h"
+#include "base/device.h"
+#include "base/mode.h"
+#include "base/slab.h"
+#include "meta/cache.h"
+#include "meta/schedule.h"
 
 /*
  * With no free memory, the reserve must outnumber the pages that can be held at once: two leaves
@@ -14,7 +18,7 @@
 #define STARVED_DIRTY_LIMIT	64UL
 #define LOADING			1
 
-static const struct dd_buffered page_kind = { DD_SLAB_PAGE, offsetof(struct dd_page, data) };
+static const struct dd_element_kind page_kind = { DD_SLAB_PAGE, offsetof(struct dd_page, data) };
 
 int dd_cache_init(struct dd_cache *cache)
 {
@@ -28,7 +32,7 @@ int dd_cache_init(struct dd_cache *cache)
 	for (i = 0; i < DD_DIRTY_LISTS; i++)
 		INIT_LIST_HEAD(&cache->dirty[i]);
 	cache->limit = RESERVED_PAGES;
-	return mempool_init(&cache->pool, RESERVED_PAGES, dd_buffered_alloc, dd_buffered_free,
+	return mempool_init(&cache->pool, RESERVED_PAGES, dd_element_alloc, dd_element_free,
 			    (void *)&page_kind);
 }
 
@@ -120,7 +124,7 @@ static struct dd_page *allocate_fresh(struct dd_cache *cache)
 	const gfp_t gfp = GFP_NOIO | __GFP_NORETRY | __GFP_NOMEMALLOC | __GFP_NOWARN;
 	struct dd_page *page;
 
-	while ((page = dd_buffered_alloc(gfp, (void *)&page_kind)) &&
+	while ((page = dd_element_alloc(gfp, (void *)&page_kind)) &&
 	       READ_ONCE(cache->pool.curr_nr) < cache->pool.min_nr)
 		mempool_free(page, &cache->pool);
 	/* Set before the reserve is used, so that it cannot all become dirty. */
@@ -129,9 +133,9 @@ static struct dd_page *allocate_fresh(struct dd_cache *cache)
 	return page;
 }
 
-static struct dd_page *allocate(struct dd_volume *vol)
+static struct dd_page *allocate(struct dd_meta *meta)
 {
-	struct dd_cache *cache = &vol->cache;
+	struct dd_cache *cache = &meta->cache;
 	struct dd_page *page;
 
 	evict_down_to(cache, READ_ONCE(cache->limit) - 1);
@@ -140,7 +144,7 @@ static struct dd_page *allocate(struct dd_volume *vol)
 	while (!page) {
 		page = mempool_alloc(&cache->pool, GFP_NOWAIT | __GFP_NOWARN);
 		if (!page && !evict_one(cache)) {
-			dd_commit_kick(vol);
+			dd_commit_kick(meta);
 			msleep(20);
 		}
 	}
@@ -187,9 +191,9 @@ static struct dd_page *find(struct dd_cache *cache, struct dd_page_id id)
 	return page;
 }
 
-void dd_page_hold(struct dd_volume *vol, struct dd_page *page)
+void dd_page_hold(struct dd_meta *meta, struct dd_page *page)
 {
-	struct dd_cache_shard *shard = shard_of(&vol->cache, page->id);
+	struct dd_cache_shard *shard = shard_of(&meta->cache, page->id);
 
 	spin_lock(&shard->lock);
 	page->users++;
@@ -213,10 +217,10 @@ static void put(struct dd_cache *cache, struct dd_page *page, bool spent)
 		release(cache, page);
 }
 
-void dd_page_put(struct dd_volume *vol, struct dd_page *page)
+void dd_page_put(struct dd_meta *meta, struct dd_page *page)
 {
 	if (page)
-		put(&vol->cache, page, false);
+		put(&meta->cache, page, false);
 }
 
 static int state_of(struct dd_page *page)
@@ -225,22 +229,22 @@ static int state_of(struct dd_page *page)
 	return smp_load_acquire(&page->state);
 }
 
-struct dd_page *dd_page_peek(struct dd_volume *vol, struct dd_page_id id)
+struct dd_page *dd_page_peek(struct dd_meta *meta, struct dd_page_id id)
 {
-	struct dd_page *page = find(&vol->cache, id);
+	struct dd_page *page = find(&meta->cache, id);
 
 	if (!page || !state_of(page))
 		return page;
-	dd_page_put(vol, page);
+	dd_page_put(meta, page);
 	return NULL;
 }
 
 /* Returns the page, which another thread may still be loading. */
-static struct dd_page *load(struct dd_volume *vol, struct dd_page_id id, u64 block,
+static struct dd_page *load(struct dd_meta *meta, struct dd_page_id id, u64 block,
 			    dd_fill_fn *fill, void *context)
 {
-	struct dd_cache_shard *shard = shard_of(&vol->cache, id);
-	struct dd_page *page = allocate(vol), *rival;
+	struct dd_cache_shard *shard = shard_of(&meta->cache, id);
+	struct dd_page *page = allocate(meta), *rival;
 	int err;
 
 	prepare(page, id, block);
@@ -248,11 +252,11 @@ static struct dd_page *load(struct dd_volume *vol, struct dd_page_id id, u64 blo
 	rival = use(rb_find_add(&page->node, &shard->pages, compare_pages));
 	spin_unlock(&shard->lock);
 	if (rival) {
-		release(&vol->cache, page);
+		release(&meta->cache, page);
 		return rival;
 	}
 
-	err = fill(vol, page, context);
+	err = fill(meta, page, context);
 	spin_lock(&shard->lock);
 	if (err)
 		rb_erase(&page->node, &shard->pages);
@@ -263,55 +267,58 @@ static struct dd_page *load(struct dd_volume *vol, struct dd_page_id id, u64 blo
 	return page;
 }
 
-struct dd_page *dd_page_get(struct dd_volume *vol, struct dd_page_id id, u64 block,
+struct dd_page *dd_page_get(struct dd_meta *meta, struct dd_page_id id, u64 block,
 			    dd_fill_fn *fill, void *context)
 {
-	struct dd_page *page = find(&vol->cache, id) ?: load(vol, id, block, fill, context);
+	struct dd_page *page = find(&meta->cache, id) ?: load(meta, id, block, fill, context);
 	int err;
 
 	wait_var_event(page, state_of(page) != LOADING);
 	err = page->state;
 	if (!err)
 		return page;
-	dd_page_put(vol, page);
+	dd_page_put(meta, page);
 	return ERR_PTR(err);
 }
 
-int dd_page_check(struct dd_volume *vol, const void *data, u64 block, struct dd_page_id id)
+int dd_page_check(struct dd_meta *meta, const void *data, u64 block, struct dd_page_id id)
 {
-	if (dd_page_bad_sectors(data, vol->seed, block, id))
-		return dd_damaged(vol, block, "A sector has a bad checksum");
+	if (dd_page_bad_sectors(data, meta->base->seed, block, id))
+		return dd_damaged(meta->base, block, "A sector has a bad checksum");
 	return 0;
 }
 
-int dd_page_read(struct dd_volume *vol, struct dd_page *page)
+int dd_page_read(struct dd_meta *meta, struct dd_page *page)
 {
-	dd_count(vol, DD_STAT_METADATA_READS, 1);
-	if (dd_device_block(vol->metadata, REQ_OP_READ | REQ_META, page->block, page->data)) {
-		DMERR_LIMIT("%s: cannot read metadata block %llu of %pg", vol->name, page->block,
-			    vol->metadata);
+	dd_count(meta->base, DD_STAT_METADATA_READS, 1);
+	if (dd_device_block(meta->base->metadata, REQ_OP_READ | REQ_META, page->block, page->data)) {
+		DMERR_LIMIT("%s: cannot read metadata block %llu of %pg", meta->base->name, page->block,
+			    meta->base->metadata);
 		return -EIO;
 	}
 	/* Fingerprints are only hints, and their reader knows whether they may be unsound. */
 	if (page->id.kind == DD_KIND_FINGERPRINTS)
 		return 0;
-	return dd_page_check(vol, page->data, page->block, page->id);
+	return dd_page_check(meta, page->data, page->block, page->id);
 }
 
-void dd_page_dirty(struct dd_volume *vol, struct dd_page *page, enum dd_dirty_list list)
+void dd_page_dirty(struct dd_meta *meta, struct dd_page *page, enum dd_dirty_list list)
 {
-	struct dd_cache *cache = &vol->cache;
+	struct dd_cache *cache = &meta->cache;
 
 	lockdep_assert_held(&page->lock);
 	if (page->is_dirty)
 		return;
 	page->is_dirty = true;
-	dd_page_hold(vol, page);
+	dd_page_hold(meta, page);
 	atomic_long_inc(&cache->dirty_pages);
 	spin_lock(&cache->dirty_lock);
 	list_add_tail(&page->dirty, &cache->dirty[list]);
 	spin_unlock(&cache->dirty_lock);
-	dd_commit_later(vol, list);
+	if (list == DD_DIRTY_LEAVES)
+		dd_commit_later(meta);
+	else
+		dd_checkpoint_later(meta);
 }
 
 static int by_block(void *unused, const struct list_head *a, const struct list_head *b)
@@ -320,29 +327,29 @@ static int by_block(void *unused, const struct list_head *a, const struct list_h
 	       list_entry(b, struct dd_page, dirty)->block;
 }
 
-void dd_dirty_take(struct dd_volume *vol, enum dd_dirty_list list, struct list_head *pages)
+void dd_dirty_take(struct dd_meta *meta, enum dd_dirty_list list, struct list_head *pages)
 {
-	spin_lock(&vol->cache.dirty_lock);
-	list_splice_tail_init(&vol->cache.dirty[list], pages);
-	spin_unlock(&vol->cache.dirty_lock);
+	spin_lock(&meta->cache.dirty_lock);
+	list_splice_tail_init(&meta->cache.dirty[list], pages);
+	spin_unlock(&meta->cache.dirty_lock);
 	if (list != DD_DIRTY_FRESH)
 		list_sort(NULL, pages, by_block);
 }
 
-void dd_dirty_return(struct dd_volume *vol, enum dd_dirty_list list, struct list_head *pages)
+void dd_dirty_return(struct dd_meta *meta, enum dd_dirty_list list, struct list_head *pages)
 {
-	spin_lock(&vol->cache.dirty_lock);
-	list_splice_init(pages, &vol->cache.dirty[list]);
-	spin_unlock(&vol->cache.dirty_lock);
+	spin_lock(&meta->cache.dirty_lock);
+	list_splice_init(pages, &meta->cache.dirty[list]);
+	spin_unlock(&meta->cache.dirty_lock);
 }
 
-bool dd_dirty_any(struct dd_volume *vol, enum dd_dirty_list list)
+bool dd_dirty_any(struct dd_meta *meta, enum dd_dirty_list list)
 {
 	bool any;
 
-	spin_lock(&vol->cache.dirty_lock);
-	any = !list_empty(&vol->cache.dirty[list]);
-	spin_unlock(&vol->cache.dirty_lock);
+	spin_lock(&meta->cache.dirty_lock);
+	any = !list_empty(&meta->cache.dirty[list]);
+	spin_unlock(&meta->cache.dirty_lock);
 	return any;
 }
 
@@ -355,14 +362,14 @@ void dd_page_snapshot(struct dd_page *page, void *copy, struct list_head *copied
 	list_add_tail(&page->in_commit, copied);
 }
 
-void dd_dirty_release(struct dd_volume *vol, struct list_head *copied)
+void dd_dirty_release(struct dd_meta *meta, struct list_head *copied)
 {
 	struct dd_page *page, *next;
 
 	list_for_each_entry_safe(page, next, copied, in_commit) {
 		list_del_init(&page->in_commit);
-		atomic_long_dec(&vol->cache.dirty_pages);
+		atomic_long_dec(&meta->cache.dirty_pages);
 		/* Reads and overwrites need the map and the counts, and seldom a fingerprint. */
-		put(&vol->cache, page, page->id.kind == DD_KIND_FINGERPRINTS);
+		put(&meta->cache, page, page->id.kind == DD_KIND_FINGERPRINTS);
 	}
 }

@@ -15,17 +15,7 @@
 
 #include <dm-dedup/format.h>
 
-struct dd_volume;
-
-#define DD_CACHE_SHARDS 32
-
-enum dd_dirty_list {
-	DD_DIRTY_LEAVES,
-	DD_DIRTY_FRESH,		/* map pages that no durable parent points to yet */
-	DD_DIRTY_DIRECTORY,
-	DD_DIRTY_TABLES,	/* counts and fingerprints */
-	DD_DIRTY_LISTS,
-};
+#include "meta/state.h"
 
 struct dd_page {
 	struct rb_node node;		/* these three under the shard's lock */
@@ -60,25 +50,6 @@ struct dd_page {
 	};
 };
 
-struct dd_cache_shard {
-	spinlock_t lock;
-	struct rb_root pages;
-	struct list_head unused;	/* least recently used first */
-} ____cacheline_aligned_in_smp;
-
-struct dd_cache {
-	struct dd_cache_shard shards[DD_CACHE_SHARDS];
-	mempool_t pool;
-	atomic_long_t pages;
-	atomic_long_t dirty_pages;
-	atomic_t next_victim;
-	unsigned long limit;
-	bool starved;			/* the system had no page to give */
-
-	spinlock_t dirty_lock;		/* guards the lists, each of which holds its pages */
-	struct list_head dirty[DD_DIRTY_LISTS];
-};
-
 int dd_cache_init(struct dd_cache *cache);
 /* Frees every page, used or not. */
 void dd_cache_destroy(struct dd_cache *cache);
@@ -87,33 +58,33 @@ void dd_cache_set_limit(struct dd_cache *cache, unsigned long pages);
 unsigned long dd_cache_dirty_limit(const struct dd_cache *cache);
 
 /* Fills page->data. Whoever else wants the page waits, so the answer cannot go out of date. */
-typedef int dd_fill_fn(struct dd_volume *vol, struct dd_page *page, void *context);
+typedef int dd_fill_fn(struct dd_meta *meta, struct dd_page *page, void *context);
 
 /* Returns the page if that takes no waiting, else NULL. */
-struct dd_page *dd_page_peek(struct dd_volume *vol, struct dd_page_id id);
+struct dd_page *dd_page_peek(struct dd_meta *meta, struct dd_page_id id);
 /* Returns the page or an error. May wait for I/O and for memory. */
-struct dd_page *dd_page_get(struct dd_volume *vol, struct dd_page_id id, u64 block,
+struct dd_page *dd_page_get(struct dd_meta *meta, struct dd_page_id id, u64 block,
 			    dd_fill_fn *fill, void *context);
-void dd_page_hold(struct dd_volume *vol, struct dd_page *page);
+void dd_page_hold(struct dd_meta *meta, struct dd_page *page);
 /* Takes NULL too. */
-void dd_page_put(struct dd_volume *vol, struct dd_page *page);
+void dd_page_put(struct dd_meta *meta, struct dd_page *page);
 
 /* For fill functions. A page that is not sound makes the volume read-only. */
-int dd_page_read(struct dd_volume *vol, struct dd_page *page);
-int dd_page_check(struct dd_volume *vol, const void *data, u64 block, struct dd_page_id id);
+int dd_page_read(struct dd_meta *meta, struct dd_page *page);
+int dd_page_check(struct dd_meta *meta, const void *data, u64 block, struct dd_page_id id);
 
 /* With the page locked. */
-void dd_page_dirty(struct dd_volume *vol, struct dd_page *page, enum dd_dirty_list list);
+void dd_page_dirty(struct dd_meta *meta, struct dd_page *page, enum dd_dirty_list list);
 
 /*
  * For the commit, in this order: take a list; under each page's lock, copy it and move it to a
  * list of copied pages; once they are written, release that list.
  */
-void dd_dirty_take(struct dd_volume *vol, enum dd_dirty_list list, struct list_head *pages);
+void dd_dirty_take(struct dd_meta *meta, enum dd_dirty_list list, struct list_head *pages);
 void dd_page_snapshot(struct dd_page *page, void *copy, struct list_head *copied);
-void dd_dirty_release(struct dd_volume *vol, struct list_head *copied);
+void dd_dirty_release(struct dd_meta *meta, struct list_head *copied);
 /* Gives back what was taken and not copied. */
-void dd_dirty_return(struct dd_volume *vol, enum dd_dirty_list list, struct list_head *pages);
-bool dd_dirty_any(struct dd_volume *vol, enum dd_dirty_list list);
+void dd_dirty_return(struct dd_meta *meta, enum dd_dirty_list list, struct list_head *pages);
+bool dd_dirty_any(struct dd_meta *meta, enum dd_dirty_list list);
 
 #endif

@@ -1,30 +1,37 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume.h"
+#include "base/device.h"
+#include "base/mode.h"
+#include "meta/damage.h"
+#include "meta/pageout.h"
+#include "meta/schedule.h"
+#include "meta/super.h"
 
-static bool is_noted(struct dd_volume *vol, u64 flag)
+static bool is_noted(struct dd_meta *meta, u64 flag)
 {
-	return le64_to_cpu(vol->header.super.notes.flags) & flag;
+	return le64_to_cpu(meta->header.super.notes.flags) & flag;
 }
 
-void dd_damage_load(struct dd_volume *vol)
+void dd_damage_load(struct dd_meta *meta)
 {
-	struct dd_damage *damage = &vol->damage;
+	struct dd_damage *damage = &meta->damage;
 	void *buffer = damage->snapshots[0];
 	bool whole = true;
 	unsigned int page;
 
-	for (page = 0; is_noted(vol, DD_NOTE_DAMAGE) && page < DD_DAMAGE_PAGES; page++) {
-		const u64 block = dd_table_block(&vol->geo, dd_damage_page_id(page));
-		const bool read = !dd_device_block(vol->metadata, REQ_OP_READ | REQ_META, block, buffer);
+	for (page = 0; is_noted(meta, DD_NOTE_DAMAGE) && page < DD_DAMAGE_PAGES; page++) {
+		const u64 block = dd_table_block(&meta->base->geo, dd_damage_page_id(page));
+		const bool read = !dd_device_block(meta->base->metadata, REQ_OP_READ | REQ_META,
+						   block, buffer);
 
 		spin_lock(&damage->lock);
-		whole &= dd_flaws_load(&damage->flaws, &vol->geo, vol->seed, page, read ? buffer : NULL);
+		whole &= dd_flaws_load(&damage->flaws, &meta->base->geo, meta->base->seed, page,
+				       read ? buffer : NULL);
 		spin_unlock(&damage->lock);
 	}
 	if (!whole)
-		DMERR("%s: its record of bad blocks is damaged: run dedupctl verify", vol->name);
+		DMERR("%s: its record of bad blocks is damaged: run dedupctl verify", meta->base->name);
 	WRITE_ONCE(damage->any, damage->flaws.end != 0);
-	WRITE_ONCE(damage->overflowed, !whole || is_noted(vol, DD_NOTE_OVERFLOWED));
+	WRITE_ONCE(damage->overflowed, !whole || is_noted(meta, DD_NOTE_OVERFLOWED));
 	WRITE_ONCE(damage->dirty, damage->flaws.changed_pages != 0);
 }
 
@@ -70,15 +77,15 @@ unsigned int dd_damage_lead(struct dd_damage *damage, u64 first, unsigned int co
 	return count;
 }
 
-static void schedule_write(struct dd_volume *vol)
+static void schedule_write(struct dd_meta *meta)
 {
-	if (dd_is_writable(vol))
-		dd_commit_later(vol, DD_DIRTY_LEAVES);
+	if (dd_is_writable(meta->base))
+		dd_commit_later(meta);
 }
 
-void dd_damage_set_overflowed(struct dd_volume *vol, bool overflowed)
+void dd_damage_set_overflowed(struct dd_meta *meta, bool overflowed)
 {
-	struct dd_damage *damage = &vol->damage;
+	struct dd_damage *damage = &meta->damage;
 
 	if (READ_ONCE(damage->overflowed) == overflowed)
 		return;
@@ -86,12 +93,12 @@ void dd_damage_set_overflowed(struct dd_volume *vol, bool overflowed)
 	WRITE_ONCE(damage->overflowed, overflowed);
 	WRITE_ONCE(damage->dirty, true);
 	spin_unlock(&damage->lock);
-	schedule_write(vol);
+	schedule_write(meta);
 }
 
-bool dd_damage_set(struct dd_volume *vol, u64 block, enum dd_flaw flaw)
+bool dd_damage_set(struct dd_meta *meta, u64 block, enum dd_flaw flaw)
 {
-	struct dd_damage *damage = &vol->damage;
+	struct dd_damage *damage = &meta->damage;
 	const enum dd_flaw before = dd_damage_of(damage, block);
 	bool recorded;
 
@@ -105,42 +112,43 @@ bool dd_damage_set(struct dd_volume *vol, u64 block, enum dd_flaw flaw)
 	spin_unlock(&damage->lock);
 
 	/* Also when it leaves: a read in flight may have cached it just as it entered. */
-	dd_index_forget(&vol->index, block);
-	dd_read_cache_forget(vol, block);
+	meta->listener->forget(meta, block);
 	if (recorded)
-		schedule_write(vol);
+		schedule_write(meta);
 	else
-		dd_damage_set_overflowed(vol, true);
+		dd_damage_set_overflowed(meta, true);
 	if (flaw) {
-		DMERR_LIMIT("%s: block %llu of %pg is bad (%s): see dedupctl verify", vol->name, block,
-			    vol->data, dd_flaw_names[flaw]);
-		dd_raise_event(vol);
+		DMERR_LIMIT("%s: block %llu of %pg is bad (%s): see dedupctl verify",
+			    meta->base->name, block,
+			    meta->base->data, dd_flaw_names[flaw]);
+		dd_raise_event(meta->base);
 	}
 	return recorded;
 }
 
-void dd_damage_commit(struct dd_volume *vol)
+void dd_damage_commit(struct dd_meta *meta)
 {
 	/* A commit in progress may have copied it, and not written it yet. */
-	if (dd_is_writable(vol) && (READ_ONCE(vol->damage.dirty) ||
-				    (READ_ONCE(vol->damage.any) && mutex_is_locked(&vol->commit.lock))))
-		dd_commit_wait(vol);
+	if (dd_is_writable(meta->base) && (READ_ONCE(meta->damage.dirty) ||
+					   (READ_ONCE(meta->damage.any) &&
+					    mutex_is_locked(&meta->commit.lock))))
+		dd_commit_wait(meta);
 }
 
-void dd_damage_copy(struct dd_volume *vol)
+void dd_damage_copy(struct dd_meta *meta)
 {
-	struct dd_damage *damage = &vol->damage;
+	struct dd_damage *damage = &meta->damage;
 	unsigned int page;
 
-	lockdep_assert_held(&vol->commit.lock);
+	lockdep_assert_held(&meta->commit.lock);
 	damage->copied_pages = 0;
-	damage->copied_overflow = is_noted(vol, DD_NOTE_OVERFLOWED);
+	damage->copied_overflow = is_noted(meta, DD_NOTE_OVERFLOWED);
 	if (!READ_ONCE(damage->dirty))
 		return;
 
 	spin_lock(&damage->lock);
 	damage->copied_overflow = damage->overflowed;
-	damage->copied_pages = is_noted(vol, DD_NOTE_DAMAGE) ? damage->flaws.changed_pages :
+	damage->copied_pages = is_noted(meta, DD_NOTE_DAMAGE) ? damage->flaws.changed_pages :
 							       BIT(DD_DAMAGE_PAGES) - 1;
 	for (page = 0; page < DD_DAMAGE_PAGES; page++)
 		if (damage->copied_pages & BIT(page))
@@ -150,30 +158,30 @@ void dd_damage_copy(struct dd_volume *vol)
 	spin_unlock(&damage->lock);
 }
 
-static int set_note(struct dd_volume *vol, u64 flag, bool value)
+static int set_note(struct dd_meta *meta, u64 flag, bool value)
 {
-	if (is_noted(vol, flag) == value)
+	if (is_noted(meta, flag) == value)
 		return 0;
-	vol->header.super.notes.flags ^= cpu_to_le64(flag);
-	return dd_super_write(vol, false);
+	meta->header.super.notes.flags ^= cpu_to_le64(flag);
+	return dd_super_write(meta, false);
 }
 
-int dd_damage_write(struct dd_volume *vol)
+int dd_damage_write(struct dd_meta *meta)
 {
-	struct dd_damage *damage = &vol->damage;
+	struct dd_damage *damage = &meta->damage;
 	unsigned int page;
 	/* First, since a damaged page that is written again no longer shows what it has lost. */
-	int err = damage->copied_overflow ? set_note(vol, DD_NOTE_OVERFLOWED, true) : 0;
+	int err = damage->copied_overflow ? set_note(meta, DD_NOTE_OVERFLOWED, true) : 0;
 
 	if (!err && damage->copied_pages) {
 		for (page = 0; page < DD_DAMAGE_PAGES; page++) {
 			const struct dd_page_id id = dd_damage_page_id(page);
 
 			if (damage->copied_pages & BIT(page))
-				dd_pageout_add(vol, damage->snapshots[page],
-					      dd_table_block(&vol->geo, id), id);
+				dd_pageout_add(meta, damage->snapshots[page],
+					       dd_table_block(&meta->base->geo, id), id);
 		}
-		err = dd_pageout_sync(vol) ?: set_note(vol, DD_NOTE_DAMAGE, true);
+		err = dd_pageout_sync(meta) ?: set_note(meta, DD_NOTE_DAMAGE, true);
 	}
-	return err ?: set_note(vol, DD_NOTE_OVERFLOWED, damage->copied_overflow);
+	return err ?: set_note(meta, DD_NOTE_OVERFLOWED, damage->copied_overflow);
 }

@@ -14,23 +14,9 @@
 
 #include <dm-dedup/flaws.h>
 
-struct dd_volume;
+#include "meta/state.h"
 
-struct dd_damage {
-	bool any;			/* the I/O path looks no further while this is false */
-	bool overflowed;		/* some bad blocks are not on record, so every read is checked */
-	bool dirty;
-
-	spinlock_t lock;		/* guards the record, and changes of the three above */
-	struct dd_flaws flaws;
-
-	/* Under the commit lock. */
-	void *snapshots[DD_DAMAGE_PAGES];
-	unsigned int copied_pages;
-	bool copied_overflow;
-};
-
-void dd_damage_load(struct dd_volume *vol);
+void dd_damage_load(struct dd_meta *meta);
 
 /* These four never sleep. */
 enum dd_flaw dd_damage_of(struct dd_damage *damage, u64 block);
@@ -41,13 +27,13 @@ u64 dd_damage_count(struct dd_damage *damage);
 unsigned int dd_damage_lead(struct dd_damage *damage, u64 first, unsigned int count);
 
 /* For a block that cannot be written meanwhile. Returns false if the record has no room. */
-bool dd_damage_set(struct dd_volume *vol, u64 block, enum dd_flaw flaw);
-void dd_damage_set_overflowed(struct dd_volume *vol, bool overflowed);
+bool dd_damage_set(struct dd_meta *meta, u64 block, enum dd_flaw flaw);
+void dd_damage_set_overflowed(struct dd_meta *meta, bool overflowed);
 /* Waits until what has changed is durable, if the volume can be written. */
-void dd_damage_commit(struct dd_volume *vol);
+void dd_damage_commit(struct dd_meta *meta);
 
 /* For the commit: copy what has changed before the data is flushed, and write it afterwards. */
-void dd_damage_copy(struct dd_volume *vol);
-int dd_damage_write(struct dd_volume *vol);
+void dd_damage_copy(struct dd_meta *meta);
+int dd_damage_write(struct dd_meta *meta);
 
 #endif

@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume.h"
+#include "base/mode.h"
+#include "meta/group.h"
+#include "meta/member.h"
+#include "meta/pageout.h"
 
 static struct dd_page_id directory_id(u64 page)
 {
@@ -12,15 +15,15 @@ void dd_groups_init(struct dd_groups *groups)
 	INIT_LIST_HEAD(&groups->active);
 }
 
-void dd_groups_load(struct dd_volume *vol)
+void dd_groups_load(struct dd_meta *meta)
 {
-	const struct dd_super *super = &vol->header.super;
-	struct dd_groups *groups = &vol->groups;
-	struct dd_geometry head = vol->geo;
+	const struct dd_super *super = &meta->header.super;
+	struct dd_groups *groups = &meta->groups;
+	struct dd_geometry head = meta->base->geo;
 	u64 count;
 
 	groups->pages = le64_to_cpu(super->directory_pages);
-	if (le64_to_cpu(super->flags) & DD_SUPER_CLEAN && !vol->geo.member) {
+	if (le64_to_cpu(super->flags) & DD_SUPER_CLEAN && !meta->base->geo.member) {
 		atomic64_set(&groups->data_used, le64_to_cpu(super->data_used));
 		atomic64_set(&groups->tree_used, le64_to_cpu(super->tree_used));
 		atomic64_set(&groups->tables_used, le64_to_cpu(super->tables_used));
@@ -37,9 +40,9 @@ void dd_groups_load(struct dd_volume *vol)
 	atomic64_set(&groups->withheld[DD_USE_TREE], dd_capacity(&head, DD_USE_TREE));
 }
 
-unsigned int dd_cohort_enter(struct dd_volume *vol)
+unsigned int dd_cohort_enter(struct dd_meta *meta)
 {
-	struct dd_groups *groups = &vol->groups;
+	struct dd_groups *groups = &meta->groups;
 
 	for (;;) {
 		const unsigned int cohort = READ_ONCE(groups->cohort) % 2;
@@ -48,139 +51,139 @@ unsigned int dd_cohort_enter(struct dd_volume *vol)
 		atomic_inc_return(&groups->in_cohort[cohort]);
 		if (READ_ONCE(groups->cohort) % 2 == cohort)
 			return cohort;
-		dd_cohort_leave(vol, cohort);
+		dd_cohort_leave(meta, cohort);
 	}
 }
 
-void dd_cohort_leave(struct dd_volume *vol, unsigned int cohort)
+void dd_cohort_leave(struct dd_meta *meta, unsigned int cohort)
 {
-	atomic_dec_return_release(&vol->groups.in_cohort[cohort]);
+	atomic_dec_return_release(&meta->groups.in_cohort[cohort]);
 }
 
-bool dd_cohort_has_drained(struct dd_volume *vol)
+bool dd_cohort_has_drained(struct dd_meta *meta)
 {
 	smp_mb(); /* pairs with dd_cohort_enter() */
-	return !atomic_read_acquire(&vol->groups.in_cohort[(vol->groups.cohort + 1) % 2]);
+	return !atomic_read_acquire(&meta->groups.in_cohort[(meta->groups.cohort + 1) % 2]);
 }
 
 /* An open group's sums may be anything, but they stand in for the truth until the recount. */
-static void make_plausible(struct dd_volume *vol, u64 group, struct dd_descriptor *desc)
+static void make_plausible(struct dd_meta *meta, u64 group, struct dd_descriptor *desc)
 {
 	const u32 tree = min(le32_to_cpu(desc->tree_used),
-			     dd_group_capacity(&vol->geo, group, DD_USE_TREE));
+			     dd_group_capacity(&meta->base->geo, group, DD_USE_TREE));
 	const u32 data = min(le32_to_cpu(desc->data_used),
-			     dd_group_capacity(&vol->geo, group, DD_USE_DATA) -
-			     (dd_is_split(&vol->geo) ? 0 : tree));
+			     dd_group_capacity(&meta->base->geo, group, DD_USE_DATA) -
+			     (dd_is_split(&meta->base->geo) ? 0 : tree));
 
 	desc->tree_used = cpu_to_le32(tree);
 	desc->data_used = cpu_to_le32(data);
-	desc->ledger = cpu_to_le32(vol->geo.member ? min(le32_to_cpu(desc->ledger), data) : 0);
+	desc->ledger = cpu_to_le32(meta->base->geo.member ? min(le32_to_cpu(desc->ledger), data) : 0);
 	desc->references = cpu_to_le64(clamp_t(u64, le64_to_cpu(desc->references), data,
 					       (u64)data * DD_COUNT_MAX));
 }
 
 /* Active pages are never evicted, so any flag read from disk was left by a crash. */
-static int fill_from_disk(struct dd_volume *vol, struct dd_page *page, void *unused)
+static int fill_from_disk(struct dd_meta *meta, struct dd_page *page, void *unused)
 {
 	const u64 first = page->id.index * DD_DIRECTORY_GROUPS;
-	int err = dd_page_read(vol, page);
+	int err = dd_page_read(meta, page);
 	u64 group;
 
 	for (group = first; !err && group < first + DD_DIRECTORY_GROUPS; group++) {
 		struct dd_descriptor *desc = dd_descriptor_in(page->data, group);
-		const char *fault = dd_descriptor_fault(&vol->geo, group, desc);
+		const char *fault = dd_descriptor_fault(&meta->base->geo, group, desc);
 
 		if (!fault && desc->flags & cpu_to_le32(DD_GROUP_OPEN) &&
-		    page->id.index >= vol->groups.unsummed_end)
+		    page->id.index >= meta->groups.unsummed_end)
 			fault = "A group is open although the volume was stopped cleanly";
 		if (fault)
-			return dd_damaged(vol, page->block, fault);
+			return dd_damaged(meta->base, page->block, fault);
 		if (desc->flags & cpu_to_le32(DD_GROUP_WRITING))
 			desc->fingerprints_stale = desc->fingerprints_written;
 		desc->fingerprints_stale &= desc->fingerprints_written;
 		desc->flags &= cpu_to_le32(DD_GROUP_OPEN);
 		if (desc->flags) {
 			page->dir.suspect |= dd_group_bit(group);
-			make_plausible(vol, group, desc);
+			make_plausible(meta, group, desc);
 		}
 	}
 	return err;
 }
 
-static int fill_blank(struct dd_volume *vol, struct dd_page *page, void *unused)
+static int fill_blank(struct dd_meta *meta, struct dd_page *page, void *unused)
 {
 	memset(page->data, 0, DD_BLOCK_SIZE);
 	return 0;
 }
 
-static struct dd_page *get_directory(struct dd_volume *vol, u64 index, dd_fill_fn *fill)
+static struct dd_page *get_directory(struct dd_meta *meta, u64 index, dd_fill_fn *fill)
 {
 	const struct dd_page_id id = directory_id(index);
 
-	return dd_page_get(vol, id, dd_table_block(&vol->geo, id), fill, NULL);
+	return dd_page_get(meta, id, dd_table_block(&meta->base->geo, id), fill, NULL);
 }
 
-void dd_groups_extend(struct dd_volume *vol)
+void dd_groups_extend(struct dd_meta *meta)
 {
-	struct dd_page *page = get_directory(vol, vol->groups.pages, fill_blank);
+	struct dd_page *page = get_directory(meta, meta->groups.pages, fill_blank);
 
 	mutex_lock(&page->lock);
-	dd_page_dirty(vol, page, DD_DIRTY_DIRECTORY);
+	dd_page_dirty(meta, page, DD_DIRTY_DIRECTORY);
 	mutex_unlock(&page->lock);
 	/* A commit that sees the new number also finds the page dirty. */
-	smp_store_release(&vol->groups.pages, vol->groups.pages + 1);
-	dd_page_put(vol, page);
+	smp_store_release(&meta->groups.pages, meta->groups.pages + 1);
+	dd_page_put(meta, page);
 }
 
-void dd_cursor_release(struct dd_volume *vol, struct dd_cursor *cursor)
+void dd_cursor_release(struct dd_meta *meta, struct dd_cursor *cursor)
 {
-	dd_page_put(vol, cursor->table);
-	dd_page_put(vol, cursor->directory);
+	dd_page_put(meta, cursor->table);
+	dd_page_put(meta, cursor->directory);
 	*cursor = (struct dd_cursor){ .nowait = cursor->nowait };
 }
 
-static struct dd_page *peek(struct dd_volume *vol, struct dd_page_id id)
+static struct dd_page *peek(struct dd_meta *meta, struct dd_page_id id)
 {
-	return dd_page_peek(vol, id) ?: ERR_PTR(-EAGAIN);
+	return dd_page_peek(meta, id) ?: ERR_PTR(-EAGAIN);
 }
 
-int dd_group_seek(struct dd_volume *vol, struct dd_cursor *cursor, u64 group)
+int dd_group_seek(struct dd_meta *meta, struct dd_cursor *cursor, u64 group)
 {
 	const u64 index = group / DD_DIRECTORY_GROUPS;
 	struct dd_page *page;
 
 	if (cursor->directory && cursor->directory->id.index == index)
 		return 0;
-	dd_cursor_release(vol, cursor);
-	if (index >= READ_ONCE(vol->groups.pages))
-		return dd_damaged(vol, dd_table_block(&vol->geo, directory_id(index)),
+	dd_cursor_release(meta, cursor);
+	if (index >= READ_ONCE(meta->groups.pages))
+		return dd_damaged(meta->base, dd_table_block(&meta->base->geo, directory_id(index)),
 				  "The map points into a group that was never used");
-	page = cursor->nowait ? peek(vol, directory_id(index)) :
-				get_directory(vol, index, fill_from_disk);
+	page = cursor->nowait ? peek(meta, directory_id(index)) :
+				get_directory(meta, index, fill_from_disk);
 	if (IS_ERR(page))
 		return PTR_ERR(page);
 	cursor->directory = page;
 	return 0;
 }
 
-int dd_cursor_table(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_page_id id,
+int dd_cursor_table(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_page_id id,
 		    dd_fill_fn *fill)
 {
 	struct dd_page *page = cursor->table;
 
 	if (page && page->id.index == id.index && page->id.kind == id.kind)
 		return 0;
-	dd_page_put(vol, page);
-	page = cursor->nowait ? peek(vol, id) :
-	       dd_page_get(vol, id, dd_table_block(&vol->geo, id), fill, cursor->directory);
+	dd_page_put(meta, page);
+	page = cursor->nowait ? peek(meta, id) :
+	       dd_page_get(meta, id, dd_table_block(&meta->base->geo, id), fill, cursor->directory);
 	cursor->table = IS_ERR(page) ? NULL : page;
 	return PTR_ERR_OR_ZERO(page);
 }
 
-bool dd_groups_reach(struct dd_volume *vol, u64 block)
+bool dd_groups_reach(struct dd_meta *meta, u64 block)
 {
-	return dd_block_is_usable(&vol->geo, block, DD_USE_DATA) &&
-	       block / DD_GROUP_BLOCKS < READ_ONCE(vol->groups.pages) * DD_DIRECTORY_GROUPS;
+	return dd_block_is_usable(&meta->base->geo, block, DD_USE_DATA) &&
+	       block / DD_GROUP_BLOCKS < READ_ONCE(meta->groups.pages) * DD_DIRECTORY_GROUPS;
 }
 
 struct dd_descriptor dd_group_descriptor(struct dd_page *directory, u64 group)
@@ -199,69 +202,70 @@ bool dd_group_is_suspect(struct dd_cursor *cursor, u64 group)
 	return smp_load_acquire(&cursor->directory->dir.suspect) & dd_group_bit(group);
 }
 
-static u64 free_of(struct dd_volume *vol, u64 capacity, u64 data, u64 tree, enum dd_use use)
+static u64 free_of(struct dd_meta *meta, u64 capacity, u64 data, u64 tree, enum dd_use use)
 {
 	u64 used = data + tree;
 
-	if (dd_is_split(&vol->geo))
+	if (dd_is_split(&meta->base->geo))
 		used = use == DD_USE_DATA ? data : tree;
 	return capacity - min(capacity, used);
 }
 
-static unsigned int free_in(struct dd_volume *vol, struct dd_page *directory, u64 group,
+static unsigned int free_in(struct dd_meta *meta, struct dd_page *directory, u64 group,
 			    enum dd_use use)
 {
 	const struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 
-	return free_of(vol, dd_group_capacity(&vol->geo, group, use), le32_to_cpu(desc->data_used),
+	return free_of(meta, dd_group_capacity(&meta->base->geo, group, use),
+		       le32_to_cpu(desc->data_used),
 		       le32_to_cpu(desc->tree_used), use);
 }
 
-unsigned int dd_group_free(struct dd_volume *vol, struct dd_cursor *cursor, u64 group,
+unsigned int dd_group_free(struct dd_meta *meta, struct dd_cursor *cursor, u64 group,
 			   enum dd_use use)
 {
 	unsigned int free;
 
 	mutex_lock(&cursor->directory->lock);
-	free = dd_group_is_suspect(cursor, group) ? 0 : free_in(vol, cursor->directory, group, use);
-	if (use == DD_USE_DATA && dd_group_grant(vol, cursor->directory, group) != DD_GRANT_OWN)
+	free = dd_group_is_suspect(cursor, group) ? 0 : free_in(meta, cursor->directory, group, use);
+	if (use == DD_USE_DATA && dd_group_grant(meta, cursor->directory, group) != DD_GRANT_OWN)
 		free = 0;
 	mutex_unlock(&cursor->directory->lock);
 	return free;
 }
 
-u64 dd_groups_free(struct dd_volume *vol, enum dd_use use)
+u64 dd_groups_free(struct dd_meta *meta, enum dd_use use)
 {
-	struct dd_groups *groups = &vol->groups;
-	const u64 free = free_of(vol, dd_capacity(&vol->geo, use),
+	struct dd_groups *groups = &meta->groups;
+	const u64 free = free_of(meta, dd_capacity(&meta->base->geo, use),
 				 atomic64_read(&groups->data_used),
 				 atomic64_read(&groups->tree_used), use);
 
-	if (vol->geo.member && use == DD_USE_DATA)
-		return dd_stake(vol, DD_STAKE_FREE);
+	if (meta->base->geo.member && use == DD_USE_DATA)
+		return dd_stake(meta, DD_STAKE_FREE);
 	return free - min_t(u64, free, atomic64_read(&groups->withheld[use]));
 }
 
-void dd_group_unsync(struct dd_volume *vol, struct dd_page *directory, u64 group)
+void dd_group_unsync(struct dd_meta *meta, struct dd_page *directory, u64 group)
 {
 	/* Its tables cannot be written for now, so it must not be closed either. */
 	directory->dir.touched |= dd_group_bit(group);
 	directory->dir.unsynced |= dd_group_bit(group);
-	dd_page_dirty(vol, directory, DD_DIRTY_DIRECTORY);
+	dd_page_dirty(meta, directory, DD_DIRTY_DIRECTORY);
 }
 
-static void activate(struct dd_volume *vol, struct dd_page *directory)
+static void activate(struct dd_meta *meta, struct dd_page *directory)
 {
-	struct dd_groups *groups = &vol->groups;
+	struct dd_groups *groups = &meta->groups;
 
-	dd_page_hold(vol, directory);
+	dd_page_hold(meta, directory);
 	atomic_inc(&groups->active_pages);
 	spin_lock(&groups->lock);
 	list_add_tail(&directory->dir.active, &groups->active);
 	spin_unlock(&groups->lock);
 }
 
-void dd_group_mark(struct dd_volume *vol, struct dd_page *directory, u64 group, u32 flag)
+void dd_group_mark(struct dd_meta *meta, struct dd_page *directory, u64 group, u32 flag)
 {
 	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 
@@ -272,23 +276,23 @@ void dd_group_mark(struct dd_volume *vol, struct dd_page *directory, u64 group, 
 
 	desc->flags |= cpu_to_le32(flag);
 	if (flag == DD_GROUP_OPEN)
-		atomic_inc(&vol->groups.open);
+		atomic_inc(&meta->groups.open);
 	if (!directory->dir.marked)
-		activate(vol, directory);
+		activate(meta, directory);
 	directory->dir.marked |= dd_group_bit(group);
-	dd_group_unsync(vol, directory, group);
+	dd_group_unsync(meta, directory, group);
 }
 
-int dd_group_open(struct dd_volume *vol, struct dd_cursor *cursor, u64 group)
+int dd_group_open(struct dd_meta *meta, struct dd_cursor *cursor, u64 group)
 {
-	int err = dd_group_seek(vol, cursor, group);
+	int err = dd_group_seek(meta, cursor, group);
 
 	if (err || cursor->opened == group + 1)
 		return err;
 
 	mutex_lock(&cursor->directory->lock);
 	if (!dd_group_is_suspect(cursor, group)) {
-		dd_group_mark(vol, cursor->directory, group, DD_GROUP_OPEN);
+		dd_group_mark(meta, cursor->directory, group, DD_GROUP_OPEN);
 		cursor->opened = group + 1;
 	}
 	mutex_unlock(&cursor->directory->lock);
@@ -307,20 +311,20 @@ static void add_to_sums(struct dd_groups *groups, s64 data, s64 tree, s64 refere
 		atomic64_add(tables, &groups->tables_used);
 }
 
-int dd_group_account(struct dd_volume *vol, struct dd_page *directory, u64 group,
+int dd_group_account(struct dd_meta *meta, struct dd_page *directory, u64 group,
 		     struct dd_delta delta)
 {
 	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
-	struct dd_groups *groups = &vol->groups;
+	struct dd_groups *groups = &meta->groups;
 	struct dd_stakes before = {}, after;
 
 	lockdep_assert_held(&directory->lock);
-	if (vol->geo.member)
-		before = dd_stakes_of(vol, directory, group);
+	if (meta->base->geo.member)
+		before = dd_stakes_of(meta, directory, group);
 	if ((s64)le32_to_cpu(desc->data_used) + delta.data < 0 ||
 	    (s64)le32_to_cpu(desc->ledger) + delta.ledger < 0 ||
 	    (s64)le64_to_cpu(desc->references) + delta.references < 0)
-		return dd_damaged(vol, directory->block, "A group's sums are below its counts");
+		return dd_damaged(meta->base, directory->block, "A group's sums are below its counts");
 
 	le32_add_cpu(&desc->data_used, delta.data);
 	le32_add_cpu(&desc->tree_used, delta.tree);
@@ -330,32 +334,32 @@ int dd_group_account(struct dd_volume *vol, struct dd_page *directory, u64 group
 	    directory->id.index < groups->unsummed_end)
 		return 0;
 	add_to_sums(groups, delta.data, delta.tree, delta.references, delta.tables);
-	if (vol->geo.member) {
-		after = dd_stakes_of(vol, directory, group);
-		dd_stakes_change(vol, &before, &after);
+	if (meta->base->geo.member) {
+		after = dd_stakes_of(meta, directory, group);
+		dd_stakes_change(meta, &before, &after);
 	}
 	return 0;
 }
 
-void dd_groups_write(struct dd_volume *vol, struct list_head *copied)
+void dd_groups_write(struct dd_meta *meta, struct list_head *copied)
 {
 	struct dd_page *page, *next;
 	LIST_HEAD(pages);
 
-	dd_dirty_take(vol, DD_DIRTY_DIRECTORY, &pages);
+	dd_dirty_take(meta, DD_DIRTY_DIRECTORY, &pages);
 	list_for_each_entry_safe(page, next, &pages, dirty) {
-		void *copy = dd_pageout_buffer(vol);
+		void *copy = dd_pageout_buffer(meta);
 
 		mutex_lock(&page->lock);
 		dd_page_snapshot(page, copy, copied);
 		page->dir.syncing = page->dir.unsynced;
 		page->dir.unsynced = 0;
 		mutex_unlock(&page->lock);
-		dd_pageout_add(vol, copy, page->block, page->id);
+		dd_pageout_add(meta, copy, page->block, page->id);
 	}
 }
 
-void dd_groups_synced(struct dd_volume *vol, struct list_head *copied)
+void dd_groups_synced(struct dd_meta *meta, struct list_head *copied)
 {
 	struct dd_page *page;
 
@@ -364,24 +368,24 @@ void dd_groups_synced(struct dd_volume *vol, struct list_head *copied)
 		page->dir.syncing = 0;
 		mutex_unlock(&page->lock);
 	}
-	dd_dirty_release(vol, copied);
+	dd_dirty_release(meta, copied);
 }
 
-static int sync_directory(struct dd_volume *vol)
+static int sync_directory(struct dd_meta *meta)
 {
 	LIST_HEAD(copied);
 	int err;
 
-	dd_groups_write(vol, &copied);
-	err = dd_pageout_sync(vol);
+	dd_groups_write(meta, &copied);
+	err = dd_pageout_sync(meta);
 	if (err)
 		list_del(&copied);	/* the pages stay in memory, unsynced for good */
 	else
-		dd_groups_synced(vol, &copied);
+		dd_groups_synced(meta, &copied);
 	return err;
 }
 
-static void unmark(struct dd_volume *vol, struct dd_page *directory, u64 resting)
+static void unmark(struct dd_meta *meta, struct dd_page *directory, u64 resting)
 {
 	unsigned int i;
 
@@ -393,16 +397,16 @@ static void unmark(struct dd_volume *vol, struct dd_page *directory, u64 resting
 		desc->flags &= ~cpu_to_le32(DD_GROUP_WRITING);
 		if (desc->flags && !(directory->dir.suspect & BIT_ULL(i))) {
 			desc->flags = 0;
-			atomic_dec(&vol->groups.open);
+			atomic_dec(&meta->groups.open);
 		}
 	}
 	directory->dir.marked &= ~resting;
-	dd_page_dirty(vol, directory, DD_DIRTY_DIRECTORY);
+	dd_page_dirty(meta, directory, DD_DIRTY_DIRECTORY);
 }
 
-int dd_groups_close(struct dd_volume *vol, bool all)
+int dd_groups_close(struct dd_meta *meta, bool all)
 {
-	struct dd_groups *groups = &vol->groups;
+	struct dd_groups *groups = &meta->groups;
 	struct dd_page *page, *next;
 	LIST_HEAD(pages);
 
@@ -418,14 +422,14 @@ int dd_groups_close(struct dd_volume *vol, bool all)
 		resting = page->dir.marked & (all ? ~0ULL : ~page->dir.touched);
 		page->dir.touched = 0;
 		if (resting)
-			unmark(vol, page, resting);
+			unmark(meta, page, resting);
 		idle = !page->dir.marked;
 		if (idle)
 			list_del_init(&page->dir.active);
 		mutex_unlock(&page->lock);
 		if (idle) {
 			atomic_dec(&groups->active_pages);
-			dd_page_put(vol, page);
+			dd_page_put(meta, page);
 		}
 	}
 
@@ -435,52 +439,52 @@ int dd_groups_close(struct dd_volume *vol, bool all)
 
 	/* Only now: a touch by a request of the new cohort must not have been erased above. */
 	smp_store_release(&groups->cohort, groups->cohort + 1);
-	return sync_directory(vol);
+	return sync_directory(meta);
 }
 
-bool dd_groups_are_crowded(struct dd_volume *vol)
+bool dd_groups_are_crowded(struct dd_meta *meta)
 {
-	return atomic_read(&vol->groups.open) > READ_ONCE(vol->groups.open_limit) ||
-	       atomic_read(&vol->groups.active_pages) > dd_cache_dirty_limit(&vol->cache) / 3;
+	return atomic_read(&meta->groups.open) > READ_ONCE(meta->groups.open_limit) ||
+	       atomic_read(&meta->groups.active_pages) > dd_cache_dirty_limit(&meta->cache) / 3;
 }
 
 /* Adds a group's descriptor to the sums, or with a @sign of -1 takes it out. */
-static void sum_group(struct dd_volume *vol, struct dd_page *directory, u64 group, s64 sign)
+static void sum_group(struct dd_meta *meta, struct dd_page *directory, u64 group, s64 sign)
 {
 	const struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 	const bool suspect = directory->dir.suspect & dd_group_bit(group);
-	const struct dd_stakes none = {}, stakes = dd_stakes_of(vol, directory, group);
+	const struct dd_stakes none = {}, stakes = dd_stakes_of(meta, directory, group);
 	enum dd_use use;
 
-	dd_stakes_change(vol, sign > 0 ? &none : &stakes, sign > 0 ? &stakes : &none);
-	add_to_sums(&vol->groups, sign * le32_to_cpu(desc->data_used),
+	dd_stakes_change(meta, sign > 0 ? &none : &stakes, sign > 0 ? &stakes : &none);
+	add_to_sums(&meta->groups, sign * le32_to_cpu(desc->data_used),
 		    sign * le32_to_cpu(desc->tree_used), sign * le64_to_cpu(desc->references),
 		    sign * (hweight64(le64_to_cpu(desc->counts_written)) +
 			    hweight64(le64_to_cpu(desc->fingerprints_written))));
 	for (use = DD_USE_DATA; use <= DD_USE_TREE; use++) {
-		const s64 known = dd_group_capacity(&vol->geo, group, use) -
-				  (suspect ? free_in(vol, directory, group, use) : 0);
+		const s64 known = dd_group_capacity(&meta->base->geo, group, use) -
+				  (suspect ? free_in(meta, directory, group, use) : 0);
 
-		atomic64_sub(sign * known, &vol->groups.withheld[use]);
+		atomic64_sub(sign * known, &meta->groups.withheld[use]);
 	}
 }
 
-int dd_groups_sum_page(struct dd_volume *vol)
+int dd_groups_sum_page(struct dd_meta *meta)
 {
-	const u64 first = vol->groups.summed * DD_DIRECTORY_GROUPS;
+	const u64 first = meta->groups.summed * DD_DIRECTORY_GROUPS;
 	struct dd_cursor cursor = {};
-	int result = dd_group_seek(vol, &cursor, first);
+	int result = dd_group_seek(meta, &cursor, first);
 	u64 group;
 
 	if (result)
 		return result;
 	mutex_lock(&cursor.directory->lock);
 	for (group = first; group < first + DD_DIRECTORY_GROUPS; group++)
-		sum_group(vol, cursor.directory, group, 1);
-	WRITE_ONCE(vol->groups.summed, vol->groups.summed + 1);
+		sum_group(meta, cursor.directory, group, 1);
+	WRITE_ONCE(meta->groups.summed, meta->groups.summed + 1);
 	result = hweight64(cursor.directory->dir.suspect);
 	mutex_unlock(&cursor.directory->lock);
-	dd_cursor_release(vol, &cursor);
+	dd_cursor_release(meta, &cursor);
 	return result;
 }
 
@@ -488,22 +492,22 @@ int dd_groups_sum_page(struct dd_volume *vol)
  * A request may have found the group suspect, and so not opened it, for a drop that is still to
  * come. It therefore becomes an ordinary open group, which closes once those have drained.
  */
-void dd_group_clear(struct dd_volume *vol, struct dd_page *directory, u64 group,
+void dd_group_clear(struct dd_meta *meta, struct dd_page *directory, u64 group,
 		    const struct dd_descriptor *rebuilt)
 {
 	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 
 	mutex_lock(&directory->lock);
-	sum_group(vol, directory, group, -1);
+	sum_group(meta, directory, group, -1);
 	desc->data_used = rebuilt->data_used;
 	desc->tree_used = rebuilt->tree_used;
 	desc->references = rebuilt->references;
 	desc->ledger = rebuilt->ledger;
 	desc->counts_written = rebuilt->counts_written;
 	desc->flags &= ~cpu_to_le32(DD_GROUP_OPEN);
-	dd_group_mark(vol, directory, group, DD_GROUP_OPEN);
+	dd_group_mark(meta, directory, group, DD_GROUP_OPEN);
 	/* Pairs with dd_group_is_suspect(). */
 	smp_store_release(&directory->dir.suspect, directory->dir.suspect & ~dd_group_bit(group));
-	sum_group(vol, directory, group, 1);
+	sum_group(meta, directory, group, 1);
 	mutex_unlock(&directory->lock);
 }

@@ -37,43 +37,21 @@ struct dd_delta {
 	int ledger;
 };
 
-struct dd_groups {
-	u64 pages;			/* directory pages in use; grows under the rotor lock */
-
-	/* Sums over the descriptors, but for pages [summed, unsummed_end) after a crash. */
-	atomic64_t data_used;
-	atomic64_t tree_used;
-	atomic64_t tables_used;
-	atomic64_t references;
-	atomic64_t withheld[2];		/* by use: blocks that may be free but await the recount */
-	u64 summed;			/* passes a page under that page's lock */
-	u64 unsummed_end;
-
-	spinlock_t lock;		/* guards the active list */
-	struct list_head active;
-	atomic_t active_pages;
-	atomic_t open;
-	unsigned int open_limit;
-
-	unsigned int cohort;
-	atomic_t in_cohort[2];
-};
-
 void dd_groups_init(struct dd_groups *groups);
-void dd_groups_load(struct dd_volume *vol);
+void dd_groups_load(struct dd_meta *meta);
 
-unsigned int dd_cohort_enter(struct dd_volume *vol);
-void dd_cohort_leave(struct dd_volume *vol, unsigned int cohort);
-bool dd_cohort_has_drained(struct dd_volume *vol);
+unsigned int dd_cohort_enter(struct dd_meta *meta);
+void dd_cohort_leave(struct dd_meta *meta, unsigned int cohort);
+bool dd_cohort_has_drained(struct dd_meta *meta);
 
-void dd_cursor_release(struct dd_volume *vol, struct dd_cursor *cursor);
+void dd_cursor_release(struct dd_meta *meta, struct dd_cursor *cursor);
 /* Points the cursor at a group's directory page, which the functions below expect. */
-int dd_group_seek(struct dd_volume *vol, struct dd_cursor *cursor, u64 group);
+int dd_group_seek(struct dd_meta *meta, struct dd_cursor *cursor, u64 group);
 /* Then points it at one of that group's table pages. @fill gets the directory page. */
-int dd_cursor_table(struct dd_volume *vol, struct dd_cursor *cursor, struct dd_page_id id,
+int dd_cursor_table(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_page_id id,
 		    dd_fill_fn *fill);
 /* Adds a directory page. */
-void dd_groups_extend(struct dd_volume *vol);
+void dd_groups_extend(struct dd_meta *meta);
 
 static inline u64 dd_group_bit(u64 group)
 {
@@ -81,22 +59,22 @@ static inline u64 dd_group_bit(u64 group)
 }
 
 /* Whether a block can hold data, and the directory has come that far. */
-bool dd_groups_reach(struct dd_volume *vol, u64 block);
+bool dd_groups_reach(struct dd_meta *meta, u64 block);
 struct dd_descriptor dd_group_descriptor(struct dd_page *directory, u64 group);
 bool dd_group_is_suspect(struct dd_cursor *cursor, u64 group);
 /* Blocks that can be allocated: none in a suspect group. */
-unsigned int dd_group_free(struct dd_volume *vol, struct dd_cursor *cursor, u64 group,
+unsigned int dd_group_free(struct dd_meta *meta, struct dd_cursor *cursor, u64 group,
 			   enum dd_use use);
-u64 dd_groups_free(struct dd_volume *vol, enum dd_use use);
+u64 dd_groups_free(struct dd_meta *meta, enum dd_use use);
 
 /* Seeks, and opens the group unless it is suspect, which it then stays. Only within a cohort. */
-int dd_group_open(struct dd_volume *vol, struct dd_cursor *cursor, u64 group);
+int dd_group_open(struct dd_meta *meta, struct dd_cursor *cursor, u64 group);
 
 /* These three need the directory page locked. */
-void dd_group_mark(struct dd_volume *vol, struct dd_page *directory, u64 group, u32 flag);
+void dd_group_mark(struct dd_meta *meta, struct dd_page *directory, u64 group, u32 flag);
 /* Has the next commit write a change that, like a mark, others wait for. */
-void dd_group_unsync(struct dd_volume *vol, struct dd_page *directory, u64 group);
-int dd_group_account(struct dd_volume *vol, struct dd_page *directory, u64 group,
+void dd_group_unsync(struct dd_meta *meta, struct dd_page *directory, u64 group);
+int dd_group_account(struct dd_meta *meta, struct dd_page *directory, u64 group,
 		     struct dd_delta delta);
 
 static inline bool dd_group_is_synced(const struct dd_page *directory, u64 group)
@@ -107,16 +85,16 @@ static inline bool dd_group_is_synced(const struct dd_page *directory, u64 group
 /* The rest is for holders of the commit lock. */
 
 /* Starts to write the changed directory pages. After the flush, report them synced. */
-void dd_groups_write(struct dd_volume *vol, struct list_head *copied);
-void dd_groups_synced(struct dd_volume *vol, struct list_head *copied);
+void dd_groups_write(struct dd_meta *meta, struct list_head *copied);
+void dd_groups_synced(struct dd_meta *meta, struct list_head *copied);
 /* Unmarks the groups at rest, or all, whose tables must be durable, and starts a new cohort. */
-int dd_groups_close(struct dd_volume *vol, bool all);
-bool dd_groups_are_crowded(struct dd_volume *vol);
+int dd_groups_close(struct dd_meta *meta, bool all);
+bool dd_groups_are_crowded(struct dd_meta *meta);
 
 /* For the recount: adds the next unsummed page to the sums, and returns its suspects' number. */
-int dd_groups_sum_page(struct dd_volume *vol);
+int dd_groups_sum_page(struct dd_meta *meta);
 /* Lifts suspicion from a group whose rebuilt count pages have been written. */
-void dd_group_clear(struct dd_volume *vol, struct dd_page *directory, u64 group,
+void dd_group_clear(struct dd_meta *meta, struct dd_page *directory, u64 group,
 		    const struct dd_descriptor *rebuilt);
 
 #endif

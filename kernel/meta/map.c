@@ -1,5 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume.h"
+#include "base/device.h"
+#include "base/mode.h"
+#include "base/slab.h"
+#include "meta/alloc.h"
+#include "meta/map.h"
+#include "meta/pageout.h"
+#include "meta/schedule.h"
 
 /* In memory only: the child is not durable yet, so the parent is written without this entry. */
 #define ENTRY_FRESH	(1ULL << 55)
@@ -16,58 +22,58 @@ int dd_map_init(struct dd_map *map)
 	return mempool_init_slab_pool(&map->drop_pool, RESERVED_DROPS, dd_slabs[DD_SLAB_DROP]);
 }
 
-void dd_drop_free(struct dd_volume *vol, struct dd_drop *drop)
+void dd_drop_free(struct dd_meta *meta, struct dd_drop *drop)
 {
 	list_del(&drop->node);
-	atomic_long_dec(&vol->map.drops);
-	mempool_free(drop, &vol->map.drop_pool);
+	atomic_long_dec(&meta->map.drops);
+	mempool_free(drop, &meta->map.drop_pool);
 }
 
-void dd_drops_forget(struct dd_volume *vol, struct list_head *drops)
+void dd_drops_forget(struct dd_meta *meta, struct list_head *drops)
 {
 	while (!list_empty(drops))
-		dd_drop_free(vol, list_first_entry(drops, struct dd_drop, node));
+		dd_drop_free(meta, list_first_entry(drops, struct dd_drop, node));
 }
 
-void dd_map_destroy(struct dd_volume *vol)
+void dd_map_destroy(struct dd_meta *meta)
 {
 	struct dd_page *leaf;
 
-	list_for_each_entry(leaf, &vol->cache.dirty[DD_DIRTY_LEAVES], dirty)
-		dd_drops_forget(vol, &leaf->map.drops);
-	mempool_exit(&vol->map.drop_pool);
+	list_for_each_entry(leaf, &meta->cache.dirty[DD_DIRTY_LEAVES], dirty)
+		dd_drops_forget(meta, &leaf->map.drops);
+	mempool_exit(&meta->map.drop_pool);
 }
 
-static int check_entries(struct dd_volume *vol, const void *data, u64 block, struct dd_page_id id)
+static int check_entries(struct dd_meta *meta, const void *data, u64 block, struct dd_page_id id)
 {
-	const char *fault = dd_map_page_fault(&vol->geo, id, data);
+	const char *fault = dd_map_page_fault(&meta->base->geo, id, data);
 
-	return fault ? dd_damaged(vol, block, fault) : 0;
+	return fault ? dd_damaged(meta->base, block, fault) : 0;
 }
 
-int dd_map_check(struct dd_volume *vol, const void *data, u64 block, struct dd_page_id id)
+int dd_map_check(struct dd_meta *meta, const void *data, u64 block, struct dd_page_id id)
 {
-	return dd_page_check(vol, data, block, id) ?: check_entries(vol, data, block, id);
+	return dd_page_check(meta, data, block, id) ?: check_entries(meta, data, block, id);
 }
 
-static int fill_from_disk(struct dd_volume *vol, struct dd_page *page, void *unused)
+static int fill_from_disk(struct dd_meta *meta, struct dd_page *page, void *unused)
 {
-	return dd_page_read(vol, page) ?: check_entries(vol, page->data, page->block, page->id);
+	return dd_page_read(meta, page) ?: check_entries(meta, page->data, page->block, page->id);
 }
 
-struct dd_page *dd_map_page(struct dd_volume *vol, struct dd_page_id id, u64 block)
+struct dd_page *dd_map_page(struct dd_meta *meta, struct dd_page_id id, u64 block)
 {
-	return dd_page_get(vol, id, block, fill_from_disk, NULL);
+	return dd_page_get(meta, id, block, fill_from_disk, NULL);
 }
 
-int dd_map_load(struct dd_volume *vol)
+int dd_map_load(struct dd_meta *meta)
 {
-	struct dd_page *root = dd_map_page(vol, map_id(0, DD_MAP_ROOT_LEVEL),
-					   dd_root_block(&vol->geo));
+	struct dd_page *root = dd_map_page(meta, map_id(0, DD_MAP_ROOT_LEVEL),
+					   dd_root_block(&meta->base->geo));
 
 	if (IS_ERR(root))
 		return PTR_ERR(root);
-	vol->map.root = root;
+	meta->map.root = root;
 	return 0;
 }
 
@@ -82,7 +88,7 @@ static u64 slot_value(struct dd_page *page, unsigned int slot)
 }
 
 /* Returns the lowest page down to level @floor on the path to a logical block, or an error. */
-static struct dd_page *lowest_page(struct dd_volume *vol, u64 logical, unsigned int floor,
+static struct dd_page *lowest_page(struct dd_meta *meta, u64 logical, unsigned int floor,
 				   bool may_wait)
 {
 	struct dd_page *page = NULL;
@@ -90,7 +96,7 @@ static struct dd_page *lowest_page(struct dd_volume *vol, u64 logical, unsigned 
 
 	/* Pages are cached by range, so the walk can start from below. The root is always there. */
 	for (level = floor; !page; level++)
-		page = dd_page_peek(vol, map_id(logical, level));
+		page = dd_page_peek(meta, map_id(logical, level));
 
 	while (!IS_ERR(page) && page->id.level > floor) {
 		const u64 child = slot_value(page, dd_map_slot(logical, page->id.level));
@@ -98,37 +104,37 @@ static struct dd_page *lowest_page(struct dd_volume *vol, u64 logical, unsigned 
 		if (!child)
 			break;
 		level = page->id.level - 1;
-		dd_page_put(vol, page);
+		dd_page_put(meta, page);
 		if (!may_wait)
 			return ERR_PTR(-EAGAIN);
-		page = dd_map_page(vol, map_id(logical, level), child & ~ENTRY_FRESH);
+		page = dd_map_page(meta, map_id(logical, level), child & ~ENTRY_FRESH);
 	}
 	return page;
 }
 
-static struct dd_page *find_leaf(struct dd_volume *vol, u64 logical, bool may_wait)
+static struct dd_page *find_leaf(struct dd_meta *meta, u64 logical, bool may_wait)
 {
-	struct dd_page *page = lowest_page(vol, logical, 0, may_wait);
+	struct dd_page *page = lowest_page(meta, logical, 0, may_wait);
 
 	if (IS_ERR(page) || !page->id.level)
 		return page;
-	dd_page_put(vol, page);
+	dd_page_put(meta, page);
 	return NULL;
 }
 
-struct dd_page *dd_map_peek(struct dd_volume *vol, u64 logical)
+struct dd_page *dd_map_peek(struct dd_meta *meta, u64 logical)
 {
-	return find_leaf(vol, logical, false);
+	return find_leaf(meta, logical, false);
 }
 
-struct dd_page *dd_map_find(struct dd_volume *vol, u64 logical)
+struct dd_page *dd_map_find(struct dd_meta *meta, u64 logical)
 {
-	return find_leaf(vol, logical, true);
+	return find_leaf(meta, logical, true);
 }
 
-int dd_map_has_leaf(struct dd_volume *vol, u64 logical, u64 *end)
+int dd_map_has_leaf(struct dd_meta *meta, u64 logical, u64 *end)
 {
-	struct dd_page *page = lowest_page(vol, logical, 1, true);
+	struct dd_page *page = lowest_page(meta, logical, 1, true);
 	bool exists;
 
 	*end = logical;
@@ -136,7 +142,7 @@ int dd_map_has_leaf(struct dd_volume *vol, u64 logical, u64 *end)
 		return PTR_ERR(page);
 	exists = page->id.level == 1 && slot_value(page, dd_map_slot(logical, 1));
 	*end = round_up(logical + 1, 1ULL << (DD_MAP_SHIFT * page->id.level));
-	dd_page_put(vol, page);
+	dd_page_put(meta, page);
 	return exists;
 }
 
@@ -150,40 +156,40 @@ static void set_child(struct dd_page *child, u64 flags)
 }
 
 /* The page is on the fresh list before anyone can put an entry in it. */
-static int fill_fresh(struct dd_volume *vol, struct dd_page *page, void *parent)
+static int fill_fresh(struct dd_meta *meta, struct dd_page *page, void *parent)
 {
-	struct dd_cache *cache = &vol->cache;
+	struct dd_cache *cache = &meta->cache;
 
 	memset(page->data, 0, DD_BLOCK_SIZE);
-	dd_page_hold(vol, parent);
+	dd_page_hold(meta, parent);
 	page->map.parent = parent;
 	set_child(page, ENTRY_FRESH);
 
-	dd_page_hold(vol, page);
+	dd_page_hold(meta, page);
 	atomic_long_inc(&cache->dirty_pages);
 	spin_lock(&cache->dirty_lock);
 	list_add_tail(&page->map.fresh, &cache->dirty[DD_DIRTY_FRESH]);
 	spin_unlock(&cache->dirty_lock);
-	dd_commit_later(vol, DD_DIRTY_FRESH);
+	dd_commit_later(meta);
 	return 0;
 }
 
-struct dd_page *dd_map_create(struct dd_volume *vol, struct dd_cursor *cursor, u64 logical)
+struct dd_page *dd_map_create(struct dd_meta *meta, struct dd_cursor *cursor, u64 logical)
 {
 	struct dd_page *page;
 
-	mutex_lock(&vol->map.grow_lock);
-	page = lowest_page(vol, logical, 0, true);
+	mutex_lock(&meta->map.grow_lock);
+	page = lowest_page(meta, logical, 0, true);
 	while (!IS_ERR(page) && page->id.level) {
 		struct dd_page *parent = page;
 		u64 block;
-		int err = dd_alloc_tree_page(vol, cursor, &block);
+		int err = dd_alloc_tree_page(meta, cursor, &block);
 
-		page = err ? ERR_PTR(err) : dd_page_get(vol, map_id(logical, parent->id.level - 1),
+		page = err ? ERR_PTR(err) : dd_page_get(meta, map_id(logical, parent->id.level - 1),
 							block, fill_fresh, parent);
-		dd_page_put(vol, parent);
+		dd_page_put(meta, parent);
 	}
-	mutex_unlock(&vol->map.grow_lock);
+	mutex_unlock(&meta->map.grow_lock);
 	return page;
 }
 
@@ -211,7 +217,7 @@ unsigned int dd_map_extent(struct dd_page *leaf, u64 logical, unsigned int most,
 	return length;
 }
 
-static bool note_drop(struct dd_volume *vol, struct dd_page *leaf, u64 block)
+static bool note_drop(struct dd_meta *meta, struct dd_page *leaf, u64 block)
 {
 	struct dd_drop *drop;
 
@@ -222,51 +228,51 @@ static bool note_drop(struct dd_volume *vol, struct dd_page *leaf, u64 block)
 			return true;
 		}
 	}
-	drop = mempool_alloc(&vol->map.drop_pool, GFP_NOWAIT | __GFP_NOWARN);
+	drop = mempool_alloc(&meta->map.drop_pool, GFP_NOWAIT | __GFP_NOWARN);
 	if (!drop)
 		return false;
 	*drop = (struct dd_drop){ .leaf = leaf->id.index, .block = block, .count = 1 };
 	list_add_tail(&drop->node, &leaf->map.drops);
-	atomic_long_inc(&vol->map.drops);
+	atomic_long_inc(&meta->map.drops);
 	return true;
 }
 
-static int try_publish(struct dd_volume *vol, struct dd_page *leaf, unsigned int slot, u64 entry)
+static int try_publish(struct dd_meta *meta, struct dd_page *leaf, unsigned int slot, u64 entry)
 {
 	const u64 old = dd_map_get(leaf->data, slot);
 
 	/* First, so that a commit which fails from now on finds the leaf and reverts it. */
-	dd_page_dirty(vol, leaf, DD_DIRTY_LEAVES);
-	if (!dd_is_writable(vol))
+	dd_page_dirty(meta, leaf, DD_DIRTY_LEAVES);
+	if (!dd_is_writable(meta->base))
 		return -EIO;
-	if (dd_entry_has_block(old) && !note_drop(vol, leaf, old))
+	if (dd_entry_has_block(old) && !note_drop(meta, leaf, old))
 		return -ENOMEM;
 	dd_map_set(leaf->data, slot, entry);
 	if (old == DD_ENTRY_LOST)
-		atomic64_dec_if_positive(&vol->map.lost);
+		atomic64_dec_if_positive(&meta->map.lost);
 	if (entry == DD_ENTRY_LOST)
-		atomic64_inc(&vol->map.lost);
+		atomic64_inc(&meta->map.lost);
 	return 0;
 }
 
-int dd_map_publish(struct dd_volume *vol, struct dd_page *leaf, u64 logical, u64 entry)
+int dd_map_publish(struct dd_meta *meta, struct dd_page *leaf, u64 logical, u64 entry)
 {
 	for (;;) {
 		int err;
 
 		mutex_lock(&leaf->lock);
-		err = try_publish(vol, leaf, dd_map_slot(logical, 0), entry);
+		err = try_publish(meta, leaf, dd_map_slot(logical, 0), entry);
 		mutex_unlock(&leaf->lock);
 		if (err != -ENOMEM)
 			return err;
 		/* That refills the pool. */
-		dd_commit_wait(vol);
+		dd_commit_wait(meta);
 	}
 }
 
-bool dd_map_is_dirty(struct dd_volume *vol)
+bool dd_map_is_dirty(struct dd_meta *meta)
 {
-	return dd_dirty_any(vol, DD_DIRTY_LEAVES) || dd_dirty_any(vol, DD_DIRTY_FRESH);
+	return dd_dirty_any(meta, DD_DIRTY_LEAVES) || dd_dirty_any(meta, DD_DIRTY_FRESH);
 }
 
 u64 dd_map_committed_child(struct dd_page *page, unsigned int slot)
@@ -276,21 +282,21 @@ u64 dd_map_committed_child(struct dd_page *page, unsigned int slot)
 	return entry & ENTRY_FRESH ? 0 : entry;
 }
 
-void dd_map_write_fresh(struct dd_volume *vol, struct list_head *fresh)
+void dd_map_write_fresh(struct dd_meta *meta, struct list_head *fresh)
 {
 	struct dd_page *page;
 
-	dd_dirty_take(vol, DD_DIRTY_FRESH, fresh);
+	dd_dirty_take(meta, DD_DIRTY_FRESH, fresh);
 	list_for_each_entry(page, fresh, map.fresh) {
-		void *empty = memset(dd_pageout_buffer(vol), 0, DD_BLOCK_SIZE);
+		void *empty = memset(dd_pageout_buffer(meta), 0, DD_BLOCK_SIZE);
 
-		dd_pageout_add(vol, empty, page->block, page->id);
+		dd_pageout_add(meta, empty, page->block, page->id);
 	}
 }
 
-static void write_parent(struct dd_volume *vol, struct dd_page *parent)
+static void write_parent(struct dd_meta *meta, struct dd_page *parent)
 {
-	void *copy = dd_pageout_buffer(vol);
+	void *copy = dd_pageout_buffer(meta);
 	unsigned int slot;
 
 	mutex_lock(&parent->lock);
@@ -299,10 +305,10 @@ static void write_parent(struct dd_volume *vol, struct dd_page *parent)
 	for (slot = 0; slot < DD_MAP_SLOTS; slot++)
 		if (dd_map_get(copy, slot) & ENTRY_FRESH)
 			dd_map_set(copy, slot, 0);
-	dd_pageout_add(vol, copy, parent->block, parent->id);
+	dd_pageout_add(meta, copy, parent->block, parent->id);
 }
 
-int dd_map_link_fresh(struct dd_volume *vol, struct list_head *fresh)
+int dd_map_link_fresh(struct dd_meta *meta, struct list_head *fresh)
 {
 	struct dd_page *page, *next;
 	LIST_HEAD(parents);
@@ -315,31 +321,31 @@ int dd_map_link_fresh(struct dd_volume *vol, struct list_head *fresh)
 	}
 	list_for_each_entry_safe(page, next, &parents, in_commit) {
 		list_del_init(&page->in_commit);
-		write_parent(vol, page);
+		write_parent(meta, page);
 	}
-	err = dd_pageout_sync(vol);
+	err = dd_pageout_sync(meta);
 	if (err)
 		return err;
 
 	list_for_each_entry_safe(page, next, fresh, map.fresh) {
 		list_del(&page->map.fresh);
-		dd_page_put(vol, page->map.parent);
+		dd_page_put(meta, page->map.parent);
 		page->map.parent = NULL;
-		atomic_long_dec(&vol->cache.dirty_pages);
-		dd_page_put(vol, page);
+		atomic_long_dec(&meta->cache.dirty_pages);
+		dd_page_put(meta, page);
 	}
 	return 0;
 }
 
-void dd_map_revert(struct dd_volume *vol, struct dd_page *leaf)
+void dd_map_revert(struct dd_meta *meta, struct dd_page *leaf)
 {
-	void *image = vol->pageout.buffers[0];
+	void *image = meta->pageout.buffers[0];
 	unsigned int slot;
 
 	if (leaf->map.parent)
 		memset(image, 0, DD_BLOCK_SIZE);
-	else if (dd_device_block(vol->metadata, REQ_OP_READ | REQ_META, leaf->block, image) ||
-		 dd_map_check(vol, image, leaf->block, leaf->id))
+	else if (dd_device_block(meta->base->metadata, REQ_OP_READ | REQ_META, leaf->block, image) ||
+		 dd_map_check(meta, image, leaf->block, leaf->id))
 		for (slot = 0; slot < DD_MAP_SLOTS; slot++)
 			dd_map_set(image, slot, DD_ENTRY_LOST);
 

@@ -6,7 +6,7 @@
 #ifndef DD_MAP_H
 #define DD_MAP_H
 
-#include "meta/cache.h"
+#include "meta/group.h"
 
 struct dd_cursor;
 
@@ -18,28 +18,20 @@ struct dd_drop {
 	unsigned int count;
 };
 
-struct dd_map {
-	struct dd_page *root;
-	struct mutex grow_lock;		/* serialises the creation of pages */
-	mempool_t drop_pool;
-	atomic_long_t drops;
-	atomic64_t lost;		/* entries; an estimate after a crash, until the next scrub */
-};
-
 int dd_map_init(struct dd_map *map);
-void dd_map_destroy(struct dd_volume *vol);
-int dd_map_load(struct dd_volume *vol);
+void dd_map_destroy(struct dd_meta *meta);
+int dd_map_load(struct dd_meta *meta);
 
 /*
  * Both return the leaf of a logical block, or an error, or NULL if it has none. Peeking never
  * waits, and fails with -EAGAIN instead.
  */
-struct dd_page *dd_map_peek(struct dd_volume *vol, u64 logical);
-struct dd_page *dd_map_find(struct dd_volume *vol, u64 logical);
+struct dd_page *dd_map_peek(struct dd_meta *meta, u64 logical);
+struct dd_page *dd_map_find(struct dd_meta *meta, u64 logical);
 /* Returns 1 or 0, without reading the leaf, or an error. The answer holds up to *@end. */
-int dd_map_has_leaf(struct dd_volume *vol, u64 logical, u64 *end);
+int dd_map_has_leaf(struct dd_meta *meta, u64 logical, u64 *end);
 /* Returns the leaf, made if need be, or an error such as -ENOSPC. Only within a cohort. */
-struct dd_page *dd_map_create(struct dd_volume *vol, struct dd_cursor *cursor, u64 logical);
+struct dd_page *dd_map_create(struct dd_meta *meta, struct dd_cursor *cursor, u64 logical);
 
 /* Both take a NULL leaf. The second also counts the entries, up to @most, that continue it. */
 u64 dd_map_entry(struct dd_page *leaf, u64 logical);
@@ -49,25 +41,25 @@ unsigned int dd_map_extent(struct dd_page *leaf, u64 logical, unsigned int most,
  * Replaces an entry. The caller's reference to the new block passes to the map, and the commit
  * drops the old one, whose group the caller has opened. Fails only if the volume is read-only.
  */
-int dd_map_publish(struct dd_volume *vol, struct dd_page *leaf, u64 logical, u64 entry);
+int dd_map_publish(struct dd_meta *meta, struct dd_page *leaf, u64 logical, u64 entry);
 /* Whether there are changes that no commit has taken up. */
-bool dd_map_is_dirty(struct dd_volume *vol);
+bool dd_map_is_dirty(struct dd_meta *meta);
 
 /* The rest is for holders of the commit lock. */
 
 /* The child in a slot of an upper page if its pointer is durable, else 0. */
 u64 dd_map_committed_child(struct dd_page *page, unsigned int slot);
-struct dd_page *dd_map_page(struct dd_volume *vol, struct dd_page_id id, u64 block);
+struct dd_page *dd_map_page(struct dd_meta *meta, struct dd_page_id id, u64 block);
 /* Checks the image of a map page. Damage makes the volume read-only. */
-int dd_map_check(struct dd_volume *vol, const void *data, u64 block, struct dd_page_id id);
+int dd_map_check(struct dd_meta *meta, const void *data, u64 block, struct dd_page_id id);
 
 /* Starts to write all fresh pages, empty, and moves them to @fresh. */
-void dd_map_write_fresh(struct dd_volume *vol, struct list_head *fresh);
+void dd_map_write_fresh(struct dd_meta *meta, struct list_head *fresh);
 /* Once those are durable: writes and flushes the pointers to them. */
-int dd_map_link_fresh(struct dd_volume *vol, struct list_head *fresh);
+int dd_map_link_fresh(struct dd_meta *meta, struct list_head *fresh);
 /* Puts back what the disk holds of a leaf. */
-void dd_map_revert(struct dd_volume *vol, struct dd_page *leaf);
-void dd_drop_free(struct dd_volume *vol, struct dd_drop *drop);
-void dd_drops_forget(struct dd_volume *vol, struct list_head *drops);
+void dd_map_revert(struct dd_meta *meta, struct dd_page *leaf);
+void dd_drop_free(struct dd_meta *meta, struct dd_drop *drop);
+void dd_drops_forget(struct dd_meta *meta, struct list_head *drops);
 
 #endif

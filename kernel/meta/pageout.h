@@ -8,26 +8,15 @@
 
 #include <dm-dedup/format.h>
 
-#include "base/device.h"
-
-#define DD_PAGEOUT_BUFFERS 64
-
-struct dd_pageout {
-	struct dd_batch batch;
-	unsigned int used;
-	bool started;
-	bool failed;
-	bool unflushed;
-	void *buffers[DD_PAGEOUT_BUFFERS];
-};
+#include "meta/state.h"
 
 /* Returns a buffer to fill and pass to dd_pageout_add(). Waits if all are in flight. */
-void *dd_pageout_buffer(struct dd_volume *vol);
+void *dd_pageout_buffer(struct dd_meta *meta);
 /* Seals and writes a buffer, which must stay untouched until dd_pageout_wait(). */
-void dd_pageout_add(struct dd_volume *vol, void *buffer, u64 block, struct dd_page_id id);
+void dd_pageout_add(struct dd_meta *meta, void *buffer, u64 block, struct dd_page_id id);
 
 /* Both make the volume read-only if anything failed. The second flushes if there is a need. */
-int dd_pageout_wait(struct dd_volume *vol);
-int dd_pageout_sync(struct dd_volume *vol);
+int dd_pageout_wait(struct dd_meta *meta);
+int dd_pageout_sync(struct dd_meta *meta);
 
 #endif

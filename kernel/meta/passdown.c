@@ -1,5 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume.h"
+#include "base/mode.h"
+#include "meta/group.h"
+#include "meta/passdown.h"
+#include "meta/refcount.h"
+#include "meta/schedule.h"
 
 #define THROTTLE_BACKLOG	1024
 #define MAX_BACKLOG		4096	/* beyond it, only the part of the device is noted */
@@ -22,25 +26,26 @@ static void close_open(struct dd_passdown *passdown)
 }
 
 /* The blocks for each bit of `missed`. The volume grows only while there is nothing to do here. */
-static u64 part_blocks(struct dd_volume *vol)
+static u64 part_blocks(struct dd_meta *meta)
 {
-	return round_up(DIV_ROUND_UP_ULL(vol->geo.data_blocks, DD_MISSED_PARTS), (u64)DD_COUNT_SLOTS);
+	return round_up(DIV_ROUND_UP_ULL(meta->base->geo.data_blocks, DD_MISSED_PARTS),
+			(u64)DD_COUNT_SLOTS);
 }
 
-void dd_passdown_note(struct dd_volume *vol, u64 block)
+void dd_passdown_note(struct dd_meta *meta, u64 block)
 {
 	const u64 base = round_down(block, (u64)DD_COUNT_SLOTS);
-	struct dd_passdown *passdown = &vol->passdown;
+	struct dd_passdown *passdown = &meta->passdown;
 
-	if (dd_setting(vol, DD_SET_DISCARD_PASSDOWN) != DD_ON)
+	if (dd_setting(meta->base, DD_SET_DISCARD_PASSDOWN) != DD_ON)
 		return;
 	if (!passdown->open || passdown->open->base != base) {
 		if (passdown->open)
-			dd_passdown_start(vol);
+			dd_passdown_start(meta);
 		if (atomic_read(&passdown->backlog) < MAX_BACKLOG)
 			passdown->open = kzalloc(sizeof(*passdown->open), GFP_NOWAIT | __GFP_NOWARN);
 		if (!passdown->open) {
-			set_bit(div64_u64(block, part_blocks(vol)), passdown->missed);
+			set_bit(div64_u64(block, part_blocks(meta)), passdown->missed);
 			return;
 		}
 		passdown->open->base = base;
@@ -49,16 +54,17 @@ void dd_passdown_note(struct dd_volume *vol, u64 block)
 	__set_bit(block - base, passdown->open->slots);
 }
 
-void dd_passdown_start(struct dd_volume *vol)
+void dd_passdown_start(struct dd_meta *meta)
 {
-	close_open(&vol->passdown);
-	if (dd_setting(vol, DD_SET_DISCARD_PASSDOWN) == DD_ON || atomic_read(&vol->passdown.backlog))
-		queue_work(vol->queues[DD_QUEUE_PASSDOWN], &vol->passdown.work);
+	close_open(&meta->passdown);
+	if (dd_setting(meta->base, DD_SET_DISCARD_PASSDOWN) == DD_ON ||
+	    atomic_read(&meta->passdown.backlog))
+		queue_work(meta->base->queues[DD_QUEUE_PASSDOWN], &meta->passdown.work);
 }
 
 /* The discards for one count page, in the units that the device below can free. */
 struct discards {
-	struct dd_volume *vol;
+	struct dd_meta *meta;
 	struct dd_cursor cursor;
 	u32 unit;		/* in blocks */
 	u32 phase;		/* how far into a unit block 0 lies */
@@ -68,8 +74,8 @@ struct discards {
 
 static void find_unit(struct discards *job)
 {
-	const unsigned int bytes = bdev_discard_granularity(job->vol->data);
-	const unsigned int offset = bdev_discard_alignment(job->vol->data);
+	const unsigned int bytes = bdev_discard_granularity(job->meta->base->data);
+	const unsigned int offset = bdev_discard_alignment(job->meta->base->data);
 
 	job->unit = (bytes | offset) % DD_BLOCK_SIZE ? 1 : max(bytes / DD_BLOCK_SIZE, 1U);
 	job->phase = (job->unit - offset / DD_BLOCK_SIZE % job->unit) % job->unit;
@@ -94,31 +100,32 @@ static void discard_free(struct discards *job, u64 first, u64 end)
 		unsigned int length;
 
 		do {
-			length = dd_ref_free_run(job->vol, &job->cursor, free_end, end - free_end);
+			length = dd_ref_free_run(job->meta, &job->cursor, free_end, end - free_end);
 			free_end += length;
 		} while (length && free_end < end);
 
 		stop = unit_start(job, free_end);
 		if (stop > first) {
-			__blkdev_issue_discard(job->vol->data, first * DD_BLOCK_SECTORS,
-					       (stop - first) * DD_BLOCK_SECTORS, GFP_NOIO, &job->chain);
+			__blkdev_issue_discard(job->meta->base->data, first * DD_BLOCK_SECTORS,
+					       (stop - first) * DD_BLOCK_SECTORS, GFP_NOIO,
+					       &job->chain);
 			job->blocks += stop - first;
 		}
 		first = unit_end(job, free_end);
 	}
 }
 
-static void pass_down(struct dd_volume *vol, const struct dd_freed *freed)
+static void pass_down(struct dd_meta *meta, const struct dd_freed *freed)
 {
 	const u64 lowest = freed->base + find_first_bit(freed->slots, DD_COUNT_SLOTS);
 	const u64 highest = freed->base + find_last_bit(freed->slots, DD_COUNT_SLOTS);
-	struct dd_passdown *passdown = &vol->passdown;
-	struct discards job = { .vol = vol };
+	struct dd_passdown *passdown = &meta->passdown;
+	struct discards job = { .meta = meta };
 	unsigned int first, end;
 	struct blk_plug plug;
 	u64 done = 0;
 
-	if (!dd_is_writable(vol) || dd_setting(vol, DD_SET_DISCARD_PASSDOWN) != DD_ON)
+	if (!dd_is_writable(meta->base) || dd_setting(meta->base, DD_SET_DISCARD_PASSDOWN) != DD_ON)
 		return;
 	find_unit(&job);
 	mutex_lock(&passdown->busy_lock);
@@ -132,10 +139,10 @@ static void pass_down(struct dd_volume *vol, const struct dd_freed *freed)
 		done = unit_end(&job, freed->base + end - 1);
 		discard_free(&job, from, done);
 	}
-	dd_cursor_release(vol, &job.cursor);
+	dd_cursor_release(meta, &job.cursor);
 	/* A failed discard loses nothing. */
 	if (job.chain && !submit_bio_wait(job.chain))
-		dd_count(vol, DD_STAT_BLOCKS_PASSED_DOWN, job.blocks);
+		dd_count(meta->base, DD_STAT_BLOCKS_PASSED_DOWN, job.blocks);
 	if (job.chain)
 		bio_put(job.chain);
 	blk_finish_plug(&plug);
@@ -144,18 +151,18 @@ static void pass_down(struct dd_volume *vol, const struct dd_freed *freed)
 	mutex_unlock(&passdown->busy_lock);
 }
 
-static void pass_down_missed(struct dd_volume *vol)
+static void pass_down_missed(struct dd_meta *meta)
 {
-	const u64 blocks = part_blocks(vol);
+	const u64 blocks = part_blocks(meta);
 	struct dd_freed all;
 	unsigned int part;
 
 	bitmap_fill(all.slots, DD_COUNT_SLOTS);
-	for_each_set_bit(part, vol->passdown.missed, DD_MISSED_PARTS) {
-		if (!test_and_clear_bit(part, vol->passdown.missed))
+	for_each_set_bit(part, meta->passdown.missed, DD_MISSED_PARTS) {
+		if (!test_and_clear_bit(part, meta->passdown.missed))
 			continue;
 		for (all.base = part * blocks; all.base < (part + 1) * blocks; all.base += DD_COUNT_SLOTS) {
-			pass_down(vol, &all);
+			pass_down(meta, &all);
 			cond_resched();
 		}
 	}
@@ -163,8 +170,8 @@ static void pass_down_missed(struct dd_volume *vol)
 
 static void run_passdown(struct work_struct *work)
 {
-	struct dd_volume *vol = container_of(work, struct dd_volume, passdown.work);
-	struct dd_passdown *passdown = &vol->passdown;
+	struct dd_meta *meta = container_of(work, struct dd_meta, passdown.work);
+	struct dd_passdown *passdown = &meta->passdown;
 	struct dd_freed *freed, *next;
 	LIST_HEAD(queue);
 
@@ -173,27 +180,27 @@ static void run_passdown(struct work_struct *work)
 	spin_unlock(&passdown->lock);
 
 	list_for_each_entry_safe(freed, next, &queue, node) {
-		pass_down(vol, freed);
+		pass_down(meta, freed);
 		kfree(freed);
 		atomic_dec(&passdown->backlog);
 		wake_up(&passdown->progress);
 		cond_resched();
 	}
-	pass_down_missed(vol);
+	pass_down_missed(meta);
 }
 
-void dd_passdown_throttle(struct dd_volume *vol)
+void dd_passdown_throttle(struct dd_meta *meta)
 {
 	/* Drops become backlog only at a commit, so a long discard must not save them all up. */
-	if (dd_setting(vol, DD_SET_DISCARD_PASSDOWN) == DD_ON &&
-	    atomic_long_read(&vol->map.drops) > MAX_BACKLOG - THROTTLE_BACKLOG - DD_MAP_SLOTS)
-		dd_commit_wait(vol);
-	wait_event(vol->passdown.progress, atomic_read(&vol->passdown.backlog) < THROTTLE_BACKLOG);
+	if (dd_setting(meta->base, DD_SET_DISCARD_PASSDOWN) == DD_ON &&
+	    atomic_long_read(&meta->map.drops) > MAX_BACKLOG - THROTTLE_BACKLOG - DD_MAP_SLOTS)
+		dd_commit_wait(meta);
+	wait_event(meta->passdown.progress, atomic_read(&meta->passdown.backlog) < THROTTLE_BACKLOG);
 }
 
-void dd_passdown_drain(struct dd_volume *vol)
+void dd_passdown_drain(struct dd_meta *meta)
 {
-	flush_work(&vol->passdown.work);
+	flush_work(&meta->passdown.work);
 }
 
 void dd_passdown_init(struct dd_passdown *passdown)

@@ -14,37 +14,16 @@
 #include <linux/wait.h>
 #include <linux/workqueue.h>
 
-struct dd_volume;
-
-#define DD_MISSED_PARTS 32768
-
-struct dd_passdown {
-	struct dd_freed *open;		/* being filled, under the commit lock */
-	spinlock_t lock;		/* guards the queue */
-	struct list_head queue;
-	atomic_t backlog;
-	wait_queue_head_t progress;
-	struct mutex busy_lock;		/* held while any block is being discarded */
-	u64 busy_first;			/* which ones; no block while the end is 0 */
-	u64 busy_end;
-	struct work_struct work;
-	DECLARE_BITMAP(missed, DD_MISSED_PARTS);	/* equal parts of the device */
-};
+#include "meta/state.h"
 
 void dd_passdown_init(struct dd_passdown *passdown);
 
-/* Under the lock of the block's count page. */
-static inline bool dd_passdown_is_busy(const struct dd_passdown *passdown, u64 block)
-{
-	return block < READ_ONCE(passdown->busy_end) && block >= READ_ONCE(passdown->busy_first);
-}
-
 /* For the commit: note each freed block, in ascending order, and then start. */
-void dd_passdown_note(struct dd_volume *vol, u64 block);
-void dd_passdown_start(struct dd_volume *vol);
+void dd_passdown_note(struct dd_meta *meta, u64 block);
+void dd_passdown_start(struct dd_meta *meta);
 
 /* Holds back a discard from above while the device below is far behind. */
-void dd_passdown_throttle(struct dd_volume *vol);
-void dd_passdown_drain(struct dd_volume *vol);
+void dd_passdown_throttle(struct dd_meta *meta);
+void dd_passdown_drain(struct dd_meta *meta);
 
 #endif

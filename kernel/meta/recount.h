@@ -12,7 +12,7 @@
 
 #include <dm-dedup/layout.h>
 
-struct dd_volume;
+#include "meta/state.h"
 
 #define DD_TALLY_BYTES (DD_COUNT_PAGES * DD_COUNT_SLOTS * sizeof(u32))
 
@@ -22,26 +22,11 @@ struct dd_tally {
 	u32 ledger;
 };
 
-struct dd_recount {
-	struct task_struct *thread;
-	bool pending;
-	u64 suspects;		/* found so far */
-	u64 cleared;
-	u64 next_group;		/* no suspect lies before it */
-	unsigned int percent;
-
-	/* Under the commit lock. */
-	struct dd_tally *batch;	/* in order of groups */
-	unsigned int size;
-	u64 next_leaf;
-	u64 pages_scanned;
-};
-
 /* Both are for the holder of the state lock. Stopping loses the current batch. */
-void dd_recount_start(struct dd_volume *vol);
-void dd_recount_stop(struct dd_volume *vol);
+void dd_recount_start(struct dd_meta *meta);
+void dd_recount_stop(struct dd_meta *meta);
 
 /* For the commit: a leaf has durably lost a reference into a suspect group. Returns 0 or -EIO. */
-int dd_recount_drop(struct dd_volume *vol, u64 leaf, u64 block);
+int dd_recount_drop(struct dd_meta *meta, u64 leaf, u64 block);
 
 #endif

@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "volume.h"
+#include "base/device.h"
+#include "base/mode.h"
+#include "base/slab.h"
+#include "meta/super.h"
 
 static const char *read_header(struct block_device *bdev, void *buffers[DD_SUPER_COPIES],
 			       struct dd_header *header)
@@ -67,34 +70,34 @@ static const char *probe(struct block_device *data, struct block_device *metadat
 const char *dd_super_probe(struct block_device *data, struct block_device *metadata,
 			   struct dd_headers *headers)
 {
-	void *buffers[DD_SUPER_COPIES] = { dd_buffer_alloc(GFP_NOIO), dd_buffer_alloc(GFP_NOIO) };
+	void *buffers[DD_SUPER_COPIES] = { dd_data_alloc(GFP_NOIO), dd_data_alloc(GFP_NOIO) };
 	const char *fault = "Out of memory";
 
 	if (buffers[0] && buffers[1])
 		fault = probe(data, metadata, buffers, headers);
-	dd_buffer_free(buffers[0]);
-	dd_buffer_free(buffers[1]);
+	dd_data_free(buffers[0]);
+	dd_data_free(buffers[1]);
 	return fault;
 }
 
 /* One at a time, so that even a disk that tears a sector leaves a sound copy. */
-static int write_copies(struct dd_volume *vol, struct block_device *bdev,
+static int write_copies(struct dd_meta *meta, struct block_device *bdev,
 			const struct dd_header *header, unsigned int copies)
 {
-	void *buffer = vol->pageout.buffers[0];
+	void *buffer = meta->pageout.buffers[0];
 	unsigned int i;
 	int err = 0;
 
-	lockdep_assert_held(&vol->commit.lock);
+	lockdep_assert_held(&meta->commit.lock);
 	for (i = 0; !err && i < DD_SUPER_COPIES; i++) {
 		if (!(copies & BIT(i)))
 			continue;
 		dd_header_write(header, i, buffer);
-		dd_count(vol, DD_STAT_METADATA_WRITES, 1);
+		dd_count(meta->base, DD_STAT_METADATA_WRITES, 1);
 		if (dd_device_block(bdev, REQ_OP_WRITE | REQ_SYNC | REQ_META, dd_super_block(i),
 				    buffer))
-			return dd_stop_writing(vol, "a superblock write to %pg failed", bdev);
-		err = dd_device_flush(vol, bdev);
+			return dd_stop_writing(meta->base, "a superblock write to %pg failed", bdev);
+		err = dd_device_flush(meta->base, bdev);
 	}
 	return err;
 }
@@ -106,77 +109,69 @@ static void set_sizes(struct dd_super *super, const struct dd_geometry *geo)
 	super->metadata_blocks = cpu_to_le64(geo->metadata_blocks);
 }
 
-int dd_super_write(struct dd_volume *vol, bool clean)
+int dd_super_write(struct dd_meta *meta, bool clean)
 {
-	struct dd_super *super = &vol->header.super;
-	struct dd_groups *groups = &vol->groups;
+	struct dd_super *super = &meta->header.super;
+	struct dd_groups *groups = &meta->groups;
 
 	le64_add_cpu(&super->sequence, 1);
-	set_sizes(super, &vol->geo);
+	set_sizes(super, &meta->base->geo);
 	super->flags &= ~cpu_to_le64(DD_SUPER_CLEAN);
 	super->flags |= cpu_to_le64(clean ? DD_SUPER_CLEAN : 0);
 	super->data_used = cpu_to_le64(atomic64_read(&groups->data_used));
 	super->tree_used = cpu_to_le64(atomic64_read(&groups->tree_used));
 	super->tables_used = cpu_to_le64(atomic64_read(&groups->tables_used));
 	super->logical_mapped = cpu_to_le64(atomic64_read(&groups->references));
-	super->notes.lost_blocks = cpu_to_le64(atomic64_read(&vol->map.lost));
+	super->notes.lost_blocks = cpu_to_le64(atomic64_read(&meta->map.lost));
 	/* Totals that started wrong: have the next start sum them again. */
 	if (dd_totals_fault(super))
 		super->flags &= ~cpu_to_le64(DD_SUPER_CLEAN);
-	super->data_group_hint = cpu_to_le64(READ_ONCE(vol->alloc.rotor[DD_USE_DATA]));
-	super->tree_group_hint = cpu_to_le64(READ_ONCE(vol->alloc.rotor[DD_USE_TREE]));
-	return write_copies(vol, vol->metadata, &vol->header, BIT(DD_SUPER_COPIES) - 1);
+	super->data_group_hint = cpu_to_le64(READ_ONCE(meta->alloc.rotor[DD_USE_DATA]));
+	super->tree_group_hint = cpu_to_le64(READ_ONCE(meta->alloc.rotor[DD_USE_TREE]));
+	return write_copies(meta, meta->base->metadata, &meta->header, BIT(DD_SUPER_COPIES) - 1);
 }
 
 /* Members differ in their sizes and ages, so a shared device's label stays as it was made. */
-static int stamp_shared_device(struct dd_volume *vol)
+static int stamp_shared_device(struct dd_meta *meta)
 {
-	const struct dd_super *super = &vol->header.super;
-	struct dd_header *label = &vol->label;
-	void *buffer = vol->pageout.buffers[0];
-	const int err = write_copies(vol, vol->data, label, label->bad_copies | label->old_copies);
+	const struct dd_super *super = &meta->header.super;
+	struct dd_header *label = &meta->label;
+	void *buffer = meta->pageout.buffers[0];
+	const int err = write_copies(meta, meta->base->data, label,
+				     label->bad_copies | label->old_copies);
 
 	if (err)
 		return err;
 	label->bad_copies = 0;
 	label->old_copies = 0;
 	dd_stamp_write(super, le64_to_cpu(super->sequence), buffer);
-	dd_count(vol, DD_STAT_METADATA_WRITES, 1);
-	if (dd_device_block(vol->data, REQ_OP_WRITE | REQ_SYNC | REQ_META, dd_stamp_block(super), buffer))
-		return dd_stop_writing(vol, "a superblock write to %pg failed", vol->data);
-	return dd_device_flush(vol, vol->data);
+	dd_count(meta->base, DD_STAT_METADATA_WRITES, 1);
+	if (dd_device_block(meta->base->data, REQ_OP_WRITE | REQ_SYNC | REQ_META,
+			    dd_stamp_block(super), buffer))
+		return dd_stop_writing(meta->base, "a superblock write to %pg failed",
+				       meta->base->data);
+	return dd_device_flush(meta->base, meta->base->data);
 }
 
-static int stamp_label(struct dd_volume *vol)
+static int stamp_label(struct dd_meta *meta)
 {
-	dd_label_set_stamp(&vol->label.super, le64_to_cpu(vol->header.super.sequence));
-	memcpy(vol->label.super.name, vol->header.super.name, DD_NAME_SIZE);
-	set_sizes(&vol->label.super, &vol->geo);
-	return write_copies(vol, vol->data, &vol->label, BIT(DD_SUPER_COPIES) - 1);
+	dd_label_set_stamp(&meta->label.super, le64_to_cpu(meta->header.super.sequence));
+	memcpy(meta->label.super.name, meta->header.super.name, DD_NAME_SIZE);
+	set_sizes(&meta->label.super, &meta->base->geo);
+	return write_copies(meta, meta->base->data, &meta->label, BIT(DD_SUPER_COPIES) - 1);
 }
 
 /* Neither device ever claims more than the other durably has, so a crash looks like no mistake. */
-int dd_super_stamp(struct dd_volume *vol, bool clean)
+int dd_super_stamp(struct dd_meta *meta, bool clean)
 {
-	struct dd_super *super = &vol->header.super;
-	int err = dd_super_write(vol, clean);
+	struct dd_super *super = &meta->header.super;
+	int err = dd_super_write(meta, clean);
 
-	if (err || !dd_is_split(&vol->geo))
+	if (err || !dd_is_split(&meta->base->geo))
 		return err;
-	err = vol->geo.member ? stamp_shared_device(vol) : stamp_label(vol);
+	err = meta->base->geo.member ? stamp_shared_device(meta) : stamp_label(meta);
 	if (err)
 		return err;
 	super->notes.stamp = super->sequence;
-	return dd_super_write(vol, clean);
-}
-
-int dd_super_rename(struct dd_volume *vol, const char name[DD_NAME_SIZE])
-{
-	int err;
-
-	dd_commit_lock(vol);
-	memcpy(vol->header.super.name, name, DD_NAME_SIZE);
-	err = dd_is_writable(vol) ? dd_super_stamp(vol, false) : -EROFS;
-	dd_commit_unlock(vol);
-	return err;
+	return dd_super_write(meta, clean);
 }

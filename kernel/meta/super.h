@@ -5,8 +5,9 @@
 
 #include <dm-dedup/validate.h>
 
+#include "meta/state.h"
+
 struct block_device;
-struct dd_volume;
 
 struct dd_headers {
 	struct dd_header volume;
@@ -21,14 +22,11 @@ const char *dd_super_probe(struct block_device *data, struct block_device *metad
 			   struct dd_headers *headers);
 
 /* Both are for holders of the commit lock, and flush. A failure makes the volume read-only. */
-int dd_super_write(struct dd_volume *vol, bool clean);
+int dd_super_write(struct dd_meta *meta, bool clean);
 /*
  * The same at a start and a stop. It also brings the data device's label up to date, and stamps that
  * device with the superblock's sequence, so that an old copy of either device can be told.
  */
-int dd_super_stamp(struct dd_volume *vol, bool clean);
-
-/* Takes the commit lock. */
-int dd_super_rename(struct dd_volume *vol, const char name[DD_NAME_SIZE]);
+int dd_super_stamp(struct dd_meta *meta, bool clean);
 
 #endif

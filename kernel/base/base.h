@@ -1,0 +1,90 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* What every layer stands on: the devices, the mode, the settings in force, threads and counters. */
+#ifndef DD_BASE_H
+#define DD_BASE_H
+
+#include <linux/device-mapper.h>
+
+#include <dm-dedup/counters.h>
+#include <dm-dedup/protocol.h>
+#include <dm-dedup/validate.h>
+
+#include "base/buffer.h"
+
+#define DM_MSG_PREFIX DD_TARGET_NAME
+
+#define DD_CAUSE_SIZE 160
+
+/* A work waits only for works further down, so one thread for each queue ensures progress. */
+enum dd_queue {
+	DD_QUEUE_READ,
+	DD_QUEUE_DISCARD,
+	DD_QUEUE_WRITE,
+	DD_QUEUE_STALLED,	/* short writes that hold their blocks and have to wait */
+	DD_QUEUE_HASH,
+	DD_QUEUE_SPACE,
+	DD_QUEUE_FINISH,
+	DD_QUEUE_PASSDOWN,
+	DD_QUEUE_COMMIT,
+	DD_QUEUE_COUNT,
+};
+
+/* A request that has failed. */
+struct dd_failure {
+	const char *what;
+	sector_t sector;
+	unsigned int sectors;
+	int error;
+};
+
+struct dd_totals {
+	u64 value[DD_COUNTER_COUNT];
+};
+
+struct dd_base {
+	struct mapped_device *md;
+	const char *name;
+	struct block_device *data;
+	struct block_device *metadata;	/* the same as data if there is one device */
+	struct dd_geometry geo;		/* only grows, and only while suspended */
+	unsigned int sector_size;
+	u8 uuid[DD_UUID_SIZE];
+	u32 seed;
+	struct crypto_shash *sha256;	/* NULL with xxhash64 */
+	u64 settings[DD_SETTING_COUNT];	/* in force, with auto resolved where it can be */
+
+	enum dd_mode mode;		/* changed only by dd_change_mode() */
+	bool read_only;			/* by its table, whatever the mode */
+	bool flush_failed;		/* under the commit lock, or by a flush that bypasses it */
+	struct mutex event_lock;	/* guards table */
+	struct dm_table *table;
+	struct work_struct event_work;
+	spinlock_t cause_lock;		/* guards the next two; taken in interrupt context */
+	char cause[DD_CAUSE_SIZE];	/* of a mode from ro on */
+	struct dd_failure failure;	/* the last */
+
+	struct workqueue_struct *queues[DD_QUEUE_COUNT];
+	struct bio_set bios;
+	struct dd_totals __percpu *totals;
+	struct dd_pool compare_pool;	/* for whatever is read back */
+};
+
+/* The devices are set, and the rest is zeros. Whatever part fails, destroying can undo the others. */
+int dd_base_init(struct dd_base *base, const struct dd_super *super);
+/* Waits for all work, so it comes before any layer is destroyed. */
+void dd_base_drain(struct dd_base *base);
+void dd_base_destroy(struct dd_base *base);
+
+static inline u64 dd_setting(struct dd_base *base, enum dd_setting setting)
+{
+	return READ_ONCE(base->settings[setting]);
+}
+
+static inline void dd_count(struct dd_base *base, enum dd_counter counter, u64 events)
+{
+	this_cpu_add(base->totals->value[counter], events);
+}
+
+u64 dd_total(struct dd_base *base, enum dd_counter counter);
+
+#endif

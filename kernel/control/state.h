@@ -1,0 +1,26 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* The state of the layer that an administrator and the background pass talk to. */
+#ifndef DD_CONTROL_STATE_H
+#define DD_CONTROL_STATE_H
+
+#include "io/state.h"
+
+struct dd_config {
+	struct mutex lock;		/* guards the layers, and serialises changes */
+	struct dd_layer layers[DD_SOURCE_COUNT];
+};
+
+struct dd_control {
+	struct dd_base *base;
+	struct dd_meta *meta;
+	struct dd_lookup *lookup;
+	struct dd_io *io;
+
+	struct mutex state_lock;	/* held to suspend, to resume and by messages that do I/O */
+	bool running;
+	struct dd_geometry planned;	/* the sizes to grow to, if it has a logical one */
+	struct dd_config config;
+	struct dd_sysfs *sysfs;		/* its callers serialise adding and removing it */
+};
+
+#endif

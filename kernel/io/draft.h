@@ -1,0 +1,58 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* A draft is the private copy of one block of a write, and what is to become of it. */
+#ifndef DD_DRAFT_H
+#define DD_DRAFT_H
+
+#include "base/buffer.h"
+#include "base/inflight.h"
+#include "lookup/claim.h"
+
+enum dd_fate {
+	DD_FATE_OPEN,		/* not decided yet */
+	DD_FATE_ZERO,
+	DD_FATE_KEPT,		/* the entry already points to this content */
+	DD_FATE_LINKED,		/* to its candidate */
+	DD_FATE_REPEAT,		/* of its leader, in the same request */
+	DD_FATE_IN_PLACE,
+	DD_FATE_NEW,
+};
+
+struct dd_draft {
+	struct dd_buffer buffer;	/* first; listed in logical order */
+	u64 logical;
+	u64 old;			/* its map entry before the write */
+	u64 target;			/* and after */
+	u64 candidate;			/* a block that seems to have the same content, or 0 */
+	enum dd_fate fate;
+	bool protect;
+	bool by_hint;			/* the candidate, if any, is not from the index */
+	bool aged;			/* it is, but the device must show that it still has it */
+	bool chosen;			/* the policy wants it shared */
+	bool unproven;			/* the target has yet to be compared */
+	bool has_reference;		/* to the target, not yet passed to the map */
+	bool has_repeats;
+	struct dd_draft *leader;
+	struct list_head by_digest;
+	struct dd_claim claim;
+	struct dd_flight flight;	/* the run that starts here */
+};
+
+#define dd_for_each_draft(draft, req) list_for_each_entry(draft, &(req)->buffers, buffer.node)
+
+static inline void dd_draft_keep(struct dd_draft *draft)
+{
+	draft->fate = DD_FATE_KEPT;
+	draft->target = draft->old;
+}
+
+static inline bool dd_draft_is_written(const struct dd_draft *draft)
+{
+	return draft->fate == DD_FATE_IN_PLACE || draft->fate == DD_FATE_NEW;
+}
+
+static inline bool dd_draft_changes_entry(const struct dd_draft *draft)
+{
+	return draft->target != draft->old || draft->has_reference;
+}
+
+#endif

@@ -1,0 +1,15 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* What it takes to share a block: a reference, and for any hint a comparison. */
+#ifndef DD_PROOF_H
+#define DD_PROOF_H
+
+#include "io/request.h"
+
+/* Links the draft to its candidate. Returns what dd_ref_link() does. */
+int dd_draft_link(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft);
+/* Gives back the reference that a draft holds, if any. */
+int dd_draft_unreference(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft);
+/* Compares the unproven drafts with their targets, and opens again those that differ. */
+int dd_drafts_prove(struct dd_request *req, struct dd_cursor *cursor);
+
+#endif

@@ -1,0 +1,60 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* The state of the layer that serves requests. Each part's header states its contract. */
+#ifndef DD_IO_STATE_H
+#define DD_IO_STATE_H
+
+#include <linux/llist.h>
+
+#include "io/lock.h"
+#include "lookup/state.h"
+
+struct dd_pump {
+	struct llist_head writes;
+	struct work_struct work;
+	atomic_t in_flight;	/* short writes that came on this CPU */
+	const void *caller;	/* the task that sent the last; only compared */
+};
+
+/* What device-mapper is about to send back of a read that was split. Only a hint. */
+struct dd_remainder {
+	sector_t sector;
+	unsigned int sectors;
+	bool small;
+	bool random;
+};
+
+/* What discards have done since they last gave way. */
+struct dd_trim {
+	atomic_t cost;
+	atomic64_t nanoseconds;
+	u64 requests;		/* reads and writes until then */
+	spinlock_t lock;	/* guards the list */
+	struct list_head resting;
+	struct delayed_work rest;
+};
+
+struct dd_full {
+	spinlock_t lock;		/* guards the lists and the next three */
+	struct list_head arrived;	/* to be tried again after a commit */
+	struct list_head waiting;	/* and these when space appears */
+	bool retry;
+	blk_status_t eviction;		/* if set, what a write gets instead of waiting */
+	unsigned long since;
+	struct work_struct work;
+	struct delayed_work poll;
+};
+
+struct dd_io {
+	struct dd_base *base;
+	struct dd_meta *meta;
+	struct dd_lookup *lookup;
+
+	struct dd_locks locks;
+	struct dd_pool write_pool;
+	struct dd_pump __percpu *pumps;
+	struct dd_remainder __percpu *remainders;
+	struct dd_trim trim;
+	struct dd_full full;
+};
+
+#endif

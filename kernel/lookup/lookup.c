@@ -1,0 +1,36 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "lookup/budget.h"
+#include "lookup/changes.h"
+#include "lookup/claim.h"
+#include "lookup/index.h"
+#include "lookup/lookup.h"
+#include "lookup/range.h"
+#include "lookup/readcache.h"
+#include "lookup/sample.h"
+#include "lookup/stream.h"
+
+int dd_lookup_init(struct dd_lookup *lookup)
+{
+	const int err = dd_budget_init(&lookup->budget);
+
+	dd_ranges_init(&lookup->ranges);
+	dd_streams_init(&lookup->streams);
+	dd_claims_init(&lookup->claims);
+	dd_read_cache_init(&lookup->read_cache);
+	dd_sampler_init(&lookup->sampler);
+	return err ?: dd_index_init(&lookup->index) ?: dd_budget_resize(lookup,
+									dd_settings[DD_SET_MEMORY].min);
+}
+
+void dd_lookup_destroy(struct dd_lookup *lookup)
+{
+	dd_budget_destroy(lookup);
+	dd_index_destroy(&lookup->index);
+}
+
+void dd_lookup_load(struct dd_lookup *lookup)
+{
+	dd_ranges_load(lookup);
+	dd_changes_load(lookup);
+	dd_sampler_rewind(lookup);
+}

@@ -1,0 +1,173 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The state of the layer that knows, in bounded memory, where content is and how it is used. Each
+ * part's header states its contract.
+ */
+#ifndef DD_LOOKUP_STATE_H
+#define DD_LOOKUP_STATE_H
+
+#include <linux/percpu-rwsem.h>
+#include <linux/seqlock.h>
+#include <linux/siphash.h>
+
+#include <dm-dedup/policy.h>
+
+#include "lookup/claim.h"
+#include "meta/state.h"
+
+/* Streams: first the equal slices, then one for each range record. */
+#define DD_SLICES	32U
+#define DD_STREAMS	(DD_SLICES + DD_MAX_RANGES)
+
+struct dd_span {
+	u64 first;
+	u64 end;
+	u8 stream;
+	bool protect;
+};
+
+struct dd_ranges {
+	struct mutex records_lock;	/* changing them takes the state lock too */
+	struct dd_range records[DD_MAX_RANGES];
+
+	seqlock_t lock;			/* guards the same, in order, for the I/O path */
+	struct dd_span spans[DD_MAX_RANGES];
+	unsigned int count;
+	bool any_protected;
+};
+
+struct dd_stream {
+	spinlock_t lock;		/* guards the rest */
+	struct_group(state,
+		     u64 reads;
+		     u64 writes;
+		     u64 hashed;
+		     u64 deduplicated;
+		     struct dd_run_lengths runs;
+		     struct dd_locality_sample sample;
+		     u32 locality;
+		     u32 weight;
+		     u64 interval_blocks;
+		     u64 interval_hits;
+		     struct dd_trend trend;
+		     );
+} ____cacheline_aligned_in_smp;
+
+struct dd_streams {
+	struct dd_stream stream[DD_STREAMS];
+	atomic_long_t until_weighing;	/* blocks */
+	struct mutex weigh_lock;
+};
+
+#define DD_INDEX_SHARDS		16
+/* Entries are on one LRU list for each stream, or on one for all. */
+#define DD_INDEX_SHARED_LIST	DD_STREAMS
+#define DD_INDEX_LISTS		(DD_STREAMS + 1)
+
+/* Entries are numbered, not pointed to, to keep them small. */
+struct dd_index_tables {
+	struct dd_index_entry **chunks;
+	u32 *by_digest;
+	u32 *by_block;
+};
+
+/*
+ * A shard stores the entries whose digests hash to it, and chains those whose blocks do, wherever
+ * they are stored. Take a digest lock before a block lock.
+ */
+struct dd_index_shard {
+	spinlock_t digest_lock;		/* guards the entries, by_digest and the lists */
+	u32 used;			/* entries are kept dense: 1 to used */
+	u32 limit;
+	u32 newest[DD_INDEX_LISTS];
+	u32 oldest[DD_INDEX_LISTS];
+	u32 length[DD_INDEX_LISTS];
+	u8 victim;			/* the list that loses the next entries */
+	u8 victim_turns;
+	struct dd_index_tables tables;
+	spinlock_t block_lock ____cacheline_aligned_in_smp;	/* guards by_block and its chains */
+} ____cacheline_aligned_in_smp;
+
+struct dd_index {
+	struct percpu_rw_semaphore tables_lock;	/* written only to replace the tables */
+	siphash_key_t key;			/* so that chosen data cannot lengthen a chain */
+	u32 capacity;				/* entries that a shard's tables can serve */
+	u32 buckets;
+	u32 weights[DD_INDEX_LISTS];		/* lists get room in proportion */
+	struct dd_index_shard shards[DD_INDEX_SHARDS];
+};
+
+#define DD_READ_CACHE_SHARDS 16
+
+struct dd_read_cache_shard {
+	spinlock_t lock;		/* guards the rest, and its copies' data */
+	struct rb_root copies;
+	struct list_head lru;		/* least recently used first */
+	long credit;			/* towards fills of a full cache, on flash */
+} ____cacheline_aligned_in_smp;
+
+struct dd_read_cache {
+	struct dd_read_cache_shard shards[DD_READ_CACHE_SHARDS];
+	atomic_long_t blocks;
+	atomic_t filling;
+	atomic_t next_victim;
+	long limit;
+};
+
+#define DD_FETCHED_SLOTS 256
+
+/* A fingerprint page among the neighbours. Like them, it is shared without a lock. */
+struct dd_fetched {
+	u64 page;		/* plus 1 */
+	u32 number;		/* of its fetch */
+	u32 hits;
+};
+
+struct dd_sampler {
+	struct dd_fetched fetched[DD_FETCHED_SLOTS];
+	atomic_t fetches;
+
+	spinlock_t lock;	/* guards the next three */
+	bool running;
+	u64 next_group;
+	u64 end_group;
+	struct delayed_work work;
+};
+
+#define DD_CHANGE_SLOTS (DD_CHANGE_PAGES * DD_COUNT_SLOTS)
+
+struct dd_changes {
+	u64 history;		/* 0 until someone names a moment; both under the state lock */
+	u32 generation;
+	unsigned int shift;	/* a part has 1 << shift blocks */
+	u32 slots[DD_CHANGE_SLOTS];
+};
+
+struct dd_budget {
+	struct mutex lock;		/* held to change the rest, and the caches' limits */
+	u64 total;
+	struct dd_memory_shares shares;
+	u64 boundary;			/* the index's bytes, before the recount borrows */
+	u64 index_bytes;
+	u64 read_cache_bytes;
+	struct dd_ghost_hits counted;	/* the totals at the last move */
+	unsigned int __percpu *requests;	/* since iCache's last turn */
+	struct work_struct icache_work;
+};
+
+struct dd_lookup {
+	struct dd_base *base;
+	struct dd_meta *meta;
+
+	struct dd_sketches __rcu *sketches;
+	struct dd_budget budget;
+	struct dd_ranges ranges;
+	struct dd_streams streams;
+	struct dd_index index;
+	struct dd_claims claims;
+	struct dd_read_cache read_cache;
+	struct dd_sampler sampler;
+	struct dd_changes changes;
+};
+
+#endif

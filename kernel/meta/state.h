@@ -1,0 +1,230 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* The state of the layer that keeps the metadata. Each part's header states its contract. */
+#ifndef DD_META_STATE_H
+#define DD_META_STATE_H
+
+#include <linux/rbtree.h>
+
+#include <dm-dedup/flaws.h>
+#include <dm-dedup/validate.h>
+
+#include "base/device.h"
+#include "base/inflight.h"
+#include "base/lapse.h"
+
+#define DD_CACHE_SHARDS 32
+
+enum dd_dirty_list {
+	DD_DIRTY_LEAVES,
+	DD_DIRTY_FRESH,		/* map pages that no durable parent points to yet */
+	DD_DIRTY_DIRECTORY,
+	DD_DIRTY_TABLES,	/* counts and fingerprints */
+	DD_DIRTY_LISTS,
+};
+
+struct dd_cache_shard {
+	spinlock_t lock;
+	struct rb_root pages;
+	struct list_head unused;	/* least recently used first */
+} ____cacheline_aligned_in_smp;
+
+struct dd_cache {
+	struct dd_cache_shard shards[DD_CACHE_SHARDS];
+	mempool_t pool;
+	atomic_long_t pages;
+	atomic_long_t dirty_pages;
+	atomic_t next_victim;
+	unsigned long limit;
+	bool starved;			/* the system had no page to give */
+
+	spinlock_t dirty_lock;		/* guards the lists, each of which holds its pages */
+	struct list_head dirty[DD_DIRTY_LISTS];
+};
+
+#define DD_PAGEOUT_BUFFERS 64
+
+struct dd_pageout {
+	struct dd_batch batch;
+	unsigned int used;
+	bool started;
+	bool failed;
+	bool unflushed;
+	void *buffers[DD_PAGEOUT_BUFFERS];
+};
+
+struct dd_map {
+	struct dd_page *root;
+	struct mutex grow_lock;		/* serialises the creation of pages */
+	mempool_t drop_pool;
+	atomic_long_t drops;
+	atomic64_t lost;		/* entries; an estimate after a crash, until the next scrub */
+};
+
+struct dd_groups {
+	u64 pages;			/* directory pages in use; grows under the rotor lock */
+
+	/* Sums over the descriptors, but for pages [summed, unsummed_end) after a crash. */
+	atomic64_t data_used;
+	atomic64_t tree_used;
+	atomic64_t tables_used;
+	atomic64_t references;
+	atomic64_t withheld[2];		/* by use: blocks that may be free but await the recount */
+	u64 summed;			/* passes a page under that page's lock */
+	u64 unsummed_end;
+
+	spinlock_t lock;		/* guards the active list */
+	struct list_head active;
+	atomic_t active_pages;
+	atomic_t open;
+	unsigned int open_limit;
+
+	unsigned int cohort;
+	atomic_t in_cohort[2];
+};
+
+/* Sums of blocks over the groups. A member sums its whole directory before the first request. */
+enum dd_stake {
+	DD_STAKE_CAPACITY,	/* of its own groups */
+	DD_STAKE_USED,
+	DD_STAKE_FREE,	/* that can be allocated now */
+	DD_STAKE_PINNED,
+	DD_STAKE_FOREIGN,	/* in use in other groups */
+	DD_STAKE_BORROWED,
+	DD_STAKE_COUNT,
+};
+
+#define DD_LANES 8
+
+struct dd_lane {
+	struct mutex lock;	/* guards the rest; held across reads of count pages */
+	u64 group;
+	struct dd_slots left;	/* what it has not passed yet */
+	bool crumbs;		/* this group has no long runs: take what comes */
+};
+
+struct dd_alloc {
+	struct dd_lane lanes[DD_LANES];
+	struct dd_lane tree_lane;
+	struct mutex rotor_lock;	/* guards the rotors and the directory's growth */
+	u64 rotor[2];			/* by use: the group handed out last, or to try first */
+	bool turned[2];			/* it is the former */
+};
+
+#define DD_MISSED_PARTS 32768
+
+struct dd_passdown {
+	struct dd_freed *open;		/* being filled, under the commit lock */
+	spinlock_t lock;		/* guards the queue */
+	struct list_head queue;
+	atomic_t backlog;
+	wait_queue_head_t progress;
+	struct mutex busy_lock;		/* held while any block is being discarded */
+	u64 busy_first;			/* which ones; no block while the end is 0 */
+	u64 busy_end;
+	struct work_struct work;
+	DECLARE_BITMAP(missed, DD_MISSED_PARTS);	/* equal parts of the device */
+};
+
+struct dd_damage {
+	bool any;			/* the I/O path looks no further while this is false */
+	bool overflowed;		/* some bad blocks are not on record, so every read is checked */
+	bool dirty;
+
+	spinlock_t lock;		/* guards the record, and changes of the three above */
+	struct dd_flaws flaws;
+
+	/* Under the commit lock. */
+	void *snapshots[DD_DAMAGE_PAGES];
+	unsigned int copied_pages;
+	bool copied_overflow;
+};
+
+#define DD_COMMIT_LEAVES 256	/* written in one round */
+
+struct dd_commit {
+	struct mutex lock;		/* held for all metadata writes and all drops */
+	unsigned long locked_at;	/* in jiffies, as is direct_at */
+	void *snapshots[DD_COMMIT_LEAVES];
+	unsigned int company;		/* requests that the last commit served or saw arrive */
+
+	spinlock_t state_lock;		/* guards the next five */
+	struct list_head waiters;
+	unsigned int waiting;
+	u64 started;
+	u64 finished;
+	bool wants_checkpoint;
+
+	atomic_t expected;		/* requests in flight that will join */
+	atomic_t data_unflushed;
+	atomic_t direct;		/* a flush is on its way without a commit */
+	unsigned long direct_at;
+	wait_queue_head_t direct_ended;
+	wait_queue_head_t joined;
+	wait_queue_head_t done;
+	struct work_struct work;
+	struct delayed_work map_timer;
+	struct delayed_work lazy_timer;
+};
+
+struct dd_recount {
+	struct task_struct *thread;
+	bool pending;
+	u64 suspects;		/* found so far */
+	u64 cleared;
+	u64 next_group;		/* no suspect lies before it */
+	unsigned int percent;
+	unsigned int batch_limit;	/* the groups that there is memory for */
+
+	/* Under the commit lock. */
+	struct dd_tally *batch;	/* in order of groups */
+	unsigned int size;
+	u64 next_leaf;
+	u64 pages_scanned;
+};
+
+struct dd_meta;
+
+/* What the layers above must be told, or asked. All may sleep, but none may wait for I/O. */
+struct dd_listener {
+	/* A block's content is about to change, to stop being anyone's, or is in doubt. */
+	void (*forget)(struct dd_meta *meta, u64 block);
+	/* Under the lock of its count page: whether the index still has this digest for it. */
+	bool (*confirms)(struct dd_meta *meta, u64 block, const u8 *digest);
+	/* Under the lock of its page. Either may be 0. */
+	void (*fingerprint_changed)(struct dd_meta *meta, u64 block, u64 old, u64 new);
+	/* There may be more room, or less patience. */
+	void (*room_changed)(struct dd_meta *meta);
+	/* It has begun or ended. */
+	void (*recount_changed)(struct dd_meta *meta);
+};
+
+struct dd_meta {
+	struct dd_base *base;
+	const struct dd_listener *listener;
+
+	struct dd_header header;	/* these three under the commit lock */
+	struct dd_header label;		/* of the data device */
+	bool reverted;			/* the leaves are as on disk, after a failed flush */
+
+	struct dd_cache cache;
+	struct dd_pageout pageout;
+	struct dd_map map;
+	struct dd_groups groups;
+	atomic64_t stakes[DD_STAKE_COUNT];
+	struct dd_alloc alloc;
+	struct dd_inflight inflight;
+	atomic_t low_space;
+	struct dd_passdown passdown;
+	atomic_t fingerprint_credit;
+	struct dd_lapses lapses;
+	struct dd_damage damage;
+	struct dd_commit commit;
+	struct dd_recount recount;
+};
+
+static inline bool dd_is_recounting(struct dd_meta *meta)
+{
+	return READ_ONCE(meta->recount.pending);
+}
+
+#endif
