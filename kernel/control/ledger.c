@@ -16,7 +16,6 @@
 #include "meta/fingerprint.h"
 #include "meta/group.h"
 #include "meta/map.h"
-#include "meta/member.h"
 #include "meta/refcount.h"
 #include "meta/schedule.h"
 #include "meta/space.h"

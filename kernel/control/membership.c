@@ -3,7 +3,6 @@
 #include "control/membership.h"
 #include "meta/alloc.h"
 #include "meta/commit.h"
-#include "meta/member.h"
 #include "meta/schedule.h"
 #include "meta/space.h"
 

@@ -5,7 +5,7 @@
 #include "lookup/index.h"
 #include "lookup/sample.h"
 #include "meta/damage.h"
-#include "meta/member.h"
+#include "meta/group.h"
 #include "meta/schedule.h"
 #include "meta/space.h"
 

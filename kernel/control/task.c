@@ -15,7 +15,6 @@
 #include "meta/fingerprint.h"
 #include "meta/group.h"
 #include "meta/map.h"
-#include "meta/member.h"
 #include "meta/schedule.h"
 
 struct task {

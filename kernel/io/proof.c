@@ -8,7 +8,6 @@
 #include "meta/commit.h"
 #include "meta/damage.h"
 #include "meta/fingerprint.h"
-#include "meta/member.h"
 #include "meta/refcount.h"
 
 int dd_draft_link(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft)

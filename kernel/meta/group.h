@@ -82,6 +82,28 @@ static inline bool dd_group_is_synced(const struct dd_page *directory, u64 group
 	return !((directory->dir.unsynced | directory->dir.syncing) & dd_group_bit(group));
 }
 
+/*
+ * A cluster's member allocates, overwrites and discards only in the groups that it has been granted,
+ * and reads elsewhere only what it borrows. Which those are is for the tools to say.
+ */
+
+struct dd_stakes {
+	s64 blocks[DD_STAKE_COUNT];
+};
+
+/* Both need the directory page locked. The second adds what has changed to the volume's sums. */
+struct dd_stakes dd_stakes_of(struct dd_meta *meta, struct dd_page *directory, u64 group);
+void dd_stakes_change(struct dd_meta *meta, const struct dd_stakes *from,
+		      const struct dd_stakes *to);
+u64 dd_stake(struct dd_meta *meta, enum dd_stake stake);
+
+/* A volume that is no member owns every group. */
+enum dd_grant dd_group_grant(struct dd_meta *meta, struct dd_page *directory, u64 group);
+bool dd_block_is_foreign(struct dd_meta *meta, struct dd_cursor *cursor, u64 block);
+/* Gives -EBUSY if the group is suspect, or would become foreign with a block that is not pinned. */
+int dd_group_set_grant(struct dd_meta *meta, struct dd_page *directory, u64 group,
+		       enum dd_grant grant);
+
 /* The rest is for holders of the commit lock. */
 
 /* Starts to write the changed directory pages. After the flush, report them synced. */

@@ -2,7 +2,6 @@
 #include "base/buffer.h"
 #include "base/mode.h"
 #include "meta/damage.h"
-#include "meta/member.h"
 #include "meta/refcount.h"
 
 /* Links stop short of the limit by more than all the blocks in flight can add by repeating. */

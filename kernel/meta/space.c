@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "base/mode.h"
 #include "meta/group.h"
-#include "meta/member.h"
 #include "meta/space.h"
 
 u64 dd_space_room(struct dd_meta *meta, enum dd_use use)
