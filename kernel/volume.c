@@ -34,7 +34,7 @@ static struct dd_volume *volume_above(struct dd_meta *meta)
 	return container_of(meta, struct dd_volume, meta);
 }
 
-static void forget(struct dd_meta *meta, u64 block)
+static void forget(struct dd_meta *meta, dd_physical_t block)
 {
 	struct dd_lookup *lookup = &volume_above(meta)->lookup;
 
@@ -42,12 +42,12 @@ static void forget(struct dd_meta *meta, u64 block)
 	dd_read_cache_forget(lookup, block);
 }
 
-static bool confirms(struct dd_meta *meta, u64 block, const u8 *digest)
+static bool confirms(struct dd_meta *meta, dd_physical_t block, const u8 *digest)
 {
 	return dd_index_confirms(&volume_above(meta)->lookup.index, block, digest);
 }
 
-static void fingerprint_changed(struct dd_meta *meta, u64 block, u64 old, u64 new)
+static void fingerprint_changed(struct dd_meta *meta, dd_physical_t block, u64 old, u64 new)
 {
 	dd_sample_replace(&volume_above(meta)->lookup, block, old, new);
 }

@@ -9,6 +9,7 @@
 #include <dm-dedup/format.h>
 
 #include "base/slab.h"
+#include "base/types.h"
 
 #define DD_WRITE_BLOCKS		256U	/* the longest write */
 #define DD_LONG_SECTORS		(32 * DD_BLOCK_SECTORS)	/* a request this long is sequential */
@@ -19,7 +20,7 @@
 struct dd_buffer {
 	struct list_head node;
 	void *data;
-	u64 source;		/* where it is read from, if it is */
+	dd_physical_t source;	/* where it is read from, if it is */
 	bool wanted;		/* by the functions that read or hash a whole list */
 	bool hashed;
 	u8 digest[DD_DIGEST_SIZE];

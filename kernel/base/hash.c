@@ -106,7 +106,7 @@ unsigned int dd_buffers_read_and_hash(struct dd_base *base, struct list_head *bu
 	dd_batch_init(&batch, base, base->data, REQ_OP_READ);
 	list_for_each_entry(buffer, buffers, node) {
 		if (buffer->wanted)
-			dd_batch_add(&batch, buffer->source, buffer->data, DD_COMPARE_BLOCKS);
+			dd_batch_add(&batch, buffer->source.n, buffer->data, DD_COMPARE_BLOCKS);
 		count += buffer->wanted;
 	}
 	if (!dd_batch_wait(&batch)) {
@@ -115,7 +115,7 @@ unsigned int dd_buffers_read_and_hash(struct dd_base *base, struct list_head *bu
 	}
 	list_for_each_entry(buffer, buffers, node)
 		if (buffer->wanted &&
-		    !dd_device_block(base->data, REQ_OP_READ, buffer->source, buffer->data))
+		    !dd_device_block(base->data, REQ_OP_READ, buffer->source.n, buffer->data))
 			dd_buffer_hash(base, buffer);
 	return count;
 }

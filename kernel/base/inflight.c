@@ -7,10 +7,10 @@ static struct hlist_bl_head *bucket_of(struct dd_inflight *inflight, u64 block)
 	return &inflight->buckets[block / DD_WRITE_BLOCKS % DD_INFLIGHT_BUCKETS];
 }
 
-void dd_inflight_add(struct dd_inflight *inflight, struct dd_flight *run, u64 block,
+void dd_inflight_add(struct dd_inflight *inflight, struct dd_flight *run, dd_physical_t block,
 		     unsigned int count)
 {
-	struct hlist_bl_head *bucket = bucket_of(inflight, block);
+	struct hlist_bl_head *bucket = bucket_of(inflight, block.n);
 
 	if (run->count) {
 		WRITE_ONCE(run->count, run->count + count);
@@ -25,7 +25,7 @@ void dd_inflight_add(struct dd_inflight *inflight, struct dd_flight *run, u64 bl
 
 void dd_inflight_end(struct dd_inflight *inflight, struct dd_flight *run)
 {
-	struct hlist_bl_head *bucket = bucket_of(inflight, run->first);
+	struct hlist_bl_head *bucket = bucket_of(inflight, run->first.n);
 
 	if (!run->count)
 		return;
@@ -42,26 +42,26 @@ static bool covers(struct hlist_bl_head *bucket, u64 block)
 
 	hlist_bl_lock(bucket);
 	hlist_bl_for_each_entry(run, node, bucket, node)
-		if (block - run->first < READ_ONCE(run->count))
+		if (block - run->first.n < READ_ONCE(run->count))
 			break;
 	hlist_bl_unlock(bucket);
 	return node;
 }
 
-bool dd_is_in_flight(struct dd_inflight *inflight, u64 block)
+bool dd_is_in_flight(struct dd_inflight *inflight, dd_physical_t block)
 {
-	return covers(bucket_of(inflight, block), block) ||
-	       covers(bucket_of(inflight, block - DD_WRITE_BLOCKS), block);
+	return covers(bucket_of(inflight, block.n), block.n) ||
+	       covers(bucket_of(inflight, block.n - DD_WRITE_BLOCKS), block.n);
 }
 
-bool dd_inflight_is_barred(struct dd_inflight *inflight, u64 first, unsigned int count)
+bool dd_inflight_is_barred(struct dd_inflight *inflight, dd_physical_t first, unsigned int count)
 {
 	const u64 barred = smp_load_acquire(&inflight->barred); /* see dd_inflight_lift_bar() */
 
-	return barred && first < barred + DD_COMPARE_BLOCKS && barred < first + count;
+	return barred && first.n < barred + DD_COMPARE_BLOCKS && barred < first.n + count;
 }
 
-void dd_inflight_await(struct dd_inflight *inflight, u64 first, unsigned int count)
+void dd_inflight_await(struct dd_inflight *inflight, dd_physical_t first, unsigned int count)
 {
 	wait_event(inflight->lifted, !dd_inflight_is_barred(inflight, first, count));
 }

@@ -10,12 +10,14 @@
 #include <linux/list_bl.h>
 #include <linux/wait.h>
 
+#include "base/types.h"
+
 #define DD_INFLIGHT_BUCKETS 512
 
 /* At most DD_WRITE_BLOCKS consecutive blocks. Start from zeros. */
 struct dd_flight {
 	struct hlist_bl_node node;
-	u64 first;
+	dd_physical_t first;
 	unsigned int count;
 };
 
@@ -26,15 +28,15 @@ struct dd_inflight {
 };
 
 /* Starts the run at @block, or extends it if @block comes next. */
-void dd_inflight_add(struct dd_inflight *inflight, struct dd_flight *run, u64 block,
+void dd_inflight_add(struct dd_inflight *inflight, struct dd_flight *run, dd_physical_t block,
 		     unsigned int count);
 /* Does nothing if the run was never started. */
 void dd_inflight_end(struct dd_inflight *inflight, struct dd_flight *run);
-bool dd_is_in_flight(struct dd_inflight *inflight, u64 block);
+bool dd_is_in_flight(struct dd_inflight *inflight, dd_physical_t block);
 
 /* Whether a write to these blocks has to wait for the scrub, and that wait. */
-bool dd_inflight_is_barred(struct dd_inflight *inflight, u64 first, unsigned int count);
-void dd_inflight_await(struct dd_inflight *inflight, u64 first, unsigned int count);
+bool dd_inflight_is_barred(struct dd_inflight *inflight, dd_physical_t first, unsigned int count);
+void dd_inflight_await(struct dd_inflight *inflight, dd_physical_t first, unsigned int count);
 void dd_inflight_lift_bar(struct dd_inflight *inflight);
 
 #endif

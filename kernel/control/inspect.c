@@ -67,7 +67,7 @@ static void take_up(struct inspection *job, struct dd_buffer *buffer, struct dd_
 	buffer->source = found->physical;
 }
 
-static int look_up(struct inspection *job, u64 logical, bool verify)
+static int look_up(struct inspection *job, dd_logical_t logical, bool verify)
 {
 	struct dd_control *control = job->control;
 	struct dd_page *leaf = dd_map_find(control->meta, logical);
@@ -77,16 +77,16 @@ static int look_up(struct inspection *job, u64 logical, bool verify)
 	if (IS_ERR(leaf))
 		return PTR_ERR(leaf);
 	list_for_each_entry(buffer, &job->buffers, node) {
-		const u64 entry = dd_map_entry(leaf, logical);
+		const dd_entry_t entry = dd_map_entry(leaf, logical);
 
-		if (dd_entry_has_block(entry)) {
+		if (dd_entry_is(entry, DD_MAPPED)) {
 			found->logical = logical;
-			found->physical = entry;
+			found->physical = dd_entry_block(entry);
 			found->protect = dd_span_at(control->lookup, logical).protect;
 			take_up(job, buffer, found);
 			buffer->wanted = verify || (!found->trusted && !found->flaw);
 		}
-		logical++;
+		logical.n++;
 		found++;
 	}
 	dd_page_put(control->meta, leaf);
@@ -138,7 +138,7 @@ static void renew(struct inspection *job, const struct dd_buffer *buffer, struct
 		dd_changes_note(control->lookup, found->logical, 1);
 }
 
-int dd_inspect(struct dd_control *control, u64 first, unsigned int count, bool verify,
+int dd_inspect(struct dd_control *control, dd_logical_t first, unsigned int count, bool verify,
 	       dd_report_fn *report, void *context)
 {
 	struct inspection *job = create(control, true);
@@ -176,7 +176,7 @@ static bool is_freed(struct inspection *job, const struct dd_inspected *found)
 	return true;
 }
 
-static int inspect_barred(struct inspection *job, u64 first, u64 wanted, dd_report_fn *report,
+static int inspect_barred(struct inspection *job, dd_physical_t first, u64 wanted, dd_report_fn *report,
 			  void *context)
 {
 	struct dd_buffer *buffer;
@@ -184,7 +184,7 @@ static int inspect_barred(struct inspection *job, u64 first, u64 wanted, dd_repo
 	int read;
 
 	list_for_each_entry(buffer, &job->buffers, node) {
-		job->found[i].physical = first + i;
+		job->found[i].physical = dd_physical_add(first, i);
 		buffer->wanted = wanted & BIT_ULL(i);
 		if (buffer->wanted)
 			take_up(job, buffer, &job->found[i]);
@@ -208,7 +208,8 @@ static int inspect_barred(struct inspection *job, u64 first, u64 wanted, dd_repo
 	return read;
 }
 
-int dd_inspect_physical(struct dd_control *control, u64 first, u64 wanted, dd_report_fn *report,
+int dd_inspect_physical(struct dd_control *control, dd_physical_t first, u64 wanted,
+			dd_report_fn *report,
 			void *context)
 {
 	struct inspection *job = create(control, false);

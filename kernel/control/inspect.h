@@ -12,8 +12,8 @@
 #include "control/state.h"
 
 struct dd_inspected {
-	u64 logical;
-	u64 physical;
+	dd_logical_t logical;
+	dd_physical_t physical;
 	u64 fingerprint;
 	bool in_use;
 	bool trusted;		/* the stored fingerprint is known, and more than a hint */
@@ -29,10 +29,11 @@ typedef void dd_report_fn(const struct dd_inspected *found, void *context);
  * Reports each mapped block among up to DD_COMPARE_BLOCKS of one leaf. Reads those with no
  * trusted fingerprint, and renews it; with @verify reads them all. Returns how many it read.
  */
-int dd_inspect(struct dd_control *control, u64 first, unsigned int count, bool verify,
+int dd_inspect(struct dd_control *control, dd_logical_t first, unsigned int count, bool verify,
 	       dd_report_fn *report, void *context);
 /* Verifies physical blocks: @first is a multiple of DD_COMPARE_BLOCKS, and @wanted has a bit for each. */
-int dd_inspect_physical(struct dd_control *control, u64 first, u64 wanted, dd_report_fn *report,
+int dd_inspect_physical(struct dd_control *control, dd_physical_t first, u64 wanted,
+			dd_report_fn *report,
 			void *context);
 
 #endif

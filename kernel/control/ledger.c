@@ -28,18 +28,24 @@ struct job {
 	struct dd_chunk done[DD_LEDGER_CHUNKS];
 };
 
-static bool is_entered(struct job *job, u64 block)
+static dd_logical_t place_in_ledger(dd_physical_t block)
 {
-	return dd_map_entry(job->leaf, DD_LEDGER_BASE + block);
+	return dd_logical(DD_LEDGER_BASE + block.n);
+}
+
+static bool is_entered(struct job *job, dd_physical_t block)
+{
+	return !dd_entry_is(dd_map_entry(job->leaf, place_in_ledger(block)), DD_HOLE);
 }
 
 /* A new entry takes over the caller's reference. */
-static int set_entry(struct job *job, u64 block, bool entered)
+static int set_entry(struct job *job, dd_physical_t block, bool entered)
 {
-	const u64 group = block / DD_GROUP_BLOCKS;
+	const u64 group = dd_group_of(block);
 	struct dd_control *control = job->control;
 	int err = dd_group_open(control->meta, &job->cursor, group) ?:
-		  dd_map_publish(control->meta, job->leaf, DD_LEDGER_BASE + block, entered ? block : 0);
+		  dd_map_publish(control->meta, job->leaf, place_in_ledger(block), 
+				 entered ? dd_entry_for(block) : DD_HOLE_ENTRY);
 
 	if (err)
 		return err;
@@ -52,7 +58,7 @@ static int set_entry(struct job *job, u64 block, bool entered)
 
 /* Each of these returns 1 if the block is then as asked, 0 if not, or an error. */
 
-static int pin(struct job *job, u64 block)
+static int pin(struct job *job, dd_physical_t block)
 {
 	int linked;
 
@@ -64,12 +70,12 @@ static int pin(struct job *job, u64 block)
 	return set_entry(job, block, true);
 }
 
-static int unpin(struct job *job, u64 block)
+static int unpin(struct job *job, dd_physical_t block)
 {
 	return is_entered(job, block) ? set_entry(job, block, false) : 1;
 }
 
-static int hold(struct job *job, u64 block)
+static int hold(struct job *job, dd_physical_t block)
 {
 	struct dd_control *control = job->control;
 
@@ -80,7 +86,7 @@ static int hold(struct job *job, u64 block)
 	       dd_ref_hold(control->meta, &job->cursor, block) ?: set_entry(job, block, true);
 }
 
-static int release(struct job *job, u64 block)
+static int release(struct job *job, dd_physical_t block)
 {
 	int result;
 
@@ -92,9 +98,9 @@ static int release(struct job *job, u64 block)
 	return result <= 0 ? result : set_entry(job, block, false);
 }
 
-static int change_block(struct job *job, enum dd_verb verb, u64 block)
+static int change_block(struct job *job, enum dd_verb verb, dd_physical_t block)
 {
-	if (!dd_block_is_usable(&job->control->base->geo, block, DD_USE_DATA))
+	if (!dd_block_is_usable(&job->control->base->geo, block.n, DD_USE_DATA))
 		return verb == DD_MSG_UNPIN || verb == DD_MSG_RELEASE;
 	if (verb == DD_MSG_PIN)
 		return pin(job, block);
@@ -103,10 +109,10 @@ static int change_block(struct job *job, enum dd_verb verb, u64 block)
 	return verb == DD_MSG_HOLD ? hold(job, block) : release(job, block);
 }
 
-static struct dd_page *get_leaf(struct job *job, enum dd_verb verb, u64 block)
+static struct dd_page *get_leaf(struct job *job, enum dd_verb verb, dd_physical_t block)
 {
 	struct dd_control *control = job->control;
-	struct dd_page *leaf = dd_map_find(control->meta, DD_LEDGER_BASE + block);
+	struct dd_page *leaf = dd_map_find(control->meta, place_in_ledger(block));
 
 	if (leaf || verb == DD_MSG_UNPIN || verb == DD_MSG_RELEASE)
 		return leaf;
@@ -114,13 +120,13 @@ static struct dd_page *get_leaf(struct job *job, enum dd_verb verb, u64 block)
 	if (dd_space_room(control->meta, DD_USE_TREE) < dd_capacity(&control->base->geo,
 								    DD_USE_TREE) / 16)
 		return ERR_PTR(-ENOSPC);
-	return dd_map_create(control->meta, &job->cursor, DD_LEDGER_BASE + block);
+	return dd_map_create(control->meta, &job->cursor, place_in_ledger(block));
 }
 
 static int change_blocks(struct job *job, enum dd_verb verb, const struct dd_chunk *asked,
 			 struct dd_chunk *done)
 {
-	const u64 first = asked->number * DD_CHUNK_BLOCKS;
+	const dd_physical_t first = dd_physical(asked->number * DD_CHUNK_BLOCKS);
 	unsigned int i;
 	int result = 0;
 
@@ -128,7 +134,8 @@ static int change_blocks(struct job *job, enum dd_verb verb, const struct dd_chu
 	if (IS_ERR(job->leaf))
 		return PTR_ERR(job->leaf);
 	for (i = 0; i < DD_CHUNK_BLOCKS && result >= 0; i++) {
-		result = dd_chunk_has(asked, i) ? change_block(job, verb, first + i) : 0;
+		result = dd_chunk_has(asked, i) ? change_block(job, verb,
+							       dd_physical_add(first, i)) : 0;
 		if (result > 0)
 			dd_chunk_add(done, i);
 	}
@@ -141,6 +148,7 @@ static int change_chunk(struct job *job, const struct dd_message *message, unsig
 	const bool foreign = message->verb == DD_MSG_HOLD || message->verb == DD_MSG_RELEASE;
 	const struct dd_chunk *chunk = &message->chunk[i];
 	const u64 group = chunk->number / (DD_GROUP_BLOCKS / DD_CHUNK_BLOCKS);
+	const dd_physical_t first = dd_physical(chunk->number * DD_CHUNK_BLOCKS);
 	struct dd_control *control = job->control;
 	unsigned int cohort;
 	int err;
@@ -149,10 +157,9 @@ static int change_chunk(struct job *job, const struct dd_message *message, unsig
 	cohort = dd_cohort_enter(control->meta);
 	err = dd_member_seek(control, &job->cursor, group);
 	if (!err && !dd_group_is_suspect(&job->cursor, group) &&
-	    dd_block_is_foreign(control->meta, &job->cursor, group * DD_GROUP_BLOCKS) == foreign) {
+	    dd_block_is_foreign(control->meta, &job->cursor, first) == foreign) {
 		if (foreign)
-			dd_inflight_add(&control->meta->inflight, &job->bars[i],
-					chunk->number * DD_CHUNK_BLOCKS,
+			dd_inflight_add(&control->meta->inflight, &job->bars[i], first,
 					DD_CHUNK_BLOCKS);
 		err = change_blocks(job, message->verb, chunk, &job->done[i]);
 	}

@@ -35,7 +35,7 @@ static void take_note(const struct dd_inspected *block, void *context)
 
 	dd_add_finding(&scrub->found, block);
 	if (block->flaw)
-		dd_say(scrub->reply, "%llu %s\n", block->physical, dd_flaw_names[block->flaw]);
+		dd_say(scrub->reply, "%llu %s\n", block->physical.n, dd_flaw_names[block->flaw]);
 }
 
 /* Moves *@block on to where there may be data or something on record, or to @end. */
@@ -55,9 +55,9 @@ static int skip_unused(struct dd_control *control, u64 *block, u64 end)
 	if (!err && !dd_group_descriptor(cursor.directory, group).data_used)
 		next = (group + 1) * DD_GROUP_BLOCKS;
 	else if (!err)
-		next += dd_ref_free_run(control->meta, &cursor, *block, end - *block);
+		next += dd_ref_free_run(control->meta, &cursor, dd_physical(*block), end - *block);
 	dd_cursor_release(control->meta, &cursor);
-	next = min(next, dd_damage_next(&control->meta->damage, *block));
+	next = min(next, dd_damage_next(&control->meta->damage, dd_physical(*block)).n);
 	*block = min(end, max_t(u64, next, DD_HEAD_BLOCKS));
 	return err;
 }
@@ -71,7 +71,8 @@ static int step(struct dd_control *control, struct scrub *scrub, u64 *block, u64
 	if (result || *block != from)
 		return result ?: 1;
 	*block = min(end, first + DD_COMPARE_BLOCKS);
-	result = dd_inspect_physical(control, first, GENMASK_ULL(*block - 1 - first, from - first),
+	result = dd_inspect_physical(control, dd_physical(first),
+				     GENMASK_ULL(*block - 1 - first, from - first),
 				     take_note, scrub);
 	return result < 0 ? result : result + 1;
 }
@@ -127,19 +128,19 @@ int dd_answer_verified(struct dd_control *control, const struct dd_verified *fou
 void dd_answer_damage(struct dd_control *control, u64 first, struct dd_reply *reply)
 {
 	struct dd_damage *damage = &control->meta->damage;
-	u64 block = dd_damage_next(damage, first);
+	u64 block = dd_damage_next(damage, dd_physical(first)).n;
 
 	while (block < DD_MAX_DEVICE_BLOCKS && dd_reply_has_room(reply, 1)) {
-		const enum dd_flaw flaw = dd_damage_of(damage, block);
+		const enum dd_flaw flaw = dd_damage_of(damage, dd_physical(block));
 		u64 end = block + 1;
 
-		while (flaw && dd_damage_of(damage, end) == flaw) {
+		while (flaw && dd_damage_of(damage, dd_physical(end)) == flaw) {
 			end++;
 			cond_resched();
 		}
 		if (flaw)
 			dd_say(reply, "%llu %llu %s\n", block, end - block, dd_flaw_names[flaw]);
-		block = dd_damage_next(damage, end);
+		block = dd_damage_next(damage, dd_physical(end)).n;
 	}
 	dd_say(reply, "next %llu\n", block < DD_MAX_DEVICE_BLOCKS ? block : 0);
 }

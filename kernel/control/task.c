@@ -17,12 +17,17 @@
 #include "meta/map.h"
 #include "meta/schedule.h"
 
+struct task_input {
+	dd_physical_t twin;	/* the first block to share */
+	char *letters;		/* and the outcome for each */
+	dd_logical_t from;	/* the first block to clone */
+};
+
 struct task {
 	struct dd_request req;
+	const struct task_input *input;
 	struct completion done;
 	blk_status_t status;
-	u64 from;		/* the first physical block to share, or logical one to clone */
-	char *letters;
 };
 
 static struct task *task_of(struct dd_request *req)
@@ -39,7 +44,7 @@ static int read_blocks(struct dd_request *req, enum dd_fate fate)
 	dd_batch_init(&batch, req->io->base, req->io->base->data, REQ_OP_READ);
 	dd_for_each_draft(draft, req)
 		if (draft->fate == fate)
-			dd_batch_add(&batch, draft->buffer.source, draft->buffer.data,
+			dd_batch_add(&batch, draft->buffer.source.n, draft->buffer.data,
 				     dd_piece_rest(req, draft->logical));
 	return dd_batch_wait(&batch);
 }
@@ -49,11 +54,11 @@ static char link_block(struct dd_io *io, struct dd_cursor *cursor, struct dd_dra
 {
 	int result;
 
-	if (!dd_entry_has_block(draft->old) || draft->protect)
+	if (!dd_entry_is(draft->old, DD_MAPPED) || draft->protect)
 		return 'u';
-	if (draft->old == draft->candidate)
+	if (dd_entry_names(draft->old, draft->candidate))
 		return 'k';
-	if (dd_damage_of(&io->meta->damage, draft->old) ||
+	if (dd_damage_of(&io->meta->damage, dd_draft_old(draft)) ||
 	    dd_damage_of(&io->meta->damage, draft->candidate))
 		return 'd';
 	draft->by_hint = true;
@@ -72,11 +77,11 @@ static void pass_on_fingerprint(struct dd_io *io, struct dd_cursor *cursor,
 	bool trusted;
 	u64 fingerprint;
 
-	if (!dd_block_is_foreign(io->meta, cursor, draft->target))
+	if (!dd_block_is_foreign(io->meta, cursor, dd_draft_target(draft)))
 		return;
-	fingerprint = dd_fingerprint_read(io->meta, cursor, draft->old, &trusted);
+	fingerprint = dd_fingerprint_read(io->meta, cursor, dd_draft_old(draft), &trusted);
 	if (fingerprint && trusted)
-		dd_fingerprint_renew(io->meta, cursor, draft->target, fingerprint);
+		dd_fingerprint_renew(io->meta, cursor, dd_draft_target(draft), fingerprint);
 }
 
 static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
@@ -87,9 +92,9 @@ static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 	int err = 0;
 
 	dd_for_each_draft(draft, req) {
-		draft->buffer.source = draft->old;
-		draft->candidate = task->from + i;
-		task->letters[i++] = link_block(req->io, cursor, draft, &err);
+		draft->buffer.source = dd_draft_old(draft);
+		draft->candidate = dd_physical_add(task->input->twin, i);
+		task->input->letters[i++] = link_block(req->io, cursor, draft, &err);
 		if (err)
 			return err;
 	}
@@ -98,7 +103,7 @@ static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 	i = 0;
 	dd_for_each_draft(draft, req) {
 		if (draft->fate == DD_FATE_LINKED && !err) {
-			task->letters[i] = 's';
+			task->input->letters[i] = 's';
 			pass_on_fingerprint(req->io, cursor, draft);
 		} else if (!err) {
 			dd_draft_keep(draft);
@@ -126,8 +131,8 @@ static int take_old_data(struct dd_request *req, struct dd_cursor *cursor, bool 
 	struct dd_draft *draft;
 
 	dd_for_each_draft(draft, req) {
-		draft->buffer.source = draft->old;
-		if (!dd_entry_has_block(draft->old) || (only_protected && !draft->protect))
+		draft->buffer.source = dd_draft_old(draft);
+		if (!dd_entry_is(draft->old, DD_MAPPED) || (only_protected && !draft->protect))
 			dd_draft_keep(draft);
 	}
 	return fetch_sources(req, cursor);
@@ -146,17 +151,17 @@ static int choose_rewrites(struct dd_request *req, struct dd_cursor *cursor)
 
 /* The lock covers the source too, so it needs no comparing. What takes no link stays open. */
 static int clone_block(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft,
-		       u64 from, u64 entry)
+		       dd_logical_t from, dd_entry_t entry)
 {
 	int result = 0;
 
-	if (!dd_entry_has_block(entry)) {
+	if (!dd_entry_is(entry, DD_MAPPED)) {
 		draft->fate = DD_FATE_ZERO;
-		draft->target = entry;
+		draft->new = entry;
 		return 0;
 	}
-	draft->buffer.source = entry;
-	if (entry == draft->old) {
+	draft->buffer.source = dd_entry_block(entry);
+	if (dd_entry_same(entry, draft->old)) {
 		dd_draft_keep(draft);
 	} else if (!draft->protect && !dd_span_at(io->lookup, from).protect) {
 		draft->candidate = draft->buffer.source;
@@ -168,7 +173,7 @@ static int clone_block(struct dd_io *io, struct dd_cursor *cursor, struct dd_dra
 
 static int choose_clones(struct dd_request *req, struct dd_cursor *cursor)
 {
-	u64 from = task_of(req)->from;
+	dd_logical_t from = task_of(req)->input->from;
 	struct dd_page *leaf = dd_map_find(req->io->meta, from);
 	struct dd_draft *draft;
 	int err = 0;
@@ -177,7 +182,7 @@ static int choose_clones(struct dd_request *req, struct dd_cursor *cursor)
 		return PTR_ERR(leaf);
 	dd_for_each_draft(draft, req) {
 		err = err ?: clone_block(req->io, cursor, draft, from, dd_map_entry(leaf, from));
-		from++;
+		from.n++;
 	}
 	dd_page_put(req->io->meta, leaf);
 	return err ?: fetch_sources(req, cursor);
@@ -200,8 +205,9 @@ static void shared(struct dd_request *req)
 	/* The sample may name the copy that is about to be freed. */
 	dd_for_each_draft(draft, req)
 		if (draft->fate == DD_FATE_LINKED)
-			dd_sample_replace(req->io->lookup, draft->target, 0,
-					  dd_fingerprint_read(req->io->meta, &cursor, draft->target,
+			dd_sample_replace(req->io->lookup, dd_draft_target(draft), 0,
+					  dd_fingerprint_read(req->io->meta, &cursor,
+							      dd_draft_target(draft),
 							      &trusted));
 	dd_cursor_release(req->io->meta, &cursor);
 	tally(req, DD_FATE_LINKED, DD_STAT_BLOCKS_SHARED);
@@ -242,7 +248,7 @@ static int attempt(struct task *task)
 	init_completion(&task->done);
 	dd_lock_prepare(&req->lock, dd_piece_first(req), dd_piece_blocks(req), true);
 	if (req->ops == &clone_ops)
-		dd_lock_include(&req->lock, task->from, dd_piece_blocks(req));
+		dd_lock_include(&req->lock, task->input->from, dd_piece_blocks(req));
 	dd_lock_wait(&req->io->locks, &req->lock);
 	dd_write_piece(req);
 	wait_for_completion_io(&task->done);
@@ -250,9 +256,8 @@ static int attempt(struct task *task)
 	return blk_status_to_errno(task->status);
 }
 
-static int run(struct dd_control *control, const struct dd_write_ops *ops,
-	       const struct dd_share_run *step,
-	       char *letters)
+static int run(struct dd_control *control, const struct dd_write_ops *ops, dd_logical_t first,
+	       unsigned int count, const struct task_input *input)
 {
 	struct task *task = kzalloc(sizeof(*task), GFP_NOIO);
 	int err;
@@ -261,10 +266,9 @@ static int run(struct dd_control *control, const struct dd_write_ops *ops,
 		return -ENOMEM;
 	task->req.io = control->io;
 	task->req.ops = ops;
-	task->req.sector = step->logical * DD_BLOCK_SECTORS;
-	task->req.sectors = step->count * DD_BLOCK_SECTORS;
-	task->from = step->physical;
-	task->letters = letters;
+	task->req.sector = first.n * DD_BLOCK_SECTORS;
+	task->req.sectors = count * DD_BLOCK_SECTORS;
+	task->input = input;
 
 	err = attempt(task);
 	if (err == -ENOSPC) {
@@ -277,22 +281,24 @@ static int run(struct dd_control *control, const struct dd_write_ops *ops,
 
 int dd_task_share(struct dd_control *control, const struct dd_share_run *step, char *letters)
 {
-	return run(control, &share_ops, step, letters);
+	const struct task_input input = { .twin = dd_physical(step->physical), .letters = letters };
+
+	return run(control, &share_ops, dd_logical(step->logical), step->count, &input);
 }
 
-int dd_task_move(struct dd_control *control, u64 first, unsigned int count)
+int dd_task_move(struct dd_control *control, dd_logical_t first, unsigned int count)
 {
-	return run(control, &move_ops, &(struct dd_share_run){ first, 0, count }, NULL);
+	return run(control, &move_ops, first, count, NULL);
 }
 
-int dd_task_unshare(struct dd_control *control, u64 first, unsigned int count)
+int dd_task_unshare(struct dd_control *control, dd_logical_t first, unsigned int count)
 {
-	return run(control, &unshare_ops, &(struct dd_share_run){ first, 0, count }, NULL);
+	return run(control, &unshare_ops, first, count, NULL);
 }
 
-int dd_task_clone(struct dd_control *control, u64 from, u64 to, unsigned int count)
+int dd_task_clone(struct dd_control *control, dd_logical_t from, dd_logical_t to, unsigned int count)
 {
-	if (WARN_ON_ONCE(max(dd_map_slot(from, 0), dd_map_slot(to, 0)) + count > DD_MAP_SLOTS))
+	if (WARN_ON_ONCE(max(dd_map_slot(from.n, 0), dd_map_slot(to.n, 0)) + count > DD_MAP_SLOTS))
 		return -EINVAL;
-	return run(control, &clone_ops, &(struct dd_share_run){ to, from, count }, NULL);
+	return run(control, &clone_ops, to, count, &(struct task_input){ .from = from });
 }

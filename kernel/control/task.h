@@ -13,9 +13,9 @@
 
 /* Fills @letters with each block's outcome; see protocol.h. */
 int dd_task_share(struct dd_control *control, const struct dd_share_run *run, char *letters);
-int dd_task_move(struct dd_control *control, u64 first, unsigned int count);
-int dd_task_unshare(struct dd_control *control, u64 first, unsigned int count);
+int dd_task_move(struct dd_control *control, dd_logical_t first, unsigned int count);
+int dd_task_unshare(struct dd_control *control, dd_logical_t first, unsigned int count);
 /* The ranges do not overlap, and each lies within a leaf. */
-int dd_task_clone(struct dd_control *control, u64 from, u64 to, unsigned int count);
+int dd_task_clone(struct dd_control *control, dd_logical_t from, dd_logical_t to, unsigned int count);
 
 #endif

@@ -19,28 +19,30 @@ struct walk {
 	struct dd_control *control;
 	const struct dd_message *message;
 	struct dd_reply *reply;
-	u64 logical;
+	dd_logical_t logical;
 	u64 changed_from;	/* the changed part not reported yet */
 	u64 changed_end;
 	struct dd_verified found;
 };
 
 /* Reports the first blocks of an extent that have equal counts, and returns how many. */
-static int say_extent(struct walk *walk, struct dd_cursor *cursor, u64 entry, int most)
+static int say_extent(struct walk *walk, struct dd_cursor *cursor, dd_entry_t entry, int most)
 {
+	const dd_physical_t first = dd_entry_block(entry);
 	int count, length = 1;
 
-	if (!dd_entry_has_block(entry)) {
-		if (entry)
-			dd_say(walk->reply, "%llu lost %d 0\n", walk->logical, most);
+	if (!dd_entry_is(entry, DD_MAPPED)) {
+		if (dd_entry_is(entry, DD_LOST))
+			dd_say(walk->reply, "%llu lost %d 0\n", walk->logical.n, most);
 		return most;
 	}
-	count = dd_ref_read(walk->control->meta, cursor, entry);
+	count = dd_ref_read(walk->control->meta, cursor, first);
 	if (count < 0)
 		return count;
-	while (length < most && dd_ref_read(walk->control->meta, cursor, entry + length) == count)
+	while (length < most &&
+	       dd_ref_read(walk->control->meta, cursor, dd_physical_add(first, length)) == count)
 		length++;
-	dd_say(walk->reply, "%llu %llu %d %d\n", walk->logical, entry, length, count);
+	dd_say(walk->reply, "%llu %llu %d %d\n", walk->logical.n, first.n, length, count);
 	return length;
 }
 
@@ -54,12 +56,12 @@ static int step_map(struct walk *walk, u64 end)
 
 	if (IS_ERR(leaf))
 		return PTR_ERR(leaf);
-	while (length >= 0 && walk->logical < end && dd_reply_has_room(walk->reply, 1)) {
-		u64 entry;
+	while (length >= 0 && walk->logical.n < end && dd_reply_has_room(walk->reply, 1)) {
+		dd_entry_t entry;
 
-		length = dd_map_extent(leaf, walk->logical, end - walk->logical, &entry);
+		length = dd_map_extent(leaf, walk->logical, end - walk->logical.n, &entry);
 		length = say_extent(walk, &cursor, entry, length);
-		walk->logical += max(length, 0);
+		walk->logical.n += max(length, 0);
 	}
 	dd_cursor_release(walk->control->meta, &cursor);
 	dd_page_put(walk->control->meta, leaf);
@@ -79,13 +81,13 @@ static int step_changed(struct walk *walk, u64 end)
 
 	if (dd_changed_since(walk->control->lookup, message->history, message->generation,
 			     walk->logical)) {
-		if (walk->changed_end != walk->logical) {
+		if (walk->changed_end != walk->logical.n) {
 			say_changed(walk);
-			walk->changed_from = walk->logical;
+			walk->changed_from = walk->logical.n;
 		}
 		walk->changed_end = end;
 	}
-	walk->logical = end;
+	walk->logical = dd_logical(end);
 	return 1;
 }
 
@@ -96,7 +98,7 @@ static void say_fingerprint(const struct dd_inspected *block, void *context)
 
 	if (block->protect || block->flaw)
 		return;
-	dd_say(walk->reply, "%llu %llu %d %llx\n", block->logical, block->physical,
+	dd_say(walk->reply, "%llu %llu %d %llx\n", block->logical.n, block->physical.n,
 	       max(dd_ref_read(walk->control->meta, &cursor, block->physical), 0), block->fingerprint);
 	dd_cursor_release(walk->control->meta, &cursor);
 }
@@ -107,27 +109,27 @@ static void say_finding(const struct dd_inspected *block, void *context)
 
 	dd_add_finding(&walk->found, block);
 	if (block->flaw)
-		dd_say(walk->reply, "%llu %llu %s\n", block->logical, block->physical,
+		dd_say(walk->reply, "%llu %llu %s\n", block->logical.n, block->physical.n,
 		       dd_flaw_names[block->flaw]);
 }
 
 static int step_inspect(struct walk *walk, u64 end)
 {
-	const unsigned int count = min_t(u64, end - walk->logical, DD_COMPARE_BLOCKS);
+	const unsigned int count = min_t(u64, end - walk->logical.n, DD_COMPARE_BLOCKS);
 	const bool verify = walk->message->verb == DD_MSG_VERIFY;
 	const int read = dd_inspect(walk->control, walk->logical, count, verify,
 				    verify ? say_finding : say_fingerprint, walk);
 
-	walk->logical += count;
+	walk->logical.n += count;
 	return read < 0 ? read : (read + 4) * IO_COST;
 }
 
 static int step_rewrite(struct walk *walk, u64 end)
 {
-	const unsigned int count = min_t(u64, end - walk->logical, DD_STEP_BLOCKS);
-	const u64 first = walk->logical;
+	const unsigned int count = min_t(u64, end - walk->logical.n, DD_STEP_BLOCKS);
+	const dd_logical_t first = walk->logical;
 
-	walk->logical += count;
+	walk->logical.n += count;
 	if (walk->message->verb == DD_MSG_MOVE)
 		return dd_task_move(walk->control, first, count) ?: count * IO_COST;
 	return dd_task_unshare(walk->control, first, count) ?: count * IO_COST;
@@ -171,13 +173,13 @@ static int check_walk(struct dd_control *control, const struct dd_message *messa
 int dd_answer_walk(struct dd_control *control, const struct dd_message *message, struct dd_reply *reply)
 {
 	const bool by_block = message->verb == DD_MSG_FINGERPRINTS || message->verb == DD_MSG_VERIFY;
-	struct walk walk = { control, message, reply, message->first };
+	struct walk walk = { control, message, reply, dd_logical(message->first) };
 	int budget = BUDGET, cost = check_walk(control, message);
 	u64 end = message->first + message->count;
 
 	if (message->verb == DD_MSG_MOVE)
 		end = min(end, message->first + DD_STEP_BLOCKS);
-	while (cost >= 0 && budget > 0 && walk.logical < end &&
+	while (cost >= 0 && budget > 0 && walk.logical.n < end &&
 	       dd_reply_has_room(reply, by_block ? DD_COMPARE_BLOCKS : 2)) {
 		u64 stop;
 
@@ -185,7 +187,7 @@ int dd_answer_walk(struct dd_control *control, const struct dd_message *message,
 		if (cost > 0)
 			cost = step(&walk, min(stop, end));
 		else
-			walk.logical = min(stop, end);
+			walk.logical = dd_logical(min(stop, end));
 		budget -= max(cost, 1);
 		cond_resched();
 	}
@@ -196,7 +198,7 @@ int dd_answer_walk(struct dd_control *control, const struct dd_message *message,
 	say_changed(&walk);
 	if (message->verb == DD_MSG_VERIFY && message->value)
 		dd_say_sums(reply, &walk.found);
-	dd_say(reply, "next %llu\n", walk.logical);
+	dd_say(reply, "next %llu\n", walk.logical.n);
 	return 1;
 }
 
@@ -225,8 +227,8 @@ static int step_clone(struct dd_control *control, const struct dd_message *messa
 {
 	const u64 from = message->source + *done, to = message->first + *done;
 	u64 from_end, to_end, count;
-	const int source = dd_map_has_leaf(control->meta, from, &from_end);
-	const int target = dd_map_has_leaf(control->meta, to, &to_end);
+	const int source = dd_map_has_leaf(control->meta, dd_logical(from), &from_end);
+	const int target = dd_map_has_leaf(control->meta, dd_logical(to), &to_end);
 
 	if (source < 0 || target < 0)
 		return min(source, target);
@@ -238,7 +240,7 @@ static int step_clone(struct dd_control *control, const struct dd_message *messa
 	*done += count;
 	if (!source && !target)
 		return 1;
-	return dd_task_clone(control, from, to, count) ?: 16 * IO_COST;
+	return dd_task_clone(control, dd_logical(from), dd_logical(to), count) ?: 16 * IO_COST;
 }
 
 int dd_answer_clone(struct dd_control *control, const struct dd_message *message,

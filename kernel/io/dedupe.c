@@ -74,9 +74,10 @@ static int claim_all_or_none(struct dd_request *req, struct list_head *sorted)
 	return 0;
 }
 
-static u64 unless_bad(struct dd_io *io, u64 candidate)
+static dd_physical_t unless_bad(struct dd_io *io, dd_physical_t candidate)
 {
-	return candidate && dd_damage_of(&io->meta->damage, candidate) ? 0 : candidate;
+	return candidate.n && dd_damage_of(&io->meta->damage,
+					   candidate) ? (dd_physical_t){} : candidate;
 }
 
 /* A block that the index does not know stays claimed, and is marked as wanting a hint. */
@@ -90,7 +91,7 @@ static void ask_index(struct dd_request *req, struct dd_draft *draft)
 	draft->candidate = unless_bad(io, dd_index_find(&io->lookup->index, draft->buffer.digest,
 							dd_stream_list(io->lookup, req->stream),
 							&draft->aged));
-	if (draft->candidate) {
+	if (draft->candidate.n) {
 		unclaim(io, draft);
 		req->sighting.hits++;
 		return;
@@ -140,7 +141,7 @@ static void sweep_for_hints(struct dd_request *req, struct dd_cursor *cursor, un
 	struct dd_draft *draft;
 
 	dd_for_each_draft(draft, req)
-		if (draft->by_hint && !draft->candidate)
+		if (draft->by_hint && !draft->candidate.n)
 			draft->candidate = unless_bad(req->io, dd_sample_match(req->io->lookup, cursor,
 									       dd_fingerprint_of(draft->buffer.digest), allowance));
 }
@@ -168,8 +169,8 @@ static int ask_samples(struct dd_request *req, struct dd_cursor *cursor)
 static u64 twin_of(const struct dd_draft *draft)
 {
 	if (!draft->leader)
-		return draft->candidate;
-	return draft->leader->candidate ?: DD_MAX_DEVICE_BLOCKS + 1 + draft->leader->logical;
+		return draft->candidate.n;
+	return draft->leader->candidate.n ?: DD_MAX_DEVICE_BLOCKS + 1 + draft->leader->logical.n;
 }
 
 static unsigned int describe(struct dd_request *req, u8 *likeness)
@@ -205,7 +206,7 @@ static bool is_unchanged(struct dd_io *io, const struct dd_draft *draft)
 {
 	const struct dd_draft *leader = draft->leader ?: draft;
 
-	return leader->candidate && leader->candidate == draft->old && !needs_comparing(io, leader);
+	return dd_entry_names(draft->old, leader->candidate) && !needs_comparing(io, leader);
 }
 
 static int share(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft)
@@ -218,7 +219,7 @@ static int share(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *dr
 	}
 	draft->unproven = needs_comparing(io, draft);
 	/* Repeats need the link's look at the count. */
-	if (draft->candidate == draft->old && !draft->has_repeats) {
+	if (dd_entry_names(draft->old, draft->candidate) && !draft->has_repeats) {
 		dd_draft_keep(draft);
 		return 0;
 	}
@@ -279,7 +280,7 @@ static void learn_proofs(struct dd_request *req)
 	dd_for_each_draft(draft, req) {
 		if (draft->unproven && (draft->fate == DD_FATE_LINKED ||
 					(draft->fate == DD_FATE_KEPT && !draft->by_hint)))
-			dd_index_add(&io->lookup->index, draft->target, draft->buffer.digest,
+			dd_index_add(&io->lookup->index, dd_draft_target(draft), draft->buffer.digest,
 				     dd_stream_list(io->lookup, req->stream));
 		if (!draft->by_hint || draft->fate == DD_FATE_OPEN)
 			continue;

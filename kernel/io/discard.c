@@ -94,7 +94,8 @@ static int next_piece(struct dd_request *req)
 
 		if (sector >= end)
 			return 0;
-		found = dd_map_has_leaf(req->io->meta, sector / DD_BLOCK_SECTORS, &hole_end);
+		found = dd_map_has_leaf(req->io->meta, dd_logical(sector / DD_BLOCK_SECTORS),
+					&hole_end);
 		if (found < 0)
 			return found;
 		if (found)
@@ -113,26 +114,30 @@ static int next_piece(struct dd_request *req)
 
 static int unmap(struct dd_request *req, struct dd_page *leaf)
 {
-	const u64 end = dd_piece_first(req) + dd_piece_blocks(req);
+	const u64 end = dd_piece_first(req).n + dd_piece_blocks(req);
 	struct dd_io *io = req->io;
-	u64 logical = dd_piece_first(req);
+	dd_logical_t logical = dd_piece_first(req);
 	struct dd_cursor cursor = {};
 	bool changed = false;
 	int err = 0;
 
-	while (!err && logical < end) {
-		u64 entry;
-		const unsigned int length = dd_map_extent(leaf, logical, end - logical, &entry);
+	while (!err && logical.n < end) {
+		dd_entry_t entry;
+		const unsigned int length = dd_map_extent(leaf, logical, end - logical.n, &entry);
+		const bool is_hole = dd_entry_is(entry, DD_HOLE);
 		unsigned int i;
 
-		for (i = 0; !err && entry && i < length; i++) {
-			if (dd_entry_has_block(entry))
-				err = dd_group_open(io->meta, &cursor, (entry + i) / DD_GROUP_BLOCKS);
-			err = err ?: dd_map_publish(io->meta, leaf, logical + i, 0);
+		for (i = 0; !err && !is_hole && i < length; i++) {
+			if (dd_entry_is(entry, DD_MAPPED))
+				err = dd_group_open(io->meta, &cursor,
+						    dd_group_of(dd_entry_block(dd_entry_after(entry,
+											      i))));
+			err = err ?: dd_map_publish(io->meta, leaf, dd_logical_add(logical, i),
+						    DD_HOLE_ENTRY);
 		}
-		atomic_add(entry ? length : 0, &io->trim.cost);
-		changed |= entry != 0;
-		logical += length;
+		atomic_add(is_hole ? 0 : length, &io->trim.cost);
+		changed |= !is_hole;
+		logical.n += length;
 	}
 	if (changed)
 		dd_changes_note(io->lookup, dd_piece_first(req), dd_piece_blocks(req));

@@ -19,10 +19,10 @@ enum dd_fate {
 
 struct dd_draft {
 	struct dd_buffer buffer;	/* first; listed in logical order */
-	u64 logical;
-	u64 old;			/* its map entry before the write */
-	u64 target;			/* and after */
-	u64 candidate;			/* a block that seems to have the same content, or 0 */
+	dd_logical_t logical;
+	dd_entry_t old;			/* its map entry before the write */
+	dd_entry_t new;			/* and after */
+	dd_physical_t candidate;	/* a block that seems to have the same content, if any */
 	enum dd_fate fate;
 	bool protect;
 	bool by_hint;			/* the candidate, if any, is not from the index */
@@ -39,10 +39,21 @@ struct dd_draft {
 
 #define dd_for_each_draft(draft, req) list_for_each_entry(draft, &(req)->buffers, buffer.node)
 
+/* The block that it had, and the one that it is to have. Each is for a draft that has one. */
+static inline dd_physical_t dd_draft_old(const struct dd_draft *draft)
+{
+	return dd_entry_block(draft->old);
+}
+
+static inline dd_physical_t dd_draft_target(const struct dd_draft *draft)
+{
+	return dd_entry_block(draft->new);
+}
+
 static inline void dd_draft_keep(struct dd_draft *draft)
 {
 	draft->fate = DD_FATE_KEPT;
-	draft->target = draft->old;
+	draft->new = draft->old;
 }
 
 static inline bool dd_draft_is_written(const struct dd_draft *draft)
@@ -52,7 +63,7 @@ static inline bool dd_draft_is_written(const struct dd_draft *draft)
 
 static inline bool dd_draft_changes_entry(const struct dd_draft *draft)
 {
-	return draft->target != draft->old || draft->has_reference;
+	return !dd_entry_same(draft->new, draft->old) || draft->has_reference;
 }
 
 #endif

@@ -18,18 +18,19 @@
 
 int dd_find_entries(struct dd_request *req, bool nowait)
 {
-	u64 logical = dd_piece_first(req);
+	dd_logical_t logical = dd_piece_first(req);
 	struct dd_span span = dd_span_at(req->io->lookup, logical);
 	struct dd_draft *draft;
 
 	req->stream = span.stream;
 	dd_for_each_draft(draft, req) {
-		if (logical == span.end)
+		if (logical.n == span.end)
 			span = dd_span_at(req->io->lookup, logical);
 		draft->protect = span.protect;
-		draft->logical = logical++;
+		draft->logical = logical;
+		logical.n++;
 		if (list_is_first(&draft->buffer.node, &req->buffers) ||
-		    !dd_map_slot(draft->logical, 0)) {
+		    !dd_map_slot(draft->logical.n, 0)) {
 			struct dd_page *leaf = nowait ? dd_map_peek(req->io->meta, draft->logical) :
 							dd_map_find(req->io->meta, draft->logical);
 
@@ -47,14 +48,15 @@ static int read_old_data(struct dd_io *io, struct dd_cursor *cursor, struct dd_d
 {
 	int err;
 
-	if (draft->old == DD_ENTRY_LOST)
+	if (dd_entry_is(draft->old, DD_LOST))
 		return -EIO;
-	if (!draft->old) {
+	if (dd_entry_is(draft->old, DD_HOLE)) {
 		memset(draft->buffer.data, 0, DD_BLOCK_SIZE);
 		return 0;
 	}
-	draft->buffer.source = draft->old;
-	err = dd_device_block(io->base->data, REQ_OP_READ, draft->buffer.source, draft->buffer.data) ?:
+	draft->buffer.source = dd_draft_old(draft);
+	err = dd_device_block(io->base->data, REQ_OP_READ, draft->buffer.source.n,
+			      draft->buffer.data) ?:
 	      dd_fingerprint_check(io->meta, cursor, &draft->buffer);
 	/* Its content is about to change. */
 	draft->buffer.hashed = false;
@@ -130,7 +132,7 @@ static void count_fates(struct dd_request *req)
 
 	dd_for_each_draft(draft, req) {
 		fates[draft->fate]++;
-		redirected += draft->fate == DD_FATE_NEW && dd_entry_has_block(draft->old);
+		redirected += draft->fate == DD_FATE_NEW && dd_entry_is(draft->old, DD_MAPPED);
 	}
 	duplicates = fates[DD_FATE_KEPT] + fates[DD_FATE_LINKED] + fates[DD_FATE_REPEAT];
 	dd_count(io->base, DD_STAT_BLOCKS_NEW, fates[DD_FATE_NEW]);

@@ -15,36 +15,36 @@ void dd_locks_init(struct dd_locks *locks)
 	}
 }
 
-void dd_lock_prepare(struct dd_lock *lock, u64 first, unsigned int count, bool exclusive)
+void dd_lock_prepare(struct dd_lock *lock, dd_logical_t first, unsigned int count, bool exclusive)
 {
-	const u64 end = first + count;
+	const u64 end = first.n + count;
 
 	lock->exclusive = exclusive;
 	lock->entered = 0;
 	lock->waiter = NULL;
-	for (lock->count = 0; first < end; lock->count++) {
+	for (lock->count = 0; first.n < end; lock->count++) {
 		struct dd_lock_part *part = &lock->parts[lock->count];
 
 		part->lock = lock;
-		part->first = first;
-		part->end = min(end, round_up(first + 1, (u64)DD_MAP_SLOTS));
-		first = part->end;
+		part->first = first.n;
+		part->end = min(end, round_up(first.n + 1, (u64)DD_MAP_SLOTS));
+		first = dd_logical(part->end);
 	}
 }
 
-void dd_lock_include(struct dd_lock *lock, u64 first, unsigned int count)
+void dd_lock_include(struct dd_lock *lock, dd_logical_t first, unsigned int count)
 {
-	const u64 end = first + count;
+	const u64 end = first.n + count;
 	struct dd_lock_part *parts = lock->parts;
 
 	/* With two parts in one leaf, a request could queue between them and wait for the first. */
-	if (dd_map_index(first, 0) == dd_map_index(parts[0].first, 0)) {
-		parts[0].first = min(parts[0].first, first);
+	if (dd_map_index(first.n, 0) == dd_map_index(parts[0].first, 0)) {
+		parts[0].first = min(parts[0].first, first.n);
 		parts[0].end = max(parts[0].end, end);
 		return;
 	}
-	parts[lock->count++] = (struct dd_lock_part){ .lock = lock, .first = first, .end = end };
-	if (first < parts[0].first)
+	parts[lock->count++] = (struct dd_lock_part){ .lock = lock, .first = first.n, .end = end };
+	if (first.n < parts[0].first)
 		swap(parts[0], parts[1]);
 }
 

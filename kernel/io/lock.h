@@ -13,6 +13,8 @@
 #include <linux/spinlock.h>
 #include <linux/workqueue.h>
 
+#include "base/types.h"
+
 #define DD_LOCK_SHARDS 128
 
 /* The part of a range that lies in one leaf. */
@@ -49,9 +51,9 @@ struct dd_locks {
 void dd_locks_init(struct dd_locks *locks);
 
 /* The range has at most DD_MAP_SLOTS blocks. The caller sets the queue and the work. */
-void dd_lock_prepare(struct dd_lock *lock, u64 first, unsigned int count, bool exclusive);
+void dd_lock_prepare(struct dd_lock *lock, dd_logical_t first, unsigned int count, bool exclusive);
 /* Adds a second range to a prepared lock. Each must lie within a leaf. */
-void dd_lock_include(struct dd_lock *lock, u64 first, unsigned int count);
+void dd_lock_include(struct dd_lock *lock, dd_logical_t first, unsigned int count);
 /* If this returns false the lock belongs to its work, which calls it again. */
 bool dd_lock_acquire(struct dd_locks *locks, struct dd_lock *lock);
 /* The same for a thread that can wait. */

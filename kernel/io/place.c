@@ -16,14 +16,14 @@ int dd_place_over_old(struct dd_request *req, struct dd_cursor *cursor)
 	dd_for_each_draft(draft, req) {
 		int seized;
 
-		if (draft->fate != DD_FATE_OPEN || !dd_entry_has_block(draft->old))
+		if (draft->fate != DD_FATE_OPEN || !dd_entry_is(draft->old, DD_MAPPED))
 			continue;
-		seized = dd_ref_seize(req->io->meta, cursor, draft->old, &draft->flight);
+		seized = dd_ref_seize(req->io->meta, cursor, dd_draft_old(draft), &draft->flight);
 		if (seized < 0)
 			return seized;
 		if (seized) {
 			draft->fate = DD_FATE_IN_PLACE;
-			draft->target = draft->old;
+			draft->new = draft->old;
 		}
 	}
 	return 0;
@@ -34,7 +34,7 @@ static int allocate_rest(struct dd_request *req, struct dd_cursor *cursor)
 	unsigned int want = 0;
 	struct dd_draft *draft;
 	int in_hand = 0;
-	u64 next = 0;
+	dd_physical_t next = {};
 
 	dd_for_each_draft(draft, req)
 		want += draft->fate == DD_FATE_OPEN;
@@ -52,7 +52,8 @@ static int allocate_rest(struct dd_request *req, struct dd_cursor *cursor)
 			next = draft->flight.first;
 		}
 		draft->fate = DD_FATE_NEW;
-		draft->target = next++;
+		draft->new = dd_entry_for(next);
+		next.n++;
 		draft->has_reference = true;
 		in_hand--;
 		want--;
@@ -69,8 +70,8 @@ static int follow_leaders(struct dd_request *req, struct dd_cursor *cursor)
 
 		if (draft->fate != DD_FATE_REPEAT || draft->has_reference)
 			continue;
-		draft->target = draft->leader->target;
-		err = dd_ref_repeat(req->io->meta, cursor, draft->target);
+		draft->new = draft->leader->new;
+		err = dd_ref_repeat(req->io->meta, cursor, dd_draft_target(draft));
 		if (err)
 			return err;
 		draft->has_reference = true;
@@ -89,8 +90,8 @@ static int prepare_entries(struct dd_request *req, struct dd_cursor *cursor)
 
 		if (!dd_draft_changes_entry(draft))
 			continue;
-		if (dd_entry_has_block(draft->old))
-			err = dd_group_open(req->io->meta, cursor, draft->old / DD_GROUP_BLOCKS);
+		if (dd_entry_is(draft->old, DD_MAPPED))
+			err = dd_group_open(req->io->meta, cursor, dd_group_of(dd_draft_old(draft)));
 		if (err)
 			return err;
 		if (!leaf && cursor->nowait)
@@ -113,7 +114,7 @@ static int guard_fingerprints(struct dd_request *req, struct dd_cursor *cursor)
 
 		if (draft->fate != DD_FATE_IN_PLACE)
 			continue;
-		result = dd_fingerprint_guard(req->io->meta, cursor, draft->target,
+		result = dd_fingerprint_guard(req->io->meta, cursor, dd_draft_target(draft),
 					      dd_is_cheap(req, draft));
 		if (result < 0)
 			return result;

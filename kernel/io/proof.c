@@ -22,7 +22,7 @@ int dd_draft_link(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *d
 			     draft->by_hint ? NULL : draft->buffer.digest);
 	if (result > 0) {
 		draft->fate = DD_FATE_LINKED;
-		draft->target = draft->candidate;
+		draft->new = dd_entry_for(draft->candidate);
 		draft->has_reference = true;
 	}
 	return result;
@@ -33,7 +33,7 @@ int dd_draft_unreference(struct dd_io *io, struct dd_cursor *cursor, struct dd_d
 	if (!draft->has_reference || !dd_is_writable(io->base))
 		return 0;
 	draft->has_reference = false;
-	if (dd_ref_put(io->meta, cursor, draft->target) >= 0)
+	if (dd_ref_put(io->meta, cursor, dd_draft_target(draft)) >= 0)
 		return 0;
 	return dd_stop_writing(io->base, "a reference count cannot be read");
 }
@@ -50,11 +50,11 @@ static bool may_be_protected(struct dd_io *io, struct dd_cursor *cursor,
 	bool trusted;
 
 	if (!draft->by_hint || !READ_ONCE(io->lookup->ranges.any_protected) ||
-	    dd_block_is_foreign(io->meta, cursor, draft->target))
+	    dd_block_is_foreign(io->meta, cursor, dd_draft_target(draft)))
 		return false;
 	if (!draft->buffer.hashed && dd_buffer_hash(io->base, &draft->buffer))
 		return true;
-	return dd_fingerprint_read(io->meta, cursor, draft->target, &trusted) !=
+	return dd_fingerprint_read(io->meta, cursor, dd_draft_target(draft), &trusted) !=
 	       dd_fingerprint_of(draft->buffer.digest) || !trusted;
 }
 
@@ -63,7 +63,7 @@ static void note_mismatch(struct dd_io *io, struct dd_draft *draft, struct dd_bu
 {
 	if (!draft->by_hint && !dd_buffer_hash(io->base, copy) &&
 	    memcmp(copy->digest, draft->buffer.digest, DD_DIGEST_SIZE))
-		dd_damage_set(io->meta, draft->target, DD_FLAW_DIFFERS);
+		dd_damage_set(io->meta, dd_draft_target(draft), DD_FLAW_DIFFERS);
 }
 
 static struct dd_draft *next_unproven(struct dd_draft *draft)
@@ -90,7 +90,7 @@ static int compare_some(struct dd_request *req, struct dd_cursor *cursor, struct
 	dd_batch_init(&batch, io->base, io->base->data, REQ_OP_READ);
 	list_for_each_entry(copy, &copies, node) {
 		draft = next_unproven(draft);
-		dd_batch_add(&batch, draft->target, copy->data, count);
+		dd_batch_add(&batch, dd_draft_target(draft).n, copy->data, count);
 	}
 	/* A block that cannot be read is no match, and the write stores a good copy. */
 	readable = !dd_batch_wait(&batch);
@@ -121,7 +121,7 @@ int dd_drafts_prove(struct dd_request *req, struct dd_cursor *cursor)
 
 	dd_for_each_draft(draft, req) {
 		if (awaits_proof(draft) && !draft->by_hint && !draft->aged &&
-		    dd_read_cache_equals(req->io->lookup, draft->target, draft->buffer.data))
+		    dd_read_cache_equals(req->io->lookup, dd_draft_target(draft), draft->buffer.data))
 			draft->unproven = false;
 		left += awaits_proof(draft);
 	}

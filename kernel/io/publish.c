@@ -24,7 +24,7 @@ static int record_fingerprints(struct dd_request *req, struct dd_cursor *cursor)
 		const u64 fingerprint = req->batch.status ? 0 : dd_buffer_fingerprint(&draft->buffer, draft->protect);
 
 		if (dd_draft_is_written(draft) &&
-		    dd_fingerprint_record(req->io->meta, cursor, draft->target,
+		    dd_fingerprint_record(req->io->meta, cursor, dd_draft_target(draft),
 					  fingerprint, dd_is_cheap(req, draft)))
 			return dd_stop_writing(req->io->base, "a directory page cannot be read");
 	}
@@ -35,11 +35,11 @@ static void remember(struct dd_request *req, struct dd_draft *draft)
 {
 	struct dd_io *io = req->io;
 
-	dd_index_add(&io->lookup->index, draft->target, draft->buffer.digest,
+	dd_index_add(&io->lookup->index, dd_draft_target(draft), draft->buffer.digest,
 		     dd_stream_list(io->lookup, req->stream));
 	if (dd_claim_is_followed(&draft->claim) &&
 	    dd_setting(io->base, DD_SET_VERIFY) == DD_VERIFY_ALWAYS)
-		dd_read_cache_offer(io->lookup, draft->target, draft->buffer.data);
+		dd_read_cache_offer(io->lookup, dd_draft_target(draft), draft->buffer.data);
 }
 
 static int publish_entries(struct dd_request *req)
@@ -49,13 +49,13 @@ static int publish_entries(struct dd_request *req)
 
 	dd_for_each_draft(draft, req) {
 		if (dd_draft_is_written(draft))
-			dd_damage_set(io->meta, draft->target, DD_FLAW_NONE);
+			dd_damage_set(io->meta, dd_draft_target(draft), DD_FLAW_NONE);
 		/* Before the entry, which passes on the reference that keeps the block ours. */
 		if (req->bio && draft->buffer.hashed && !draft->protect && dd_draft_is_written(draft))
 			remember(req, draft);
 		if (!dd_draft_changes_entry(draft))
 			continue;
-		if (dd_map_publish(io->meta, *dd_leaf_of(req, draft), draft->logical, draft->target))
+		if (dd_map_publish(io->meta, *dd_leaf_of(req, draft), draft->logical, draft->new))
 			return -EIO;
 		draft->has_reference = false;
 	}
@@ -79,7 +79,7 @@ bool dd_publish_may_wait(struct dd_request *req)
 	struct dd_draft *draft;
 
 	dd_for_each_draft(draft, req)
-		if (dd_draft_changes_entry(draft) && dd_entry_has_block(draft->old))
+		if (dd_draft_changes_entry(draft) && dd_entry_is(draft->old, DD_MAPPED))
 			return true;
 	return false;
 }

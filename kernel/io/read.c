@@ -17,7 +17,7 @@
 
 /* Sectors of a read that continue each other on the data device, or are all unmapped or lost. */
 struct extent {
-	u64 entry;
+	dd_entry_t entry;
 	sector_t sector;
 	unsigned int sectors;
 };
@@ -25,38 +25,39 @@ struct extent {
 /* Finds the extent that starts at @from. It ends early if the next leaf is not at hand. */
 static int find_extent(struct dd_request *req, sector_t from, bool may_wait, struct extent *extent)
 {
-	const u64 first = from / DD_BLOCK_SECTORS, end = first + dd_piece_rest(req, first);
+	const u64 first = from / DD_BLOCK_SECTORS, end = first + dd_piece_rest(req, dd_logical(first));
 	u64 logical = first;
 
 	do {
-		struct dd_page *leaf = may_wait ? dd_map_find(req->io->meta, logical) :
-						  dd_map_peek(req->io->meta, logical);
+		struct dd_page *leaf = may_wait ? dd_map_find(req->io->meta, dd_logical(logical)) :
+						  dd_map_peek(req->io->meta, dd_logical(logical));
 		unsigned int length;
-		u64 entry;
+		dd_entry_t entry;
 
 		if (IS_ERR(leaf)) {
 			if (logical == first)
 				return PTR_ERR(leaf);
 			break;
 		}
-		length = dd_map_extent(leaf, logical, end - logical, &entry);
+		length = dd_map_extent(leaf, dd_logical(logical), end - logical, &entry);
 		dd_page_put(req->io->meta, leaf);
 		if (logical == first)
 			extent->entry = entry;
-		else if (entry != extent->entry + dd_entry_has_block(extent->entry) * (logical - first))
+		else if (!dd_entry_same(entry, dd_entry_after(extent->entry, logical - first)))
 			break;
 		logical += length;
 	} while (logical < end && !dd_map_slot(logical, 0));
 
-	if (dd_entry_has_block(extent->entry)) {
-		const unsigned int sound = dd_damage_lead(&req->io->meta->damage, extent->entry,
+	if (dd_entry_is(extent->entry, DD_MAPPED)) {
+		const unsigned int sound = dd_damage_lead(&req->io->meta->damage,
+							  dd_entry_block(extent->entry),
 							  logical - first);
 
 		logical = first + max(sound, 1U);
 		if (!sound)
-			extent->entry = DD_ENTRY_LOST;
+			extent->entry = DD_LOST_ENTRY;
 	}
-	extent->sector = extent->entry * DD_BLOCK_SECTORS + from % DD_BLOCK_SECTORS;
+	extent->sector = dd_entry_block(extent->entry).n * DD_BLOCK_SECTORS + from % DD_BLOCK_SECTORS;
 	extent->sectors = min(logical * DD_BLOCK_SECTORS, req->sector + req->sectors) - from;
 	return 0;
 }
@@ -64,12 +65,12 @@ static int find_extent(struct dd_request *req, sector_t from, bool may_wait, str
 /* @bio covers the extent. Returns true if it is to be submitted, and otherwise ends it. */
 static bool aim(struct dd_io *io, struct bio *bio, const struct extent *extent)
 {
-	if (dd_entry_has_block(extent->entry)) {
+	if (dd_entry_is(extent->entry, DD_MAPPED)) {
 		bio_set_dev(bio, io->base->data);
 		bio->bi_iter.bi_sector = extent->sector;
 		return true;
 	}
-	if (extent->entry == DD_ENTRY_LOST)
+	if (dd_entry_is(extent->entry, DD_LOST))
 		bio->bi_status = BLK_STS_IOERR;
 	else
 		zero_fill_bio(bio);
@@ -109,7 +110,7 @@ static bool try_cache(struct dd_request *req, const struct extent *extent)
 {
 	struct dd_io *io = req->io;
 
-	if (!req->small || !dd_entry_has_block(extent->entry))
+	if (!req->small || !dd_entry_is(extent->entry, DD_MAPPED))
 		return false;
 	if (dd_read_cache_serve(io->lookup, req->bio, extent->sector)) {
 		dd_count(io->base, DD_STAT_READ_CACHE_HITS, 1);
@@ -133,7 +134,7 @@ static int check_extent(struct dd_io *io, const struct extent *extent)
 	struct dd_buffer *buffer;
 	int err = 0;
 
-	if (!READ_ONCE(io->meta->damage.overflowed) || !dd_entry_has_block(extent->entry))
+	if (!READ_ONCE(io->meta->damage.overflowed) || !dd_entry_is(extent->entry, DD_MAPPED))
 		return 0;
 	while (!err && next < end) {
 		LIST_HEAD(buffers);
@@ -141,7 +142,7 @@ static int check_extent(struct dd_io *io, const struct extent *extent)
 		dd_pool_get(&io->base->compare_pool, min_t(u64, end - next, DD_COMPARE_BLOCKS),
 			    &buffers);
 		list_for_each_entry(buffer, &buffers, node) {
-			buffer->source = next++;
+			buffer->source = dd_physical(next++);
 			buffer->wanted = true;
 		}
 		dd_buffers_read_and_hash(io->base, &buffers);

@@ -81,9 +81,9 @@ static inline struct dd_request *dd_request_of(struct work_struct *work)
 	return container_of(work, struct dd_request, lock.work);
 }
 
-static inline u64 dd_piece_first(const struct dd_request *req)
+static inline dd_logical_t dd_piece_first(const struct dd_request *req)
 {
-	return req->sector / DD_BLOCK_SECTORS;
+	return dd_logical(req->sector / DD_BLOCK_SECTORS);
 }
 
 static inline unsigned int dd_piece_blocks(const struct dd_request *req)
@@ -92,14 +92,14 @@ static inline unsigned int dd_piece_blocks(const struct dd_request *req)
 }
 
 /* How many of the piece's blocks there are from this one on. */
-static inline unsigned int dd_piece_rest(const struct dd_request *req, u64 logical)
+static inline unsigned int dd_piece_rest(const struct dd_request *req, dd_logical_t logical)
 {
-	return dd_piece_first(req) + dd_piece_blocks(req) - logical;
+	return dd_piece_first(req).n + dd_piece_blocks(req) - logical.n;
 }
 
 static inline struct dd_page **dd_leaf_of(struct dd_request *req, const struct dd_draft *draft)
 {
-	return &req->leaves[dd_map_index(draft->logical, 0) - dd_map_index(dd_piece_first(req), 0)];
+	return &req->leaves[dd_map_index(draft->logical.n, 0) - dd_map_index(dd_piece_first(req).n, 0)];
 }
 
 /* Whether the draft's fingerprint is kept up whatever the allowance for that. */

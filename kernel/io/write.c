@@ -91,7 +91,7 @@ static bool store(struct dd_request *req)
 	blk_start_plug(&plug);
 	dd_for_each_draft(draft, req) {
 		if (dd_draft_is_written(draft))
-			dd_batch_add(&req->batch, draft->target, draft->buffer.data, left);
+			dd_batch_add(&req->batch, dd_draft_target(draft).n, draft->buffer.data, left);
 		left--;
 	}
 	any = req->batch.open;

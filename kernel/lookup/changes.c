@@ -6,9 +6,9 @@
 #include "meta/pageout.h"
 #include "meta/schedule.h"
 
-static u32 *slot_of(struct dd_changes *changes, u64 logical)
+static u32 *slot_of(struct dd_changes *changes, dd_logical_t logical)
 {
-	return &changes->slots[(logical >> changes->shift) % DD_CHANGE_SLOTS];
+	return &changes->slots[(logical.n >> changes->shift) % DD_CHANGE_SLOTS];
 }
 
 static void stamp(struct dd_changes *changes, u32 *slot)
@@ -22,11 +22,11 @@ static void stamp(struct dd_changes *changes, u32 *slot)
 			seen = generation;
 }
 
-void dd_changes_note(struct dd_lookup *lookup, u64 first, unsigned int count)
+void dd_changes_note(struct dd_lookup *lookup, dd_logical_t first, unsigned int count)
 {
 	/* A write touches two parts at most. */
 	stamp(&lookup->changes, slot_of(&lookup->changes, first));
-	stamp(&lookup->changes, slot_of(&lookup->changes, first + count - 1));
+	stamp(&lookup->changes, slot_of(&lookup->changes, dd_logical(first.n + count - 1)));
 }
 
 static struct dd_page_id page_id(unsigned int page)
@@ -113,7 +113,7 @@ void dd_changes_advance(struct dd_lookup *lookup)
 	smp_store_mb(changes->generation, changes->generation + 1); /* see stamp() */
 }
 
-bool dd_changed_since(struct dd_lookup *lookup, u64 history, u64 generation, u64 logical)
+bool dd_changed_since(struct dd_lookup *lookup, u64 history, u64 generation, dd_logical_t logical)
 {
 	struct dd_changes *changes = &lookup->changes;
 

@@ -12,7 +12,7 @@
 #include "lookup/state.h"
 
 /* Once the write can be seen. */
-void dd_changes_note(struct dd_lookup *lookup, u64 first, unsigned int count);
+void dd_changes_note(struct dd_lookup *lookup, dd_logical_t first, unsigned int count);
 
 /* The rest need the state lock, and saving the commit lock too. */
 void dd_changes_load(struct dd_lookup *lookup);
@@ -20,6 +20,6 @@ void dd_changes_rescale(struct dd_lookup *lookup);
 int dd_changes_save(struct dd_lookup *lookup);
 /* Starts a generation. */
 void dd_changes_advance(struct dd_lookup *lookup);
-bool dd_changed_since(struct dd_lookup *lookup, u64 history, u64 generation, u64 logical);
+bool dd_changed_since(struct dd_lookup *lookup, u64 history, u64 generation, dd_logical_t logical);
 
 #endif

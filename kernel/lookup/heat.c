@@ -54,18 +54,18 @@ bool dd_heat_read(struct dd_lookup *lookup, sector_t sector, unsigned int sector
 	return sequential;
 }
 
-void dd_heat_write(struct dd_lookup *lookup, u64 first, unsigned int count)
+void dd_heat_write(struct dd_lookup *lookup, dd_logical_t first, unsigned int count)
 {
-	const u64 end = first + count;
+	const u64 end = first.n + count;
 
 	rcu_read_lock();
-	while (first < end) {
-		const u64 stop = min(end, round_up(first + 1, (u64)DD_REGION_BLOCKS));
-		struct dd_heat *heat = slot_for(lookup, first / DD_REGION_BLOCKS);
+	while (first.n < end) {
+		const u64 stop = min(end, round_up(first.n + 1, (u64)DD_REGION_BLOCKS));
+		struct dd_heat *heat = slot_for(lookup, first.n / DD_REGION_BLOCKS);
 
-		add(&heat->written, stop - first);
+		add(&heat->written, stop - first.n);
 		WRITE_ONCE(heat->written_at, ktime_get_seconds());
-		first = stop;
+		first = dd_logical(stop);
 	}
 	rcu_read_unlock();
 }

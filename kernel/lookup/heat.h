@@ -22,7 +22,7 @@ struct dd_heat {
 
 /* Returns whether the read is sequential. */
 bool dd_heat_read(struct dd_lookup *lookup, sector_t sector, unsigned int sectors);
-void dd_heat_write(struct dd_lookup *lookup, u64 first, unsigned int count);
+void dd_heat_write(struct dd_lookup *lookup, dd_logical_t first, unsigned int count);
 
 /* Takes a slot's counts and zeroes them. Returns false past the last slot. */
 bool dd_heat_drain(struct dd_lookup *lookup, u64 slot, struct dd_heat *heat);

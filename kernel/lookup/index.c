@@ -216,7 +216,7 @@ static u32 make_room(struct dd_index *index, struct dd_index_shard *shard)
 	return shard->used ? evict(index, shard) : 0;
 }
 
-u64 dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list, bool *aged)
+dd_physical_t dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list, bool *aged)
 {
 	const u64 hash = hash_digest(index, digest);
 	struct dd_index_shard *shard = shard_of(index, hash);
@@ -237,7 +237,7 @@ u64 dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list, b
 	}
 	spin_unlock(&shard->digest_lock);
 	percpu_up_read(&index->tables_lock);
-	return block;
+	return dd_physical(block);
 }
 
 static bool digest_of(struct dd_index *index, u64 block, u8 *digest)
@@ -252,18 +252,18 @@ static bool digest_of(struct dd_index *index, u64 block, u8 *digest)
 	return id;
 }
 
-bool dd_index_confirms(struct dd_index *index, u64 block, const u8 *digest)
+bool dd_index_confirms(struct dd_index *index, dd_physical_t block, const u8 *digest)
 {
 	u8 known[DD_DIGEST_SIZE];
 	bool found;
 
 	percpu_down_read(&index->tables_lock);
-	found = digest_of(index, block, known);
+	found = digest_of(index, block.n, known);
 	percpu_up_read(&index->tables_lock);
 	return found && !memcmp(known, digest, DD_DIGEST_SIZE);
 }
 
-void dd_index_add(struct dd_index *index, u64 block, const u8 *digest, unsigned int list)
+void dd_index_add(struct dd_index *index, dd_physical_t block, const u8 *digest, unsigned int list)
 {
 	const u64 hash = hash_digest(index, digest);
 	struct dd_index_shard *shard = shard_of(index, hash);
@@ -285,8 +285,8 @@ void dd_index_add(struct dd_index *index, u64 block, const u8 *digest, unsigned 
 		memcpy(entry->digest, digest, DD_DIGEST_SIZE);
 		entry->popularity = popularity;
 		entry->proven_at = ktime_get_real_seconds();
-		entry->block_low = block;
-		entry->block_high = block >> 32;
+		entry->block_low = block.n;
+		entry->block_high = block.n >> 32;
 		if (chain(index, id))
 			lru_add(index, shard, id, list);
 		else
@@ -296,19 +296,19 @@ void dd_index_add(struct dd_index *index, u64 block, const u8 *digest, unsigned 
 	percpu_up_read(&index->tables_lock);
 }
 
-void dd_index_forget(struct dd_index *index, u64 block)
+void dd_index_forget(struct dd_index *index, dd_physical_t block)
 {
 	u8 digest[DD_DIGEST_SIZE];
 
 	percpu_down_read(&index->tables_lock);
-	if (digest_of(index, block, digest)) {
+	if (digest_of(index, block.n, digest)) {
 		const u64 hash = hash_digest(index, digest);
 		struct dd_index_shard *shard = shard_of(index, hash);
 		u32 id;
 
 		spin_lock(&shard->digest_lock);
 		id = *link_by_digest(index, hash, digest);
-		if (id && block_of(entry_at(index, id)) == block) {
+		if (id && block_of(entry_at(index, id)) == block.n) {
 			unlink(index, shard, id);
 			close_hole(index, shard, id);
 		}

@@ -28,11 +28,11 @@ void dd_index_set_weight(struct dd_index *index, unsigned int list, u32 weight);
  * Returns a block that had this digest a moment ago, or 0. Its entry moves to @list. A digest says
  * what was written and not what the device still holds, so after an hour the entry is *@aged.
  */
-u64 dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list, bool *aged);
-bool dd_index_confirms(struct dd_index *index, u64 block, const u8 *digest);
+dd_physical_t dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list, bool *aged);
+bool dd_index_confirms(struct dd_index *index, dd_physical_t block, const u8 *digest);
 /* An entry with the same digest is replaced. */
-void dd_index_add(struct dd_index *index, u64 block, const u8 *digest, unsigned int list);
-void dd_index_forget(struct dd_index *index, u64 block);
+void dd_index_add(struct dd_index *index, dd_physical_t block, const u8 *digest, unsigned int list);
+void dd_index_forget(struct dd_index *index, dd_physical_t block);
 u64 dd_index_entries(struct dd_index *index);
 u64 dd_index_list_entries(struct dd_index *index, unsigned int list);
 

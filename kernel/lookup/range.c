@@ -163,14 +163,14 @@ static u64 slice_blocks(struct dd_lookup *lookup)
 }
 
 /* The first span that ends after the block, or one at the end of the volume. */
-static struct dd_span next_span(struct dd_lookup *lookup, u64 logical)
+static struct dd_span next_span(struct dd_lookup *lookup, dd_logical_t logical)
 {
 	const struct dd_ranges *ranges = &lookup->ranges;
 	const unsigned int count = data_race(ranges->count);
 	unsigned int low = 0, high = count;
 
 	while (low < high) {
-		if (ranges->spans[(low + high) / 2].end <= logical)
+		if (ranges->spans[(low + high) / 2].end <= logical.n)
 			low = (low + high) / 2 + 1;
 		else
 			high = (low + high) / 2;
@@ -178,7 +178,7 @@ static struct dd_span next_span(struct dd_lookup *lookup, u64 logical)
 	return low < count ? ranges->spans[low] : (struct dd_span){ lookup->base->geo.logical_blocks };
 }
 
-struct dd_span dd_span_at(struct dd_lookup *lookup, u64 logical)
+struct dd_span dd_span_at(struct dd_lookup *lookup, dd_logical_t logical)
 {
 	struct dd_span span;
 	unsigned int sequence;
@@ -188,9 +188,9 @@ struct dd_span dd_span_at(struct dd_lookup *lookup, u64 logical)
 		span = next_span(lookup, logical);
 	} while (read_seqretry(&lookup->ranges.lock, sequence));
 
-	if (span.first <= logical)
+	if (span.first <= logical.n)
 		return span;
-	return (struct dd_span){ logical, span.first, div64_u64(logical, slice_blocks(lookup)), false };
+	return (struct dd_span){ logical.n, span.first, div64_u64(logical.n, slice_blocks(lookup)), false };
 }
 
 struct dd_range dd_stream_range(struct dd_lookup *lookup, unsigned int stream)

@@ -19,7 +19,7 @@ int dd_range_add(struct dd_lookup *lookup, const struct dd_range *range);
 int dd_range_remove(struct dd_lookup *lookup, const char *label);
 
 /* The block's stream. Up to the span's end, blocks are protected as this one is. */
-struct dd_span dd_span_at(struct dd_lookup *lookup, u64 logical);
+struct dd_span dd_span_at(struct dd_lookup *lookup, dd_logical_t logical);
 /* A stream's range, or its slice with no label. It has no blocks if there is none. */
 struct dd_range dd_stream_range(struct dd_lookup *lookup, unsigned int stream);
 

@@ -84,29 +84,29 @@ void dd_read_cache_set_budget(struct dd_lookup *lookup, u64 bytes)
 	trim(lookup);
 }
 
-void dd_read_cache_forget(struct dd_lookup *lookup, u64 block)
+void dd_read_cache_forget(struct dd_lookup *lookup, dd_physical_t block)
 {
-	struct dd_read_cache_shard *shard = shard_of(&lookup->read_cache, block);
+	struct dd_read_cache_shard *shard = shard_of(&lookup->read_cache, block.n);
 	struct dd_copy *copy;
 
 	/* Whoever made a copy of it has given up a range lock since. */
 	if (!atomic_long_read(&lookup->read_cache.blocks))
 		return;
 	spin_lock(&shard->lock);
-	copy = find(shard, block);
+	copy = find(shard, block.n);
 	if (copy)
 		remove_copy(&lookup->read_cache, shard, copy);
 	spin_unlock(&shard->lock);
 }
 
-bool dd_read_cache_equals(struct dd_lookup *lookup, u64 block, const void *data)
+bool dd_read_cache_equals(struct dd_lookup *lookup, dd_physical_t block, const void *data)
 {
-	struct dd_read_cache_shard *shard = shard_of(&lookup->read_cache, block);
+	struct dd_read_cache_shard *shard = shard_of(&lookup->read_cache, block.n);
 	struct dd_copy *copy;
 	bool equal;
 
 	spin_lock(&shard->lock);
-	copy = find(shard, block);
+	copy = find(shard, block.n);
 	equal = copy && !memcmp(copy->data, data, DD_BLOCK_SIZE);
 	spin_unlock(&shard->lock);
 	return equal;
@@ -247,13 +247,13 @@ static void keep(struct dd_read_cache *cache, struct dd_copy *copy)
 	spin_unlock(&shard->lock);
 }
 
-void dd_read_cache_offer(struct dd_lookup *lookup, u64 block, const void *data)
+void dd_read_cache_offer(struct dd_lookup *lookup, dd_physical_t block, const void *data)
 {
 	struct dd_copy *copy = kmalloc(sizeof(*copy), GFP_COPY);
 
 	if (!copy)
 		return;
-	copy->block = block;
+	copy->block = block.n;
 	copy->data = dd_data_alloc(GFP_COPY);
 	if (!copy->data) {
 		kfree(copy);

@@ -23,11 +23,11 @@ struct dd_copy {
 
 void dd_read_cache_init(struct dd_read_cache *cache);
 void dd_read_cache_set_budget(struct dd_lookup *lookup, u64 bytes);
-void dd_read_cache_forget(struct dd_lookup *lookup, u64 block);
+void dd_read_cache_forget(struct dd_lookup *lookup, dd_physical_t block);
 /* For a block's writer, as with an index entry: a copy of it is about to be compared with it. */
-void dd_read_cache_offer(struct dd_lookup *lookup, u64 block, const void *data);
+void dd_read_cache_offer(struct dd_lookup *lookup, dd_physical_t block, const void *data);
 /* Whether the block is cached with this content. */
-bool dd_read_cache_equals(struct dd_lookup *lookup, u64 block, const void *data);
+bool dd_read_cache_equals(struct dd_lookup *lookup, dd_physical_t block, const void *data);
 
 /* These are about a bio whose data lies on the data device from @sector on. */
 

@@ -20,9 +20,9 @@ static struct dd_sketches *sketches_of(struct dd_lookup *lookup)
 	return rcu_dereference(lookup->sketches);
 }
 
-void dd_sample_replace(struct dd_lookup *lookup, u64 block, u64 old, u64 new)
+void dd_sample_replace(struct dd_lookup *lookup, dd_physical_t block, u64 old, u64 new)
 {
-	const u64 page = block / DD_FINGERPRINT_SLOTS;
+	const u64 page = block.n / DD_FINGERPRINT_SLOTS;
 
 	rcu_read_lock();
 	if (old)
@@ -78,7 +78,7 @@ static void add_neighbours(struct dd_lookup *lookup, struct dd_cursor *cursor, u
 	unsigned int slot;
 
 	find_freed(lookup, cursor, first, freed);
-	if (dd_fingerprint_seek(lookup->meta, cursor, first))
+	if (dd_fingerprint_seek(lookup->meta, cursor, dd_physical(first)))
 		return;
 	mutex_lock(&cursor->table->lock);
 	rcu_read_lock();
@@ -86,7 +86,7 @@ static void add_neighbours(struct dd_lookup *lookup, struct dd_cursor *cursor, u
 		const u64 fingerprint = dd_fingerprint_get(cursor->table->data, slot);
 
 		if (fingerprint && test_bit(slot, freed))
-			dd_sample_replace(lookup, first, fingerprint, 0);
+			dd_sample_replace(lookup, dd_physical(first), fingerprint, 0);
 		else if (fingerprint)
 			dd_neighbour_add(&sketches_of(lookup)->neighbours, fingerprint, first + slot);
 	}
@@ -150,8 +150,8 @@ bool dd_sample_knows(struct dd_lookup *lookup, u64 fingerprint)
 	return neighbour(lookup, fingerprint) || find_sample(lookup, fingerprint, &page);
 }
 
-u64 dd_sample_match(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 fingerprint,
-		    unsigned int *allowance)
+dd_physical_t dd_sample_match(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 fingerprint,
+			      unsigned int *allowance)
 {
 	u64 block = neighbour(lookup, fingerprint), page;
 	const bool sampled = *allowance && find_sample(lookup, fingerprint, &page);
@@ -161,11 +161,11 @@ u64 dd_sample_match(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 fing
 		fetch(lookup, cursor, page, allowance);
 		block = neighbour(lookup, fingerprint);
 	}
-	if (!block || !dd_groups_reach(lookup->meta, block) ||
-	    dd_ref_read(lookup->meta, cursor, block) <= 0)
-		return 0;
+	if (!block || !dd_groups_reach(lookup->meta, dd_physical(block)) ||
+	    dd_ref_read(lookup->meta, cursor, dd_physical(block)) <= 0)
+		return dd_physical(0);
 	follow(lookup, cursor, block / DD_FINGERPRINT_SLOTS, allowance);
-	return block;
+	return dd_physical(block);
 }
 
 static void offer_page(struct dd_lookup *lookup, const void *data, u64 first, bool has_gaps)
@@ -178,7 +178,7 @@ static void offer_page(struct dd_lookup *lookup, const void *data, u64 first, bo
 		find_freed(lookup, &cursor, first, freed);
 	dd_cursor_release(lookup->meta, &cursor);
 	for_each_clear_bit(slot, freed, DD_FINGERPRINT_SLOTS)
-		dd_sample_replace(lookup, first, 0, dd_fingerprint_get(data, slot));
+		dd_sample_replace(lookup, dd_physical(first), 0, dd_fingerprint_get(data, slot));
 	cond_resched();
 }
 
@@ -196,16 +196,16 @@ static void offer_pages(struct dd_lookup *lookup, u64 group, u64 written, u32 us
 	dd_pool_get(&lookup->base->compare_pool, hweight64(written), &buffers);
 	dd_batch_init(&batch, lookup->base, lookup->base->metadata, REQ_OP_READ | REQ_META);
 	list_for_each_entry(buffer, &buffers, node) {
-		buffer->source = first + __ffs64(written);
+		buffer->source = dd_physical(first + __ffs64(written));
 		written &= written - 1;
-		dd_batch_add(&batch, buffer->source, buffer->data, DD_FINGERPRINT_PAGES);
+		dd_batch_add(&batch, buffer->source.n, buffer->data, DD_FINGERPRINT_PAGES);
 		dd_count(lookup->base, DD_STAT_METADATA_READS, 1);
 	}
 	readable = !dd_batch_wait(&batch);
 
 	list_for_each_entry(buffer, &buffers, node) {
 		const struct dd_page_id id = {
-			dd_table_index(group, buffer->source - first), DD_KIND_FINGERPRINTS, 0
+			dd_table_index(group, buffer->source.n - first), DD_KIND_FINGERPRINTS, 0
 		};
 		struct dd_page *cached = dd_page_peek(lookup->meta, id);
 
@@ -214,7 +214,8 @@ static void offer_pages(struct dd_lookup *lookup, u64 group, u64 written, u32 us
 			memcpy(buffer->data, cached->data, DD_BLOCK_SIZE);
 			mutex_unlock(&cached->lock);
 		} else if (!readable ||
-			   dd_page_bad_sectors(buffer->data, lookup->base->seed, buffer->source, id)) {
+			   dd_page_bad_sectors(buffer->data, lookup->base->seed, buffer->source.n,
+					       id)) {
 			continue;
 		}
 		dd_page_put(lookup->meta, cached);

@@ -23,7 +23,7 @@ void dd_sampler_run(struct dd_lookup *lookup, bool running);
 bool dd_sampler_is_pending(struct dd_lookup *lookup);
 
 /* A block's stored fingerprint changes. Either may be 0. */
-void dd_sample_replace(struct dd_lookup *lookup, u64 block, u64 old, u64 new);
+void dd_sample_replace(struct dd_lookup *lookup, dd_physical_t block, u64 old, u64 new);
 
 /* Whether dd_sample_match() has anything to go on. Never waits. */
 bool dd_sample_knows(struct dd_lookup *lookup, u64 fingerprint);
@@ -31,7 +31,7 @@ bool dd_sample_knows(struct dd_lookup *lookup, u64 fingerprint);
  * Returns a block in use that may have this fingerprint, or 0. Each page that it fetches lowers
  * *@allowance, and at 0 it fetches none.
  */
-u64 dd_sample_match(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 fingerprint,
-		    unsigned int *allowance);
+dd_physical_t dd_sample_match(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 fingerprint,
+			      unsigned int *allowance);
 
 #endif

@@ -185,7 +185,7 @@ static int search(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_lane
 	unsigned int moves = 0;
 
 	for (;;) {
-		int result = use == DD_USE_TREE ? take_last(meta, cursor, lane, &run->first) :
+		int result = use == DD_USE_TREE ? take_last(meta, cursor, lane, &run->first.n) :
 						  take_run(meta, cursor, lane, want, run);
 
 		if (result)
@@ -226,13 +226,14 @@ static int allocate(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_la
 	return result;
 }
 
-int dd_alloc_data(struct dd_meta *meta, struct dd_cursor *cursor, u64 logical, unsigned int want,
+int dd_alloc_data(struct dd_meta *meta, struct dd_cursor *cursor, dd_logical_t logical,
+		  unsigned int want,
 		  struct dd_flight *run)
 {
 	unsigned int lane = 0;
 
 	if (groups_for(meta, DD_USE_DATA) >= MIN_GROUPS_FOR_LANES)
-		lane = (logical >> LANE_SHIFT) % DD_LANES;
+		lane = (logical.n >> LANE_SHIFT) % DD_LANES;
 	return allocate(meta, cursor, &meta->alloc.lanes[lane], DD_USE_DATA, want, run);
 }
 
@@ -241,6 +242,6 @@ int dd_alloc_tree_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 *bloc
 	struct dd_flight page = {};
 	const int result = allocate(meta, cursor, &meta->alloc.tree_lane, DD_USE_TREE, 1, &page);
 
-	*block = page.first;
+	*block = page.first.n;
 	return min(result, 0);
 }

@@ -163,7 +163,7 @@ static int write_tables(struct dd_meta *meta)
 	return err;
 }
 
-static int drop_block(struct dd_meta *meta, struct dd_cursor *cursor, u64 leaf, u64 block)
+static int drop_block(struct dd_meta *meta, struct dd_cursor *cursor, u64 leaf, dd_physical_t block)
 {
 	const int result = dd_ref_put(meta, cursor, block);
 
@@ -181,7 +181,8 @@ static int drop_block(struct dd_meta *meta, struct dd_cursor *cursor, u64 leaf, 
 
 static int by_block(void *unused, const struct list_head *a, const struct list_head *b)
 {
-	return list_entry(a, struct dd_drop, node)->block > list_entry(b, struct dd_drop, node)->block;
+	return list_entry(a, struct dd_drop, node)->block.n >
+	       list_entry(b, struct dd_drop, node)->block.n;
 }
 
 /* Step 6. */
@@ -198,7 +199,7 @@ static int apply_drops(struct dd_meta *meta, struct list_head *drops)
 		unsigned int i;
 
 		for (i = 0; i < drop->count && result >= 0; i++) {
-			result = drop_block(meta, &cursor, drop->leaf, drop->block + i);
+			result = drop_block(meta, &cursor, drop->leaf, dd_physical_add(drop->block, i));
 			freed |= result > 0;
 		}
 		dd_drop_free(meta, drop);

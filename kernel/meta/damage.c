@@ -35,24 +35,24 @@ void dd_damage_load(struct dd_meta *meta)
 	WRITE_ONCE(damage->dirty, damage->flaws.changed_pages != 0);
 }
 
-enum dd_flaw dd_damage_of(struct dd_damage *damage, u64 block)
+enum dd_flaw dd_damage_of(struct dd_damage *damage, dd_physical_t block)
 {
 	enum dd_flaw flaw;
 
 	if (!READ_ONCE(damage->any))
 		return DD_FLAW_NONE;
 	spin_lock(&damage->lock);
-	flaw = dd_flaws_get(&damage->flaws, block);
+	flaw = dd_flaws_get(&damage->flaws, block.n);
 	spin_unlock(&damage->lock);
 	return flaw;
 }
 
-u64 dd_damage_next(struct dd_damage *damage, u64 block)
+dd_physical_t dd_damage_next(struct dd_damage *damage, dd_physical_t block)
 {
 	if (!READ_ONCE(damage->any))
-		return DD_MAX_DEVICE_BLOCKS;
+		return dd_physical(DD_MAX_DEVICE_BLOCKS);
 	spin_lock(&damage->lock);
-	block = dd_flaws_next(&damage->flaws, block);
+	block = dd_physical(dd_flaws_next(&damage->flaws, block.n));
 	spin_unlock(&damage->lock);
 	return block;
 }
@@ -67,13 +67,13 @@ u64 dd_damage_count(struct dd_damage *damage)
 	return count;
 }
 
-unsigned int dd_damage_lead(struct dd_damage *damage, u64 first, unsigned int count)
+unsigned int dd_damage_lead(struct dd_damage *damage, dd_physical_t first, unsigned int count)
 {
-	u64 bad;
+	dd_physical_t bad;
 
-	for (bad = first; (bad = dd_damage_next(damage, bad)) < first + count; bad++)
+	for (bad = first; (bad = dd_damage_next(damage, bad)).n < first.n + count; bad.n++)
 		if (dd_damage_of(damage, bad) == DD_FLAW_DIFFERS)
-			return bad - first;
+			return bad.n - first.n;
 	return count;
 }
 
@@ -96,7 +96,7 @@ void dd_damage_set_overflowed(struct dd_meta *meta, bool overflowed)
 	schedule_write(meta);
 }
 
-bool dd_damage_set(struct dd_meta *meta, u64 block, enum dd_flaw flaw)
+bool dd_damage_set(struct dd_meta *meta, dd_physical_t block, enum dd_flaw flaw)
 {
 	struct dd_damage *damage = &meta->damage;
 	const enum dd_flaw before = dd_damage_of(damage, block);
@@ -105,7 +105,7 @@ bool dd_damage_set(struct dd_meta *meta, u64 block, enum dd_flaw flaw)
 	if (flaw == before || (flaw && flaw < before))
 		return true;
 	spin_lock(&damage->lock);
-	recorded = dd_flaws_set(&damage->flaws, block, flaw);
+	recorded = dd_flaws_set(&damage->flaws, block.n, flaw);
 	WRITE_ONCE(damage->any, damage->flaws.end != 0);
 	if (recorded)
 		WRITE_ONCE(damage->dirty, true);
@@ -119,7 +119,7 @@ bool dd_damage_set(struct dd_meta *meta, u64 block, enum dd_flaw flaw)
 		dd_damage_set_overflowed(meta, true);
 	if (flaw) {
 		DMERR_LIMIT("%s: block %llu of %pg is bad (%s): see dedupctl verify",
-			    meta->base->name, block,
+			    meta->base->name, block.n,
 			    meta->base->data, dd_flaw_names[flaw]);
 		dd_raise_event(meta->base);
 	}

@@ -19,15 +19,15 @@
 void dd_damage_load(struct dd_meta *meta);
 
 /* These four never sleep. */
-enum dd_flaw dd_damage_of(struct dd_damage *damage, u64 block);
+enum dd_flaw dd_damage_of(struct dd_damage *damage, dd_physical_t block);
 /* The first block on record from @block on, or DD_MAX_DEVICE_BLOCKS. */
-u64 dd_damage_next(struct dd_damage *damage, u64 block);
+dd_physical_t dd_damage_next(struct dd_damage *damage, dd_physical_t block);
 u64 dd_damage_count(struct dd_damage *damage);
 /* How many of these blocks come before the first that differs. */
-unsigned int dd_damage_lead(struct dd_damage *damage, u64 first, unsigned int count);
+unsigned int dd_damage_lead(struct dd_damage *damage, dd_physical_t first, unsigned int count);
 
 /* For a block that cannot be written meanwhile. Returns false if the record has no room. */
-bool dd_damage_set(struct dd_meta *meta, u64 block, enum dd_flaw flaw);
+bool dd_damage_set(struct dd_meta *meta, dd_physical_t block, enum dd_flaw flaw);
 void dd_damage_set_overflowed(struct dd_meta *meta, bool overflowed);
 /* Waits until what has changed is durable, if the volume can be written. */
 void dd_damage_commit(struct dd_meta *meta);

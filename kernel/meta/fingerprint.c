@@ -36,9 +36,9 @@ static bool afford_page(struct dd_meta *meta)
 	       afford(meta);
 }
 
-static struct dd_page_id id_of(u64 block)
+static struct dd_page_id id_of(dd_physical_t block)
 {
-	const u64 page = block / DD_FINGERPRINT_SLOTS;
+	const u64 page = block.n / DD_FINGERPRINT_SLOTS;
 
 	return (struct dd_page_id){
 		dd_table_index(page / DD_FINGERPRINT_PAGES, page % DD_FINGERPRINT_PAGES),
@@ -66,7 +66,8 @@ static void give_up_pages(struct dd_meta *meta, struct dd_descriptor *desc, u64 
 		dd_lapses_follow(&meta->lapses, dd_table_index(group, __ffs64(left)));
 }
 
-int dd_fingerprint_guard(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, bool cheap)
+int dd_fingerprint_guard(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
+			 bool cheap)
 {
 	const struct dd_page_id id = id_of(block);
 	const u64 group = id.index / 64;
@@ -92,7 +93,7 @@ int dd_fingerprint_guard(struct dd_meta *meta, struct dd_cursor *cursor, u64 blo
 }
 
 /* The block's stored fingerprint no longer holds. */
-static void let_lapse(struct dd_meta *meta, struct dd_page *directory, u64 block)
+static void let_lapse(struct dd_meta *meta, struct dd_page *directory, dd_physical_t block)
 {
 	const struct dd_page_id id = id_of(block);
 	struct dd_descriptor *desc = dd_descriptor_in(directory->data, id.index / 64);
@@ -103,7 +104,7 @@ static void let_lapse(struct dd_meta *meta, struct dd_page *directory, u64 block
 		dd_group_mark(meta, directory, id.index / 64, DD_GROUP_WRITING);
 		give_up_pages(meta, desc, id.index / 64, bit_of(id));
 	}
-	dd_lapse_set(&meta->lapses, id.index, block % DD_FINGERPRINT_SLOTS, true);
+	dd_lapse_set(&meta->lapses, id.index, block.n % DD_FINGERPRINT_SLOTS, true);
 	mutex_unlock(&directory->lock);
 }
 
@@ -137,14 +138,14 @@ static bool is_dirty(struct dd_meta *meta, struct dd_page_id id)
 	return dirty;
 }
 
-int dd_fingerprint_seek(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
+int dd_fingerprint_seek(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
-	return dd_group_seek(meta, cursor, block / DD_GROUP_BLOCKS) ?:
+	return dd_group_seek(meta, cursor, dd_group_of(block)) ?:
 	       dd_cursor_table(meta, cursor, id_of(block), fill_fingerprints);
 }
 
 /* Whether what is stored for the block is more than a hint. */
-static bool still_holds(struct dd_meta *meta, struct dd_page *directory, u64 block)
+static bool still_holds(struct dd_meta *meta, struct dd_page *directory, dd_physical_t block)
 {
 	const struct dd_page_id id = id_of(block);
 	const struct dd_descriptor *desc = dd_descriptor_in(directory->data, id.index / 64);
@@ -156,22 +157,24 @@ static bool still_holds(struct dd_meta *meta, struct dd_page *directory, u64 blo
 	if (is_trusted(desc, id))
 		holds = !ended || !(desc->flags & cpu_to_le32(DD_GROUP_WRITING));
 	else
-		holds = !ended && !dd_has_lapsed(&meta->lapses, id.index, block % DD_FINGERPRINT_SLOTS);
+		holds = !ended && !dd_has_lapsed(&meta->lapses, id.index,
+						 block.n % DD_FINGERPRINT_SLOTS);
 	mutex_unlock(&directory->lock);
 	return holds;
 }
 
-u64 dd_fingerprint_read(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, bool *trusted)
+u64 dd_fingerprint_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
+			bool *trusted)
 {
 	u64 fingerprint;
 
 	/* In this order: what has lapsed is erased when its page becomes trusted. */
-	*trusted = !dd_group_seek(meta, cursor, block / DD_GROUP_BLOCKS) &&
+	*trusted = !dd_group_seek(meta, cursor, dd_group_of(block)) &&
 		   still_holds(meta, cursor->directory, block);
 	if (dd_fingerprint_seek(meta, cursor, block))
 		return 0;
 	mutex_lock(&cursor->table->lock);
-	fingerprint = dd_fingerprint_get(cursor->table->data, block % DD_FINGERPRINT_SLOTS);
+	fingerprint = dd_fingerprint_get(cursor->table->data, block.n % DD_FINGERPRINT_SLOTS);
 	mutex_unlock(&cursor->table->lock);
 	return fingerprint;
 }
@@ -194,9 +197,9 @@ int dd_fingerprint_check(struct dd_meta *meta, struct dd_cursor *cursor, struct 
 	return -EIO;
 }
 
-static void set_slot(struct dd_meta *meta, struct dd_page *page, u64 block, u64 fingerprint)
+static void set_slot(struct dd_meta *meta, struct dd_page *page, dd_physical_t block, u64 fingerprint)
 {
-	const unsigned int slot = block % DD_FINGERPRINT_SLOTS;
+	const unsigned int slot = block.n % DD_FINGERPRINT_SLOTS;
 
 	meta->listener->fingerprint_changed(meta, block, dd_fingerprint_get(page->data, slot),
 					    fingerprint);
@@ -221,13 +224,13 @@ static void trust_again(struct dd_meta *meta, struct dd_page *directory, struct 
 	mutex_unlock(&directory->lock);
 
 	for_each_set_bit(slot, lapsed, DD_FINGERPRINT_SLOTS)
-		if (dd_damage_of(&meta->damage, first + slot) != DD_FLAW_DIFFERS)
-			set_slot(meta, page, first + slot, 0);
+		if (dd_damage_of(&meta->damage, dd_physical(first + slot)) != DD_FLAW_DIFFERS)
+			set_slot(meta, page, dd_physical(first + slot), 0);
 	if (page->is_replacement || !bitmap_empty(lapsed, DD_FINGERPRINT_SLOTS))
 		dd_page_dirty(meta, page, DD_DIRTY_TABLES);
 }
 
-static int store(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, u64 fingerprint,
+static int store(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block, u64 fingerprint,
 		 bool renew)
 {
 	struct dd_page *directory = cursor->directory, *page = cursor->table;
@@ -241,7 +244,7 @@ static int store(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, u64 
 		trust_again(meta, directory, page);
 	mutex_lock(&directory->lock);
 	if (desc->fingerprints_stale & bit)
-		dd_lapse_set(&meta->lapses, page->id.index, block % DD_FINGERPRINT_SLOTS, false);
+		dd_lapse_set(&meta->lapses, page->id.index, block.n % DD_FINGERPRINT_SLOTS, false);
 	else
 		dd_group_mark(meta, directory, group, DD_GROUP_WRITING);
 	if (!(desc->fingerprints_written & bit)) {
@@ -256,7 +259,7 @@ static int store(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, u64 
 	return err;
 }
 
-int dd_fingerprint_record(struct dd_meta *meta, struct dd_cursor *cursor, u64 block,
+int dd_fingerprint_record(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
 			  u64 fingerprint, bool cheap)
 {
 	const struct dd_page_id id = id_of(block);
@@ -285,11 +288,11 @@ int dd_fingerprint_record(struct dd_meta *meta, struct dd_cursor *cursor, u64 bl
 	return store(meta, cursor, block, fingerprint, false);
 }
 
-void dd_fingerprint_renew(struct dd_meta *meta, struct dd_cursor *cursor, u64 block,
+void dd_fingerprint_renew(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
 			  u64 fingerprint)
 {
 	dd_commit_throttle_pages(meta);
-	if (dd_group_seek(meta, cursor, block / DD_GROUP_BLOCKS))
+	if (dd_group_seek(meta, cursor, dd_group_of(block)))
 		return;
 	/* A damaged page is replaced at the next attempt, once it is stale. */
 	if (dd_fingerprint_seek(meta, cursor, block))
@@ -311,7 +314,7 @@ void dd_fingerprints_settle(struct dd_meta *meta)
 			break;
 		dd_commit_throttle_pages(meta);
 		cohort = dd_cohort_enter(meta);
-		if (!dd_fingerprint_seek(meta, &cursor, page * DD_FINGERPRINT_SLOTS)) {
+		if (!dd_fingerprint_seek(meta, &cursor, dd_physical(page * DD_FINGERPRINT_SLOTS))) {
 			mutex_lock(&cursor.table->lock);
 			trust_again(meta, cursor.directory, cursor.table);
 			mutex_unlock(&cursor.table->lock);

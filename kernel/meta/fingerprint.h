@@ -19,21 +19,23 @@ void dd_fingerprints_refill(struct dd_meta *meta);
  *
  * Before an overwrite in place: returns 1 if a commit must come first, else 0 or an error.
  */
-int dd_fingerprint_guard(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, bool cheap);
+int dd_fingerprint_guard(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
+			 bool cheap);
 /* After any write, and before its entry is published. A @fingerprint of 0 is unknown. */
-int dd_fingerprint_record(struct dd_meta *meta, struct dd_cursor *cursor, u64 block,
+int dd_fingerprint_record(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
 			  u64 fingerprint, bool cheap);
 /* For a block that cannot be written meanwhile. A stale page is trusted again. */
-void dd_fingerprint_renew(struct dd_meta *meta, struct dd_cursor *cursor, u64 block,
+void dd_fingerprint_renew(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
 			  u64 fingerprint);
 
 /* With no request in flight: puts on disk which fingerprints have lapsed, as far as time allows. */
 void dd_fingerprints_settle(struct dd_meta *meta);
 
 /* Points the cursor at a block's fingerprint page. */
-int dd_fingerprint_seek(struct dd_meta *meta, struct dd_cursor *cursor, u64 block);
+int dd_fingerprint_seek(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
 /* Returns what is stored, which is 0 if that cannot be read, and whether it is more than a hint. */
-u64 dd_fingerprint_read(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, bool *trusted);
+u64 dd_fingerprint_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
+			bool *trusted);
 /*
  * For a buffer that was read under a range lock which keeps writers off its source. Gives -EIO if it
  * is known or found to differ, since such content must not get a new fingerprint.

@@ -179,10 +179,10 @@ int dd_cursor_table(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_pa
 	return PTR_ERR_OR_ZERO(page);
 }
 
-bool dd_groups_reach(struct dd_meta *meta, u64 block)
+bool dd_groups_reach(struct dd_meta *meta, dd_physical_t block)
 {
-	return dd_block_is_usable(&meta->base->geo, block, DD_USE_DATA) &&
-	       block / DD_GROUP_BLOCKS < READ_ONCE(meta->groups.pages) * DD_DIRECTORY_GROUPS;
+	return dd_block_is_usable(&meta->base->geo, block.n, DD_USE_DATA) &&
+	       dd_group_of(block) < READ_ONCE(meta->groups.pages) * DD_DIRECTORY_GROUPS;
 }
 
 struct dd_descriptor dd_group_descriptor(struct dd_page *directory, u64 group)
@@ -518,9 +518,9 @@ enum dd_grant dd_group_grant(struct dd_meta *meta, struct dd_page *directory, u6
 	return le32_to_cpu(READ_ONCE(dd_descriptor_in(directory->data, group)->grant));
 }
 
-bool dd_block_is_foreign(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
+bool dd_block_is_foreign(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
-	const u64 group = block / DD_GROUP_BLOCKS;
+	const u64 group = dd_group_of(block);
 
 	return meta->base->geo.member && !dd_group_seek(meta, cursor, group) &&
 	       dd_group_grant(meta, cursor->directory, group) == DD_GRANT_FOREIGN;

@@ -59,7 +59,7 @@ static inline u64 dd_group_bit(u64 group)
 }
 
 /* Whether a block can hold data, and the directory has come that far. */
-bool dd_groups_reach(struct dd_meta *meta, u64 block);
+bool dd_groups_reach(struct dd_meta *meta, dd_physical_t block);
 struct dd_descriptor dd_group_descriptor(struct dd_page *directory, u64 group);
 bool dd_group_is_suspect(struct dd_cursor *cursor, u64 group);
 /* Blocks that can be allocated: none in a suspect group. */
@@ -99,7 +99,7 @@ u64 dd_stake(struct dd_meta *meta, enum dd_stake stake);
 
 /* A volume that is no member owns every group. */
 enum dd_grant dd_group_grant(struct dd_meta *meta, struct dd_page *directory, u64 group);
-bool dd_block_is_foreign(struct dd_meta *meta, struct dd_cursor *cursor, u64 block);
+bool dd_block_is_foreign(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
 /* Gives -EBUSY if the group is suspect, or would become foreign with a block that is not pinned. */
 int dd_group_set_grant(struct dd_meta *meta, struct dd_page *directory, u64 group,
 		       enum dd_grant grant);

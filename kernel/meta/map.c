@@ -11,9 +11,9 @@
 #define ENTRY_FRESH	(1ULL << 55)
 #define RESERVED_DROPS	1024
 
-static struct dd_page_id map_id(u64 logical, unsigned int level)
+static struct dd_page_id map_id(dd_logical_t logical, unsigned int level)
 {
-	return (struct dd_page_id){ dd_map_index(logical, level), DD_KIND_MAP, level };
+	return (struct dd_page_id){ dd_map_index(logical.n, level), DD_KIND_MAP, level };
 }
 
 int dd_map_init(struct dd_map *map)
@@ -68,7 +68,7 @@ struct dd_page *dd_map_page(struct dd_meta *meta, struct dd_page_id id, u64 bloc
 
 int dd_map_load(struct dd_meta *meta)
 {
-	struct dd_page *root = dd_map_page(meta, map_id(0, DD_MAP_ROOT_LEVEL),
+	struct dd_page *root = dd_map_page(meta, map_id(dd_logical(0), DD_MAP_ROOT_LEVEL),
 					   dd_root_block(&meta->base->geo));
 
 	if (IS_ERR(root))
@@ -88,7 +88,7 @@ static u64 slot_value(struct dd_page *page, unsigned int slot)
 }
 
 /* Returns the lowest page down to level @floor on the path to a logical block, or an error. */
-static struct dd_page *lowest_page(struct dd_meta *meta, u64 logical, unsigned int floor,
+static struct dd_page *lowest_page(struct dd_meta *meta, dd_logical_t logical, unsigned int floor,
 				   bool may_wait)
 {
 	struct dd_page *page = NULL;
@@ -99,7 +99,7 @@ static struct dd_page *lowest_page(struct dd_meta *meta, u64 logical, unsigned i
 		page = dd_page_peek(meta, map_id(logical, level));
 
 	while (!IS_ERR(page) && page->id.level > floor) {
-		const u64 child = slot_value(page, dd_map_slot(logical, page->id.level));
+		const u64 child = slot_value(page, dd_map_slot(logical.n, page->id.level));
 
 		if (!child)
 			break;
@@ -112,7 +112,7 @@ static struct dd_page *lowest_page(struct dd_meta *meta, u64 logical, unsigned i
 	return page;
 }
 
-static struct dd_page *find_leaf(struct dd_meta *meta, u64 logical, bool may_wait)
+static struct dd_page *find_leaf(struct dd_meta *meta, dd_logical_t logical, bool may_wait)
 {
 	struct dd_page *page = lowest_page(meta, logical, 0, may_wait);
 
@@ -122,26 +122,26 @@ static struct dd_page *find_leaf(struct dd_meta *meta, u64 logical, bool may_wai
 	return NULL;
 }
 
-struct dd_page *dd_map_peek(struct dd_meta *meta, u64 logical)
+struct dd_page *dd_map_peek(struct dd_meta *meta, dd_logical_t logical)
 {
 	return find_leaf(meta, logical, false);
 }
 
-struct dd_page *dd_map_find(struct dd_meta *meta, u64 logical)
+struct dd_page *dd_map_find(struct dd_meta *meta, dd_logical_t logical)
 {
 	return find_leaf(meta, logical, true);
 }
 
-int dd_map_has_leaf(struct dd_meta *meta, u64 logical, u64 *end)
+int dd_map_has_leaf(struct dd_meta *meta, dd_logical_t logical, u64 *end)
 {
 	struct dd_page *page = lowest_page(meta, logical, 1, true);
 	bool exists;
 
-	*end = logical;
+	*end = logical.n;
 	if (IS_ERR(page))
 		return PTR_ERR(page);
-	exists = page->id.level == 1 && slot_value(page, dd_map_slot(logical, 1));
-	*end = round_up(logical + 1, 1ULL << (DD_MAP_SHIFT * page->id.level));
+	exists = page->id.level == 1 && slot_value(page, dd_map_slot(logical.n, 1));
+	*end = round_up(logical.n + 1, 1ULL << (DD_MAP_SHIFT * page->id.level));
 	dd_page_put(meta, page);
 	return exists;
 }
@@ -174,7 +174,7 @@ static int fill_fresh(struct dd_meta *meta, struct dd_page *page, void *parent)
 	return 0;
 }
 
-struct dd_page *dd_map_create(struct dd_meta *meta, struct dd_cursor *cursor, u64 logical)
+struct dd_page *dd_map_create(struct dd_meta *meta, struct dd_cursor *cursor, dd_logical_t logical)
 {
 	struct dd_page *page;
 
@@ -193,37 +193,45 @@ struct dd_page *dd_map_create(struct dd_meta *meta, struct dd_cursor *cursor, u6
 	return page;
 }
 
-u64 dd_map_entry(struct dd_page *leaf, u64 logical)
+dd_entry_t dd_map_entry(struct dd_page *leaf, dd_logical_t logical)
 {
-	return leaf ? slot_value(leaf, dd_map_slot(logical, 0)) : 0;
+	return leaf ? (dd_entry_t){ slot_value(leaf, dd_map_slot(logical.n, 0)) } : DD_HOLE_ENTRY;
 }
 
-unsigned int dd_map_extent(struct dd_page *leaf, u64 logical, unsigned int most, u64 *entry)
+static dd_entry_t entry_in(const struct dd_page *leaf, unsigned int slot)
 {
-	const unsigned int slot = dd_map_slot(logical, 0);
-	unsigned int length = 1, step;
+	return (dd_entry_t){ dd_map_get(leaf->data, slot) };
+}
+
+unsigned int dd_map_extent(struct dd_page *leaf, dd_logical_t logical, unsigned int most,
+			   dd_entry_t *entry)
+{
+	const unsigned int slot = dd_map_slot(logical.n, 0);
+	unsigned int length = 1;
+	dd_entry_t first;
 
 	most = min(most, DD_MAP_SLOTS - slot);
-	*entry = 0;
+	*entry = DD_HOLE_ENTRY;
 	if (!leaf)
 		return most;
 
 	mutex_lock(&leaf->lock);
-	*entry = dd_map_get(leaf->data, slot);
-	step = dd_entry_has_block(*entry);
-	while (length < most && dd_map_get(leaf->data, slot + length) == *entry + length * step)
+	first = entry_in(leaf, slot);
+	while (length < most &&
+	       dd_entry_same(entry_in(leaf, slot + length), dd_entry_after(first, length)))
 		length++;
 	mutex_unlock(&leaf->lock);
+	*entry = first;
 	return length;
 }
 
-static bool note_drop(struct dd_meta *meta, struct dd_page *leaf, u64 block)
+static bool note_drop(struct dd_meta *meta, struct dd_page *leaf, dd_physical_t block)
 {
 	struct dd_drop *drop;
 
 	if (!list_empty(&leaf->map.drops)) {
 		drop = list_last_entry(&leaf->map.drops, struct dd_drop, node);
-		if (drop->block + drop->count == block && drop->count < DD_MAP_SLOTS) {
+		if (drop->block.n + drop->count == block.n && drop->count < DD_MAP_SLOTS) {
 			drop->count++;
 			return true;
 		}
@@ -237,31 +245,31 @@ static bool note_drop(struct dd_meta *meta, struct dd_page *leaf, u64 block)
 	return true;
 }
 
-static int try_publish(struct dd_meta *meta, struct dd_page *leaf, unsigned int slot, u64 entry)
+static int try_publish(struct dd_meta *meta, struct dd_page *leaf, unsigned int slot, dd_entry_t entry)
 {
-	const u64 old = dd_map_get(leaf->data, slot);
+	const dd_entry_t old = entry_in(leaf, slot);
 
 	/* First, so that a commit which fails from now on finds the leaf and reverts it. */
 	dd_page_dirty(meta, leaf, DD_DIRTY_LEAVES);
 	if (!dd_is_writable(meta->base))
 		return -EIO;
-	if (dd_entry_has_block(old) && !note_drop(meta, leaf, old))
+	if (dd_entry_is(old, DD_MAPPED) && !note_drop(meta, leaf, dd_entry_block(old)))
 		return -ENOMEM;
-	dd_map_set(leaf->data, slot, entry);
-	if (old == DD_ENTRY_LOST)
+	dd_map_set(leaf->data, slot, entry.stored);
+	if (dd_entry_is(old, DD_LOST))
 		atomic64_dec_if_positive(&meta->map.lost);
-	if (entry == DD_ENTRY_LOST)
+	if (dd_entry_is(entry, DD_LOST))
 		atomic64_inc(&meta->map.lost);
 	return 0;
 }
 
-int dd_map_publish(struct dd_meta *meta, struct dd_page *leaf, u64 logical, u64 entry)
+int dd_map_publish(struct dd_meta *meta, struct dd_page *leaf, dd_logical_t logical, dd_entry_t entry)
 {
 	for (;;) {
 		int err;
 
 		mutex_lock(&leaf->lock);
-		err = try_publish(meta, leaf, dd_map_slot(logical, 0), entry);
+		err = try_publish(meta, leaf, dd_map_slot(logical.n, 0), entry);
 		mutex_unlock(&leaf->lock);
 		if (err != -ENOMEM)
 			return err;

@@ -14,7 +14,7 @@ struct dd_cursor;
 struct dd_drop {
 	struct list_head node;
 	u64 leaf;
-	u64 block;
+	dd_physical_t block;
 	unsigned int count;
 };
 
@@ -26,22 +26,23 @@ int dd_map_load(struct dd_meta *meta);
  * Both return the leaf of a logical block, or an error, or NULL if it has none. Peeking never
  * waits, and fails with -EAGAIN instead.
  */
-struct dd_page *dd_map_peek(struct dd_meta *meta, u64 logical);
-struct dd_page *dd_map_find(struct dd_meta *meta, u64 logical);
+struct dd_page *dd_map_peek(struct dd_meta *meta, dd_logical_t logical);
+struct dd_page *dd_map_find(struct dd_meta *meta, dd_logical_t logical);
 /* Returns 1 or 0, without reading the leaf, or an error. The answer holds up to *@end. */
-int dd_map_has_leaf(struct dd_meta *meta, u64 logical, u64 *end);
+int dd_map_has_leaf(struct dd_meta *meta, dd_logical_t logical, u64 *end);
 /* Returns the leaf, made if need be, or an error such as -ENOSPC. Only within a cohort. */
-struct dd_page *dd_map_create(struct dd_meta *meta, struct dd_cursor *cursor, u64 logical);
+struct dd_page *dd_map_create(struct dd_meta *meta, struct dd_cursor *cursor, dd_logical_t logical);
 
 /* Both take a NULL leaf. The second also counts the entries, up to @most, that continue it. */
-u64 dd_map_entry(struct dd_page *leaf, u64 logical);
-unsigned int dd_map_extent(struct dd_page *leaf, u64 logical, unsigned int most, u64 *entry);
+dd_entry_t dd_map_entry(struct dd_page *leaf, dd_logical_t logical);
+unsigned int dd_map_extent(struct dd_page *leaf, dd_logical_t logical, unsigned int most,
+			   dd_entry_t *entry);
 
 /*
  * Replaces an entry. The caller's reference to the new block passes to the map, and the commit
  * drops the old one, whose group the caller has opened. Fails only if the volume is read-only.
  */
-int dd_map_publish(struct dd_meta *meta, struct dd_page *leaf, u64 logical, u64 entry);
+int dd_map_publish(struct dd_meta *meta, struct dd_page *leaf, dd_logical_t logical, dd_entry_t entry);
 /* Whether there are changes that no commit has taken up. */
 bool dd_map_is_dirty(struct dd_meta *meta);
 

@@ -32,9 +32,9 @@ static u64 part_blocks(struct dd_meta *meta)
 			(u64)DD_COUNT_SLOTS);
 }
 
-void dd_passdown_note(struct dd_meta *meta, u64 block)
+void dd_passdown_note(struct dd_meta *meta, dd_physical_t block)
 {
-	const u64 base = round_down(block, (u64)DD_COUNT_SLOTS);
+	const u64 base = round_down(block.n, (u64)DD_COUNT_SLOTS);
 	struct dd_passdown *passdown = &meta->passdown;
 
 	if (dd_setting(meta->base, DD_SET_DISCARD_PASSDOWN) != DD_ON)
@@ -45,13 +45,13 @@ void dd_passdown_note(struct dd_meta *meta, u64 block)
 		if (atomic_read(&passdown->backlog) < MAX_BACKLOG)
 			passdown->open = kzalloc(sizeof(*passdown->open), GFP_NOWAIT | __GFP_NOWARN);
 		if (!passdown->open) {
-			set_bit(div64_u64(block, part_blocks(meta)), passdown->missed);
+			set_bit(div64_u64(block.n, part_blocks(meta)), passdown->missed);
 			return;
 		}
 		passdown->open->base = base;
 		atomic_inc(&passdown->backlog);
 	}
-	__set_bit(block - base, passdown->open->slots);
+	__set_bit(block.n - base, passdown->open->slots);
 }
 
 void dd_passdown_start(struct dd_meta *meta)
@@ -100,7 +100,8 @@ static void discard_free(struct discards *job, u64 first, u64 end)
 		unsigned int length;
 
 		do {
-			length = dd_ref_free_run(job->meta, &job->cursor, free_end, end - free_end);
+			length = dd_ref_free_run(job->meta, &job->cursor, dd_physical(free_end),
+						 end - free_end);
 			free_end += length;
 		} while (length && free_end < end);
 

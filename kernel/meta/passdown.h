@@ -19,7 +19,7 @@
 void dd_passdown_init(struct dd_passdown *passdown);
 
 /* For the commit: note each freed block, in ascending order, and then start. */
-void dd_passdown_note(struct dd_meta *meta, u64 block);
+void dd_passdown_note(struct dd_meta *meta, dd_physical_t block);
 void dd_passdown_start(struct dd_meta *meta);
 
 /* Holds back a discard from above while the device below is far behind. */

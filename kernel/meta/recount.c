@@ -55,14 +55,14 @@ static int count_block(struct dd_meta *meta, u64 holder, u64 block, enum dd_use 
 	return 0;
 }
 
-int dd_recount_drop(struct dd_meta *meta, u64 leaf, u64 block)
+int dd_recount_drop(struct dd_meta *meta, u64 leaf, dd_physical_t block)
 {
-	u32 *count = count_of(meta, block, DD_USE_DATA);
+	u32 *count = count_of(meta, block.n, DD_USE_DATA);
 
 	if (!count || leaf >= meta->recount.next_leaf)
 		return 0;
 	if (!*count || *count == DD_COUNT_TREE)
-		return dd_damaged(meta->base, block, "A leaf changed on disk during the recount");
+		return dd_damaged(meta->base, block.n, "A leaf changed on disk during the recount");
 	--*count;
 	return 0;
 }
@@ -186,12 +186,14 @@ static int scan(struct dd_meta *meta, struct dd_page *page)
 /* Its drops did not know whether they were a block's last. */
 static void forget_freed(struct dd_meta *meta, const struct dd_tally *tally)
 {
-	const u64 first = tally->group * DD_GROUP_BLOCKS;
-	u64 bad;
+	dd_physical_t bad = dd_physical(tally->group * DD_GROUP_BLOCKS);
 
-	for (bad = first; (bad = dd_damage_next(&meta->damage, bad)) < first + DD_GROUP_BLOCKS; bad++)
-		if (!tally->counts[bad - first] || tally->counts[bad - first] == DD_COUNT_TREE)
+	for (; dd_group_of(bad = dd_damage_next(&meta->damage, bad)) == tally->group; bad.n++) {
+		const u32 count = tally->counts[bad.n % DD_GROUP_BLOCKS];
+
+		if (!count || count == DD_COUNT_TREE)
 			dd_damage_set(meta, bad, DD_FLAW_NONE);
+	}
 }
 
 /* Writes a group's count pages. None is cached: nobody reads a suspect group's. */

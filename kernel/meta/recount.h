@@ -27,6 +27,6 @@ void dd_recount_start(struct dd_meta *meta);
 void dd_recount_stop(struct dd_meta *meta);
 
 /* For the commit: a leaf has durably lost a reference into a suspect group. Returns 0 or -EIO. */
-int dd_recount_drop(struct dd_meta *meta, u64 leaf, u64 block);
+int dd_recount_drop(struct dd_meta *meta, u64 leaf, dd_physical_t block);
 
 #endif

@@ -33,13 +33,13 @@ int dd_ref_seek(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place 
 	       dd_cursor_table(meta, cursor, id, fill_counts);
 }
 
-static struct dd_place data_place(struct dd_meta *meta, u64 block)
+static struct dd_place data_place(struct dd_meta *meta, dd_physical_t block)
 {
-	return dd_place_of(&meta->base->geo, block, DD_USE_DATA);
+	return dd_place_of(&meta->base->geo, block.n, DD_USE_DATA);
 }
 
 /* Returns a block's count with its page locked, or an error: -EBUSY for a suspect group. */
-static int lock_any_count(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
+static int lock_any_count(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
 	const struct dd_place place = data_place(meta, block);
 	int err = dd_group_seek(meta, cursor, place.group);
@@ -52,11 +52,11 @@ static int lock_any_count(struct dd_meta *meta, struct dd_cursor *cursor, u64 bl
 	if (err)
 		return err;
 	mutex_lock(&cursor->table->lock);
-	return dd_count_get(cursor->table->data, block % DD_COUNT_SLOTS);
+	return dd_count_get(cursor->table->data, block.n % DD_COUNT_SLOTS);
 }
 
 /* The same for a block that the caller knows to be referenced. */
-static int lock_count(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
+static int lock_count(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
 	const int count = lock_any_count(meta, cursor, block);
 
@@ -88,13 +88,13 @@ static int account(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_del
 	return err;
 }
 
-static int add_reference(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, u32 count)
+static int add_reference(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block, u32 count)
 {
-	dd_count_set(cursor->table->data, block % DD_COUNT_SLOTS, count + 1);
+	dd_count_set(cursor->table->data, block.n % DD_COUNT_SLOTS, count + 1);
 	return account(meta, cursor, (struct dd_delta){ .data = !count, .references = 1 }, false);
 }
 
-int dd_ref_link(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, const u8 *digest)
+int dd_ref_link(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block, const u8 *digest)
 {
 	const int count = dd_group_open(meta, cursor, data_place(meta, block).group) ?:
 			  lock_any_count(meta, cursor, block);
@@ -111,7 +111,7 @@ int dd_ref_link(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, const
 	return result;
 }
 
-int dd_ref_repeat(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
+int dd_ref_repeat(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
 	int result = dd_group_open(meta, cursor, data_place(meta, block).group) ?:
 		     lock_count(meta, cursor, block);
@@ -123,7 +123,7 @@ int dd_ref_repeat(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
 	return result;
 }
 
-int dd_ref_hold(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
+int dd_ref_hold(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
 	int result = dd_group_open(meta, cursor, data_place(meta, block).group) ?:
 		     lock_any_count(meta, cursor, block);
@@ -136,7 +136,8 @@ int dd_ref_hold(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
 }
 
 /* With the count page locked, which it is again on return unless that is -EAGAIN. */
-static int await_scrub(struct dd_meta *meta, struct dd_cursor *cursor, u64 first, unsigned int count)
+static int await_scrub(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
+		       unsigned int count)
 {
 	while (dd_inflight_is_barred(&meta->inflight, first, count)) {
 		mutex_unlock(&cursor->table->lock);
@@ -148,13 +149,14 @@ static int await_scrub(struct dd_meta *meta, struct dd_cursor *cursor, u64 first
 	return 0;
 }
 
-static int isolate(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, struct dd_flight *run)
+static int isolate(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
+		   struct dd_flight *run)
 {
 	int count = lock_count(meta, cursor, block);
 
 	if (count == 1 && run)
 		count = await_scrub(meta, cursor, block, 1) ?:
-			dd_count_get(cursor->table->data, block % DD_COUNT_SLOTS);
+			dd_count_get(cursor->table->data, block.n % DD_COUNT_SLOTS);
 	if (count < 0)
 		return count == -EBUSY ? 0 : count;
 	if (count == 1)
@@ -165,12 +167,13 @@ static int isolate(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, st
 	return count == 1;
 }
 
-int dd_ref_isolate(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
+int dd_ref_isolate(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
 	return isolate(meta, cursor, block, NULL);
 }
 
-int dd_ref_seize(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, struct dd_flight *run)
+int dd_ref_seize(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
+		 struct dd_flight *run)
 {
 	const int err = dd_group_seek(meta, cursor, data_place(meta, block).group);
 
@@ -208,7 +211,7 @@ int dd_ref_take(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place 
 	most = min(most, DD_COUNT_SLOTS - place.slot % DD_COUNT_SLOTS);
 
 	mutex_lock(&cursor->table->lock);
-	if (run && await_scrub(meta, cursor, first, most))
+	if (run && await_scrub(meta, cursor, dd_physical(first), most))
 		return -EAGAIN;
 	for (taken = 0; taken < most && dd_slot_is_free(meta, cursor->table, place); taken++)
 		place.slot++;
@@ -222,12 +225,12 @@ int dd_ref_take(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place 
 		dd_count_set(cursor->table->data, (place.slot - i) % DD_COUNT_SLOTS,
 			     run ? 1 : DD_COUNT_TREE);
 	if (!err && taken && run)
-		dd_inflight_add(&meta->inflight, run, first, taken);
+		dd_inflight_add(&meta->inflight, run, dd_physical(first), taken);
 	mutex_unlock(&cursor->table->lock);
 	return err ?: taken;
 }
 
-int dd_ref_put(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
+int dd_ref_put(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
 	const int count = lock_count(meta, cursor, block);
 	const bool last = count == 1;
@@ -239,13 +242,13 @@ int dd_ref_put(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
 		meta->listener->forget(meta, block);
 		dd_damage_set(meta, block, DD_FLAW_NONE);
 	}
-	dd_count_set(cursor->table->data, block % DD_COUNT_SLOTS, count - 1);
+	dd_count_set(cursor->table->data, block.n % DD_COUNT_SLOTS, count - 1);
 	err = account(meta, cursor, (struct dd_delta){ .data = -last, .references = -1 }, false);
 	mutex_unlock(&cursor->table->lock);
 	return err ?: last;
 }
 
-int dd_ref_read(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
+int dd_ref_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
 	const int count = lock_any_count(meta, cursor, block);
 
@@ -255,7 +258,7 @@ int dd_ref_read(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
 	return count == DD_COUNT_TREE ? 0 : count;
 }
 
-int dd_ref_bar_writes(struct dd_meta *meta, struct dd_cursor *cursor, u64 first, u64 *settled)
+int dd_ref_bar_writes(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first, u64 *settled)
 {
 	const int err = lock_any_count(meta, cursor, first);
 	unsigned int i;
@@ -264,17 +267,19 @@ int dd_ref_bar_writes(struct dd_meta *meta, struct dd_cursor *cursor, u64 first,
 		return err;
 	*settled = 0;
 	for (i = 0; i < DD_COMPARE_BLOCKS; i++) {
-		const u32 count = dd_count_get(cursor->table->data, (first + i) % DD_COUNT_SLOTS);
+		const u32 count = dd_count_get(cursor->table->data, (first.n + i) % DD_COUNT_SLOTS);
 
-		if (count && count != DD_COUNT_TREE && !dd_is_in_flight(&meta->inflight, first + i))
+		if (count && count != DD_COUNT_TREE &&
+		    !dd_is_in_flight(&meta->inflight, dd_physical_add(first, i)))
 			*settled |= BIT_ULL(i);
 	}
-	WRITE_ONCE(meta->inflight.barred, first);
+	WRITE_ONCE(meta->inflight.barred, first.n);
 	mutex_unlock(&cursor->table->lock);
 	return 0;
 }
 
-unsigned int dd_ref_free_run(struct dd_meta *meta, struct dd_cursor *cursor, u64 first, u64 most)
+unsigned int dd_ref_free_run(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
+			     u64 most)
 {
 	const struct dd_place place = data_place(meta, first);
 	unsigned int length = 0;
@@ -282,10 +287,10 @@ unsigned int dd_ref_free_run(struct dd_meta *meta, struct dd_cursor *cursor, u64
 	if (!dd_groups_reach(meta, first) || dd_block_is_foreign(meta, cursor, first) ||
 	    lock_any_count(meta, cursor, first) < 0)
 		return 0;
-	most = min3(most, DD_COUNT_SLOTS - first % DD_COUNT_SLOTS,
+	most = min3(most, DD_COUNT_SLOTS - first.n % DD_COUNT_SLOTS,
 		    (u64)dd_group_slots(&meta->base->geo, place.group, DD_USE_DATA).end - place.slot);
-	while (length < most && first + length != DD_BACKUP_SUPER_BLOCK &&
-	       !dd_count_get(cursor->table->data, (first + length) % DD_COUNT_SLOTS))
+	while (length < most && first.n + length != DD_BACKUP_SUPER_BLOCK &&
+	       !dd_count_get(cursor->table->data, (first.n + length) % DD_COUNT_SLOTS))
 		length++;
 	mutex_unlock(&cursor->table->lock);
 	return length;

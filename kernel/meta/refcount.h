@@ -20,20 +20,21 @@ int dd_ref_seek(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place 
  * is enough that the block holds data; nothing can change that data from then on, and the caller
  * compares it. Else returns 0, or -EBUSY if the block is suspect or being written.
  */
-int dd_ref_link(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, const u8 *digest);
+int dd_ref_link(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block, const u8 *digest);
 /* One more reference to a block that the caller has just linked, allocated or seized. */
-int dd_ref_repeat(struct dd_meta *meta, struct dd_cursor *cursor, u64 block);
+int dd_ref_repeat(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
 
 /*
  * For the holder of the range lock on an entry that points to the block. Returns 1 if that is its
  * only reference; nobody can then link to it until @run ends. Else returns 0.
  */
-int dd_ref_seize(struct dd_meta *meta, struct dd_cursor *cursor, u64 block, struct dd_flight *run);
+int dd_ref_seize(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
+		 struct dd_flight *run);
 
 /* For the hold on a foreign block: takes a reference, which may be the first. */
-int dd_ref_hold(struct dd_meta *meta, struct dd_cursor *cursor, u64 block);
+int dd_ref_hold(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
 /* Returns 1 if the block has a single reference, and has the index and the read cache forget it. */
-int dd_ref_isolate(struct dd_meta *meta, struct dd_cursor *cursor, u64 block);
+int dd_ref_isolate(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
 
 /*
  * Takes free slots from @place on, up to @most and within one count page, and returns how many.
@@ -44,19 +45,21 @@ int dd_ref_take(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place 
 		unsigned int most, struct dd_flight *run);
 
 /* Drops a reference in an open group. Returns 1 if it was the last, 0, or -EBUSY if suspect. */
-int dd_ref_put(struct dd_meta *meta, struct dd_cursor *cursor, u64 block);
+int dd_ref_put(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
 
 /* Returns a data block's count, or 0 if its group is suspect or the block is no longer data. */
-int dd_ref_read(struct dd_meta *meta, struct dd_cursor *cursor, u64 block);
+int dd_ref_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
 
 /*
  * For the scrub: until dd_inflight_lift_bar(), no write starts on the DD_COMPARE_BLOCKS from @first,
  * which is a multiple of that. Sets a bit in *@settled for each that holds data and is not being written.
  */
-int dd_ref_bar_writes(struct dd_meta *meta, struct dd_cursor *cursor, u64 first, u64 *settled);
+int dd_ref_bar_writes(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
+		      u64 *settled);
 
 /* How many blocks from @first on, up to @most and within a count page, are free and the volume's own. */
-unsigned int dd_ref_free_run(struct dd_meta *meta, struct dd_cursor *cursor, u64 first, u64 most);
+unsigned int dd_ref_free_run(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
+			     u64 most);
 
 /* With the count page locked. */
 bool dd_slot_is_free(struct dd_meta *meta, struct dd_page *counts, struct dd_place place);

@@ -187,11 +187,11 @@ struct dd_meta;
 /* What the layers above must be told, or asked. All may sleep, but none may wait for I/O. */
 struct dd_listener {
 	/* A block's content is about to change, to stop being anyone's, or is in doubt. */
-	void (*forget)(struct dd_meta *meta, u64 block);
+	void (*forget)(struct dd_meta *meta, dd_physical_t block);
 	/* Under the lock of its count page: whether the index still has this digest for it. */
-	bool (*confirms)(struct dd_meta *meta, u64 block, const u8 *digest);
+	bool (*confirms)(struct dd_meta *meta, dd_physical_t block, const u8 *digest);
 	/* Under the lock of its page. Either may be 0. */
-	void (*fingerprint_changed)(struct dd_meta *meta, u64 block, u64 old, u64 new);
+	void (*fingerprint_changed)(struct dd_meta *meta, dd_physical_t block, u64 old, u64 new);
 	/* There may be more room, or less patience. */
 	void (*room_changed)(struct dd_meta *meta);
 	/* It has begun or ended. */
