@@ -15,7 +15,7 @@ static bool uses(const struct dd_volume *vol, const struct block_device *bdev)
 static bool collides(const struct dd_volume *vol, const struct dd_claimant *table)
 {
 	return uses(vol, table->metadata) || vol->base.metadata == table->data ||
-	       (!vol->base.geo.member && vol->base.data == table->data);
+	       (!dd_shares_device(&vol->base.geo) && vol->base.data == table->data);
 }
 
 /* One disk may have several paths, and nothing but the UUID tells that they lead to one place. */
@@ -24,7 +24,7 @@ static const char *twin_fault(const struct dd_volume *vol, const struct dd_claim
 {
 	if (memcmp(wanted->base.uuid, vol->base.uuid, DD_UUID_SIZE))
 		return NULL;
-	if (vol->base.geo.member)
+	if (dd_shares_device(&vol->base.geo))
 		return "The device is in use by another dedup volume";
 	if (table->writable && vol->writable_users)
 		return "A volume with this UUID is already running: start a copy read-only, or give it another with dedupctl new-uuid";

@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0-or-later
-# Usage: lint.sh [format|shell|kernel|tidy]...
+# Usage: lint.sh [layers|format|shell|kernel|tidy]...
 # Runs the static checks, by default all. 'tidy' needs a configured $BUILD.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
@@ -10,6 +10,20 @@ cd "$REPO"
 # Runs a command over the files on standard input, $1 at a time on every core.
 in_parallel() {
 	xargs -r -d '\n' -P "$JOBS" -n "$@"
+}
+
+# The check must first refuse an include that is planted in a copy of the module.
+lint_layers() {
+	local canary=$BUILD/lint/layers
+	rm -rf "$canary"
+	mkdir -p "${canary%/*}"
+	cp -r kernel "$canary"
+	echo '#include "io/route.h"' >>"$canary/meta/map.c"
+	if [[ $(scripts/layers.sh "$canary" 2>&1) != *'meta/map.c: it includes io/route.h'* ]]; then
+		echo 'layers.sh misses an include that points upward' >&2
+		return 1
+	fi
+	scripts/layers.sh kernel tools
 }
 
 lint_format() {
@@ -60,7 +74,7 @@ lint_kernel() {
 	done
 }
 
-(($#)) || set -- format shell kernel tidy
+(($#)) || set -- layers format shell kernel tidy
 failed=()
 for check; do
 	declare -F "lint_$check" >/dev/null || usage

@@ -74,6 +74,24 @@ static inline bool dd_is_split(const struct dd_geometry *geo)
 	return geo->metadata_blocks != 0;
 }
 
+/* The three ways in which a cluster's member differs. Other volumes use its data device too. */
+static inline bool dd_shares_device(const struct dd_geometry *geo)
+{
+	return geo->member != 0;
+}
+
+/* It writes only in the groups that it has been granted, and has only their space. */
+static inline bool dd_has_grants(const struct dd_geometry *geo)
+{
+	return geo->member != 0;
+}
+
+/* Its map goes on with a ledger of pins and holds. */
+static inline bool dd_has_ledger(const struct dd_geometry *geo)
+{
+	return geo->member != 0;
+}
+
 static inline __u64 dd_super_block(unsigned int copy)
 {
 	return copy != 0 ? DD_BACKUP_SUPER_BLOCK : 0;

@@ -70,6 +70,7 @@ static bool alloc_all(struct dd_pool *pool, unsigned int count, struct list_head
 
 void dd_pool_get(struct dd_pool *pool, unsigned int count, struct list_head *buffers)
 {
+	might_sleep();
 	/* Small requests do not overtake a large one that waits. */
 	if (mutex_is_locked(&pool->queue_lock) || !try_charge(pool, count + REQUEST_COST)) {
 		mutex_lock(&pool->queue_lock);

@@ -84,6 +84,7 @@ static void wake_waiter(struct dd_batch *batch)
 
 int dd_batch_wait(struct dd_batch *batch)
 {
+	might_sleep();
 	init_completion(&batch->completion);
 	dd_batch_submit(batch, wake_waiter);
 	/* In steps, so that a slow disk is not reported as a hung task. */

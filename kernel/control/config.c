@@ -44,20 +44,24 @@ static enum dd_source source_of(const struct dd_config *config, unsigned int set
 
 static u64 resolve(struct dd_control *control, unsigned int setting)
 {
-	const u64 value = control->config.layers[source_of(&control->config, setting)].values[setting];
+	const u64 value =
+		control->config.layers[source_of(&control->config, setting)].values[setting];
 
 	switch (setting) {
 	case DD_SET_PROFILE:
 		if (value == DD_AUTO)
-			return dd_is_rotational(control->base->data) ? DD_PROFILE_HDD : DD_PROFILE_FLASH;
+			return dd_is_rotational(control->base->data) ? DD_PROFILE_HDD :
+								       DD_PROFILE_FLASH;
 		return value;
 	case DD_SET_THRESHOLD:
-		return value == DD_AUTO && resolve(control,
-						   DD_SET_PROFILE) == DD_PROFILE_FLASH ? 1 : value;
+		if (value == DD_AUTO && resolve(control, DD_SET_PROFILE) == DD_PROFILE_FLASH)
+			return 1;
+		return value;
 	case DD_SET_VERIFY:
 		return control->base->sha256 ? value : DD_VERIFY_ALWAYS;
 	case DD_SET_DISCARD_PASSDOWN:
-		return value != DD_OFF && bdev_max_discard_sectors(control->base->data) ? DD_ON : DD_OFF;
+		return value != DD_OFF && bdev_max_discard_sectors(control->base->data) ? DD_ON :
+											  DD_OFF;
 	case DD_SET_MEMORY:
 		/* A stored value may come from a larger machine. */
 		return max(min(value, half_of_ram()), dd_settings[setting].min);

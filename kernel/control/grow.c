@@ -20,6 +20,7 @@ int dd_grow_plan(struct dd_control *control, const struct dd_geometry *sizes)
 {
 	const char *fault = growth_fault(control, *sizes);
 
+	lockdep_assert_held(&control->state_lock);
 	if (fault) {
 		DMERR("%s: %s", control->base->name, fault);
 		return -EINVAL;
@@ -46,6 +47,7 @@ void dd_grow_apply(struct dd_control *control, sector_t length)
 	const struct dd_geometry sizes = control->planned;
 	const char *fault;
 
+	lockdep_assert_held(&control->state_lock);
 	if (length != sizes.logical_blocks * DD_BLOCK_SECTORS)
 		return;
 	fault = growth_fault(control, sizes);

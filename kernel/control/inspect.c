@@ -133,7 +133,8 @@ static void renew(struct inspection *job, const struct dd_buffer *buffer, struct
 	if (found->trusted && found->fingerprint == stored)
 		return;
 	if (dd_is_writable(control->base))
-		dd_fingerprint_renew(control->meta, &job->cursor, found->physical, found->fingerprint);
+		dd_fingerprint_renew(control->meta, &job->cursor, found->physical,
+				     found->fingerprint);
 	if (found->trusted)
 		dd_changes_note(control->lookup, found->logical, 1);
 }
@@ -176,8 +177,8 @@ static bool is_freed(struct inspection *job, const struct dd_inspected *found)
 	return true;
 }
 
-static int inspect_barred(struct inspection *job, dd_physical_t first, u64 wanted, dd_report_fn *report,
-			  void *context)
+static int inspect_barred(struct inspection *job, dd_physical_t first, u64 wanted,
+			  dd_report_fn *report, void *context)
 {
 	struct dd_buffer *buffer;
 	unsigned int i = 0;
@@ -209,8 +210,7 @@ static int inspect_barred(struct inspection *job, dd_physical_t first, u64 wante
 }
 
 int dd_inspect_physical(struct dd_control *control, dd_physical_t first, u64 wanted,
-			dd_report_fn *report,
-			void *context)
+			dd_report_fn *report, void *context)
 {
 	struct inspection *job = create(control, false);
 	u64 settled;

@@ -33,7 +33,6 @@ int dd_inspect(struct dd_control *control, dd_logical_t first, unsigned int coun
 	       dd_report_fn *report, void *context);
 /* Verifies physical blocks: @first is a multiple of DD_COMPARE_BLOCKS, and @wanted has a bit for each. */
 int dd_inspect_physical(struct dd_control *control, dd_physical_t first, u64 wanted,
-			dd_report_fn *report,
-			void *context);
+			dd_report_fn *report, void *context);
 
 #endif

@@ -44,7 +44,7 @@ static int set_entry(struct job *job, dd_physical_t block, bool entered)
 	const u64 group = dd_group_of(block);
 	struct dd_control *control = job->control;
 	int err = dd_group_open(control->meta, &job->cursor, group) ?:
-		  dd_map_publish(control->meta, job->leaf, place_in_ledger(block), 
+		  dd_map_publish(control->meta, job->leaf, place_in_ledger(block),
 				 entered ? dd_entry_for(block) : DD_HOLE_ENTRY);
 
 	if (err)
@@ -117,8 +117,8 @@ static struct dd_page *get_leaf(struct job *job, enum dd_verb verb, dd_physical_
 	if (leaf || verb == DD_MSG_UNPIN || verb == DD_MSG_RELEASE)
 		return leaf;
 	/* Writes need map pages more. */
-	if (dd_space_room(control->meta, DD_USE_TREE) < dd_capacity(&control->base->geo,
-								    DD_USE_TREE) / 16)
+	if (dd_space_room(control->meta, DD_USE_TREE) <
+	    dd_capacity(&control->base->geo, DD_USE_TREE) / 16)
 		return ERR_PTR(-ENOSPC);
 	return dd_map_create(control->meta, &job->cursor, place_in_ledger(block));
 }
@@ -134,8 +134,9 @@ static int change_blocks(struct job *job, enum dd_verb verb, const struct dd_chu
 	if (IS_ERR(job->leaf))
 		return PTR_ERR(job->leaf);
 	for (i = 0; i < DD_CHUNK_BLOCKS && result >= 0; i++) {
-		result = dd_chunk_has(asked, i) ? change_block(job, verb,
-							       dd_physical_add(first, i)) : 0;
+		if (!dd_chunk_has(asked, i))
+			continue;
+		result = change_block(job, verb, dd_physical_add(first, i));
 		if (result > 0)
 			dd_chunk_add(done, i);
 	}

@@ -29,7 +29,7 @@ void dd_answer_member(struct dd_control *control, struct dd_reply *reply)
 {
 	const u64 foreign = dd_stake(control->meta, DD_STAKE_FOREIGN);
 
-	if (!control->base->geo.member)
+	if (!dd_shares_device(&control->base->geo))
 		dd_say(reply, "none\n");
 	else
 		dd_say(reply, "%llu %llu %llu\n", le64_to_cpu(control->meta->header.super.slot),

@@ -149,7 +149,7 @@ static int answer_rename(struct dd_control *control, const char name[DD_NAME_SIZ
 static int answer_cluster(struct dd_control *control, const struct dd_message *message,
 			  struct dd_reply *reply)
 {
-	if (!control->base->geo.member) {
+	if (!dd_shares_device(&control->base->geo)) {
 		DMERR("%s: The volume is no member of a cluster", control->base->name);
 		return -EINVAL;
 	}

@@ -93,7 +93,8 @@ int dd_answer_scrub(struct dd_control *control, const struct dd_message *message
 	/* Until then, nobody knows which blocks of a suspect group are in use. */
 	if (dd_is_recounting(control->meta))
 		return -EBUSY;
-	while (cost >= 0 && budget > 0 && block < end && dd_reply_has_room(reply, DD_COMPARE_BLOCKS)) {
+	while (cost >= 0 && budget > 0 && block < end &&
+	       dd_reply_has_room(reply, DD_COMPARE_BLOCKS)) {
 		cost = step(control, &scrub, &block, end);
 		budget -= cost;
 		cond_resched();

@@ -49,8 +49,7 @@ static int read_blocks(struct dd_request *req, enum dd_fate fate)
 	return dd_batch_wait(&batch);
 }
 
-static char link_block(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft,
-		       int *err)
+static char link_block(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft, int *err)
 {
 	int result;
 
@@ -207,8 +206,7 @@ static void shared(struct dd_request *req)
 		if (draft->fate == DD_FATE_LINKED)
 			dd_sample_replace(req->io->lookup, dd_draft_target(draft), 0,
 					  dd_fingerprint_read(req->io->meta, &cursor,
-							      dd_draft_target(draft),
-							      &trusted));
+							      dd_draft_target(draft), &trusted));
 	dd_cursor_release(req->io->meta, &cursor);
 	tally(req, DD_FATE_LINKED, DD_STAT_BLOCKS_SHARED);
 }

@@ -99,7 +99,8 @@ static void say_fingerprint(const struct dd_inspected *block, void *context)
 	if (block->protect || block->flaw)
 		return;
 	dd_say(walk->reply, "%llu %llu %d %llx\n", block->logical.n, block->physical.n,
-	       max(dd_ref_read(walk->control->meta, &cursor, block->physical), 0), block->fingerprint);
+	       max(dd_ref_read(walk->control->meta, &cursor, block->physical), 0),
+	       block->fingerprint);
 	dd_cursor_release(walk->control->meta, &cursor);
 }
 
@@ -163,14 +164,15 @@ static int check_walk(struct dd_control *control, const struct dd_message *messa
 {
 	const u64 first = message->first - DD_LEDGER_BASE;
 
-	if (message->verb == DD_MSG_MAP && control->base->geo.member &&
+	if (message->verb == DD_MSG_MAP && dd_has_ledger(&control->base->geo) &&
 	    first <= control->base->geo.data_blocks &&
 	    message->count <= control->base->geo.data_blocks - first)
 		return 0;
 	return check_range(control, message->first, message->count);
 }
 
-int dd_answer_walk(struct dd_control *control, const struct dd_message *message, struct dd_reply *reply)
+int dd_answer_walk(struct dd_control *control, const struct dd_message *message,
+		   struct dd_reply *reply)
 {
 	const bool by_block = message->verb == DD_MSG_FINGERPRINTS || message->verb == DD_MSG_VERIFY;
 	struct walk walk = { control, message, reply, dd_logical(message->first) };
@@ -235,8 +237,9 @@ static int step_clone(struct dd_control *control, const struct dd_message *messa
 	count = min3(from_end - from, to_end - to, message->count - *done);
 	/* A hole may span many leaves. */
 	if (source || target)
-		count = min_t(u64, count, min3(DD_STEP_BLOCKS, DD_MAP_SLOTS - dd_map_slot(from, 0),
-					       DD_MAP_SLOTS - dd_map_slot(to, 0)));
+		count = min_t(u64, count,
+			      min3(DD_STEP_BLOCKS, DD_MAP_SLOTS - dd_map_slot(from, 0),
+				   DD_MAP_SLOTS - dd_map_slot(to, 0)));
 	*done += count;
 	if (!source && !target)
 		return 1;

@@ -74,10 +74,9 @@ static int claim_all_or_none(struct dd_request *req, struct list_head *sorted)
 	return 0;
 }
 
-static dd_physical_t unless_bad(struct dd_io *io, dd_physical_t candidate)
+static dd_physical_t unless_bad(struct dd_io *io, dd_physical_t block)
 {
-	return candidate.n && dd_damage_of(&io->meta->damage,
-					   candidate) ? (dd_physical_t){} : candidate;
+	return block.n && dd_damage_of(&io->meta->damage, block) ? dd_physical(0) : block;
 }
 
 /* A block that the index does not know stays claimed, and is marked as wanting a hint. */
@@ -138,12 +137,17 @@ static int look_up(struct dd_request *req)
 
 static void sweep_for_hints(struct dd_request *req, struct dd_cursor *cursor, unsigned int *allowance)
 {
+	struct dd_io *io = req->io;
 	struct dd_draft *draft;
 
-	dd_for_each_draft(draft, req)
-		if (draft->by_hint && !draft->candidate.n)
-			draft->candidate = unless_bad(req->io, dd_sample_match(req->io->lookup, cursor,
-									       dd_fingerprint_of(draft->buffer.digest), allowance));
+	dd_for_each_draft(draft, req) {
+		const u64 fingerprint = dd_fingerprint_of(draft->buffer.digest);
+
+		if (!draft->by_hint || draft->candidate.n)
+			continue;
+		draft->candidate = dd_sample_match(io->lookup, cursor, fingerprint, allowance);
+		draft->candidate = unless_bad(io, draft->candidate);
+	}
 }
 
 static int ask_samples(struct dd_request *req, struct dd_cursor *cursor)
@@ -198,7 +202,8 @@ static unsigned int describe(struct dd_request *req, u8 *likeness)
 
 static bool needs_comparing(struct dd_io *io, const struct dd_draft *draft)
 {
-	return draft->by_hint || draft->aged || dd_setting(io->base, DD_SET_VERIFY) == DD_VERIFY_ALWAYS;
+	return draft->by_hint || draft->aged ||
+	       dd_setting(io->base, DD_SET_VERIFY) == DD_VERIFY_ALWAYS;
 }
 
 /* The range lock keeps the old block as it is, and leaving it there fragments nothing. */

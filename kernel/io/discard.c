@@ -47,8 +47,8 @@ static unsigned long end_round(struct dd_io *io)
 		return 0;
 	atomic_set(&trim->cost, 0);
 	worked = atomic64_xchg(&trim->nanoseconds, 0);
-	requests = dd_total(io->base, DD_STAT_READ_REQUESTS) + dd_total(io->base,
-									DD_STAT_WRITE_REQUESTS);
+	requests = dd_total(io->base, DD_STAT_READ_REQUESTS) +
+		   dd_total(io->base, DD_STAT_WRITE_REQUESTS);
 	if (xchg(&trim->requests, requests) == requests || dd_mode(io->base) != DD_MODE_RW)
 		return 0;
 
@@ -128,10 +128,10 @@ static int unmap(struct dd_request *req, struct dd_page *leaf)
 		unsigned int i;
 
 		for (i = 0; !err && !is_hole && i < length; i++) {
+			const dd_physical_t block = dd_entry_block(dd_entry_after(entry, i));
+
 			if (dd_entry_is(entry, DD_MAPPED))
-				err = dd_group_open(io->meta, &cursor,
-						    dd_group_of(dd_entry_block(dd_entry_after(entry,
-											      i))));
+				err = dd_group_open(io->meta, &cursor, dd_group_of(block));
 			err = err ?: dd_map_publish(io->meta, leaf, dd_logical_add(logical, i),
 						    DD_HOLE_ENTRY);
 		}

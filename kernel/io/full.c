@@ -26,6 +26,7 @@ static blk_status_t verdict(struct dd_request *req)
 	struct dd_io *io = req->io;
 	struct dd_full *full = &io->full;
 
+	lockdep_assert_held(&full->lock);
 	if (dd_change_mode(io->base, DD_MODE_RW, DD_MODE_OUT_OF_SPACE))
 		full->since = jiffies;
 	/* One deadline for all, or a filesystem would wait it out again for each of its writes. */

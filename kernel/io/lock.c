@@ -93,6 +93,7 @@ bool dd_lock_acquire(struct dd_locks *locks, struct dd_lock *lock)
 
 void dd_lock_wait(struct dd_locks *locks, struct dd_lock *lock)
 {
+	might_sleep();
 	DECLARE_COMPLETION_ONSTACK(granted);
 
 	lock->waiter = &granted;

@@ -44,8 +44,7 @@ static bool awaits_proof(const struct dd_draft *draft)
 }
 
 /* A hint may be older than the range that now protects its block, and so may a stale page. */
-static bool may_be_protected(struct dd_io *io, struct dd_cursor *cursor,
-			     struct dd_draft *draft)
+static bool may_be_protected(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft)
 {
 	bool trusted;
 

@@ -25,7 +25,8 @@ struct extent {
 /* Finds the extent that starts at @from. It ends early if the next leaf is not at hand. */
 static int find_extent(struct dd_request *req, sector_t from, bool may_wait, struct extent *extent)
 {
-	const u64 first = from / DD_BLOCK_SECTORS, end = first + dd_piece_rest(req, dd_logical(first));
+	const u64 first = from / DD_BLOCK_SECTORS,
+		  end = first + dd_piece_rest(req, dd_logical(first));
 	u64 logical = first;
 
 	do {
@@ -89,7 +90,8 @@ static void run_filled(struct work_struct *work)
 
 static void filled(struct dd_batch *batch)
 {
-	dd_request_continue(container_of(batch, struct dd_request, batch), DD_QUEUE_FINISH, run_filled);
+	dd_request_continue(container_of(batch, struct dd_request, batch), DD_QUEUE_FINISH,
+			    run_filled);
 }
 
 static void start_fill(struct dd_request *req)
@@ -168,7 +170,8 @@ static void run_read(struct work_struct *work)
 	for (done = 0; done < req->sectors; done += extent.sectors) {
 		struct bio *part;
 
-		if (find_extent(req, req->sector + done, true, &extent) || check_extent(io, &extent)) {
+		if (find_extent(req, req->sector + done, true, &extent) ||
+		    check_extent(io, &extent)) {
 			bio->bi_status = BLK_STS_IOERR;
 			break;
 		}

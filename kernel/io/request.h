@@ -99,7 +99,8 @@ static inline unsigned int dd_piece_rest(const struct dd_request *req, dd_logica
 
 static inline struct dd_page **dd_leaf_of(struct dd_request *req, const struct dd_draft *draft)
 {
-	return &req->leaves[dd_map_index(draft->logical.n, 0) - dd_map_index(dd_piece_first(req).n, 0)];
+	return &req->leaves[dd_map_index(draft->logical.n, 0) -
+			    dd_map_index(dd_piece_first(req).n, 0)];
 }
 
 /* Whether the draft's fingerprint is kept up whatever the allowance for that. */

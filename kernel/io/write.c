@@ -72,7 +72,8 @@ static void run_unwritten(struct work_struct *work)
 
 static void stored(struct dd_batch *batch)
 {
-	dd_request_continue(container_of(batch, struct dd_request, batch), DD_QUEUE_FINISH, run_finish);
+	dd_request_continue(container_of(batch, struct dd_request, batch), DD_QUEUE_FINISH,
+			    run_finish);
 }
 
 /* Returns false if there is nothing to write. */
@@ -170,8 +171,7 @@ bool dd_write_at_once(struct dd_request *req)
 {
 	INIT_LIST_HEAD(&req->buffers);
 	if (!dd_commit_has_room(req->io->meta) ||
-	    !dd_pool_try(&req->io->write_pool, dd_piece_blocks(req),
-			 &req->buffers))
+	    !dd_pool_try(&req->io->write_pool, dd_piece_blocks(req), &req->buffers))
 		return false;
 	begin(req, true);
 	return true;

@@ -55,6 +55,7 @@ static void divide(struct dd_lookup *lookup)
 	struct dd_budget *budget = &lookup->budget;
 	u64 caches = budget->shares.caches, index;
 
+	lockdep_assert_held(&budget->lock);
 	if (percent != DD_AUTO)
 		budget->boundary = div_u64(caches * percent, 100);
 	if (dd_is_recounting(lookup->meta))
@@ -101,8 +102,8 @@ static void run_icache(struct work_struct *work)
 /* Each CPU counts for itself, which comes to once an interval in all. */
 void dd_icache_tick(struct dd_lookup *lookup)
 {
-	if (this_cpu_inc_return(*lookup->budget.requests) < dd_setting(lookup->base,
-								       DD_SET_ICACHE_INTERVAL))
+	if (this_cpu_inc_return(*lookup->budget.requests) <
+	    dd_setting(lookup->base, DD_SET_ICACHE_INTERVAL))
 		return;
 	this_cpu_write(*lookup->budget.requests, 0);
 	queue_work(DD_UNBOUND_WQ, &lookup->budget.icache_work);

@@ -51,8 +51,8 @@ static bool load_page(struct dd_lookup *lookup, unsigned int page, void *buffer)
 void dd_changes_rescale(struct dd_lookup *lookup)
 {
 	/* At least two slots for each part of the data device's size. */
-	const unsigned int shift = max(DD_MAP_SHIFT,
-				       order_base_2(lookup->base->geo.data_blocks / (DD_CHANGE_SLOTS / 2)));
+	const unsigned int shift = max(DD_MAP_SHIFT, order_base_2(lookup->base->geo.data_blocks /
+								  (DD_CHANGE_SLOTS / 2)));
 
 	if (shift != lookup->changes.shift)
 		lookup->changes.history = 0;
@@ -84,6 +84,7 @@ int dd_changes_save(struct dd_lookup *lookup)
 	const struct dd_changes *changes = &lookup->changes;
 	unsigned int page, slot;
 
+	lockdep_assert_held(&meta->commit.lock);
 	lookup->meta->header.super.history = cpu_to_le64(changes->history);
 	lookup->meta->header.super.generation = cpu_to_le64(changes->generation);
 	for (page = 0; changes->history && page < DD_CHANGE_PAGES; page++) {

@@ -18,8 +18,8 @@ int dd_lookup_init(struct dd_lookup *lookup)
 	dd_claims_init(&lookup->claims);
 	dd_read_cache_init(&lookup->read_cache);
 	dd_sampler_init(&lookup->sampler);
-	return err ?: dd_index_init(&lookup->index) ?: dd_budget_resize(lookup,
-									dd_settings[DD_SET_MEMORY].min);
+	return err ?: dd_index_init(&lookup->index) ?:
+	       dd_budget_resize(lookup, dd_settings[DD_SET_MEMORY].min);
 }
 
 void dd_lookup_destroy(struct dd_lookup *lookup)

@@ -175,7 +175,8 @@ static struct dd_span next_span(struct dd_lookup *lookup, dd_logical_t logical)
 		else
 			high = (low + high) / 2;
 	}
-	return low < count ? ranges->spans[low] : (struct dd_span){ lookup->base->geo.logical_blocks };
+	return low < count ? ranges->spans[low] :
+			     (struct dd_span){ lookup->base->geo.logical_blocks };
 }
 
 struct dd_span dd_span_at(struct dd_lookup *lookup, dd_logical_t logical)
@@ -190,13 +191,14 @@ struct dd_span dd_span_at(struct dd_lookup *lookup, dd_logical_t logical)
 
 	if (span.first <= logical.n)
 		return span;
-	return (struct dd_span){ logical.n, span.first, div64_u64(logical.n, slice_blocks(lookup)), false };
+	return (struct dd_span){ logical.n, span.first, div64_u64(logical.n, slice_blocks(lookup)),
+				 false };
 }
 
 struct dd_range dd_stream_range(struct dd_lookup *lookup, unsigned int stream)
 {
-	const u64 size = lookup->base->geo.logical_blocks, first = min(size,
-								       stream * slice_blocks(lookup));
+	const u64 size = lookup->base->geo.logical_blocks,
+		  first = min(size, stream * slice_blocks(lookup));
 	struct dd_range range = {
 		.first = cpu_to_le64(first),
 		.blocks = cpu_to_le64(min(slice_blocks(lookup), size - first)),

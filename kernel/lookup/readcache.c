@@ -131,6 +131,7 @@ static void copy_to_bio(struct bio *bio, struct bvec_iter *iter, const void *dat
 /* With the shard locked. The savings are at most what it takes to replace the shard's copies. */
 static void earn(struct dd_read_cache *cache, struct dd_read_cache_shard *shard, long credit)
 {
+	lockdep_assert_held(&shard->lock);
 	shard->credit = min(shard->credit + credit,
 			    FILL_PRICE * (READ_ONCE(cache->limit) / DD_READ_CACHE_SHARDS + 1));
 }

@@ -46,7 +46,8 @@ static struct dd_fetched *slot_of(struct dd_lookup *lookup, u64 page)
 /* Whether most of the page is still among the neighbours. */
 static bool is_fetched(struct dd_lookup *lookup, u64 page)
 {
-	const u64 room = READ_ONCE(lookup->budget.shares.neighbours) / sizeof(u64) / DD_FINGERPRINT_SLOTS;
+	const u64 room = READ_ONCE(lookup->budget.shares.neighbours) / sizeof(u64) /
+			 DD_FINGERPRINT_SLOTS;
 	const struct dd_fetched *fetched = slot_of(lookup, page);
 
 	return READ_ONCE(fetched->page) == page + 1 &&
@@ -95,7 +96,8 @@ static void add_neighbours(struct dd_lookup *lookup, struct dd_cursor *cursor, u
 	dd_count(lookup->base, DD_STAT_NEIGHBOURHOODS, 1);
 }
 
-static void fetch(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 page, unsigned int *allowance)
+static void fetch(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 page,
+		  unsigned int *allowance)
 {
 	const u64 first = page * DD_FINGERPRINT_SLOTS;
 	struct dd_fetched *fetched = slot_of(lookup, page);
@@ -213,9 +215,8 @@ static void offer_pages(struct dd_lookup *lookup, u64 group, u64 written, u32 us
 			mutex_lock(&cached->lock);
 			memcpy(buffer->data, cached->data, DD_BLOCK_SIZE);
 			mutex_unlock(&cached->lock);
-		} else if (!readable ||
-			   dd_page_bad_sectors(buffer->data, lookup->base->seed, buffer->source.n,
-					       id)) {
+		} else if (!readable || dd_page_bad_sectors(buffer->data, lookup->base->seed,
+							    buffer->source.n, id)) {
 			continue;
 		}
 		dd_page_put(lookup->meta, cached);
@@ -241,7 +242,8 @@ static void sample_group(struct dd_lookup *lookup, u64 group)
 static bool has_work(struct dd_lookup *lookup)
 {
 	return lookup->sampler.running && lookup->sampler.next_group < lookup->sampler.end_group &&
-	       dd_is_writable(lookup->base) && dd_setting(lookup->base, DD_SET_POLICY) != DD_POLICY_OFF;
+	       dd_is_writable(lookup->base) &&
+	       dd_setting(lookup->base, DD_SET_POLICY) != DD_POLICY_OFF;
 }
 
 static void run_sampler(struct work_struct *work)

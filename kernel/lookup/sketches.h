@@ -33,7 +33,8 @@ unsigned int dd_index_ghost_hit(struct dd_lookup *lookup, u64 fingerprint);
 bool dd_read_ghost_add(struct dd_lookup *lookup, u64 block);
 void dd_read_ghost_remove(struct dd_lookup *lookup, u64 block);
 
-void dd_locality_observe(struct dd_lookup *lookup, u64 fingerprint, struct dd_locality_sample *sample);
+void dd_locality_observe(struct dd_lookup *lookup, u64 fingerprint,
+			 struct dd_locality_sample *sample);
 unsigned int dd_locality_level(struct dd_lookup *lookup);
 
 #endif

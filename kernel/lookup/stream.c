@@ -67,6 +67,7 @@ static u32 predict_weight(struct dd_lookup *lookup, struct dd_stream *stream, un
 	u64 duplicates;
 	u32 weight;
 
+	lockdep_assert_held(&stream->lock);
 	stream->locality = dd_estimate_locality(sample, level);
 	if (sample->blocks >> level >= SAMPLES_REMEMBERED) {
 		sample->blocks /= 2;
@@ -106,7 +107,8 @@ static void weigh_all(struct dd_lookup *lookup)
 	const unsigned int level = dd_locality_level(lookup);
 	unsigned int i;
 
-	atomic_long_set(&lookup->streams.until_weighing, max_t(u64, entries / WEIGHINGS, MIN_INTERVAL));
+	atomic_long_set(&lookup->streams.until_weighing,
+			max_t(u64, entries / WEIGHINGS, MIN_INTERVAL));
 	for (i = 0; i < DD_STREAMS; i++) {
 		const u32 weight = weigh(lookup, i, level);
 
@@ -169,8 +171,9 @@ unsigned int dd_stream_threshold(struct dd_lookup *lookup, unsigned int number)
 
 unsigned int dd_stream_list(struct dd_lookup *lookup, unsigned int number)
 {
-	return dd_setting(lookup->base,
-			  DD_SET_INDEX_POLICY) == DD_INDEX_LRU ? DD_INDEX_SHARED_LIST : number;
+	if (dd_setting(lookup->base, DD_SET_INDEX_POLICY) == DD_INDEX_LRU)
+		return DD_INDEX_SHARED_LIST;
+	return number;
 }
 
 void dd_stream_counters_of(struct dd_lookup *lookup, unsigned int number,

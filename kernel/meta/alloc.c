@@ -26,7 +26,7 @@ static u64 groups_for(struct dd_meta *meta, enum dd_use use)
 	if (use == DD_USE_TREE)
 		return groups;
 	/* A member's grants lie within its directory. */
-	if (meta->base->geo.member)
+	if (dd_has_grants(&meta->base->geo))
 		groups = min(groups, READ_ONCE(meta->groups.pages) * DD_DIRECTORY_GROUPS);
 	return min(groups, DIV_ROUND_UP_ULL(meta->base->geo.data_blocks, DD_GROUP_BLOCKS));
 }
@@ -39,7 +39,8 @@ void dd_alloc_load(struct dd_meta *meta)
 	rotor[DD_USE_DATA] = le64_to_cpu(meta->header.super.data_group_hint);
 	rotor[DD_USE_TREE] = le64_to_cpu(meta->header.super.tree_group_hint);
 	for (use = DD_USE_DATA; use <= DD_USE_TREE; use++)
-		if (rotor[use] >= min(groups_for(meta, use), meta->groups.pages * DD_DIRECTORY_GROUPS))
+		if (rotor[use] >=
+		    min(groups_for(meta, use), meta->groups.pages * DD_DIRECTORY_GROUPS))
 			rotor[use] = 0;
 }
 
@@ -117,7 +118,8 @@ static int find_run(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_la
 	unsigned int run = 0;
 
 	while (run < want && place.slot < lane->left.end) {
-		const unsigned int end = min(lane->left.end, round_up(place.slot + 1, DD_COUNT_SLOTS));
+		const unsigned int end = min(lane->left.end,
+					     round_up(place.slot + 1, DD_COUNT_SLOTS));
 		int err = dd_ref_seek(meta, cursor, place);
 
 		if (err)
@@ -227,8 +229,7 @@ static int allocate(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_la
 }
 
 int dd_alloc_data(struct dd_meta *meta, struct dd_cursor *cursor, dd_logical_t logical,
-		  unsigned int want,
-		  struct dd_flight *run)
+		  unsigned int want, struct dd_flight *run)
 {
 	unsigned int lane = 0;
 

@@ -19,8 +19,7 @@ bool dd_alloc_extend_toward(struct dd_meta *meta, u64 group);
  * run is at hand. Gives -ENOSPC unless there is room for all of @want. Only within a cohort.
  */
 int dd_alloc_data(struct dd_meta *meta, struct dd_cursor *cursor, dd_logical_t logical,
-		  unsigned int want,
-		  struct dd_flight *run);
+		  unsigned int want, struct dd_flight *run);
 int dd_alloc_tree_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 *block);
 
 #endif

@@ -273,6 +273,7 @@ struct dd_page *dd_page_get(struct dd_meta *meta, struct dd_page_id id, u64 bloc
 	struct dd_page *page = find(&meta->cache, id) ?: load(meta, id, block, fill, context);
 	int err;
 
+	might_sleep();
 	wait_var_event(page, state_of(page) != LOADING);
 	err = page->state;
 	if (!err)
@@ -329,6 +330,7 @@ static int by_block(void *unused, const struct list_head *a, const struct list_h
 
 void dd_dirty_take(struct dd_meta *meta, enum dd_dirty_list list, struct list_head *pages)
 {
+	lockdep_assert_held(&meta->commit.lock);
 	spin_lock(&meta->cache.dirty_lock);
 	list_splice_tail_init(&meta->cache.dirty[list], pages);
 	spin_unlock(&meta->cache.dirty_lock);

@@ -199,7 +199,8 @@ static int apply_drops(struct dd_meta *meta, struct list_head *drops)
 		unsigned int i;
 
 		for (i = 0; i < drop->count && result >= 0; i++) {
-			result = drop_block(meta, &cursor, drop->leaf, dd_physical_add(drop->block, i));
+			result = drop_block(meta, &cursor, drop->leaf,
+					    dd_physical_add(drop->block, i));
 			freed |= result > 0;
 		}
 		dd_drop_free(meta, drop);
@@ -357,6 +358,7 @@ static void run_commit(struct work_struct *work)
 
 void dd_commit_throttle_pages(struct dd_meta *meta)
 {
+	might_sleep();
 	while (dirty_load(meta) > dd_cache_dirty_limit(&meta->cache) && dd_is_writable(meta->base))
 		dd_commit_wait(meta);
 }

@@ -119,8 +119,7 @@ bool dd_damage_set(struct dd_meta *meta, dd_physical_t block, enum dd_flaw flaw)
 		dd_damage_set_overflowed(meta, true);
 	if (flaw) {
 		DMERR_LIMIT("%s: block %llu of %pg is bad (%s): see dedupctl verify",
-			    meta->base->name, block.n,
-			    meta->base->data, dd_flaw_names[flaw]);
+			    meta->base->name, block.n, meta->base->data, dd_flaw_names[flaw]);
 		dd_raise_event(meta->base);
 	}
 	return recorded;
@@ -173,6 +172,7 @@ int dd_damage_write(struct dd_meta *meta)
 	/* First, since a damaged page that is written again no longer shows what it has lost. */
 	int err = damage->copied_overflow ? set_note(meta, DD_NOTE_OVERFLOWED, true) : 0;
 
+	lockdep_assert_held(&meta->commit.lock);
 	if (!err && damage->copied_pages) {
 		for (page = 0; page < DD_DAMAGE_PAGES; page++) {
 			const struct dd_page_id id = dd_damage_page_id(page);

@@ -214,6 +214,7 @@ static void trust_again(struct dd_meta *meta, struct dd_page *directory, struct 
 	DECLARE_BITMAP(lapsed, DD_FINGERPRINT_SLOTS) = {};
 	unsigned int slot;
 
+	lockdep_assert_held(&page->lock);
 	mutex_lock(&directory->lock);
 	if (desc->fingerprints_stale & bit_of(page->id)) {
 		desc->fingerprints_stale &= ~bit_of(page->id);
@@ -269,7 +270,8 @@ int dd_fingerprint_record(struct dd_meta *meta, struct dd_cursor *cursor, dd_phy
 		return err;
 	/* Only a trusted page needs to be told that it does not know. */
 	if (!fingerprint) {
-		const struct dd_descriptor desc = dd_group_descriptor(cursor->directory, id.index / 64);
+		const struct dd_descriptor desc = dd_group_descriptor(cursor->directory,
+								      id.index / 64);
 
 		if (!is_trusted(&desc, id)) {
 			let_lapse(meta, cursor->directory, block);

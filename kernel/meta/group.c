@@ -22,7 +22,7 @@ void dd_groups_load(struct dd_meta *meta)
 	u64 count;
 
 	groups->pages = le64_to_cpu(super->directory_pages);
-	if (le64_to_cpu(super->flags) & DD_SUPER_CLEAN && !meta->base->geo.member) {
+	if (le64_to_cpu(super->flags) & DD_SUPER_CLEAN && !dd_has_grants(&meta->base->geo)) {
 		atomic64_set(&groups->data_used, le64_to_cpu(super->data_used));
 		atomic64_set(&groups->tree_used, le64_to_cpu(super->tree_used));
 		atomic64_set(&groups->tables_used, le64_to_cpu(super->tables_used));
@@ -76,7 +76,8 @@ static void make_plausible(struct dd_meta *meta, u64 group, struct dd_descriptor
 
 	desc->tree_used = cpu_to_le32(tree);
 	desc->data_used = cpu_to_le32(data);
-	desc->ledger = cpu_to_le32(meta->base->geo.member ? min(le32_to_cpu(desc->ledger), data) : 0);
+	desc->ledger = cpu_to_le32(min(le32_to_cpu(desc->ledger),
+				       dd_has_ledger(&meta->base->geo) ? data : 0));
 	desc->references = cpu_to_le64(clamp_t(u64, le64_to_cpu(desc->references), data,
 					       (u64)data * DD_COUNT_MAX));
 }
@@ -240,13 +241,14 @@ u64 dd_groups_free(struct dd_meta *meta, enum dd_use use)
 				 atomic64_read(&groups->data_used),
 				 atomic64_read(&groups->tree_used), use);
 
-	if (meta->base->geo.member && use == DD_USE_DATA)
+	if (dd_has_grants(&meta->base->geo) && use == DD_USE_DATA)
 		return dd_stake(meta, DD_STAKE_FREE);
 	return free - min_t(u64, free, atomic64_read(&groups->withheld[use]));
 }
 
 void dd_group_unsync(struct dd_meta *meta, struct dd_page *directory, u64 group)
 {
+	lockdep_assert_held(&directory->lock);
 	/* Its tables cannot be written for now, so it must not be closed either. */
 	directory->dir.touched |= dd_group_bit(group);
 	directory->dir.unsynced |= dd_group_bit(group);
@@ -318,7 +320,7 @@ int dd_group_account(struct dd_meta *meta, struct dd_page *directory, u64 group,
 	struct dd_stakes before = {}, after;
 
 	lockdep_assert_held(&directory->lock);
-	if (meta->base->geo.member)
+	if (dd_has_grants(&meta->base->geo))
 		before = dd_stakes_of(meta, directory, group);
 	if ((s64)le32_to_cpu(desc->data_used) + delta.data < 0 ||
 	    (s64)le32_to_cpu(desc->ledger) + delta.ledger < 0 ||
@@ -333,7 +335,7 @@ int dd_group_account(struct dd_meta *meta, struct dd_page *directory, u64 group,
 	    directory->id.index < groups->unsummed_end)
 		return 0;
 	add_to_sums(groups, delta.data, delta.tree, delta.references, delta.tables);
-	if (meta->base->geo.member) {
+	if (dd_has_grants(&meta->base->geo)) {
 		after = dd_stakes_of(meta, directory, group);
 		dd_stakes_change(meta, &before, &after);
 	}
@@ -345,6 +347,7 @@ void dd_groups_write(struct dd_meta *meta, struct list_head *copied)
 	struct dd_page *page, *next;
 	LIST_HEAD(pages);
 
+	lockdep_assert_held(&meta->commit.lock);
 	dd_dirty_take(meta, DD_DIRTY_DIRECTORY, &pages);
 	list_for_each_entry_safe(page, next, &pages, dirty) {
 		void *copy = dd_pageout_buffer(meta);
@@ -362,6 +365,7 @@ void dd_groups_synced(struct dd_meta *meta, struct list_head *copied)
 {
 	struct dd_page *page;
 
+	lockdep_assert_held(&meta->commit.lock);
 	list_for_each_entry(page, copied, in_commit) {
 		mutex_lock(&page->lock);
 		page->dir.syncing = 0;
@@ -409,6 +413,7 @@ int dd_groups_close(struct dd_meta *meta, bool all)
 	struct dd_page *page, *next;
 	LIST_HEAD(pages);
 
+	lockdep_assert_held(&meta->commit.lock);
 	spin_lock(&groups->lock);
 	list_splice_init(&groups->active, &pages);
 	spin_unlock(&groups->lock);
@@ -496,6 +501,7 @@ void dd_group_clear(struct dd_meta *meta, struct dd_page *directory, u64 group,
 {
 	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 
+	lockdep_assert_held(&meta->commit.lock);
 	mutex_lock(&directory->lock);
 	sum_group(meta, directory, group, -1);
 	desc->data_used = rebuilt->data_used;
@@ -513,7 +519,7 @@ void dd_group_clear(struct dd_meta *meta, struct dd_page *directory, u64 group,
 
 enum dd_grant dd_group_grant(struct dd_meta *meta, struct dd_page *directory, u64 group)
 {
-	if (!meta->base->geo.member)
+	if (!dd_has_grants(&meta->base->geo))
 		return DD_GRANT_OWN;
 	return le32_to_cpu(READ_ONCE(dd_descriptor_in(directory->data, group)->grant));
 }
@@ -522,7 +528,7 @@ bool dd_block_is_foreign(struct dd_meta *meta, struct dd_cursor *cursor, dd_phys
 {
 	const u64 group = dd_group_of(block);
 
-	return meta->base->geo.member && !dd_group_seek(meta, cursor, group) &&
+	return dd_has_grants(&meta->base->geo) && !dd_group_seek(meta, cursor, group) &&
 	       dd_group_grant(meta, cursor->directory, group) == DD_GRANT_FOREIGN;
 }
 
@@ -534,7 +540,8 @@ struct dd_stakes dd_stakes_of(struct dd_meta *meta, struct dd_page *directory, u
 	struct dd_stakes stakes = {};
 	s64 *blocks = stakes.blocks;
 
-	if (!meta->base->geo.member)
+	lockdep_assert_held(&directory->lock);
+	if (!dd_has_grants(&meta->base->geo))
 		return stakes;
 	if (grant == DD_GRANT_FOREIGN) {
 		blocks[DD_STAKE_FOREIGN] = used;

@@ -245,7 +245,8 @@ static bool note_drop(struct dd_meta *meta, struct dd_page *leaf, dd_physical_t 
 	return true;
 }
 
-static int try_publish(struct dd_meta *meta, struct dd_page *leaf, unsigned int slot, dd_entry_t entry)
+static int try_publish(struct dd_meta *meta, struct dd_page *leaf, unsigned int slot,
+		       dd_entry_t entry)
 {
 	const dd_entry_t old = entry_in(leaf, slot);
 
@@ -294,6 +295,7 @@ void dd_map_write_fresh(struct dd_meta *meta, struct list_head *fresh)
 {
 	struct dd_page *page;
 
+	lockdep_assert_held(&meta->commit.lock);
 	dd_dirty_take(meta, DD_DIRTY_FRESH, fresh);
 	list_for_each_entry(page, fresh, map.fresh) {
 		void *empty = memset(dd_pageout_buffer(meta), 0, DD_BLOCK_SIZE);
@@ -322,6 +324,7 @@ int dd_map_link_fresh(struct dd_meta *meta, struct list_head *fresh)
 	LIST_HEAD(parents);
 	int err;
 
+	lockdep_assert_held(&meta->commit.lock);
 	list_for_each_entry(page, fresh, map.fresh) {
 		set_child(page, 0);
 		if (list_empty(&page->map.parent->in_commit))
@@ -350,6 +353,7 @@ void dd_map_revert(struct dd_meta *meta, struct dd_page *leaf)
 	void *image = meta->pageout.buffers[0];
 	unsigned int slot;
 
+	lockdep_assert_held(&meta->commit.lock);
 	if (leaf->map.parent)
 		memset(image, 0, DD_BLOCK_SIZE);
 	else if (dd_device_block(meta->base->metadata, REQ_OP_READ | REQ_META, leaf->block, image) ||

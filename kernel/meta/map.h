@@ -42,7 +42,8 @@ unsigned int dd_map_extent(struct dd_page *leaf, dd_logical_t logical, unsigned 
  * Replaces an entry. The caller's reference to the new block passes to the map, and the commit
  * drops the old one, whose group the caller has opened. Fails only if the volume is read-only.
  */
-int dd_map_publish(struct dd_meta *meta, struct dd_page *leaf, dd_logical_t logical, dd_entry_t entry);
+int dd_map_publish(struct dd_meta *meta, struct dd_page *leaf, dd_logical_t logical,
+		   dd_entry_t entry);
 /* Whether there are changes that no commit has taken up. */
 bool dd_map_is_dirty(struct dd_meta *meta);
 

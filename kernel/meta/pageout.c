@@ -7,6 +7,7 @@ void *dd_pageout_buffer(struct dd_meta *meta)
 {
 	struct dd_pageout *pageout = &meta->pageout;
 
+	lockdep_assert_held(&meta->commit.lock);
 	if (pageout->used == DD_PAGEOUT_BUFFERS)
 		dd_pageout_wait(meta);
 	return pageout->buffers[pageout->used++];
@@ -16,6 +17,7 @@ void dd_pageout_add(struct dd_meta *meta, void *buffer, u64 block, struct dd_pag
 {
 	struct dd_pageout *pageout = &meta->pageout;
 
+	lockdep_assert_held(&meta->commit.lock);
 	if (pageout->failed)
 		return;
 	if (!pageout->started)
@@ -32,6 +34,7 @@ int dd_pageout_wait(struct dd_meta *meta)
 {
 	struct dd_pageout *pageout = &meta->pageout;
 
+	lockdep_assert_held(&meta->commit.lock);
 	if (pageout->started && dd_batch_wait(&pageout->batch)) {
 		pageout->failed = true;
 		dd_stop_writing(meta->base, "a metadata write to %pg failed", meta->base->metadata);

@@ -37,6 +37,7 @@ void dd_passdown_note(struct dd_meta *meta, dd_physical_t block)
 	const u64 base = round_down(block.n, (u64)DD_COUNT_SLOTS);
 	struct dd_passdown *passdown = &meta->passdown;
 
+	lockdep_assert_held(&meta->commit.lock);
 	if (dd_setting(meta->base, DD_SET_DISCARD_PASSDOWN) != DD_ON)
 		return;
 	if (!passdown->open || passdown->open->base != base) {
@@ -56,6 +57,7 @@ void dd_passdown_note(struct dd_meta *meta, dd_physical_t block)
 
 void dd_passdown_start(struct dd_meta *meta)
 {
+	lockdep_assert_held(&meta->commit.lock);
 	close_open(&meta->passdown);
 	if (dd_setting(meta->base, DD_SET_DISCARD_PASSDOWN) == DD_ON ||
 	    atomic_read(&meta->passdown.backlog))
@@ -162,7 +164,8 @@ static void pass_down_missed(struct dd_meta *meta)
 	for_each_set_bit(part, meta->passdown.missed, DD_MISSED_PARTS) {
 		if (!test_and_clear_bit(part, meta->passdown.missed))
 			continue;
-		for (all.base = part * blocks; all.base < (part + 1) * blocks; all.base += DD_COUNT_SLOTS) {
+		for (all.base = part * blocks; all.base < (part + 1) * blocks;
+		     all.base += DD_COUNT_SLOTS) {
 			pass_down(meta, &all);
 			cond_resched();
 		}

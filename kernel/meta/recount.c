@@ -59,6 +59,7 @@ int dd_recount_drop(struct dd_meta *meta, u64 leaf, dd_physical_t block)
 {
 	u32 *count = count_of(meta, block.n, DD_USE_DATA);
 
+	lockdep_assert_held(&meta->commit.lock);
 	if (!count || leaf >= meta->recount.next_leaf)
 		return 0;
 	if (!*count || *count == DD_COUNT_TREE)
@@ -88,9 +89,9 @@ static void note_progress(struct dd_meta *meta, unsigned int pages)
 
 	recount->pages_scanned += pages;
 	scan = min_t(u64, div64_u64(100 * recount->pages_scanned, total), 99);
-	WRITE_ONCE(recount->percent,
-		   max_t(u64, recount->percent,
-			 div64_u64(100 * recount->cleared + scan * recount->size, recount->suspects)));
+	WRITE_ONCE(recount->percent, max_t(u64, recount->percent,
+					   div64_u64(100 * recount->cleared + scan * recount->size,
+						     recount->suspects)));
 }
 
 static int count_leaf(struct dd_meta *meta, const void *leaf, u64 block, struct dd_page_id id)
@@ -203,7 +204,8 @@ static int rebuild(struct dd_meta *meta, struct dd_cursor *cursor, const struct 
 	unsigned int page, slot;
 
 	for (page = 0; page < DD_COUNT_PAGES; page++) {
-		const struct dd_page_id id = { dd_table_index(tally->group, page), DD_KIND_COUNTS, 0 };
+		const struct dd_page_id id = { dd_table_index(tally->group, page), DD_KIND_COUNTS,
+					       0 };
 		const u32 *counts = tally->counts + page * DD_COUNT_SLOTS;
 		void *buffer;
 
@@ -375,7 +377,7 @@ void dd_recount_start(struct dd_meta *meta)
 
 	/* A failure is met again by the thread. */
 	while (!is_summed(meta) &&
-	       (meta->base->geo.member || meta->groups.summed < PAGES_SUMMED_AT_ONCE) &&
+	       (dd_has_grants(&meta->base->geo) || meta->groups.summed < PAGES_SUMMED_AT_ONCE) &&
 	       !sum_page(meta))
 		cond_resched();
 	WRITE_ONCE(recount->pending, !is_done(meta));

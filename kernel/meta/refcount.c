@@ -14,8 +14,8 @@ static u64 page_bit(const struct dd_page *counts)
 
 static int fill_counts(struct dd_meta *meta, struct dd_page *page, void *context)
 {
-	const u64 written = le64_to_cpu(dd_group_descriptor(context,
-							    page->id.index / 64).counts_written);
+	const u64 written =
+		le64_to_cpu(dd_group_descriptor(context, page->id.index / 64).counts_written);
 
 	if (written & page_bit(page))
 		return dd_page_read(meta, page);
@@ -75,6 +75,7 @@ static int account(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_del
 	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 	int err;
 
+	lockdep_assert_held(&cursor->table->lock);
 	mutex_lock(&directory->lock);
 	if (allocates && dd_group_grant(meta, directory, group) != DD_GRANT_OWN) {
 		mutex_unlock(&directory->lock);
@@ -88,7 +89,8 @@ static int account(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_del
 	return err;
 }
 
-static int add_reference(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block, u32 count)
+static int add_reference(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
+			 u32 count)
 {
 	dd_count_set(cursor->table->data, block.n % DD_COUNT_SLOTS, count + 1);
 	return account(meta, cursor, (struct dd_delta){ .data = !count, .references = 1 }, false);
@@ -139,6 +141,7 @@ int dd_ref_hold(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t bl
 static int await_scrub(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
 		       unsigned int count)
 {
+	lockdep_assert_held(&cursor->table->lock);
 	while (dd_inflight_is_barred(&meta->inflight, first, count)) {
 		mutex_unlock(&cursor->table->lock);
 		if (cursor->nowait)
@@ -193,6 +196,7 @@ bool dd_slot_is_free(struct dd_meta *meta, struct dd_page *counts, struct dd_pla
 {
 	const u64 block = dd_block_at(&meta->base->geo, place.group, place.slot);
 
+	lockdep_assert_held(&counts->lock);
 	return !dd_count_get(counts->data, place.slot % DD_COUNT_SLOTS) &&
 	       block != DD_BACKUP_SUPER_BLOCK &&
 	       (place.slot >= DD_GROUP_BLOCKS || !is_being_discarded(&meta->passdown, block));
@@ -258,7 +262,8 @@ int dd_ref_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t bl
 	return count == DD_COUNT_TREE ? 0 : count;
 }
 
-int dd_ref_bar_writes(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first, u64 *settled)
+int dd_ref_bar_writes(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
+		      u64 *settled)
 {
 	const int err = lock_any_count(meta, cursor, first);
 	unsigned int i;

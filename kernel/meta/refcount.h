@@ -20,7 +20,8 @@ int dd_ref_seek(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place 
  * is enough that the block holds data; nothing can change that data from then on, and the caller
  * compares it. Else returns 0, or -EBUSY if the block is suspect or being written.
  */
-int dd_ref_link(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block, const u8 *digest);
+int dd_ref_link(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
+		const u8 *digest);
 /* One more reference to a block that the caller has just linked, allocated or seized. */
 int dd_ref_repeat(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
 

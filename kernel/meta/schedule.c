@@ -67,6 +67,7 @@ static void wait_for_commit(struct dd_meta *meta, bool with_checkpoint)
 {
 	const u64 number = request_commit(meta, with_checkpoint);
 
+	lockdep_assert_not_held(&meta->commit.lock);
 	wait_event(meta->commit.done, has_finished(&meta->commit, number));
 }
 

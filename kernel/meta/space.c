@@ -25,7 +25,7 @@ struct dd_space_figures dd_space_figures(struct dd_meta *meta)
 	const bool held = dd_setting(meta->base, DD_SET_RESERVE) == DD_RESERVE_HELD;
 	struct dd_space_figures figures = dd_space_figures_of(&meta->base->geo, &usage, held);
 
-	if (meta->base->geo.member) {
+	if (dd_has_grants(&meta->base->geo)) {
 		const u64 capacity = dd_stake(meta, DD_STAKE_CAPACITY);
 		const u64 reserve = held ? dd_operator_reserve(&meta->base->geo) : 0;
 
@@ -43,17 +43,18 @@ static bool is_low(u64 used, u64 total, u64 percent)
 /* A member has little free space at the best of times. It is low if its supply is not keeping up. */
 static bool lacks_supply(struct dd_meta *meta, const struct dd_space_figures *now)
 {
-	return now->data_total - now->data_used < dd_setting(meta->base,
-							     DD_SET_CLUSTER_FREE) / DD_BLOCK_SIZE / 2;
+	return now->data_total - now->data_used <
+	       dd_setting(meta->base, DD_SET_CLUSTER_FREE) / DD_BLOCK_SIZE / 2;
 }
 
 static void watch_low_water(struct dd_meta *meta)
 {
 	const u64 percent = dd_setting(meta->base, DD_SET_LOW_WATER_PERCENT);
 	const struct dd_space_figures now = dd_space_figures(meta);
-	const bool unsupplied = meta->base->geo.member && lacks_supply(meta, &now);
+	const bool unsupplied = dd_has_grants(&meta->base->geo) && lacks_supply(meta, &now);
 	const bool low = unsupplied ||
-			 (!meta->base->geo.member && is_low(now.data_used, now.data_total, percent)) ||
+			 (!dd_has_grants(&meta->base->geo) &&
+			  is_low(now.data_used, now.data_total, percent)) ||
 			 (dd_is_split(&meta->base->geo) &&
 			  is_low(now.metadata_used, now.metadata_total, percent));
 

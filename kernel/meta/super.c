@@ -36,11 +36,13 @@ static const char *devices_fault(struct block_device *data, struct block_device 
 	return NULL;
 }
 
-static const char *age_fault(struct block_device *data, void *buffer, const struct dd_headers *headers)
+static const char *age_fault(struct block_device *data, void *buffer,
+			     const struct dd_headers *headers)
 {
 	const struct dd_super *super = &headers->volume.super;
+	const struct dd_geometry geo = dd_geometry_of(super);
 
-	if (!dd_geometry_of(super).member)
+	if (!dd_shares_device(&geo))
 		return dd_age_fault(dd_label_stamp(&headers->label.super), super);
 	if (dd_device_block(data, REQ_OP_READ | REQ_META, dd_stamp_block(super), buffer))
 		return NULL;
@@ -114,6 +116,7 @@ int dd_super_write(struct dd_meta *meta, bool clean)
 	struct dd_super *super = &meta->header.super;
 	struct dd_groups *groups = &meta->groups;
 
+	lockdep_assert_held(&meta->commit.lock);
 	le64_add_cpu(&super->sequence, 1);
 	set_sizes(super, &meta->base->geo);
 	super->flags &= ~cpu_to_le64(DD_SUPER_CLEAN);
@@ -169,7 +172,7 @@ int dd_super_stamp(struct dd_meta *meta, bool clean)
 
 	if (err || !dd_is_split(&meta->base->geo))
 		return err;
-	err = meta->base->geo.member ? stamp_shared_device(meta) : stamp_label(meta);
+	err = dd_shares_device(&meta->base->geo) ? stamp_shared_device(meta) : stamp_label(meta);
 	if (err)
 		return err;
 	super->notes.stamp = super->sequence;

@@ -22,7 +22,7 @@ static __u64 groups_in(__u64 blocks)
 /* What lies before the first group's data, apart from a table area. */
 static unsigned int head_of(const struct dd_geometry *geo)
 {
-	return geo->member ? 2 * DD_HEAD_BLOCKS : DD_HEAD_BLOCKS;
+	return dd_shares_device(geo) ? 2 * DD_HEAD_BLOCKS : DD_HEAD_BLOCKS;
 }
 
 __u64 dd_table_block(const struct dd_geometry *geo, struct dd_page_id id)
@@ -112,7 +112,7 @@ bool dd_block_is_usable(const struct dd_geometry *geo, __u64 block, enum dd_use 
 bool dd_map_covers(const struct dd_geometry *geo, __u64 logical)
 {
 	return logical < geo->logical_blocks ||
-	       (geo->member && logical - DD_LEDGER_BASE < geo->data_blocks);
+	       (dd_has_ledger(geo) && logical - DD_LEDGER_BASE < geo->data_blocks);
 }
 
 __u64 dd_map_reserve(const struct dd_geometry *geo)
@@ -123,7 +123,7 @@ __u64 dd_map_reserve(const struct dd_geometry *geo)
 /* Enough for a filesystem to replay its log, delete and trim. A member has little space of its own. */
 __u64 dd_operator_reserve(const struct dd_geometry *geo)
 {
-	return geo->member ? 2048 : between(geo->data_blocks / 64, 256, 262144);
+	return dd_has_grants(geo) ? 2048 : between(geo->data_blocks / 64, 256, 262144);
 }
 
 struct dd_space_figures dd_space_figures_of(const struct dd_geometry *geo,

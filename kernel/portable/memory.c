@@ -89,7 +89,8 @@ int dd_choose_victim(const __u32 *entries, const __u32 *weights, unsigned int st
 	for (stream = 0; stream < streams; stream++) {
 		const __u64 weight = DD_LOAD(weights[stream]);
 
-		if (entries[stream] && (victim < 0 || entries[stream] * its_weight > most_entries * weight)) {
+		if (entries[stream] &&
+		    (victim < 0 || entries[stream] * its_weight > most_entries * weight)) {
 			victim = (int)stream;
 			most_entries = entries[stream];
 			its_weight = weight;

@@ -149,7 +149,8 @@ const char *const dd_grant_names[DD_GRANT_COUNT] = { "foreign", "own", "draining
 
 static bool parse_grant(char *const *words, struct dd_message *message)
 {
-	while (message->value < DD_GRANT_COUNT && strcmp(words[1], dd_grant_names[message->value]) != 0)
+	while (message->value < DD_GRANT_COUNT &&
+	       strcmp(words[1], dd_grant_names[message->value]) != 0)
 		message->value++;
 	return message->value < DD_GRANT_COUNT && dd_parse_number(words[0], &message->first);
 }

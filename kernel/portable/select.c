@@ -63,7 +63,8 @@ struct dd_selection dd_select(enum dd_policy policy, unsigned int threshold, __u
 		if (is_duplicate(likeness[at]))
 			end = measure_run(likeness, at, blocks, &length);
 		for (; at < end; at++)
-			if (is_duplicate(likeness[at]) && (length < threshold || policy == DD_POLICY_OFF))
+			if (is_duplicate(likeness[at]) &&
+			    (length < threshold || policy == DD_POLICY_OFF))
 				likeness[at] = DD_LIKE_NOTHING;
 	}
 	return selection;

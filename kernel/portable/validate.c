@@ -37,7 +37,7 @@ const char *dd_geometry_fault(const struct dd_geometry *geo)
 		return "The metadata device must be at most 64 PiB";
 	if (dd_is_split(geo) && geo->metadata_blocks < dd_min_metadata_blocks(geo->data_blocks))
 		return "The metadata device must be at least 32 MiB, and 1 MiB more than 1/128 of the data device";
-	if (geo->member && (!dd_is_split(geo) || geo->data_blocks % DD_GROUP_BLOCKS))
+	if (dd_shares_device(geo) && (!dd_is_split(geo) || geo->data_blocks % DD_GROUP_BLOCKS))
 		return "A cluster's member needs a metadata device, and whole groups of the shared device";
 	return NULL;
 }
@@ -66,7 +66,7 @@ const char *dd_totals_fault(const struct dd_super *super)
 	if (data > dd_capacity(geo, DD_USE_DATA) ||
 	    tree > dd_capacity(geo, DD_USE_TREE) - (dd_is_split(geo) ? 0 : data) ||
 	    __le64_to_cpu(super->tables_used) > dd_groups(geo) * DD_TABLE_BLOCKS ||
-	    __le64_to_cpu(super->logical_mapped) > geo->logical_blocks + geo->member * geo->data_blocks)
+	    __le64_to_cpu(super->logical_mapped) > geo->logical_blocks + dd_has_ledger(geo) * geo->data_blocks)
 		return "The superblock counts more blocks than the volume has";
 	return NULL;
 }
@@ -83,7 +83,7 @@ static const char *super_fault(const struct dd_super *super)
 		return "The volume uses an unknown incompatible feature: use a newer dm-dedup";
 	if (super->role < DD_ROLE_BOTH || super->role > DD_ROLE_SHARED ||
 	    (super->role != DD_ROLE_BOTH) != dd_is_split(&geo) ||
-	    super->role == (geo.member ? DD_ROLE_DATA : DD_ROLE_SHARED))
+	    super->role == (dd_shares_device(&geo) ? DD_ROLE_DATA : DD_ROLE_SHARED))
 		return "The superblock has an impossible device role";
 	if (__le64_to_cpu(super->slot) >= DD_SLOTS)
 		return "The superblock names an impossible slot";
@@ -304,12 +304,12 @@ const char *dd_descriptor_fault(const struct dd_geometry *geo, __u64 group,
 	if (group >= dd_groups(geo) &&
 	    (flags || descriptor->counts_written || descriptor->fingerprints_written))
 		return "A group beyond the end of the device is in use";
-	if (__le32_to_cpu(descriptor->grant) >= (geo->member ? DD_GRANT_COUNT : 1) ||
+	if (__le32_to_cpu(descriptor->grant) >= (dd_has_grants(geo) ? DD_GRANT_COUNT : 1) ||
 	    (descriptor->grant && !dd_group_capacity(geo, group, DD_USE_DATA)))
 		return "A group has an impossible grant";
 	if (flags & DD_GROUP_OPEN)
 		return NULL;
-	if (__le32_to_cpu(descriptor->ledger) > geo->member * data)
+	if (__le32_to_cpu(descriptor->ledger) > dd_has_ledger(geo) * data)
 		return "A group has more blocks in the ledger than in use";
 	if (__le64_to_cpu(descriptor->counts_written) >> DD_COUNT_PAGES)
 		return "A group has more count pages than it can";
