@@ -9,6 +9,7 @@
 #include "control/config.h"
 #include "control/grow.h"
 #include "io/full.h"
+#include "io/gate.h"
 #include "io/lock.h"
 #include "io/route.h"
 #include "lookup/budget.h"
@@ -26,8 +27,6 @@
 #include "meta/space.h"
 #include "meta/super.h"
 #include "volume.h"
-
-#define FREEZE_PATIENCE (20 * HZ)
 
 static struct dd_volume *volume_above(struct dd_meta *meta)
 {
@@ -224,7 +223,7 @@ void dd_volume_suspend(struct dd_volume *vol)
 	if (vol->control.running)
 		dd_fingerprints_settle(&vol->meta);
 	dd_commit_quiesce(&vol->meta);
-	dd_passdown_drain(&vol->meta);
+	dd_passdown_finish(&vol->meta);
 
 	dd_commit_lock(&vol->meta);
 	if (vol->control.running && dd_is_writable(&vol->base) && !dd_changes_save(&vol->lookup))
@@ -237,36 +236,22 @@ void dd_volume_suspend(struct dd_volume *vol)
 	mutex_unlock(&vol->control.state_lock);
 }
 
-/* A write that waits for space would go on as soon as a commit frees some. */
-static bool has_requests(struct dd_volume *vol)
-{
-	unsigned int i;
-
-	for (i = 0; i < DD_QUEUE_COUNT; i++)
-		flush_workqueue(vol->base.queues[i]);
-	return dd_locks_age(&vol->io.locks) >= 0 || atomic_read(&vol->meta.commit.direct) ||
-	       delayed_work_pending(&vol->io.full.poll) || delayed_work_pending(&vol->io.trim.rest);
-}
-
 int dd_volume_freeze(struct dd_volume *vol)
 {
-	const unsigned long deadline = jiffies + FREEZE_PATIENCE;
 	int err = 0;
 
 	mutex_lock(&vol->control.state_lock);
 	if (vol->control.running && !vol->frozen) {
 		vol->frozen = true;
+		err = dd_gate_close(&vol->io.gate);
 		dd_recount_stop(&vol->meta);
-		while (!err && has_requests(vol)) {
-			msleep(20);
-			err = time_after(jiffies, deadline) ? -EBUSY : 0;
-		}
-		if (err)
+		if (err) {
 			DMERR("%s: the host cannot hibernate while requests are unfinished",
 			      vol->base.name);
-		else
+		} else {
 			dd_commit_quiesce(&vol->meta);
-		dd_passdown_drain(&vol->meta);
+			dd_passdown_finish(&vol->meta);
+		}
 	}
 	mutex_unlock(&vol->control.state_lock);
 	return err;
@@ -294,6 +279,8 @@ int dd_volume_thaw(struct dd_volume *vol)
 	if (vol->frozen && vol->control.running && vol->base.mode != DD_MODE_FAIL &&
 	    !vol->meta.recount.thread)
 		dd_recount_start(&vol->meta);
+	if (vol->frozen)
+		dd_gate_open(&vol->io.gate);
 	vol->frozen = false;
 	mutex_unlock(&vol->control.state_lock);
 	return 0;

@@ -31,7 +31,7 @@ void dd_volume_resume(struct dm_target *ti, struct dd_volume *vol, const struct 
 /* With no request in flight. */
 void dd_volume_suspend(struct dd_volume *vol);
 /*
- * For hibernation, while no task runs. From freezing to thawing the volume writes nothing by itself.
+ * For hibernation, while no task runs. From freezing to thawing the volume writes nothing.
  * Freezing gives -EBUSY if its requests do not end. Rechecking is for memory that has been restored.
  */
 int dd_volume_freeze(struct dd_volume *vol);

@@ -3,6 +3,7 @@
 
 #include "base/device.h"
 #include "io/flush.h"
+#include "io/gate.h"
 #include "meta/commit.h"
 #include "meta/schedule.h"
 
@@ -19,6 +20,11 @@ int dd_flush_map(struct dd_request *req)
 	struct dd_io *io = req->io;
 
 	dd_count(io->base, DD_STAT_FLUSH_REQUESTS, 1);
+	req->piece_queue = DD_QUEUE_FINISH;
+	req->run_piece = join_commit;
+	req->durable = false;
+	if (!dd_gate_enter(req))
+		return DM_MAPIO_SUBMITTED;
 	if (!dd_commit_bypass(io->meta)) {
 		join_commit(&req->lock.work);
 		return DM_MAPIO_SUBMITTED;

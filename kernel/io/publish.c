@@ -18,15 +18,22 @@
 /* After a failed write the content is unknown, and so is the fingerprint. */
 static int record_fingerprints(struct dd_request *req, struct dd_cursor *cursor)
 {
+	struct dd_meta *meta = req->io->meta;
 	struct dd_draft *draft;
 
 	dd_for_each_draft(draft, req) {
-		const u64 fingerprint = req->batch.status ? 0 : dd_buffer_fingerprint(&draft->buffer, draft->protect);
+		u64 fingerprint = 0;
 
-		if (dd_draft_is_written(draft) &&
-		    dd_fingerprint_record(req->io->meta, cursor, dd_draft_target(draft),
-					  fingerprint, dd_is_cheap(req, draft)))
-			return dd_stop_writing(req->io->base, "a directory page cannot be read");
+		if (!dd_draft_is_written(draft))
+			continue;
+		if (!req->batch.status) {
+			fingerprint = dd_buffer_fingerprint(&draft->buffer, draft->protect);
+			/* First: a block on record keeps its old fingerprint if this one lapses. */
+			dd_damage_set(meta, dd_draft_target(draft), DD_FLAW_NONE);
+		}
+		if (dd_fingerprint_record(meta, cursor, dd_draft_target(draft), fingerprint,
+					  dd_is_cheap(req, draft)))
+			return dd_stop_writing(meta->base, "a directory page cannot be read");
 	}
 	return 0;
 }
@@ -48,8 +55,6 @@ static int publish_entries(struct dd_request *req)
 	struct dd_draft *draft;
 
 	dd_for_each_draft(draft, req) {
-		if (dd_draft_is_written(draft))
-			dd_damage_set(io->meta, dd_draft_target(draft), DD_FLAW_NONE);
 		/* Before the entry, which passes on the reference that keeps the block ours. */
 		if (req->bio && draft->buffer.hashed && !draft->protect && dd_draft_is_written(draft))
 			remember(req, draft);

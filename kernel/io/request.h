@@ -43,7 +43,7 @@ struct dd_request {
 	struct dd_lock lock;		/* its work runs every step of the request */
 	work_func_t run_piece;		/* starts a piece of a write or a discard, on this queue */
 	enum dd_queue piece_queue;
-	struct list_head node;		/* while it waits for space, or rests */
+	struct list_head node;		/* while it waits for space or the gate, or rests */
 	struct dd_commit_waiter waiter;
 	struct dd_pump *pump;		/* that counts it, if it is a short write */
 	struct llist_node in_pump;
@@ -51,6 +51,7 @@ struct dd_request {
 	unsigned int arrived_sectors;
 	sector_t sector;		/* the piece */
 	unsigned int sectors;
+	bool within_gate;
 	bool direct;			/* a flush that went below without a commit */
 	bool durable;			/* completes only through a commit */
 

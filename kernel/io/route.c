@@ -7,6 +7,7 @@
 #include "io/draft.h"
 #include "io/flush.h"
 #include "io/full.h"
+#include "io/gate.h"
 #include "io/intake.h"
 #include "io/lock.h"
 #include "io/pump.h"
@@ -62,6 +63,8 @@ static int map_update(struct dd_request *req)
 		       dd_setting(io->base, DD_SET_PERSISTENCE) == DD_PERSISTENCE_STRONG;
 	if (req->durable)
 		dd_commit_expect(io->meta);
+	if (!dd_gate_enter(req))
+		return DM_MAPIO_SUBMITTED;
 	if (bio_op(bio) == REQ_OP_WRITE && req->sectors <= SHORT_SECTORS)
 		dd_pump_start(req);
 	else
@@ -127,6 +130,7 @@ int dd_route(struct dd_io *io, struct bio *bio)
 	req->io = io;
 	req->bio = bio;
 	req->lock.entered = 0;
+	req->within_gate = false;
 	req->direct = false;
 	req->pump = NULL;
 	req->arrived_at = bio->bi_iter.bi_sector;
@@ -151,6 +155,7 @@ int dd_route_end(struct dd_io *io, struct bio *bio, blk_status_t status)
 	dd_lock_release(&io->locks, &req->lock);
 	if (status && status != BLK_STS_DM_REQUEUE)
 		count_failure(req, status);
+	dd_gate_leave(req);
 	return DM_ENDIO_DONE;
 }
 
@@ -160,7 +165,7 @@ int dd_io_init(struct dd_io *io)
 	dd_trim_init(&io->trim);
 	dd_full_init(&io->full);
 	io->remainders = alloc_percpu(struct dd_remainder);
-	if (!io->remainders)
+	if (dd_gate_init(&io->gate) || !io->remainders)
 		return -ENOMEM;
 	return dd_pumps_create(io) ?: dd_pool_init(&io->write_pool, DD_SLAB_DRAFT,
 						   sizeof(struct dd_draft),
@@ -170,6 +175,7 @@ int dd_io_init(struct dd_io *io)
 void dd_io_destroy(struct dd_io *io)
 {
 	dd_pool_destroy(&io->write_pool);
+	dd_gate_destroy(&io->gate);
 	free_percpu(io->pumps);
 	free_percpu(io->remainders);
 }

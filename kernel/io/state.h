@@ -4,6 +4,7 @@
 #define DD_IO_STATE_H
 
 #include <linux/llist.h>
+#include <linux/percpu-refcount.h>
 
 #include "io/lock.h"
 #include "lookup/state.h"
@@ -44,6 +45,14 @@ struct dd_full {
 	struct delayed_work poll;
 };
 
+struct dd_gate {
+	struct percpu_ref within;	/* the requests that have passed, and have not ended */
+	wait_queue_head_t empty;
+	spinlock_t lock;		/* guards the list */
+	struct list_head waiting;
+	struct delayed_work patience;
+};
+
 struct dd_io {
 	struct dd_base *base;
 	struct dd_meta *meta;
@@ -55,6 +64,7 @@ struct dd_io {
 	struct dd_remainder __percpu *remainders;
 	struct dd_trim trim;
 	struct dd_full full;
+	struct dd_gate gate;
 };
 
 #endif

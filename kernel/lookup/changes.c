@@ -84,7 +84,7 @@ int dd_changes_save(struct dd_lookup *lookup)
 	const struct dd_changes *changes = &lookup->changes;
 	unsigned int page, slot;
 
-	lockdep_assert_held(&meta->commit.lock);
+	lockdep_assert_held(&lookup->meta->commit.lock);
 	lookup->meta->header.super.history = cpu_to_le64(changes->history);
 	lookup->meta->header.super.generation = cpu_to_le64(changes->generation);
 	for (page = 0; changes->history && page < DD_CHANGE_PAGES; page++) {

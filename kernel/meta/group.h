@@ -99,6 +99,7 @@ u64 dd_stake(struct dd_meta *meta, enum dd_stake stake);
 
 /* A volume that is no member owns every group. */
 enum dd_grant dd_group_grant(struct dd_meta *meta, struct dd_page *directory, u64 group);
+/* Says no if the directory cannot be read, so seek first where a wrong no would do harm. */
 bool dd_block_is_foreign(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
 /* Gives -EBUSY if the group is suspect, or would become foreign with a block that is not pinned. */
 int dd_group_set_grant(struct dd_meta *meta, struct dd_page *directory, u64 group,

@@ -7,6 +7,7 @@
 
 #define THROTTLE_BACKLOG	1024
 #define MAX_BACKLOG		4096	/* beyond it, only the part of the device is noted */
+#define SWEEP_PATIENCE		(5 * HZ)
 
 /* Freed blocks that share a count page. */
 struct dd_freed {
@@ -154,22 +155,34 @@ static void pass_down(struct dd_meta *meta, const struct dd_freed *freed)
 	mutex_unlock(&passdown->busy_lock);
 }
 
-static void pass_down_missed(struct dd_meta *meta)
+/* Discards what is free of one count page in a missed part. Returns false if none is left. */
+static bool sweep_step(struct dd_meta *meta)
 {
-	const u64 blocks = part_blocks(meta);
+	struct dd_passdown *passdown = &meta->passdown;
 	struct dd_freed all;
-	unsigned int part;
 
-	bitmap_fill(all.slots, DD_COUNT_SLOTS);
-	for_each_set_bit(part, meta->passdown.missed, DD_MISSED_PARTS) {
-		if (!test_and_clear_bit(part, meta->passdown.missed))
-			continue;
-		for (all.base = part * blocks; all.base < (part + 1) * blocks;
-		     all.base += DD_COUNT_SLOTS) {
-			pass_down(meta, &all);
-			cond_resched();
-		}
+	if (passdown->sweep_at == passdown->sweep_end) {
+		const unsigned int part = find_first_bit(passdown->missed, DD_MISSED_PARTS);
+
+		if (part == DD_MISSED_PARTS)
+			return false;
+		clear_bit(part, passdown->missed);
+		passdown->sweep_at = part * part_blocks(meta);
+		passdown->sweep_end = passdown->sweep_at + part_blocks(meta);
 	}
+	all.base = passdown->sweep_at;
+	bitmap_fill(all.slots, DD_COUNT_SLOTS);
+	pass_down(meta, &all);
+	passdown->sweep_at += DD_COUNT_SLOTS;
+	return true;
+}
+
+static void run_sweep(struct work_struct *work)
+{
+	struct dd_meta *meta = container_of(work, struct dd_meta, passdown.sweep);
+
+	if (sweep_step(meta))
+		queue_work(meta->base->queues[DD_QUEUE_PASSDOWN], work);
 }
 
 static void run_passdown(struct work_struct *work)
@@ -190,7 +203,8 @@ static void run_passdown(struct work_struct *work)
 		wake_up(&passdown->progress);
 		cond_resched();
 	}
-	pass_down_missed(meta);
+	if (!bitmap_empty(passdown->missed, DD_MISSED_PARTS))
+		queue_work(meta->base->queues[DD_QUEUE_PASSDOWN], &passdown->sweep);
 }
 
 void dd_passdown_throttle(struct dd_meta *meta)
@@ -207,6 +221,20 @@ void dd_passdown_drain(struct dd_meta *meta)
 	flush_work(&meta->passdown.work);
 }
 
+void dd_passdown_finish(struct dd_meta *meta)
+{
+	struct dd_passdown *passdown = &meta->passdown;
+	unsigned long deadline;
+
+	dd_passdown_drain(meta);
+	cancel_work_sync(&passdown->sweep);
+	deadline = jiffies + SWEEP_PATIENCE;
+	while (time_before(jiffies, deadline) && sweep_step(meta))
+		cond_resched();
+	bitmap_zero(passdown->missed, DD_MISSED_PARTS);
+	passdown->sweep_at = passdown->sweep_end;
+}
+
 void dd_passdown_init(struct dd_passdown *passdown)
 {
 	spin_lock_init(&passdown->lock);
@@ -214,4 +242,5 @@ void dd_passdown_init(struct dd_passdown *passdown)
 	init_waitqueue_head(&passdown->progress);
 	mutex_init(&passdown->busy_lock);
 	INIT_WORK(&passdown->work, run_passdown);
+	INIT_WORK(&passdown->sweep, run_sweep);
 }

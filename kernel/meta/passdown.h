@@ -24,6 +24,9 @@ void dd_passdown_start(struct dd_meta *meta);
 
 /* Holds back a discard from above while the device below is far behind. */
 void dd_passdown_throttle(struct dd_meta *meta);
+/* Waits for the queue. */
 void dd_passdown_drain(struct dd_meta *meta);
+/* Once no commit will come: also does what was missed, for a few seconds, and forgets the rest. */
+void dd_passdown_finish(struct dd_meta *meta);
 
 #endif

@@ -289,8 +289,8 @@ unsigned int dd_ref_free_run(struct dd_meta *meta, struct dd_cursor *cursor, dd_
 	const struct dd_place place = data_place(meta, first);
 	unsigned int length = 0;
 
-	if (!dd_groups_reach(meta, first) || dd_block_is_foreign(meta, cursor, first) ||
-	    lock_any_count(meta, cursor, first) < 0)
+	if (!dd_groups_reach(meta, first) || dd_group_seek(meta, cursor, place.group) ||
+	    dd_block_is_foreign(meta, cursor, first) || lock_any_count(meta, cursor, first) < 0)
 		return 0;
 	most = min3(most, DD_COUNT_SLOTS - first.n % DD_COUNT_SLOTS,
 		    (u64)dd_group_slots(&meta->base->geo, place.group, DD_USE_DATA).end - place.slot);

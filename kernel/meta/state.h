@@ -123,6 +123,9 @@ struct dd_passdown {
 	u64 busy_end;
 	struct work_struct work;
 	DECLARE_BITMAP(missed, DD_MISSED_PARTS);	/* equal parts of the device */
+	struct work_struct sweep;	/* goes through those, taking turns with the queue */
+	u64 sweep_at;			/* what is left of the present part */
+	u64 sweep_end;
 };
 
 struct dd_damage {

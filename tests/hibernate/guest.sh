@@ -13,6 +13,21 @@ if [[ $1 == wake ]]; then
 	exit 1
 fi
 
+if [[ $1 == inside ]]; then
+	dedupctl create swap /dev/vdc
+	busybox mkswap /dev/mapper/swap
+	busybox swapon /dev/mapper/swap
+	busybox cat /sys/block/dm-0/dev >/sys/power/resume
+	echo power-cut >/run/guest/share/verdict
+	exec /run/guest/busybox sh >/dev/console 2>&1 <<-'EOF'
+		PATH=/run/guest
+		echo reboot >/sys/power/disk
+		echo disk >/sys/power/state || result=refused
+		echo "<3>An image on a volume: $result, $(busybox cat /sys/block/dm-0/dedup/mode)" >/dev/kmsg
+		echo b >/proc/sysrq-trigger
+	EOF
+fi
+
 dedupctl create kept /dev/vda --set commit_interval_ms=3600000 --set lazy_delay_ms=3600000
 dedupctl create used /dev/vdb
 busybox mkswap /dev/vdc

@@ -3,6 +3,7 @@
 # Usage: run.sh
 # Hibernates a guest with two running volumes, and resumes it after another boot has used one of
 # them. The other must have been at rest and go on working, and that one must fail all I/O.
+# Then tries to hibernate into swap that lies on a volume, which must be refused.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
@@ -30,4 +31,11 @@ boot wake
 expected='After hibernation: kept rw, intact, writable; used fail'
 grep -qF "$expected" "$work/wake/console.log" ||
 	die "expected '$expected' in $work/wake/console.log"
-echo '1 passed, 0 failed'
+
+truncate -s 0 "$work/swap.img"
+truncate -s 512M "$work/swap.img"
+boot inside
+expected='An image on a volume: refused, rw'
+grep -qF "$expected" "$work/inside/console.log" ||
+	die "expected '$expected' in $work/inside/console.log"
+echo '2 passed, 0 failed'
