@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0-or-later
-# Usage: run.sh [--kernel 6.1|6.12] [PART]...
+# Usage: run.sh [--kernel 6.1|6.12] [--module FILE] [--targets 'A B ...'] [PART]...
 # Measures the module in an emulated guest, and prints each figure beside its
 # bound. Exits with 1 if one is missed. The parts, by default all:
 #   costs     device requests for each kind of request, beside dm-linear's
@@ -20,32 +20,47 @@
 #   exact     blocks used after `optimize --all`, for each dist_* in the folder $DEDISBENCH
 #   ranks     what a ranked pass saves, and what it costs sequential reads
 #   hotspots  copies on write with and without hotspot avoidance
-#   neighbour what fio loses to dedupd
+#   neighbour what fio loses to a dedupd that is throttled to 10 MiB a second
 #   speed     the time of a pass, against reading and hashing
 #   index     the pass's index from 1 to 10 million blocks, natively
 #   buffer    the hit rate of dm-cache below a volume and above it
 #   locks     time spent waiting for locks, and the busiest thread, under four writers
+#   instructions  what the CPU executes for each request, which a busy host does not change.
+#             Beside dm-linear, --targets picks among sha256, xxhash64 and vdo; default the first two
 #   compare   all of compare.sh: speed beside dm-linear and dm-vdo, always on Linux 6.12
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
 
 kernel=${KERNEL:-6.12} traces=${FIU_TRACES:-} tree=${SOURCE_TREE:-/usr/include}
-if [[ ${1:-} == --kernel && $# -ge 2 ]]; then
-	kernel=$2
+guest=() targets=''
+while [[ ${1:-} == -* ]]; do
+	(($# >= 2)) || usage
+	case $1 in
+	--kernel) kernel=$2 ;;
+	--module) guest+=(--module "$2") ;;
+	--targets) targets=$2 ;;
+	*) usage ;;
+	esac
 	shift 2
-fi
-(($#)) || set -- costs space traces memory merging trim recovery \
-	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index buffer locks compare
-parts=() compare='' status=0
-for part; do
-	if [[ $part == compare ]]; then
-		compare=1
-		continue
-	fi
-	parts+=("$part")
-	grep -qFx "bench_$part() {" "$REPO"/tests/bench/parts/*.sh || usage
 done
+(($#)) || set -- costs space traces memory merging trim recovery \
+	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index buffer locks \
+	instructions compare
+parts=() compare='' instructions='' status=0
+for part; do
+	case $part in
+	compare) compare=1 ;;
+	instructions) instructions=1 ;;
+	*)
+		parts+=("$part")
+		grep -qFx "bench_$part() {" "$REPO"/tests/bench/parts/*.sh || usage
+		;;
+	esac
+done
+[[ -z $targets || -n $instructions ]] || die "--targets does nothing without the part 'instructions'"
+[[ $targets =~ ^((sha256|xxhash64|vdo)( +|$))*$ ]] ||
+	die "--targets takes sha256, xxhash64 and vdo, not '$targets'"
 [[ -d $tree ]] || die "SOURCE_TREE=$tree is not a folder"
 if [[ -n $traces ]]; then
 	traces=$(realpath -m "$traces")
@@ -64,10 +79,20 @@ trap 'rm -rf "$work"' EXIT
 [[ " $* " != *' index '* ]] || for blocks in 1000000 3000000 10000000; do
 	"$BUILD/bin/dedup-index-scale" "$work" $blocks
 done >"$work/index-scale"
-((${#parts[@]} == 0)) || "$REPO/scripts/guest.sh" --kernel "$kernel" --timeout 3600 --out "$BUILD/bench" \
-	--env "INDEX_TABLE=$work/index-scale" --env "DEDISBENCH=$distributions" \
-	--env "SAMPLING_TABLE=$work/sampling" \
-	--disk 4G --disk 256M --disk 1G --disk 1T --env "FIU_TRACES=$traces" \
-	--env "TREE_ARCHIVE=$work/tree.tar" "$REPO/tests/bench/driver.sh" "${parts[@]}" || status=$?
-[[ -z $compare ]] || "$REPO/tests/bench/compare.sh" || status=$?
+[[ $targets != *vdo* ]] ||
+	vdoformat=$(command -v vdoformat || echo "$("$REPO/scripts/fetch-tool.sh" vdoformat)/vdoformat")
+
+# in_guest [OPTION OF guest.sh]... DRIVER PART...
+in_guest() {
+	"$REPO/scripts/guest.sh" --kernel "$kernel" --timeout 3600 --out "$BUILD/bench" "${guest[@]}" \
+		--disk 4G --disk 256M --disk 1G --disk 1T "$@" || status=$?
+}
+
+driver=$REPO/tests/bench/driver.sh
+((${#parts[@]} == 0)) || in_guest --env "INDEX_TABLE=$work/index-scale" --env "DEDISBENCH=$distributions" \
+	--env "SAMPLING_TABLE=$work/sampling" --env "FIU_TRACES=$traces" \
+	--env "TREE_ARCHIVE=$work/tree.tar" "$driver" "${parts[@]}"
+[[ -z $instructions ]] || in_guest --count-instructions --memory 2G --env "TARGETS=$targets" \
+	--env "VDOFORMAT=${vdoformat:-}" "$driver" instructions
+[[ -z $compare ]] || "$REPO/tests/bench/compare.sh" "${guest[@]}" || status=$?
 exit "$status"
