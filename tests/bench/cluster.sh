@@ -128,7 +128,7 @@ bench_neighbour() {
 	done
 	assert_gt "$linked" 0 'blocks linked beside fio'
 	assert_lt "$after" $((768 * 256)) 'blocks linked, if the backlog has lasted,'
-	figure '% of random I/O that fio loses to a daemon with a backlog' \
+	figure '% of random I/O that fio loses to dedupd with rate = 10M' \
 		"100 * (${total[alone]} - ${total[beside]}) / ${total[alone]}" 1 '<= 5' \
 		"${total[beside]} against ${total[alone]} requests; $linked blocks linked meanwhile"
 	figure "% of one of the two CPUs that the daemon takes meanwhile" "$ticks / $seconds" 1

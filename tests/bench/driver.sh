@@ -2,6 +2,7 @@
 # shellcheck shell=bash disable=SC2034
 # The guest's half of run.sh: runs the named bench_* functions of parts/, each on zeroed disks.
 # The disks are those of the guest tests, except that $DATA has 4 GiB.
+# They claim to rotate, so a part that stands for flash has to name that profile.
 [[ -n ${DEDUP_GUEST:-} ]] || { echo "driver.sh erases disks: start it through run.sh" >&2 && exit 2; }
 # shellcheck source=scripts/guest/shared.sh
 . "$REPO/scripts/guest/shared.sh"
@@ -26,6 +27,12 @@ figure() {
 		printf \"  %-62s %9.$4f  %-9s %-6s %s\\n\", label, value, bound, verdict, note
 		exit !($condition)
 	}" || echo "  $part: $1" >>"$missed"
+}
+
+# fast_volume [KEY VALUE]...: a 4 GiB volume on $DATA, with the hash that is fast when emulated.
+fast_volume() {
+	format_volume "$DATA" - 4G --hash xxhash64
+	start_volume "$@"
 }
 
 # start_clock, then read_clock: sets MICROSECONDS to the time between them.

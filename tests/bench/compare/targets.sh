@@ -6,9 +6,9 @@ NAME=dedup-compare-$$
 VOLUME=/dev/mapper/$NAME
 running=''
 
-# start_target DEVICE LOGICAL_GIB PROFILE HASH: a new, empty one. dm-linear ends with its device.
+# start_target DEVICE LOGICAL_GIB PROFILE: a new, empty one. dm-linear ends with its device.
 start_target() {
-	local device=$1 sectors=$(($2 << 21)) hash=$4 physical words settings=() word
+	local device=$1 sectors=$(($2 << 21)) hash=() physical words settings=() word
 	physical=$(blockdev --getsz "$device")
 	case $target in
 	linear) table="0 $((sectors < physical ? sectors : physical)) linear $device 0" ;;
@@ -21,9 +21,9 @@ start_target() {
 	*)
 		IFS=, read -ra words <<<"profile=$3,policy=$target"
 		for word in "${words[@]}"; do
-			if [[ $word == hash=* ]]; then hash=${word#*=}; else settings+=("${word%=*}" "${word#*=}"); fi
+			if [[ $word == hash=* ]]; then hash=(--hash "${word#*=}"); else settings+=("${word%=*}" "${word#*=}"); fi
 		done
-		dedupctl format "$device" --size "$2G" --hash "$hash" --force >/dev/null
+		dedupctl format "$device" --size "$2G" "${hash[@]}" --force >/dev/null
 		table="0 $sectors dedup $device - ${#settings[@]} ${settings[*]}"
 		;;
 	esac

@@ -22,7 +22,7 @@ buffer_hits() {
 	fi
 	format_volume "$data" "$META" 1G --hash xxhash64
 	# With no read cache, every read reaches the buffer in both places.
-	start_volume index_percent 100
+	start_volume profile flash policy full index_percent 100
 	if [[ $1 == above ]]; then
 		add_buffer "$VOLUME"
 		top=/dev/mapper/buffer

@@ -42,7 +42,7 @@ sum_waits() {
 
 bench_locks() {
 	local tracing=/sys/kernel/tracing worst all waits cpu_us=$(($(nproc) * LOCK_SECONDS * 1000000))
-	make_volume policy select
+	fast_volume profile flash
 	io write --size 256M --depth 4 --flush
 	busybox mount -t tracefs none $tracing
 	echo 16384 >$tracing/buffer_size_kb

@@ -42,7 +42,8 @@ bench_costs() {
 	start_linear
 	cost_steps
 	target=dedup
-	format_volume "$DATA" - 2G --hash sha256
+	format_volume "$DATA" - 2G
+	# The long delay keeps a slow host from moving the lazy metadata out of the last step.
 	start_volume profile flash lazy_delay_ms 300000
 	cost_steps
 	check_volume
@@ -71,8 +72,9 @@ first_writes() {
 merging_case() {
 	local label="$1% duplicates, lazy_delay_ms $2, anticipation_us $3" bound=()
 	local -A least_saved=([25]=15 [50]=33 [75]=51)
-	format_volume "$DATA" - 2G --hash sha256
-	start_volume persistence "$persistence" lazy_delay_ms "$2" anticipation_us "$3"
+	format_volume "$DATA" - 2G
+	start_volume profile flash policy full persistence "$persistence" \
+		lazy_delay_ms "$2" anticipation_us "$3"
 	first_writes --duplicates "$1"
 	case "$order $2 $3 $persistence $depth $1" in
 	'sequential 30000 1000 weak '*) bound=('>=' $(($1 - 3))) ;;

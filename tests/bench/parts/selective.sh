@@ -70,7 +70,7 @@ bench_boundary() {
 	local profile memory index budget blocks
 	for profile in hdd flash; do
 		for memory in 4M 64M; do
-			make_volume policy select profile $profile memory $memory
+			fast_volume policy select profile $profile memory $memory
 			counter index_cache_bytes
 			index=$VALUE
 			counter read_cache_bytes
@@ -89,7 +89,7 @@ bench_boundary() {
 find_duplicates() {
 	local settings start
 	read -ra settings <<<"$1"
-	make_volume profile hdd memory 4M index_percent 50 "${settings[@]}"
+	fast_volume profile hdd memory 4M index_percent 50 "${settings[@]}"
 	for start in ${RANGES:-}; do dedupctl range v add "$start" "$start" 2G; done
 	mix "${@:2}" --flush
 	result duplicates

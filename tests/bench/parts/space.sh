@@ -13,8 +13,8 @@ space_used() {
 
 second_copy() {
 	local copy used=()
-	format_volume "$DATA" - 4G --hash sha256
-	start_volume lazy_delay_ms 0
+	format_volume "$DATA" - 4G
+	start_volume profile flash
 	mkfs.ext4 -q -E lazy_itable_init=0 "$VOLUME"
 	mount -t ext4 "$VOLUME" "$MNT"
 	for copy in none first second; do
@@ -36,15 +36,15 @@ second_copy() {
 bench_space() {
 	second_copy
 
-	format_volume "$DATA" - 4G --hash sha256
-	start_volume
+	format_volume "$DATA" - 4G
+	start_volume profile flash
 	io write --size $((70000 * 4096)) --distinct 1 --depth 2 --flush
 	assert_counter logical_blocks_mapped eq 70000
 	counter data_blocks_used
 	figure 'Blocks used by 70,000 copies of one' "$VALUE" 1 0 '==' 1
 	stop_and_check
 
-	make_volume
+	fast_volume profile flash
 	io write --size 1G --depth 2
 	restart_volume
 	counter metadata_blocks_used
@@ -60,8 +60,8 @@ bench_traces() {
 		return
 	fi
 	for trace in "$FIU_TRACES"/*.blkparse; do
-		format_volume "$DATA" - 4P --hash sha256
-		start_volume
+		format_volume "$DATA" - 4P
+		start_volume profile flash
 		RESULT=$(dedup-workload replay "$trace" "$VOLUME")
 		result mapped
 		assert_counter logical_blocks_mapped eq "$VALUE"
@@ -92,12 +92,12 @@ kernel_memory() {
 # peak_memory LABEL DEVICE MEMORY_MIB DENSE_SIZE
 peak_memory() {
 	local before peak=0
-	format_volume "$2" - 1T --hash xxhash64
+	format_volume "$2" - 1T
 	echo 3 >/proc/sys/vm/drop_caches
 	dmsetup version >/dev/null
 	kernel_memory
 	before=$KIB
-	start_volume memory "$3M"
+	start_volume profile flash memory "$3M"
 	{
 		io write --size "$4" --depth 8
 		io write --offset 512G --size 32M --request 4K --scatter 64G --depth 32 --seed 2 --flush

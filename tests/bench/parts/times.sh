@@ -3,8 +3,8 @@
 # Times. Emulation inflates them, and a busy host makes them vary.
 
 empty_discard() {
-	format_volume "$DATA" - 400G --hash sha256
-	start_volume
+	format_volume "$DATA" - 400G
+	start_volume profile flash policy full
 	io write --size 256K --request 4K --scatter 400G --flush
 	io discard --size 400G --flush
 	assert_counter logical_blocks_mapped eq 0
@@ -32,7 +32,7 @@ bench_trim() {
 	local quiet key trim_time
 	empty_discard
 	format_volume "$DATA" - 64G --hash xxhash64
-	start_volume
+	start_volume profile flash policy full
 	io write --size 3G --depth 4
 	io write --offset 4G --size 32M --request 4K --scatter 60G --depth 32 --seed 2 --flush
 	restart_volume
@@ -63,13 +63,13 @@ latency_figure() {
 crash_and_serve() {
 	add_layer data "$2"
 	format_volume /dev/mapper/data - "$3" --hash xxhash64
-	start_volume lazy_delay_ms 3600000
+	start_volume profile flash policy full lazy_delay_ms 3600000
 	io write --size "$4" --depth 4
 	io write --offset "$4" --size "$5" --request 4K --scatter $((VOLUME_SECTORS * 256)) --depth 32 \
 		--seed 2 --flush
 	cut_power data
 	start_clock
-	start_volume
+	start_volume profile flash policy full
 	io read
 	io write --offset $((VOLUME_SECTORS * 512 - 4096)) --seed 3 --flush
 	read_clock
