@@ -89,7 +89,7 @@ record_jobs() {
 		use_module "$mutant"
 		start_volume
 		# The explorer reports a job that left no results.
-		crash-workload "$OUT/$name.script" dm-12 "$OUT/$name.read" || true
+		dedup-workload script /dev/dm-12 "$OUT/$name.script" "$OUT/$name.read" || true
 		save_stats
 		dmsetup remove volume "${names[@]}"
 		busybox dd if=$tracing/trace of="$OUT/$name.trace" obs=1M status=none

@@ -44,12 +44,16 @@ uint64_t Device::sector_size() const {
   return size;
 }
 
-uint64_t Device::counter(const std::string& key) const {
+dev_t Device::number() const {
   struct stat status {};
   fstat(fd_, &status);
-  std::ifstream file("/sys/dev/block/" + std::to_string(major(status.st_rdev)) + ":" +
-                     std::to_string(minor(status.st_rdev)) + "/dedup/" + key);
-  uint64_t value = 0;
+  return status.st_rdev;
+}
+
+std::string Device::attribute(const std::string& key) const {
+  std::ifstream file("/sys/dev/block/" + std::to_string(major(number())) + ":" +
+                     std::to_string(minor(number())) + "/dedup/" + key);
+  std::string value;
   if (!(file >> value)) throw failure(path_, " has no counter ", key);
   return value;
 }
@@ -103,6 +107,11 @@ Request& Device::wait() {
 void Device::run(Request request) {
   submit(request);
   throw_if_failed(wait());
+}
+
+int Device::attempt(Request request) {
+  submit(request);
+  return wait().error;
 }
 
 void Device::throw_if_failed(const Request& request) const {

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <libaio.h>
+#include <sys/types.h>
 
 #include <cstddef>
 #include <cstdlib>
@@ -40,8 +41,10 @@ class Device {
 
   uint64_t size() const;
   uint64_t sector_size() const;
+  dev_t number() const;
   // The value of a file in the volume's sysfs folder.
-  uint64_t counter(const std::string& key) const;
+  std::string attribute(const std::string& key) const;
+  uint64_t counter(const std::string& key) const { return std::stoull(attribute(key)); }
 
   // The request must stay where it is until wait() has returned it. The kernel has no
   // asynchronous discard or zeroing, so those are over when this returns.
@@ -49,6 +52,8 @@ class Device {
   Request& wait();
   // With nothing else in flight: submits, waits and throws on failure.
   void run(Request request);
+  // The same, but returns 0 or an errno.
+  int attempt(Request request);
   void throw_if_failed(const Request& request) const;
 
  private:

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// dedup-workload: verifiable I/O for the guest tests and the benchmarks.
+// dedup-workload: verifiable I/O for the guest, crash and cluster tests and the benchmarks.
 #include <dm-dedup/settings.h>
 
 #include <algorithm>
@@ -47,6 +47,10 @@ mix      Streams that take turns. Counts the blocks that repeat an earlier one, 
   --reader OFFSET,REQUEST,WEIGHT,POOL    reads a random one of POOL places, or in sequence
 
 Usage: dedup-workload replay TRACE [DEVICE]
+       dedup-workload script DEVICE SCRIPT OUTCOME
+
+replay   Writes an FIU trace, reads it back, and prints how many distinct blocks it leaves.
+script   Plays a script of crash-explorer's, and saves in OUTCOME what the volume then holds.
 )";
 
 using Arguments = std::span<const std::string>;
@@ -128,11 +132,15 @@ void run(Arguments words) {
   if (words.size() < 2) throw std::invalid_argument("too few arguments");
   const std::string& command = words[0];
   const bool replay = command == "replay";
+  if ((replay && words.size() > 3) || (command == "script" && words.size() != 4)) {
+    throw std::invalid_argument("wrong number of arguments for " + command);
+  }
   if (replay && words.size() == 2) return replay_trace(words[1], "");
   if (command != "read" && std::getenv("DEDUP_GUEST") == nullptr) {
     throw failure("this overwrites a device, so it runs only under scripts/guest.sh");
   }
   if (replay) return replay_trace(words[1], words[2]);
+  if (command == "script") return play_script(words[1], words[2], words[3]);
   Options options = parse_options(words.subspan(1));
   if (command == "model") return run_model(options);
   if (command == "mix") return run_mix(options);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// The commands of dedup-workload. Each prints its figures as one line of key=value words, and
-// throws if the device fails or returns wrong data.
+// The commands of dedup-workload. Except for play_script, each prints its figures as one line of
+// key=value words, and throws if the device fails or returns wrong data.
 #pragma once
 
 #include <cstdint>
@@ -73,5 +73,7 @@ void run_model(const Options& options);
 void run_mix(const Options& options);
 // With no device, only prints what the trace would leave.
 void replay_trace(const std::string& path, const std::string& device);
+// Leaves the judging to the crash explorer, which reads the kernel's trace and the file `outcome`.
+void play_script(const std::string& device, const std::string& script, const std::string& outcome);
 
 }  // namespace workload
