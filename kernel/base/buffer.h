@@ -5,6 +5,7 @@
 
 #include <linux/mempool.h>
 #include <linux/mutex.h>
+#include <linux/sched.h>
 
 #include <dm-dedup/format.h>
 

@@ -7,7 +7,7 @@
 #ifndef DD_INFLIGHT_H
 #define DD_INFLIGHT_H
 
-#include <linux/processor.h>	/* list_bl.h needs it */
+#include <linux/sched.h>	/* first, since the next two rely on it */
 #include <linux/list_bl.h>
 #include <linux/wait.h>
 
