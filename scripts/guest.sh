@@ -222,7 +222,7 @@ share out "$out"
 boot
 if [[ ! -e $work/share/booted ]] && ran_stale_code "$console"; then
 	cp "$console" "$out/console-first.log"
-	echo "guest.sh: the emulator ran stale code while booting, so the guest boots once more" >&2
+	echo "guest.sh: $SECOND_BOOT" >&2
 	qemu_status=0
 	boot
 fi

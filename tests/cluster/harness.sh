@@ -41,5 +41,6 @@ kill_everything() {
 
 close_harness() {
 	kill_everything
+	show_second_boots
 	rm -rf "$WORK"
 }

@@ -44,6 +44,9 @@ boot_hosts() {
 	done
 }
 
+# Says which guests the emulator had to boot twice, also of those that were killed since.
+show_second_boots() { grep -rF --include=guest.log "$SECOND_BOOT" "$LOGS" >&2 || true; }
+
 # on HOST COMMAND...: runs it there, with its output and status. One at a time on each host.
 on() {
 	local dir=$LOGS/$1 deadline=$((SECONDS + ${COMMAND_TIMEOUT:-600})) status output errors
@@ -82,14 +85,15 @@ mend_network() { send_signal CONT "$LOGS/$1/tunnel"; }
 
 # Unloads the module, and fails if scripts/guest.sh objects to anything.
 shut_down_hosts() {
-	local host
+	local host log
 	for host; do
 		! host_is_up "$host" || printf '\0' 1<>"$LOGS/$host/agent.in"
 	done
 	for host; do
 		host_is_up "$host" || continue
 		wait_until 120 is_gone "$LOGS/$host/guest"
-		[[ ! -s $LOGS/$host/guest.log ]] || fail "$host: $(<"$LOGS/$host/guest.log")"
+		log=$LOGS/$host/guest.log
+		! grep -qvF "$SECOND_BOOT" "$log" || fail "$host: $(<"$log")"
 	done
 }
 

@@ -18,11 +18,11 @@ new_cluster() {
 	boot_hosts "${@:2}"
 }
 
-# form_cluster ETCD_SERVERS MEMBER...: with the hash that is fast when emulated.
+# form_cluster ETCD_SERVERS MEMBER...
 form_cluster() {
 	local member
 	new_cluster "$@"
-	on "$2" dedupctl cluster init "$SHARED" "${CONTACT[@]}" --hash xxhash64 >/dev/null
+	on "$2" dedupctl cluster init "$SHARED" "${CONTACT[@]}" >/dev/null
 	for member in "${@:2}"; do join_member "$member"; done
 }
 
@@ -35,7 +35,8 @@ join_member() {
 	place_member "$1" "${2:-$1}"
 	at "$1" dedupctl cluster join "$SHARED" --metadata "${METADATA_OF[$1]}" --name "$1" --size 2G \
 		"${CONTACT[@]}" >/dev/null
-	at "$1" dedupctl set "$1" profile=flash settle_seconds=0 when_full=error
+	# A test can wait neither for data to settle nor for space to come.
+	at "$1" dedupctl set "$1" settle_seconds=0 when_full=error
 }
 
 # at MEMBER COMMAND...: on the host that has it.

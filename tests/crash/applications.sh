@@ -51,7 +51,7 @@ count_acknowledged() {
 crash_applications() {
 	local kind
 	local -A writer
-	dedupctl create applications $disk --size 256M --set policy=full --set lazy_delay_ms=300 >/dev/null
+	dedupctl create applications $disk --size 256M --set lazy_delay_ms=300 >/dev/null
 	mkfs.ext4 -q -b 4096 /dev/mapper/applications
 	mount_volume
 	: >"$OUT/acknowledged-files"

@@ -51,7 +51,7 @@ write_history() {
 
 # Counts that only the recount can put right: 24 more blocks mapped, and 16 more used.
 write_and_crash() {
-	start_volume commit_interval_ms 3600000 lazy_delay_ms 3600000
+	start_volume profile flash commit_interval_ms 3600000 lazy_delay_ms 3600000
 	keep $((3 * GIB)) late 16
 	keep $((3 * GIB + 1000)) late 8
 	put $((3 * GIB + 2000)) unflushed 1
@@ -80,7 +80,7 @@ record() {
 		layers+=(meta) meta=/dev/mapper/meta
 	fi
 	format_volume /dev/mapper/data $meta 4P --name golden "${@:4}"
-	start_volume
+	start_volume profile flash
 	write_history
 	stop_and_check
 	if [[ $3 == crashed ]]; then

@@ -97,7 +97,11 @@ boot() {
 		"$REPO/tests/guest/driver.sh" 2>"$dir/errors" || status=$?
 	cat "$dir/results" >>"$out/results"
 	finished=$(wc -l <"$dir/results")
-	[[ -e $dir/abandoned ]] || cat "$dir/errors" >&2
+	if [[ -e $dir/abandoned ]]; then
+		grep -F "$SECOND_BOOT" "$dir/errors" >&2 || true
+	else
+		cat "$dir/errors" >&2
+	fi
 	if [[ -s $dir/running && $(<"$dir/running") != "$repeated" ]] && ran_stale_code "$dir/console.log"; then
 		repeated=$(<"$dir/running")
 		echo "The emulator ran stale code; $repeated runs once more"

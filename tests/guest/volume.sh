@@ -2,6 +2,8 @@
 # shellcheck shell=bash disable=SC2034
 # Helpers for one volume at a time and the devices below it. Needs lib.sh.
 # Those that return a figure set a variable, since a subshell is slow here.
+# None chooses a setting or a hash. A virtio disk says that it rotates, so a test that names none
+# gets SHA-256, the policy select and the profile hdd, which declines short runs of duplicates.
 
 VOLUME=/dev/mapper/v
 
@@ -33,12 +35,8 @@ format_volume() {
 	dedupctl format "${VOLUME_DEVICES[@]}" --size "$3" --force "${@:4}" >/dev/null
 }
 
-# volume_table [KEY VALUE]...: sets TABLE. Unless given, the profile is flash and the policy full.
-volume_table() {
-	[[ " $* " == *' profile '* ]] || set -- profile flash "$@"
-	[[ " $* " == *' policy '* ]] || set -- policy full "$@"
-	TABLE="0 $VOLUME_SECTORS dedup $VOLUME_DATA $VOLUME_META $# $*"
-}
+# volume_table [KEY VALUE]...: sets TABLE.
+volume_table() { TABLE="0 $VOLUME_SECTORS dedup $VOLUME_DATA $VOLUME_META $# $*"; }
 
 # start_volume [KEY VALUE]...: starts $VOLUME and sets SYSFS to its dedup/ folder.
 start_volume() {
@@ -49,10 +47,10 @@ start_volume() {
 	SYSFS=$FOUND/dedup
 }
 
-# make_volume [KEY VALUE]...: a 4 GiB volume on $DATA, with the hash that is fast when emulated.
+# make_volume [KEY VALUE]...: a 4 GiB volume on $DATA.
 # shellcheck disable=SC2120 # the settings are optional
 make_volume() {
-	format_volume "$DATA" - 4G --hash xxhash64
+	format_volume "$DATA" - 4G
 	start_volume "$@"
 }
 

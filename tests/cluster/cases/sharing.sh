@@ -67,7 +67,7 @@ soak_one_host_runs_two_members() {
 soak_a_member_with_little_free_space_defragments_what_it_borrows() {
 	local image=(--size 2M --distinct 20 --seed 5)
 	form_cluster 1 a b
-	on b dedupctl set b profile=hdd hot_reads=256 cluster_free=16M low_water_percent=50
+	on b dedupctl set b hot_reads=256 cluster_free=16M low_water_percent=50
 	io a write "${image[@]}" --flush
 	io b write "${image[@]}" --flush
 	pass a b

@@ -27,9 +27,9 @@ test_fio_verifies_mixed_sizes_depths_and_duplicates() {
 	fio_verifies $((8 << 20))
 }
 
-test_fio_verifies_on_two_devices_with_sha256() {
-	format_volume "$DATA" "$META" 4G --hash sha256
-	start_volume profile hdd
+test_fio_verifies_on_two_devices_with_xxhash64_on_flash() {
+	format_volume "$DATA" "$META" 4G --hash xxhash64
+	start_volume profile flash
 	fio_verifies $((4 << 20))
 }
 

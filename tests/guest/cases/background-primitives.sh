@@ -47,7 +47,7 @@ test_wrong_arguments_cost_no_data() {
 }
 
 test_move_makes_shared_blocks_private_and_contiguous() {
-	make_volume
+	make_volume profile flash
 	io write --size 1M --distinct 3
 	assert_reply 'next 256' move 0 256
 	send commit
@@ -61,7 +61,7 @@ test_move_makes_shared_blocks_private_and_contiguous() {
 test_changes_survive_a_restart_and_a_crash_lists_everything() {
 	local history generation all=1048576
 	add_layer data "$DATA"
-	format_volume /dev/mapper/data - 4G --hash xxhash64
+	format_volume /dev/mapper/data - 4G
 	start_volume policy off
 	io write --size 6M
 	send cursor

@@ -7,7 +7,8 @@
 . "$REPO/tests/guest/background.sh"
 
 test_optimize_is_exact_and_reads_only_what_changed() {
-	make_volume policy off
+	format_volume "$DATA" - 4G --hash xxhash64
+	start_volume profile flash policy off
 	io write --size 8M --distinct 500 --twins 8
 	io write --offset 1G --size 4M --distinct 500 --twins 8
 	assert_status 0 dedupctl optimize v
@@ -215,8 +216,8 @@ interrupt_passes() {
 	RANDOM=${SEED:=$SRANDOM}
 	echo "SEED=$SEED"
 	add_layer data "$DATA"
-	format_volume /dev/mapper/data - 4G --hash xxhash64
-	start_volume policy off commit_interval_ms $((20 + RANDOM % 200))
+	format_volume /dev/mapper/data - 4G
+	start_volume profile flash policy off commit_interval_ms $((20 + RANDOM % 200))
 	io write --offset 1G --size 1M --distinct 300
 	for ((round = 0; round < $1; round++)); do
 		io write --size 12M --distinct 300 --flush

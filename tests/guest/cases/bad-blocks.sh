@@ -33,14 +33,14 @@ scrub() {
 
 assert_unreadable() { assert_fails dedup-workload read "$VOLUME" --any "$@"; }
 
-make_default_volume() {
+make_layered_volume() {
 	add_layer data "$DATA"
 	format_volume /dev/mapper/data - 4G
 	start_volume "$@"
 }
 
 test_a_bad_block_fails_its_reads_and_gains_no_sharer() {
-	make_default_volume
+	make_layered_volume
 	io write --size 16K
 	io write --offset 1M --size 16K --flush
 	decay 1
@@ -70,7 +70,7 @@ test_a_bad_block_fails_its_reads_and_gains_no_sharer() {
 }
 
 test_a_flushed_overwrite_of_a_bad_block_outlasts_a_power_cut() {
-	make_default_volume
+	make_layered_volume
 	io write --size 16K --flush
 	decay 2
 	scrub
@@ -84,7 +84,7 @@ test_a_flushed_overwrite_of_a_bad_block_outlasts_a_power_cut() {
 }
 
 test_a_block_that_is_sound_again_or_freed_in_a_crash_leaves_the_record() {
-	make_default_volume
+	make_layered_volume
 	io write --size 16K --flush
 	decay 0 2
 	scrub
@@ -102,7 +102,7 @@ test_a_block_that_is_sound_again_or_freed_in_a_crash_leaves_the_record() {
 
 test_no_step_gives_a_bad_block_a_new_fingerprint() {
 	local block
-	make_default_volume policy off
+	make_layered_volume policy off
 	io write --size 16K
 	io write --offset 1M --size 16K --flush
 	scrub
@@ -124,7 +124,7 @@ test_no_step_gives_a_bad_block_a_new_fingerprint() {
 move_clock() { busybox date -s "@$((EPOCHSECONDS + $1))" >/dev/null; }
 
 test_a_digest_stands_in_for_a_comparison_only_for_an_hour() {
-	make_default_volume
+	make_layered_volume
 	# Back first: a step forward would end the test's time.
 	move_clock -3601
 	io write --size 8K
@@ -159,7 +159,7 @@ test_the_pass_hides_no_decay_beside_overwrites() { decay_beside_overwrites list_
 test_a_restart_hides_no_decay_beside_overwrites() { decay_beside_overwrites restart_volume; }
 
 test_the_scrub_reads_a_shared_block_once() {
-	make_volume
+	make_volume profile flash
 	io write --size 4M --distinct 4 --flush
 	mark_requests "$DATA"
 	scrub
@@ -192,7 +192,7 @@ test_the_scrub_finds_nothing_beside_writers() {
 }
 
 test_reads_fail_also_for_more_bad_blocks_than_the_record_holds() {
-	# With a metadata device, one write lies in one piece.
+	# With a metadata device, one write lies in one piece. So much SHA-256 is slow when emulated.
 	format_volume "$DATA" "$META" 4G --hash xxhash64
 	start_volume
 	io write --size 24M --seed 3

@@ -36,7 +36,7 @@ has_passed_down() { counter blocks_passed_down && ((VALUE >= $1)); }
 test_a_thin_disk_gets_back_units_that_were_freed_bit_by_bit() {
 	local before part
 	add_scsi_disk lbpu=1 unmap_granularity=384
-	format_volume "$DISK" "$META" 1G --hash xxhash64
+	format_volume "$DISK" "$META" 1G
 	start_volume
 	io write --size 3M --flush
 	count_provisioned 384
@@ -52,7 +52,7 @@ test_a_thin_disk_gets_back_units_that_were_freed_bit_by_bit() {
 
 test_no_discard_is_dropped_while_the_device_is_far_behind() {
 	add_layer data "$DATA"
-	format_volume /dev/mapper/data "$META" 1G --hash xxhash64
+	format_volume /dev/mapper/data "$META" 1G
 	start_volume
 	io write --size 20M --flush
 	dmsetup suspend data
@@ -63,7 +63,7 @@ test_no_discard_is_dropped_while_the_device_is_far_behind() {
 
 test_refused_readahead_is_no_error() {
 	add_layer data "$DATA"
-	format_volume /dev/mapper/data "$META" 1G --hash xxhash64
+	format_volume /dev/mapper/data "$META" 1G
 	start_volume
 	io write --size 1M --flush
 	# dm-error fails readahead like any read, and so does the read that follows.

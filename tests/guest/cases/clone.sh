@@ -13,7 +13,7 @@ clone_refused() {
 test_a_clone_touches_no_data_and_is_durable() {
 	add_layer data "$DATA"
 	add_layer meta "$META"
-	format_volume /dev/mapper/data /dev/mapper/meta 4G --hash xxhash64
+	format_volume /dev/mapper/data /dev/mapper/meta 4G
 	start_volume policy off
 	io write --offset 12K --size 24M --flush
 	mark_requests "$DATA"
@@ -46,7 +46,7 @@ test_the_two_sides_are_independent() {
 }
 
 test_holes_stay_holes_and_data_is_overwritten_only_by_force() {
-	format_volume "$DATA" - 1P --hash xxhash64
+	format_volume "$DATA" - 1P
 	start_volume
 	io write --offset 100T --size 64K
 	io write --offset $(((456 << 40) - 4096)) --size 8K --seed 2
@@ -193,7 +193,7 @@ test_writers_may_race_a_clone_on_both_sides() {
 
 test_a_full_volume_clones_until_its_map_pages_run_out() {
 	add_layer data "$DATA" 32
-	format_volume /dev/mapper/data - 4G --hash xxhash64
+	format_volume /dev/mapper/data - 4G
 	start_volume when_full error
 	io write --size 16M
 	io write --offset 1G --size 512K --request 4K --scatter 1G --seed 3

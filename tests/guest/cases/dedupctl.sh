@@ -318,7 +318,7 @@ test_the_default_size_holds_distinct_data_to_its_end() {
 	dmsetup create --concise "data,,,,0 65536 linear $DATA 0;metadata,,,,0 65536 linear $META 0"
 	for devices in /dev/mapper/data '/dev/mapper/data --metadata /dev/mapper/metadata'; do
 		# shellcheck disable=SC2086 # they are words
-		dedupctl create v $devices --force --hash xxhash64 --set when_full=error
+		dedupctl create v $devices --force --set when_full=error
 		size=$(blockdev --getsize64 $V)
 		assert_ge "$size" $((28 << 20)) 'the size'
 		dedup-workload write $V --size "$size" --request 1M --flush

@@ -4,7 +4,7 @@
 # shellcheck source=tests/guest/volume.sh
 . "$REPO/tests/guest/volume.sh"
 
-FLUSHED=(--size 1M --duplicates 50)
+FLUSHED=(--size 1M --distinct 128)
 
 # faulty_volume DEVICES [KEY VALUE]...: holds FLUSHED, over the layers 'data' and maybe 'meta'.
 faulty_volume() {
@@ -14,7 +14,7 @@ faulty_volume() {
 		add_layer meta "$META"
 		meta=/dev/mapper/meta
 	fi
-	format_volume /dev/mapper/data "$meta" 4G --hash xxhash64
+	format_volume /dev/mapper/data "$meta" 4G
 	start_volume commit_interval_ms 3600000 lazy_delay_ms 3600000 "${@:2}"
 	io write "${FLUSHED[@]}" --flush
 }
@@ -40,7 +40,7 @@ test_a_failed_data_read_fails_only_that_request() {
 }
 
 test_a_match_that_cannot_be_compared_is_not_shared() {
-	faulty_volume 2
+	faulty_volume 2 verify always
 	set_layer data failing reads
 	io write --offset 2M "${FLUSHED[@]}" --flush
 	assert_counter data_blocks_used ge 256
@@ -49,9 +49,9 @@ test_a_match_that_cannot_be_compared_is_not_shared() {
 	stop_and_check
 }
 
-failed_write_publishes_nothing() {
+test_a_failed_data_write_publishes_no_entry_and_no_fingerprint() {
 	add_layer data "$DATA"
-	format_volume /dev/mapper/data "$META" 4G --hash "$1"
+	format_volume /dev/mapper/data "$META" 4G
 	start_volume
 	io write --size 64K --flush
 	set_layer data failing writes
@@ -69,10 +69,6 @@ failed_write_publishes_nothing() {
 	assert_counter data_blocks_used eq 48
 	stop_and_check
 	dedupctl verify "${VOLUME_DEVICES[@]}"
-}
-
-test_a_failed_data_write_publishes_no_entry_and_no_fingerprint() {
-	failed_write_publishes_nothing sha256
 }
 
 test_an_unreadable_map_page_fails_its_requests_and_is_never_taken_for_zeros() {
@@ -199,7 +195,7 @@ test_verify_on_a_read_only_volume_tells_a_crash_from_damage() {
 	local physical
 	add_layer data "$HUGE" 16384
 	add_layer meta "$META"
-	format_volume /dev/mapper/data /dev/mapper/meta 4G --hash xxhash64
+	format_volume /dev/mapper/data /dev/mapper/meta 4G
 	start_volume lazy_delay_ms 3600000
 	io write
 	# On so large a device this goes to another group, whose fingerprints the crash leaves stale.

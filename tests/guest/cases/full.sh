@@ -7,7 +7,7 @@
 # small_volume [KEY VALUE]...: 1 GiB on 32 MiB.
 small_volume() {
 	add_layer data "$DATA" 32
-	format_volume /dev/mapper/data "${METADATA:--}" 1G --hash xxhash64
+	format_volume /dev/mapper/data "${METADATA:--}" 1G
 	start_volume when_full error "$@"
 }
 
@@ -56,7 +56,7 @@ test_a_full_volume_reads_overwrites_shares_restarts_and_discards() { stays_usabl
 test_a_full_volume_with_a_metadata_device_does_so_too() { METADATA=$META stays_usable_when_full; }
 
 test_a_full_volume_takes_a_write_that_shifts_its_own_data() {
-	small_volume
+	small_volume profile flash
 	fill
 	io write --offset 8M --size 8K --seed 3 --flush
 	# Blocks A, B become X, A: the second is a duplicate of what the first overwrites.
@@ -109,7 +109,7 @@ test_space_that_only_awaits_a_recount_is_not_reported_missing() {
 test_running_out_of_map_pages_is_no_worse() {
 	local shape=(--offset 1G --size 32M --request 4K --scatter 1T --distinct 1 --depth 16)
 	add_layer meta "$META" 32
-	format_volume "$DATA" /dev/mapper/meta 2T --hash xxhash64
+	format_volume "$DATA" /dev/mapper/meta 2T
 	start_volume when_full error
 	io write --size 1M --seed 2
 	assert_no_space write "${shape[@]}"
@@ -224,7 +224,7 @@ test_the_released_reserve_can_be_used_up_and_held_again() {
 
 test_xfs_recovers_from_a_full_volume_and_a_power_cut() {
 	add_layer data "$DATA" 96
-	format_volume /dev/mapper/data - 2G --hash xxhash64
+	format_volume /dev/mapper/data - 2G
 	start_volume when_full error
 	mkfs.xfs -q "$VOLUME"
 	mount -t xfs "$VOLUME" "$MNT"

@@ -36,7 +36,7 @@ test_two_32_mib_devices_are_enough() {
 }
 
 test_a_volume_of_4_pib_works_to_its_last_block() {
-	format_volume "$DATA" - 4P --hash xxhash64
+	format_volume "$DATA" - 4P
 	holds_data_throughout
 	io discard --offset $(((1 << 52) - (1 << 20))) --size 1M --flush
 	assert_counter data_blocks_used eq 512
@@ -58,7 +58,7 @@ test_formatting_1_tib_writes_no_more_than_formatting_1_gib() {
 }
 
 test_a_metadata_device_takes_all_the_metadata_writes() {
-	format_volume "$DATA" "$META" 4G --hash xxhash64
+	format_volume "$DATA" "$META" 4G
 	start_volume lazy_delay_ms 0
 	mark_requests "$DATA"
 	io write --size 1M --request 16K --scatter 4G --flush-each

@@ -149,7 +149,7 @@ test_a_clusters_member_crashed() {
 
 # from_the_future FIELD DEVICE [METADATA]: a stopped volume with an unknown bit on that device.
 from_the_future() {
-	format_volume "$DATA" "${3:--}" 4G --hash xxhash64
+	format_volume "$DATA" "${3:--}" 4G
 	start_volume
 	io write
 	stop_volume

@@ -91,7 +91,7 @@ test_a_block_with_a_thousand_sharers_is_read_once() {
 
 test_a_crashed_volume_can_be_verified_read_only() {
 	add_layer data "$DATA"
-	format_volume /dev/mapper/data - 1G --hash xxhash64
+	format_volume /dev/mapper/data - 1G
 	start_volume
 	io write --size 64K --flush
 	restart_volume
@@ -112,7 +112,7 @@ test_a_member_knows_its_shared_device_and_scrubs_what_it_borrows() {
 	dedup-make-members "$DATA" "$META" "$SPARE"
 	VOLUME_DATA=$DATA VOLUME_META=$META VOLUME_SECTORS=$((4 << 21))
 	start_volume
-	dmsetup create o --table "0 $VOLUME_SECTORS dedup $DATA $SPARE 2 profile flash"
+	dmsetup create o --table "0 $VOLUME_SECTORS dedup $DATA $SPARE"
 	dmsetup message o 0 grant 2 own
 	dedup-workload write /dev/mapper/o --size 1M >/dev/null
 	dmsetup message o 0 pin 256 "$all" >/dev/null
@@ -135,7 +135,7 @@ test_a_member_knows_its_shared_device_and_scrubs_what_it_borrows() {
 test_an_idle_volume_whose_devices_change_under_it() {
 	add_layer disk "$DATA" 64
 	add_layer data /dev/mapper/disk
-	format_volume /dev/mapper/data "$META" 1G --hash xxhash64
+	format_volume /dev/mapper/data "$META" 1G
 	start_volume
 	assert_health OK
 	dmsetup suspend disk
@@ -163,7 +163,7 @@ test_a_loop_device_whose_file_is_cut_or_deleted() {
 	modprobe loop
 	truncate -s 64M image
 	loop=$(losetup --find --show image)
-	format_volume "$loop" - 1G --hash xxhash64
+	format_volume "$loop" - 1G
 	start_volume
 	truncate -s 60M image
 	assert_health 'CRITICAL: data device: .* on a file that has shrunk'
@@ -183,7 +183,7 @@ test_layers_below_are_judged_by_what_the_volume_needs_of_them() {
 	dmsetup create pool --table "$pool"
 	dmsetup message pool 0 create_thin 0
 	dmsetup create thin --table "0 $size thin /dev/mapper/pool 0"
-	format_volume /dev/mapper/thin - 1G --hash xxhash64
+	format_volume /dev/mapper/thin - 1G
 	start_volume
 	assert_health OK
 	set_layer leg dead
@@ -209,7 +209,7 @@ add_scsi_disk() {
 
 test_a_disk_that_goes_offline_and_is_deleted() {
 	add_scsi_disk
-	format_volume "$DISK" - 1G --hash xxhash64
+	format_volume "$DISK" - 1G
 	start_volume
 	assert_health OK
 	echo offline >"$DISK_SYSFS/device/state"
@@ -228,7 +228,7 @@ test_a_deleted_disk_under_the_middle_of_a_logical_volume() {
 		131072 131072 linear $DISK 0
 		262144 131072 linear $DATA 131072
 	EOF
-	format_volume /dev/mapper/data - 1G --hash xxhash64
+	format_volume /dev/mapper/data - 1G
 	start_volume
 	assert_health OK
 	echo 1 >"$DISK_SYSFS/device/delete"
@@ -253,7 +253,7 @@ hang_layer() { set_layer "$1" slow 600000 600000 600000; }
 test_a_device_that_never_answers_hangs_nobody() {
 	local round started writer
 	add_layer data "$DATA" 64
-	format_volume /dev/mapper/data - 1G --hash xxhash64
+	format_volume /dev/mapper/data - 1G
 	start_volume
 	hang_layer data
 	io write --size 4K &
@@ -279,7 +279,7 @@ test_a_device_that_never_answers_hangs_nobody() {
 soak_a_stuck_write_turns_critical() {
 	local writer
 	add_layer data "$DATA" 64
-	format_volume /dev/mapper/data - 1G --hash xxhash64
+	format_volume /dev/mapper/data - 1G
 	start_volume
 	set_layer data slow 0 600000 0
 	io write --size 4K &

@@ -9,7 +9,7 @@
 # stopped, and a copy of the start of each device, where all its metadata is, in ORIGINAL.
 make_original() {
 	add_layer data "$DATA" 300
-	format_volume /dev/mapper/data "$1" 2G --hash xxhash64
+	format_volume /dev/mapper/data "$1" 2G
 	start_volume
 	io write --size 512K --distinct 96
 	io write --size 64K --offset 2M
@@ -50,11 +50,13 @@ repair_and_write() {
 	capture dedupctl repair "${VOLUME_DEVICES[@]}"
 	rm -f dedup-*.undo
 	[[ $OUTPUT != *@(grow it back|newer dm-dedup|--metadata|accept-older)* ]] || return 0
-	assert_matches "$OUTPUT" "Repaired|No damage"
+	assert_matches "$OUTPUT" "Repaired|No damage|The metadata is sound"
 	start_volume when_full error
 	io write --offset 64K --size 4M --distinct 600 --seed 4 --flush
 	io read --offset 64K --size 4M --distinct 600 --seed 4
 	assert_counter mode eq rw
+	# Wrong fingerprints may have put blocks on record, and check fails until those are gone.
+	counter_is bad_blocks 0 || io discard --size 2G --flush
 	stop_and_check
 }
 

@@ -18,7 +18,7 @@ sample() { dedup-workload "$1" "/dev/mapper/$2" --size 256K --flush >/dev/null; 
 
 test_commands_take_a_name_a_path_or_a_device() {
 	local word
-	dedupctl create v "$DATA" --metadata "$META" --hash xxhash64
+	dedupctl create v "$DATA" --metadata "$META"
 	ln -s /dev/dm-0 link
 	for word in v /dev/mapper/v ./link "$META"; do
 		assert_matches "$(dedupctl info "$word")" 'State +running as v'
@@ -43,7 +43,7 @@ test_commands_take_a_name_a_path_or_a_device() {
 }
 
 test_rename_keeps_all_names_in_step() {
-	dedupctl create v "$DATA" --metadata "$META" --hash xxhash64
+	dedupctl create v "$DATA" --metadata "$META"
 	dedupctl format "$SPARE" --name taken
 	sample write v
 	refused 'starts another volume under that name' rename v taken
@@ -63,7 +63,7 @@ test_rename_keeps_all_names_in_step() {
 
 test_a_copy_is_written_beside_its_original_only_with_a_new_uuid() {
 	dmsetup create small --table "0 65536 linear $DATA 0"
-	dedupctl create v /dev/mapper/small --hash xxhash64
+	dedupctl create v /dev/mapper/small
 	sample write v
 	dedupctl stop v
 	dd if="$DATA" of="$SPARE" bs=1M count=32 iflag=direct oflag=direct conv=sparse status=none

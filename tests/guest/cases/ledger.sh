@@ -27,7 +27,7 @@ other() { dmsetup message o 0 "$@" >/dev/null; }
 
 # Starts o, which pins a chunk with the content of seed 1.
 offer_from_other() {
-	dmsetup create o --table "0 $VOLUME_SECTORS dedup $VOLUME_DATA $SPARE 2 profile flash"
+	dmsetup create o --table "0 $VOLUME_SECTORS dedup $VOLUME_DATA $SPARE"
 	other grant 2 own
 	dedup-workload write $OTHER --size 1M >/dev/null
 	other pin $FOREIGN_CHUNK "$ALL"

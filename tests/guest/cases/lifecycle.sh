@@ -45,9 +45,9 @@ test_suspend_and_resume_under_load() {
 
 test_a_suspended_volume_is_complete_on_disk_and_silent() {
 	add_layer data "$DATA"
-	format_volume /dev/mapper/data - 1G --hash xxhash64
+	format_volume /dev/mapper/data - 1G
 	start_volume commit_interval_ms 3600000
-	io write --size 1M --duplicates 50
+	io write --size 1M --distinct 128
 	dmsetup suspend --nolockfs v
 	mark_requests "$DATA"
 	set_live commit_interval_ms 1
@@ -60,7 +60,7 @@ test_a_suspended_volume_is_complete_on_disk_and_silent() {
 	cut_power data
 	start_volume
 	assert_counter recount_pending eq false
-	io read --size 1M --duplicates 50
+	io read --size 1M --distinct 128
 	stop_and_check
 }
 
@@ -86,7 +86,7 @@ test_a_table_that_is_refused_or_dropped_leaves_the_volume_running() {
 	assert_fails dmsetup create twin --table "$TABLE"
 	dmsetup load v --table "0 $VOLUME_SECTORS dedup $DATA - 2 policy off"
 	dmsetup clear v
-	assert_counter policy eq full
+	assert_counter policy eq select
 	end_load
 }
 
@@ -134,7 +134,7 @@ test_status_messages_and_sysfs_agree() {
 	assert_fails set_live data_blocks_used 0
 	assert_fails set_live policy some
 	assert_fails dmsetup message v 0 set memory 1M
-	assert_counter policy eq full
+	assert_counter policy eq select
 }
 
 # Until the file 'quiet' exists. The volume may vanish at any moment.

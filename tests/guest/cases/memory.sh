@@ -7,7 +7,7 @@
 # outgrows_the_cache DATA METADATA|- BLOCKS: nearly every block needs a map page of its own.
 outgrows_the_cache() {
 	local shape=(--size $(($3 * 4096)) --request 4K --scatter 64G --duplicates 25 --depth 32)
-	format_volume "$1" "$2" 64G --hash xxhash64
+	format_volume "$1" "$2" 64G
 	start_volume memory 4M
 	io write "${shape[@]}"
 	io write "${shape[@]}" --seed 2 --flush
@@ -36,7 +36,7 @@ outgrows_the_open_groups() {
 		65536 $(((groups + 8) * 262144)) zero
 	EOF
 	add_layer meta "$META"
-	format_volume /dev/mapper/data /dev/mapper/meta 1T --hash xxhash64
+	format_volume /dev/mapper/data /dev/mapper/meta 1T
 	start_volume memory 4M policy off lazy_delay_ms 3600000
 	io write --size "$size" --depth 4 --flush
 	restart_volume
@@ -56,7 +56,9 @@ soak_discards_scattered_over_more_groups_than_may_be_open() { outgrows_the_open_
 # The map and the counts fit the metadata cache, but not along with all the fingerprints.
 test_scattered_overwrites_leave_the_map_and_the_counts_cached() {
 	local overwrite=(write --size 16M --request 4K --scatter 160M --depth 16) before
-	make_volume memory 4M lazy_delay_ms 600000
+	# The emulated CPU takes too long over so much SHA-256.
+	format_volume "$DATA" - 4G --hash xxhash64
+	start_volume memory 4M lazy_delay_ms 600000
 	io write --size 160M --depth 4
 	restart_volume
 	io "${overwrite[@]}" --seed 2
@@ -70,7 +72,9 @@ test_scattered_overwrites_leave_the_map_and_the_counts_cached() {
 # finds_recent_blocks_at OFFSET [KEY VALUE]...
 finds_recent_blocks_at() {
 	local used
-	make_volume memory 4M "${@:2}"
+	# The emulated CPU takes too long over so much SHA-256.
+	format_volume "$DATA" - 4G --hash xxhash64
+	start_volume memory 4M "${@:2}"
 	io write --size 320M --depth 2
 	io write --offset "$1" --size 1M --seed 2 --flush
 	assert_counter index_entries lt 81920

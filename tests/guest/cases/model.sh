@@ -36,9 +36,9 @@ run_model() {
 	wait "$pid" && RESULT=$line
 }
 
-# against_model DEVICES 'FORMAT OPTIONS' [KEY VALUE]...
+# against_model DEVICES 'FORMAT OPTIONS' [KEY VALUE]...: with policy full, no block may be stored twice.
 against_model() {
-	local meta=- exact=(--exact) options
+	local meta=- exact=() options
 	read -ra options <<<"$2"
 	LAYERS=(data)
 	add_layer data "$DATA"
@@ -46,7 +46,7 @@ against_model() {
 		add_layer meta "$META"
 		meta=/dev/mapper/meta LAYERS=(meta data)
 	fi
-	[[ " $* " != *' policy '* ]] || exact=()
+	[[ " $* " != *' policy full '* ]] || exact=(--exact)
 	format_volume /dev/mapper/data "$meta" 64G "${options[@]}"
 	start_volume "${@:3}"
 	run_model "${exact[@]}" --event suspend --event reload --event restart --event crash
@@ -55,17 +55,18 @@ against_model() {
 	stop_and_check
 }
 
-test_one_device() { against_model 1 '--hash xxhash64'; }
-test_two_devices_with_sha256() { against_model 2 '--hash sha256' profile hdd; }
+test_one_device() { against_model 1 ''; }
+test_policy_full_with_xxhash64_on_flash() { against_model 1 '--hash xxhash64' policy full profile flash; }
+test_policy_full_on_two_devices() { against_model 2 '' policy full; }
 test_4096_byte_sectors_and_strong_persistence() {
-	ROUNDS=150 against_model 1 '--hash xxhash64 --sector-size 4096' persistence strong
+	ROUNDS=150 against_model 1 '--sector-size 4096' policy full persistence strong
 }
 test_constant_commits_and_no_deduplication() {
-	ROUNDS=150 against_model 2 '--hash xxhash64' policy off commit_interval_ms 1 lazy_delay_ms 0 memory 4M
+	ROUNDS=150 against_model 2 '' policy off commit_interval_ms 1 lazy_delay_ms 0 memory 4M
 }
 
 test_deduplication_stays_exact_through_suspends_and_reloads() {
-	make_volume commit_interval_ms 20 lazy_delay_ms 50
+	make_volume profile flash commit_interval_ms 20 lazy_delay_ms 50
 	run_model --exact --size 2M --event suspend --event reload
 	result exact_checks
 	assert_eq "$VALUE" 13 'exact checks'
@@ -73,20 +74,21 @@ test_deduplication_stays_exact_through_suspends_and_reloads() {
 }
 
 test_select_on_hdd_with_little_memory() {
-	ROUNDS=${ROUNDS:-200} against_model 1 '--hash sha256' policy select profile hdd memory 4M icache_interval 32
+	ROUNDS=${ROUNDS:-200} against_model 1 '' memory 4M icache_interval 32
 }
 
 # The index holds a few hundred blocks, so most duplicates are found through stored fingerprints.
 test_select_on_flash_with_hardly_an_index() {
-	ROUNDS=${ROUNDS:-200} against_model 2 '--hash xxhash64' policy select memory 4M index_percent 1 \
+	ROUNDS=${ROUNDS:-200} against_model 2 '--hash xxhash64' profile flash memory 4M index_percent 1 \
 		index_policy tlc lazy_delay_ms 20
 }
 
 soak_select_on_hdd() { ROUNDS=5000 test_select_on_hdd_with_little_memory; }
 soak_select_on_flash() { ROUNDS=5000 test_select_on_flash_with_hardly_an_index; }
-soak_idedup() { ROUNDS=2000 against_model 1 '--hash xxhash64' policy idedup threshold 3 index_policy lru; }
+soak_idedup() { ROUNDS=2000 against_model 1 '' policy idedup threshold 3 index_policy lru; }
 soak_one_device() { ROUNDS=5000 test_one_device; }
-soak_two_devices() { ROUNDS=5000 against_model 2 '--hash sha256' lazy_delay_ms 10 memory 4M; }
+soak_policy_full_with_xxhash64() { ROUNDS=5000 test_policy_full_with_xxhash64_on_flash; }
+soak_two_devices() { ROUNDS=5000 against_model 2 '' policy full lazy_delay_ms 10 memory 4M; }
 
 test_the_model_notices_a_changed_sector() {
 	make_volume

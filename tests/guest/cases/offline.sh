@@ -39,7 +39,7 @@ assert_range() {
 }
 
 test_repair_rebuilds_superblocks_root_and_counts() {
-	make_sample - --hash xxhash64
+	make_sample -
 	stop_volume
 	wipe "$DATA" 0
 	wipe "$DATA" $SECOND_SUPERBLOCK
@@ -62,7 +62,7 @@ test_repair_rebuilds_superblocks_root_and_counts() {
 
 test_an_interrupted_repair_keeps_the_volume_from_starting() {
 	local sectors
-	make_sample - --hash xxhash64
+	make_sample -
 	stop_volume
 	wipe "$DATA" $ROOT
 	# The same disk, but writes to the root fail.
@@ -107,7 +107,7 @@ test_repair_after_a_power_cut_finds_the_leaves() {
 
 test_lost_ranges_fail_to_read_until_rewritten() {
 	local block slot
-	format_volume "$DATA" "$META" 64M --hash xxhash64
+	format_volume "$DATA" "$META" 64M
 	start_volume
 	io write --size 1M --offset 2M --flush
 	stop_volume
@@ -163,7 +163,7 @@ test_verify_names_every_sharer_of_a_flipped_bit() {
 }
 
 test_what_verify_records_fails_to_read_until_it_is_restored() {
-	make_sample "$META" --hash xxhash64
+	make_sample "$META"
 	find_stored 8K
 	stop_volume
 	flip_stored_bit
@@ -187,7 +187,7 @@ test_what_verify_records_fails_to_read_until_it_is_restored() {
 
 test_verify_and_repair_do_not_write_beside_a_running_volume() {
 	local second
-	make_sample - --hash xxhash64
+	make_sample -
 	find_stored 8K
 	restart_volume
 	flip_stored_bit
@@ -201,7 +201,7 @@ test_verify_and_repair_do_not_write_beside_a_running_volume() {
 
 test_repair_takes_an_older_metadata_device_on_request() {
 	add_layer meta "$META" 32
-	make_sample /dev/mapper/meta --hash xxhash64
+	make_sample /dev/mapper/meta
 	stop_volume
 	dd if="$META" of="$SPARE" bs=1M count=32 iflag=direct conv=sparse,fsync status=none
 	start_volume
@@ -249,7 +249,7 @@ test_repair_takes_an_older_copy_of_a_member_on_request() {
 }
 
 test_a_short_device_is_saved_and_made_to_fit() {
-	make_sample - --hash xxhash64
+	make_sample -
 	stop_volume
 	offline 0 export whole
 	add_layer short "$DATA" 1023
@@ -265,7 +265,7 @@ test_a_short_device_is_saved_and_made_to_fit() {
 }
 
 test_a_volume_on_a_disk_with_larger_sectors_is_saved_and_converted() {
-	make_sample - --hash xxhash64
+	make_sample -
 	stop_volume
 	modprobe loop
 	VOLUME_DATA=$(losetup --find --show --sector-size 4096 "$DATA")
@@ -282,7 +282,7 @@ test_a_volume_on_a_disk_with_larger_sectors_is_saved_and_converted() {
 }
 
 test_export_equals_the_live_content() {
-	make_sample - --hash xxhash64
+	make_sample -
 	io write --offset 4097K --size 1536 --request 1536 --seed 5
 	dd if="$VOLUME" of=live bs=1M iflag=direct conv=sparse status=none
 	stop_volume
@@ -299,7 +299,7 @@ test_export_equals_the_live_content() {
 
 test_offline_tools_refuse_what_would_do_harm() {
 	local command
-	make_sample - --hash xxhash64
+	make_sample -
 	for command in check repair; do
 		offline 1 $command
 		assert_matches "$OUTPUT" "in use|running"

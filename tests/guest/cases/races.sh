@@ -25,8 +25,7 @@ make_gated_volume() {
 	find_sysfs /dev/mapper/data
 	in_flight=$FOUND/inflight
 	format_volume /dev/mapper/data "${3:-$META}" 4G --hash "$1"
-	start_volume policy full commit_interval_ms 600000 reserve released when_full error \
-		discard_passdown "${2:-off}"
+	start_volume commit_interval_ms 600000 reserve released when_full error discard_passdown "${2:-off}"
 }
 
 route_to() { dmsetup message data 0 set_region_mappings "0:$1"; }
@@ -127,7 +126,7 @@ free_l_and_write_m() {
 }
 
 test_a_late_overwrite_does_not_land_on_the_next_owner() {
-	make_gated_volume xxhash64
+	make_gated_volume sha256
 	put $L 1
 	fill_up
 	stall put $L 2
@@ -138,7 +137,7 @@ test_a_late_overwrite_does_not_land_on_the_next_owner() {
 }
 
 test_a_late_discard_below_does_not_erase_the_next_owner() {
-	make_gated_volume xxhash64 on
+	make_gated_volume sha256 on
 	put $L 1
 	fill_up
 	stall trim $L --flush
@@ -165,7 +164,7 @@ test_a_late_read_does_not_return_the_last_owners_overwrite() {
 }
 
 test_a_late_read_does_not_return_the_next_owners_data() {
-	make_gated_volume xxhash64
+	make_gated_volume sha256
 	put $L 1
 	fill_up
 	stall expect $L 1 --or 0
@@ -177,6 +176,7 @@ test_a_late_read_does_not_return_the_next_owners_data() {
 # M's first block is found in the index, and then waits for its second to be written.
 test_a_block_found_in_the_index_is_not_overwritten_before_the_link() {
 	make_gated_volume sha256
+	set_live profile flash
 	put $L 1 --flush
 	stall put $M 1 --size 8K
 	overtake put $L 2 --flush
@@ -228,7 +228,7 @@ test_a_freed_block_is_not_linked_while_its_discard_is_on_the_way() {
 
 # L and M hold equal data in blocks of their own, and M's is $PHYSICAL.
 make_two_copies() {
-	make_gated_volume xxhash64 "$@"
+	make_gated_volume sha256 "$@"
 	set_live policy off
 	put $L 1
 	put $M 1 --flush
@@ -279,8 +279,8 @@ test_the_background_links_no_block_with_a_discard_on_the_way() {
 
 test_a_retried_flush_does_not_commit_data_that_the_first_one_lost() {
 	add_layer data "$DATA" 32
-	format_volume /dev/mapper/data "$META" 4G --hash xxhash64
-	start_volume policy full commit_interval_ms 600000 discard_passdown off reserve released
+	format_volume /dev/mapper/data "$META" 4G
+	start_volume commit_interval_ms 600000 discard_passdown off reserve released
 	put $M 1
 	fill_up
 	trim $M --flush
@@ -305,8 +305,8 @@ unmap_during_recount() {
 	local scattered=(--size 600K --request 4K --scatter 1G) kept=$1 dropped=$2
 	add_layer data "$DATA"
 	add_layer meta "$META"
-	format_volume /dev/mapper/data /dev/mapper/meta 4G --hash xxhash64
-	start_volume policy full lazy_delay_ms 600000
+	format_volume /dev/mapper/data /dev/mapper/meta 4G
+	start_volume lazy_delay_ms 600000
 	put "$kept" 1 "${scattered[@]}"
 	put "$dropped" 1 "${scattered[@]}" --flush
 	assert_counter data_blocks_used eq 150
@@ -335,7 +335,7 @@ test_buffers_that_change_in_flight_harm_no_other_block() {
 	add_layer data "$DATA"
 	for hash in sha256 xxhash64; do
 		format_volume /dev/mapper/data - 4G --hash $hash
-		start_volume policy full
+		start_volume profile flash
 		set_layer data slow 0 4 0
 		crash-scribble "$VOLUME"
 		finish
@@ -345,7 +345,7 @@ test_buffers_that_change_in_flight_harm_no_other_block() {
 # The overwrite reaches the disk, but too late for its fingerprint to be recorded.
 test_verify_sees_no_damage_in_a_write_that_outlasted_the_end_of_writing() {
 	add_layer meta "$META"
-	make_gated_volume xxhash64 off /dev/mapper/meta
+	make_gated_volume sha256 off /dev/mapper/meta
 	put $L 1 --size 64K --flush
 	stall assert_fails put $L 2 --size 64K --flush
 	put $M 3
@@ -383,7 +383,7 @@ test_a_group_is_not_closed_while_one_of_its_count_pages_is_unwritten() {
 	add_layer meta /dev/mapper/gate
 	find_sysfs /dev/mapper/meta
 	in_flight=$FOUND/inflight
-	format_volume /dev/mapper/data /dev/mapper/meta 4G --hash xxhash64
+	format_volume /dev/mapper/data /dev/mapper/meta 4G
 	start_volume commit_interval_ms 600000 lazy_delay_ms 0 discard_passdown off
 	put $L 1 --size 16K
 	put $M 2 --size 256K --flush

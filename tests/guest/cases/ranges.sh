@@ -50,7 +50,7 @@ test_a_range_that_does_not_fit_is_refused_by_the_tool_and_the_module() {
 
 test_ranges_outlast_a_restart_and_a_crash() {
 	add_layer data "$DATA"
-	format_volume /dev/mapper/data - 4G --hash xxhash64
+	format_volume /dev/mapper/data - 4G
 	start_volume
 	dedupctl range v add gone 0 1M
 	dedupctl range v add kept 1M 1M
@@ -76,7 +76,7 @@ soak_a_volume_holds_96_ranges() {
 }
 
 test_protected_blocks_are_shared_in_neither_direction_even_after_a_restart() {
-	make_volume
+	make_volume profile flash
 	dedupctl range v add spare 64K 64K --protect
 	# One request that crosses both ends of the range.
 	io write --size 192K --distinct 1
@@ -119,7 +119,7 @@ test_protecting_unshares_what_was_shared_and_hides_what_was_not() {
 
 test_a_crash_right_after_protecting_leaves_no_way_to_the_blocks() {
 	add_layer data "$DATA"
-	format_volume /dev/mapper/data - 4G --hash xxhash64
+	format_volume /dev/mapper/data - 4G
 	start_volume lazy_delay_ms 600000
 	io write --size 256K
 	restart_volume
@@ -146,7 +146,7 @@ test_data_is_found_again_once_its_range_is_removed() {
 
 test_protecting_without_space_says_how_to_finish() {
 	add_layer data "$DATA" 32
-	format_volume /dev/mapper/data - 4G --hash xxhash64
+	format_volume /dev/mapper/data - 4G
 	start_volume
 	io write --size 16M --distinct 1
 	io write --offset 1G --size 20M --seed 2 --flush

@@ -31,7 +31,7 @@ test_sharers_share_one_cached_block() {
 }
 
 test_on_flash_what_is_read_once_is_not_copied() {
-	make_volume
+	make_volume profile flash
 	io write "${SPOTS[@]}"
 	io read "${SPOTS[@]}"
 	assert_counter read_cache_fills eq 0
@@ -42,7 +42,7 @@ test_on_flash_what_is_read_once_is_not_copied() {
 
 test_on_flash_a_set_that_does_not_fit_is_seldom_copied_and_the_next_one_is_cached() {
 	local wide=(--offset 1G --size 4M --request 4K --scatter 4M) hits
-	make_volume memory 4M index_percent 90
+	make_volume profile flash memory 4M index_percent 90
 	io write "${SPOTS[@]}"
 	io write "${wide[@]}"
 	for _ in 1 2 3 4; do io read "${wide[@]}" --depth 8; done
@@ -79,7 +79,7 @@ test_an_overwrite_or_a_discard_is_seen_at_once() {
 # On a full volume, new data can only go where the cached blocks were.
 fill_all_but_the_spots() {
 	add_layer data "$DATA" 32
-	format_volume /dev/mapper/data - 4G --hash xxhash64
+	format_volume /dev/mapper/data - 4G
 	start_volume when_full error "$@"
 	io write "${SPOTS[@]}"
 	io write --offset 1G --size 32M --request 64K --seed 9 --keep-going --flush

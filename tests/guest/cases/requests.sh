@@ -45,7 +45,7 @@ test_zeros_and_discards_free_space_and_read_as_zeros() {
 }
 
 test_a_discard_of_part_of_a_block_keeps_the_rest() {
-	make_volume
+	make_volume profile flash
 	io write --size 16K --distinct 1
 	io discard --offset 3K --size 6K
 	io read --size 3K --distinct 1
@@ -87,7 +87,7 @@ test_large_requests_stay_whole_and_cached_reads_are_not_queued() {
 test_flush_fua_strong_persistence_and_the_timer_each_make_a_write_durable() {
 	local way commits
 	add_layer data "$DATA"
-	format_volume /dev/mapper/data - 1G --hash xxhash64
+	format_volume /dev/mapper/data - 1G
 	for way in flush fua persistence timer; do
 		start_volume commit_interval_ms 3600000
 		io discard --size 1M --flush
@@ -99,16 +99,16 @@ test_flush_fua_strong_persistence_and_the_timer_each_make_a_write_durable() {
 		esac
 		# The second half is dropped as duplicates.
 		case $way in
-		flush | fua) io write --size 64K --request 32K --distinct 8 "--$way" ;;
-		persistence) io write --size 64K --request 32K --distinct 8 ;;
+		flush | fua) io write --size 128K --request 64K --distinct 16 "--$way" ;;
+		persistence) io write --size 128K --request 64K --distinct 16 ;;
 		timer)
-			io write --size 64K --distinct 8
+			io write --size 128K --distinct 16
 			wait_until 10 commits_exceed "$commits"
 			;;
 		esac
 		cut_power data
 		start_volume
-		io read --size 64K --distinct 8
+		io read --size 128K --distinct 16
 		stop_and_check
 	done
 }
@@ -117,14 +117,14 @@ commits_exceed() { counter commits && ((VALUE > $1)); }
 
 test_a_power_cut_loses_only_unflushed_writes_and_the_recount_frees_their_space() {
 	add_layer data "$DATA"
-	format_volume /dev/mapper/data - 1G --hash xxhash64
+	format_volume /dev/mapper/data - 1G
 	start_volume commit_interval_ms 3600000
-	io write --size 2M --duplicates 50 --flush
+	io write --size 2M --distinct 256 --flush
 	io write --offset 2M --size 2M --seed 2
 	cut_power data
 	check_volume
 	start_volume
-	io read --size 2M --duplicates 50
+	io read --size 2M --distinct 256
 	io read --offset 2M --size 2M --seed 0
 	wait_for_recount
 	assert_counter data_blocks_used eq 256
@@ -177,7 +177,7 @@ test_polled_requests_complete() {
 		busybox rmmod null_blk
 		skip "this kernel refuses polled requests for every target that may wait"
 	fi
-	format_volume /dev/nullb0 - 4G --hash xxhash64
+	format_volume /dev/nullb0 - 4G
 	start_volume
 	assert_eq "$(<"$SYSFS/../queue/io_poll")" 1 "the volume's io_poll"
 	polled_fio --name=write --rw=write --bs=64k --verify_pattern=%o --do_verify=0

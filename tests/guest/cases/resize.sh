@@ -11,7 +11,7 @@ growable_volume() {
 	local metadata=-
 	add_layer data "$HUGE" 32
 	[[ $1 == - ]] || { add_layer meta "$1" 32 && metadata=/dev/mapper/meta; }
-	format_volume /dev/mapper/data "$metadata" 1G --hash xxhash64
+	format_volume /dev/mapper/data "$metadata" 1G
 	start_volume "${@:2}"
 }
 

@@ -200,7 +200,7 @@ test_a_raid_signature_counts_only_where_the_volume_did_not_write_it() {
 	printf -v number '%d ' {1..1000}
 	# shellcheck disable=SC2059,SC2086 # the format is used once for each number
 	printf "${md// /\\x}%3840d" $number >data
-	dedupctl create v $leg --metadata "$META" --size 64M --force --hash xxhash64 --set reserve=released
+	dedupctl create v $leg --metadata "$META" --size 64M --force --set reserve=released
 	dedup-workload write /dev/mapper/v --size 36M --request 1M
 	dd if=data of=/dev/mapper/v bs=4k seek=9216 count=760 oflag=direct status=none
 	dedupctl stop v

@@ -97,7 +97,7 @@ test_each_stream_balances_its_own_threshold_on_hdd() {
 # Sets FOUND to the percentage of the slow stream's duplicates that the index knew.
 crowd_a_stream() {
 	local duplicates shared
-	make_volume policy select memory 4M index_percent 5 index_policy "$1"
+	make_volume memory 4M index_percent 5 index_policy "$1"
 	mix --rounds 12000 --writer 0,16K,1,0 --writer 1G,4K,1,1500
 	result duplicates
 	duplicates=$VALUE
@@ -168,7 +168,7 @@ test_a_discarded_copy_does_not_hide_the_one_that_is_left() {
 remember_old_data() {
 	add_layer data "$DATA" 32
 	format_volume /dev/mapper/data "$META" 4G --hash "$1"
-	start_volume policy select discard_passdown off reserve released when_full error
+	start_volume discard_passdown off reserve released when_full error
 	io write --size 1M
 	restart_volume
 	wait_for_samples

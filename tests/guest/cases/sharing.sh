@@ -6,7 +6,7 @@
 
 shares_exactly() {
 	format_volume "$DATA" - 1G --hash "$1"
-	start_volume
+	start_volume profile flash
 	io write --size 4M --request 4K --duplicates 75 --depth 32 --flush
 	assert_counter data_blocks_used eq 256
 	io write --offset 8M --size 4M --duplicates 75 --flush
@@ -40,8 +40,14 @@ test_a_sha256_match_costs_no_io_unless_verify_is_always() {
 	stop_and_check
 }
 
+# On flash every match is a candidate for sharing, however short its run.
+make_volume_with_collisions() {
+	format_volume "$DATA" - 4G --hash xxhash64
+	start_volume profile flash
+}
+
 test_blocks_with_one_xxhash64_and_different_bytes_stay_apart() {
-	make_volume
+	make_volume_with_collisions
 	io write --size 128K --request 64K --twins 16 --flush
 	assert_counter compare_mismatches eq 16
 	assert_counter data_blocks_used eq 32
@@ -50,7 +56,7 @@ test_blocks_with_one_xxhash64_and_different_bytes_stay_apart() {
 }
 
 test_colliding_blocks_stay_apart_inside_one_request_and_in_concurrent_ones() {
-	make_volume
+	make_volume_with_collisions
 	io write --size 128K --twins 1 --flush
 	io write --offset 1M --size 512K --seed 2 --twins 1 --request 4K --depth 32 --flush
 	assert_counter data_blocks_used eq 160
@@ -60,7 +66,7 @@ test_colliding_blocks_stay_apart_inside_one_request_and_in_concurrent_ones() {
 }
 
 test_a_block_can_be_overwritten_with_its_own_collision() {
-	make_volume
+	make_volume_with_collisions
 	io write --size 8K --distinct 1 --flush
 	io write --size 8K --twins 1 --flush
 	io read --size 8K --twins 1
@@ -112,7 +118,7 @@ test_a_replayed_trace_leaves_its_distinct_blocks_and_a_bad_line_is_named() {
 	local a=0123456789abcdef0123456789abcdef b=fedcba9876543210fedcba9876543210
 	printf '1 2 a name %s\r\n' "0 8 W 6 0 $a" "800 16 W 6 0 ${a^^}$b" "8 8 R 6 0 $b" "16 8 W 6 0 $b" \
 		'16 8 W 6 0 620f0b67a91f7f74151bc5be745b7110' >trace
-	make_volume
+	make_volume profile flash
 	assert_eq "$(dedup-workload replay trace "$VOLUME")" 'writes=4 mapped=3 distinct=2'
 	assert_counter data_blocks_used eq 2
 	echo "1 2 name 8x 8 W 6 0 $a" >>trace

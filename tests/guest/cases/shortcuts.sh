@@ -4,9 +4,10 @@
 # shellcheck source=tests/guest/volume.sh
 . "$REPO/tests/guest/volume.sh"
 
+# layered_volume [OPTION OF dedupctl format]...
 layered_volume() {
 	add_layer data "$DATA"
-	format_volume /dev/mapper/data - 4G --hash xxhash64
+	format_volume /dev/mapper/data - 4G "$@"
 	start_volume commit_interval_ms 3600000 lazy_delay_ms 3600000
 	io write --size 1M --flush
 }
@@ -50,7 +51,7 @@ test_a_flush_that_fails_without_a_commit_ends_writing_and_stops_the_next() {
 }
 
 test_concurrent_copies_are_stored_once_and_compared_in_memory() {
-	layered_volume
+	layered_volume --hash xxhash64
 	set_layer data slow 0 1000 0
 	io write --offset 1M --size 128K --request 4K --depth 32 --distinct 4 --seed 2 --flush
 	assert_counter data_blocks_used eq 260
@@ -67,8 +68,8 @@ test_concurrent_copies_are_stored_once_and_compared_in_memory() {
 test_short_writes_that_have_to_wait_lose_no_duplicate_and_no_reference() {
 	local request shape
 	for request in 4K 12K 32K; do
-		format_volume "$DATA" - 4G --hash xxhash64
-		start_volume
+		format_volume "$DATA" - 4G
+		start_volume profile flash
 		shape=(--size 1536K --request "$request" --depth 16 --distinct 50)
 		io write "${shape[@]}" --scatter 48M
 		restart_volume
@@ -102,7 +103,7 @@ test_clones_cross_leaves_and_holes_at_any_offset() {
 
 soak_a_large_trim_goes_in_rounds_only_beside_other_requests() {
 	local reader commits
-	format_volume "$DATA" - 64G --hash xxhash64
+	format_volume "$DATA" - 64G
 	start_volume commit_interval_ms 3600000 discard_passdown off
 	io write --size 4M
 	for reader in no yes; do

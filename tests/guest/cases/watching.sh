@@ -25,7 +25,7 @@ test_a_sampled_estimate_of_a_device_in_use_comes_true() {
 	REPORT=$(dedupctl estimate "$device" --memory 256K --json)
 	assert_reported sampled eq true
 	assert_reported zero_blocks eq 4096
-	make_volume
+	make_volume profile flash
 	dd if="$device" of="$VOLUME" bs=1M iflag=direct oflag=direct conv=fsync status=none
 	assert_estimate_holds
 }
@@ -42,7 +42,7 @@ test_an_estimate_of_files_comes_true_on_a_filesystem() {
 	busybox ln tree/a/4 tree/link
 	REPORT=$(dedupctl estimate tree --json)
 	assert_reported sampled eq false
-	make_volume
+	make_volume profile flash
 	mkfs.ext4 -q -b 4096 -d tree "$VOLUME" 256M
 	assert_estimate_holds
 }
@@ -90,7 +90,7 @@ assert_health() {
 test_health_follows_the_volume() {
 	assert_health 1 'CRITICAL: No volume'
 	add_layer data "$DATA" 32
-	format_volume /dev/mapper/data - 1G --hash xxhash64
+	format_volume /dev/mapper/data - 1G
 	start_volume when_full error
 	assert_health 0 'OK: 0.0% full'
 	io write --size 28M --flush

@@ -5,7 +5,7 @@
 . "$REPO/tests/guest/volume.sh"
 
 test_settings_are_set_in_any_spelling_and_unset() {
-	make_volume
+	make_volume policy full
 	dedupctl set v Memory 0.125GiB WHEN-FULL=Error threshold 7 POLICY OFF
 	assert_counter memory eq 128M
 	assert_counter when_full eq error
