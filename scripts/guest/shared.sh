@@ -7,6 +7,9 @@ KERNEL_TROUBLE='WARNING:|BUG:|BUG |Oops|general protection|Kernel panic|KASAN:|U
 KERNEL_TROUBLE+='|blocked for more than|INFO: trying to register|detected (expedited )?stall'
 KERNEL_TROUBLE+='|suspected memory leak|invoked oom-killer|list_(add|del) corruption'
 
+# What guest.sh says on standard error when it repeats a boot. It is no failure.
+SECOND_BOOT='the emulator ran stale code while booting, so the guest boots once more'
+
 # ran_stale_code CONSOLE_LOG: the kernel patches its code by way of breakpoints, and now and then
 # one of QEMU 7's CPUs runs a breakpoint that is no longer in memory. The dump of the code tells.
 ran_stale_code() {

@@ -189,11 +189,10 @@ Script copies(Random& random) {
 
 // With no index, every duplicate is found through stored fingerprints.
 std::vector<Scenario> selective_scenarios() {
-  const std::string select = "policy select memory 4M lazy_delay_ms 40 commit_interval_ms 15 ";
+  const std::string restless = "memory 4M lazy_delay_ms 40 commit_interval_ms 15 ";
   return {{.name = "select-hdd",
            .script = copies,
-           .hash = DD_HASH_SHA256,
-           .settings = select + "profile hdd threshold 4 icache_interval 16",
+           .settings = restless + "profile hdd threshold 4 icache_interval 16",
            .flush_delay_ms = 4,
            .exercises = {"category_1_requests", "category_2_requests", "category_3_requests"},
            .power_cuts = 1,
@@ -201,7 +200,8 @@ std::vector<Scenario> selective_scenarios() {
           {.name = "select-flash-samples",
            .script = copies,
            .split = true,
-           .settings = select + "profile flash index_percent 0 discard_passdown on",
+           .hash = DD_HASH_XXHASH64,
+           .settings = restless + "profile flash index_percent 0 discard_passdown on",
            .exercises = {"blocks_found_by_sample", "blocks_written_in_place"},
            .power_cuts = 1,
            .kernel_deaths = 1}};
@@ -237,7 +237,7 @@ std::vector<Scenario> background_scenarios() {
           {.name = "background-select-split",
            .script = background_work,
            .split = true,
-           .settings = "policy select profile hdd threshold 8 commit_interval_ms 600000",
+           .settings = "profile hdd threshold 8 commit_interval_ms 600000",
            .write_delay_ms = 2,
            .exercises = counters,
            .kernel_deaths = 1}};
@@ -388,7 +388,6 @@ std::vector<Scenario> random_scenarios() {
   return {
       {.name = "one-device",
        .script = mixed,
-       .hash = DD_HASH_SHA256,
        .settings = restless + " discard_passdown on",
        .exercises = {"blocks_deduplicated", "blocks_written_in_place", "blocks_passed_down"},
        .power_cuts = 2,
@@ -396,7 +395,9 @@ std::vector<Scenario> random_scenarios() {
       {.name = "two-devices",
        .script = mixed,
        .split = true,
-       .settings = restless + " discard_passdown on",
+       // Every match is a candidate, and is read back first.
+       .hash = DD_HASH_XXHASH64,
+       .settings = restless + " policy full discard_passdown on",
        .flush_delay_ms = 4,
        .exercises = {"blocks_compared", "blocks_written_in_place", "blocks_passed_down"},
        .power_cuts = 2,
@@ -409,13 +410,13 @@ std::vector<Scenario> random_scenarios() {
       {.name = "two-devices-strong",
        .script = mixed,
        .split = true,
-       .hash = DD_HASH_SHA256,
-       .settings = restless + " persistence strong",
+       .settings = restless + " profile flash persistence strong",
        .exercises = every_path,
        .kernel_deaths = 1},
       {.name = "slow-writes",
        .script = mixed,
-       .settings = "discard_passdown off",
+       .hash = DD_HASH_XXHASH64,
+       .settings = "profile flash discard_passdown off",
        .write_delay_ms = 4,
        .flush_delay_ms = 4,
        .exercises = every_path,
