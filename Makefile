@@ -4,16 +4,20 @@
 BUILD ?= build
 JOBS ?= $(shell nproc)
 PREFIX ?= /usr/local
-KERNELS ?= 6.1 6.12
 
 # These narrow a target down. Only the command line sets them: other programs export such names too.
 CASES =
 CHECKS =
 COMPARE =
+KERNELS = 6.1 6.12
 TARGETS =
 
 override BUILD := $(abspath $(BUILD))
 export BUILD JOBS
+
+ifeq ($(origin KERNEL),command line)
+export DEDUP_KERNEL := $(KERNEL)
+endif
 
 # FILES is the user's text: it reaches the script unexpanded, by the environment.
 unexport FILES
@@ -42,13 +46,13 @@ tools: configure
 	@cmake --build "$$BUILD" -j $(JOBS) $(if $(TARGETS),--target $(TARGETS))
 
 module:
-	@scripts/module.sh
+	@scripts/module.sh $(if $(KDIR),--kdir "$$KDIR",$(if $(KERNEL),--kernel "$$KERNEL"))
 
 modules:
-	@for kernel in $(KERNELS); do KDIR= KERNEL=$$kernel scripts/module.sh || exit; done
+	@for kernel in $(KERNELS); do scripts/module.sh --kernel $$kernel || exit; done
 
 lint: configure
-	@scripts/lint.sh $(CHECKS)
+	@DEDUP_KERNELS="$(KERNELS)" scripts/lint.sh $(CHECKS)
 
 unit: tools
 	ctest --test-dir "$$BUILD" -j $(JOBS) --output-on-failure --no-tests=error

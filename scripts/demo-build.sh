@@ -1,12 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # shellcheck shell=bash disable=SC2034
 
-# build_for_demo TOOL...: installs what is missing, and builds. Sets module, KERNEL and BUILD.
+# build_for_demo TOOL...: installs what is missing, and builds. Sets module and BUILD.
 build_for_demo() {
 	"$REPO/scripts/deps.sh" demo
 	echo "Building the module and the tools"
-	export KERNEL=${KERNEL:-6.12}
-	module=$(KDIR='' "$REPO/scripts/module.sh")
+	module=$("$REPO/scripts/module.sh" --kernel "${DEDUP_KERNEL:-6.12}")
 	# A build of its own needs none of the tests' libraries.
 	[[ -e $BUILD/build.ninja ]] || BUILD=$BUILD/demo
 	export BUILD

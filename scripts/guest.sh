@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # Usage: guest.sh [OPTION]... COMMAND [ARGUMENT]...
 # Runs a command as root in a throwaway emulated guest with dm-dedup loaded.
-#   --kernel 6.1|6.12|debug  default $KERNEL, else 6.12
+#   --kernel 6.1|6.12|debug  default $DEDUP_KERNEL, else 6.12
 #   --disk SIZE|FILE         adds /dev/vda, vdb, ...; a SIZE such as 2G is a new
 #                            sparse disk, a FILE is written in place, and a Unix
 #                            socket is taken for an NBD server
@@ -28,7 +28,7 @@ set -euo pipefail
 # shellcheck source=scripts/guest/shared.sh
 . "$REPO/scripts/guest/shared.sh"
 
-kernel=${KERNEL:-6.12} memory='' cpus=2 timeout=600 out='' module='' expect_cut=''
+kernel=${DEDUP_KERNEL:-6.12} memory='' cpus=2 timeout=600 out='' module='' expect_cut=''
 accel=(-accel 'tcg,thread=multi') disks=() disk_options=() ports=() environment=() qemu=() qemu_pid=''
 
 parse_options() {

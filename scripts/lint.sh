@@ -2,6 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # Usage: lint.sh [layers|format|shell|kernel|tidy]...
 # Runs the static checks, by default all. 'tidy' needs a configured $BUILD.
+# 'kernel' covers the kernels in $DEDUP_KERNELS, by default "6.1 6.12".
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/common.sh"
@@ -44,9 +45,9 @@ lint_tidy() {
 		sed '/^[0-9]* warnings\? generated\.$/d'
 }
 
-# sparse SOURCE OUTPUT
+# sparse KERNEL SOURCE OUTPUT
 sparse() {
-	KDIR='' MODULE_SRC=$1 MODULE_OUT=$2 scripts/module.sh C=2 CF=-Wsparse-error
+	MODULE_SRC=$2 MODULE_OUT=$3 scripts/module.sh --kernel "$1" C=2 CF=-Wsparse-error
 }
 
 # Kbuild skips a sparse that it finds too old, and sparse falls silent after a
@@ -59,18 +60,18 @@ sparse_finds_a_mistake() {
 		echo 'u32 canary(__le32 value);'
 		echo 'u32 canary(__le32 value) { return value; }'
 	} >"$canary/kernel/canary.c"
-	[[ $(sparse "$canary" "$canary/$KERNEL" 2>&1) == *'canary.c'*'different base types'* ]]
+	[[ $(sparse "$1" "$canary" "$canary/$1" 2>&1) == *'canary.c'*'different base types'* ]]
 }
 
 lint_kernel() {
-	local -x KERNEL
-	for KERNEL in ${KERNELS:-6.1 6.12}; do
-		if ! sparse_finds_a_mistake; then
-			echo "sparse does not check code built for Linux $KERNEL" >&2
+	local kernel
+	for kernel in ${DEDUP_KERNELS:-6.1 6.12}; do
+		if ! sparse_finds_a_mistake "$kernel"; then
+			echo "sparse does not check code built for Linux $kernel" >&2
 			return 1
 		fi
 		# In the module's own folder, so that it is compiled only once.
-		sparse "$REPO" '' >/dev/null || return
+		sparse "$kernel" "$REPO" '' >/dev/null || return
 	done
 }
 

@@ -1,10 +1,11 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0-or-later
-# Usage: module.sh [KBUILD ARGUMENT]...
-# Builds dm-dedup.ko outside the source tree and prints its path. Environment:
-#   KDIR           kernel headers to build against
-#   KERNEL         6.1, 6.12, debug or newest: a cached kernel instead
+# Usage: module.sh [--kdir DIR | --kernel NAME] [KBUILD ARGUMENT]...
+# Builds dm-dedup.ko outside the source tree and prints its path.
+#   --kdir DIR     kernel headers to build against
+#   --kernel NAME  6.1, 6.12, debug or newest: a cached kernel instead
 #                  (neither: the running kernel if its headers exist, else 6.12)
+# Environment:
 #   MODULE_SRC     folder that holds kernel/ and include/ (this repository)
 #   MODULE_CFLAGS  extra compiler flags
 #   MODULE_OUT     output folder ($BUILD/module/<kernel release>)
@@ -14,14 +15,15 @@ set -euo pipefail
 # shellcheck source=scripts/debian-root.sh
 . "$REPO/scripts/debian-root.sh"
 
-running=/lib/modules/$(uname -r)/build
-if [[ -n ${KDIR:-} ]]; then
-	kdir=$KDIR
-elif [[ -z ${KERNEL:-} && -d $running ]]; then
-	kdir=$running
-else
-	kdir=$("$REPO/scripts/fetch-kernel.sh" "${KERNEL:-6.12}")/build
+kdir=/lib/modules/$(uname -r)/build
+if [[ ${1:-} == --@(kdir|kernel) && $# -ge 2 ]]; then
+	kdir=$2
+	[[ $1 == --kdir ]] || kdir=$("$REPO/scripts/fetch-kernel.sh" "$2")/build
+	shift 2
+elif [[ ! -d $kdir ]]; then
+	kdir=$("$REPO/scripts/fetch-kernel.sh" 6.12)/build
 fi
+[[ ${1:-} != --* ]] || usage
 [[ -r $kdir/include/generated/utsrelease.h ]] ||
 	die "$kdir holds no configured kernel; install its headers or set KDIR"
 release=$(cut -d'"' -f2 "$kdir/include/generated/utsrelease.h")

@@ -32,7 +32,7 @@ set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
 
-kernel=${KERNEL:-6.12} traces=${FIU_TRACES:-} tree=${SOURCE_TREE:-/usr/include}
+kernel=${DEDUP_KERNEL:-6.12} traces=${FIU_TRACES:-} tree=${SOURCE_TREE:-/usr/include}
 guest=() targets=''
 while [[ ${1:-} == -* ]]; do
 	(($# >= 2)) || usage

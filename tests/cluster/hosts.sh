@@ -49,7 +49,7 @@ show_second_boots() { grep -rF --include=guest.log "$SECOND_BOOT" "$LOGS" >&2 ||
 
 # on HOST COMMAND...: runs it there, with its output and status. One at a time on each host.
 on() {
-	local dir=$LOGS/$1 deadline=$((SECONDS + ${COMMAND_TIMEOUT:-600})) status output errors
+	local dir=$LOGS/$1 deadline=$((SECONDS + 600)) status output errors
 	echo "$SECONDS $*" >>"$LOGS/commands"
 	# A FIFO keeps its bytes only while it is open, and QEMU may not have come that far.
 	{

@@ -4,6 +4,7 @@
 
 # A volume is a row of pieces, each the content of a seed. They do not line up with chunks.
 PIECE_BLOCKS=300
+SHARED_SIZE=2G
 MEMBERS=()
 declare -A HOST_OF SEEDS_OF
 
@@ -12,7 +13,7 @@ new_cluster() {
 	local host
 	MEMBERS=()
 	for host in a b c; do ! host_is_up $host || on $host reset_host; done
-	blank_disks "${SHARED_SIZE:-2G}"
+	blank_disks "$SHARED_SIZE"
 	for host in "${@:2}"; do power_on "$host"; done
 	new_etcd "$1"
 	boot_hosts "${@:2}"

@@ -1,11 +1,12 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0-or-later
-# Usage: run.sh [--soak] [--list] [CASE[:FUNCTION]]...
+# Usage: run.sh [OPTION]... [CASE[:FUNCTION]]...
 # Runs the test_* functions of tests/cluster/cases/*.sh, which drive up to three
 # guests and an etcd. A FUNCTION may be a glob.
-#   --soak    soak_* functions too
-#   --list    name the tests and stop
-# $KERNEL is 6.12 or 6.1. $STEPS, such as "3 4 9", narrows the sweeps.
+#   --kernel 6.1|6.12  default $DEDUP_KERNEL, else 6.12
+#   --soak             soak_* functions too
+#   --steps "N..."     only these steps of a sweep
+#   --list             name the tests and stop
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
@@ -13,13 +14,18 @@ set -euo pipefail
 . "$REPO/tests/cluster/harness.sh"
 
 kinds=test list='' cases=() queue=() passed=0 failures=()
-for word; do
-	case $word in
+export STEPS=''
+while (($#)); do
+	[[ $1 != --@(kernel|steps) || $# -ge 2 ]] || usage
+	case $1 in
+	--kernel) GUEST_OPTIONS+=(--kernel "$2") && shift ;;
 	--soak) kinds='test|soak' ;;
+	--steps) STEPS=$2 && shift ;;
 	--list) list=1 ;;
 	-*) usage ;;
-	*) cases+=("$word") ;;
+	*) cases+=("$1") ;;
 	esac
+	shift
 done
 ((${#cases[@]})) || mapfile -t cases < <(basename -s .sh "$REPO"/tests/cluster/cases/*.sh)
 

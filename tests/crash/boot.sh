@@ -2,8 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # Usage: boot.sh FOLDER
 # Has a guest record the jobs that crash-explorer has put in FOLDER. With
-# APPLICATIONS=1, a round's first guest then loses power under ext4 and SQLite,
-# and its second begins by looking for their commits.
+# DEDUP_CRASH_APPLICATIONS=1, a round's first guest then loses power under ext4
+# and SQLite, and its second begins by looking for their commits.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
@@ -18,7 +18,7 @@ done <"$folder/jobs"
 for disk in data.img meta.img data.log meta.log; do
 	options+=(--disk "$folder/$disk")
 done
-if ((${APPLICATIONS:-0})); then
+if ((${DEDUP_CRASH_APPLICATIONS:-0})); then
 	if [[ $folder == "$first" ]]; then
 		step=crash
 		truncate -s 512M "$first/applications.img"

@@ -4,8 +4,8 @@
 # Records the module's I/O in a guest, builds the states that a power cut could
 # leave, and judges each. Also cuts the power under ext4 and SQLite.
 #   --soak         rounds with new seeds, on both kernels, up to 100,000 states
-#   --seed N       for the workloads and the states; default $SEED, else 1
-#   --kernel K     6.1 or 6.12; default $KERNEL, else 6.12
+#   --seed N       for the workloads and the states; default 1
+#   --kernel K     6.1 or 6.12; default $DEDUP_KERNEL, else 6.12
 #   --filter TEXT  only the scenarios whose name contains TEXT
 #   --states N     for each scenario in a round
 #   --replay       judges the last round's recordings again, without a guest;
@@ -16,7 +16,7 @@ set -euo pipefail
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
 
 here=$REPO/tests/crash out=$BUILD/crash
-seed=${SEED:-1} kernels=("${KERNEL:-6.12}") filter='' states='' soak='' recorder=$here/boot.sh
+seed=1 kernels=("${DEDUP_KERNEL:-6.12}") filter='' states='' soak='' recorder=$here/boot.sh
 while (($#)); do
 	[[ $1 != --@(seed|kernel|filter|states) || $# -ge 2 ]] || usage
 	case $1 in
@@ -38,7 +38,7 @@ wanted=$((soak ? 100000 : 2000))
 
 run_round() {
 	local status=0
-	echo "Seed $seed, $states states a scenario, Linux $KERNEL"
+	echo "Seed $seed, $states states a scenario, Linux $DEDUP_KERNEL"
 	[[ $recorder == - ]] || rm -rf "$out"/[12]
 	"$BUILD/bin/crash-explorer" "$out" "$recorder" "$seed" "$states" "$filter" |
 		tee -a "$out/results" | grep --line-buffered -v '^states ' || status=$?
@@ -49,9 +49,9 @@ count() { grep -c "^$1 " "$out/results" || true; }
 
 lock "$out/lock"
 : >"$out/results"
-export BUILD KERNEL APPLICATIONS=$((${#filter} == 0))
+export BUILD DEDUP_KERNEL DEDUP_CRASH_APPLICATIONS=$((${#filter} == 0))
 for ((round = 0; ; round++, seed++)); do
-	KERNEL=${kernels[round % ${#kernels[@]}]}
+	DEDUP_KERNEL=${kernels[round % ${#kernels[@]}]}
 	run_round
 	explored=$(awk '$1 == "states" { sum += $2 } END { print sum + 0 }' "$out/results")
 	((soak && explored < wanted && $(count FAIL) == 0)) || break

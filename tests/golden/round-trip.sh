@@ -11,5 +11,5 @@ work=$BUILD/round-trip
 rm -rf "$work"
 mkdir -p "$work/source"
 git -C "$REPO" archive "${1:-f600cd0}" kernel include | tar -xC "$work/source"
-KDIR='' KERNEL=6.12 MODULE_SRC=$work/source MODULE_OUT=$work "$REPO/scripts/module.sh" >/dev/null
+MODULE_SRC=$work/source MODULE_OUT=$work "$REPO/scripts/module.sh" --kernel 6.12 >/dev/null
 "$REPO/tests/guest/run.sh" --kernel 6.12 --out "$work/guest" "$REPO/tests/golden/travel.sh"

@@ -3,10 +3,11 @@
 # Usage: run.sh [OPTION]... [CASE[:FUNCTION]]...
 # Runs the test_* functions of tests/guest/cases/*.sh in a guest. A CASE is a
 # name in that folder or a path; a FUNCTION may be a glob.
-#   --kernel 6.1|6.12|debug  default $KERNEL, else 6.12
+#   --kernel 6.1|6.12|debug  default $DEDUP_KERNEL, else 6.12
 #   --filter TEXT            only functions whose name contains TEXT
 #   --quick                  not those that tests/guest/slow names
 #   --part K/N               only every Nth test, from the Kth on
+#   --seed N                 the $SEED of the random tests, to repeat a run
 #   --soak                   soak_* functions too
 #   --timeout SECONDS        for one test; default 300, or 3600 with --soak or
 #                            the debug kernel
@@ -14,7 +15,6 @@
 #   --out DIR                for the console logs; default $BUILD/guest/<kernel>
 #   --verbose                show the output of tests that pass
 #   --list                   name the tests and stop
-# $SEED, if set, is passed on to the tests.
 # A line "# Tool for test_*: NAME", or soak_*, in a case has scripts/fetch-tool.sh
 # fetch that; $TOOLS is then to be appended to PATH.
 set -euo pipefail
@@ -23,14 +23,15 @@ set -euo pipefail
 # shellcheck source=scripts/guest/shared.sh
 . "$REPO/scripts/guest/shared.sh"
 
-kernel=${KERNEL:-6.12} filter='' kinds=test timeout='' out='' verbose='' list='' part=1/1
+kernel=${DEDUP_KERNEL:-6.12} filter='' kinds=test timeout='' out='' verbose='' list='' part=1/1
 cases=() queue=() guest=() needed=() slow=() tools=''
 while (($#)); do
-	[[ $1 != --@(kernel|filter|part|timeout|module|out) || $# -ge 2 ]] || usage
+	[[ $1 != --@(kernel|filter|part|seed|timeout|module|out) || $# -ge 2 ]] || usage
 	case $1 in
 	--kernel) kernel=$2 && shift ;;
 	--filter) filter=$2 && shift ;;
 	--part) part=$2 && shift ;;
+	--seed) guest+=(--env "SEED=$2") && shift ;;
 	--timeout) timeout=$2 && shift ;;
 	--module) guest+=(--module "$2") && shift ;;
 	--out) out=$2 && shift ;;
@@ -48,7 +49,6 @@ done
 : "${timeout:=300}" "${out:=$BUILD/guest/$kernel}"
 [[ $timeout =~ ^[1-9][0-9]*$ ]] || die "--timeout takes whole seconds, not '$timeout'"
 [[ $part =~ ^[1-9][0-9]*/[1-9][0-9]*$ ]] || die "--part takes K/N, not '$part'"
-[[ -z ${SEED:-} ]] || guest+=(--env "SEED=$SEED")
 
 is_slow() {
 	local glob

@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # shellcheck shell=bash disable=SC2153
-# The seeded random workload against its model. SEED replays a run.
+# The seeded random workload against its model. run.sh --seed repeats a run.
 # shellcheck source=tests/guest/volume.sh
 . "$REPO/tests/guest/volume.sh"
 
