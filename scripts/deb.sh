@@ -13,7 +13,8 @@ version=$(sed -n 's/^#define DD_VERSION_[A-Z]*\s*//p' "$REPO/include/dm-dedup/fo
 out=$BUILD/deb
 rm -rf "$out"
 mkdir -p "$out/source"
-cp -a "$REPO"/{CMakeLists.txt,Kbuild,README.md,debian,docs,include,kernel,packaging,tools} "$out/source"
+cp -a "$REPO"/{CHANGELOG.md,CMakeLists.txt,Kbuild,README.md,debian,docs,include,kernel,packaging,tools} \
+	"$out/source"
 (
 	cd "$out/source"
 	# debhelper gives the build a home of its own.

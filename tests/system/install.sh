@@ -38,8 +38,10 @@ for command in $(dedupctl --help | sed -n '/^Subcommands/,/^$/s/^  \([a-z]\+\) .
 	assert_matches "$manual" ".SS \"${command}[ \"]" 'the manual'
 done
 assert_contains "$manual" '.SS "start NAME [DEV] [--metadata DEV] [--read-only] [--force] [--set KEY=VALUE]"'
-# shellcheck disable=SC2013,SC2016 # the keys are words, in Markdown's quotes
-for key in $(sed -n '/^| Key /,/^$/s/^| `\([a-z_0-9]*\)` .*/\1/p' "$REPO/docs/usage.md"); do
+# shellcheck disable=SC2016 # Markdown's quotes
+keys=$(sed -n '/^| Key /,/^$/s/^| `\([a-z_0-9]*\)` .*/\1/p' "$REPO/docs/reference.md")
+assert_contains "$keys" when_full "the reference's list of keys"
+for key in $keys; do
 	assert_contains "$manual" "\\fB$key\\fR" 'the manual'
 done
 
