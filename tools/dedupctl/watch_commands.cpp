@@ -33,7 +33,7 @@ std::chrono::milliseconds seconds_option(const char* option, double seconds) {
 }
 
 // For those who want the figures, however slow the host is just now.
-Sighting look_at(const std::string& name, bool examines_devices) {
+Inspection look_at(const std::string& name, bool examines_devices) {
   return Observer{kDefaultPatience, examines_devices, std::chrono::minutes(2)}.observe(name);
 }
 
@@ -42,17 +42,17 @@ ExitStatus run_stats(const WatchOptions& options) {
     throw UsageError("--all does nothing with --json, which always has everything: leave it out");
   }
   // Only the text has a verdict.
-  const Sighting sighting = look_at(options.name, !options.json);
-  const Observation& seen = sighting.seen();
+  const Inspection inspection = look_at(options.name, !options.json);
+  const Observation& seen = inspection.seen();
   const DamageCounts damage = damage_of(seen.statistics);
   if (options.json) {
     return report(pass::add_status_json(statistics_json(seen.name, seen.statistics, seen.streams),
-                                        sighting.background, damage));
+                                        inspection.background, damage));
   }
   report(health_text(judge_health(seen)) + "\n");
   report(options.all ? counters_text(seen.statistics)
                      : statistics_text(seen.statistics, seen.member.has_value()));
-  report(pass::status_text(sighting.background, damage));
+  report(pass::status_text(inspection.background, damage));
   constexpr size_t kSlicesAtAGlance = 4;
   return report(streams_text(seen.streams, options.all ? SIZE_MAX : kSlicesAtAGlance));
 }
@@ -117,18 +117,18 @@ ExitStatus run_health(const WatchOptions& options) {
 
 ExitStatus run_metrics(const WatchOptions& options) {
   const Observer observer{seconds_option("--timeout", options.timeout)};
-  const std::vector<Sighting> sightings = observer.observe_all(observer.names());
+  const std::vector<Inspection> inspections = observer.observe_all(observer.names());
   std::vector<Observation> volumes;
   std::vector<std::string> silent;
-  for (const Sighting& sighting : sightings) {
+  for (const Inspection& inspection : inspections) {
     try {
-      volumes.push_back(sighting.seen());
+      volumes.push_back(inspection.seen());
     } catch (const Error& error) {
       complain(error.what());
-      silent.push_back(sighting.name);
+      silent.push_back(inspection.name);
     }
   }
-  return report(metrics_text(volumes, silent, observer.is_daemon_running(sightings)));
+  return report(metrics_text(volumes, silent, observer.is_daemon_running(inspections)));
 }
 
 void add_timeout(CLI::App& command, double& seconds) {

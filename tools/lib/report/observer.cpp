@@ -179,7 +179,7 @@ void add_devices(Observation& seen, std::vector<DeviceFindings> findings, dev_t 
 
 }  // namespace
 
-const Observation& Sighting::seen() const {
+const Observation& Inspection::seen() const {
   if (!observation) std::rethrow_exception(failure);
   return *observation;
 }
@@ -190,7 +190,7 @@ std::vector<std::string> Observer::names() const {
   return outcome.answer();
 }
 
-std::vector<Sighting> Observer::observe_all(const std::vector<std::string>& volumes) const {
+std::vector<Inspection> Observer::observe_all(const std::vector<std::string>& volumes) const {
   std::vector<Errand> errands;
   errands.reserve(volumes.size());
   for (const std::string& volume : volumes) {
@@ -199,46 +199,46 @@ std::vector<Sighting> Observer::observe_all(const std::vector<std::string>& volu
   const std::vector<Outcome> replies =
       run_errands(std::exchange(errands, {}), patience_with_module);
 
-  std::vector<Sighting> sightings;
+  std::vector<Inspection> inspections;
   std::vector<std::vector<DeviceNeeds>> needs(volumes.size());
   for (size_t i = 0; i < volumes.size(); ++i) {
-    Sighting& sighting = sightings.emplace_back(Sighting{volumes[i]});
+    Inspection& inspection = inspections.emplace_back(Inspection{volumes[i]});
     try {
       if (replies[i].is_late())
         throw Error(fmt::format("{}: The volume {}", volumes[i], no_answer(patience_with_module)));
       const Fields fields = replies[i].answer();
       Observation seen = to_observation(fields);
       if (examines_devices) needs[i] = needs_of(fields, seen);
-      sighting = {fields[kName], std::move(seen)};
-      errands.push_back({"folder " + sighting.name,
+      inspection = {fields[kName], std::move(seen)};
+      errands.push_back({"folder " + inspection.name,
                          [fields] { return ask_folder(fields[kName], uuid_in(fields)); }});
       for (const DeviceNeeds& each : needs[i]) {
         errands.push_back(
             {"device " + device_number_text(each.device), [each] { return ask_device(each); }});
       }
     } catch (const Error&) {
-      sighting.failure = std::current_exception();
+      inspection.failure = std::current_exception();
     }
   }
 
   const std::vector<Outcome> outcomes = run_errands(errands, patience);
   auto outcome = outcomes.begin();
   for (size_t i = 0; i < volumes.size(); ++i) {
-    std::optional<Observation>& seen = sightings[i].observation;
+    std::optional<Observation>& seen = inspections[i].observation;
     if (!seen) continue;
-    sightings[i].background = to_status(*outcome++, patience);
-    add_background(*seen, sightings[i].background);
+    inspections[i].background = to_status(*outcome++, patience);
+    add_background(*seen, inspections[i].background);
     std::vector<DeviceFindings> findings;
     for (const DeviceNeeds& each : needs[i])
       findings.push_back(to_findings(*outcome++, each.device, patience));
     if (!findings.empty()) add_devices(*seen, std::move(findings), needs[i].front().device);
   }
-  return sightings;
+  return inspections;
 }
 
-bool Observer::is_daemon_running(const std::vector<Sighting>& sightings) const {
-  for (const Sighting& sighting : sightings) {
-    if (sighting.observation) return sighting.background.daemon_running;
+bool Observer::is_daemon_running(const std::vector<Inspection>& inspections) const {
+  for (const Inspection& inspection : inspections) {
+    if (inspection.observation) return inspection.background.daemon_running;
   }
   const auto ask = [] { return Fields{flag_field(pass::Lock::has_owner(pass::state_root()))}; };
   const Outcome outcome = run_errands({{"folder", ask}}, patience).front();

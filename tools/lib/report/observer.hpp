@@ -16,7 +16,7 @@ namespace dedup {
 
 inline constexpr std::chrono::seconds kDefaultPatience(5);
 
-struct Sighting {
+struct Inspection {
   std::string name;
   // None if the module did not answer for the volume, and then there is a failure.
   std::optional<Observation> observation{};
@@ -36,10 +36,10 @@ struct Observer {
   // Of all running volumes, sorted.
   std::vector<std::string> names() const;
   // Takes what RunningVolume::open() does. All are asked at once.
-  std::vector<Sighting> observe_all(const std::vector<std::string>& volumes) const;
-  Sighting observe(const std::string& volume) const { return observe_all({volume}).front(); }
-  // Asks only if there are no sightings to tell.
-  bool is_daemon_running(const std::vector<Sighting>& sightings) const;
+  std::vector<Inspection> observe_all(const std::vector<std::string>& volumes) const;
+  Inspection observe(const std::string& volume) const { return observe_all({volume}).front(); }
+  // Asks only if there are no inspections to tell.
+  bool is_daemon_running(const std::vector<Inspection>& inspections) const;
 };
 
 }  // namespace dedup
