@@ -26,6 +26,17 @@ figure() {
 	}" || missed=1
 }
 
+# form_fast_cluster MEMBER...: on flash, with the hash that is fast when emulated.
+form_fast_cluster() {
+	local member
+	new_cluster 1 "$@"
+	on "$1" dedupctl cluster init "$SHARED" "${CONTACT[@]}" --hash xxhash64 >/dev/null
+	for member; do
+		join_member "$member"
+		at "$member" dedupctl set "$member" profile=flash
+	done
+}
+
 etcd_bytes_in_use() {
 	etcdctl get /dm-dedup/ --prefix -w json |
 		jq '[.kvs[] | (.key + (.value // "") | length) * 3 / 4] | add | floor'
@@ -57,7 +68,7 @@ make_room() {
 
 bench_image() {
 	local member
-	form_cluster 1 a b c
+	form_fast_cluster a b c
 	for member in a b c; do
 		make_room $member 256M
 		io $member write --size 256M --depth 4 --flush
@@ -71,7 +82,7 @@ bench_image() {
 bench_scattered() {
 	local percent member seed common
 	for percent in 2 20; do
-		form_cluster 1 a b c
+		form_fast_cluster a b c
 		common=(--request 4K --depth 8 --piece "9,0,$((16384 * percent / 100))")
 		seed=0
 		for member in a b c; do
@@ -100,7 +111,7 @@ bench_neighbour() {
 	local -A total=([alone]=0 [beside]=0) slices
 	shut_down_hosts a b c
 	GUEST_OPTIONS=(--cpus 2)
-	SHARED_SIZE=4G form_cluster 1 a b
+	SHARED_SIZE=4G form_fast_cluster a b
 	for member in a b; do
 		make_room $member 1G
 		on $member set_now $member policy off
@@ -139,7 +150,7 @@ bench_neighbour() {
 (($#)) || set -- image scattered neighbour
 for part; do declare -F "bench_$part" >/dev/null || usage; done
 open_harness "$BUILD/bench-cluster"
-echo 'Emulated guests: counts are exact, times only indicative.'
+echo 'Emulated guests, xxhash64: counts are exact, times only indicative.'
 for part; do
 	printf '\n%s\n' "$part"
 	"bench_$part"
