@@ -272,11 +272,7 @@ TEST(Statistics, OnlyAMemberShowsWhatItOffersAndBorrows) {
 }
 
 TEST(Metrics, NameEachKindAsPrometheusExpectsAndSkipWhatIsUnknown) {
-  const Statistics statistics(
-      "mode rw\ncommits 4\ndata_blocks_total 9\nnovelty 1\ndata_blocks_used 0\ndata_blocks_saved "
-      "0\n"
-      "logical_blocks_mapped 0\nlow_space false\nrecount_pending false\nio_errors 0\n"
-      "no_space_errors 0\n");
+  const Statistics statistics(stats_reply_with({{DD_STAT_COMMITS, "4"}}) + "novelty 1\n");
   EXPECT_THAT(metrics_text({{"a\"\\", statistics}}, {"gone"}, true),
               AllOf(HasSubstr("counter\n"
                               R"(dedup_commits_total{volume="a\"\\"} 4)"),

@@ -10,7 +10,7 @@
 namespace dedup {
 
 // An idle volume's reply to `stats`, but for these values.
-inline Statistics statistics_with(const std::map<dd_counter, std::string>& values) {
+inline std::string stats_reply_with(const std::map<dd_counter, std::string>& values) {
   std::string reply;
   for (int counter = 0; counter < DD_COUNTER_COUNT; ++counter) {
     const dd_counter_info& info = dd_counters[counter];
@@ -20,7 +20,11 @@ inline Statistics statistics_with(const std::map<dd_counter, std::string>& value
                                                       : "0";
     reply += fmt::format("{} {}\n", info.key, given != values.end() ? given->second : idle);
   }
-  return Statistics(reply);
+  return reply;
+}
+
+inline Statistics statistics_with(const std::map<dd_counter, std::string>& values) {
+  return Statistics(stats_reply_with(values));
 }
 
 }  // namespace dedup

@@ -16,7 +16,7 @@ namespace {
 TEST(Columns, AreTwoSpacesApartAndNoLineEndsInASpace) {
   EXPECT_EQ(aligned({{"NAME", "MODE", "SIZE"}, {"a long name", "", "1"}, {}, {"b", "rw"}}),
             "NAME         MODE  SIZE\na long name        1\n\nb            rw\n");
-  EXPECT_EQ(aligned({{"", "a"}, {"", "b"}, {}}), "  a\n  b\n\n");
+  EXPECT_EQ(aligned({{"", "a"}, {"b", "c"}, {}}), "   a\nb  c\n\n");
   EXPECT_EQ(aligned({}), "");
 }
 
