@@ -25,7 +25,7 @@ class ErrandsTest : public testing::Test {
 };
 
 TEST_F(ErrandsTest, BringBackAnyBytesAndWhatWasThrown) {
-  const Fields fields{"", " 1 \n\0\xff"s, std::string(200000, 'x'), ""};
+  Fields fields{"", " 1 \n\0\xff"s, std::string(200000, 'x'), ""};
   const auto outcomes = run_errands({{"a", [&] { return fields; }},
                                      {"a", []() -> Fields { throw UsageError("misused"); }},
                                      {"a", []() -> Fields { _exit(1); }}},

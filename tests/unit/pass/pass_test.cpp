@@ -334,7 +334,7 @@ void PassTest::damage_state(std::mt19937_64& random) {
   }
   const std::vector<fs::path> files =
       fs::is_directory(part) ? files_under(part) : std::vector{part};
-  const fs::path file = files[random() % files.size()];
+  const fs::path& file = files[random() % files.size()];
   const uint64_t place = random() % (fs::file_size(file) + 1);
   if (kind == 2) return fs::resize_file(file, place);
   std::fstream(file).seekp(static_cast<std::streamoff>(place)) << "garbage";

@@ -98,7 +98,7 @@ void store_name(BlockDevice& device, dd_header header, const std::string& name) 
 
 // A copy of a volume shares its original's entry, and must leave that alone.
 std::optional<roster::Entry> own_entry(const Located& located, const dd_super& super) {
-  const auto entry = roster::find(uuid_text(super));
+  auto entry = roster::find(uuid_text(super));
   const auto data = block_device_at(located.devices.data);
   if (!entry || !data || is_transient(*data) || device_origin(*data) != entry->data_origin)
     return std::nullopt;
