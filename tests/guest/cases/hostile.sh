@@ -28,6 +28,14 @@ copy_start() {
 	truncate -s "$3" "$2"
 }
 
+# Each start stamps the data device, after which the module would refuse the original's metadata.
+restore_labels() {
+	local block
+	for block in 0 6143; do
+		busybox dd if=data.img of=/dev/mapper/data bs=4096 skip=$block seek=$block count=1 conv=fsync status=none
+	done
+}
+
 # try COMMAND...: it may fail, but not as a wrong command line or by a signal.
 try() {
 	local status=0
@@ -68,6 +76,7 @@ try_seeds() {
 	for ((seed = $1; seed < $1 + $2; seed++)); do
 		echo "seed $seed"
 		dedup-mutate $seed "$target" "${ORIGINAL[@]}"
+		[[ $3 == - ]] || restore_labels
 		volume_table when_full error lazy_delay_ms $((seed % 4 < 2 ? 0 : 30000))
 		if ! dmsetup create v --table "$TABLE" 2>/dev/null; then
 			assert_fails dmsetup status v
