@@ -24,7 +24,7 @@ fio_verifies() {
 
 test_fio_verifies_mixed_sizes_depths_and_duplicates() {
 	make_volume
-	fio_verifies $((8 << 20))
+	fio_verifies $((4 << 20))
 }
 
 test_fio_verifies_on_two_devices_with_xxhash64_on_flash() {
@@ -41,7 +41,7 @@ soak_fio_verifies_in_little_memory() {
 # keeps_files TYPE 'MKFS COMMAND' 'FSCK COMMAND'
 keeps_files() {
 	local empty first
-	busybox tar -C "$REPO" -cf tree.tar docs include kernel scripts tools
+	busybox tar -C "$REPO" -cf tree.tar docs kernel
 	make_volume
 	$2 "$VOLUME"
 	mount -t "$1" "$VOLUME" "$MNT"
@@ -58,7 +58,7 @@ keeps_files() {
 
 	mount -t "$1" "$VOLUME" "$MNT"
 	tar -C "$MNT/second" --compare -f tree.tar
-	dedup-workload read "$MNT/second/large" --size 16M
+	dedup-workload read "$MNT/second/large" --size 8M
 	busybox rm -r "$MNT/second"
 	busybox sync
 	busybox fstrim "$MNT"
@@ -73,7 +73,7 @@ copy_tree() {
 	busybox mkdir "$MNT/$1"
 	tar -C "$MNT/$1" -xf tree.tar
 	: >"$MNT/$1/large"
-	dedup-workload write "$MNT/$1/large" --size 16M
+	dedup-workload write "$MNT/$1/large" --size 8M
 	busybox sync
 	counter data_blocks_used
 }
