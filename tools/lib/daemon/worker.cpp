@@ -133,7 +133,8 @@ void Worker::work(Turn& turn) {
   if (mode == dd_mode_names[DD_MODE_FAIL])
     throw Interrupted(name_ + ": All its I/O fails: see dedupctl health");
   const bool writable = mode != dd_mode_names[DD_MODE_RO];
-  if (writable && Clock::now() >= next_pass_) share(turn);
+  const std::chrono::seconds interval(config_.interval_seconds);
+  if (writable && Clock::now() >= last_pass_ + interval) share(turn);
   scrub(turn);
   set_obstacle("");
   if (!writable) throw Interrupted(name_ + ": It is read-only, so it is only scrubbed");
@@ -149,7 +150,7 @@ void Worker::share(const Turn& turn) {
                     blocks_text(report.moved_blocks)));
   }
   if (supplier_) exchange(turn);
-  next_pass_ = Clock::now() + std::chrono::seconds(config.interval_seconds);
+  last_pass_ = Clock::now();
 }
 
 // Trouble with the cluster must not hold up the scrub.

@@ -75,7 +75,7 @@ class Worker final : private Supervisor {
   std::optional<Meter> meter_;
   Clock::time_point turn_began_;
   Clock::time_point working_since_;
-  Clock::time_point next_pass_;
+  Clock::time_point last_pass_ = Clock::time_point::min();
   bool scrub_unfinished_ = false;
   std::string last_complaint_;
   std::string last_cluster_complaint_;
