@@ -139,6 +139,8 @@ void judge(Candidate& candidate, std::vector<Sighting> devices, const Scan& scan
                              "This is a snapshot, a copy or a backing disk of the device that this "
                              "host used. If the volume has moved here, use dedupctl start once");
     }
+    candidate.result.devices.clear();
+    for (const Sighting& each : devices) candidate.result.devices.push_back(each.path);
   } else if (scan.starter == Starter::kUdev && !is_in_cluster(devices.front().super())) {
     return candidate.leave(ScanState::kSkipped,
                            "It was not created or started on this host: see dedupctl start");
@@ -274,7 +276,14 @@ std::vector<ScanResult> start_all_volumes() {
 }
 
 std::vector<ScanResult> start_volume_of(const std::string& path, bool trust_udev) {
-  const std::optional<Sighting> given = sight(path);
+  std::optional<Sighting> given;
+  try {
+    given = sight(path);
+  } catch (const Error&) {
+    // A short-lived snapshot may be gone before its turn comes, which must not fail the unit.
+    if (!trust_udev || !path.starts_with("/dev/block/") || block_device_at(path)) throw;
+    return {{.state = ScanState::kSkipped, .devices = {path}, .detail = "The device is gone"}};
+  }
   if (!given) throw Error(path + ": The device does not begin with a volume: see dedupctl info");
   if (given->is_below_another_layer()) {
     throw Error(
