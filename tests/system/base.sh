@@ -9,20 +9,23 @@ set -euo pipefail
 . "$REPO/scripts/debian-root.sh"
 
 root=$CACHE/system
+packages=(systemd-sysv udev dbus lvm2 thin-provisioning-tools cryptsetup-bin zstd jq dkms
+	linux-{image,headers}-amd64)
 
 make_base() {
 	echo "Fetching Debian 12 into $root"
+	rm -f "$root.done"
 	bootstrap "$root" bookworm
 	# With every driver in it, the initramfs is slow to make and to unpack.
 	as_root mkdir -p "$root"/etc/initramfs-tools/conf.d "$root"/usr/share/initramfs-tools/modules.d
 	echo MODULES=list | as_root tee "$root/etc/initramfs-tools/conf.d/guest" >/dev/null
 	printf '%s\n' virtio_pci virtio_blk ext4 |
 		as_root tee "$root/usr/share/initramfs-tools/modules.d/guest" >/dev/null
-	apt_in_root "$root" install systemd-sysv udev dbus lvm2 cryptsetup-bin zstd jq dkms linux-{image,headers}-amd64 >/dev/null
+	apt_in_root "$root" install "${packages[@]}" >/dev/null
 	apt_in_root "$root" clean
-	touch "$root.done"
+	echo "${packages[*]}" >"$root.done"
 }
 
 lock "$root.lock"
-[[ -e $root.done && -e $root/usr/sbin/cryptsetup ]] || make_base >&2
+[[ -e $root.done && $(<"$root.done") == "${packages[*]}" ]] || make_base >&2
 echo "$root"

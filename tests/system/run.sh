@@ -14,14 +14,28 @@ set -euo pipefail
 here=$REPO/tests/system out=$BUILD/system installed=$BUILD/system/installed
 packages=("$BUILD"/deb/dm-dedup-{tools,dkms}_*.deb)
 
+# dkms_passes_over ROOT RELEASE CONFIGURATION
+dkms_passes_over() {
+	local status=0
+	mkdir -p "$work/headers/include"
+	echo "$3" >"$work/headers/.config"
+	in_root "$1" "$work/headers" -- dkms build "dm-dedup/$(dpkg-deb -f "${packages[1]}" Version)" \
+		-k "$2" --kernelsourcedir "$work/headers" || status=$?
+	((status == 77)) || die "DKMS did not pass over Linux $2 with $3"
+}
+
 # Installing natively spares the guest compiling the module.
 make_image() {
 	local root=$work/root
 	as_root cp -a "$("$here/base.sh")" "$root"
 	apt_in_root "$root" update
 	in_root "$root" "$BUILD/deb" -- apt-get -qq -y --no-install-recommends install "${packages[@]}"
+	dkms_passes_over "$root" 6.0.19-amd64 CONFIG_64BIT=y
+	dkms_passes_over "$root" 6.1.0-686 CONFIG_X86_32=y
 	as_root cp "$here"/{steps,witness}.service "$root/etc/systemd/system/"
 	in_root "$root" -- systemctl --quiet enable steps witness
+	# It would keep an upgrade from restarting dedupd.
+	as_root rm "$root/usr/sbin/policy-rc.d"
 	echo '/dev/vda / ext4 defaults 0 0' | as_root tee "$root/etc/fstab" >/dev/null
 	rm -rf "$installed"
 	mkdir -p "$installed"
@@ -83,19 +97,22 @@ if [[ ! $installed/image -nt ${packages[0]} ]]; then
 fi
 cp --sparse=always "$installed/image" "$work/root.img"
 cp "$here/steps.sh" "$REPO/tests/guest/lib.sh" "$("$REPO/scripts/fetch-tool.sh" etcd)/etcd" "$work/share/"
-truncate -s 256M "$work"/{single,data,metadata,lvm,spare,member,stranger,secret}.img
+truncate -s 256M "$work"/{single,data,metadata,lvm,spare,member,stranger,luks,thin}.img
 "$installed/usr/sbin/dedupctl" format "$work/stranger.img" --name stranger >/dev/null
 truncate -s 1G "$work/shared.img"
+openssl req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -days 2 -subj /CN=localhost \
+	-addext subjectAltName=DNS:localhost,IP:127.0.0.1 -keyout "$work/share/tls.key" \
+	-out "$work/share/tls.pem" 2>/dev/null
 
-boot make_volumes single data metadata lvm spare stranger
+boot make_volumes single data metadata lvm luks spare stranger
 expect_clean true single
 expect_clean true data metadata
-boot swapped_disks_then_power_cut spare stranger metadata lvm data single
+boot swapped_disks_then_power_cut spare stranger luks metadata lvm data single
 expect_clean false single
-boot missing_disk data late:metadata single lvm
+boot missing_disk data late:metadata single lvm luks
 expect_clean true single
 expect_clean true data metadata
-boot layers_below single lvm secret
+boot layers_below single lvm luks thin
 boot cluster_member single lvm shared member
 expect_clean true shared member
 echo "system: passed"
