@@ -17,6 +17,7 @@
 #include "io/route.h"
 #include "meta/cache.h"
 #include "meta/map.h"
+#include "meta/schedule.h"
 #include "meta/space.h"
 #include "registry.h"
 #include "volume.h"
@@ -175,9 +176,11 @@ static int dedup_preresume(struct dm_target *ti)
 
 static void emit_info(struct dd_volume *vol, char *result, unsigned int maxlen)
 {
-	const struct dd_space_figures space = dd_space_figures(&vol->meta);
+	struct dd_space_figures space;
 	unsigned int sz = 0;
 
+	dd_drops_await(&vol->meta);
+	space = dd_space_figures(&vol->meta);
 	DMEMIT("%s %llu/%llu %llu/%llu %s", dd_mode_names[dd_mode(&vol->base)], space.data_used,
 	       space.data_total, space.metadata_used, space.metadata_total,
 	       dd_is_recounting(&vol->meta) ? "recounting" : "-");
@@ -266,6 +269,7 @@ static const struct dd_slab_shape slab_shapes[DD_SLAB_COUNT] = {
 	[DD_SLAB_PAGE]		= SHAPE("dd_page", struct dd_page),
 	[DD_SLAB_DRAFT]		= SHAPE("dd_draft", struct dd_draft),
 	[DD_SLAB_DROP]		= SHAPE("dd_drop", struct dd_drop),
+	[DD_SLAB_SHELF]		= SHAPE("dd_shelf", struct dd_shelf),
 };
 
 static int __init dedup_init(void)
@@ -286,6 +290,7 @@ static void __exit dedup_exit(void)
 {
 	dm_unregister_target(&dedup_target);
 	dd_hibernation_exit();
+	rcu_barrier();
 	dd_slabs_destroy();
 }
 

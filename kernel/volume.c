@@ -22,10 +22,10 @@
 #include "meta/fingerprint.h"
 #include "meta/meta.h"
 #include "meta/passdown.h"
-#include "meta/recount.h"
 #include "meta/schedule.h"
 #include "meta/space.h"
 #include "meta/super.h"
+#include "upkeep/upkeep.h"
 #include "volume.h"
 
 static struct dd_volume *volume_above(struct dd_meta *meta)
@@ -61,14 +61,32 @@ static void recount_changed(struct dd_meta *meta)
 	dd_budget_divide(&volume_above(meta)->lookup);
 }
 
+static void summaries_grew(struct dd_meta *meta)
+{
+	dd_budget_lend(&volume_above(meta)->lookup);
+}
+
+static void leaf_goes(struct dd_meta *meta, dd_logical_t first)
+{
+	dd_changes_note_gap(&volume_above(meta)->lookup, first);
+}
+
+static void do_chores(struct dd_meta *meta, unsigned int chores)
+{
+	dd_upkeep_do(&volume_above(meta)->upkeep, chores);
+}
+
 static const struct dd_listener listener = {
-	forget, confirms, fingerprint_changed, room_changed, recount_changed
+	forget, confirms, fingerprint_changed, room_changed, recount_changed, summaries_grew,
+	leaf_goes, do_chores
 };
 
 static void stack_layers(struct dd_volume *vol)
 {
 	vol->meta.base = &vol->base;
 	vol->meta.listener = &listener;
+	vol->upkeep.base = &vol->base;
+	vol->upkeep.meta = &vol->meta;
 	vol->lookup.base = &vol->base;
 	vol->lookup.meta = &vol->meta;
 	vol->io.base = &vol->base;
@@ -76,6 +94,7 @@ static void stack_layers(struct dd_volume *vol)
 	vol->io.lookup = &vol->lookup;
 	vol->control.base = &vol->base;
 	vol->control.meta = &vol->meta;
+	vol->control.upkeep = &vol->upkeep;
 	vol->control.lookup = &vol->lookup;
 	vol->control.io = &vol->io;
 }
@@ -85,12 +104,13 @@ static int init_layers(struct dd_volume *vol)
 {
 	const int base = dd_base_init(&vol->base, &vol->meta.header.super);
 	const int meta = dd_meta_init(&vol->meta);
+	const int upkeep = dd_upkeep_init(&vol->upkeep);
 	const int lookup = dd_lookup_init(&vol->lookup);
 	const int io = dd_io_init(&vol->io);
 
 	mutex_init(&vol->control.state_lock);
 	dd_config_init(&vol->control.config);
-	return meta ?: lookup ?: io ?: base;
+	return meta ?: upkeep ?: lookup ?: io ?: base;
 }
 
 struct dd_volume *dd_volume_create(struct mapped_device *md, struct block_device *data,
@@ -116,13 +136,13 @@ struct dd_volume *dd_volume_create(struct mapped_device *md, struct block_device
 void dd_volume_destroy(struct dd_volume *vol)
 {
 	/* A change of setting can start these while the volume is suspended. */
-	cancel_delayed_work_sync(&vol->meta.commit.map_timer);
-	cancel_delayed_work_sync(&vol->meta.commit.lazy_timer);
+	dd_timers_stop(&vol->meta);
 	cancel_delayed_work_sync(&vol->io.trim.rest);
 	dd_base_drain(&vol->base);
 
 	dd_io_destroy(&vol->io);
 	dd_lookup_destroy(&vol->lookup);
+	dd_upkeep_destroy(&vol->upkeep);
 	dd_meta_destroy(&vol->meta);
 	dd_base_destroy(&vol->base);
 	kvfree(vol);
@@ -201,11 +221,14 @@ void dd_volume_resume(struct dm_target *ti, struct dd_volume *vol, const struct 
 		dd_fail(&vol->base, fault);
 	dd_config_load(&vol->control, settings);
 
-	if (dd_is_writable(&vol->base))
+	if (dd_is_writable(&vol->base)) {
 		begin_writing(vol, headers, ti->len);
+		/* `memory auto` follows a growth. */
+		dd_config_load(&vol->control, NULL);
+	}
 	dd_full_evict(&vol->io, BLK_STS_OK);
 	if (vol->base.mode != DD_MODE_FAIL) {
-		dd_recount_start(&vol->meta);
+		dd_upkeep_start(&vol->upkeep);
 		dd_space_freed(&vol->meta);
 		dd_sampler_run(&vol->lookup, true);
 		vol->control.running = true;
@@ -218,11 +241,11 @@ void dd_volume_suspend(struct dd_volume *vol)
 {
 	mutex_lock(&vol->control.state_lock);
 	dd_sampler_run(&vol->lookup, false);
-	dd_recount_stop(&vol->meta);
+	dd_upkeep_stop(&vol->upkeep);
 	dd_full_quiesce(&vol->io);
 	if (vol->control.running)
 		dd_fingerprints_settle(&vol->meta);
-	dd_commit_quiesce(&vol->meta);
+	dd_upkeep_quiesce(&vol->upkeep);
 	dd_passdown_finish(&vol->meta);
 
 	dd_commit_lock(&vol->meta);
@@ -244,12 +267,12 @@ int dd_volume_freeze(struct dd_volume *vol)
 	if (vol->control.running && !vol->frozen) {
 		vol->frozen = true;
 		err = dd_gate_close(&vol->io.gate);
-		dd_recount_stop(&vol->meta);
+		dd_upkeep_stop(&vol->upkeep);
 		if (err) {
 			DMERR("%s: the host cannot hibernate while requests are unfinished",
 			      vol->base.name);
 		} else {
-			dd_commit_quiesce(&vol->meta);
+			dd_upkeep_quiesce(&vol->upkeep);
 			dd_passdown_finish(&vol->meta);
 		}
 	}
@@ -276,9 +299,8 @@ int dd_volume_thaw(struct dd_volume *vol)
 {
 	mutex_lock(&vol->control.state_lock);
 	/* A task may have suspended and resumed it since the tasks thawed. */
-	if (vol->frozen && vol->control.running && vol->base.mode != DD_MODE_FAIL &&
-	    !vol->meta.recount.thread)
-		dd_recount_start(&vol->meta);
+	if (vol->frozen && vol->control.running && vol->base.mode != DD_MODE_FAIL)
+		dd_upkeep_start(&vol->upkeep);
 	if (vol->frozen)
 		dd_gate_open(&vol->io.gate);
 	vol->frozen = false;

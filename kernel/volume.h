@@ -18,6 +18,7 @@ struct dd_volume {
 	struct dd_control control;
 	struct dd_io io;
 	struct dd_lookup lookup;
+	struct dd_upkeep upkeep;
 	struct dd_meta meta;
 	struct dd_base base;
 };

@@ -47,9 +47,13 @@ enum dd_counter_type {
 	X(CHECKED_BLOCKS, verified_blocks, GAUGE, "blocks that were then compared with a fingerprint") \
 	X(UNCHECKED_BLOCKS, unverified_blocks, GAUGE, "blocks that had none to compare with") \
 	X(OLDEST_REQUEST, oldest_request_seconds, GAUGE, "how long the oldest unfinished I/O has taken") \
+	X(SWEEP_PENDING, sweep_pending, FLAG, "the map's upper pages, or empty ones, are being sought") \
+	X(MEMORY_BYTES, memory_bytes, GAUGE, "the value of `memory` that is in force") \
 	X(INDEX_BYTES, index_cache_bytes, GAUGE, "the index's budget") \
 	X(READ_CACHE_BYTES, read_cache_bytes, GAUGE, "the read cache's budget") \
 	X(METADATA_CACHE_BYTES, metadata_cache_bytes, GAUGE, "the metadata cache's budget") \
+	X(SUMMARY_BYTES, summary_bytes, GAUGE, "what the summaries of leaves and counts take of it") \
+	X(MISS_PERCENT, metadata_miss_percent, GAUGE, "recent requests for which it was too small") \
 	X(INDEX_ENTRIES, index_entries, GAUGE, "blocks that the index knows") \
 	X(READ_CACHE_BLOCKS, read_cache_blocks, GAUGE, "blocks in the read cache") \
 	X(SAMPLES_PENDING, samples_pending, FLAG, "not all stored fingerprints are sampled yet") \
@@ -58,6 +62,8 @@ enum dd_counter_type {
 	X(READ_CACHE_FILLS, read_cache_fills, TOTAL, "reads copied into it") \
 	X(READ_GHOST_HITS, read_ghost_hits, TOTAL, "reads that a larger one would have served") \
 	X(INDEX_GHOST_HITS, index_ghost_hits, TOTAL, "blocks that a larger index would have known") \
+	X(METADATA_GHOST_HITS, metadata_ghost_hits, TOTAL, "reads that more summaries would have saved") \
+	X(METADATA_MISSES, metadata_misses, TOTAL, "pages that short requests missed in a full cache") \
 	X(READS_QUEUED, read_requests_queued, TOTAL, "reads that waited for a map page or a write") \
 	X(WRITE_REQUESTS, write_requests, TOTAL, "writes, of up to 1 MiB each") \
 	X(WRITES_REMOVED, write_requests_removed, TOTAL, "writes that duplicates made needless") \
@@ -86,6 +92,7 @@ enum dd_counter_type {
 	X(DEVICE_FLUSHES, device_flushes, TOTAL, "flushes sent below") \
 	X(METADATA_READS, metadata_blocks_read, TOTAL, "metadata blocks read") \
 	X(METADATA_WRITES, metadata_blocks_written, TOTAL, "metadata blocks written") \
+	X(PAGES_FREED, map_pages_freed, TOTAL, "empty map pages that have been freed") \
 	X(IO_ERRORS, io_errors, TOTAL, "requests that failed, other than for space") \
 	X(NO_SPACE_ERRORS, no_space_errors, TOTAL, "writes that failed for lack of space")
 

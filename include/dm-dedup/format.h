@@ -315,6 +315,7 @@ enum dd_role {
 
 #define DD_NOTE_DAMAGE		1U	/* the damage pages have been written */
 #define DD_NOTE_OVERFLOWED	2U	/* there are bad blocks that those pages lack */
+#define DD_NOTE_SWEPT		4U	/* no map page is empty, but for those that a recount will find */
 
 #define DD_SECRET_SIZE		32U
 
@@ -330,6 +331,9 @@ struct dd_notes {
 	__le64 checked_blocks;		/* how many blocks then had a fingerprint to compare with */
 	__le64 unchecked_blocks;	/* and how many had none */
 	__u8 secret[DD_SECRET_SIZE];	/* keys the fingerprints that leave the volume; zeros if none */
+	__le64 gap_first;		/* the logical blocks among which leaves have been freed, */
+	__le64 gap_end;
+	__le64 gap_generation;		/* and when the last of them changed */
 };
 
 struct dd_super {
@@ -417,7 +421,7 @@ static_assert(sizeof(struct dd_bad_place) * DD_SECTOR_BAD_PLACES == DD_SECTOR_PA
 static_assert(sizeof(struct dd_slot) <= DD_SECTOR_PAYLOAD, "slot");
 static_assert(sizeof(struct dd_trailer) == DD_SECTOR_SIZE - DD_SECTOR_PAYLOAD, "trailer");
 static_assert(sizeof(struct dd_descriptor) == 56, "descriptor");
-static_assert(sizeof(struct dd_super) == 400, "superblock");
+static_assert(sizeof(struct dd_super) == 424, "superblock");
 static_assert(sizeof(struct dd_range) * 4 == DD_SECTOR_PAYLOAD, "range");
 static_assert(sizeof(struct dd_stored_settings) <= DD_SECTOR_PAYLOAD, "settings");
 

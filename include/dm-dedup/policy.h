@@ -64,11 +64,19 @@ struct dd_ghost_hits {
 	__u64 index;
 	__u64 reads;
 	__u64 interval;		/* the requests in which they were counted */
+	__u64 metadata;
 };
 
 /* Both return the index's bytes out of @budget. Each side keeps at least a sixteenth. */
 __u64 dd_icache_start(__u64 budget);
 __u64 dd_icache_move(__u64 budget, __u64 index_bytes, const struct dd_ghost_hits *hits);
+
+/*
+ * The summaries of metadata are a third party, which borrows from those two as it grows. These
+ * return the most that it may borrow of their @budget: at first, and when it has borrowed @loan.
+ */
+__u64 dd_credit_start(__u64 budget);
+__u64 dd_credit_move(__u64 budget, __u64 credit, __u64 loan, const struct dd_ghost_hits *hits);
 
 /* A stream's temporal locality: the share of its blocks that were written recently before. */
 
@@ -102,7 +110,8 @@ int dd_choose_victim(const __u32 *entries, const __u32 *weights, unsigned int st
 /* How `memory` is divided. */
 
 struct dd_memory_shares {
-	__u64 metadata;
+	__u64 metadata;		/* whole pages */
+	__u64 summaries;	/* what they have without borrowing */
 	__u64 caches;		/* the index and the read cache */
 	__u64 samples;
 	__u64 neighbours;
@@ -113,6 +122,8 @@ struct dd_memory_shares {
 };
 
 struct dd_memory_shares dd_share_memory(__u64 memory);
+/* `memory auto`, for a data device and a host of so many bytes. */
+__u64 dd_auto_memory(__u64 device, __u64 ram);
 
 DD_END_DECLS
 

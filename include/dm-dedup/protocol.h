@@ -52,7 +52,7 @@
  *                         "<logical> <blocks>" for the parts that may have changed since that moment,
  *                         then "next". Whole regions, and all that have a leaf if the history is not
  *                         the volume's, as after a crash. Sharing is no change, but moving and
- *                         discarding are.
+ *                         discarding are, even if the leaf has been freed since.
  *   fingerprints <first> <count>
  *                         "<logical> <physical> <references> <fingerprint in hex>" for each mapped
  *                         block outside protected ranges, then "next". It reads and hashes those whose

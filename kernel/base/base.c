@@ -19,6 +19,7 @@ static const struct {
 	[DD_QUEUE_SPACE]	= { "space", WQ_UNBOUND, 1 },
 	[DD_QUEUE_FINISH]	= { "finish", DD_WQ_PERCPU, 8 },
 	[DD_QUEUE_PASSDOWN]	= { "passdown", WQ_UNBOUND, 1 },
+	[DD_QUEUE_UPKEEP]	= { "upkeep", WQ_UNBOUND, 1 },
 	[DD_QUEUE_COMMIT]	= { "commit", WQ_UNBOUND | WQ_HIGHPRI, 1 },
 };
 

@@ -2,7 +2,7 @@
 /*
  * The physical blocks that are being written, or are about to be. The index never names such a
  * block, but a hint may, and what a comparison reads from it then proves nothing. Blocks enter,
- * and are asked about, under their count page's lock.
+ * and are asked about, under their count page's lock or their sharing lock; a link takes both.
  */
 #ifndef DD_INFLIGHT_H
 #define DD_INFLIGHT_H

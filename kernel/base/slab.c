@@ -47,3 +47,19 @@ void dd_element_free(void *element, void *kind)
 	dd_data_free(*data_of(element, kind));
 	kmem_cache_free(dd_slabs[((struct dd_element_kind *)kind)->slab], element);
 }
+
+int dd_data_alloc_all(void **buffers, unsigned int count)
+{
+	while (count--) {
+		buffers[count] = dd_data_alloc(GFP_KERNEL);
+		if (!buffers[count])
+			return -ENOMEM;
+	}
+	return 0;
+}
+
+void dd_data_free_all(void **buffers, unsigned int count)
+{
+	while (count--)
+		dd_data_free(buffers[count]);
+}

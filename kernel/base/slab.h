@@ -11,6 +11,7 @@ enum dd_slab {
 	DD_SLAB_PAGE,
 	DD_SLAB_DRAFT,
 	DD_SLAB_DROP,
+	DD_SLAB_SHELF,
 	DD_SLAB_COUNT,
 };
 
@@ -37,6 +38,10 @@ static inline void dd_data_free(void *buffer)
 	if (buffer)
 		kmem_cache_free(dd_slabs[DD_SLAB_DATA], buffer);
 }
+
+/* The array starts as zeros. Free it after a failure too. */
+int dd_data_alloc_all(void **buffers, unsigned int count);
+void dd_data_free_all(void **buffers, unsigned int count);
 
 /* A kind of structure that owns a block's data, and where it keeps the pointer. */
 struct dd_element_kind {

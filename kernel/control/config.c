@@ -28,7 +28,7 @@ static u64 half_of_ram(void)
 
 const char *dd_config_fault(unsigned int setting, u64 value)
 {
-	if (setting == DD_SET_MEMORY && value > half_of_ram())
+	if (setting == DD_SET_MEMORY && value != DD_AUTO && value > half_of_ram())
 		return "memory must be at most half of this machine's RAM";
 	return NULL;
 }
@@ -40,6 +40,15 @@ static enum dd_source source_of(const struct dd_config *config, unsigned int set
 	while (!dd_layer_has(&config->layers[source], setting))
 		source--;
 	return source;
+}
+
+static u64 resolve_memory(struct dd_control *control, u64 value)
+{
+	if (value == DD_AUTO)
+		value = dd_auto_memory(control->base->geo.data_blocks * DD_BLOCK_SIZE,
+				       2 * half_of_ram());
+	/* A stored value may come from a larger machine. */
+	return max(min(value, half_of_ram()), dd_settings[DD_SET_MEMORY].min);
 }
 
 static u64 resolve(struct dd_control *control, unsigned int setting)
@@ -63,8 +72,7 @@ static u64 resolve(struct dd_control *control, unsigned int setting)
 		return value != DD_OFF && bdev_max_discard_sectors(control->base->data) ? DD_ON :
 											  DD_OFF;
 	case DD_SET_MEMORY:
-		/* A stored value may come from a larger machine. */
-		return max(min(value, half_of_ram()), dd_settings[setting].min);
+		return resolve_memory(control, value);
 	default:
 		return value;
 	}

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "control/grow.h"
 #include "lookup/changes.h"
+#include "upkeep/recount.h"
 
 static const char *growth_fault(struct dd_control *control, struct dd_geometry sizes)
 {
@@ -24,11 +25,6 @@ int dd_grow_plan(struct dd_control *control, const struct dd_geometry *sizes)
 	if (fault) {
 		DMERR("%s: %s", control->base->name, fault);
 		return -EINVAL;
-	}
-	/* What it has withheld was reckoned with the present sizes. */
-	if (dd_is_recounting(control->meta)) {
-		DMERR("%s: The volume can grow once its recount has ended", control->base->name);
-		return -EBUSY;
 	}
 	control->planned.data_blocks = sizes->data_blocks;
 	control->planned.metadata_blocks = sizes->metadata_blocks;
@@ -60,4 +56,6 @@ void dd_grow_apply(struct dd_control *control, sector_t length)
 	WRITE_ONCE(control->base->geo.logical_blocks, sizes.logical_blocks);
 	WRITE_ONCE(control->planned.logical_blocks, 0);
 	dd_changes_rescale(control->lookup);
+	if (dd_is_recounting(control->meta))
+		dd_recount_restart(control->upkeep);
 }

@@ -186,7 +186,7 @@ int dd_answer_ledger(struct dd_control *control, const struct dd_message *messag
 	for (i = 0; i < message->chunks && !err; i++)
 		err = change_chunk(job, message, i);
 
-	dd_commit_wait(control->meta);
+	dd_chores_wait(control->meta, DD_CHORE_COMMIT);
 	for (i = 0; i < message->chunks; i++) {
 		dd_inflight_end(&control->meta->inflight, &job->bars[i]);
 		dd_mask_print(&job->done[i], text);

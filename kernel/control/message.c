@@ -195,7 +195,7 @@ static int answer_running(struct dd_control *control, const struct dd_message *m
 	case DD_MSG_RANGE_REMOVE:
 		return dd_range_remove(control->lookup, message->range.label);
 	case DD_MSG_COMMIT:
-		dd_commit_wait(control->meta);
+		dd_chores_wait(control->meta, DD_CHORES_RECLAIM);
 		return dd_is_writable(control->base) ? 0 : -EIO;
 	case DD_MSG_MOMENT:
 		dd_changes_advance(control->lookup);
@@ -246,6 +246,7 @@ int dd_message(struct dd_control *control, unsigned int argc, char **argv, char 
 
 	switch (message.verb) {
 	case DD_MSG_STATS:
+		dd_drops_await(control->meta);
 		answer_stats(control, &reply);
 		return 1;
 	case DD_MSG_GET:
@@ -269,6 +270,7 @@ int dd_message(struct dd_control *control, unsigned int argc, char **argv, char 
 		       READ_ONCE(control->base->geo.metadata_blocks));
 		return 1;
 	case DD_MSG_MEMBER:
+		dd_drops_await(control->meta);
 		dd_answer_member(control, &reply);
 		return 1;
 	case DD_MSG_STREAMS:

@@ -4,6 +4,7 @@
 #define DD_CONTROL_STATE_H
 
 #include "io/state.h"
+#include "upkeep/state.h"
 
 struct dd_config {
 	struct mutex lock;		/* guards the layers, and serialises changes */
@@ -13,6 +14,7 @@ struct dd_config {
 struct dd_control {
 	struct dd_base *base;
 	struct dd_meta *meta;
+	struct dd_upkeep *upkeep;
 	struct dd_lookup *lookup;
 	struct dd_io *io;
 

@@ -69,7 +69,17 @@ static u64 value_of(struct dd_control *control, enum dd_counter counter)
 	case DD_STAT_READ_CACHE_BYTES:
 		return READ_ONCE(control->lookup->budget.read_cache_bytes);
 	case DD_STAT_METADATA_CACHE_BYTES:
-		return READ_ONCE(control->lookup->budget.shares.metadata);
+		return READ_ONCE(control->lookup->budget.shares.metadata) +
+		       READ_ONCE(control->meta->summaries.limit);
+	case DD_STAT_SUMMARY_BYTES:
+		return atomic_long_read(&control->meta->summaries.bytes);
+	case DD_STAT_MISS_PERCENT:
+		return DIV_ROUND_CLOSEST(100 * READ_ONCE(control->lookup->budget.miss_share),
+					 DD_SHARE_ONE);
+	case DD_STAT_MEMORY_BYTES:
+		return READ_ONCE(control->lookup->budget.total);
+	case DD_STAT_SWEEP_PENDING:
+		return READ_ONCE(control->upkeep->sweeping);
 	case DD_STAT_READ_CACHE_BLOCKS:
 		return atomic_long_read(&control->lookup->read_cache.blocks);
 	case DD_STAT_SAMPLES_PENDING:

@@ -2,6 +2,7 @@
 #include "control/config.h"
 #include "control/stats.h"
 #include "control/sysfs.h"
+#include "meta/schedule.h"
 
 #define FILES (DD_SETTING_COUNT + DD_COUNTER_COUNT)
 
@@ -26,6 +27,8 @@ static ssize_t show_counter(struct device *dev, struct device_attribute *attribu
 {
 	char text[DD_VALUE_SIZE];
 
+	if (dd_counters[file_of(attribute)->number].type != DD_COUNTER_TOTAL)
+		dd_drops_await(file_of(attribute)->control->meta);
 	dd_stat_print(file_of(attribute)->control, file_of(attribute)->number, text);
 	return sysfs_emit(page, "%s\n", text);
 }

@@ -270,7 +270,7 @@ static int run(struct dd_control *control, const struct dd_write_ops *ops, dd_lo
 
 	err = attempt(task);
 	if (err == -ENOSPC) {
-		dd_commit_wait(control->meta);
+		dd_chores_wait(control->meta, DD_CHORES_RECLAIM);
 		err = attempt(task);
 	}
 	kfree(task);

@@ -10,6 +10,7 @@
 #include "meta/group.h"
 #include "meta/map.h"
 #include "meta/refcount.h"
+#include "meta/schedule.h"
 
 /* A step through a hole or an unchanged region costs 1, and reading a block IO_COST. */
 #define BUDGET	65536
@@ -75,20 +76,38 @@ static void say_changed(struct walk *walk)
 		       walk->changed_end - walk->changed_from);
 }
 
+static void add_changed(struct walk *walk, u64 first, u64 end)
+{
+	if (walk->changed_end != first) {
+		say_changed(walk);
+		walk->changed_from = first;
+	}
+	walk->changed_end = end;
+}
+
 static int step_changed(struct walk *walk, u64 end)
 {
 	const struct dd_message *message = walk->message;
 
 	if (dd_changed_since(walk->control->lookup, message->history, message->generation,
-			     walk->logical)) {
-		if (walk->changed_end != walk->logical.n) {
-			say_changed(walk);
-			walk->changed_from = walk->logical.n;
-		}
-		walk->changed_end = end;
-	}
+			     walk->logical))
+		add_changed(walk, walk->logical.n, end);
 	walk->logical = dd_logical(end);
 	return 1;
+}
+
+/* The one step through a region that has no leaf. */
+static void step_hole(struct walk *walk, u64 end)
+{
+	const struct dd_message *message = walk->message;
+	struct dd_gap gap = { end, end };
+
+	if (message->verb == DD_MSG_CHANGED)
+		gap = dd_gap_since(walk->control->lookup, message->history, message->generation,
+				   walk->logical.n, end);
+	if (gap.first < gap.end)
+		add_changed(walk, gap.first, gap.end);
+	walk->logical = dd_logical(gap.end);
 }
 
 static void say_fingerprint(const struct dd_inspected *block, void *context)
@@ -179,6 +198,8 @@ int dd_answer_walk(struct dd_control *control, const struct dd_message *message,
 	int budget = BUDGET, cost = check_walk(control, message);
 	u64 end = message->first + message->count;
 
+	if (message->verb == DD_MSG_MAP)
+		dd_drops_await(control->meta);
 	if (message->verb == DD_MSG_MOVE)
 		end = min(end, message->first + DD_STEP_BLOCKS);
 	while (cost >= 0 && budget > 0 && walk.logical.n < end &&
@@ -188,8 +209,8 @@ int dd_answer_walk(struct dd_control *control, const struct dd_message *message,
 		cost = dd_map_has_leaf(control->meta, walk.logical, &stop);
 		if (cost > 0)
 			cost = step(&walk, min(stop, end));
-		else
-			walk.logical = dd_logical(min(stop, end));
+		else if (!cost)
+			step_hole(&walk, min(stop, end));
 		budget -= max(cost, 1);
 		cond_resched();
 	}

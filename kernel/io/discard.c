@@ -53,7 +53,7 @@ static unsigned long end_round(struct dd_io *io)
 		return 0;
 
 	start = ktime_get_ns();
-	dd_commit_wait(io->meta);
+	dd_chores_wait(io->meta, DD_CHORE_COMMIT);
 	dd_passdown_drain(io->meta);
 	worked += ktime_get_ns() - start;
 	return min(nsecs_to_jiffies(2 * worked), LONGEST_REST);
@@ -154,6 +154,7 @@ static void discard_piece(struct dd_request *req)
 	int err;
 
 	dd_passdown_throttle(io->meta);
+	dd_commit_throttle_drops(io->meta, false);
 	dd_commit_throttle(io->meta);
 	leaf = dd_map_find(io->meta, dd_piece_first(req));
 	if (IS_ERR(leaf)) {
@@ -169,7 +170,7 @@ static void discard_piece(struct dd_request *req)
 
 	/* Writes are waiting for this space. */
 	if (dd_mode(io->base) == DD_MODE_OUT_OF_SPACE)
-		dd_commit_kick(io->meta);
+		dd_chores_kick(io->meta, DD_CHORES_RECLAIM);
 	dd_piece_done(req, errno_to_blk_status(err));
 }
 

@@ -2,8 +2,10 @@
 #include "base/mode.h"
 #include "io/full.h"
 #include "meta/schedule.h"
+#include "meta/space.h"
 
-#define QUEUE_TIMEOUT (60 * HZ)
+#define QUEUE_TIMEOUT		(60 * HZ)
+#define RECOUNT_PATIENCE	(10 * HZ)
 
 static void kick(struct dd_io *io)
 {
@@ -76,19 +78,37 @@ static void requeue_all(struct list_head *requests)
 		dd_request_queue(req);
 }
 
+/*
+ * With the lock held. A write waits for all of a recount if that is what withholds its space. If
+ * the volume seems full anyway, the recount could free only what a crash has leaked.
+ */
+static bool awaits_recount(struct dd_request *req)
+{
+	struct dd_io *io = req->io;
+
+	if (!dd_is_recounting(io->meta) || !dd_is_writable(io->base))
+		return false;
+	if (dd_space_seems_enough(io->meta, dd_piece_blocks(req)))
+		return true;
+	if (!io->full.has_met_recount)
+		io->full.recount_deadline = jiffies + RECOUNT_PATIENCE;
+	io->full.has_met_recount = true;
+	return time_before(jiffies, io->full.recount_deadline);
+}
+
 /* Commits, which frees what it can, and sorts out the requests that had not seen that yet. */
 static void reclaim(struct dd_io *io, struct list_head *arrived)
 {
-	const bool recounting = dd_is_recounting(io->meta);
+	const bool was_recounting = dd_is_recounting(io->meta);
 	struct dd_request *req, *next;
 
-	dd_commit_wait(io->meta);
+	dd_chores_wait(io->meta, DD_CHORES_RECLAIM);
 	list_for_each_entry_safe(req, next, arrived, node) {
 		bool wait, evict;
 
-		req->reclaimed = !recounting;
 		spin_lock(&io->full.lock);
-		wait = dd_is_recounting(io->meta) && dd_is_writable(io->base);
+		wait = awaits_recount(req);
+		req->reclaimed = !wait && was_recounting == dd_is_recounting(io->meta);
 		evict = wait && io->full.eviction == BLK_STS_DM_REQUEUE;
 		if (wait && !evict)
 			add_waiting(req);

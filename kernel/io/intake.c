@@ -7,6 +7,7 @@
 #include "io/intake.h"
 #include "io/lock.h"
 #include "io/place.h"
+#include "lookup/budget.h"
 #include "lookup/changes.h"
 #include "lookup/heat.h"
 #include "lookup/range.h"
@@ -16,11 +17,26 @@
 #include "meta/group.h"
 #include "meta/map.h"
 
+static int look(struct dd_request *req, struct dd_draft *draft, bool nowait)
+{
+	struct dd_page **leaf = dd_leaf_of(req, draft);
+	const unsigned int most = dd_piece_rest(req, draft->logical);
+	const int length = dd_map_look(req->io->meta, leaf, draft->logical, most, true, &draft->old);
+
+	if (length != -EAGAIN || nowait)
+		return length;
+	if (req->sectors < DD_LONG_SECTORS)
+		dd_budget_missed(req->io->lookup);
+	return dd_map_look(req->io->meta, leaf, draft->logical, most, false, &draft->old);
+}
+
 int dd_find_entries(struct dd_request *req, bool nowait)
 {
 	dd_logical_t logical = dd_piece_first(req);
 	struct dd_span span = dd_span_at(req->io->lookup, logical);
+	dd_entry_t previous = DD_HOLE_ENTRY;
 	struct dd_draft *draft;
+	int in_extent = 0;
 
 	req->stream = span.stream;
 	dd_for_each_draft(draft, req) {
@@ -29,17 +45,14 @@ int dd_find_entries(struct dd_request *req, bool nowait)
 		draft->protect = span.protect;
 		draft->logical = logical;
 		logical.n++;
-		if (list_is_first(&draft->buffer.node, &req->buffers) ||
-		    !dd_map_slot(draft->logical.n, 0)) {
-			struct dd_page *leaf = nowait ? dd_map_peek(req->io->meta, draft->logical) :
-							dd_map_find(req->io->meta, draft->logical);
-
-			if (IS_ERR(leaf))
-				return PTR_ERR(leaf);
-			dd_page_put(req->io->meta, *dd_leaf_of(req, draft));
-			*dd_leaf_of(req, draft) = leaf;
-		}
-		draft->old = dd_map_entry(*dd_leaf_of(req, draft), draft->logical);
+		if (in_extent)
+			draft->old = dd_entry_after(previous, 1);
+		else
+			in_extent = look(req, draft, nowait);
+		if (in_extent < 0)
+			return in_extent;
+		previous = draft->old;
+		in_extent--;
 	}
 	return 0;
 }

@@ -79,9 +79,18 @@ static int follow_leaders(struct dd_request *req, struct dd_cursor *cursor)
 	return 0;
 }
 
+static struct dd_page *leaf_to_change(struct dd_meta *meta, struct dd_cursor *cursor,
+				      dd_logical_t logical)
+{
+	if (cursor->nowait)
+		return dd_map_peek(meta, logical) ?: ERR_PTR(-EAGAIN);
+	return dd_map_find(meta, logical) ?: dd_map_create(meta, cursor, logical);
+}
+
 /* Does now whatever publishing could fail at. */
 static int prepare_entries(struct dd_request *req, struct dd_cursor *cursor)
 {
+	struct dd_meta *meta = req->io->meta;
 	struct dd_draft *draft;
 
 	dd_for_each_draft(draft, req) {
@@ -91,12 +100,11 @@ static int prepare_entries(struct dd_request *req, struct dd_cursor *cursor)
 		if (!dd_draft_changes_entry(draft))
 			continue;
 		if (dd_entry_is(draft->old, DD_MAPPED))
-			err = dd_group_open(req->io->meta, cursor, dd_group_of(dd_draft_old(draft)));
+			err = dd_commit_throttle_drops(meta, cursor->nowait) ?:
+			      dd_group_open(meta, cursor, dd_group_of(dd_draft_old(draft)));
 		if (err)
 			return err;
-		if (!leaf && cursor->nowait)
-			return -EAGAIN;
-		leaf = leaf ?: dd_map_create(req->io->meta, cursor, draft->logical);
+		leaf = leaf ?: leaf_to_change(meta, cursor, draft->logical);
 		if (IS_ERR(leaf))
 			return PTR_ERR(leaf);
 		*dd_leaf_of(req, draft) = leaf;

@@ -102,8 +102,8 @@ void dd_release(struct dd_request *req, struct dd_cursor *cursor, struct hlist_h
 	dd_for_each_draft(draft, req)
 		dd_inflight_end(&io->meta->inflight, &draft->flight);
 	dd_cursor_release(io->meta, cursor);
-	dd_page_put(io->meta, req->leaves[0]);
-	dd_page_put(io->meta, req->leaves[1]);
+	dd_map_put(io->meta, req->leaves[0]);
+	dd_map_put(io->meta, req->leaves[1]);
 	dd_cohort_leave(io->meta, req->cohort);
 	dd_pool_put(&io->write_pool, &req->buffers);
 }

@@ -30,18 +30,17 @@ static int find_extent(struct dd_request *req, sector_t from, bool may_wait, str
 	u64 logical = first;
 
 	do {
-		struct dd_page *leaf = may_wait ? dd_map_find(req->io->meta, dd_logical(logical)) :
-						  dd_map_peek(req->io->meta, dd_logical(logical));
-		unsigned int length;
+		struct dd_page *leaf = NULL;
 		dd_entry_t entry;
+		const int length = dd_map_look(req->io->meta, &leaf, dd_logical(logical),
+					       end - logical, !may_wait, &entry);
 
-		if (IS_ERR(leaf)) {
+		dd_map_put(req->io->meta, leaf);
+		if (length < 0) {
 			if (logical == first)
-				return PTR_ERR(leaf);
+				return length;
 			break;
 		}
-		length = dd_map_extent(leaf, dd_logical(logical), end - logical, &entry);
-		dd_page_put(req->io->meta, leaf);
 		if (logical == first)
 			extent->entry = entry;
 		else if (!dd_entry_same(entry, dd_entry_after(extent->entry, logical - first)))
@@ -219,7 +218,7 @@ int dd_read_map(struct dd_request *req)
 	struct dd_io *io = req->io;
 	struct bio *bio = req->bio;
 	struct extent extent;
-	bool locked;
+	bool locked, missed;
 
 	/* Nobody would poll for a queued read's parts, and no lock should wait on a poller. */
 	bio_clear_polled(bio);
@@ -228,8 +227,10 @@ int dd_read_map(struct dd_request *req)
 	dd_request_aim(req, DD_QUEUE_READ, run_read);
 
 	locked = dd_lock_acquire(&io->locks, &req->lock);
-	if (!locked || READ_ONCE(io->meta->damage.overflowed) ||
-	    find_extent(req, req->sector, false, &extent)) {
+	missed = locked && find_extent(req, req->sector, false, &extent);
+	if (missed && req->small)
+		dd_budget_missed(io->lookup);
+	if (!locked || missed || READ_ONCE(io->meta->damage.overflowed)) {
 		dd_count(io->base, DD_STAT_READS_QUEUED, 1);
 		if (locked)
 			dd_request_wake(req);

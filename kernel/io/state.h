@@ -35,12 +35,14 @@ struct dd_trim {
 };
 
 struct dd_full {
-	spinlock_t lock;		/* guards the lists and the next three */
+	spinlock_t lock;		/* guards all but the works */
 	struct list_head arrived;	/* to be tried again after a commit */
 	struct list_head waiting;	/* and these when space appears */
 	bool retry;
 	blk_status_t eviction;		/* if set, what a write gets instead of waiting */
 	unsigned long since;
+	bool has_met_recount;
+	unsigned long recount_deadline;
 	struct work_struct work;
 	struct delayed_work poll;
 };

@@ -8,10 +8,11 @@
 #include "lookup/sample.h"
 #include "lookup/sketches.h"
 #include "meta/cache.h"
-#include "meta/recount.h"
 
-#define MIN_RECOUNT_GROUPS	16
-#define MIN_OPEN_GROUPS		64
+/* Ghosts reach back over about four times as many summaries as there is ever room for. */
+#define BYTES_PER_GHOST	512
+/* The share of misses follows about so many of the last requests. */
+#define MISS_HORIZON	65536
 
 int dd_budget_resize(struct dd_lookup *lookup, u64 total)
 {
@@ -33,44 +34,50 @@ int dd_budget_resize(struct dd_lookup *lookup, u64 total)
 	budget->boundary = budget->total ? mul_u64_u64_div_u64(budget->boundary, shares.caches,
 							       budget->shares.caches) :
 					   dd_icache_start(shares.caches);
+	budget->credit = dd_credit_start(shares.caches);
 	budget->total = total;
 	budget->shares = shares;
 	mutex_unlock(&budget->lock);
+	dd_summaries_set_reach(&lookup->meta->summaries, total / BYTES_PER_GHOST);
 	dd_sketches_replace(lookup, sketches);
 	dd_sampler_rewind(lookup);
 	return 0;
 }
 
-/* The groups that one scan of the recount takes, with memory borrowed from the caches. */
-static unsigned int recount_groups(struct dd_lookup *lookup)
+/* What the summaries would borrow to have room to grow. */
+static u64 wanted_loan(struct dd_lookup *lookup)
 {
-	return clamp_t(u64, div_u64(READ_ONCE(lookup->budget.total) / 4, DD_TALLY_BYTES),
-		       MIN_RECOUNT_GROUPS, 65536);
+	const u64 used = atomic_long_read(&lookup->meta->summaries.bytes), wanted = used + used / 4;
+
+	return min(lookup->budget.credit, wanted - min(wanted, lookup->budget.shares.summaries));
 }
 
 static void divide(struct dd_lookup *lookup)
 {
-	const unsigned int groups = recount_groups(lookup);
 	const u64 percent = dd_setting(lookup->base, DD_SET_INDEX_PERCENT);
 	struct dd_budget *budget = &lookup->budget;
 	u64 caches = budget->shares.caches, index;
+	struct dd_meta *meta = lookup->meta;
 
 	lockdep_assert_held(&budget->lock);
 	if (percent != DD_AUTO)
 		budget->boundary = div_u64(caches * percent, 100);
-	if (dd_is_recounting(lookup->meta))
-		caches -= min_t(u64, caches / 2, groups * DD_TALLY_BYTES);
+	/* The caches are empty after a start, and each further scan reads the whole map. */
+	WRITE_ONCE(meta->recount.memory, caches - caches / 4);
+	if (dd_is_recounting(meta))
+		caches /= 4;
+	WRITE_ONCE(budget->loan, min(wanted_loan(lookup),
+				     dd_is_recounting(meta) ? caches / 2 : caches));
+	caches -= budget->loan;
 	index = mul_u64_u64_div_u64(budget->boundary, caches, budget->shares.caches);
 
 	WRITE_ONCE(budget->index_bytes, index);
 	WRITE_ONCE(budget->read_cache_bytes, caches - index);
 	dd_index_set_budget(&lookup->index, index);
 	dd_read_cache_set_budget(lookup, caches - index);
-	dd_cache_set_limit(&lookup->meta->cache,
-			   div_u64(budget->shares.metadata, DD_BLOCK_SIZE + sizeof(struct dd_page)));
-	WRITE_ONCE(lookup->meta->recount.batch_limit, groups);
-	/* So that one scan usually serves all that a crash leaves open. */
-	WRITE_ONCE(lookup->meta->groups.open_limit, max_t(unsigned int, groups, MIN_OPEN_GROUPS));
+	dd_summaries_set_limit(&meta->summaries, budget->shares.summaries + budget->loan);
+	dd_cache_set_limit(meta, div_u64(budget->shares.metadata,
+					 DD_BLOCK_SIZE + sizeof(struct dd_page)));
 }
 
 void dd_budget_divide(struct dd_lookup *lookup)
@@ -80,23 +87,73 @@ void dd_budget_divide(struct dd_lookup *lookup)
 	mutex_unlock(&lookup->budget.lock);
 }
 
+static void run_loan(struct work_struct *work)
+{
+	dd_budget_divide(container_of(work, struct dd_lookup, budget.loan_work));
+}
+
+static bool may_borrow_more(struct dd_lookup *lookup)
+{
+	const struct dd_budget *budget = &lookup->budget;
+
+	return READ_ONCE(budget->loan) < (dd_is_recounting(lookup->meta) ?
+					  min(READ_ONCE(budget->credit), budget->shares.caches / 8) :
+					  READ_ONCE(budget->credit));
+}
+
+void dd_budget_lend(struct dd_lookup *lookup)
+{
+	if (may_borrow_more(lookup))
+		queue_work(DD_UNBOUND_WQ, &lookup->budget.loan_work);
+}
+
+void dd_budget_missed(struct dd_lookup *lookup)
+{
+	if (dd_summaries_are_full(&lookup->meta->summaries) && !may_borrow_more(lookup))
+		dd_count(lookup->base, DD_STAT_METADATA_MISSES, 1);
+}
+
+/* Returns how far a total has risen since the last look. */
+static u64 news_of(struct dd_lookup *lookup, enum dd_counter counter, u64 *counted)
+{
+	const u64 before = *counted;
+
+	*counted = dd_total(lookup->base, counter);
+	return *counted - before;
+}
+
+static void follow_misses(struct dd_lookup *lookup, u64 interval)
+{
+	struct dd_budget *budget = &lookup->budget;
+	const u64 misses = min(news_of(lookup, DD_STAT_METADATA_MISSES, &budget->counted_misses),
+			       interval);
+
+	WRITE_ONCE(budget->miss_share, div64_u64((u64)budget->miss_share * MISS_HORIZON +
+						 misses * DD_SHARE_ONE, MISS_HORIZON + interval));
+}
+
 static void run_icache(struct work_struct *work)
 {
 	struct dd_lookup *lookup = container_of(work, struct dd_lookup, budget.icache_work);
 	struct dd_budget *budget = &lookup->budget;
 	struct dd_ghost_hits hits;
+	bool moves;
 
-	mutex_lock(&lookup->budget.lock);
-	hits.index = dd_total(lookup->base, DD_STAT_INDEX_GHOST_HITS) - budget->counted.index;
-	hits.reads = dd_total(lookup->base, DD_STAT_READ_GHOST_HITS) - budget->counted.reads;
+	mutex_lock(&budget->lock);
+	hits.index = news_of(lookup, DD_STAT_INDEX_GHOST_HITS, &budget->counted.index);
+	hits.reads = news_of(lookup, DD_STAT_READ_GHOST_HITS, &budget->counted.reads);
+	hits.metadata = news_of(lookup, DD_STAT_METADATA_GHOST_HITS, &budget->counted.metadata);
 	hits.interval = dd_setting(lookup->base, DD_SET_ICACHE_INTERVAL);
-	budget->counted.index += hits.index;
-	budget->counted.reads += hits.reads;
-	if (dd_setting(lookup->base, DD_SET_INDEX_PERCENT) == DD_AUTO && hits.index != hits.reads) {
+	follow_misses(lookup, hits.interval);
+
+	WRITE_ONCE(budget->credit,
+		   dd_credit_move(budget->shares.caches, budget->credit, budget->loan, &hits));
+	moves = dd_setting(lookup->base, DD_SET_INDEX_PERCENT) == DD_AUTO && hits.index != hits.reads;
+	if (moves)
 		budget->boundary = dd_icache_move(budget->shares.caches, budget->boundary, &hits);
+	if (moves || wanted_loan(lookup) != budget->loan)
 		divide(lookup);
-	}
-	mutex_unlock(&lookup->budget.lock);
+	mutex_unlock(&budget->lock);
 }
 
 /* Each CPU counts for itself, which comes to once an interval in all. */
@@ -113,6 +170,7 @@ int dd_budget_init(struct dd_budget *budget)
 {
 	mutex_init(&budget->lock);
 	INIT_WORK(&budget->icache_work, run_icache);
+	INIT_WORK(&budget->loan_work, run_loan);
 	budget->requests = alloc_percpu(unsigned int);
 	return budget->requests ? 0 : -ENOMEM;
 }
@@ -120,6 +178,7 @@ int dd_budget_init(struct dd_budget *budget)
 void dd_budget_destroy(struct dd_lookup *lookup)
 {
 	cancel_work_sync(&lookup->budget.icache_work);
+	cancel_work_sync(&lookup->budget.loan_work);
 	dd_read_cache_set_budget(lookup, 0);
 	vfree(rcu_dereference_protected(lookup->sketches, true));
 	free_percpu(lookup->budget.requests);

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* The division of `memory`, and iCache's boundary within it. */
+/* The division of `memory`, and iCache's boundaries within it. */
 #ifndef DD_BUDGET_H
 #define DD_BUDGET_H
 
@@ -18,6 +18,10 @@ int dd_budget_resize(struct dd_lookup *lookup, u64 total);
 /* After a change of the settings, and when a recount begins or ends. */
 void dd_budget_divide(struct dd_lookup *lookup);
 
+/* These three never wait. The summaries could use more memory. */
+void dd_budget_lend(struct dd_lookup *lookup);
+/* A short request has to read its leaf. */
+void dd_budget_missed(struct dd_lookup *lookup);
 /* For each read and write. */
 void dd_icache_tick(struct dd_lookup *lookup);
 

@@ -40,7 +40,7 @@ static struct dd_index_entry *entry_at(struct dd_index *index, u32 id)
 {
 	const u32 slot = id / DD_INDEX_SHARDS - 1;
 
-	return index->shards[id % DD_INDEX_SHARDS].tables.chunks[slot / CHUNK_ENTRIES] +
+	return READ_ONCE(index->shards[id % DD_INDEX_SHARDS].chunks)[slot / CHUNK_ENTRIES] +
 	       slot % CHUNK_ENTRIES;
 }
 
@@ -64,11 +64,22 @@ static struct dd_index_shard *shard_of(struct dd_index *index, u64 hash)
 	return &index->shards[hash % DD_INDEX_SHARDS];
 }
 
+static u32 *bucket_in(const struct dd_buckets *buckets, u64 hash)
+{
+	return &buckets->heads[reciprocal_scale(hash >> 32, buckets->count)];
+}
+
+static u32 *head_in(const struct dd_index_table *table, u64 hash)
+{
+	if (unlikely(table->old.heads) && bucket_in(&table->old, hash) >= table->old.heads + table->moved)
+		return bucket_in(&table->old, hash);
+	return bucket_in(&table->now, hash);
+}
+
 /* Both return the link that holds the entry's id, or the 0 that ends its chain. */
 static u32 *link_by_digest(struct dd_index *index, u64 hash, const u8 *digest)
 {
-	u32 *link = &shard_of(index, hash)->tables.by_digest[reciprocal_scale(hash >> 32,
-									      index->buckets)];
+	u32 *link = head_in(&shard_of(index, hash)->by_digest, hash);
 
 	while (*link && memcmp(entry_at(index, *link)->digest, digest, DD_DIGEST_SIZE))
 		link = &entry_at(index, *link)->next_by_digest;
@@ -78,8 +89,7 @@ static u32 *link_by_digest(struct dd_index *index, u64 hash, const u8 *digest)
 static u32 *link_by_block(struct dd_index *index, u64 block)
 {
 	const u64 hash = hash_block(block);
-	u32 *link = &shard_of(index, hash)->tables.by_block[reciprocal_scale(hash >> 32,
-									     index->buckets)];
+	u32 *link = head_in(&shard_of(index, hash)->by_block, hash);
 
 	while (*link && block_of(entry_at(index, *link)) != block)
 		link = &entry_at(index, *link)->next_by_block;
@@ -173,7 +183,7 @@ static void close_hole(struct dd_index *index, struct dd_index_shard *shard, u32
 		spin_unlock(block_lock(index, block_of(moved)));
 	}
 	if (!(--shard->used % CHUNK_ENTRIES))
-		dd_data_free(shard->tables.chunks[shard->used / CHUNK_ENTRIES]);
+		dd_data_free(shard->chunks[shard->used / CHUNK_ENTRIES]);
 }
 
 static void leave_ghost(struct dd_index *index, const u8 *digest)
@@ -206,7 +216,7 @@ static u32 evict(struct dd_index *index, struct dd_index_shard *shard)
 static u32 make_room(struct dd_index *index, struct dd_index_shard *shard)
 {
 	if (shard->used < shard->limit) {
-		struct dd_index_entry **chunk = &shard->tables.chunks[shard->used / CHUNK_ENTRIES];
+		struct dd_index_entry **chunk = &shard->chunks[shard->used / CHUNK_ENTRIES];
 
 		if (!(shard->used % CHUNK_ENTRIES))
 			*chunk = dd_data_alloc(GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC);
@@ -223,7 +233,6 @@ dd_physical_t dd_index_find(struct dd_index *index, const u8 *digest, unsigned i
 	u64 block = 0;
 	u32 id;
 
-	percpu_down_read(&index->tables_lock);
 	spin_lock(&shard->digest_lock);
 	id = *link_by_digest(index, hash, digest);
 	if (id) {
@@ -236,7 +245,6 @@ dd_physical_t dd_index_find(struct dd_index *index, const u8 *digest, unsigned i
 		lru_add(index, shard, id, list);
 	}
 	spin_unlock(&shard->digest_lock);
-	percpu_up_read(&index->tables_lock);
 	return dd_physical(block);
 }
 
@@ -255,12 +263,8 @@ static bool digest_of(struct dd_index *index, u64 block, u8 *digest)
 bool dd_index_confirms(struct dd_index *index, dd_physical_t block, const u8 *digest)
 {
 	u8 known[DD_DIGEST_SIZE];
-	bool found;
 
-	percpu_down_read(&index->tables_lock);
-	found = digest_of(index, block.n, known);
-	percpu_up_read(&index->tables_lock);
-	return found && !memcmp(known, digest, DD_DIGEST_SIZE);
+	return digest_of(index, block.n, known) && !memcmp(known, digest, DD_DIGEST_SIZE);
 }
 
 void dd_index_add(struct dd_index *index, dd_physical_t block, const u8 *digest, unsigned int list)
@@ -270,7 +274,6 @@ void dd_index_add(struct dd_index *index, dd_physical_t block, const u8 *digest,
 	u8 popularity = 0;
 	u32 id;
 
-	percpu_down_read(&index->tables_lock);
 	spin_lock(&shard->digest_lock);
 	id = *link_by_digest(index, hash, digest);
 	if (id) {
@@ -293,14 +296,12 @@ void dd_index_add(struct dd_index *index, dd_physical_t block, const u8 *digest,
 			close_hole(index, shard, id);
 	}
 	spin_unlock(&shard->digest_lock);
-	percpu_up_read(&index->tables_lock);
 }
 
 void dd_index_forget(struct dd_index *index, dd_physical_t block)
 {
 	u8 digest[DD_DIGEST_SIZE];
 
-	percpu_down_read(&index->tables_lock);
 	if (digest_of(index, block.n, digest)) {
 		const u64 hash = hash_digest(index, digest);
 		struct dd_index_shard *shard = shard_of(index, hash);
@@ -314,7 +315,6 @@ void dd_index_forget(struct dd_index *index, dd_physical_t block)
 		}
 		spin_unlock(&shard->digest_lock);
 	}
-	percpu_up_read(&index->tables_lock);
 }
 
 u64 dd_index_list_entries(struct dd_index *index, unsigned int list)
@@ -380,65 +380,102 @@ void dd_index_set_budget(struct dd_index *index, u64 bytes)
 	set_limit(index, min(entries_in(bytes), index->capacity));
 }
 
-static void free_tables(struct dd_index_tables *tables)
-{
-	kvfree(tables->chunks);
-	kvfree(tables->by_digest);
-	kvfree(tables->by_block);
-}
+/* What a shard is to have, or has had. */
+struct tables {
+	struct dd_index_entry **chunks;
+	struct dd_buckets by_digest;
+	struct dd_buckets by_block;
+};
 
-static bool alloc_tables(struct dd_index_tables *tables, u32 capacity, u32 buckets)
+static bool alloc_tables(struct tables *tables, u32 capacity)
 {
 	const gfp_t gfp = GFP_KERNEL | __GFP_NOWARN | __GFP_RETRY_MAYFAIL;
+	const u32 count = capacity / ENTRIES_PER_BUCKET + 1;
 
 	tables->chunks = kvcalloc(capacity / CHUNK_ENTRIES + 1, sizeof(*tables->chunks), gfp);
-	tables->by_digest = kvcalloc(buckets, sizeof(u32), gfp);
-	tables->by_block = kvcalloc(buckets, sizeof(u32), gfp);
-	return tables->chunks && tables->by_digest && tables->by_block;
+	tables->by_digest = (struct dd_buckets){ kvcalloc(count, sizeof(u32), gfp), count };
+	tables->by_block = (struct dd_buckets){ kvcalloc(count, sizeof(u32), gfp), count };
+	return tables->chunks && tables->by_digest.heads && tables->by_block.heads;
 }
 
-static void swap_tables(struct dd_index *index, struct dd_index_tables *tables, u32 buckets)
+static void move_bucket(struct dd_index *index, struct dd_index_table *table, bool by_block)
 {
-	unsigned int i;
-	u32 position;
+	u32 id = table->old.heads[table->moved++];
 
-	percpu_down_write(&index->tables_lock);
-	index->buckets = buckets;
-	for (i = 0; i < DD_INDEX_SHARDS; i++) {
-		struct dd_index_shard *shard = &index->shards[i];
+	while (id) {
+		struct dd_index_entry *entry = entry_at(index, id);
+		u32 *next = by_block ? &entry->next_by_block : &entry->next_by_digest;
+		u32 *head = bucket_in(&table->now, by_block ? hash_block(block_of(entry)) :
+							      hash_digest(index, entry->digest));
+		const u32 following = *next;
 
-		if (shard->used)
-			memcpy(tables[i].chunks, shard->tables.chunks,
-			       DIV_ROUND_UP(shard->used, CHUNK_ENTRIES) * sizeof(void *));
-		swap(shard->tables, tables[i]);
+		*next = *head;
+		*head = id;
+		id = following;
 	}
-	for (i = 0; i < DD_INDEX_SHARDS; i++) {
-		for (position = 1; position <= index->shards[i].used; position++) {
-			chain(index, id_of(index, &index->shards[i], position));
-			cond_resched();
-		}
+}
+
+/* Exchanges the table's buckets for @buckets, a few at a time, so that no request waits long. */
+static void rehash(struct dd_index *index, struct dd_index_shard *shard, bool by_block,
+		   struct dd_buckets *buckets)
+{
+	struct dd_index_table *table = by_block ? &shard->by_block : &shard->by_digest;
+	spinlock_t *lock = by_block ? &shard->block_lock : &shard->digest_lock;
+
+	spin_lock(lock);
+	table->old = table->now;
+	table->now = *buckets;
+	table->moved = 0;
+	while (table->moved < table->old.count) {
+		move_bucket(index, table, by_block);
+		if (table->moved % TRIM_STEP)
+			continue;
+		spin_unlock(lock);
+		cond_resched();
+		spin_lock(lock);
 	}
-	percpu_up_write(&index->tables_lock);
+	*buckets = table->old;
+	table->old.heads = NULL;
+	spin_unlock(lock);
+}
+
+static void swap_tables(struct dd_index *index, struct dd_index_shard *shard, struct tables *tables)
+{
+	struct dd_index_entry **chunks = shard->chunks;
+
+	spin_lock(&shard->digest_lock);
+	if (shard->used)
+		memcpy(tables->chunks, chunks, DIV_ROUND_UP(shard->used, CHUNK_ENTRIES) * sizeof(void *));
+	smp_store_release(&shard->chunks, tables->chunks); /* for holders of only a block lock */
+	spin_unlock(&shard->digest_lock);
+	tables->chunks = chunks;
+	rehash(index, shard, false, &tables->by_digest);
+	rehash(index, shard, true, &tables->by_block);
 }
 
 int dd_index_resize(struct dd_index *index, u64 bytes)
 {
-	struct dd_index_tables tables[DD_INDEX_SHARDS] = {};
-	const u32 capacity = entries_in(bytes), buckets = capacity / ENTRIES_PER_BUCKET + 1;
+	struct tables tables[DD_INDEX_SHARDS] = {};
+	const u32 capacity = entries_in(bytes);
 	unsigned int i;
 	int err = 0;
 
-	if (index->buckets && capacity == index->capacity)
+	if (index->shards[0].chunks && capacity == index->capacity)
 		return 0;
 	for (i = 0; i < DD_INDEX_SHARDS && !err; i++)
-		err = alloc_tables(&tables[i], capacity, buckets) ? 0 : -ENOMEM;
+		err = alloc_tables(&tables[i], capacity) ? 0 : -ENOMEM;
 	if (!err) {
 		set_limit(index, min(capacity, index->shards[0].limit));
-		swap_tables(index, tables, buckets);
+		for (i = 0; i < DD_INDEX_SHARDS; i++)
+			swap_tables(index, &index->shards[i], &tables[i]);
 		index->capacity = capacity;
+		synchronize_rcu_expedited();
 	}
-	for (i = 0; i < DD_INDEX_SHARDS; i++)
-		free_tables(&tables[i]);
+	for (i = 0; i < DD_INDEX_SHARDS; i++) {
+		kvfree(tables[i].chunks);
+		kvfree(tables[i].by_digest.heads);
+		kvfree(tables[i].by_block.heads);
+	}
 	return err;
 }
 
@@ -451,7 +488,7 @@ int dd_index_init(struct dd_index *index)
 		spin_lock_init(&index->shards[i].block_lock);
 	}
 	get_random_bytes(&index->key, sizeof(index->key));
-	return percpu_init_rwsem(&index->tables_lock) ?: dd_index_resize(index, 0);
+	return dd_index_resize(index, 0);
 }
 
 void dd_index_destroy(struct dd_index *index)
@@ -462,10 +499,11 @@ void dd_index_destroy(struct dd_index *index)
 		struct dd_index_shard *shard = &index->shards[i];
 
 		for (chunk = 0; chunk < DIV_ROUND_UP(shard->used, CHUNK_ENTRIES); chunk++) {
-			dd_data_free(shard->tables.chunks[chunk]);
+			dd_data_free(shard->chunks[chunk]);
 			cond_resched();
 		}
-		free_tables(&shard->tables);
+		kvfree(shard->chunks);
+		kvfree(shard->by_digest.now.heads);
+		kvfree(shard->by_block.now.heads);
 	}
-	percpu_free_rwsem(&index->tables_lock);
 }

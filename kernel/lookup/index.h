@@ -4,7 +4,7 @@
  *
  * An entry is the proof of a block's content: it is added only by a request that has written or
  * compared the block and still keeps other writers off it, and is removed, under the block's count
- * lock, before the block is overwritten or freed. All calls may sleep, but never for I/O or memory.
+ * lock, before the block is overwritten or freed. Only those that size it may sleep.
  */
 #ifndef DD_INDEX_H
 #define DD_INDEX_H

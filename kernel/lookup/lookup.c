@@ -17,6 +17,7 @@ int dd_lookup_init(struct dd_lookup *lookup)
 	dd_streams_init(&lookup->streams);
 	dd_claims_init(&lookup->claims);
 	dd_read_cache_init(&lookup->read_cache);
+	spin_lock_init(&lookup->changes.gap_lock);
 	dd_sampler_init(&lookup->sampler);
 	return err ?: dd_index_init(&lookup->index) ?:
 	       dd_budget_resize(lookup, dd_settings[DD_SET_MEMORY].min);

@@ -98,15 +98,15 @@ static int write_pages(struct dd_lookup *lookup, unsigned int changed, const str
 	int err;
 
 	for (page = 0; page < DD_RANGE_PAGES; page++) {
-		void *buffer = memset(dd_pageout_buffer(lookup->meta), 0, DD_BLOCK_SIZE);
+		void *buffer = memset(dd_pageout_buffer(&lookup->meta->pageout), 0, DD_BLOCK_SIZE);
 
 		for (record = page * DD_PAGE_RANGES; record < (page + 1) * DD_PAGE_RANGES; record++)
 			*dd_range_in(buffer, record) =
 				record == changed ? *range : lookup->ranges.records[record];
-		dd_pageout_add(lookup->meta, buffer,
+		dd_pageout_add(&lookup->meta->pageout, buffer,
 			       dd_table_block(&lookup->base->geo, page_id(page)), page_id(page));
 	}
-	err = dd_pageout_sync(lookup->meta);
+	err = dd_pageout_sync(&lookup->meta->pageout);
 	if (err || are_written(lookup))
 		return err;
 	lookup->meta->header.super.flags |= cpu_to_le64(DD_SUPER_RANGES);

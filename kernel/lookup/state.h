@@ -6,7 +6,6 @@
 #ifndef DD_LOOKUP_STATE_H
 #define DD_LOOKUP_STATE_H
 
-#include <linux/percpu-rwsem.h>
 #include <linux/seqlock.h>
 #include <linux/siphash.h>
 
@@ -64,11 +63,17 @@ struct dd_streams {
 #define DD_INDEX_SHARED_LIST	DD_STREAMS
 #define DD_INDEX_LISTS		(DD_STREAMS + 1)
 
-/* Entries are numbered, not pointed to, to keep them small. */
-struct dd_index_tables {
-	struct dd_index_entry **chunks;
-	u32 *by_digest;
-	u32 *by_block;
+/* The heads of chains. Entries are numbered, not pointed to, to keep them small. */
+struct dd_buckets {
+	u32 *heads;
+	u32 count;
+};
+
+/* While it is being resized, the old buckets from @moved on still count. */
+struct dd_index_table {
+	struct dd_buckets now;
+	struct dd_buckets old;
+	u32 moved;
 };
 
 /*
@@ -84,15 +89,15 @@ struct dd_index_shard {
 	u32 length[DD_INDEX_LISTS];
 	u8 victim;			/* the list that loses the next entries */
 	u8 victim_turns;
-	struct dd_index_tables tables;
+	struct dd_index_table by_digest;
+	struct dd_index_entry **chunks;	/* replaced under RCU, which either kind of lock holds off */
 	spinlock_t block_lock ____cacheline_aligned_in_smp;	/* guards by_block and its chains */
+	struct dd_index_table by_block;
 } ____cacheline_aligned_in_smp;
 
 struct dd_index {
-	struct percpu_rw_semaphore tables_lock;	/* written only to replace the tables */
 	siphash_key_t key;			/* so that chosen data cannot lengthen a chain */
 	u32 capacity;				/* entries that a shard's tables can serve */
-	u32 buckets;
 	u32 weights[DD_INDEX_LISTS];		/* lists get room in proportion */
 	struct dd_index_shard shards[DD_INDEX_SHARDS];
 };
@@ -136,23 +141,41 @@ struct dd_sampler {
 
 #define DD_CHANGE_SLOTS (DD_CHANGE_PAGES * DD_COUNT_SLOTS)
 
+#define DD_GAPS 128
+
+/* Logical blocks among which leaves have been freed, and the generation of their last change. */
+struct dd_gap {
+	u64 first;
+	u64 end;
+	u32 generation;
+};
+
 struct dd_changes {
 	u64 history;		/* 0 until someone names a moment; both under the state lock */
 	u32 generation;
 	unsigned int shift;	/* a part has 1 << shift blocks */
 	u32 slots[DD_CHANGE_SLOTS];
+
+	spinlock_t gap_lock;	/* guards the rest */
+	unsigned int gap_count;
+	struct dd_gap gaps[DD_GAPS];
 };
 
 struct dd_budget {
 	struct mutex lock;		/* held to change the rest, and the caches' limits */
 	u64 total;
 	struct dd_memory_shares shares;
-	u64 boundary;			/* the index's bytes, before the recount borrows */
+	u64 boundary;			/* the index's bytes, before others borrow */
+	u64 credit;			/* the most that the summaries may borrow, and what they have */
+	u64 loan;
+	u64 counted_misses;
+	u32 miss_share;			/* of recent requests, in units of DD_SHARE_ONE */
 	u64 index_bytes;
 	u64 read_cache_bytes;
 	struct dd_ghost_hits counted;	/* the totals at the last move */
 	unsigned int __percpu *requests;	/* since iCache's last turn */
 	struct work_struct icache_work;
+	struct work_struct loan_work;
 };
 
 struct dd_lookup {

@@ -5,6 +5,11 @@
 
 #define LANE_SHIFT		18	/* a lane serves the logical space in slices of 1 GiB */
 #define MIN_GROUPS_FOR_LANES	128
+/*
+ * One in so many groups, at the end, is used last. Nothing opens an empty group, so after a crash
+ * that has left all others suspect, these take the writes.
+ */
+#define SPARE_SHARE		64
 /* Groups tried for one allocation. More than two are needed only after a race. */
 #define MAX_MOVES		8
 
@@ -56,12 +61,11 @@ bool dd_alloc_extend_toward(struct dd_meta *meta, u64 group)
 	return reached;
 }
 
-/* Turns the rotor to the next group with @least free blocks, for at most one lap. */
-static int turn_rotor(struct dd_meta *meta, struct dd_cursor *cursor, enum dd_use use,
+/* Turns the rotor to the next of the first @groups with @least free blocks, for at most one lap. */
+static int turn_rotor(struct dd_meta *meta, struct dd_cursor *cursor, enum dd_use use, u64 groups,
 		      unsigned int least)
 {
 	struct dd_alloc *alloc = &meta->alloc;
-	const u64 groups = groups_for(meta, use);
 	u64 group = alloc->rotor[use] + alloc->turned[use], step;
 
 	for (step = 0; step < groups; step++, group++) {
@@ -88,8 +92,11 @@ static int move_lane(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_l
 		     enum dd_use use)
 {
 	struct dd_alloc *alloc = &meta->alloc;
+	const u64 groups = groups_for(meta, use);
+	const u64 spare = groups < MIN_GROUPS_FOR_LANES || dd_has_grants(&meta->base->geo) ?
+			  0 : groups / SPARE_SHARE;
 	/* Half the mean skips the crumbs of nearly full groups, yet some group always has it. */
-	const unsigned int least = div64_u64(dd_groups_free(meta, use), 2 * groups_for(meta, use));
+	const unsigned int least = max(div64_u64(dd_groups_free(meta, use), 2 * groups), 1ULL);
 	int err;
 
 	mutex_lock(&alloc->rotor_lock);
@@ -98,9 +105,11 @@ static int move_lane(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_l
 		alloc->rotor[use] = alloc->rotor[DD_USE_DATA];
 		alloc->turned[use] = false;
 	}
-	err = turn_rotor(meta, cursor, use, max(least, 1U));
+	err = turn_rotor(meta, cursor, use, groups - spare, least);
+	if (err == -ENOSPC && spare)
+		err = turn_rotor(meta, cursor, use, groups, least);
 	if (err == -ENOSPC && least > 1)
-		err = turn_rotor(meta, cursor, use, 1);
+		err = turn_rotor(meta, cursor, use, groups, 1);
 	if (!err) {
 		lane->group = alloc->rotor[use];
 		lane->left = dd_group_slots(&meta->base->geo, lane->group, use);

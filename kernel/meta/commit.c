@@ -9,14 +9,13 @@
  *  3. If the directory grew, write the superblock and flush; likewise the record of bad blocks.
  *  4. If there are new map pages, write their parents and flush.
  *  5. Write the copies and flush.
- *  6. Drop the references that the copies no longer hold. Only now can a block be reused, or
- *     become unshared and be overwritten.
+ *  6. Have the upkeep drop the references that the copies no longer hold. Only then can a block be
+ *     reused, or become unshared and be overwritten.
  *
  * Counts are not part of this: an open group's may be anything. A checkpoint writes them later,
  * flushes, and then closes the groups that have come to rest.
  */
 #include <linux/delay.h>
-#include <linux/list_sort.h>
 
 #include "base/device.h"
 #include "base/mode.h"
@@ -24,18 +23,15 @@
 #include "meta/cache.h"
 #include "meta/commit.h"
 #include "meta/damage.h"
-#include "meta/fingerprint.h"
 #include "meta/group.h"
 #include "meta/map.h"
 #include "meta/pageout.h"
-#include "meta/passdown.h"
-#include "meta/recount.h"
-#include "meta/refcount.h"
 #include "meta/schedule.h"
-#include "meta/space.h"
 #include "meta/super.h"
 
 #define DROPS_PER_PAGE (DD_BLOCK_SIZE / sizeof(struct dd_drop))
+/* Each may take a read and a write, which a stop or a full volume has to wait for. */
+#define MOST_DROPS_BEHIND 8192
 
 static unsigned long dirty_load(struct dd_meta *meta)
 {
@@ -43,7 +39,7 @@ static unsigned long dirty_load(struct dd_meta *meta)
 	       atomic_long_read(&meta->map.drops) / DROPS_PER_PAGE;
 }
 
-static bool is_half_dirty(struct dd_meta *meta)
+bool dd_commit_is_pressed(struct dd_meta *meta)
 {
 	return dirty_load(meta) > dd_cache_dirty_limit(&meta->cache) / 2;
 }
@@ -51,18 +47,18 @@ static bool is_half_dirty(struct dd_meta *meta)
 /* Step 2's flush. With one device, one flush serves both. */
 static int flush_data_and_marks(struct dd_meta *meta)
 {
-	int err = dd_pageout_wait(meta);
+	int err = dd_pageout_wait(&meta->pageout);
 
 	if (!err && atomic_xchg(&meta->commit.data_unflushed, 0)) {
 		err = dd_device_flush(meta->base, meta->base->data);
 		if (meta->base->data == meta->base->metadata)
 			meta->pageout.unflushed = false;
 	}
-	return err ?: dd_pageout_sync(meta);
+	return err ?: dd_pageout_sync(&meta->pageout);
 }
 
 /* Steps 2 to 4. Each list is taken after whatever depends on it. */
-static int write_prerequisites(struct dd_meta *meta)
+int dd_commit_prerequisites(struct dd_meta *meta)
 {
 	LIST_HEAD(directory);
 	LIST_HEAD(fresh);
@@ -106,118 +102,15 @@ static int write_round(struct dd_meta *meta, struct list_head *leaves, struct li
 		list_splice_tail_init(&next->map.drops, drops);
 		mutex_unlock(&next->lock);
 	}
-	err = write_prerequisites(meta);
+	err = dd_commit_prerequisites(meta);
 	if (err)
 		return err;
 
 	for (i = 0; i < count; i++) {
 		leaf = list_next_entry(leaf, in_commit);
-		dd_pageout_add(meta, snapshots[i], leaf->block, leaf->id);
+		dd_pageout_add(&meta->pageout, snapshots[i], leaf->block, leaf->id);
 	}
-	return dd_pageout_wait(meta);
-}
-
-/* A count page may reach the disk only once its group is durably open. */
-static bool may_write(struct dd_meta *meta, const struct dd_page *table)
-{
-	const u64 group = table->id.index / 64;
-	const struct dd_page_id id = { group / DD_DIRECTORY_GROUPS, DD_KIND_DIRECTORY, 0 };
-	struct dd_page *directory = dd_page_peek(meta, id);
-	bool synced = true;
-
-	if (directory) {
-		mutex_lock(&directory->lock);
-		synced = dd_group_is_synced(directory, group);
-		mutex_unlock(&directory->lock);
-		dd_page_put(meta, directory);
-	}
-	return synced;
-}
-
-static int write_tables(struct dd_meta *meta)
-{
-	struct dd_page *page, *next;
-	LIST_HEAD(copied);
-	LIST_HEAD(pages);
-	int err;
-
-	dd_dirty_take(meta, DD_DIRTY_TABLES, &pages);
-	list_for_each_entry_safe(page, next, &pages, dirty) {
-		void *copy;
-
-		/* Only this thread unmarks, so a synced mark stays one. */
-		if (!may_write(meta, page))
-			continue;
-		copy = dd_pageout_buffer(meta);
-		mutex_lock(&page->lock);
-		dd_page_snapshot(page, copy, &copied);
-		mutex_unlock(&page->lock);
-		dd_pageout_add(meta, copy, page->block, page->id);
-	}
-	dd_dirty_return(meta, DD_DIRTY_TABLES, &pages);
-	err = dd_pageout_wait(meta);
-	if (err)
-		list_del(&copied);
-	else
-		dd_dirty_release(meta, &copied);
-	return err;
-}
-
-static int drop_block(struct dd_meta *meta, struct dd_cursor *cursor, u64 leaf, dd_physical_t block)
-{
-	const int result = dd_ref_put(meta, cursor, block);
-
-	if (result == -EBUSY) {
-		/* This may be its last reference, and only the recount will know. */
-		meta->listener->forget(meta, block);
-		return dd_recount_drop(meta, leaf, block);
-	}
-	if (result < 0)
-		return dd_stop_writing(meta->base, "a reference count cannot be read");
-	if (result)
-		dd_passdown_note(meta, block);
-	return result;
-}
-
-static int by_block(void *unused, const struct list_head *a, const struct list_head *b)
-{
-	return list_entry(a, struct dd_drop, node)->block.n >
-	       list_entry(b, struct dd_drop, node)->block.n;
-}
-
-/* Step 6. */
-static int apply_drops(struct dd_meta *meta, struct list_head *drops)
-{
-	long pages_before = atomic_long_read(&meta->cache.dirty_pages);
-	struct dd_cursor cursor = {};
-	struct dd_drop *drop, *next;
-	bool freed = false;
-	int result = 0;
-
-	list_sort(NULL, drops, by_block);
-	list_for_each_entry_safe(drop, next, drops, node) {
-		unsigned int i;
-
-		for (i = 0; i < drop->count && result >= 0; i++) {
-			result = drop_block(meta, &cursor, drop->leaf,
-					    dd_physical_add(drop->block, i));
-			freed |= result > 0;
-		}
-		dd_drop_free(meta, drop);
-		/* Scattered drops dirty a count page each. */
-		if (result >= 0 && atomic_long_read(&meta->cache.dirty_pages) - pages_before >
-		    (long)dd_cache_dirty_limit(&meta->cache) / 4) {
-			result = write_tables(meta);
-			pages_before = atomic_long_read(&meta->cache.dirty_pages);
-		}
-		cond_resched();
-	}
-	dd_cursor_release(meta, &cursor);
-	if (freed) {
-		dd_passdown_start(meta);
-		dd_space_freed(meta);
-	}
-	return min(result, 0);
+	return dd_pageout_wait(&meta->pageout);
 }
 
 /*
@@ -240,21 +133,26 @@ static void abandon(struct dd_meta *meta, struct list_head *leaves, struct list_
 	list_del(copied);
 }
 
-static int commit_map(struct dd_meta *meta)
+/* Unless it is to take @all, it takes one round of the oldest leaves. */
+static int commit_map(struct dd_meta *meta, bool all)
 {
 	int err = dd_is_writable(meta->base) ? 0 : -EIO;
+	struct dd_page *leaf;
 	LIST_HEAD(leaves);
 	LIST_HEAD(copied);
 	LIST_HEAD(drops);
 
 	if (!err) {
-		dd_dirty_take(meta, DD_DIRTY_LEAVES, &leaves);
+		if (all)
+			dd_dirty_take(meta, DD_DIRTY_LEAVES, &leaves);
+		else
+			dd_dirty_take_oldest(meta, DD_DIRTY_LEAVES, DD_COMMIT_LEAVES, &leaves);
 		do {
 			err = write_round(meta, &leaves, &copied, &drops);
 		} while (!err && !list_empty(&leaves));
 	}
 	if (!err && !list_empty(&copied)) {
-		err = dd_pageout_sync(meta);
+		err = dd_pageout_sync(&meta->pageout);
 		dd_count(meta->base, DD_STAT_COMMITS, 1);
 	}
 	if (err || !dd_is_writable(meta->base)) {
@@ -262,29 +160,41 @@ static int commit_map(struct dd_meta *meta)
 		abandon(meta, &leaves, &copied);
 		return -EIO;
 	}
+	list_for_each_entry(leaf, &copied, in_commit)
+		dd_map_note_if_empty(meta, leaf);
 	dd_dirty_release(meta, &copied);
-	return apply_drops(meta, &drops);
-}
-
-/* Follows a commit. @drained is what dd_cohort_has_drained() said before that began. */
-static int checkpoint(struct dd_meta *meta, bool drained, bool all)
-{
-	/* A block that the commit has just freed must leave the record before its group closes. */
-	int err = READ_ONCE(meta->damage.dirty) ? write_prerequisites(meta) : 0;
-
-	err = err ?: write_tables(meta) ?: dd_pageout_sync(meta);
-	if (!err && drained)
-		err = dd_groups_close(meta, all);
-	if (atomic_read(&meta->groups.active_pages) || dd_dirty_any(meta, DD_DIRTY_TABLES))
-		dd_checkpoint_later(meta);
-	return err;
+	dd_drops_pass_on(meta, &drops);
+	return 0;
 }
 
 void dd_commit_unlock(struct dd_meta *meta)
 {
 	if (meta->base->flush_failed)
-		commit_map(meta);
+		commit_map(meta, true);
 	mutex_unlock(&meta->commit.lock);
+}
+
+static int traced_commit(struct dd_meta *meta, bool all, unsigned int served)
+{
+	int err;
+
+	/* Whatever this commit misses starts the timer again. */
+	if (all)
+		cancel_delayed_work(&meta->commit.map_timer);
+	trace_dedup_commit(meta->base, served, atomic_long_read(&meta->cache.dirty_pages), 0);
+	err = commit_map(meta, all);
+	trace_dedup_commit_end(meta->base, served, atomic_long_read(&meta->cache.dirty_pages), err);
+	return err;
+}
+
+int dd_commit_now(struct dd_meta *meta)
+{
+	int err;
+
+	dd_commit_lock(meta);
+	err = traced_commit(meta, true, 0);
+	dd_commit_unlock(meta);
+	return err;
 }
 
 static bool has_company(struct dd_commit *commit)
@@ -316,14 +226,21 @@ static void end_waiters(struct dd_meta *meta, struct list_head *waiters, int err
 		waiter->done(waiter, err ? BLK_STS_IOERR : BLK_STS_OK);
 }
 
+/* Leaves are written a round at a time, so that neither a flush nor a writer waits for them all. */
+static bool needs_relief(struct dd_meta *meta)
+{
+	return dd_commit_is_pressed(meta) && dd_is_writable(meta->base) &&
+	       (dd_map_is_dirty(meta) || dd_dirty_any(meta, DD_DIRTY_DIRECTORY));
+}
+
 static void run_commit(struct work_struct *work)
 {
 	struct dd_meta *meta = container_of(work, struct dd_meta, commit.work);
 	struct dd_commit *commit = &meta->commit;
-	bool wants_checkpoint, drained;
 	unsigned int served;
 	LIST_HEAD(waiters);
-	int err;
+	int err = 0;
+	bool all;
 
 	anticipate(meta);
 	dd_commit_lock(meta);
@@ -331,36 +248,52 @@ static void run_commit(struct work_struct *work)
 	list_splice_init(&commit->waiters, &waiters);
 	served = commit->waiting;
 	WRITE_ONCE(commit->waiting, 0);
-	wants_checkpoint = commit->wants_checkpoint || !dd_setting(meta->base, DD_SET_LAZY_DELAY_MS);
-	commit->wants_checkpoint = false;
+	all = commit->wants_all;
+	commit->wants_all = false;
 	commit->started++;
 	spin_unlock(&commit->state_lock);
 
-	/* Whatever this commit misses starts the timer again. */
-	cancel_delayed_work(&commit->map_timer);
-	drained = dd_cohort_has_drained(meta);
-	trace_dedup_commit(meta->base, served, atomic_long_read(&meta->cache.dirty_pages), 0);
-	err = commit_map(meta);
-	trace_dedup_commit_end(meta->base, served, atomic_long_read(&meta->cache.dirty_pages), err);
+	if (all || needs_relief(meta))
+		err = traced_commit(meta, all, served);
 	if (served)
 		commit->company = served + READ_ONCE(commit->waiting);
 	end_waiters(meta, &waiters, err);
 
-	if (!err && (wants_checkpoint || is_half_dirty(meta) || dd_groups_are_crowded(meta)))
-		checkpoint(meta, drained, false);
+	if (all && !err && !dd_setting(meta->base, DD_SET_LAZY_DELAY_MS))
+		dd_chores_kick(meta, DD_CHORES_CHECKPOINT);
+	if (!all && needs_relief(meta))
+		dd_relief_kick(meta);
 	dd_commit_unlock(meta);
 
 	spin_lock(&commit->state_lock);
 	commit->finished++;
 	spin_unlock(&commit->state_lock);
 	wake_up_all(&commit->done);
+	wake_up_all(&meta->cache.relieved);
+}
+
+static bool is_within_limit(struct dd_meta *meta)
+{
+	return dirty_load(meta) <= dd_cache_dirty_limit(&meta->cache) || !dd_is_writable(meta->base);
 }
 
 void dd_commit_throttle_pages(struct dd_meta *meta)
 {
 	might_sleep();
-	while (dirty_load(meta) > dd_cache_dirty_limit(&meta->cache) && dd_is_writable(meta->base))
-		dd_commit_wait(meta);
+	while (!is_within_limit(meta)) {
+		dd_relief_kick(meta);
+		wait_event_timeout(meta->cache.relieved, is_within_limit(meta), HZ / 20);
+	}
+}
+
+int dd_commit_throttle_drops(struct dd_meta *meta, bool nowait)
+{
+	if (dd_drop_backlog(meta) <= MOST_DROPS_BEHIND)
+		return 0;
+	if (nowait)
+		return -EAGAIN;
+	wait_event(meta->cache.relieved, dd_drop_backlog(meta) <= MOST_DROPS_BEHIND);
+	return 0;
 }
 
 bool dd_commit_has_room(struct dd_meta *meta)
@@ -374,16 +307,15 @@ void dd_commit_throttle(struct dd_meta *meta)
 	unsigned int rounds = 0;
 
 	/* Start early, so that writers seldom have to wait. */
-	if (dirty_load(meta) > dd_cache_dirty_limit(&meta->cache) * 3 / 4 &&
-	    !mutex_is_locked(&meta->commit.lock))
-		dd_commit_kick(meta);
+	if (dirty_load(meta) > dd_cache_dirty_limit(&meta->cache) * 3 / 4)
+		dd_relief_kick(meta);
 	dd_commit_throttle_pages(meta);
 
 	while (dd_groups_are_crowded(meta) && dd_is_writable(meta->base)) {
 		/* It takes two checkpoints, and between them the writes in flight must end. */
 		if (rounds++ >= 2)
 			msleep(20);
-		dd_checkpoint_wait(meta);
+		dd_chores_wait(meta, DD_CHORES_CHECKPOINT);
 	}
 }
 
@@ -423,35 +355,6 @@ static void map_timer_fired(struct work_struct *work)
 		dd_commit_kick(meta);
 }
 
-static void lazy_timer_fired(struct work_struct *work)
-{
-	struct dd_meta *meta = container_of(work, struct dd_meta, commit.lazy_timer.work);
-
-	dd_fingerprints_refill(meta);
-	dd_checkpoint_kick(meta);
-}
-
-static void stop_timers(struct dd_commit *commit)
-{
-	cancel_delayed_work_sync(&commit->map_timer);
-	cancel_delayed_work_sync(&commit->lazy_timer);
-}
-
-void dd_commit_quiesce(struct dd_meta *meta)
-{
-	struct dd_commit *commit = &meta->commit;
-
-	dd_commit_lock(meta);
-	if (!commit_map(meta))
-		checkpoint(meta, true, true);
-	mutex_unlock(&commit->lock);
-
-	/* With nothing left to write, a commit that was still queued starts no timer. */
-	stop_timers(commit);
-	flush_work(&commit->work);
-	stop_timers(commit);
-}
-
 void dd_commit_init(struct dd_commit *commit)
 {
 	mutex_init(&commit->lock);
@@ -462,5 +365,4 @@ void dd_commit_init(struct dd_commit *commit)
 	init_waitqueue_head(&commit->direct_ended);
 	INIT_WORK(&commit->work, run_commit);
 	INIT_DELAYED_WORK(&commit->map_timer, map_timer_fired);
-	INIT_DELAYED_WORK(&commit->lazy_timer, lazy_timer_fired);
 }

@@ -9,10 +9,14 @@ void dd_commit_init(struct dd_commit *commit);
 
 /* Waits while too many pages are dirty. Like dd_commit_wait(), not under a page's lock. */
 void dd_commit_throttle_pages(struct dd_meta *meta);
-/* And while too many groups are open, so never within a cohort. */
+/* And while too much of the directory has open groups, so never within a cohort. */
 void dd_commit_throttle(struct dd_meta *meta);
 /* Whether that would do nothing. */
 bool dd_commit_has_room(struct dd_meta *meta);
+/* Holds back whoever is about to add to the drops, while the upkeep is far behind with them. */
+int dd_commit_throttle_drops(struct dd_meta *meta, bool nowait);
+/* Whether more than half of the pages that may be dirty are. */
+bool dd_commit_is_pressed(struct dd_meta *meta);
 
 /*
  * Whether a flush has only data to cover, and so needs no commit; if so, say when it has ended. It
@@ -25,7 +29,9 @@ void dd_commit_bypassed(struct dd_commit *commit);
 /* Releases the commit lock after a write of one's own, and sees to what a failed flush leaves. */
 void dd_commit_unlock(struct dd_meta *meta);
 
-/* With no request in flight: writes everything, closes every group and stops the timers. */
-void dd_commit_quiesce(struct dd_meta *meta);
+/* For the upkeep: commits in its own thread. */
+int dd_commit_now(struct dd_meta *meta);
+/* For a holder of the commit lock: all of a commit that comes before the leaves. */
+int dd_commit_prerequisites(struct dd_meta *meta);
 
 #endif

@@ -178,10 +178,10 @@ int dd_damage_write(struct dd_meta *meta)
 			const struct dd_page_id id = dd_damage_page_id(page);
 
 			if (damage->copied_pages & BIT(page))
-				dd_pageout_add(meta, damage->snapshots[page],
+				dd_pageout_add(&meta->pageout, damage->snapshots[page],
 					       dd_table_block(&meta->base->geo, id), id);
 		}
-		err = dd_pageout_sync(meta) ?: set_note(meta, DD_NOTE_DAMAGE, true);
+		err = dd_pageout_sync(&meta->pageout) ?: set_note(meta, DD_NOTE_DAMAGE, true);
 	}
 	return err ?: set_note(meta, DD_NOTE_OVERFLOWED, damage->copied_overflow);
 }

@@ -14,29 +14,43 @@ void dd_groups_init(struct dd_groups *groups)
 	INIT_LIST_HEAD(&groups->active);
 }
 
-void dd_groups_load(struct dd_meta *meta)
+void dd_groups_unsum(struct dd_meta *meta)
 {
-	const struct dd_super *super = &meta->header.super;
 	struct dd_groups *groups = &meta->groups;
+	const u64 count = groups->pages * DD_DIRECTORY_GROUPS;
 	struct dd_geometry head = meta->base->geo;
-	u64 count;
+	unsigned int i;
 
-	groups->pages = le64_to_cpu(super->directory_pages);
-	if (le64_to_cpu(super->flags) & DD_SUPER_CLEAN && !dd_has_grants(&meta->base->geo)) {
-		atomic64_set(&groups->data_used, le64_to_cpu(super->data_used));
-		atomic64_set(&groups->tree_used, le64_to_cpu(super->tree_used));
-		atomic64_set(&groups->tables_used, le64_to_cpu(super->tables_used));
-		atomic64_set(&groups->references, le64_to_cpu(super->logical_mapped));
-		return;
-	}
+	atomic64_set(&groups->data_used, 0);
+	atomic64_set(&groups->tree_used, 0);
+	atomic64_set(&groups->tables_used, 0);
+	atomic64_set(&groups->references, 0);
+	for (i = 0; i < DD_STAKE_COUNT; i++)
+		atomic64_set(&meta->stakes[i], 0);
 
 	/* Until a page is summed, none of its groups' blocks is known to be free. */
+	groups->summed = 0;
 	groups->unsummed_end = groups->pages;
-	count = groups->pages * DD_DIRECTORY_GROUPS;
 	head.data_blocks = min(head.data_blocks, count * DD_GROUP_BLOCKS);
 	head.metadata_blocks = min(head.metadata_blocks, DD_HEAD_BLOCKS + count * DD_STRIPE_BLOCKS);
 	atomic64_set(&groups->withheld[DD_USE_DATA], dd_capacity(&head, DD_USE_DATA));
 	atomic64_set(&groups->withheld[DD_USE_TREE], dd_capacity(&head, DD_USE_TREE));
+}
+
+void dd_groups_load(struct dd_meta *meta)
+{
+	const struct dd_super *super = &meta->header.super;
+	struct dd_groups *groups = &meta->groups;
+
+	groups->pages = le64_to_cpu(super->directory_pages);
+	if (!(le64_to_cpu(super->flags) & DD_SUPER_CLEAN) || dd_has_grants(&meta->base->geo)) {
+		dd_groups_unsum(meta);
+		return;
+	}
+	atomic64_set(&groups->data_used, le64_to_cpu(super->data_used));
+	atomic64_set(&groups->tree_used, le64_to_cpu(super->tree_used));
+	atomic64_set(&groups->tables_used, le64_to_cpu(super->tables_used));
+	atomic64_set(&groups->references, le64_to_cpu(super->logical_mapped));
 }
 
 unsigned int dd_cohort_enter(struct dd_meta *meta)
@@ -82,6 +96,16 @@ static void make_plausible(struct dd_meta *meta, u64 group, struct dd_descriptor
 					       (u64)data * DD_COUNT_MAX));
 }
 
+/* One word for both sums, so that an overwrite can ask without the page's lock. */
+static void note_sharing(struct dd_page *directory, u64 group)
+{
+	const struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
+	const bool shared = le64_to_cpu(desc->references) != le32_to_cpu(desc->data_used);
+
+	if (shared != !!(directory->dir.shared & dd_group_bit(group)))
+		WRITE_ONCE(directory->dir.shared, directory->dir.shared ^ dd_group_bit(group));
+}
+
 /* Active pages are never evicted, so any flag read from disk was left by a crash. */
 static int fill_from_disk(struct dd_meta *meta, struct dd_page *page, void *unused)
 {
@@ -106,6 +130,7 @@ static int fill_from_disk(struct dd_meta *meta, struct dd_page *page, void *unus
 			page->dir.suspect |= dd_group_bit(group);
 			make_plausible(meta, group, desc);
 		}
+		note_sharing(page, group);
 	}
 	return err;
 }
@@ -234,16 +259,24 @@ unsigned int dd_group_free(struct dd_meta *meta, struct dd_cursor *cursor, u64 g
 	return free;
 }
 
+u64 dd_groups_free_at_best(struct dd_meta *meta, enum dd_use use)
+{
+	if (dd_has_grants(&meta->base->geo) && use == DD_USE_DATA)
+		return free_of(meta, dd_stake(meta, DD_STAKE_CAPACITY),
+			       dd_stake(meta, DD_STAKE_USED), 0, use);
+	return free_of(meta, dd_capacity(&meta->base->geo, use),
+		       atomic64_read(&meta->groups.data_used),
+		       atomic64_read(&meta->groups.tree_used), use);
+}
+
 u64 dd_groups_free(struct dd_meta *meta, enum dd_use use)
 {
-	struct dd_groups *groups = &meta->groups;
-	const u64 free = free_of(meta, dd_capacity(&meta->base->geo, use),
-				 atomic64_read(&groups->data_used),
-				 atomic64_read(&groups->tree_used), use);
+	u64 free;
 
 	if (dd_has_grants(&meta->base->geo) && use == DD_USE_DATA)
 		return dd_stake(meta, DD_STAKE_FREE);
-	return free - min_t(u64, free, atomic64_read(&groups->withheld[use]));
+	free = dd_groups_free_at_best(meta, use);
+	return free - min_t(u64, free, atomic64_read(&meta->groups.withheld[use]));
 }
 
 void dd_group_unsync(struct dd_meta *meta, struct dd_page *directory, u64 group)
@@ -323,6 +356,7 @@ int dd_group_account(struct dd_meta *meta, struct dd_page *directory, u64 group,
 	if (dd_has_grants(&meta->base->geo))
 		before = dd_stakes_of(meta, directory, group);
 	if ((s64)le32_to_cpu(desc->data_used) + delta.data < 0 ||
+	    (s64)le32_to_cpu(desc->tree_used) + delta.tree < 0 ||
 	    (s64)le32_to_cpu(desc->ledger) + delta.ledger < 0 ||
 	    (s64)le64_to_cpu(desc->references) + delta.references < 0)
 		return dd_damaged(meta->base, directory->block, "A group's sums are below its counts");
@@ -331,6 +365,7 @@ int dd_group_account(struct dd_meta *meta, struct dd_page *directory, u64 group,
 	le32_add_cpu(&desc->tree_used, delta.tree);
 	le64_add_cpu(&desc->references, delta.references);
 	le32_add_cpu(&desc->ledger, delta.ledger);
+	note_sharing(directory, group);
 	if (directory->id.index >= READ_ONCE(groups->summed) &&
 	    directory->id.index < groups->unsummed_end)
 		return 0;
@@ -350,14 +385,14 @@ void dd_groups_write(struct dd_meta *meta, struct list_head *copied)
 	lockdep_assert_held(&meta->commit.lock);
 	dd_dirty_take(meta, DD_DIRTY_DIRECTORY, &pages);
 	list_for_each_entry_safe(page, next, &pages, dirty) {
-		void *copy = dd_pageout_buffer(meta);
+		void *copy = dd_pageout_buffer(&meta->pageout);
 
 		mutex_lock(&page->lock);
 		dd_page_snapshot(page, copy, copied);
 		page->dir.syncing = page->dir.unsynced;
 		page->dir.unsynced = 0;
 		mutex_unlock(&page->lock);
-		dd_pageout_add(meta, copy, page->block, page->id);
+		dd_pageout_add(&meta->pageout, copy, page->block, page->id);
 	}
 }
 
@@ -374,13 +409,13 @@ void dd_groups_synced(struct dd_meta *meta, struct list_head *copied)
 	dd_dirty_release(meta, copied);
 }
 
-static int sync_directory(struct dd_meta *meta)
+int dd_groups_sync(struct dd_meta *meta)
 {
 	LIST_HEAD(copied);
 	int err;
 
 	dd_groups_write(meta, &copied);
-	err = dd_pageout_sync(meta);
+	err = dd_pageout_sync(&meta->pageout);
 	if (err)
 		list_del(&copied);	/* the pages stay in memory, unsynced for good */
 	else
@@ -443,13 +478,12 @@ int dd_groups_close(struct dd_meta *meta, bool all)
 
 	/* Only now: a touch by a request of the new cohort must not have been erased above. */
 	smp_store_release(&groups->cohort, groups->cohort + 1);
-	return sync_directory(meta);
+	return dd_groups_sync(meta);
 }
 
 bool dd_groups_are_crowded(struct dd_meta *meta)
 {
-	return atomic_read(&meta->groups.open) > READ_ONCE(meta->groups.open_limit) ||
-	       atomic_read(&meta->groups.active_pages) > dd_cache_dirty_limit(&meta->cache) / 3;
+	return atomic_read(&meta->groups.active_pages) > dd_cache_dirty_limit(&meta->cache) / 3;
 }
 
 /* Adds a group's descriptor to the sums, or with a @sign of -1 takes it out. */
@@ -501,7 +535,6 @@ void dd_group_clear(struct dd_meta *meta, struct dd_page *directory, u64 group,
 {
 	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 
-	lockdep_assert_held(&meta->commit.lock);
 	mutex_lock(&directory->lock);
 	sum_group(meta, directory, group, -1);
 	desc->data_used = rebuilt->data_used;
@@ -509,6 +542,7 @@ void dd_group_clear(struct dd_meta *meta, struct dd_page *directory, u64 group,
 	desc->references = rebuilt->references;
 	desc->ledger = rebuilt->ledger;
 	desc->counts_written = rebuilt->counts_written;
+	note_sharing(directory, group);
 	desc->flags &= ~cpu_to_le32(DD_GROUP_OPEN);
 	dd_group_mark(meta, directory, group, DD_GROUP_OPEN);
 	/* Pairs with dd_group_is_suspect(). */

@@ -7,12 +7,13 @@
  *
  *   marked    it has a flag set by this run; such a page is active, and stays in memory
  *   suspect   it was open when the page was read, so a crash left it so
+ *   shared    it has more references than blocks in use, so some block has several
  *   touched   a request has relied on its mark in this cohort
  *   unsynced  its mark is not on its way to the disk yet
  *   syncing   it is, but has not been flushed
  *
  * Requests keep no hold on their groups. They run inside a cohort instead: once the previous
- * cohort has drained and a commit has followed, a group not touched in this one is at rest.
+ * cohort has drained, and a commit and its drops have followed, a group not touched in this one is at rest.
  */
 #ifndef DD_GROUP_H
 #define DD_GROUP_H
@@ -39,6 +40,8 @@ struct dd_delta {
 
 void dd_groups_init(struct dd_groups *groups);
 void dd_groups_load(struct dd_meta *meta);
+/* While nothing else runs: forgets the sums, which the recount then makes again. */
+void dd_groups_unsum(struct dd_meta *meta);
 
 unsigned int dd_cohort_enter(struct dd_meta *meta);
 void dd_cohort_leave(struct dd_meta *meta, unsigned int cohort);
@@ -62,10 +65,18 @@ static inline u64 dd_group_bit(u64 group)
 bool dd_groups_reach(struct dd_meta *meta, dd_physical_t block);
 struct dd_descriptor dd_group_descriptor(struct dd_page *directory, u64 group);
 bool dd_group_is_suspect(struct dd_cursor *cursor, u64 group);
+/* For a group that is not suspect. */
+static inline bool dd_group_may_share(struct dd_cursor *cursor, u64 group)
+{
+	return READ_ONCE(cursor->directory->dir.shared) & dd_group_bit(group);
+}
+
 /* Blocks that can be allocated: none in a suspect group. */
 unsigned int dd_group_free(struct dd_meta *meta, struct dd_cursor *cursor, u64 group,
 			   enum dd_use use);
 u64 dd_groups_free(struct dd_meta *meta, enum dd_use use);
+/* The same with what the suspect groups seem to have. */
+u64 dd_groups_free_at_best(struct dd_meta *meta, enum dd_use use);
 
 /* Seeks, and opens the group unless it is suspect, which it then stays. Only within a cohort. */
 int dd_group_open(struct dd_meta *meta, struct dd_cursor *cursor, u64 group);
@@ -105,13 +116,17 @@ bool dd_block_is_foreign(struct dd_meta *meta, struct dd_cursor *cursor, dd_phys
 int dd_group_set_grant(struct dd_meta *meta, struct dd_page *directory, u64 group,
 		       enum dd_grant grant);
 
-/* The rest is for holders of the commit lock. */
+/* The next four are for holders of the commit lock. */
 
 /* Starts to write the changed directory pages. After the flush, report them synced. */
 void dd_groups_write(struct dd_meta *meta, struct list_head *copied);
 void dd_groups_synced(struct dd_meta *meta, struct list_head *copied);
+/* Does both, with the flush. */
+int dd_groups_sync(struct dd_meta *meta);
 /* Unmarks the groups at rest, or all, whose tables must be durable, and starts a new cohort. */
 int dd_groups_close(struct dd_meta *meta, bool all);
+
+/* Whether the directory pages of marked groups take too much of the cache. */
 bool dd_groups_are_crowded(struct dd_meta *meta);
 
 /* For the recount: adds the next unsummed page to the sums, and returns its suspects' number. */

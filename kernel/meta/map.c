@@ -3,6 +3,7 @@
 #include "base/mode.h"
 #include "base/slab.h"
 #include "meta/alloc.h"
+#include "meta/condense.h"
 #include "meta/map.h"
 #include "meta/pageout.h"
 #include "meta/schedule.h"
@@ -10,6 +11,8 @@
 /* In memory only: the child is not durable yet, so the parent is written without this entry. */
 #define ENTRY_FRESH	(1ULL << 55)
 #define RESERVED_DROPS	1024
+/* So many empty pages are worth freeing at once. */
+#define PRUNE_BATCH	512
 
 static struct dd_page_id map_id(dd_logical_t logical, unsigned int level)
 {
@@ -19,6 +22,9 @@ static struct dd_page_id map_id(dd_logical_t logical, unsigned int level)
 int dd_map_init(struct dd_map *map)
 {
 	mutex_init(&map->grow_lock);
+	spin_lock_init(&map->lock);
+	INIT_LIST_HEAD(&map->durable);
+	INIT_LIST_HEAD(&map->empty);
 	return mempool_init_slab_pool(&map->drop_pool, RESERVED_DROPS, dd_slabs[DD_SLAB_DROP]);
 }
 
@@ -41,39 +47,25 @@ void dd_map_destroy(struct dd_meta *meta)
 
 	list_for_each_entry(leaf, &meta->cache.dirty[DD_DIRTY_LEAVES], dirty)
 		dd_drops_forget(meta, &leaf->map.drops);
+	dd_drops_forget(meta, &meta->map.durable);
 	mempool_exit(&meta->map.drop_pool);
 }
 
-static int check_entries(struct dd_meta *meta, const void *data, u64 block, struct dd_page_id id)
+static int fill_root(struct dd_meta *meta, struct dd_page *page, void *unused)
 {
-	const char *fault = dd_map_page_fault(&meta->base->geo, id, data);
-
-	return fault ? dd_damaged(meta->base, block, fault) : 0;
-}
-
-int dd_map_check(struct dd_meta *meta, const void *data, u64 block, struct dd_page_id id)
-{
-	return dd_page_check(meta, data, block, id) ?: check_entries(meta, data, block, id);
-}
-
-static int fill_from_disk(struct dd_meta *meta, struct dd_page *page, void *unused)
-{
-	return dd_page_read(meta, page) ?: check_entries(meta, page->data, page->block, page->id);
-}
-
-struct dd_page *dd_map_page(struct dd_meta *meta, struct dd_page_id id, u64 block)
-{
-	return dd_page_get(meta, id, block, fill_from_disk, NULL);
+	return dd_page_read(meta, page);
 }
 
 int dd_map_load(struct dd_meta *meta)
 {
-	struct dd_page *root = dd_map_page(meta, map_id(dd_logical(0), DD_MAP_ROOT_LEVEL),
-					   dd_root_block(&meta->base->geo));
+	struct dd_page *root = dd_page_get(meta, map_id(dd_logical(0), DD_MAP_ROOT_LEVEL),
+					   dd_root_block(&meta->base->geo), fill_root, NULL);
 
 	if (IS_ERR(root))
 		return PTR_ERR(root);
 	meta->map.root = root;
+	if (!(le64_to_cpu(meta->header.super.notes.flags) & DD_NOTE_SWEPT))
+		meta->map.unswept_end = dd_map_span(root->id);
 	return 0;
 }
 
@@ -85,6 +77,56 @@ static u64 slot_value(struct dd_page *page, unsigned int slot)
 	entry = dd_map_get(page->data, slot);
 	mutex_unlock(&page->lock);
 	return entry;
+}
+
+/*
+ * A page can be freed only while it is cached. So its pointer is read once it has been entered
+ * there, and that a fresh page never has to be.
+ */
+static u64 block_of_child(struct dd_page *parent, const struct dd_page *child)
+{
+	return slot_value(parent, child->id.index % DD_MAP_SLOTS);
+}
+
+static int fill_child(struct dd_meta *meta, struct dd_page *page, void *parent)
+{
+	page->block = block_of_child(parent, page);
+	if (!page->block)
+		return -ESTALE;
+	if (page->id.level)
+		return dd_page_read(meta, page);
+	if (dd_summary_expand(meta, page))
+		return 0;
+	dd_summary_missed(meta, page->id);
+	return dd_page_read(meta, page);
+}
+
+bool dd_map_has_child(struct dd_page *page, unsigned int slot)
+{
+	return slot_value(page, slot);
+}
+
+struct dd_page *dd_map_child(struct dd_meta *meta, struct dd_page *page, unsigned int slot)
+{
+	struct dd_page *child;
+
+	if (!dd_map_has_child(page, slot))
+		return NULL;
+	child = dd_page_get(meta, dd_map_child_id(page, slot), 0, fill_child, page);
+	return child == ERR_PTR(-ESTALE) ? NULL : child;
+}
+
+void dd_map_fetch_child(struct dd_meta *meta, struct dd_fetch *fetch, struct dd_page *page,
+			unsigned int slot)
+{
+	const struct dd_page_id id = dd_map_child_id(page, slot);
+	struct dd_page *child;
+
+	if (!dd_map_has_child(page, slot) || dd_page_has_summary(meta, id))
+		return;
+	child = dd_fetch_add(meta, fetch, id);
+	if (child)
+		child->block = block_of_child(page, child);
 }
 
 /* Returns the lowest page down to level @floor on the path to a logical block, or an error. */
@@ -99,17 +141,24 @@ static struct dd_page *lowest_page(struct dd_meta *meta, dd_logical_t logical, u
 		page = dd_page_peek(meta, map_id(logical, level));
 
 	while (!IS_ERR(page) && page->id.level > floor) {
-		const u64 child = slot_value(page, dd_map_slot(logical.n, page->id.level));
+		const unsigned int slot = dd_map_slot(logical.n, page->id.level);
+		struct dd_page *child = NULL;
 
+		if (may_wait)
+			child = dd_map_child(meta, page, slot);
+		else if (dd_map_has_child(page, slot))
+			child = ERR_PTR(-EAGAIN);
 		if (!child)
 			break;
-		level = page->id.level - 1;
 		dd_page_put(meta, page);
-		if (!may_wait)
-			return ERR_PTR(-EAGAIN);
-		page = dd_map_page(meta, map_id(logical, level), child & ~ENTRY_FRESH);
+		page = child;
 	}
 	return page;
+}
+
+struct dd_page *dd_map_parent(struct dd_meta *meta, struct dd_page *page)
+{
+	return lowest_page(meta, dd_map_start(page->id), page->id.level + 1, true);
 }
 
 static struct dd_page *find_leaf(struct dd_meta *meta, dd_logical_t logical, bool may_wait)
@@ -225,13 +274,53 @@ unsigned int dd_map_extent(struct dd_page *leaf, dd_logical_t logical, unsigned 
 	return length;
 }
 
+int dd_map_look(struct dd_meta *meta, struct dd_page **leaf, dd_logical_t logical, unsigned int most,
+		bool nowait, dd_entry_t *entry)
+{
+	struct dd_extent extent;
+
+	if (!*leaf && dd_summary_extent(meta, logical, &extent)) {
+		entry->stored = extent.entry;
+		return min(most, extent.length);
+	}
+	if (!*leaf) {
+		struct dd_page *page = find_leaf(meta, logical, !nowait);
+
+		if (IS_ERR(page))
+			return PTR_ERR(page);
+		*leaf = page;
+	}
+	return dd_map_extent(*leaf, logical, most, entry);
+}
+
+void dd_map_put(struct dd_meta *meta, struct dd_page *leaf)
+{
+	if (leaf && !READ_ONCE(leaf->condensed) && !data_race(leaf->is_dirty)) {
+		mutex_lock(&leaf->lock);
+		if (dd_page_condense(meta, leaf, true))
+			dd_page_spend(leaf);
+		mutex_unlock(&leaf->lock);
+	}
+	dd_page_put(meta, leaf);
+}
+
+/* With the leaf locked, as it is when the recount passes it. */
+static unsigned int scan_past(struct dd_meta *meta, const struct dd_page *leaf)
+{
+	const u64 position = READ_ONCE(meta->recount.position);
+
+	return leaf->id.index < position % BIT_ULL(DD_SCAN_SHIFT) ? position >> DD_SCAN_SHIFT : 0;
+}
+
 static bool note_drop(struct dd_meta *meta, struct dd_page *leaf, dd_physical_t block)
 {
+	const unsigned int scan = scan_past(meta, leaf);
 	struct dd_drop *drop;
 
 	if (!list_empty(&leaf->map.drops)) {
 		drop = list_last_entry(&leaf->map.drops, struct dd_drop, node);
-		if (drop->block.n + drop->count == block.n && drop->count < DD_MAP_SLOTS) {
+		if (drop->block.n + drop->count == block.n && drop->count < DD_MAP_SLOTS &&
+		    drop->counted_by == scan) {
 			drop->count++;
 			return true;
 		}
@@ -239,7 +328,7 @@ static bool note_drop(struct dd_meta *meta, struct dd_page *leaf, dd_physical_t 
 	drop = mempool_alloc(&meta->map.drop_pool, GFP_NOWAIT | __GFP_NOWARN);
 	if (!drop)
 		return false;
-	*drop = (struct dd_drop){ .leaf = leaf->id.index, .block = block, .count = 1 };
+	*drop = (struct dd_drop){ .block = block, .count = 1, .counted_by = scan };
 	list_add_tail(&drop->node, &leaf->map.drops);
 	atomic_long_inc(&meta->map.drops);
 	return true;
@@ -275,7 +364,7 @@ int dd_map_publish(struct dd_meta *meta, struct dd_page *leaf, dd_logical_t logi
 		if (err != -ENOMEM)
 			return err;
 		/* That refills the pool. */
-		dd_commit_wait(meta);
+		dd_chores_wait(meta, DD_CHORE_COMMIT);
 	}
 }
 
@@ -284,11 +373,92 @@ bool dd_map_is_dirty(struct dd_meta *meta)
 	return dd_dirty_any(meta, DD_DIRTY_LEAVES) || dd_dirty_any(meta, DD_DIRTY_FRESH);
 }
 
-u64 dd_map_committed_child(struct dd_page *page, unsigned int slot)
+bool dd_map_page_is_unused(struct dd_page *page)
 {
-	const u64 entry = slot_value(page, slot);
+	bool empty;
 
-	return entry & ENTRY_FRESH ? 0 : entry;
+	mutex_lock(&page->lock);
+	empty = dd_map_page_is_empty(page->data);
+	mutex_unlock(&page->lock);
+	return empty && page->id.level < DD_MAP_ROOT_LEVEL;
+}
+
+/* With the map's lock held. */
+static void leave_unswept(struct dd_map *map, struct dd_page_id id)
+{
+	const u64 first = dd_map_start(id).n, end = first + dd_map_span(id);
+	const bool any = map->unswept < map->unswept_end;
+
+	map->unswept = any ? min(map->unswept, first) : first;
+	map->unswept_end = any ? max(map->unswept_end, end) : end;
+}
+
+void dd_map_note_if_empty(struct dd_meta *meta, struct dd_page *page)
+{
+	struct dd_map *map = &meta->map;
+	bool many;
+
+	if (!dd_map_page_is_unused(page))
+		return;
+	spin_lock(&map->lock);
+	if (dd_is_recounting(meta)) {
+		leave_unswept(map, page->id);
+	} else if (list_empty(&page->map.empty)) {
+		dd_page_hold(meta, page);
+		list_add_tail(&page->map.empty, &map->empty);
+		map->empty_pages++;
+		atomic_long_inc(&meta->cache.dirty_pages);
+	}
+	many = map->empty_pages >= PRUNE_BATCH;
+	spin_unlock(&map->lock);
+	/* Otherwise it may as well wait, since what has been trimmed is often written again. */
+	if (many || atomic_read(&meta->low_space))
+		dd_chores_kick(meta, DD_CHORE_PRUNE);
+	else
+		dd_prune_later(meta);
+}
+
+bool dd_map_is_swept(struct dd_meta *meta)
+{
+	bool swept;
+
+	spin_lock(&meta->map.lock);
+	swept = meta->map.unswept >= meta->map.unswept_end;
+	spin_unlock(&meta->map.lock);
+	return swept;
+}
+
+void dd_drops_pass_on(struct dd_meta *meta, struct list_head *drops)
+{
+	struct dd_map *map = &meta->map;
+	struct dd_drop *drop;
+	long count = 0;
+
+	list_for_each_entry(drop, drops, node)
+		count++;
+	if (!count)
+		return;
+	spin_lock(&map->lock);
+	list_splice_tail_init(drops, &map->durable);
+	WRITE_ONCE(map->drops_passed, map->drops_passed + count);
+	spin_unlock(&map->lock);
+	dd_chores_kick(meta, DD_CHORE_DROPS);
+}
+
+/* A page that has changed has a user until a commit has made that durable. */
+bool dd_map_unhook(struct dd_meta *meta, struct dd_page *page, struct dd_page *parent)
+{
+	bool alone;
+
+	lockdep_assert_held(&meta->commit.lock);
+	if (!dd_map_page_is_unused(page))
+		return false;
+	mutex_lock(&parent->lock);
+	alone = dd_page_detach(meta, page);
+	if (alone)
+		dd_map_set(parent->data, page->id.index % DD_MAP_SLOTS, 0);
+	mutex_unlock(&parent->lock);
+	return alone;
 }
 
 void dd_map_write_fresh(struct dd_meta *meta, struct list_head *fresh)
@@ -298,15 +468,15 @@ void dd_map_write_fresh(struct dd_meta *meta, struct list_head *fresh)
 	lockdep_assert_held(&meta->commit.lock);
 	dd_dirty_take(meta, DD_DIRTY_FRESH, fresh);
 	list_for_each_entry(page, fresh, map.fresh) {
-		void *empty = memset(dd_pageout_buffer(meta), 0, DD_BLOCK_SIZE);
+		void *empty = memset(dd_pageout_buffer(&meta->pageout), 0, DD_BLOCK_SIZE);
 
-		dd_pageout_add(meta, empty, page->block, page->id);
+		dd_pageout_add(&meta->pageout, empty, page->block, page->id);
 	}
 }
 
 static void write_parent(struct dd_meta *meta, struct dd_page *parent)
 {
-	void *copy = dd_pageout_buffer(meta);
+	void *copy = dd_pageout_buffer(&meta->pageout);
 	unsigned int slot;
 
 	mutex_lock(&parent->lock);
@@ -315,7 +485,18 @@ static void write_parent(struct dd_meta *meta, struct dd_page *parent)
 	for (slot = 0; slot < DD_MAP_SLOTS; slot++)
 		if (dd_map_get(copy, slot) & ENTRY_FRESH)
 			dd_map_set(copy, slot, 0);
-	dd_pageout_add(meta, copy, parent->block, parent->id);
+	dd_pageout_add(&meta->pageout, copy, parent->block, parent->id);
+}
+
+void dd_map_write_parents(struct dd_meta *meta, struct list_head *parents)
+{
+	struct dd_page *page, *next;
+
+	lockdep_assert_held(&meta->commit.lock);
+	list_for_each_entry_safe(page, next, parents, in_commit) {
+		list_del_init(&page->in_commit);
+		write_parent(meta, page);
+	}
 }
 
 int dd_map_link_fresh(struct dd_meta *meta, struct list_head *fresh)
@@ -330,11 +511,8 @@ int dd_map_link_fresh(struct dd_meta *meta, struct list_head *fresh)
 		if (list_empty(&page->map.parent->in_commit))
 			list_add_tail(&page->map.parent->in_commit, &parents);
 	}
-	list_for_each_entry_safe(page, next, &parents, in_commit) {
-		list_del_init(&page->in_commit);
-		write_parent(meta, page);
-	}
-	err = dd_pageout_sync(meta);
+	dd_map_write_parents(meta, &parents);
+	err = dd_pageout_sync(&meta->pageout);
 	if (err)
 		return err;
 
@@ -342,6 +520,9 @@ int dd_map_link_fresh(struct dd_meta *meta, struct list_head *fresh)
 		list_del(&page->map.fresh);
 		dd_page_put(meta, page->map.parent);
 		page->map.parent = NULL;
+		/* The write that made it may have failed. */
+		if (!data_race(page->is_dirty) && list_empty(&page->in_commit))
+			dd_map_note_if_empty(meta, page);
 		atomic_long_dec(&meta->cache.dirty_pages);
 		dd_page_put(meta, page);
 	}
@@ -357,11 +538,12 @@ void dd_map_revert(struct dd_meta *meta, struct dd_page *leaf)
 	if (leaf->map.parent)
 		memset(image, 0, DD_BLOCK_SIZE);
 	else if (dd_device_block(meta->base->metadata, REQ_OP_READ | REQ_META, leaf->block, image) ||
-		 dd_map_check(meta, image, leaf->block, leaf->id))
+		 dd_page_check(meta, image, leaf->block, leaf->id))
 		for (slot = 0; slot < DD_MAP_SLOTS; slot++)
 			dd_map_set(image, slot, DD_ENTRY_LOST);
 
 	mutex_lock(&leaf->lock);
+	dd_page_changes(meta, leaf);
 	memcpy(leaf->data, image, DD_BLOCK_SIZE);
 	mutex_unlock(&leaf->lock);
 }

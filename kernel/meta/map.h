@@ -6,6 +6,7 @@
 #ifndef DD_MAP_H
 #define DD_MAP_H
 
+#include "meta/cache.h"
 #include "meta/group.h"
 
 struct dd_cursor;
@@ -13,9 +14,9 @@ struct dd_cursor;
 /* References to consecutive blocks that a leaf no longer holds in memory, but may on disk. */
 struct dd_drop {
 	struct list_head node;
-	u64 leaf;
 	dd_physical_t block;
 	unsigned int count;
+	unsigned int counted_by;	/* the scan of the recount that had passed the leaf, or 0 */
 };
 
 int dd_map_init(struct dd_map *map);
@@ -28,6 +29,14 @@ int dd_map_load(struct dd_meta *meta);
  */
 struct dd_page *dd_map_peek(struct dd_meta *meta, dd_logical_t logical);
 struct dd_page *dd_map_find(struct dd_meta *meta, dd_logical_t logical);
+/*
+ * Gives an entry, and returns how many entries, up to @most and within the leaf, continue it, or an
+ * error. It needs the leaf only if that has no summary. Then *@leaf, which starts as NULL, holds it
+ * for further calls about that leaf, until dd_map_put().
+ */
+int dd_map_look(struct dd_meta *meta, struct dd_page **leaf, dd_logical_t logical, unsigned int most,
+		bool nowait, dd_entry_t *entry);
+void dd_map_put(struct dd_meta *meta, struct dd_page *leaf);
 /* Returns 1 or 0, without reading the leaf, or an error. The answer holds up to *@end. */
 int dd_map_has_leaf(struct dd_meta *meta, dd_logical_t logical, u64 *end);
 /* Returns the leaf, made if need be, or an error such as -ENOSPC. Only within a cohort. */
@@ -47,13 +56,55 @@ int dd_map_publish(struct dd_meta *meta, struct dd_page *leaf, dd_logical_t logi
 /* Whether there are changes that no commit has taken up. */
 bool dd_map_is_dirty(struct dd_meta *meta);
 
+/* The child in a slot of an upper page, or NULL or an error. The second only adds it to a fetch. */
+struct dd_page *dd_map_child(struct dd_meta *meta, struct dd_page *page, unsigned int slot);
+void dd_map_fetch_child(struct dd_meta *meta, struct dd_fetch *fetch, struct dd_page *page,
+			unsigned int slot);
+bool dd_map_has_child(struct dd_page *page, unsigned int slot);
+/* Of a page that is held, and is not the root. Returns it or an error. */
+struct dd_page *dd_map_parent(struct dd_meta *meta, struct dd_page *page);
+
+static inline struct dd_page_id dd_map_child_id(const struct dd_page *page, unsigned int slot)
+{
+	return (struct dd_page_id){
+		page->id.index * DD_MAP_SLOTS + slot, DD_KIND_MAP, page->id.level - 1
+	};
+}
+
+/* The first logical block that a page covers, and how many. */
+static inline u64 dd_map_span(struct dd_page_id id)
+{
+	return 1ULL << (DD_MAP_SHIFT * (id.level + 1));
+}
+
+static inline dd_logical_t dd_map_start(struct dd_page_id id)
+{
+	return dd_logical(id.index * dd_map_span(id));
+}
+
+/* Has the upkeep free the page if it is empty. During a recount, that is left to a sweep. */
+void dd_map_note_if_empty(struct dd_meta *meta, struct dd_page *page);
+bool dd_map_page_is_unused(struct dd_page *page);
+/* Whether it is known that no empty page is left unnoticed. */
+bool dd_map_is_swept(struct dd_meta *meta);
+
+/* How many drops are durable, and have not been applied yet. */
+static inline long dd_drop_backlog(struct dd_meta *meta)
+{
+	return READ_ONCE(meta->map.drops_passed) - atomic_long_read(&meta->map.drops_applied);
+}
+
 /* The rest is for holders of the commit lock. */
 
-/* The child in a slot of an upper page if its pointer is durable, else 0. */
-u64 dd_map_committed_child(struct dd_page *page, unsigned int slot);
-struct dd_page *dd_map_page(struct dd_meta *meta, struct dd_page_id id, u64 block);
-/* Checks the image of a map page. Damage makes the volume read-only. */
-int dd_map_check(struct dd_meta *meta, const void *data, u64 block, struct dd_page_id id);
+/* Passes durable drops on to the upkeep. */
+void dd_drops_pass_on(struct dd_meta *meta, struct list_head *drops);
+/*
+ * Takes a page out of the tree and the cache, if it is durably empty and only the caller uses it.
+ * Its parent is then to be written.
+ */
+bool dd_map_unhook(struct dd_meta *meta, struct dd_page *page, struct dd_page *parent);
+/* Starts to write the upper pages that are listed by in_commit, and empties the list. */
+void dd_map_write_parents(struct dd_meta *meta, struct list_head *parents);
 
 /* Starts to write all fresh pages, empty, and moves them to @fresh. */
 void dd_map_write_fresh(struct dd_meta *meta, struct list_head *fresh);

@@ -9,23 +9,10 @@
 #include "meta/group.h"
 #include "meta/map.h"
 #include "meta/meta.h"
+#include "meta/pageout.h"
 #include "meta/passdown.h"
-
-static int alloc_buffers(void **buffers, unsigned int count)
-{
-	while (count--) {
-		buffers[count] = dd_data_alloc(GFP_KERNEL);
-		if (!buffers[count])
-			return -ENOMEM;
-	}
-	return 0;
-}
-
-static void free_buffers(void **buffers, unsigned int count)
-{
-	while (count--)
-		dd_data_free(buffers[count]);
-}
+#include "meta/refcount.h"
+#include "meta/schedule.h"
 
 int dd_meta_init(struct dd_meta *meta)
 {
@@ -39,21 +26,25 @@ int dd_meta_init(struct dd_meta *meta)
 	dd_lapses_init(&meta->lapses);
 	spin_lock_init(&meta->damage.lock);
 	dd_commit_init(&meta->commit);
+	dd_chores_init(&meta->chores);
+	dd_refs_init(meta);
 
-	err = err ?: dd_map_init(&meta->map);
-	err = err ?: alloc_buffers(meta->pageout.buffers, DD_PAGEOUT_BUFFERS);
-	err = err ?: alloc_buffers(meta->commit.snapshots, DD_COMMIT_LEAVES);
-	return err ?: alloc_buffers(meta->damage.snapshots, DD_DAMAGE_PAGES);
+	err = dd_map_init(&meta->map) ?: err;
+	err = dd_summaries_init(&meta->summaries) ?: err;
+	err = err ?: dd_pageout_init(&meta->pageout, meta->base);
+	err = err ?: dd_data_alloc_all(meta->commit.snapshots, DD_COMMIT_LEAVES);
+	return err ?: dd_data_alloc_all(meta->damage.snapshots, DD_DAMAGE_PAGES);
 }
 
 void dd_meta_destroy(struct dd_meta *meta)
 {
 	dd_lapses_destroy(&meta->lapses);
-	free_buffers(meta->damage.snapshots, DD_DAMAGE_PAGES);
-	free_buffers(meta->commit.snapshots, DD_COMMIT_LEAVES);
-	free_buffers(meta->pageout.buffers, DD_PAGEOUT_BUFFERS);
+	dd_data_free_all(meta->damage.snapshots, DD_DAMAGE_PAGES);
+	dd_data_free_all(meta->commit.snapshots, DD_COMMIT_LEAVES);
+	dd_pageout_destroy(&meta->pageout);
 	dd_map_destroy(meta);
 	dd_cache_destroy(&meta->cache);
+	dd_summaries_destroy(&meta->summaries);
 }
 
 int dd_meta_load(struct dd_meta *meta)

@@ -38,7 +38,6 @@ void dd_passdown_note(struct dd_meta *meta, dd_physical_t block)
 	const u64 base = round_down(block.n, (u64)DD_COUNT_SLOTS);
 	struct dd_passdown *passdown = &meta->passdown;
 
-	lockdep_assert_held(&meta->commit.lock);
 	if (dd_setting(meta->base, DD_SET_DISCARD_PASSDOWN) != DD_ON)
 		return;
 	if (!passdown->open || passdown->open->base != base) {
@@ -58,7 +57,6 @@ void dd_passdown_note(struct dd_meta *meta, dd_physical_t block)
 
 void dd_passdown_start(struct dd_meta *meta)
 {
-	lockdep_assert_held(&meta->commit.lock);
 	close_open(&meta->passdown);
 	if (dd_setting(meta->base, DD_SET_DISCARD_PASSDOWN) == DD_ON ||
 	    atomic_read(&meta->passdown.backlog))
@@ -212,7 +210,7 @@ void dd_passdown_throttle(struct dd_meta *meta)
 	/* Drops become backlog only at a commit, so a long discard must not save them all up. */
 	if (dd_setting(meta->base, DD_SET_DISCARD_PASSDOWN) == DD_ON &&
 	    atomic_long_read(&meta->map.drops) > MAX_BACKLOG - THROTTLE_BACKLOG - DD_MAP_SLOTS)
-		dd_commit_wait(meta);
+		dd_chores_wait(meta, DD_CHORE_COMMIT);
 	wait_event(meta->passdown.progress, atomic_read(&meta->passdown.backlog) < THROTTLE_BACKLOG);
 }
 

@@ -18,7 +18,7 @@
 
 void dd_passdown_init(struct dd_passdown *passdown);
 
-/* For the commit: note each freed block, in ascending order, and then start. */
+/* For the upkeep: note each freed block, in ascending order, and then start. */
 void dd_passdown_note(struct dd_meta *meta, dd_physical_t block);
 void dd_passdown_start(struct dd_meta *meta);
 

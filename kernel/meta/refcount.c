@@ -1,11 +1,35 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include <linux/hash.h>
+
 #include "base/buffer.h"
 #include "base/mode.h"
+#include "meta/condense.h"
 #include "meta/damage.h"
 #include "meta/refcount.h"
 
 /* Links stop short of the limit by more than all the blocks in flight can add by repeating. */
 #define LINK_LIMIT (DD_COUNT_MAX - 2 * DD_BLOCKS_IN_FLIGHT)
+
+void dd_refs_init(struct dd_meta *meta)
+{
+	unsigned int i;
+
+	for (i = 0; i < DD_SHARING_LOCKS; i++)
+		mutex_init(&meta->sharing_locks[i]);
+}
+
+/* Blocks that one scrub reads have the same. */
+static struct mutex *sharing_lock(struct dd_meta *meta, dd_physical_t block)
+{
+	return &meta->sharing_locks[hash_64(block.n / DD_COMPARE_BLOCKS, ilog2(DD_SHARING_LOCKS))];
+}
+
+static struct dd_page_id id_of(struct dd_place place)
+{
+	return (struct dd_page_id){
+		dd_table_index(place.group, place.slot / DD_COUNT_SLOTS), DD_KIND_COUNTS, 0
+	};
+}
 
 static u64 page_bit(const struct dd_page *counts)
 {
@@ -25,12 +49,8 @@ static int fill_counts(struct dd_meta *meta, struct dd_page *page, void *context
 
 int dd_ref_seek(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place place)
 {
-	const struct dd_page_id id = {
-		dd_table_index(place.group, place.slot / DD_COUNT_SLOTS), DD_KIND_COUNTS, 0
-	};
-
 	return dd_group_seek(meta, cursor, place.group) ?:
-	       dd_cursor_table(meta, cursor, id, fill_counts);
+	       dd_cursor_table(meta, cursor, id_of(place), fill_counts);
 }
 
 static struct dd_place data_place(struct dd_meta *meta, dd_physical_t block)
@@ -38,21 +58,49 @@ static struct dd_place data_place(struct dd_meta *meta, dd_physical_t block)
 	return dd_place_of(&meta->base->geo, block.n, DD_USE_DATA);
 }
 
-/* Returns a block's count with its page locked, or an error: -EBUSY for a suspect group. */
-static int lock_any_count(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
+void dd_ref_fetch(struct dd_meta *meta, struct dd_fetch *fetch, dd_physical_t block)
 {
 	const struct dd_place place = data_place(meta, block);
-	int err = dd_group_seek(meta, cursor, place.group);
+	const struct dd_page_id id = id_of(place);
+	struct dd_cursor cursor = { .nowait = true };
+
+	if (!dd_group_seek(meta, &cursor, place.group) && !dd_group_is_suspect(&cursor, place.group) &&
+	    le64_to_cpu(dd_group_descriptor(cursor.directory, place.group).counts_written) &
+	    BIT_ULL(id.index % 64)) {
+		struct dd_page *page = dd_fetch_add(meta, fetch, id);
+
+		if (page)
+			page->block = dd_table_block(&meta->base->geo, id);
+	}
+	dd_cursor_release(meta, &cursor);
+}
+
+/* Points the cursor at a block's count page, or gives -EBUSY for a suspect group. */
+static int seek_count(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
+{
+	const struct dd_place place = data_place(meta, block);
+	const int err = dd_group_seek(meta, cursor, place.group);
 
 	if (err)
 		return err;
-	if (dd_group_is_suspect(cursor, place.group))
-		return -EBUSY;
-	err = dd_ref_seek(meta, cursor, place);
+	return dd_group_is_suspect(cursor, place.group) ? -EBUSY : dd_ref_seek(meta, cursor, place);
+}
+
+static u32 count_of(struct dd_cursor *cursor, dd_physical_t block)
+{
+	lockdep_assert_held(&cursor->table->lock);
+	return dd_count_get(cursor->table->data, block.n % DD_COUNT_SLOTS);
+}
+
+/* Returns a block's count with its page locked, or an error. */
+static int lock_any_count(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
+{
+	const int err = seek_count(meta, cursor, block);
+
 	if (err)
 		return err;
 	mutex_lock(&cursor->table->lock);
-	return dd_count_get(cursor->table->data, block.n % DD_COUNT_SLOTS);
+	return count_of(cursor, block);
 }
 
 /* The same for a block that the caller knows to be referenced. */
@@ -96,20 +144,24 @@ static int add_reference(struct dd_meta *meta, struct dd_cursor *cursor, dd_phys
 	return account(meta, cursor, (struct dd_delta){ .data = !count, .references = 1 }, false);
 }
 
-int dd_ref_link(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block, const u8 *digest)
+int dd_ref_link(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
+		const u8 *digest)
 {
-	const int count = dd_group_open(meta, cursor, data_place(meta, block).group) ?:
-			  lock_any_count(meta, cursor, block);
-	int result = 0;
+	int result = dd_group_open(meta, cursor, dd_group_of(block)) ?: seek_count(meta, cursor, block);
+	u32 count;
 
-	if (count < 0)
-		return count;
+	if (result)
+		return result;
+	mutex_lock(sharing_lock(meta, block));
+	mutex_lock(&cursor->table->lock);
+	count = count_of(cursor, block);
 	if (!digest && dd_is_in_flight(&meta->inflight, block))
 		result = -EBUSY;
 	else if (count && count < LINK_LIMIT &&
 		 (!digest || meta->listener->confirms(meta, block, digest)))
 		result = add_reference(meta, cursor, block, count) ?: 1;
 	mutex_unlock(&cursor->table->lock);
+	mutex_unlock(sharing_lock(meta, block));
 	return result;
 }
 
@@ -152,38 +204,82 @@ static int await_scrub(struct dd_meta *meta, struct dd_cursor *cursor, dd_physic
 	return 0;
 }
 
-static int isolate(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
-		   struct dd_flight *run)
+int dd_ref_isolate(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
-	int count = lock_count(meta, cursor, block);
+	const int count = lock_count(meta, cursor, block);
 
-	if (count == 1 && run)
-		count = await_scrub(meta, cursor, block, 1) ?:
-			dd_count_get(cursor->table->data, block.n % DD_COUNT_SLOTS);
 	if (count < 0)
 		return count == -EBUSY ? 0 : count;
 	if (count == 1)
 		meta->listener->forget(meta, block);
-	if (count == 1 && run)
-		dd_inflight_add(&meta->inflight, run, block, 1);
 	mutex_unlock(&cursor->table->lock);
 	return count == 1;
 }
 
-int dd_ref_isolate(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
+/* Under the block's sharing lock. Gives -ENODATA if the cursor needs the count page to tell. */
+static int is_shared(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
-	return isolate(meta, cursor, block, NULL);
+	const struct dd_page_id id = id_of(data_place(meta, block));
+	struct dd_page *counts = cursor->table;
+	int count;
+
+	if (!dd_group_may_share(cursor, dd_group_of(block)))
+		return 0;
+	if (!counts || counts->id.kind != id.kind || counts->id.index != id.index)
+		return dd_summary_is_shared(meta, id, block);
+
+	count = lock_count(meta, cursor, block);
+	if (count < 0)
+		return count;
+	if (!counts->condensed && dd_page_condense(meta, counts, true))
+		dd_page_spend(counts);
+	mutex_unlock(&counts->lock);
+	return count > 1;
+}
+
+/* Returns what dd_ref_seize() does, or -ENODATA, or -EBUSY while the scrub is reading the block. */
+static int try_seize(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
+		     struct dd_flight *run)
+{
+	int shared;
+
+	mutex_lock(sharing_lock(meta, block));
+	shared = is_shared(meta, cursor, block);
+	if (!shared && dd_inflight_is_barred(&meta->inflight, block, 1))
+		shared = -EBUSY;
+	if (!shared) {
+		meta->listener->forget(meta, block);
+		dd_inflight_add(&meta->inflight, run, block, 1);
+	}
+	mutex_unlock(sharing_lock(meta, block));
+	return shared < 0 ? shared : !shared;
 }
 
 int dd_ref_seize(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
 		 struct dd_flight *run)
 {
-	const int err = dd_group_seek(meta, cursor, data_place(meta, block).group);
+	int result = dd_group_seek(meta, cursor, dd_group_of(block));
 
 	/* Its hold makes a foreign block shared, but a repair may have lost that. */
-	if (err || dd_block_is_foreign(meta, cursor, block))
-		return err;
-	return isolate(meta, cursor, block, run);
+	if (result || dd_group_is_suspect(cursor, dd_group_of(block)) ||
+	    dd_block_is_foreign(meta, cursor, block))
+		return result;
+	for (;;) {
+		result = try_seize(meta, cursor, block, run);
+		if (result == -EBUSY && cursor->nowait)
+			return -EAGAIN;
+		if (result == -EBUSY) {
+			dd_inflight_await(&meta->inflight, block, 1);
+			continue;
+		}
+		if (result != -ENODATA)
+			return result;
+		if (!cursor->nowait)
+			dd_summary_missed(meta, id_of(data_place(meta, block)));
+		result = dd_ref_seek(meta, cursor, data_place(meta, block));
+		if (result)
+			return result;
+	}
 }
 
 /* Under the lock of the block's count page. */
@@ -252,6 +348,25 @@ int dd_ref_put(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t blo
 	return err ?: last;
 }
 
+int dd_ref_free_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
+{
+	const struct dd_place place = dd_place_of(&meta->base->geo, block, DD_USE_TREE);
+	const unsigned int slot = place.slot % DD_COUNT_SLOTS;
+	int err = dd_ref_seek(meta, cursor, place);
+
+	if (err)
+		return err;
+	mutex_lock(&cursor->table->lock);
+	if (dd_count_get(cursor->table->data, slot) == DD_COUNT_TREE)
+		err = account(meta, cursor, (struct dd_delta){ .tree = -1 }, false);
+	else
+		err = dd_damaged(meta->base, cursor->table->block, "A map page is not counted as one");
+	if (!err)
+		dd_count_set(cursor->table->data, slot, 0);
+	mutex_unlock(&cursor->table->lock);
+	return err;
+}
+
 int dd_ref_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
 	const int count = lock_any_count(meta, cursor, block);
@@ -265,14 +380,16 @@ int dd_ref_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t bl
 int dd_ref_bar_writes(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
 		      u64 *settled)
 {
-	const int err = lock_any_count(meta, cursor, first);
+	const int err = seek_count(meta, cursor, first);
 	unsigned int i;
 
-	if (err < 0)
+	if (err)
 		return err;
+	mutex_lock(sharing_lock(meta, first));
+	mutex_lock(&cursor->table->lock);
 	*settled = 0;
 	for (i = 0; i < DD_COMPARE_BLOCKS; i++) {
-		const u32 count = dd_count_get(cursor->table->data, (first.n + i) % DD_COUNT_SLOTS);
+		const u32 count = count_of(cursor, dd_physical_add(first, i));
 
 		if (count && count != DD_COUNT_TREE &&
 		    !dd_is_in_flight(&meta->inflight, dd_physical_add(first, i)))
@@ -280,6 +397,7 @@ int dd_ref_bar_writes(struct dd_meta *meta, struct dd_cursor *cursor, dd_physica
 	}
 	WRITE_ONCE(meta->inflight.barred, first.n);
 	mutex_unlock(&cursor->table->lock);
+	mutex_unlock(sharing_lock(meta, first));
 	return 0;
 }
 

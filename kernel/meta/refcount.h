@@ -4,13 +4,22 @@
  * commit, plus the references of requests in flight. A count page's lock makes a change to a
  * count and the matching look at the index one step, which is what makes sharing safe.
  *
+ * An overwrite mostly needs no count page: it is enough that the group shares nothing, or that the
+ * page's summary has no bit for the block. So it takes a sharing lock instead, and so do a link and
+ * the scrub, before they lock the page.
+ *
  * All of these may wait for I/O. Those that change a count work only within a cohort, or for the
- * commit.
+ * upkeep.
  */
 #ifndef DD_REFCOUNT_H
 #define DD_REFCOUNT_H
 
 #include "meta/group.h"
+
+void dd_refs_init(struct dd_meta *meta);
+
+/* Adds a block's count page to a fetch, if it will have to be read. Never waits. */
+void dd_ref_fetch(struct dd_meta *meta, struct dd_fetch *fetch, dd_physical_t block);
 
 /* Points the cursor at the count page of a place, in a group that is not suspect. */
 int dd_ref_seek(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place place);
@@ -47,6 +56,8 @@ int dd_ref_take(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place 
 
 /* Drops a reference in an open group. Returns 1 if it was the last, 0, or -EBUSY if suspect. */
 int dd_ref_put(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
+/* Frees a map page's block, in an open group. */
+int dd_ref_free_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 block);
 
 /* Returns a data block's count, or 0 if its group is suspect or the block is no longer data. */
 int dd_ref_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);

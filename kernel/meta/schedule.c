@@ -3,9 +3,34 @@
 
 #include "meta/schedule.h"
 
-void dd_commit_kick(struct dd_meta *meta)
+static void queue_commit(struct dd_meta *meta)
 {
 	queue_work(meta->base->queues[DD_QUEUE_COMMIT], &meta->commit.work);
+}
+
+/* Returns the number of the commit that will answer. */
+static u64 request_commit(struct dd_meta *meta)
+{
+	struct dd_commit *commit = &meta->commit;
+	u64 number;
+
+	spin_lock(&commit->state_lock);
+	commit->wants_all = true;
+	number = commit->started + 1;
+	spin_unlock(&commit->state_lock);
+	queue_commit(meta);
+	return number;
+}
+
+void dd_commit_kick(struct dd_meta *meta)
+{
+	request_commit(meta);
+}
+
+void dd_relief_kick(struct dd_meta *meta)
+{
+	queue_commit(meta);
+	dd_chores_kick(meta, DD_CHORE_RELIEF);
 }
 
 void dd_commit_expect(struct dd_meta *meta)
@@ -27,8 +52,9 @@ void dd_commit_join(struct dd_meta *meta, struct dd_commit_waiter *waiter)
 	spin_lock(&commit->state_lock);
 	list_add_tail(&waiter->node, &commit->waiters);
 	WRITE_ONCE(commit->waiting, commit->waiting + 1);
+	commit->wants_all = true;
 	dd_commit_excuse(meta);
-	dd_commit_kick(meta);
+	queue_commit(meta);
 	spin_unlock(&commit->state_lock);
 }
 
@@ -39,51 +65,102 @@ void dd_commit_data_written(struct dd_meta *meta)
 		atomic_xchg(&meta->commit.data_unflushed, 1);
 }
 
-/* Returns the number of the commit that will answer. */
-static u64 request_commit(struct dd_meta *meta, bool with_checkpoint)
+static bool has_reached(spinlock_t *lock, const u64 *finished, u64 number)
 {
-	struct dd_commit *commit = &meta->commit;
-	u64 number;
+	bool reached;
 
-	spin_lock(&commit->state_lock);
-	commit->wants_checkpoint |= with_checkpoint;
-	number = commit->started + 1;
-	spin_unlock(&commit->state_lock);
-	dd_commit_kick(meta);
-	return number;
-}
-
-static bool has_finished(struct dd_commit *commit, u64 number)
-{
-	bool finished;
-
-	spin_lock(&commit->state_lock);
-	finished = commit->finished >= number;
-	spin_unlock(&commit->state_lock);
-	return finished;
-}
-
-static void wait_for_commit(struct dd_meta *meta, bool with_checkpoint)
-{
-	const u64 number = request_commit(meta, with_checkpoint);
-
-	lockdep_assert_not_held(&meta->commit.lock);
-	wait_event(meta->commit.done, has_finished(&meta->commit, number));
-}
-
-void dd_checkpoint_kick(struct dd_meta *meta)
-{
-	request_commit(meta, true);
+	spin_lock(lock);
+	reached = *finished >= number;
+	spin_unlock(lock);
+	return reached;
 }
 
 void dd_commit_wait(struct dd_meta *meta)
 {
-	wait_for_commit(meta, false);
+	struct dd_commit *commit = &meta->commit;
+	const u64 number = request_commit(meta);
+
+	lockdep_assert_not_held(&commit->lock);
+	wait_event(commit->done, has_reached(&commit->state_lock, &commit->finished, number));
 }
 
-void dd_checkpoint_wait(struct dd_meta *meta)
+static u64 request_chores(struct dd_meta *meta, unsigned int wanted)
 {
-	wait_for_commit(meta, true);
+	struct dd_chores *chores = &meta->chores;
+	u64 number;
+
+	spin_lock(&chores->lock);
+	chores->wanted |= wanted;
+	number = chores->started + 1;
+	spin_unlock(&chores->lock);
+	queue_work(meta->base->queues[DD_QUEUE_UPKEEP], &chores->work);
+	return number;
+}
+
+void dd_chores_kick(struct dd_meta *meta, unsigned int chores)
+{
+	request_chores(meta, chores);
+}
+
+void dd_chores_wait(struct dd_meta *meta, unsigned int wanted)
+{
+	struct dd_chores *chores = &meta->chores;
+	const u64 number = request_chores(meta, wanted);
+
+	lockdep_assert_not_held(&meta->commit.lock);
+	wait_event(chores->done, has_reached(&chores->lock, &chores->finished, number));
+}
+
+void dd_drops_await(struct dd_meta *meta)
+{
+	struct dd_map *map = &meta->map;
+	const long passed = READ_ONCE(map->drops_passed);
+
+	/* One wait in vain is enough, until the upkeep has caught up with what that was for. */
+	if (atomic_long_read(&map->drops_applied) >= READ_ONCE(map->drops_overdue) &&
+	    !wait_event_timeout(meta->cache.relieved,
+				atomic_long_read(&map->drops_applied) >= passed, HZ))
+		WRITE_ONCE(map->drops_overdue, passed);
+}
+
+static void run_chores(struct work_struct *work)
+{
+	struct dd_meta *meta = container_of(work, struct dd_meta, chores.work);
+	struct dd_chores *chores = &meta->chores;
+	unsigned int wanted;
+
+	spin_lock(&chores->lock);
+	wanted = chores->wanted;
+	chores->wanted = 0;
+	chores->started++;
+	spin_unlock(&chores->lock);
+
+	meta->listener->do_chores(meta, wanted);
+
+	spin_lock(&chores->lock);
+	chores->finished++;
+	spin_unlock(&chores->lock);
+	wake_up_all(&chores->done);
+}
+
+static void lazy_timer_fired(struct work_struct *work)
+{
+	dd_chores_kick(container_of(work, struct dd_meta, chores.lazy_timer.work),
+		       DD_CHORES_CHECKPOINT | DD_CHORE_LAZY);
+}
+
+static void prune_timer_fired(struct work_struct *work)
+{
+	dd_chores_kick(container_of(work, struct dd_meta, chores.prune_timer.work), DD_CHORE_PRUNE);
+}
+
+void dd_chores_init(struct dd_chores *chores)
+{
+	spin_lock_init(&chores->lock);
+	init_waitqueue_head(&chores->done);
+	INIT_WORK(&chores->work, run_chores);
+	INIT_DELAYED_WORK(&chores->lazy_timer, lazy_timer_fired);
+	INIT_DELAYED_WORK(&chores->prune_timer, prune_timer_fired);
 }
 
 static unsigned long map_delay(struct dd_meta *meta)
@@ -105,16 +182,31 @@ void dd_commit_later(struct dd_meta *meta)
 
 void dd_checkpoint_later(struct dd_meta *meta)
 {
-	queue_delayed_work(meta->base->queues[DD_QUEUE_COMMIT], &meta->commit.lazy_timer,
+	queue_delayed_work(meta->base->queues[DD_QUEUE_COMMIT], &meta->chores.lazy_timer,
 			   lazy_delay(meta));
+}
+
+void dd_prune_later(struct dd_meta *meta)
+{
+	queue_delayed_work(meta->base->queues[DD_QUEUE_COMMIT], &meta->chores.prune_timer,
+			   map_delay(meta));
 }
 
 void dd_commit_retime(struct dd_meta *meta)
 {
 	if (cancel_delayed_work(&meta->commit.map_timer))
 		dd_commit_later(meta);
-	if (cancel_delayed_work(&meta->commit.lazy_timer))
+	if (cancel_delayed_work(&meta->chores.lazy_timer))
 		dd_checkpoint_later(meta);
+	if (cancel_delayed_work(&meta->chores.prune_timer))
+		dd_prune_later(meta);
+}
+
+void dd_timers_stop(struct dd_meta *meta)
+{
+	cancel_delayed_work_sync(&meta->commit.map_timer);
+	cancel_delayed_work_sync(&meta->chores.lazy_timer);
+	cancel_delayed_work_sync(&meta->chores.prune_timer);
 }
 
 void dd_commit_lock(struct dd_meta *meta)

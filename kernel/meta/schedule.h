@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* When commits run, who waits for them, and the commit lock. What a commit does is in commit.c. */
+/* When commits and chores run, who waits for them, and the commit lock. */
 #ifndef DD_SCHEDULE_H
 #define DD_SCHEDULE_H
 
@@ -21,20 +21,40 @@ void dd_commit_excuse(struct dd_meta *meta);
 
 void dd_commit_data_written(struct dd_meta *meta);
 
-/* A checkpoint is a commit that goes on to write counts and fingerprints, and to close groups. */
 void dd_commit_kick(struct dd_meta *meta);
-void dd_checkpoint_kick(struct dd_meta *meta);
+/* Starts to write the oldest dirty pages, if there are many. */
+void dd_relief_kick(struct dd_meta *meta);
 /* These start a timer, and the last applies new delays to those that are running. */
 void dd_commit_later(struct dd_meta *meta);
 void dd_checkpoint_later(struct dd_meta *meta);
+void dd_prune_later(struct dd_meta *meta);
 void dd_commit_retime(struct dd_meta *meta);
+void dd_timers_stop(struct dd_meta *meta);
 
 /*
- * The commit waits for no request, so these may be called with anything held but a page's lock.
- * They wait for a commit that starts after the call; see dd_is_writable() for how it went.
+ * The commit waits for no request, so this may be called with anything held but a page's lock.
+ * It waits for a commit that starts after the call; see dd_is_writable() for how that went.
  */
 void dd_commit_wait(struct dd_meta *meta);
-void dd_checkpoint_wait(struct dd_meta *meta);
+
+/* What the upkeep can be asked for. It always applies the drops that are durable. */
+enum dd_chore {
+	DD_CHORE_DROPS		= BIT(0),
+	DD_CHORE_COMMIT		= BIT(1),	/* commits first */
+	DD_CHORE_PRUNE		= BIT(2),	/* frees the map pages that have been found empty */
+	DD_CHORE_RELIEF		= BIT(3),	/* writes tables if too many pages are dirty */
+	DD_CHORE_CLOSE		= BIT(4),	/* writes them all, and closes the groups at rest */
+	DD_CHORE_LAZY		= BIT(5),	/* the time of lazy_delay_ms has passed */
+	DD_CHORES_RECLAIM	= DD_CHORE_COMMIT | DD_CHORE_PRUNE,
+	DD_CHORES_CHECKPOINT	= DD_CHORES_RECLAIM | DD_CHORE_CLOSE,
+};
+
+void dd_chores_init(struct dd_chores *chores);
+void dd_chores_kick(struct dd_meta *meta, unsigned int chores);
+/* Like dd_commit_wait(). */
+void dd_chores_wait(struct dd_meta *meta, unsigned int chores);
+/* For a reader of the space figures: gives the drops that are durable a second to be applied. */
+void dd_drops_await(struct dd_meta *meta);
 
 /* The only way to take the commit lock. After a write of one's own, see dd_commit_unlock(). */
 void dd_commit_lock(struct dd_meta *meta);

@@ -3,15 +3,28 @@
 #include "meta/group.h"
 #include "meta/space.h"
 
-u64 dd_space_room(struct dd_meta *meta, enum dd_use use)
+static u64 reserved_from(struct dd_meta *meta, enum dd_use use)
 {
-	const u64 free = dd_groups_free(meta, use);
 	u64 kept = use == DD_USE_DATA ? dd_map_reserve(&meta->base->geo) : 0;
 
 	if (dd_setting(meta->base, DD_SET_RESERVE) == DD_RESERVE_HELD &&
 	    (use == DD_USE_DATA || !dd_is_split(&meta->base->geo)))
 		kept += dd_operator_reserve(&meta->base->geo);
-	return free - min(free, kept);
+	return kept;
+}
+
+u64 dd_space_room(struct dd_meta *meta, enum dd_use use)
+{
+	const u64 free = dd_groups_free(meta, use);
+
+	return free - min(free, reserved_from(meta, use));
+}
+
+bool dd_space_seems_enough(struct dd_meta *meta, unsigned int blocks)
+{
+	return dd_groups_free_at_best(meta, DD_USE_DATA) >= reserved_from(meta, DD_USE_DATA) + blocks &&
+	       dd_groups_free_at_best(meta, DD_USE_TREE) >= reserved_from(meta, DD_USE_TREE) +
+							    DD_MAP_ROOT_LEVEL;
 }
 
 struct dd_space_figures dd_space_figures(struct dd_meta *meta)
@@ -47,14 +60,21 @@ static bool lacks_supply(struct dd_meta *meta, const struct dd_space_figures *no
 	       dd_setting(meta->base, DD_SET_CLUSTER_FREE) / DD_BLOCK_SIZE / 2;
 }
 
+static bool is_low_on_data(struct dd_meta *meta, const struct dd_space_figures *now, u64 percent)
+{
+	/* On one device, map pages take their room from data. */
+	const u64 pages = dd_is_split(&meta->base->geo) ? 0 : atomic64_read(&meta->groups.tree_used);
+
+	return is_low(now->data_used + pages, now->data_total + pages, percent);
+}
+
 static void watch_low_water(struct dd_meta *meta)
 {
 	const u64 percent = dd_setting(meta->base, DD_SET_LOW_WATER_PERCENT);
 	const struct dd_space_figures now = dd_space_figures(meta);
-	const bool unsupplied = dd_has_grants(&meta->base->geo) && lacks_supply(meta, &now);
-	const bool low = unsupplied ||
-			 (!dd_has_grants(&meta->base->geo) &&
-			  is_low(now.data_used, now.data_total, percent)) ||
+	const bool granted = dd_has_grants(&meta->base->geo);
+	const bool unsupplied = granted && lacks_supply(meta, &now);
+	const bool low = unsupplied || (!granted && is_low_on_data(meta, &now, percent)) ||
 			 (dd_is_split(&meta->base->geo) &&
 			  is_low(now.metadata_used, now.metadata_total, percent));
 

@@ -10,6 +10,8 @@
 struct dd_space_figures dd_space_figures(struct dd_meta *meta);
 /* Free blocks, less the reserves that @use must leave. */
 u64 dd_space_room(struct dd_meta *meta, enum dd_use use);
+/* Whether a write would fit, if the sums of the suspect groups are right. */
+bool dd_space_seems_enough(struct dd_meta *meta, unsigned int blocks);
 
 void dd_space_taken(struct dd_meta *meta);
 /* There may be more room, or less patience. */

@@ -11,6 +11,7 @@
 #include "base/device.h"
 #include "base/inflight.h"
 #include "base/lapse.h"
+#include "base/summary.h"
 
 #define DD_CACHE_SHARDS 32
 
@@ -22,17 +23,28 @@ enum dd_dirty_list {
 	DD_DIRTY_LISTS,
 };
 
+/* Which unused pages go first. */
+enum dd_worth {
+	DD_SPENT,		/* unlikely to be wanted again, or known by its summary */
+	DD_ORDINARY,
+	DD_TRUNK,		/* upper map pages and the directory, which lead to many others */
+	DD_WORTHS,
+};
+
 struct dd_cache_shard {
 	spinlock_t lock;
 	struct rb_root pages;
-	struct list_head unused;	/* least recently used first */
+	struct list_head unused[DD_WORTHS];	/* least recently used first */
 } ____cacheline_aligned_in_smp;
 
 struct dd_cache {
 	struct dd_cache_shard shards[DD_CACHE_SHARDS];
 	mempool_t pool;
 	atomic_long_t pages;
-	atomic_long_t dirty_pages;
+	atomic_long_t trunk_pages;
+	atomic_long_t dirty_pages;	/* and the fresh ones, and the empty ones that wait to be freed */
+	atomic_long_t dirty_tables;
+	wait_queue_head_t relieved;	/* of dirty pages, or of drops */
 	atomic_t next_victim;
 	unsigned long limit;
 	bool starved;			/* the system had no page to give */
@@ -44,6 +56,7 @@ struct dd_cache {
 #define DD_PAGEOUT_BUFFERS 64
 
 struct dd_pageout {
+	struct dd_base *base;
 	struct dd_batch batch;
 	unsigned int used;
 	bool started;
@@ -58,6 +71,16 @@ struct dd_map {
 	mempool_t drop_pool;
 	atomic_long_t drops;
 	atomic64_t lost;		/* entries; an estimate after a crash, until the next scrub */
+
+	spinlock_t lock;		/* guards the two lists, and changes of the rest */
+	struct list_head durable;	/* drops that a commit has passed on */
+	long drops_passed;
+	atomic_long_t drops_applied;
+	long drops_overdue;		/* see dd_drops_await() */
+	struct list_head empty;		/* pages that were found so, each of which it holds */
+	unsigned int empty_pages;
+	u64 unswept;			/* the logical blocks among which there may be others */
+	u64 unswept_end;
 };
 
 struct dd_groups {
@@ -76,7 +99,6 @@ struct dd_groups {
 	struct list_head active;
 	atomic_t active_pages;
 	atomic_t open;
-	unsigned int open_limit;
 
 	unsigned int cohort;
 	atomic_t in_cohort[2];
@@ -92,6 +114,8 @@ enum dd_stake {
 	DD_STAKE_BORROWED,
 	DD_STAKE_COUNT,
 };
+
+#define DD_SHARING_LOCKS 256
 
 #define DD_LANES 8
 
@@ -113,7 +137,7 @@ struct dd_alloc {
 #define DD_MISSED_PARTS 32768
 
 struct dd_passdown {
-	struct dd_freed *open;		/* being filled, under the commit lock */
+	struct dd_freed *open;		/* being filled by the upkeep */
 	spinlock_t lock;		/* guards the queue */
 	struct list_head queue;
 	atomic_t backlog;
@@ -145,7 +169,7 @@ struct dd_damage {
 #define DD_COMMIT_LEAVES 256	/* written in one round */
 
 struct dd_commit {
-	struct mutex lock;		/* held for all metadata writes and all drops */
+	struct mutex lock;		/* held for all flushes, and all writes but those of tables */
 	unsigned long locked_at;	/* in jiffies, as is direct_at */
 	void *snapshots[DD_COMMIT_LEAVES];
 	unsigned int company;		/* requests that the last commit served or saw arrive */
@@ -155,7 +179,7 @@ struct dd_commit {
 	unsigned int waiting;
 	u64 started;
 	u64 finished;
-	bool wants_checkpoint;
+	bool wants_all;			/* not only relief from dirty pages */
 
 	atomic_t expected;		/* requests in flight that will join */
 	atomic_t data_unflushed;
@@ -166,23 +190,29 @@ struct dd_commit {
 	wait_queue_head_t done;
 	struct work_struct work;
 	struct delayed_work map_timer;
-	struct delayed_work lazy_timer;
 };
 
-struct dd_recount {
-	struct task_struct *thread;
-	bool pending;
-	u64 suspects;		/* found so far */
-	u64 cleared;
-	u64 next_group;		/* no suspect lies before it */
-	unsigned int percent;
-	unsigned int batch_limit;	/* the groups that there is memory for */
+/* What the layer above is asked to do, beside the commits. */
+struct dd_chores {
+	spinlock_t lock;		/* guards the next three */
+	unsigned int wanted;
+	u64 started;
+	u64 finished;
+	wait_queue_head_t done;
+	struct work_struct work;
+	struct delayed_work lazy_timer;
+	struct delayed_work prune_timer;
+};
 
-	/* Under the commit lock. */
-	struct dd_tally *batch;	/* in order of groups */
-	unsigned int size;
-	u64 next_leaf;
-	u64 pages_scanned;
+/* A scan's number, above the index of the first leaf that it has not counted. */
+#define DD_SCAN_SHIFT 40
+
+/* What this layer has to know of the recount. */
+struct dd_recount_status {
+	bool pending;
+	u64 position;
+	u64 memory;		/* that it may use */
+	unsigned int percent;
 };
 
 struct dd_meta;
@@ -199,6 +229,12 @@ struct dd_listener {
 	void (*room_changed)(struct dd_meta *meta);
 	/* It has begun or ended. */
 	void (*recount_changed)(struct dd_meta *meta);
+	/* The summaries have nearly filled their memory. */
+	void (*summaries_grew)(struct dd_meta *meta);
+	/* It is about to be freed. */
+	void (*leaf_goes)(struct dd_meta *meta, dd_logical_t first);
+	/* Only this one waits for I/O. */
+	void (*do_chores)(struct dd_meta *meta, unsigned int chores);
 };
 
 struct dd_meta {
@@ -210,19 +246,22 @@ struct dd_meta {
 	bool reverted;			/* the leaves are as on disk, after a failed flush */
 
 	struct dd_cache cache;
-	struct dd_pageout pageout;
+	struct dd_summaries summaries;
+	struct dd_pageout pageout;	/* for holders of the commit lock */
 	struct dd_map map;
 	struct dd_groups groups;
 	atomic64_t stakes[DD_STAKE_COUNT];
 	struct dd_alloc alloc;
 	struct dd_inflight inflight;
+	struct mutex sharing_locks[DD_SHARING_LOCKS];	/* see refcount.h */
 	atomic_t low_space;
 	struct dd_passdown passdown;
 	atomic_t fingerprint_credit;
 	struct dd_lapses lapses;
 	struct dd_damage damage;
 	struct dd_commit commit;
-	struct dd_recount recount;
+	struct dd_chores chores;
+	struct dd_recount_status recount;
 };
 
 static inline bool dd_is_recounting(struct dd_meta *meta)

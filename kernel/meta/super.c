@@ -2,6 +2,7 @@
 #include "base/device.h"
 #include "base/mode.h"
 #include "base/slab.h"
+#include "meta/map.h"
 #include "meta/super.h"
 
 static const char *read_header(struct block_device *bdev, void *buffers[DD_SUPER_COPIES],
@@ -126,6 +127,9 @@ int dd_super_write(struct dd_meta *meta, bool clean)
 	super->tables_used = cpu_to_le64(atomic64_read(&groups->tables_used));
 	super->logical_mapped = cpu_to_le64(atomic64_read(&groups->references));
 	super->notes.lost_blocks = cpu_to_le64(atomic64_read(&meta->map.lost));
+	super->notes.flags &= ~cpu_to_le64(DD_NOTE_SWEPT);
+	if (dd_map_is_swept(meta))
+		super->notes.flags |= cpu_to_le64(DD_NOTE_SWEPT);
 	/* Totals that started wrong: have the next start sum them again. */
 	if (dd_totals_fault(super))
 		super->flags &= ~cpu_to_le64(DD_SUPER_CLEAN);

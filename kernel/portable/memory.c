@@ -6,7 +6,8 @@ struct dd_memory_shares dd_share_memory(__u64 memory)
 {
 	const __u64 unit = memory / 256;
 	struct dd_memory_shares shares = {
-		.metadata = 48 * unit,
+		.metadata = 40 * unit,
+		.summaries = 8 * unit,
 		.samples = 10 * unit,
 		.neighbours = 6 * unit,
 		.locality = 4 * unit,
@@ -15,9 +16,28 @@ struct dd_memory_shares dd_share_memory(__u64 memory)
 		.heat = 2 * unit,
 	};
 
-	shares.caches = memory - shares.metadata - shares.samples - shares.neighbours -
-			shares.locality - shares.index_ghosts - shares.read_ghosts - shares.heat;
+	shares.caches = memory - shares.metadata - shares.summaries - shares.samples -
+			shares.neighbours - shares.locality - shares.index_ghosts -
+			shares.read_ghosts - shares.heat;
 	return shares;
+}
+
+/* 256 MiB for each TiB, within a sixteenth of RAM, in whole MiB. */
+__u64 dd_auto_memory(__u64 device, __u64 ram)
+{
+	const __u64 least = 64, wanted = device >> 32, most = ram >> 24;
+	const __u64 mib = wanted < most ? wanted : most;
+
+	return (mib > least ? mib : least) << 20;
+}
+
+/* How far a boundary moves toward the side with more hits. */
+static __u64 step_for(__u64 budget, __u64 more, __u64 fewer, __u64 interval)
+{
+	/* The last term keeps a few stray hits from taking a whole step. */
+	const __u64 evidence = more + fewer + interval / 64 + 1;
+
+	return budget / 16 / 256 * (256 * (more - fewer) / evidence);
 }
 
 /* A byte of index saves more I/O than a byte of data, and the page cache above holds data too. */
@@ -30,10 +50,8 @@ __u64 dd_icache_move(__u64 budget, __u64 index_bytes, const struct dd_ghost_hits
 {
 	const __u64 floor = budget / 16;
 	const bool grow = hits->index > hits->reads;
-	const __u64 lead = grow ? hits->index - hits->reads : hits->reads - hits->index;
-	/* The last term keeps a few stray hits from taking a whole step. */
-	const __u64 evidence = hits->index + hits->reads + hits->interval / 64 + 1;
-	const __u64 step = budget / 16 / 256 * (256 * lead / evidence);
+	const __u64 step = grow ? step_for(budget, hits->index, hits->reads, hits->interval) :
+				  step_for(budget, hits->reads, hits->index, hits->interval);
 
 	if (grow)
 		index_bytes += step;
@@ -42,6 +60,28 @@ __u64 dd_icache_move(__u64 budget, __u64 index_bytes, const struct dd_ghost_hits
 	if (index_bytes < floor)
 		return floor;
 	return index_bytes > budget - floor ? budget - floor : index_bytes;
+}
+
+__u64 dd_credit_start(__u64 budget)
+{
+	return budget / 2;
+}
+
+__u64 dd_credit_move(__u64 budget, __u64 credit, __u64 loan, const struct dd_ghost_hits *hits)
+{
+	/* Its miss is a read in front of a request, while the index mostly misses runs of blocks. */
+	const __u64 own = 8 * hits->metadata, most = budget - budget / 8;
+	const __u64 rival = hits->index > hits->reads ? hits->index : hits->reads;
+	__u64 step;
+
+	if (own > rival) {
+		credit += step_for(budget, own, rival, hits->interval);
+		return credit < most ? credit : most;
+	}
+	if (own == rival || !loan)
+		return credit;
+	step = step_for(budget, rival, own, hits->interval);
+	return loan > step ? loan - step : 0;
 }
 
 /*

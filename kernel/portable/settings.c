@@ -48,9 +48,9 @@ const struct dd_setting_info dd_settings[DD_SETTING_COUNT] = {
 	},
 	[DD_SET_MEMORY] = {
 		.key = "memory", .type = DD_TYPE_SIZE, .min = 4ULL << 20, .max = 1ULL << 50,
-		.initial = 64ULL << 20,
-		.refusal = "memory takes a size from 4M to half of RAM, such as 64M",
-		.meaning = "the index and all caches together",
+		.allows_auto = true, .initial = DD_AUTO,
+		.refusal = "memory takes auto or a size from 4M to half of RAM, such as 64M",
+		.meaning = "the index and all caches together; auto suits the device and the host",
 	},
 	[DD_SET_WHEN_FULL] = {
 		.key = "when_full", WORDS("queue", "error"), .initial = DD_WHEN_FULL_QUEUE,

@@ -281,14 +281,36 @@ const char *dd_map_entry_fault(const struct dd_geometry *geo, struct dd_page_id 
 	return NULL;
 }
 
+/* Where the usable blocks that follow a usable one end, at the latest with its group. */
+static __u64 usable_end(const struct dd_geometry *geo, __u64 block)
+{
+	const __u64 end = (block / DD_GROUP_BLOCKS + 1) * DD_GROUP_BLOCKS;
+
+	if (block < DD_BACKUP_SUPER_BLOCK)
+		return DD_BACKUP_SUPER_BLOCK;
+	return end < geo->data_blocks ? end : geo->data_blocks;
+}
+
 const char *dd_map_page_fault(const struct dd_geometry *geo, struct dd_page_id id,
 			      const void *page)
 {
+	/* In most leaves, an entry is sound if it lies among the same usable blocks as the last. */
+	const bool is_plain = !id.level && id.index < geo->logical_blocks / DD_MAP_SLOTS;
+	__u64 first = 0, end = 0;
 	const char *fault = NULL;
 	unsigned int slot;
 
-	for (slot = 0; slot < DD_MAP_SLOTS && !fault; slot++)
-		fault = dd_map_entry_fault(geo, id, slot, dd_map_get(page, slot));
+	for (slot = 0; slot < DD_MAP_SLOTS && !fault; slot++) {
+		const __u64 entry = dd_map_get(page, slot);
+
+		if (!entry || (entry >= first && entry < end))
+			continue;
+		fault = dd_map_entry_fault(geo, id, slot, entry);
+		if (is_plain && dd_entry_has_block(entry)) {
+			first = entry;
+			end = usable_end(geo, entry);
+		}
+	}
 	return fault;
 }
 

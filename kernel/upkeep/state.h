@@ -1,0 +1,60 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* The state of the layer that tidies up behind the commits. Each part's header states its contract. */
+#ifndef DD_UPKEEP_STATE_H
+#define DD_UPKEEP_STATE_H
+
+#include "meta/cache.h"
+
+/* A row holds the counts of one count page, in as few bits as its largest needs; see tally.c. */
+struct dd_tally {
+	u64 group;
+	u32 ledger;
+	unsigned long rows[2][DD_COUNT_PAGES];	/* by use */
+};
+
+struct dd_tallies {
+	struct mutex lock;		/* guards the rest; taken before a leaf's */
+	struct dd_tally *groups;	/* in order */
+	unsigned int size;
+	unsigned int last;		/* the one that was used last */
+	u64 bytes;
+	u64 budget;
+};
+
+struct dd_recount {
+	u64 suspects;			/* found so far */
+	u64 cleared;
+	u64 next_group;			/* no suspect lies before it */
+	unsigned int scan;		/* the present one's number */
+	u64 pages_scanned;
+	struct dd_tallies tallies;
+};
+
+#define DD_PRUNE_PAGES 512
+
+struct dd_prune {
+	struct list_head busy;		/* empty pages that were in use; under the map's lock */
+	unsigned int count;
+	struct dd_page *pages[DD_PRUNE_PAGES];
+	struct dd_page *parents[DD_PRUNE_PAGES];
+};
+
+struct dd_upkeep {
+	struct dd_base *base;
+	struct dd_meta *meta;
+
+	/* Held for the chores, and so to apply drops and to write tables. Guards the next three. */
+	struct mutex lock;
+	struct dd_pageout pageout;
+	struct dd_fetch fetch;
+	struct dd_prune prune;
+
+	/* The rest belongs to the thread that recounts and sweeps. */
+	struct task_struct *thread;
+	struct dd_recount recount;
+	struct dd_fetch survey_fetch;
+	bool sweeping;			/* it has a sweep to make, or the trunk to load */
+	bool has_swept;
+};
+
+#endif
