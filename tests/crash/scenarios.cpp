@@ -325,6 +325,62 @@ std::vector<Scenario> changing_scenarios() {
            .power_cuts = 1}};
 }
 
+// Pages of every level become empty, and are made again, while data takes the blocks that they had.
+Script emptied_pages(Random& random) {
+  Author author(random);
+  std::vector<uint64_t> places;
+  for (unsigned i = 0; i < 10; i++) places.push_back(author.far_block(i % DD_MAP_ROOT_LEVEL));
+  for (unsigned i = 0; i < 120; i++) {
+    const uint64_t place = random.one_of(places);
+    random.percent(50) ? author.write(place, author.fresh()) : author.discard(place, 1);
+    if (random.percent(25)) author.flush();
+    if (random.percent(20)) author.add(Action::kPause, 25);
+  }
+  return author.finish(3);
+}
+
+// The only blocks that are free for new data are those of pages that have just been emptied.
+Script reused_pages(Random& random) {
+  constexpr uint64_t kPlaces = 24, kApart = uint64_t{1} << 27;
+  Author author(random);
+  for (uint64_t i = 1; i <= kPlaces; i++) author.write(i * kApart, author.fresh());
+  fill_smallest(author);
+  for (uint64_t i = 0; i < 256; i++) author.write_fresh(kDenseStart - 256 + i, 1);
+  for (uint64_t i = 1; i <= kPlaces; i++) {
+    author.discard(i * kApart, 1);
+    author.write_fresh(kDenseStart - 512 + 4 * i, 4);
+    if (i % 2 == 0) author.flush();
+  }
+  return author.finish(1);
+}
+
+std::vector<Scenario> pruning_scenarios() {
+  const std::string restless = "memory 4M commit_interval_ms 8 lazy_delay_ms 40";
+  return {{.name = "prune",
+           .script = emptied_pages,
+           .settings = restless + " discard_passdown on",
+           .flush_delay_ms = 2,
+           .exercises = {"map_pages_freed"},
+           .power_cuts = 1,
+           .kernel_deaths = 1},
+          {.name = "prune-split",
+           .script = emptied_pages,
+           .split = true,
+           .settings = restless,
+           .exercises = {"map_pages_freed"},
+           .power_cuts = 1},
+          {.name = "prune-full",
+           .script = reused_pages,
+           .shape = Shape::kSmallest,
+           .settings = "when_full error",
+           .exercises = {"map_pages_freed", "no_space_errors"}},
+          {.name = "mutant-early-page-free",
+           .script = emptied_pages,
+           .settings = restless + " discard_passdown on",
+           .flush_delay_ms = 2,
+           .mutant = "early-page-free"}};
+}
+
 // If a page and its parent went out in one step, only the parent could survive.
 Script new_pages(Random& random) {
   Author author(random);
@@ -481,6 +537,7 @@ std::vector<Scenario> all_scenarios() {
   std::ranges::move(selective_scenarios(), std::back_inserter(scenarios));
   std::ranges::move(background_scenarios(), std::back_inserter(scenarios));
   std::ranges::move(changing_scenarios(), std::back_inserter(scenarios));
+  std::ranges::move(pruning_scenarios(), std::back_inserter(scenarios));
   for (Scenario scenario : directed) {
     scenarios.push_back(scenario);
     scenario.name += "-split";

@@ -29,7 +29,7 @@ soak_far_more_map_pages_than_fit_on_a_metadata_device() {
 
 # Only data fills groups. So this maps a disk's worth of them onto dm-zero, past the superblocks,
 # and judges the volume by its metadata.
-outgrows_the_open_groups() {
+opens_every_group() {
 	local groups=$1 size=$(($1 * 128))M
 	dmsetup create data <<-EOF
 		0 65536 linear $DATA 0
@@ -42,7 +42,7 @@ outgrows_the_open_groups() {
 	restart_volume
 	io discard --size 16M --request 4K --scatter "$size" --flush
 	counter open_groups
-	assert_le "$VALUE" "$2" 'open groups'
+	assert_ge "$VALUE" "$groups" 'open groups'
 	cut_power meta
 	start_volume memory 4M
 	wait_for_recount
@@ -50,8 +50,8 @@ outgrows_the_open_groups() {
 	stop_and_check
 }
 
-test_discards_scattered_over_more_count_pages_than_fit() { outgrows_the_open_groups 8 9; }
-soak_discards_scattered_over_more_groups_than_may_be_open() { outgrows_the_open_groups 96 64; }
+test_discards_scattered_over_more_count_pages_than_fit() { opens_every_group 8; }
+soak_discards_scattered_over_many_groups() { opens_every_group 96; }
 
 # The map and the counts fit the metadata cache, but not along with all the fingerprints.
 test_scattered_overwrites_leave_the_map_and_the_counts_cached() {

@@ -139,7 +139,7 @@ soak_data_reaches_a_directory_page_that_the_format_had_no_room_for() {
 	stop_and_check
 }
 
-test_a_resize_waits_for_the_recount_after_a_crash() {
+test_a_volume_grows_during_a_recount() {
 	growable_volume - lazy_delay_ms 3600000
 	io write --size 16M --flush
 	cut_power data
