@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include "base/compat.h"
 #include "base/mode.h"
 #include "control/config.h"
 #include "control/grow.h"
