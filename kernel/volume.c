@@ -250,7 +250,8 @@ void dd_volume_suspend(struct dd_volume *vol)
 
 	dd_commit_lock(&vol->meta);
 	if (vol->control.running && dd_is_writable(&vol->base) && !dd_changes_save(&vol->lookup))
-		dd_super_stamp(&vol->meta, !vol->meta.recount.pending);
+		dd_super_stamp(&vol->meta, !dd_is_recounting(&vol->meta) &&
+					   !atomic_read(&vol->meta.groups.active_pages));
 	mutex_unlock(&vol->meta.commit.lock);
 
 	vol->control.running = false;

@@ -25,6 +25,7 @@ int dd_map_init(struct dd_map *map)
 	spin_lock_init(&map->lock);
 	INIT_LIST_HEAD(&map->durable);
 	INIT_LIST_HEAD(&map->empty);
+	INIT_LIST_HEAD(&map->busy);
 	return mempool_init_slab_pool(&map->drop_pool, RESERVED_DROPS, dd_slabs[DD_SLAB_DROP]);
 }
 
@@ -418,13 +419,15 @@ void dd_map_note_if_empty(struct dd_meta *meta, struct dd_page *page)
 		dd_prune_later(meta);
 }
 
-bool dd_map_is_swept(struct dd_meta *meta)
+bool dd_map_is_swept(struct dd_meta *meta, bool and_pruned)
 {
+	struct dd_map *map = &meta->map;
 	bool swept;
 
-	spin_lock(&meta->map.lock);
-	swept = meta->map.unswept >= meta->map.unswept_end;
-	spin_unlock(&meta->map.lock);
+	spin_lock(&map->lock);
+	swept = map->unswept >= map->unswept_end &&
+		(!and_pruned || (list_empty(&map->empty) && list_empty(&map->busy)));
+	spin_unlock(&map->lock);
 	return swept;
 }
 

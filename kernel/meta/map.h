@@ -85,8 +85,8 @@ static inline dd_logical_t dd_map_start(struct dd_page_id id)
 /* Has the upkeep free the page if it is empty. During a recount, that is left to a sweep. */
 void dd_map_note_if_empty(struct dd_meta *meta, struct dd_page *page);
 bool dd_map_page_is_unused(struct dd_page *page);
-/* Whether it is known that no empty page is left unnoticed. */
-bool dd_map_is_swept(struct dd_meta *meta);
+/* Whether it is known that no empty page is left unnoticed, or even left at all. */
+bool dd_map_is_swept(struct dd_meta *meta, bool and_pruned);
 
 /* How many drops are durable, and have not been applied yet. */
 static inline long dd_drop_backlog(struct dd_meta *meta)

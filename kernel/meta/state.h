@@ -72,13 +72,14 @@ struct dd_map {
 	atomic_long_t drops;
 	atomic64_t lost;		/* entries; an estimate after a crash, until the next scrub */
 
-	spinlock_t lock;		/* guards the two lists, and changes of the rest */
+	spinlock_t lock;		/* guards the lists, and changes of the rest */
 	struct list_head durable;	/* drops that a commit has passed on */
 	long drops_passed;
 	atomic_long_t drops_applied;
 	long drops_overdue;		/* see dd_drops_await() */
 	struct list_head empty;		/* pages that were found so, each of which it holds */
 	unsigned int empty_pages;
+	struct list_head busy;		/* the same, of those that were in use when their turn came */
 	u64 unswept;			/* the logical blocks among which there may be others */
 	u64 unswept_end;
 };

@@ -128,7 +128,7 @@ int dd_super_write(struct dd_meta *meta, bool clean)
 	super->logical_mapped = cpu_to_le64(atomic64_read(&groups->references));
 	super->notes.lost_blocks = cpu_to_le64(atomic64_read(&meta->map.lost));
 	super->notes.flags &= ~cpu_to_le64(DD_NOTE_SWEPT);
-	if (dd_map_is_swept(meta))
+	if (dd_map_is_swept(meta, true))
 		super->notes.flags |= cpu_to_le64(DD_NOTE_SWEPT);
 	/* Totals that started wrong: have the next start sum them again. */
 	if (dd_totals_fault(super))

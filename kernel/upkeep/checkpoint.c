@@ -98,10 +98,11 @@ void dd_tables_relieve(struct dd_upkeep *upkeep)
 		write_tables(upkeep, excess);
 }
 
-/* Once the groups are closed, no recount would find the empty pages that a sweep has yet to. */
+/* Once the groups are closed, no recount would find the empty pages that are left. */
 static int confess_unswept(struct dd_meta *meta)
 {
-	if (dd_map_is_swept(meta) || !(le64_to_cpu(meta->header.super.notes.flags) & DD_NOTE_SWEPT))
+	if (dd_map_is_swept(meta, true) ||
+	    !(le64_to_cpu(meta->header.super.notes.flags) & DD_NOTE_SWEPT))
 		return 0;
 	return dd_super_write(meta, false);
 }

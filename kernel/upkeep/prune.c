@@ -87,10 +87,16 @@ static void try_later(struct dd_upkeep *upkeep, struct dd_page *page)
 	spin_lock(&meta->map.lock);
 	listed = !list_empty(&page->map.empty);
 	if (!listed)
-		list_add_tail(&page->map.empty, &upkeep->prune.busy);
+		list_add_tail(&page->map.empty, &meta->map.busy);
 	spin_unlock(&meta->map.lock);
 	if (listed)
 		dd_page_put(meta, page);
+}
+
+static void announce(struct dd_meta *meta, const struct dd_page *page)
+{
+	if (!page->id.level && !dd_is_ledger_page(page->id))
+		meta->listener->leaf_goes(meta, dd_map_start(page->id));
 }
 
 /* Steps 1 and 2. Leaves the pages that are gone from the tree, and NULL for the others. */
@@ -107,14 +113,16 @@ static int unhook(struct dd_upkeep *upkeep)
 	for (i = 0; !err && i < prune->count; i++) {
 		struct dd_page *page = prune->pages[i], *parent = prune->parents[i];
 
-		if (!page->id.level && !dd_is_ledger_page(page->id))
-			meta->listener->leaf_goes(meta, dd_map_start(page->id));
+		announce(meta, page);
 		if (!dd_map_unhook(meta, page, parent)) {
 			try_later(upkeep, page);
 			prune->pages[i] = NULL;
-		} else if (list_empty(&parent->in_commit)) {
-			list_add_tail(&parent->in_commit, &changed);
+			continue;
 		}
+		/* Again, since its last user may have noted its change only now. */
+		announce(meta, page);
+		if (list_empty(&parent->in_commit))
+			list_add_tail(&parent->in_commit, &changed);
 	}
 	dd_map_write_parents(meta, &changed);
 	err = err ?: dd_pageout_sync(&meta->pageout);
@@ -173,7 +181,7 @@ static unsigned int take_listed(struct dd_upkeep *upkeep, struct list_head *page
 
 	spin_lock(&map->lock);
 	list_splice_init(&map->empty, pages);
-	list_splice_init(&upkeep->prune.busy, pages);
+	list_splice_init(&map->busy, pages);
 	counted = map->empty_pages;
 	map->empty_pages = 0;
 	spin_unlock(&map->lock);
@@ -203,6 +211,6 @@ void dd_prune(struct dd_upkeep *upkeep)
 		if (!READ_ONCE(meta->map.empty_pages))
 			break;
 	}
-	if (!list_empty(&upkeep->prune.busy) && dd_is_writable(meta->base))
+	if (!list_empty(&meta->map.busy) && dd_is_writable(meta->base))
 		dd_prune_later(meta);
 }

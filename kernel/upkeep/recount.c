@@ -90,7 +90,8 @@ static int count_page(struct dd_survey *survey, struct dd_page *page)
 	if (!err && !page->id.level) {
 		mutex_lock(&page->lock);
 		err = count_entries(upkeep, page);
-		set_position(upkeep, page->id.index + 1);
+		if (!err)
+			set_position(upkeep, page->id.index + 1);
 		mutex_unlock(&page->lock);
 	}
 	mutex_unlock(&tallies->lock);
@@ -313,7 +314,10 @@ void dd_recount(struct dd_upkeep *upkeep)
 	if (err == -EIO)
 		dd_stop_writing(meta->base, "the recount cannot read the metadata");
 	if (is_done(upkeep)) {
+		/* Under the lock, so that no empty page is left to a sweep that has begun. */
+		spin_lock(&meta->map.lock);
 		WRITE_ONCE(meta->recount.pending, false);
+		spin_unlock(&meta->map.lock);
 		meta->listener->recount_changed(meta);
 		dd_space_freed(meta);
 	}

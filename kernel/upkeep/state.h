@@ -33,7 +33,6 @@ struct dd_recount {
 #define DD_PRUNE_PAGES 512
 
 struct dd_prune {
-	struct list_head busy;		/* empty pages that were in use; under the map's lock */
 	unsigned int count;
 	struct dd_page *pages[DD_PRUNE_PAGES];
 	struct dd_page *parents[DD_PRUNE_PAGES];
@@ -43,8 +42,9 @@ struct dd_upkeep {
 	struct dd_base *base;
 	struct dd_meta *meta;
 
-	/* Held for the chores, and so to apply drops and to write tables. Guards the next three. */
+	/* Held for the chores, and so to apply drops and to write tables. Guards the next four. */
 	struct mutex lock;
+	bool at_rest;			/* every group has been closed, and must stay so */
 	struct dd_pageout pageout;
 	struct dd_fetch fetch;
 	struct dd_prune prune;

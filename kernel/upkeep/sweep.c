@@ -26,7 +26,7 @@ static bool is_large(struct dd_meta *meta)
 
 static bool may_have_empty_pages(struct dd_meta *meta)
 {
-	return dd_is_writable(meta->base) && !dd_map_is_swept(meta);
+	return dd_is_writable(meta->base) && !dd_map_is_swept(meta, false);
 }
 
 bool dd_sweep_is_due(struct dd_upkeep *upkeep)

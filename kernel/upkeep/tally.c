@@ -62,21 +62,24 @@ static void shed_last(struct dd_tallies *tallies)
 static int widen(struct dd_tallies *tallies, struct dd_tally *tally, unsigned long *row)
 {
 	const unsigned int order = *row ? (*row & ORDER_MASK) + 1 : 0;
+	u32 *words = NULL;
 	unsigned int slot;
-	u32 *words;
 
-	for (;;) {
-		const bool fits = tallies->bytes + bytes_of(order) <= tallies->budget;
-
-		words = fits || tallies->size == 1 ?
-			kzalloc(bytes_of(order), GFP_NOIO | __GFP_NORETRY | __GFP_NOWARN) : NULL;
-		if (words)
-			break;
-		if (tallies->size == 1)
-			return -ENOMEM;
-		shed_last(tallies);
-		if (tally == tallies->groups + tallies->size)
-			return -ENOENT;
+	while (!words) {
+		if (tallies->size == 1) {
+			words = kzalloc(bytes_of(order), GFP_NOIO);
+			if (!words)
+				return -ENOMEM;
+		} else if (tallies->bytes + bytes_of(order) > tallies->budget) {
+			shed_last(tallies);
+			if (tally == tallies->groups + tallies->size)
+				return -ENOENT;
+		} else {
+			words = kzalloc(bytes_of(order), GFP_NOIO | __GFP_NORETRY | __GFP_NOWARN);
+			/* The host has less to give than the budget. */
+			if (!words)
+				tallies->budget = tallies->bytes - tallies->bytes / 4;
+		}
 	}
 	for (slot = 0; *row && slot < DD_COUNT_SLOTS; slot++)
 		add((unsigned long)words | order, slot, get(*row, slot));

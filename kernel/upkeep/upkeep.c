@@ -19,7 +19,6 @@ int dd_upkeep_init(struct dd_upkeep *upkeep)
 {
 	mutex_init(&upkeep->lock);
 	mutex_init(&upkeep->recount.tallies.lock);
-	INIT_LIST_HEAD(&upkeep->prune.busy);
 	return dd_pageout_init(&upkeep->pageout, upkeep->base);
 }
 
@@ -33,7 +32,7 @@ static void do_chores(struct dd_upkeep *upkeep, unsigned int chores, bool close_
 	struct dd_meta *meta = upkeep->meta;
 	bool drained;
 
-	mutex_lock(&upkeep->lock);
+	lockdep_assert_held(&upkeep->lock);
 	drained = dd_cohort_has_drained(meta);
 	if (chores & DD_CHORE_LAZY)
 		dd_fingerprints_refill(meta);
@@ -46,20 +45,25 @@ static void do_chores(struct dd_upkeep *upkeep, unsigned int chores, bool close_
 		dd_checkpoint(upkeep, drained || close_all, close_all);
 	else
 		dd_tables_relieve(upkeep);
-	mutex_unlock(&upkeep->lock);
 	wake_up_all(&meta->cache.relieved);
 }
 
 void dd_upkeep_do(struct dd_upkeep *upkeep, unsigned int chores)
 {
-	do_chores(upkeep, chores, false);
+	mutex_lock(&upkeep->lock);
+	if (!upkeep->at_rest)
+		do_chores(upkeep, chores, false);
+	mutex_unlock(&upkeep->lock);
 }
 
 void dd_upkeep_quiesce(struct dd_upkeep *upkeep)
 {
 	struct dd_meta *meta = upkeep->meta;
 
+	mutex_lock(&upkeep->lock);
 	do_chores(upkeep, DD_CHORES_CHECKPOINT, true);
+	upkeep->at_rest = true;
+	mutex_unlock(&upkeep->lock);
 
 	/* With nothing left to write, a work that was still queued starts no timer. */
 	dd_timers_stop(meta);
@@ -86,6 +90,9 @@ void dd_upkeep_start(struct dd_upkeep *upkeep)
 {
 	struct task_struct *thread;
 
+	mutex_lock(&upkeep->lock);
+	upkeep->at_rest = false;
+	mutex_unlock(&upkeep->lock);
 	if (upkeep->thread)
 		return;
 	dd_recount_begin(upkeep);
