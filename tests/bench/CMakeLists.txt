@@ -17,3 +17,6 @@ add_library(nbdkit-hdd-plugin MODULE disk/plugin.cpp)
 target_link_libraries(nbdkit-hdd-plugin PRIVATE bench_drive Threads::Threads)
 set_target_properties(nbdkit-hdd-plugin PROPERTIES PREFIX "" LIBRARY_OUTPUT_DIRECTORY
                                                              ${CMAKE_BINARY_DIR}/bin)
+
+add_executable(dedup-make-map make_map.cpp)
+target_link_libraries(dedup-make-map PRIVATE dedup)
