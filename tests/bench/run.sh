@@ -27,6 +27,7 @@
 #   locks     time spent waiting for locks, and the busiest thread, under four writers
 #   instructions  what the CPU executes for each request, which a busy host does not change.
 #             Beside dm-linear, --targets picks among sha256, xxhash64 and vdo; default the first two
+#   large     all of large.sh: volumes of a terabyte, always on Linux 6.12
 #   compare   all of compare.sh: speed beside dm-linear and dm-vdo, always on Linux 6.12
 set -euo pipefail
 # shellcheck source=scripts/common.sh
@@ -46,11 +47,13 @@ while [[ ${1:-} == -* ]]; do
 done
 (($#)) || set -- costs space traces memory merging trim recovery \
 	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index buffer locks \
-	instructions compare
-parts=() compare='' instructions='' status=0
+	instructions large compare
+parts=() compare='' large='' instructions='' status=0
 for part; do
 	case $part in
 	compare) compare=1 ;;
+	large) large=1 ;;
+	large_*) usage ;;
 	instructions) instructions=1 ;;
 	*)
 		parts+=("$part")
@@ -94,5 +97,6 @@ driver=$REPO/tests/bench/driver.sh
 	--env "TREE_ARCHIVE=$work/tree.tar" "$driver" "${parts[@]}"
 [[ -z $instructions ]] || in_guest --count-instructions --memory 2G --env "TARGETS=$targets" \
 	--env "VDOFORMAT=${vdoformat:-}" "$driver" instructions
+[[ -z $large ]] || "$REPO/tests/bench/large.sh" "${guest[@]}" || status=$?
 [[ -z $compare ]] || "$REPO/tests/bench/compare.sh" "${guest[@]}" || status=$?
 exit "$status"
