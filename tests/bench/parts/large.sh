@@ -178,7 +178,8 @@ bench_large_groups() {
 		counted overwrite_in_groups $groups $((round++))
 		save_counters $groups
 		assert_counter blocks_copied_on_write eq 4000
-		figure "$groups groups: flushes" "$FLUSHES" 1 0 '<=' 12
+		# A commit also comes whenever changed pages have filled their part of the cache.
+		figure "$groups groups: flushes" "$FLUSHES" 1 0 '<=' $((4 + groups / 200))
 		figure "$groups groups: metadata blocks written" "$MAP_WRITTEN" 1 0 '<=' $((2 * groups + 200))
 		counted stop_volume
 		figure "$groups groups: and by the stop" "$MAP_WRITTEN" 1 0
