@@ -212,6 +212,47 @@ TEST_P(Injured, InterruptedRepairIsMarkedAndCanBeRunAgainOrUndone) {
   });
 }
 
+// A freed page is empty, and still says which range it held. It may lie before the live one.
+TEST_F(Repair, NeverTakesAFreedPageForTheLiveOne) {
+  for (const bool crashed : {false, true}) {
+    for (const bool leaf_is_gone : {false, true}) {
+      SCOPED_TRACE(testing::Message() << "crashed " << crashed << ", gone " << leaf_is_gone);
+      Image image({}, sample_contents());
+      const uint64_t live = image.page_of(512);
+      for (const uint64_t freed : {live - 1, image.unused_page()})
+        image.put_page(freed, map_id(0, 1), {});
+      image.put_page(image.page_of(0, 1) - 1, map_id(1, 0), {});
+      if (crashed) image.crash();
+      image.wipe(leaf_is_gone ? live : image.page_of(0, 1));
+      const std::vector<Range> gone =
+          leaf_is_gone ? std::vector{lost(512, 512)} : std::vector<Range>();
+      EXPECT_EQ(only(Trouble::kLost, repair(image).map.ranges), gone);
+      expect_contents(image, gone);
+    }
+  }
+}
+
+TEST_F(Repair, LeavesTheNotesOfFreedPagesOnlyIfItChangesNothing) {
+  Image image({}, sample_contents());
+  image.edit_header([](dd_header& header) {
+    set_note(header.super, DD_NOTE_SWEPT, true);
+    header.super.history = __cpu_to_le64(5);
+    header.super.notes.gap_first = __cpu_to_le64(4096);
+    header.super.notes.gap_end = __cpu_to_le64(1 << 20);
+    header.super.notes.gap_generation = __cpu_to_le64(3);
+  });
+  EXPECT_TRUE(check_metadata(image.volume(), {}).damage.empty());
+  EXPECT_EQ(repair(image).blocks_changed, 0);
+  image.wipe(image.page_of(0, 1));
+  repair(image);
+  const dd_super repaired = probe_header(image.tables()).header.super;
+  EXPECT_FALSE(has_note(repaired, DD_NOTE_SWEPT));
+  EXPECT_EQ(repaired.notes.gap_first | repaired.notes.gap_end | repaired.notes.gap_generation, 0);
+  revert(image);
+  const dd_super reverted = probe_header(image.tables()).header.super;
+  EXPECT_EQ(reverted.history | reverted.notes.gap_end, 0);
+}
+
 TEST_F(Repair, InterruptedRevertIsMarkedAndCanBeRunAgainOrRepaired) {
   for (const bool split : {false, true}) {
     Image image({.split = split}, sample_contents());

@@ -17,6 +17,12 @@ inline bool has_note(const dd_super& super, uint64_t flag) {
   return (__le64_to_cpu(super.notes.flags) & flag) != 0;
 }
 
+// After an offline change, no moment of the volume's history can be relied on.
+inline void forget_history(dd_super& super) {
+  super.history = 0;
+  super.notes.gap_first = super.notes.gap_end = super.notes.gap_generation = 0;
+}
+
 inline void set_note(dd_super& super, uint64_t flag, bool value) {
   const uint64_t others = __le64_to_cpu(super.notes.flags) & ~flag;
   super.notes.flags = __cpu_to_le64(others | (value ? flag : 0));

@@ -391,7 +391,9 @@ class Repairer {
         undo.add(Stage::kLabels, devices_.data, PhysicalBlock(dd_stamp_block(&super())), bytes);
       }
     }
-    super().history = 0;
+    forget_history(super());
+    // Mending may have emptied a page, or found an empty one again.
+    set_note(super(), DD_NOTE_SWEPT, false);
     super().sequence = __cpu_to_le64(__le64_to_cpu(super().sequence) + kRepairSequences);
     plan_superblocks(Stage::kSuperblocks, devices_.metadata, salvaged_.header, undo);
     if (devices_.is_split() && needs_new_label(devices_.data, salvaged_.label.super)) {

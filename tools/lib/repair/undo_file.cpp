@@ -9,6 +9,7 @@
 #include "base/error.hpp"
 #include "offline/files.hpp"
 #include "offline/metadata.hpp"
+#include "offline/record.hpp"
 #include "sys/progress.hpp"
 
 namespace dedup {
@@ -102,9 +103,7 @@ Block unverified(const Record& record, const std::array<std::byte, kBlockSize>& 
 }
 
 // What reverting writes. That is an offline change too, so a superblock loses its history.
-Block reverted(const Record& record) {
-  return edited(record, record.before, [](dd_super& super) { super.history = 0; });
-}
+Block reverted(const Record& record) { return edited(record, record.before, forget_history); }
 
 // What a superblock holds while the rest is written, in either direction.
 Block marked(const Record& record) {
