@@ -148,7 +148,9 @@ test_a_volume_grows_during_a_recount() {
 	start_volume
 	assert_counter recount_pending eq true
 	resize --size 2G
+	assert_counter recount_pending eq true
 	set_layer data healthy
+	wait_for_recount
 	assert_sizes 2048 300 0
 	io write --offset 1G --size 24M --seed 2
 	io read --size 16M

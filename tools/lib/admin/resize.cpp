@@ -88,7 +88,7 @@ Growth plan_resize(const RunningVolume& volume, const std::optional<WantedSize>&
 
 void resize_volume(const RunningVolume& volume, const Growth& growth) {
   if (!growth.changes_anything()) return;
-  volume.await_changeable();
+  volume.require_changeable();
   const dd_geometry& after = growth.after;
   volume.send(
       fmt::format("grow {} {} {}", after.logical_blocks, after.data_blocks, after.metadata_blocks));
@@ -105,7 +105,7 @@ void resize_volume(const RunningVolume& volume, const Growth& growth) {
     throw Error(volume.name() + ": The volume has not grown" + log.explanation());
   }
   // A superblock that could not be written shows only in the mode.
-  volume.await_changeable();
+  volume.require_changeable();
 }
 
 }  // namespace dedup

@@ -123,16 +123,19 @@ bool RunningVolume::store(const Assignment& assignment) const {
   return false;
 }
 
+Status RunningVolume::require_changeable() const {
+  const RunningVolume now = open(name());
+  if (now.is_suspended()) refuse_suspended(name());
+  Status state = now.status();
+  if (now.has_stopped_writing()) {
+    throw Error(fmt::format("{0}: The volume cannot be written: see dedupctl stats {0}", name()));
+  }
+  return state;
+}
+
 void RunningVolume::await_changeable() const {
   ProgressBar bar("Awaiting the recount", 100);
-  while (true) {
-    const RunningVolume now = open(name());
-    if (now.is_suspended()) refuse_suspended(name());
-    const Status state = now.status();
-    if (now.has_stopped_writing()) {
-      throw Error(fmt::format("{0}: The volume cannot be written: see dedupctl stats {0}", name()));
-    }
-    if (!state.recounting) return;
+  while (require_changeable().recounting) {
     bar.set(statistics().number(DD_STAT_RECOUNT_PERCENT));
     std::this_thread::sleep_for(std::chrono::milliseconds(200));
   }

@@ -47,7 +47,9 @@ class RunningVolume {
   // Changes a setting. Returns whether it was also stored: not if the volume cannot be written.
   bool store(const Assignment& assignment) const;
 
-  // Throws if the volume is suspended or cannot be written. Waits for a pending recount.
+  // Throws if the volume is suspended or cannot be written.
+  Status require_changeable() const;
+  // The same, and waits for a pending recount.
   void await_changeable() const;
   // Throws unless these blocks are within the volume. The message calls them `what`.
   void check_within(LogicalBlock first, uint64_t count, std::string_view what) const;
