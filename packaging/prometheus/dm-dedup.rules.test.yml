@@ -39,6 +39,23 @@ tests:
             exp_annotations:
               summary: "upgraded has bad blocks: dedupctl verify names the ranges"
 
+  - name: memory that stays too small for a busy volume
+    interval: 5m
+    input_series:
+      - {series: 'dedup_metadata_miss_percent{volume="busy"}', values: 10x8}
+      - {series: 'dedup_metadata_misses_total{volume="busy"}', values: 0+900x8}
+      - {series: 'dedup_metadata_miss_percent{volume="idle"}', values: 50x8}
+      - {series: 'dedup_metadata_misses_total{volume="idle"}', values: 900x8}
+      - {series: 'dedup_metadata_miss_percent{volume="well"}', values: 9x8}
+      - {series: 'dedup_metadata_misses_total{volume="well"}', values: 0+900x8}
+    alert_rule_test:
+      - {eval_time: 25m, alertname: DedupMemoryTooSmall}
+      - eval_time: 40m
+        alertname: DedupMemoryTooSmall
+        exp_alerts:
+          - exp_labels: {volume: busy, severity: warning}
+            exp_annotations: {summary: "busy needs more memory: dedupctl health says what to try"}
+
   - name: errors warn until a restart, and are critical while they rise
     interval: 5m
     input_series:

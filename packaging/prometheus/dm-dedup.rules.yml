@@ -79,6 +79,14 @@ groups:
         annotations:
           summary: "{{ $labels.volume }} has its reserve released: set reserve=held once there is room"
 
+      # The figure stands still while there are no requests.
+      - alert: DedupMemoryTooSmall
+        expr: dedup_metadata_miss_percent >= 10 and increase(dedup_metadata_misses_total[15m]) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.volume }} needs more memory: dedupctl health says what to try"
+
       - alert: DedupUnresponsive
         expr: dedup_up == 0 or dedup_suspended == 1
         for: 5m

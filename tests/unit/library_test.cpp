@@ -249,6 +249,15 @@ TEST(Assignments, TakeAnyCaseAnyUnitAndSeparateWords) {
   EXPECT_THAT(refusal([] { parse_assignments({"hot_reads=1K"}); }), HasSubstr("1 to 1000000000"));
 }
 
+TEST(Assignments, MemoryMayBeAuto) {
+  EXPECT_EQ(table_parameters(makedev(8, 1), {}, parse_assignments({"memory=Auto"})),
+            "8:1 - 2 memory auto");
+  const auto settings = parse_settings("memory auto default 256M\n");
+  EXPECT_THAT(settings_text(settings), ContainsRegex(R"(memory +auto \(256M\) +default)"));
+  EXPECT_THAT(settings_json(settings),
+              AllOf(HasSubstr(R"("value": "auto")"), HasSubstr(R"("in_force": 268435456)")));
+}
+
 TEST(SpanSet, JoinsWhatTouchesAndTellsWhatIsMissing) {
   SpanSet set;
   for (const Span span : {Span{10, 20}, Span{40, 50}, Span{20, 25}, Span{38, 42}}) set.add(span);

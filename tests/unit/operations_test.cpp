@@ -70,6 +70,10 @@ TEST(Estimator, CountsOnlyTheMapPagesThatDataNeeds) {
 TEST(Estimator, SuggestsMoreMemoryAndMetadataForMoreData) {
   EXPECT_EQ(Estimate{}.suggested_memory(), 64 << 20);
   EXPECT_EQ(Estimate{.distinct_blocks = 3ULL << 28}.suggested_memory(), 1 << 30);
+  const Estimate scattered{.distinct_blocks = 1 << 28,
+                           .map_shape = {.leaves = 1 << 19, .breaks = 300 << 19}};
+  EXPECT_EQ(scattered.suggested_memory(), 2ULL << 30);
+  EXPECT_EQ(scattered.auto_memory(1ULL << 40), 257 << 20);
   const Estimate shared{.distinct_blocks = 1, .map_pages = 1 << 20};
   const dd_geometry geometry{1, DD_MIN_DEVICE_BLOCKS, shared.metadata_device_blocks()};
   EXPECT_GE(dd_capacity(&geometry, DD_USE_TREE), shared.map_pages);
@@ -191,6 +195,20 @@ TEST(Health, NoticesRequestsThatFailedOrAreStuck) {
   EXPECT_THAT(health_with({{DD_STAT_OLDEST_REQUEST, "30"}}), HasSubstr("WARNING: a request"));
   EXPECT_THAT(health_with({{DD_STAT_OLDEST_REQUEST, "100"}}),
               HasSubstr("CRITICAL: a request has been stuck for 100 s; 0.0% full"));
+}
+
+TEST(Health, SaysWhatMemoryToTryWhenMetadataIsMissed) {
+  const auto health = [](const char* percent, uint64_t most) {
+    return health_text(judge_health(
+        {.name = "v",
+         .statistics =
+             statistics_with({{DD_STAT_MISS_PERCENT, percent}, {DD_STAT_MEMORY_BYTES, "67108864"}}),
+         .most_memory = most << 20}));
+  };
+  EXPECT_THAT(health("9", 500), HasSubstr("v: OK"));
+  EXPECT_THAT(health("10", 500), ContainsRegex("WARNING.*64.0 MiB.*10%.*set v memory=128M"));
+  EXPECT_THAT(health("90", 100), HasSubstr("memory=100M"));
+  EXPECT_THAT(health("90", 64), AllOf(HasSubstr("the host needs more"), Not(HasSubstr("memory="))));
 }
 
 TEST(Health, GivesTheModulesCause) {

@@ -176,7 +176,7 @@ TEST(Memory, SharesAddUpToTheSettingAndNoneIsEmpty) {
   for_seeds(500, [](Random& random) {
     const uint64_t memory = kSmallestMemory + any_size(random, 50);
     const dd_memory_shares of = dd_share_memory(memory);
-    const std::array parts{of.metadata, of.caches,       of.samples,     of.neighbours,
+    const std::array parts{of.metadata, of.summaries,    of.caches,      of.samples, of.neighbours,
                            of.locality, of.index_ghosts, of.read_ghosts, of.heat};
     EXPECT_EQ(std::reduce(parts.begin(), parts.end()), memory);
     EXPECT_GE(std::ranges::min(parts), DD_BLOCK_SIZE);
@@ -184,6 +184,53 @@ TEST(Memory, SharesAddUpToTheSettingAndNoneIsEmpty) {
     EXPECT_LT(of.caches, memory);
     EXPECT_LT(of.locality, memory / 20);
   });
+}
+
+TEST(Memory, AutoFollowsTheDeviceWithinASixteenthOfRam) {
+  constexpr uint64_t kTiB = 1ULL << 40;
+  EXPECT_EQ(dd_auto_memory(kTiB, 64ULL << 30), 256 << 20);
+  EXPECT_EQ(dd_auto_memory(100 * kTiB, 8ULL << 30), 512 << 20);
+  EXPECT_EQ(dd_auto_memory(1 << 30, kTiB), 64 << 20);
+  for_seeds(500, [](Random& random) {
+    const uint64_t device = any_size(random, 56), ram = any_size(random, 50);
+    const uint64_t memory = dd_auto_memory(device, ram);
+    EXPECT_EQ(memory % (1 << 20), 0);
+    EXPECT_GE(memory, 64 << 20);
+    EXPECT_LE(memory, std::max<uint64_t>(ram / 16, 64 << 20));
+    EXPECT_LE(memory, dd_auto_memory(2 * device, 2 * ram));
+  });
+}
+
+TEST(Credit, RisesOnlyForMetadataGhostsAndLeavesTheOthersAnEighth) {
+  for_seeds(2000, [](Random& random) {
+    const uint64_t budget = dd_share_memory(kSmallestMemory + any_size(random, 50)).caches;
+    const uint64_t most = budget - budget / 8, credit = random() % (most + 1);
+    const uint64_t loan = random() % 4 == 0 ? 0 : random() % (credit + 1);
+    const dd_ghost_hits hits{any_size(random, 30), any_size(random, 30), any_size(random, 30),
+                             any_size(random, 30)};
+    const uint64_t after = dd_credit_move(budget, credit, loan, &hits);
+    const uint64_t rival = std::max(hits.index, hits.reads);
+    EXPECT_LE(dd_credit_start(budget), most);
+    if (8 * hits.metadata > rival) {
+      EXPECT_GE(after, credit);
+      EXPECT_LE(after, std::min(most, credit + budget / 16));
+    } else if (8 * hits.metadata == rival || loan == 0) {
+      EXPECT_EQ(after, credit);
+    } else {
+      EXPECT_LE(after, loan);
+      EXPECT_GE(after + budget / 16, loan);
+    }
+  });
+}
+
+TEST(Credit, CrossesItsRangeInFewIntervals) {
+  const uint64_t budget = dd_share_memory(kSmallestMemory).caches;
+  const auto after = [&](uint64_t credit, const dd_ghost_hits& hits) {
+    for (int i = 0; i < 16; ++i) credit = dd_credit_move(budget, credit, credit, &hits);
+    return credit;
+  };
+  EXPECT_EQ(after(0, {0, 0, 1024, 300}), budget - budget / 8);
+  EXPECT_EQ(after(budget - budget / 8, {0, 300, 1024, 0}), 0);
 }
 
 TEST(Prediction, SettlesOnAConstantFollowsARampAndForgetsABurst) {

@@ -315,3 +315,18 @@ test_a_daemon_whose_folder_is_full_or_broken() {
 	stop_daemon
 	assert_health OK
 }
+
+test_too_little_memory_is_a_warning_with_the_value_to_try() {
+	local far=(--size 40M --request 4K --scatter 64T --depth 32) round
+	format_volume "$DATA" - 64T --hash xxhash64
+	start_volume memory 4M policy off
+	io write "${far[@]}" --flush
+	for ((round = 0; round < 5; round++)); do
+		io read "${far[@]}"
+		counter metadata_miss_percent
+		((VALUE < 12)) || break
+	done
+	assert_status 1 dedupctl health v
+	assert_matches "$OUTPUT" 'WARNING: its memory of 4.0 MiB is too small.*set v memory=8M'
+	assert_matches "$(dedupctl stats v)" 'of 4.0 MiB in all.*summaries take [12]\.[0-9] MiB'
+}

@@ -14,6 +14,8 @@ test_settings_are_set_in_any_spelling_and_unset() {
 	assert_status 0 dedupctl unset v MEMORY when_full policy
 	assert_contains "$OUTPUT" 'policy is full until the volume stops'
 	assert_counter memory eq 64M
+	dedupctl set v memory=AUTO
+	assert_matches "$(dedupctl get v)" 'memory +auto \(64M\) +stored'
 	stop_volume
 	dedupctl start v "$DATA" --read-only
 	assert_matches "$(dedupctl get v)" 'policy +select +default.*when_full +queue +default.*threshold +7 +stored'

@@ -2,6 +2,7 @@
 #include "estimate/estimator.hpp"
 
 #include <dm-dedup/layout.h>
+#include <dm-dedup/policy.h>
 #include <xxhash.h>
 
 #include <algorithm>
@@ -81,8 +82,17 @@ uint64_t Estimate::room_needed(bool with_map) const {
 }
 
 // A byte for each stored block is 256 MiB a TiB, with which most old copies are found inline.
+uint64_t Estimate::wanted_memory() const {
+  return std::max(distinct_blocks, map_shape.memory_needed());
+}
+
 uint64_t Estimate::suggested_memory() const {
-  return std::bit_ceil(std::max<uint64_t>(distinct_blocks, 64 << 20));
+  return std::bit_ceil(std::max<uint64_t>(wanted_memory(), 64 << 20));
+}
+
+// A MiB more, since `auto` is rounded down.
+uint64_t Estimate::auto_memory(uint64_t ram) const {
+  return dd_auto_memory((distinct_blocks + (1 << 20)) * kBlockSize, ram);
 }
 
 void Estimator::count_map_pages() {
@@ -103,8 +113,9 @@ void Estimator::add(const Block& block) {
     ++examined_;
     if (looks_random(block)) ++random_;
   }
-  ++estimate_.blocks;
-  distinct_.add(XXH3_64bits(block.data(), block.size()));
+  const uint64_t hash = XXH3_64bits(block.data(), block.size());
+  distinct_.add(hash);
+  shaper_.add(estimate_.blocks++, hash);
 }
 
 void Estimator::add_zeros(uint64_t blocks) {
@@ -114,6 +125,7 @@ void Estimator::add_zeros(uint64_t blocks) {
 
 void Estimator::add_shared(uint64_t blocks) {
   estimate_.shared_blocks += blocks;
+  shaper_.add_shared(estimate_.blocks, blocks);
   for (; blocks != 0; --blocks, ++estimate_.blocks) count_map_pages();
 }
 
@@ -121,6 +133,7 @@ Estimate Estimator::finish() {
   estimate_.distinct_blocks = std::min(distinct_.count(), estimate_.data_blocks());
   estimate_.margin_points = distinct_.margin() * (100 - estimate_.saved_percent());
   estimate_.random_percent = percent_of(random_, examined_);
+  estimate_.map_shape = shaper_.finish(estimate_.distinct_blocks);
   return estimate_;
 }
 

@@ -2,10 +2,12 @@
 // Predicts what a volume would make of a series of blocks.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <vector>
 
 #include "base/blocks.hpp"
+#include "estimate/summaries.hpp"
 
 namespace dedup {
 
@@ -36,6 +38,7 @@ struct Estimate {
   uint64_t map_pages = 0;
   double margin_points = 0;   // of saved_percent(); 0 unless sampled
   double random_percent = 0;  // of the data that looks encrypted or compressed
+  MapShape map_shape{};
 
   uint64_t data_blocks() const { return blocks - zero_blocks - shared_blocks; }
   uint64_t duplicate_blocks() const { return data_blocks() - distinct_blocks; }
@@ -45,7 +48,11 @@ struct Estimate {
   uint64_t metadata_device_blocks() const;
   // What it takes of a volume's room for data, at most.
   uint64_t room_needed(bool with_map) const;
+  // With which a read costs one request, and most old copies are found inline.
+  uint64_t wanted_memory() const;
   uint64_t suggested_memory() const;
+  // What `memory auto` is on a device that just holds it.
+  uint64_t auto_memory(uint64_t ram) const;
 };
 
 class Estimator {
@@ -53,7 +60,8 @@ class Estimator {
   static constexpr uint64_t kLeastMemory = 256 << 10;
   static constexpr uint64_t kDefaultMemory = 32 << 20;
 
-  explicit Estimator(uint64_t memory_bytes = kDefaultMemory) : distinct_(memory_bytes) {}
+  explicit Estimator(uint64_t memory_bytes = kDefaultMemory)
+      : distinct_(memory_bytes), shaper_(std::min<uint64_t>(memory_bytes / 256, 1 << 14)) {}
 
   void add(const Block& block);
   void add_zeros(uint64_t blocks);
@@ -65,6 +73,7 @@ class Estimator {
 
   Estimate estimate_;
   DistinctCounter distinct_;
+  MapShaper shaper_;
   std::array<uint64_t, DD_MAP_ROOT_LEVEL> pages_end_{};  // where each level's last page ends
   uint64_t examined_ = 0;
   uint64_t random_ = 0;

@@ -20,6 +20,7 @@
 #include "base/table.hpp"
 #include "base/text.hpp"
 #include "estimate/survey_sources.hpp"
+#include "live/assignment.hpp"
 #include "sys/access_times.hpp"
 #include "sys/file_extents.hpp"
 #include "sys/progress.hpp"
@@ -263,6 +264,7 @@ Survey survey_paths(const std::vector<std::string>& paths, uint64_t memory_bytes
 
 std::string survey_text(const Survey& survey) {
   const Estimate& estimate = survey.estimate;
+  const uint64_t automatic = estimate.auto_memory(2 * half_of_ram());
   Rows rows{
       {"Read", fmt::format("{} in {} {}", blocks_text(estimate.blocks), survey.files,
                            survey.files == 1 ? "file or device" : "files or devices")},
@@ -278,7 +280,13 @@ std::string survey_text(const Survey& survey) {
       {"Metadata", fmt::format("{} more, or a metadata device of at least {}",
                                blocks_text(estimate.metadata_blocks()),
                                blocks_text(estimate.metadata_device_blocks()))},
-      {"Suggested", fmt::format("memory={}M", estimate.suggested_memory() >> 20)}};
+      {"Memory",
+       fmt::format(
+           "{} for one request a read, if all of it is busy; on this host auto is at least {}",
+           size_text(estimate.map_shape.memory_needed()), size_text(automatic))},
+      {"Suggested", automatic >= estimate.wanted_memory()
+                        ? "memory=auto"
+                        : fmt::format("memory={}M", estimate.suggested_memory() >> 20)}};
   if (estimate.shared_blocks != 0) {
     rows.insert(rows.begin() + 2, {"Already shared", blocks_text(estimate.shared_blocks) +
                                                          " in reflinks, which is no saving"});
@@ -317,6 +325,8 @@ std::string survey_json(const Survey& survey) {
                         {"metadata_blocks", estimate.metadata_blocks()},
                         {"metadata_device_blocks", estimate.metadata_device_blocks()},
                         {"suggested_memory_bytes", estimate.suggested_memory()},
+                        {"read_memory_bytes", estimate.map_shape.memory_needed()},
+                        {"auto_memory_bytes", estimate.auto_memory(2 * half_of_ram())},
                         {"random_percent", to_hundredths(estimate.random_percent)},
                         {"fits", survey.room ? Json(survey.room->suffices()) : Json()},
                         {"notes", notes_on(survey)},

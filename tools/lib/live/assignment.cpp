@@ -14,10 +14,6 @@
 namespace dedup {
 namespace {
 
-uint64_t half_of_ram() {
-  return static_cast<uint64_t>(sysconf(_SC_PHYS_PAGES)) / 2 * sysconf(_SC_PAGESIZE);
-}
-
 Assignment parse_assignment(const std::string& key, const std::string& given) {
   const unsigned setting = find_setting(key);
   // The module takes only lower case and plain sizes.
@@ -28,7 +24,8 @@ Assignment parse_assignment(const std::string& key, const std::string& given) {
   __u64 value = 0;
   const char* fault = dd_setting_parse(setting, text.c_str(), &value);
   // The one limit that the table cannot hold.
-  if (setting == DD_SET_MEMORY && (fault != nullptr || value > half_of_ram())) {
+  if (setting == DD_SET_MEMORY &&
+      (fault != nullptr || (value != DD_AUTO && value > half_of_ram()))) {
     throw UsageError(fmt::format("'{}={}' is refused: {}. Half of RAM is {}M here", key, given,
                                  dd_settings[setting].refusal, half_of_ram() >> 20));
   }
@@ -55,6 +52,10 @@ Assignment take_assignment(std::span<const std::string>& words) {
 }
 
 }  // namespace
+
+uint64_t half_of_ram() {
+  return static_cast<uint64_t>(sysconf(_SC_PHYS_PAGES)) / 2 * sysconf(_SC_PAGESIZE);
+}
 
 std::string Assignment::value_text() const {
   std::array<char, DD_VALUE_SIZE> text{};

@@ -27,4 +27,7 @@ std::vector<Assignment> parse_assignments(const std::vector<std::string>& words)
 // What a setting takes, with its default first: such as "auto, hdd, flash" or "10; 0 to 100".
 std::string describe_values(unsigned setting);
 
+// The most that `memory` can be on this host.
+uint64_t half_of_ram();
+
 }  // namespace dedup

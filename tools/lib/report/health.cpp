@@ -17,6 +17,7 @@ namespace {
 // The first is when the SCSI layer gives up on a command.
 constexpr uint64_t kSlowSeconds = 30;
 constexpr uint64_t kStuckSeconds = 60;
+constexpr uint64_t kMostMissPercent = 10;
 
 std::string health_summary(const Observation& volume, const DamageCounts& damage) {
   const Statistics& statistics = volume.statistics;
@@ -119,6 +120,23 @@ void judge_requests(const Observation& volume, Problems& problems) {
                                refused));
 }
 
+// Misses do not show how much is lacking, so the advice is to double it.
+void judge_memory(const Observation& volume, Problems& problems) {
+  const uint64_t percent = volume.statistics.number(DD_STAT_MISS_PERCENT);
+  if (percent < kMostMissPercent) return;
+  const uint64_t memory = volume.statistics.number(DD_STAT_MEMORY_BYTES);
+  const uint64_t mebibytes = std::min(2 * memory, volume.most_memory) >> 20;
+  const std::string advice =
+      mebibytes > memory >> 20
+          ? fmt::format("try dedupctl set {} memory={}M", volume.name, mebibytes)
+          : "it is half of RAM already, so the host needs more";
+  problems.warn_if(
+      true,
+      fmt::format(
+          "its memory of {} is too small: {}% of recent requests had to read metadata first ({})",
+          size_text(memory), percent, advice));
+}
+
 }  // namespace
 
 Causes parse_causes(const std::string& reply) {
@@ -138,6 +156,7 @@ Health judge_health(const Observation& volume) {
   judge_mode_and_space(volume, problems);
   for (const std::string& phrase : damage_phrases(damage)) problems.critical_if(true, phrase);
   judge_requests(volume, problems);
+  judge_memory(volume, problems);
   problems.critical_if(volume.damage_suspected,
                        "a scrub before the upgrade found bad blocks (run dedupctl verify)");
   problems.warn_if(!volume.background_obstacle.empty(),

@@ -2,6 +2,7 @@
 // One verdict on a running volume.
 #pragma once
 
+#include "live/assignment.hpp"
 #include "live/damage.hpp"
 #include "live/device_faults.hpp"
 #include "live/replies.hpp"
@@ -27,6 +28,7 @@ struct Observation {
   bool suspended = false;
   bool started_read_only = false;
   bool reserve_released = false;
+  uint64_t most_memory = half_of_ram();
   Causes causes{};
   std::vector<std::vector<DeviceFault>> devices{};  // empty if they were not examined
 

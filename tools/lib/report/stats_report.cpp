@@ -67,9 +67,11 @@ std::string statistics_text(const Statistics& statistics, bool is_member) {
   rows.insert(
       rows.end(),
       {{"Memory",
-        fmt::format("{} for the index, {} for metadata, {} for reads",
+        fmt::format("{} for the index, {} for metadata, {} for reads, of {} in all",
                     size_text(of(DD_STAT_INDEX_BYTES)), size_text(of(DD_STAT_METADATA_CACHE_BYTES)),
-                    size_text(of(DD_STAT_READ_CACHE_BYTES)))},
+                    size_text(of(DD_STAT_READ_CACHE_BYTES)), size_text(of(DD_STAT_MEMORY_BYTES)))},
+       {"  Metadata", fmt::format("summaries take {}; {}% of recent requests found it too small",
+                                  size_text(of(DD_STAT_SUMMARY_BYTES)), of(DD_STAT_MISS_PERCENT))},
        {},
        {"Since the start"},
        {"  Requests", fmt::format("{} reads, {} writes, {} discards, {} flushes",
