@@ -79,9 +79,14 @@ trap 'rm -rf "$work"' EXIT
 # Reading many small files through the guest's shared folder would take minutes.
 [[ " $* " != *' space '* ]] || tar -C "$tree" -cf "$work/tree.tar" .
 [[ " $* " != *' sampling '* ]] || "$BUILD/bin/dedup-sampling" >"$work/sampling"
-[[ " $* " != *' index '* ]] || for blocks in 1000000 3000000 10000000; do
-	"$BUILD/bin/dedup-index-scale" "$work" $blocks
-done >"$work/index-scale"
+[[ " $* " != *' index '* ]] || {
+	for blocks in 1000000 3000000 10000000; do
+		"$BUILD/bin/dedup-index-scale" "$work" $blocks
+	done
+	for mib in 64 16; do
+		echo "$("$BUILD/bin/dedup-index-scale" "$work" 3000000 ${mib}M) $mib"
+	done
+} >"$work/index-scale"
 [[ $targets != *vdo* ]] ||
 	vdoformat=$(command -v vdoformat || echo "$("$REPO/scripts/fetch-tool.sh" vdoformat)/vdoformat")
 

@@ -130,7 +130,8 @@ void add_pass_commands(CLI::App& app, Action& action) {
   optimize
       .add_option_function<std::string>(
           "--config", [&request](const std::string& path) { request.config = path; },
-          "dedupd's configuration, for memory, hotspot_avoidance and defragment_percent")
+          "dedupd's configuration, for memory, index_space, hotspot_avoidance and "
+          "defragment_percent")
       ->type_name("FILE");
   add_json_flag(optimize, request.json);
   add_pass_command(app, action, "pause", "Stop dedupd's work on a volume", run_pause<true>);

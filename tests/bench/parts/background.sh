@@ -191,8 +191,13 @@ bench_speed() {
 
 # run.sh has measured this natively.
 bench_index() {
-	local blocks elapsed cpu kib bytes first=''
-	while read -r blocks elapsed cpu kib bytes; do
+	local blocks elapsed cpu kib bytes peak parts budget first=''
+	while read -r blocks elapsed cpu kib bytes peak parts budget; do
+		if [[ $budget ]]; then
+			figure "$blocks blocks with index_space ${budget}M: peak MiB on disk" "$peak" 1048576 1 \
+				'<=' "$budget" "$parts parts, $cpu ms of CPU"
+			continue
+		fi
 		: "${first:=$cpu / $blocks}"
 		figure "$blocks blocks: CPU time per block, against the first" "$cpu / $blocks" "$first" 2 \
 			'<=' 2 "$elapsed ms, $cpu ms of CPU, $((bytes / blocks)) bytes a block on disk"

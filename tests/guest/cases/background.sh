@@ -34,6 +34,53 @@ test_optimize_is_exact_and_reads_only_what_changed() {
 	stop_and_check
 }
 
+# Sets VALUE to the KiB that are in use on $MNT.
+find_state_size() { read -r VALUE _ < <(busybox du -sk "$MNT"); }
+
+# The filesystem is too small for the whole index, and no configuration says so.
+test_optimize_is_exact_in_a_small_folder_and_does_not_grow() {
+	local before
+	busybox mount -t tmpfs -o size=1100k state "$MNT"
+	export DEDUP_STATE_DIR=$MNT
+	format_volume "$DATA" - 4G --hash xxhash64
+	start_volume policy off
+	io write --size 160M
+	io write --offset 1G --size 32M
+	optimize --all
+	assert_reported index_parts ge 3
+	assert_reported data_blocks_used eq 40960
+	find_state_size
+	before=$VALUE
+	for _ in 1 2 3 4; do
+		optimize --all
+		assert_reported examined_blocks eq 0
+	done
+	find_state_size
+	assert_le "$VALUE" $((before + 16)) 'the KiB of state'
+	io read --offset 1G --size 32M
+	stop_and_check
+}
+
+test_a_pass_forgets_huge_holes_at_no_cost() {
+	local place
+	format_volume "$DATA" - 1P
+	start_volume policy off
+	for place in 0 400T 900T; do io write --offset $place --size 4K; done
+	optimize --all
+	assert_reported examined_blocks eq 3
+	for place in 0 900T; do io discard --offset $place --size 4K; done
+	send commit
+	wait_until 60 counter_reaches map_pages_freed 2
+	# Now it knows only that leaves were freed somewhere between the two.
+	restart_volume
+	optimize --all
+	assert_reported examined_blocks le 1
+	assert_reported data_blocks_used eq 1
+	read -r VALUE _ < <(busybox du -k "$DEDUP_STATE_DIR"/*/regions)
+	assert_le "$VALUE" 24 'the KiB of the table of regions'
+	stop_and_check
+}
+
 test_plain_fingerprints_of_any_volume_are_deleted() {
 	local old=$DEDUP_STATE_DIR/00000000-0000-0000-0000-000000000000/index/000004.sst
 	make_volume

@@ -34,7 +34,7 @@ class FakeVolume {
       }
       ++copied_on_write;
     }
-    link(logical, content != 0 ? allocate(content, 1) : 0);
+    link(logical, content != 0 ? allocate_lowest(content) : 0);
   }
 
   void write_run(uint64_t logical, uint64_t first_content, uint64_t blocks) {
@@ -71,6 +71,7 @@ class FakeVolume {
   std::string secret = std::string(64, 'a');
   uint64_t size = 8 * kRegionBlocks;
   uint64_t total = 100000;
+  uint64_t unseen_blocks = 0;  // in use, but not listed, as in a protected range
   std::set<uint64_t> busy;
   uint64_t copied_on_write = 0;
   std::function<void(const std::string&)> before_message = [](const std::string&) {};
@@ -89,10 +90,17 @@ class FakeVolume {
     return from;
   }
 
+  uint64_t allocate_lowest(uint64_t content) {
+    return lowest_free_ = allocate(content, lowest_free_);
+  }
+
   void link(uint64_t logical, uint64_t physical) {
     if (physical != 0) ++store_[physical].references;
     const uint64_t old = std::exchange(map_[logical], physical);
-    if (old != 0 && --store_[old].references == 0) store_.erase(old);
+    if (old != 0 && --store_[old].references == 0) {
+      store_.erase(old);
+      lowest_free_ = std::min(lowest_free_, old);
+    }
     if (physical == 0) map_.erase(logical);
   }
 
@@ -125,11 +133,42 @@ class FakeVolume {
     return reply + fmt::format("next {}\n", end);
   }
 
-  std::string changes(uint64_t history, uint64_t since, uint64_t end) const {
-    std::string reply;
+  bool has_leaf(uint64_t region) const {
+    const auto next = map_.lower_bound(region * kRegionBlocks);
+    return next != map_.end() && next->first / kRegionBlocks == region;
+  }
+
+  // At its worst, the module joins all regions whose leaves it has freed into one range.
+  std::string changes(uint64_t history, uint64_t since, uint64_t first, uint64_t end) const {
+    std::set<uint64_t> regions;
+    std::set<uint64_t> freed;
     for (const auto& [region, generation] : changed_) {
-      if ((history == history_ && generation < since) || region * kRegionBlocks >= end) continue;
-      reply += fmt::format("{} {}\n", region * kRegionBlocks, kRegionBlocks);
+      if (region * kRegionBlocks < first || region * kRegionBlocks >= end) continue;
+      if (history == history_ && generation < since) continue;
+      if (has_leaf(region)) {
+        regions.insert(region);
+      } else if (history == history_) {
+        freed.insert(region);
+      }
+    }
+    std::map<uint64_t, uint64_t> spans;
+    for (const uint64_t region : regions) spans[region] = region + 1;
+    if (!freed.empty()) {
+      uint64_t from = *freed.begin();
+      const uint64_t until = *freed.rbegin() + 1;
+      for (auto at = changed_.find(from); at != changed_.end() && at->first < until; ++at) {
+        if (!has_leaf(at->first)) continue;
+        if (from < at->first) spans[from] = at->first;
+        from = at->first + 1;
+      }
+      spans[from] = until;
+    }
+    std::string reply;
+    for (auto at = spans.begin(); at != spans.end();) {
+      auto [from, until] = *at;
+      while (++at != spans.end() && at->first == until) until = at->second;
+      reply += fmt::format("{} {}\n", from * kRegionBlocks,
+                           std::min(until * kRegionBlocks, end) - from * kRegionBlocks);
     }
     return reply + fmt::format("next {}\n", end);
   }
@@ -154,12 +193,13 @@ class FakeVolume {
     if (verb == "secret") return secret + "\n";
     if (verb == "commit") return "";
     if (verb == "cursor") return fmt::format("{} {}\n", history_, ++generation_);
-    if (verb == "changed") return changes(numbers.at(0), numbers.at(1), numbers.at(3));
+    if (verb == "changed")
+      return changes(numbers.at(0), numbers.at(1), numbers.at(2), numbers.at(2) + numbers.at(3));
     if (verb == "heat") return drain();
     if (verb == "stats") {
       return fmt::format(
           "logical_blocks {}\ndata_blocks_used {}\ndata_blocks_total {}\nlow_space {}\n", size,
-          used(), total, used() * 10 > total * 9);
+          used() + unseen_blocks, total + unseen_blocks, used() * 10 > total * 9);
     }
     if (verb == "member") return "none\n";
     if (verb == "get") {
@@ -184,6 +224,7 @@ class FakeVolume {
   std::map<uint64_t, Stored> store_;
   std::map<uint64_t, uint64_t> changed_;
   std::map<uint64_t, Heat> heat_;  // with the time of the last write in place of its age
+  uint64_t lowest_free_ = 1;       // or below it
   uint64_t history_ = 1;
   uint64_t generation_ = 1;
 };

@@ -179,6 +179,8 @@ TEST(Configuration, AMistakeIsReportedWithItsLine) {
            {"rate = 1.5X", "not '1.5x'"},
            {"rate =", "rate takes"},
            {"memory = 99999999999999999999", "memory takes a size from 32M"},
+           {"index_space = 0", "index_space takes auto, or a size from 1M"},
+           {"memory = auto", "memory takes a size"},
            {"busy_percent = 0", "from 1 to 100"},
            {"hours = 22:00", "such as 22:00-06:00"},
            {"hours = 24:01-06:00", "hours takes"},
@@ -188,6 +190,11 @@ TEST(Configuration, AMistakeIsReportedWithItsLine) {
     EXPECT_THAT(complaint([&] { parse_config("paused = yes\r\n\n" + each.first, "f"); }),
                 testing::AllOf(testing::StartsWith("f:3: "), HasSubstr(each.second)));
   }
+}
+
+TEST(Configuration, TheIndexSpaceIsASizeOrAuto) {
+  EXPECT_EQ(parse_config("index_space = AUTO", "f"), Config());
+  EXPECT_EQ(parse_config("index_space = 1.5G", "f").index_space, 1536 << 20);
 }
 
 TEST(Configuration, AFileThatWasNamedMustBeReadable) {

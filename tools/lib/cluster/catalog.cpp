@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "cluster/listings.hpp"
+#include "pass/budget.hpp"
 #include "pass/state.hpp"
 
 namespace dedup::cluster {
@@ -124,6 +125,12 @@ void Catalog::save() {
 
 // A block that is listed again goes to the end, where a member that begins now would put it.
 void Catalog::enter(std::vector<Listing> listings) {
+  if (!listings.empty() &&
+      !pass::has_room_for_catalog(pass::filesystem_space(folder_), pass::index_bytes(folder_))) {
+    throw Error(
+        folder_.string() +
+        ": The cluster's catalog would fill the filesystem: make room, or set DEDUP_STATE_DIR");
+  }
   BlockSet unkeyed;
   for (Listing& listing : listings) {
     if (listing.key_id != key().id()) unkeyed.add(listing.chunk, listing.places());

@@ -20,7 +20,7 @@ class RegionSweep {
         supervisor_(supervisor),
         total_(total),
         regions_(directory, true),
-        end_((member.volume.whole().blocks + pass::kRegionBlocks - 1) / pass::kRegionBlocks),
+        end_(member.volume.regions()),
         now_{member.volume.thresholds(), supervisor.now(), mode == pass::Mode::kAll} {}
 
   void run(const View& view) {

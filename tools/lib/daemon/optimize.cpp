@@ -93,7 +93,11 @@ Json round_json(const cluster::RoundReport& round, const cluster::Traffic& traff
 }
 
 void print_text(const OptimizeRequest& request, const std::string& name, const PassReport& report) {
-  print_row("Examined", blocks_text(report.examined_blocks));
+  print_row("Examined",
+            blocks_text(report.examined_blocks) +
+                (report.parts > 1
+                     ? fmt::format(", in {} parts: see index_space in dedupd.conf", report.parts)
+                     : ""));
   print_row("Shared",
             blocks_text(report.shared_blocks) +
                 (report.low_space && !request.all ? ", whatever its rank: space is low" : ""));
@@ -147,6 +151,7 @@ void optimize(const OptimizeRequest& request, const Config& config) {
               {"moved_blocks", report.moved_blocks},
               {"data_blocks_used_before", report.used_before},
               {"data_blocks_used", report.used_after},
+              {"index_parts", report.parts},
               {"low_space", report.low_space},
               {"no_room_to_move", report.no_room_to_move},
               {"backlog", backlog_json(report.left)}};

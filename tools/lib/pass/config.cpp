@@ -25,12 +25,15 @@ struct Key {
   uint64_t min = 0;
   uint64_t max = 0;
   bool is_size = false;
+  bool has_auto = false;  // which is stored as 0
 };
 
 constexpr std::string_view kRate = "bytes a second from 1M, such as 50M, or 0 for no limit";
 constexpr std::array kKeys{
     Key{"rate", &Config::rate, kRate, 0, 1ULL << 50, true},
     Key{"memory", &Config::memory, "a size from 32M to 1T", 32 << 20, 1ULL << 40, true},
+    Key{"index_space", &Config::index_space, "auto, or a size from 1M to 1P", 1 << 20, 1ULL << 50,
+        true, true},
     Key{"hours", &Config::hours, "always, or local times such as 22:00-06:00"},
     Key{"paused", &Config::paused, "yes or no"},
     Key{"interval_seconds", &Config::interval_seconds, "a whole number from 1 to 86400", 1, kDay},
@@ -95,6 +98,10 @@ bool parse_value(const Key&, const std::string& text, bool& flag) {
 }
 
 bool parse_value(const Key& key, const std::string& text, uint64_t& number) {
+  if (key.has_auto && text == "auto") {
+    number = 0;
+    return true;
+  }
   __u64 value = 0;
   if (key.is_size) {
     const std::optional<uint64_t> bytes = size_from_text(text);
@@ -118,6 +125,7 @@ std::string value_text(const Key&, const Hours& hours) {
 }
 
 std::string value_text(const Key& key, uint64_t number) {
+  if (key.has_auto && number == 0) return "auto";
   const bool in_mebibytes = key.is_size && number != 0 && number % (1 << 20) == 0;
   return in_mebibytes ? fmt::format("{}M", number >> 20) : std::to_string(number);
 }

@@ -6,6 +6,7 @@
 #include <string>
 #include <string_view>
 
+#include "pass/budget.hpp"
 #include "pass/policy.hpp"
 
 namespace dedup::pass {
@@ -16,6 +17,7 @@ inline constexpr const char* kDefaultConfigPath = "/etc/dedupd.conf";
 struct Config {
   uint64_t rate = 100 << 20;
   uint64_t memory = 128 << 20;
+  uint64_t index_space = kAutoSpace;
   Hours hours;
   bool paused = false;
   uint64_t interval_seconds = 60;

@@ -13,10 +13,14 @@
 #include <cerrno>
 #include <cstring>
 
+#include "pass/budget.hpp"
+#include "pass/state.hpp"
+
 namespace dedup::pass {
 namespace {
 
 constexpr const char* kCheckpointKey = "c";
+constexpr const char* kLapKey = "l";
 
 // Big-endian, so that keys sort as their numbers do.
 std::string key_of(char kind, uint64_t number) {
@@ -70,12 +74,6 @@ rocksdb::Status open_db(const rocksdb::Options& options, const std::string& path
   }
 }
 
-// An index lies in a folder that is named by its key's id, inside this one. Release 0.1 had its
-// files here.
-std::filesystem::path index_folder(const std::filesystem::path& directory) {
-  return directory / "index";
-}
-
 using FolderEntry = std::filesystem::directory_entry;
 
 // A missing folder is empty.
@@ -96,18 +94,12 @@ void erase_path(const std::filesystem::path& path) {
     throw SystemError(error.value(), path.string() + ": Cannot erase the index");
 }
 
+// An index lies in a folder that is named by its key's id. Release 0.1 had its files beside those.
 void erase_plain_index(const std::filesystem::path& directory) {
   for (const FolderEntry& entry : entries_in(index_folder(directory))) {
     std::error_code ignored;
     if (entry.is_regular_file(ignored)) erase_path(entry);
   }
-}
-
-// DEDUP_STATE_DIR may have others' folders too.
-bool is_volume_folder(const std::filesystem::path& path) {
-  const std::string name = path.filename();
-  return name.size() == uuid_text(Uuid{}).size() &&
-         name.find_first_not_of("0123456789abcdef-") == std::string::npos;
 }
 
 }  // namespace
@@ -123,6 +115,11 @@ Index::Index(const std::filesystem::path& directory, const IndexMemory& memory,
     : key_(key), path_(index_folder(directory) / fmt::format("{:016x}", key.id())) {
   for (const FolderEntry& entry : entries_in(index_folder(directory))) {
     if (entry.path() != path_) erase_path(entry);
+  }
+  // Each opening begins a log, and RocksDB 7 removes those only after something has been written.
+  for (const FolderEntry& entry : entries_in(path_)) {
+    std::error_code unknown;
+    if (entry.path().extension() == ".log" && entry.file_size(unknown) == 0) erase_path(entry);
   }
   // If this fails, so does RocksDB, which tells a lack of space from damage.
   std::error_code ignored;
@@ -195,11 +192,50 @@ void Index::update(const CandidateLists& lists) {
     require(batch.Put(key_of('f', fingerprint), bytes_of(candidates.data(), candidates.size())),
             path_);
   }
+  write(batch);
+}
+
+void Index::write(rocksdb::WriteBatch& batch) {
+  if (batch.Count() == 0) return;
+  written_bytes_ += batch.GetDataSize();
+  has_changed_ = true;
   require(db_->Write({}, &batch), path_);
 }
 
+template <typename T>
+void Index::put(const std::string& key, const T& value) {
+  rocksdb::WriteBatch batch;
+  require(batch.Put(key, bytes_of(&value, 1)), path_);
+  write(batch);
+}
+
 void Index::set_history(uint64_t region, const RegionHistory& history) {
-  require(db_->Put({}, key_of('r', region), bytes_of(&history, 1)), path_);
+  put(key_of('r', region), history);
+}
+
+void Index::forget_history(uint64_t region) {
+  rocksdb::WriteBatch batch;
+  require(batch.Delete(key_of('r', region)), path_);
+  write(batch);
+}
+
+Lap Index::lap() const { return get<Lap>(kLapKey); }
+
+void Index::set_lap(const Lap& lap) { put(kLapKey, lap); }
+
+bool Index::exceeds(uint64_t bytes) {
+  if (!measured_bytes_ || written_bytes_ > bytes / 64) {
+    uint64_t size = 0;
+    db_->GetIntProperty(rocksdb::DB::Properties::kLiveSstFilesSize, &size);
+    for (const FolderEntry& entry : entries_in(path_)) {
+      std::error_code gone;
+      const uint64_t file = entry.path().extension() != ".sst" ? entry.file_size(gone) : 0;
+      if (!gone) size += file;
+    }
+    measured_bytes_ = size;
+    written_bytes_ = 0;
+  }
+  return *measured_bytes_ > bytes;
 }
 
 uint64_t Index::estimated_entries() const {
@@ -213,6 +249,7 @@ void Index::set_checkpoint(uint64_t checkpoint) {
   rocksdb::WriteOptions durable;
   durable.sync = true;
   require(db_->Put(durable, kCheckpointKey, bytes_of(&checkpoint, 1)), path_);
+  has_changed_ = false;
 }
 
 void erase_plain_indexes(const std::filesystem::path& root,

@@ -6,6 +6,7 @@
 #include <functional>
 #include <map>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -16,6 +17,7 @@
 namespace rocksdb {
 class Cache;
 class DB;
+class WriteBatch;
 class WriteBufferManager;
 }  // namespace rocksdb
 
@@ -48,6 +50,20 @@ using CandidateLists = std::map<uint64_t, Candidates>;
 
 using RegionHistory = std::array<BlockHistory, kRegionBlocks>;
 
+// How far the work in parts has come: see lap.hpp. It is stored as it is.
+struct Lap {
+  uint64_t load_percent = 0;  // the data's need, of the room, when it did not fit; 0 while it does
+  uint64_t ended_at = 0;      // the last lap
+  // The index holds these fingerprints. Between laps the width is 0.
+  uint64_t first = 0;
+  uint64_t width = 0;
+  uint64_t sweep = 0;
+  uint64_t next_region = 0;
+
+  bool is_needed() const { return load_percent != 0; }
+  bool is_under_way() const { return width != 0; }
+};
+
 class Index {
  public:
   // These take the volume's folder. An index under another key, or under none, is erased.
@@ -64,7 +80,14 @@ class Index {
   // These survive the process, but only a checkpoint survives the machine.
   void update(const CandidateLists& lists);
   void set_history(uint64_t region, const RegionHistory& history);
+  void forget_history(uint64_t region);
+  Lap lap() const;
+  void set_lap(const Lap& lap);
 
+  // Whether its files take more, without the copies that a compaction is making. It measures them
+  // only when that may have changed.
+  bool exceeds(uint64_t bytes);
+  bool has_changed_since_checkpoint() const { return has_changed_; }
   uint64_t estimated_entries() const;
   uint64_t checkpoint() const;
   void set_checkpoint(uint64_t checkpoint);
@@ -72,10 +95,16 @@ class Index {
  private:
   template <typename T>
   T get(const std::string& key) const;
+  void write(rocksdb::WriteBatch& batch);
+  template <typename T>
+  void put(const std::string& key, const T& value);
 
   FingerprintKey key_;
   std::string path_;
   std::unique_ptr<rocksdb::DB> db_;
+  std::optional<uint64_t> measured_bytes_;
+  uint64_t written_bytes_ = 0;  // since then
+  bool has_changed_ = false;
 };
 
 // Erases the indexes with plain fingerprints, which release 0.1 kept, from the folders of all

@@ -12,8 +12,6 @@
 namespace dedup::pass {
 namespace {
 
-constexpr uint64_t kKeyedBits = (1ULL << 56) - 1;
-
 enum class Purpose : uint64_t { kFingerprint, kKeyId };
 
 void encipher(const Secret& secret, Purpose purpose, std::span<uint64_t> numbers) {
@@ -63,7 +61,7 @@ FingerprintKey FingerprintKey::of(const Primitives& volume) {
 
 void FingerprintKey::apply(std::span<uint64_t> fingerprints) const {
   encipher(secret_, Purpose::kFingerprint, fingerprints);
-  for (uint64_t& fingerprint : fingerprints) fingerprint &= kKeyedBits;
+  for (uint64_t& fingerprint : fingerprints) fingerprint %= kFingerprintsEnd;
 }
 
 std::vector<Mapping> FingerprintKey::list(const Primitives& volume, Span span) const {

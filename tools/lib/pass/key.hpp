@@ -11,6 +11,9 @@
 
 namespace dedup::pass {
 
+// Keyed fingerprints are spread evenly below this.
+inline constexpr uint64_t kFingerprintsEnd = 1ULL << 56;
+
 class FingerprintKey {
  public:
   explicit FingerprintKey(const Secret& secret);

@@ -1,16 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "pass/pass.hpp"
 
-#include "pass/sharer.hpp"
+#include <fmt/format.h>
+
+#include "base/text.hpp"
+#include "pass/lap.hpp"
 
 namespace dedup::pass {
 namespace {
 
 // How stale the heat, the settings and the progress that `stats` shows may be.
 constexpr Seconds kRefreshSeconds = 2;
-constexpr int kBusyRetries = 3;
+// A whole index is built only if it should take no more of its room.
+constexpr uint64_t kComfortablePercent = 75;
 
-class Pass {
+class Pass final : private LapHost {
  public:
   Pass(Primitives volume, const std::filesystem::path& directory, const IndexMemory& memory,
        const Config& config, Mode mode, Supervisor& supervisor)
@@ -44,7 +48,7 @@ class Pass {
   }
 
  private:
-  uint64_t end() const { return (volume_.whole().blocks + kRegionBlocks - 1) / kRegionBlocks; }
+  uint64_t end() const { return volume_.regions(); }
 
   void work_or_rebuild() {
     try {
@@ -65,8 +69,28 @@ class Pass {
       forget_moment();
     }
     survey();
-    if (due_ == 0 && mode_ == Mode::kRoutine) return;
+    if (due_ == 0 && emptied_.empty() && mode_ == Mode::kRoutine) {
+      // Others may need the filesystem by now.
+      if (is_well_over(index_bytes(directory_), room_)) Index::erase(directory_);
+      return;
+    }
     open_index();
+    if (!lap_.is_needed() && !share_whole()) {
+      // It may be full of content that is gone.
+      if (!is_index_new_ && load_percent() <= kComfortablePercent) {
+        rebuild_index();
+        if (share_whole()) return;
+      }
+      turn_to_parts();
+    }
+    if (lap_.is_needed()) share_in_parts();
+  }
+
+  // Returns false if the index has outgrown its room.
+  bool share_whole() {
+    for (const uint64_t number : std::exchange(emptied_, {})) index().forget_history(number);
+    if (is_index_full()) return false;
+    if (due_ == 0) return true;
     checkpoint();
     const uint64_t total = due_;
     // The first copy of a content becomes its canonical, and sequential readers need that most.
@@ -78,6 +102,32 @@ class Pass {
       met_busy_ = false;
       sweep(total, [](const Region& region) { return region.busy != 0; });
     }
+    return !std::exchange(was_cut_short_, false) && !is_index_full();
+  }
+
+  // What an index of all the data would take of the room.
+  uint64_t load_percent() const { return whole_index_bytes(used_, known_) * 100 / room_ + 1; }
+
+  void turn_to_parts() {
+    supervisor_.note(fmt::format(
+        "{}: Its index does not fit in {}, so passes work in parts, which takes longer: see "
+        "index_space in dedupd.conf",
+        volume_.name(), size_text(room_)));
+    lap_ = {.load_percent = load_percent()};
+    renew_index();
+  }
+
+  void share_in_parts() {
+    LapRunner runner(*this, volume_, regions_, lap_, now_);
+    report_.parts += runner.finish();
+    count();
+    if (due_ == 0) return;
+    if (mode_ == Mode::kRoutine && !now_.everything &&
+        !is_lap_worthwhile(due_, known_, static_cast<Seconds>(lap_.ended_at), now_.now)) {
+      return;
+    }
+    runner.begin(parts_needed(used_, room_));
+    report_.parts += runner.finish();
   }
 
   void refresh() {
@@ -89,6 +139,8 @@ class Pass {
     const bool low_space = statistics.flag(DD_STAT_LOW_SPACE);
     now_.everything = mode_ == Mode::kAll || low_space;
     report_.low_space |= low_space;
+    used_ = statistics.number(DD_STAT_DATA_USED);
+    room_ = claim_index_room(directory_, config_.index_space);
     collect_heat(volume_, regions_, now_.now);
   }
 
@@ -119,28 +171,52 @@ class Pass {
     const Moment moment = volume_.moment();
     // The listing must cover all that existed at the moment, or the rest would never be listed.
     volume_.learn_size(volume_.statistics());
-    bool any = false;
-    volume_.for_each_change(summary_.moment, [&](Span span) {
-      supervisor_.step(Activity::kIdle, 0, 0);
-      for (uint64_t number = span.first.value() / kRegionBlocks;
-           number * kRegionBlocks < span.end().value(); ++number) {
-        Region region = regions_.get(number);
-        region.known = region.changed = 1;
-        regions_.put(number, region);
-        any = true;
-      }
-    });
+    has_listed_ = false;
+    if (summary_.moment.history != moment.history) {
+      take_in(volume_.whole());
+    } else {
+      volume_.for_each_change(summary_.moment, [&](Span span) { take_in(span); });
+    }
     volume_.check_identity();
     // A write between the last drain and the listing must not pass for an old one.
     refresh();
     count();
-    if (any) {
+    if (has_listed_) {
       stamps_.listing = stamp_after(stamps_.listing);
       stamps_.known_regions = known_;
       regions_.set_stamps(stamps_);
     }
     summary_.moment = moment;
     summary_.listing = stamps_.listing;
+  }
+
+  // Only what has a leaf can have work, and the rest may be petabytes.
+  void take_in(Span changed) {
+    uint64_t next = changed.first.value() / kRegionBlocks;
+    const auto mark = [&](Span span) {
+      supervisor_.step(Activity::kIdle, 0, 0);
+      forget_regions(next, span.first.value() / kRegionBlocks);
+      for (next = span.first.value() / kRegionBlocks; next * kRegionBlocks < span.end().value();
+           ++next) {
+        Region region = regions_.get(next);
+        region.known = region.changed = 1;
+        regions_.put(next, region);
+        has_listed_ = true;
+      }
+    };
+    // To look at one region costs no more than to ask about it.
+    if (changed.blocks <= kRegionBlocks) return mark(changed);
+    volume_.for_each_leaf(changed, mark);
+    forget_regions(next, (changed.end().value() + kRegionBlocks - 1) / kRegionBlocks);
+  }
+
+  void forget_regions(uint64_t first, uint64_t last) {
+    regions_.erase(first, last, [&](uint64_t number, const Region& region) {
+      if (region.known == 0) return;
+      emptied_.push_back(number);
+      if (stamps_.known_regions != 0) --stamps_.known_regions;
+      has_listed_ = true;
+    });
   }
 
   void forget_moment() {
@@ -152,54 +228,94 @@ class Pass {
 
   void erase_index() {
     index_.reset();
+    lap_ = {};
     forget_moment();
     Index::erase(directory_);
   }
 
-  void open_index() {
-    const FingerprintKey key = FingerprintKey::of(volume_);
-    index_.emplace(directory_, memory_, key);
-    if (is_index_bloated(index_->estimated_entries(), report_.used_before, known_)) {
-      erase_index();
-      index_.emplace(directory_, memory_, key);
-    } else if (index_->checkpoint() < stamps_.checkpoint) {
-      supervisor_.note(volume_.name() + ": The index is missing or out of date: rebuilding it");
-      forget_moment();
-    } else {
-      return;
-    }
+  void rebuild_index() {
+    erase_index();
+    index_.emplace(directory_, memory_, FingerprintKey::of(volume_));
+    is_index_new_ = true;
     survey();
   }
 
-  void checkpoint() {
+  void open_index() {
+    const uint64_t stamp =
+        index_.emplace(directory_, memory_, FingerprintKey::of(volume_)).checkpoint();
+    is_index_new_ = stamp == 0;
+    lap_ = index().lap();
+    // The marks of its regions may be another lap's.
+    if (stamp != stamps_.checkpoint) lap_.width = 0;
+    // The margin keeps a volume at the limit from going back and forth.
+    const bool fits_again =
+        lap_.is_needed() &&
+        load_percent() * 100 <= std::min<uint64_t>(lap_.load_percent, 100) * kComfortablePercent;
+    if (fits_again || is_index_bloated(index().estimated_entries(), used_, known_)) {
+      rebuild_index();
+    } else if (stamp < stamps_.checkpoint) {
+      supervisor_.note(volume_.name() + ": The index is missing or out of date: rebuilding it");
+      forget_moment();
+      survey();
+    }
+  }
+
+  Index& index() override {
+    if (!index_) throw std::logic_error("The index is not open");
+    return *index_;
+  }
+
+  void renew_index() override {
+    const FingerprintKey key = index().key();
+    index_.reset();
+    Index::erase(directory_);
+    index_.emplace(directory_, memory_, key);
+    checkpoint();
+  }
+
+  bool is_index_full() override { return index().exceeds(room_); }
+
+  void checkpoint() override {
     if (index_) {
-      stamps_.checkpoint = stamp_after(index_->checkpoint());
+      if (lap_.is_needed()) index_->set_lap(lap_);
+      stamps_.checkpoint = stamp_after(std::max(index_->checkpoint(), stamps_.checkpoint));
       index_->set_checkpoint(stamps_.checkpoint);
       regions_.set_stamps(stamps_);
     }
     save_summary(directory_, summary_);
   }
 
+  // Even a checkpoint leaves one more file in the index, so a pass that did nothing writes none.
   void finish() {
     count();
     summary_.activity = Activity::kIdle;
-    checkpoint();
+    if (looks_ != 0 || (index_ && index_->has_changed_since_checkpoint())) return checkpoint();
+    if (!emptied_.empty()) regions_.set_stamps(stamps_);
+    save_summary(directory_, summary_);
+  }
+
+  void before_look(uint64_t done, uint64_t total) override {
+    step(Activity::kSharing, done, total);
+  }
+
+  void after_look(const Look& look) override {
+    ++looks_;
+    report_.examined_blocks += look.examined;
+    report_.shared_blocks += look.shared;
   }
 
   void sweep(uint64_t total, const std::function<bool(const Region&)>& is_chosen) {
     regions_.for_each(end(), [&](uint64_t number, const Region& listed) {
-      if (!is_due(listed, now_) || !is_chosen(listed)) return;
-      step(Activity::kSharing, looks_, total);
+      if (was_cut_short_ || !is_due(listed, now_) || !is_chosen(listed)) return;
+      before_look(looks_, total);
       // The step may have found it written.
       Region region = regions_.get(number);
-      if (!is_due(region, now_) || !index_) return;
+      if (!is_due(region, now_)) return;
       if (region.changed != 0 && summary_.backlog.due_regions != 0) --summary_.backlog.due_regions;
-      const Look look = share_region(volume_, *index_, number, region, now_);
+      after_look(share_region(volume_, index(), number, region, now_));
       regions_.put(number, region);
-      ++looks_;
       met_busy_ |= region.busy != 0;
-      report_.examined_blocks += look.examined;
-      report_.shared_blocks += look.shared;
+      was_cut_short_ = is_index_full();
     });
   }
 
@@ -213,7 +329,7 @@ class Pass {
     uint64_t done = 0;
     regions_.for_each(end(), [&](uint64_t number, const Region& listed) {
       if (report_.no_room_to_move || !wants_defragmenting(listed, now_)) return;
-      if (!supervisor_.is_idle()) return;
+      if (!supervisor_.is_idle() || is_index_full()) return;
       step(Activity::kDefragmenting, done++, untidy_);
       Region region = regions_.get(number);
       if (wants_defragmenting(region, now_)) defragment_region(number, region);
@@ -248,7 +364,7 @@ class Pass {
                       volume_.is_member() ? volume_.setting(DD_SET_CLUSTER_FREE) / kBlockSize : 0};
     if (!may_move(space, spent_, cost, config_.defragment_percent)) return false;
     const std::vector<Mapping> mappings =
-        index_ ? index_->key().list(volume_, span) : std::vector<Mapping>();
+        lap_.is_needed() ? std::vector<Mapping>() : index().key().list(volume_, span);
     // Noted first: after a kill, a move that nobody remembers would be undone.
     const Region before = region;
     region.moved_at = now_.now;
@@ -262,7 +378,7 @@ class Pass {
                        ": Some data is damaged and stays where it is: run dedupctl verify");
       return true;
     }
-    if (index_) forget_moved(*index_, mappings);
+    forget_moved(index(), mappings);
     spent_ += cost;
     report_.moved_blocks += blocks;
     return true;
@@ -278,10 +394,17 @@ class Pass {
   Stamps stamps_ = regions_.stamps();
   Summary summary_;
   std::optional<Index> index_;
+  bool is_index_new_ = false;
+  Lap lap_;
+  uint64_t room_ = 0;  // for the index, in bytes
+  uint64_t used_ = 0;
+  std::vector<uint64_t> emptied_;  // regions whose histories the index still has
+  bool has_listed_ = false;
   Circumstances now_;
   PassReport report_;
   uint64_t looks_ = 0;
   bool met_busy_ = false;
+  bool was_cut_short_ = false;
   // From count(): three numbers of regions, and the blocks that defragmentation has cost.
   uint64_t known_ = 0;
   uint64_t due_ = 0;

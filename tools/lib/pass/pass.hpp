@@ -33,6 +33,7 @@ struct PassReport {
   uint64_t moved_blocks = 0;
   uint64_t used_before = 0;
   uint64_t used_after = 0;
+  uint64_t parts = 0;  // of the fingerprints, if the index could not hold them all
   bool low_space = false;
   bool no_room_to_move = false;
   Backlog left;

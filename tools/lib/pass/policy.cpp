@@ -8,6 +8,8 @@ namespace dedup::pass {
 namespace {
 
 constexpr unsigned kMostRewrites = 4;
+// Measured at about 20. The rest is for chance, and for what awaits a compaction.
+constexpr uint64_t kEntryBytes = 23;
 
 // A time in the future counts as long ago: a clock that was set back must not stop the work.
 bool is_within(Seconds then, uint64_t span, Seconds now) {
@@ -32,6 +34,13 @@ uint64_t rest_after(unsigned rewrites, uint64_t settle_seconds) {
 }
 
 }  // namespace
+
+void Region::end_look() {
+  changed = tidy = 0;
+  exchange = Exchange::kDue;
+  // Copies that are shared again or gone return to the budget.
+  moved_cost = std::min(moved_cost, declined);
+}
 
 void add_heat(Region& region, const Heat& heat, Seconds now) {
   decay(region, now);
@@ -135,6 +144,18 @@ bool may_move(const Space& space, uint64_t spent, uint64_t cost, uint64_t budget
 bool is_index_bloated(uint64_t entries, uint64_t used_blocks, uint64_t regions) {
   constexpr uint64_t kSpareEntries = 1 << 20;
   return entries > 3 * (used_blocks + regions) + kSpareEntries;
+}
+
+uint64_t whole_index_bytes(uint64_t used_blocks, uint64_t regions) {
+  return (used_blocks + regions) * kEntryBytes + regions * kRegionBlocks * sizeof(BlockHistory);
+}
+
+uint64_t parts_needed(uint64_t used_blocks, uint64_t room) {
+  return used_blocks * kEntryBytes / room + 1;
+}
+
+bool is_lap_worthwhile(uint64_t due_regions, uint64_t regions, Seconds last_ended_at, Seconds now) {
+  return due_regions * 16 >= regions || !is_within(last_ended_at, kDay, now);
 }
 
 bool Hours::contain(unsigned minute) const {

@@ -34,6 +34,8 @@ struct Thresholds {
 // Whether a cluster has been shown a region since the last look.
 enum class Exchange : uint8_t { kDone, kDue, kRunsOnly };
 
+inline constexpr uint8_t kInLap = 2;
+
 // What is remembered of 2 MiB of logical space. It is stored as it is.
 struct Region {
   uint32_t sequential_reads = 0;  // in blocks, as of decayed_at
@@ -48,11 +50,14 @@ struct Region {
   uint16_t resting = 0;
   uint16_t busy = 0;
   uint8_t known = 0;    // the volume has listed it
-  uint8_t changed = 0;  // since the last look
+  uint8_t changed = 0;  // since the last look; kInLap if a lap has taken that on
   uint8_t tidy = 0;     // found unfragmented since the last look
   Exchange exchange = Exchange::kDone;
 
   bool has_backlog() const { return changed != 0 || declined + resting + busy != 0; }
+  // All of it has been examined.
+  void end_look();
+  bool operator==(const Region&) const = default;
 };
 
 struct Heat {
@@ -91,6 +96,8 @@ struct BlockHistory {
   Seconds changed_at = 0;
   uint16_t tag = 0;  // of its fingerprint; 0 if it was never seen
   uint16_t rewrites = 0;
+
+  bool operator==(const BlockHistory&) const = default;
 };
 
 // Notes the block's present content, which was written at about that time.
@@ -116,6 +123,13 @@ bool may_move(const Space& space, uint64_t spent, uint64_t cost, uint64_t budget
 // Nothing removes the entries of content that is gone, so the index is rebuilt once they dominate.
 // It needs one for each block in use, and one for each region.
 bool is_index_bloated(uint64_t entries, uint64_t used_blocks, uint64_t regions);
+
+// About what an index of all the data takes, with the histories of its regions.
+uint64_t whole_index_bytes(uint64_t used_blocks, uint64_t regions);
+// Into how many parts the fingerprints must be divided, for an index of `room` bytes to hold one.
+uint64_t parts_needed(uint64_t used_blocks, uint64_t room);
+// A lap lists the whole volume once for each part, so dedupd lets work gather for one.
+bool is_lap_worthwhile(uint64_t due_regions, uint64_t regions, Seconds last_ended_at, Seconds now);
 
 // Minutes after local midnight. It may wrap around; equal ends are the whole day.
 struct Hours {

@@ -168,6 +168,13 @@ void Primitives::for_each_change(Moment since, const std::function<void(Span)>& 
   });
 }
 
+// No volume has this history, so all that it has counts as changed.
+void Primitives::for_each_leaf(Span span, const std::function<void(Span)>& visit) const {
+  walk("changed 0 0", span, [&](Line& line) {
+    visit({LogicalBlock(line.number()), line.number()});
+  });
+}
+
 void Primitives::drain_heat(const std::function<void(const Heat&)>& visit) const {
   uint64_t slot = 0;
   do {

@@ -69,6 +69,7 @@ class Primitives {
   const std::string& name() const { return name_; }
   const std::string& uuid() const { return uuid_; }
   Span whole() const { return {LogicalBlock(0), blocks_}; }
+  uint64_t regions() const { return (blocks_ + kRegionBlocks - 1) / kRegionBlocks; }
   // The part of a region that is inside the volume.
   Span region(uint64_t number) const;
   // The volume may have grown since its size was learnt.
@@ -83,7 +84,10 @@ class Primitives {
   void for_each_extent(Span span, const std::function<void(const Extent&)>& visit) const;
 
   Moment moment() const;
+  // A span may take in holes of any size, where the map has been freed.
   void for_each_change(Moment since, const std::function<void(Span)>& visit) const;
+  // The regions that have a leaf of the map. Holes cost next to nothing.
+  void for_each_leaf(Span span, const std::function<void(Span)>& visit) const;
   void drain_heat(const std::function<void(const Heat&)>& visit) const;
   // These are plain, and must not be stored: see FingerprintKey.
   std::vector<Mapping> fingerprints(Span span) const;

@@ -182,19 +182,10 @@ void remove_hotspots(std::vector<Mapping>& mappings, RegionHistory& history, Reg
   });
 }
 
-}  // namespace
-
-Look share_region(const Primitives& volume, Index& index, uint64_t number, Region& region,
-                  const Circumstances& circumstances) {
-  const Span span = volume.region(number);
-  std::vector<Mapping> mappings = index.key().list(volume, span);
-  const uint64_t examined = mappings.size();
-  RegionHistory history = index.history(number);
-  remove_hotspots(mappings, history, region, circumstances);
-  region.changed = region.tidy = 0;
+// Returns how many it has shared.
+uint64_t share_listed(const Primitives& volume, Index& index, Span span, Region& region,
+                      const std::vector<Mapping>& mappings, const Circumstances& circumstances) {
   region.declined = region.busy = 0;
-  region.exchange = Exchange::kDue;
-
   Sharer sharer(volume, index, span, region, mappings);
   if (sharing_for(region, circumstances) == Sharing::kRuns) {
     // What a move left behind may look like a copy of a run, but only its shared blocks remain.
@@ -202,12 +193,35 @@ Look share_region(const Primitives& volume, Index& index, uint64_t number, Regio
   } else {
     sharer.share_blocks();
   }
-  // Copies that are shared again or gone return to the budget.
-  region.moved_cost = std::min(region.moved_cost, region.declined);
   volume.check_identity();
   index.update(sharer.take_changes());
-  index.set_history(number, history);
-  return {examined, sharer.shared()};
+  return sharer.shared();
+}
+
+}  // namespace
+
+Look share_region(const Primitives& volume, Index& index, uint64_t number, Region& region,
+                  const Circumstances& circumstances) {
+  const Span span = volume.region(number);
+  std::vector<Mapping> mappings = index.key().list(volume, span);
+  const uint64_t examined = mappings.size();
+  const RegionHistory before = index.history(number);
+  RegionHistory history = before;
+  remove_hotspots(mappings, history, region, circumstances);
+  const uint64_t shared = share_listed(volume, index, span, region, mappings, circumstances);
+  if (history != before) index.set_history(number, history);
+  region.end_look();
+  return {examined, shared};
+}
+
+Look share_part(const Primitives& volume, Index& index, const Lap& lap, uint64_t number,
+                Region& region, const Circumstances& circumstances) {
+  const Span span = volume.region(number);
+  std::vector<Mapping> mappings = index.key().list(volume, span);
+  std::erase_if(mappings, [&](const Mapping& mapping) {
+    return mapping.fingerprint < lap.first || mapping.fingerprint >= lap.first + lap.width;
+  });
+  return {mappings.size(), share_listed(volume, index, span, region, mappings, circumstances)};
 }
 
 void forget_moved(Index& index, const std::vector<Mapping>& before) {

@@ -13,6 +13,9 @@
 
 namespace dedup::pass {
 
+// How often a pass comes back to blocks that were being written.
+inline constexpr int kBusyRetries = 3;
+
 struct Look {
   uint64_t examined = 0;
   uint64_t shared = 0;
@@ -21,6 +24,10 @@ struct Look {
 // Updates the index, and the backlog in `region`.
 Look share_region(const Primitives& volume, Index& index, uint64_t number, Region& region,
                   const Circumstances& circumstances);
+// The same for the fingerprints of the lap's part. It keeps no history, so no block has to rest,
+// and it sees no whole runs. Of the backlog it sets only `declined` and `busy`.
+Look share_part(const Primitives& volume, Index& index, const Lap& lap, uint64_t number,
+                Region& region, const Circumstances& circumstances);
 // Takes the blocks that a move has freed out of the index, or their data would pass for duplicates.
 void forget_moved(Index& index, const std::vector<Mapping>& before);
 

@@ -7,6 +7,8 @@
 #include <cstring>
 #include <ctime>
 
+#include "disk/slots.hpp"
+
 namespace dedup::pass {
 namespace {
 
@@ -113,6 +115,12 @@ fs::path state_root() {
   return chosen != nullptr && *chosen != 0 ? chosen : "/var/lib/dedup";
 }
 
+bool is_volume_folder(const fs::path& path) {
+  const std::string name = path.filename();
+  return name.size() == uuid_text(Uuid{}).size() &&
+         name.find_first_not_of("0123456789abcdef-") == std::string::npos;
+}
+
 void make_private_directory(const fs::path& directory) {
   std::error_code error;
   // Fingerprints tell what a volume holds.
@@ -163,9 +171,8 @@ void RegionTable::put(uint64_t number, const Region& region) {
   write_at(file_, path_, offset_of(number), Record::of(region, number));
 }
 
-void RegionTable::for_each(uint64_t end,
-                           const std::function<void(uint64_t, const Region&)>& visit) const {
-  for (uint64_t number = 0; number < end;) {
+void RegionTable::for_each(uint64_t first, uint64_t end, const Visitor& visit) const {
+  for (uint64_t number = first; number < end;) {
     const off_t data = lseek(file_.get(), offset_of(number), SEEK_DATA);
     if (data < 0) return;
     number = data / sizeof(Record) - 1;
@@ -175,6 +182,21 @@ void RegionTable::for_each(uint64_t end,
       ++number;
     }
   }
+}
+
+void RegionTable::erase(uint64_t first, uint64_t end, const Visitor& visit) {
+  bool any = false;
+  for_each(first, end, [&](uint64_t number, const Region& region) {
+    visit(number, region);
+    any = true;
+  });
+  if (!any || fallocate(file_.get(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset_of(first),
+                        offset_of(end) - offset_of(first)) == 0) {
+    return;
+  }
+  for_each(first, end, [&](uint64_t number, const Region&) {
+    write_at(file_, path_, offset_of(number), Record());
+  });
 }
 
 Stamps RegionTable::stamps() const { return read_at<Sealed<Stamps>>(file_, 0).value_or({}, 0); }

@@ -14,6 +14,8 @@ namespace dedup::pass {
 
 // $DEDUP_STATE_DIR, or /var/lib/dedup. Each volume has a folder there, named by its UUID.
 std::filesystem::path state_root();
+// DEDUP_STATE_DIR may have others' folders too.
+bool is_volume_folder(const std::filesystem::path& path);
 void make_private_directory(const std::filesystem::path& directory);
 Seconds wall_clock();
 
@@ -89,13 +91,18 @@ uint64_t stamp_after(uint64_t stamp);
 // `dedupctl map` can read it at any time. A damaged record reads as a region that has changed.
 class RegionTable {
  public:
+  using Visitor = std::function<void(uint64_t, const Region&)>;
+
   // If it is not writable, a missing file is an empty table.
   RegionTable(const std::filesystem::path& directory, bool writable);
 
   Region get(uint64_t number) const;
   void put(uint64_t number, const Region& region);
-  // Those below `end` that were ever put, in order. It reads ahead of what the visitor puts.
-  void for_each(uint64_t end, const std::function<void(uint64_t, const Region&)>& visit) const;
+  // Those that were put, in order. It reads ahead of what the visitor puts.
+  void for_each(uint64_t first, uint64_t end, const Visitor& visit) const;
+  void for_each(uint64_t end, const Visitor& visit) const { for_each(0, end, visit); }
+  // Visits what it erases. Its cost does not depend on the length.
+  void erase(uint64_t first, uint64_t end, const Visitor& visit);
 
   Stamps stamps() const;
   // Makes what was put durable first.
