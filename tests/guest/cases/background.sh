@@ -57,6 +57,7 @@ test_optimize_is_exact_in_a_small_folder_and_does_not_grow() {
 	done
 	find_state_size
 	assert_le "$VALUE" $((before + 16)) 'the KiB of state'
+	busybox umount "$MNT"
 	io read --offset 1G --size 32M
 	stop_and_check
 }

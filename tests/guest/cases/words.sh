@@ -13,7 +13,7 @@ test_settings_are_set_in_any_spelling_and_unset() {
 	assert_counter threshold eq 7
 	assert_status 0 dedupctl unset v MEMORY when_full policy
 	assert_contains "$OUTPUT" 'policy is full until the volume stops'
-	assert_counter memory eq 64M
+	assert_counter memory eq auto
 	dedupctl set v memory=AUTO
 	assert_matches "$(dedupctl get v)" 'memory +auto \(64M\) +stored'
 	stop_volume
