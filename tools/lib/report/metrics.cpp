@@ -34,6 +34,8 @@ class Exposition {
     } else if (name.ends_with(kTotal)) {
       name.replace(name.size() - kTotal.size(), kTotal.size(), "_capacity");
     }
+    // And this word for a type of metric.
+    if (name == "dedup_summary_bytes") name = "dedup_summaries_bytes";
     std::string& text = families_[name];
     if (text.empty()) {
       text = fmt::format("# HELP {0} {1}\n# TYPE {0} {2}\n", name, info.meaning,
