@@ -72,7 +72,8 @@ static struct dd_volume *create(const struct dd_claimant *table, const char **fa
 						&headers->volume);
 	}
 	if (IS_ERR(vol) && !*fault)
-		*fault = vol == ERR_PTR(-ENOMEM) ? "Out of memory" : "The kernel has no SHA-256";
+		*fault = vol == ERR_PTR(-ENOMEM) ? "Out of memory" :
+						   "The kernel has no SHA-256, or no random numbers yet";
 	kfree(headers);
 	return vol;
 }

@@ -264,7 +264,7 @@ static struct target_type dedup_target = {
 #define SHAPE(name, type) { name, sizeof(type), __alignof__(type) }
 
 static const struct dd_slab_shape slab_shapes[DD_SLAB_COUNT] = {
-	[DD_SLAB_DATA]		= { "dd_data", DD_BLOCK_SIZE, DD_BLOCK_SIZE },
+	[DD_SLAB_DATA]		= { "dd_data", DD_BLOCK_SIZE, DD_BLOCK_SIZE, true },
 	[DD_SLAB_BUFFER]	= SHAPE("dd_buffer", struct dd_buffer),
 	[DD_SLAB_PAGE]		= SHAPE("dd_page", struct dd_page),
 	[DD_SLAB_DRAFT]		= SHAPE("dd_draft", struct dd_draft),

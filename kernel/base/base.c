@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <crypto/hash.h>
+#include <linux/random.h>
 
 #include "base/base.h"
 #include "base/compat.h"
@@ -14,6 +15,7 @@ static const struct {
 	[DD_QUEUE_READ]		= { "read", WQ_UNBOUND, 32 },
 	[DD_QUEUE_DISCARD]	= { "discard", WQ_UNBOUND, 1 },
 	[DD_QUEUE_WRITE]	= { "write", WQ_UNBOUND, 32 },
+	[DD_QUEUE_WRITEBACK]	= { "writeback", WQ_UNBOUND, 8 },
 	[DD_QUEUE_STALLED]	= { "stalled", WQ_UNBOUND, 32 },
 	[DD_QUEUE_HASH]		= { "hash", WQ_UNBOUND, 0 },
 	[DD_QUEUE_SPACE]	= { "space", WQ_UNBOUND, 1 },
@@ -40,6 +42,8 @@ static int alloc_hash(struct dd_base *base, enum dd_hash hash)
 {
 	struct crypto_shash *sha256;
 
+	if (base->has_auto_hash)
+		return get_random_bytes_wait(base->proof_key, DD_PROOF_KEY_SIZE);
 	if (hash != DD_HASH_SHA256)
 		return 0;
 	sha256 = crypto_alloc_shash("sha256", 0, 0);
@@ -62,9 +66,11 @@ int dd_base_init(struct dd_base *base, const struct dd_super *super)
 	for (i = 0; i < DD_SETTING_COUNT; i++)
 		base->settings[i] = dd_settings[i].initial;
 	dd_mode_init(base);
+	base->has_auto_hash = super->hash == DD_HASH_XXHASH64 &&
+			      le64_to_cpu(super->compat) & DD_COMPAT_AUTO_HASH;
 
 	base->totals = alloc_percpu(struct dd_totals);
-	if (!base->totals)
+	if (dd_admission_init(&base->admission) || !base->totals)
 		return -ENOMEM;
 	err = bioset_init(&base->bios, 16, 0, BIOSET_NEED_BVECS | BIOSET_NEED_RESCUER);
 	err = err ?: dd_pool_init(&base->compare_pool, DD_SLAB_BUFFER, sizeof(struct dd_buffer),
@@ -85,6 +91,8 @@ void dd_base_drain(struct dd_base *base)
 void dd_base_destroy(struct dd_base *base)
 {
 	crypto_free_shash(base->sha256);
+	memzero_explicit(base->proof_key, DD_PROOF_KEY_SIZE);
+	dd_admission_destroy(&base->admission);
 	dd_pool_destroy(&base->compare_pool);
 	bioset_exit(&base->bios);
 	free_percpu(base->totals);

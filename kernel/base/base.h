@@ -9,18 +9,21 @@
 #include <dm-dedup/protocol.h>
 #include <dm-dedup/validate.h>
 
+#include "base/admission.h"
 #include "base/buffer.h"
 
 #define DM_MSG_PREFIX DD_TARGET_NAME
 
-#define DD_CAUSE_SIZE 160
+#define DD_CAUSE_SIZE		160
+#define DD_PROOF_KEY_SIZE	32
 
 /* A work waits only for works further down, so one thread for each queue ensures progress. */
 enum dd_queue {
 	DD_QUEUE_READ,
 	DD_QUEUE_DISCARD,
 	DD_QUEUE_WRITE,
-	DD_QUEUE_STALLED,	/* short writes that hold their blocks and have to wait */
+	DD_QUEUE_WRITEBACK,	/* writes that hold their blocks and have to wait: those in the */
+	DD_QUEUE_STALLED,	/* background, and those that someone is waiting for */
 	DD_QUEUE_HASH,
 	DD_QUEUE_SPACE,
 	DD_QUEUE_FINISH,
@@ -52,11 +55,14 @@ struct dd_base {
 	u8 uuid[DD_UUID_SIZE];
 	u32 seed;
 	struct crypto_shash *sha256;	/* NULL with xxhash64 */
+	bool has_auto_hash;
+	u8 proof_key[DD_PROOF_KEY_SIZE];	/* neither it nor a digest made with it leaves memory */
 	u64 settings[DD_SETTING_COUNT];	/* in force, with auto resolved where it can be */
 
 	enum dd_mode mode;		/* changed only by dd_change_mode() */
 	bool read_only;			/* by its table, whatever the mode */
 	bool flush_failed;		/* under the commit lock, or by a flush that bypasses it */
+	u64 flush_ns;			/* how long a flush of the data device takes */
 	struct mutex event_lock;	/* guards table */
 	struct dm_table *table;
 	struct work_struct event_work;
@@ -67,6 +73,7 @@ struct dd_base {
 	struct workqueue_struct *queues[DD_QUEUE_COUNT];
 	struct bio_set bios;
 	struct dd_totals __percpu *totals;
+	struct dd_admission admission;
 	struct dd_pool compare_pool;	/* for whatever is read back */
 };
 

@@ -14,7 +14,7 @@
 
 #define DD_WRITE_BLOCKS		256U	/* the longest write */
 #define DD_LONG_SECTORS		(32 * DD_BLOCK_SECTORS)	/* a request this long is sequential */
-#define DD_BLOCKS_IN_FLIGHT	1536U
+#define DD_SHORT_BLOCKS		8U
 #define DD_COMPARE_BLOCKS	64U	/* read back at once by one caller */
 
 /* It may open a larger structure. A pool hands that out with zeros from @source on. */
@@ -24,7 +24,16 @@ struct dd_buffer {
 	dd_physical_t source;	/* where it is read from, if it is */
 	bool wanted;		/* by the functions that read or hash a whole list */
 	bool hashed;
+	bool proves;		/* its digest does; see hash.h */
 	u8 digest[DD_DIGEST_SIZE];
+};
+
+#define DD_HANDY_BUFFERS 16
+
+/* One CPU's, with interrupts off. */
+struct dd_handy {
+	unsigned int count;
+	struct dd_buffer *buffers[DD_HANDY_BUFFERS];
 };
 
 struct dd_pool {
@@ -35,6 +44,10 @@ struct dd_pool {
 	struct mutex queue_lock;	/* held by the one request that waits for its allowance */
 	struct mutex reserve_lock;	/* and by the one that waits for memory */
 	wait_queue_head_t wait;
+	spinlock_t spare_lock;		/* guards the next two; taken in interrupt context */
+	struct list_head spare;		/* the buffers of the last long request */
+	unsigned int spare_count;
+	struct dd_handy __percpu *handy;	/* for short requests */
 };
 
 /* @reserved, the most that one call takes, are there even with no free memory. */
@@ -44,8 +57,12 @@ void dd_pool_destroy(struct dd_pool *pool);
 
 /* Fills an empty list, waiting as long as it takes. Hold no other buffers of the same pool. */
 void dd_pool_get(struct dd_pool *pool, unsigned int count, struct list_head *buffers);
-/* The same without waiting. */
-bool dd_pool_try(struct dd_pool *pool, unsigned int count, struct list_head *buffers);
 void dd_pool_put(struct dd_pool *pool, struct list_head *buffers);
+
+/* The same outside the pool's allowance, for callers who have one of their own. */
+void dd_pool_take(struct dd_pool *pool, unsigned int count, struct list_head *buffers);
+/* Neither of these sleeps. */
+bool dd_pool_try(struct dd_pool *pool, unsigned int count, struct list_head *buffers);
+void dd_pool_return(struct dd_pool *pool, unsigned int count, struct list_head *buffers);
 
 #endif

@@ -9,6 +9,7 @@ void dd_batch_init(struct dd_batch *batch, struct dd_base *base, struct block_de
 	batch->bdev = bdev;
 	batch->opf = opf;
 	batch->origin = NULL;
+	batch->single = NULL;
 	batch->open = NULL;
 	batch->status = BLK_STS_OK;
 	atomic_set(&batch->pending, 1);
@@ -26,11 +27,14 @@ static void batch_end_io(struct bio *bio)
 
 	if (bio->bi_status)
 		WRITE_ONCE(batch->status, bio->bi_status);
-	bio_put(bio);
+	if (batch->single)
+		bio_uninit(bio);
+	else
+		bio_put(bio);
 	batch_put(batch);
 }
 
-static void submit_open(struct dd_batch *batch)
+void dd_batch_send(struct dd_batch *batch)
 {
 	struct bio *bio = batch->open;
 
@@ -51,6 +55,19 @@ static bool add_buffer(struct bio *bio, void *buffer)
 	return bio_add_page(bio, virt_to_page(buffer), DD_BLOCK_SIZE, offset_in_page(buffer));
 }
 
+static struct bio *new_bio(struct dd_batch *batch, unsigned int run)
+{
+	struct dd_single_bio *single = batch->single;
+
+	if (!single)
+		return bio_alloc_bioset(batch->bdev, min(run, BIO_MAX_VECS), batch->opf, GFP_NOIO,
+					&batch->base->bios);
+	/* With an origin, it gets that one's cgroup. */
+	bio_init(&single->bio, batch->origin ? NULL : batch->bdev, &single->vec, 1, batch->opf);
+	single->bio.bi_bdev = batch->bdev;
+	return &single->bio;
+}
+
 void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int run)
 {
 	const sector_t sector = block * DD_BLOCK_SECTORS;
@@ -60,9 +77,8 @@ void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int 
 		return;
 
 	/* The bio set guarantees progress only to callers that hold no bio of it. */
-	submit_open(batch);
-	bio = bio_alloc_bioset(batch->bdev, min(run, BIO_MAX_VECS), batch->opf, GFP_NOIO,
-			       &batch->base->bios);
+	dd_batch_send(batch);
+	bio = new_bio(batch, run);
 	bio->bi_iter.bi_sector = sector;
 	bio->bi_end_io = batch_end_io;
 	bio->bi_private = batch;
@@ -73,7 +89,7 @@ void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int 
 void dd_batch_submit(struct dd_batch *batch, void (*done)(struct dd_batch *batch))
 {
 	batch->done = done;
-	submit_open(batch);
+	dd_batch_send(batch);
 	batch_put(batch);
 }
 
@@ -113,8 +129,22 @@ int dd_flush_has_failed(struct dd_base *base, struct block_device *bdev)
 	return dd_stop_writing(base, "a flush of %pg failed", bdev);
 }
 
+static void note_flush_time(struct dd_base *base, u64 started_ns)
+{
+	const u64 before = READ_ONCE(base->flush_ns), now = ktime_get_ns() - started_ns;
+
+	/* It falls at once, and rises slowly. */
+	WRITE_ONCE(base->flush_ns, before && now > before ? before + (now - before) / 4 : now);
+}
+
 int dd_device_flush(struct dd_base *base, struct block_device *bdev)
 {
+	const u64 started = ktime_get_ns();
+
 	dd_count(base, DD_STAT_DEVICE_FLUSHES, 1);
-	return blkdev_issue_flush(bdev) ? dd_flush_has_failed(base, bdev) : 0;
+	if (blkdev_issue_flush(bdev))
+		return dd_flush_has_failed(base, bdev);
+	if (bdev == base->data)
+		note_flush_time(base, started);
+	return 0;
 }

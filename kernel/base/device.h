@@ -8,12 +8,18 @@
 
 #include "base/base.h"
 
+struct dd_single_bio {
+	struct bio bio;
+	struct bio_vec vec;
+};
+
 /* Blocks read from or written to one device. Neighbours added in order share a bio. */
 struct dd_batch {
 	struct dd_base *base;
 	struct block_device *bdev;
 	blk_opf_t opf;
 	struct bio *origin;	/* if set, the request that is charged for the I/O */
+	struct dd_single_bio *single;	/* if set, it has one block, and needs no other bio */
 	struct bio *open;
 	atomic_t pending;
 	blk_status_t status;
@@ -25,6 +31,8 @@ void dd_batch_init(struct dd_batch *batch, struct dd_base *base, struct block_de
 		   blk_opf_t opf);
 /* @run is the most blocks, this one included, that can follow in sequence. May sleep. */
 void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int run);
+/* Sends all that has been added, which may take waiting for the device to accept it. */
+void dd_batch_send(struct dd_batch *batch);
 /* Ends the batch. @done may run at once, or in interrupt context. */
 void dd_batch_submit(struct dd_batch *batch, void (*done)(struct dd_batch *batch));
 /* Ends the batch, and returns 0 or -EIO once all of it has completed. */

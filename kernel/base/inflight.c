@@ -11,6 +11,7 @@ void dd_inflight_add(struct dd_inflight *inflight, struct dd_flight *run, dd_phy
 		     unsigned int count)
 {
 	struct hlist_bl_head *bucket = bucket_of(inflight, block.n);
+	unsigned long flags;
 
 	if (run->count) {
 		WRITE_ONCE(run->count, run->count + count);
@@ -18,20 +19,21 @@ void dd_inflight_add(struct dd_inflight *inflight, struct dd_flight *run, dd_phy
 	}
 	run->first = block;
 	run->count = count;
-	hlist_bl_lock(bucket);
+	flags = dd_bucket_lock(bucket);
 	hlist_bl_add_head(&run->node, bucket);
-	hlist_bl_unlock(bucket);
+	dd_bucket_unlock(bucket, flags);
 }
 
 void dd_inflight_end(struct dd_inflight *inflight, struct dd_flight *run)
 {
 	struct hlist_bl_head *bucket = bucket_of(inflight, run->first.n);
+	unsigned long flags;
 
 	if (!run->count)
 		return;
-	hlist_bl_lock(bucket);
+	flags = dd_bucket_lock(bucket);
 	hlist_bl_del(&run->node);
-	hlist_bl_unlock(bucket);
+	dd_bucket_unlock(bucket, flags);
 	run->count = 0;
 }
 
@@ -39,12 +41,13 @@ static bool covers(struct hlist_bl_head *bucket, u64 block)
 {
 	struct hlist_bl_node *node;
 	struct dd_flight *run;
+	unsigned long flags;
 
-	hlist_bl_lock(bucket);
+	flags = dd_bucket_lock(bucket);
 	hlist_bl_for_each_entry(run, node, bucket, node)
 		if (block - run->first.n < READ_ONCE(run->count))
 			break;
-	hlist_bl_unlock(bucket);
+	dd_bucket_unlock(bucket, flags);
 	return node;
 }
 

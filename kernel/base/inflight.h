@@ -15,6 +15,22 @@
 
 #define DD_INFLIGHT_BUCKETS 512
 
+/* For buckets that a write's completion changes, which may be in interrupt context. */
+static inline unsigned long dd_bucket_lock(struct hlist_bl_head *bucket)
+{
+	unsigned long flags;
+
+	local_irq_save(flags);
+	hlist_bl_lock(bucket);
+	return flags;
+}
+
+static inline void dd_bucket_unlock(struct hlist_bl_head *bucket, unsigned long flags)
+{
+	hlist_bl_unlock(bucket);
+	local_irq_restore(flags);
+}
+
 /* At most DD_WRITE_BLOCKS consecutive blocks. Start from zeros. */
 struct dd_flight {
 	struct hlist_bl_node node;

@@ -6,7 +6,13 @@
 
 #include "base/lapse.h"
 
-#define BITMAP_BYTES	((int)(DD_FINGERPRINT_SLOTS / BITS_PER_BYTE))
+struct lapsed {
+	DECLARE_BITMAP(slots, DD_FINGERPRINT_SLOTS);
+	struct rcu_head rcu;
+};
+
+/* As kmalloc() rounds it. */
+#define BITMAP_BYTES	((int)ALIGN(sizeof(struct lapsed), 32))
 /* One node of the array holds a group's pages. */
 #define GROUP_BYTES	((int)sizeof(struct xa_node))
 #define GFP_LAPSE	(GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC)
@@ -55,7 +61,9 @@ void dd_lapses_forget(struct dd_lapses *lapses, u64 page)
 	void *entry = xa_erase(&lapses->pages, page);
 
 	if (entry && !xa_is_value(entry)) {
-		kfree(entry);
+		struct lapsed *lapsed = entry;
+
+		kfree_rcu(lapsed, rcu);
 		atomic_sub(BITMAP_BYTES, &lapses->bytes);
 	}
 	if (entry && !follows_group_of(lapses, page))
@@ -73,7 +81,7 @@ static unsigned long *add_bitmap(struct dd_lapses *lapses, u64 page)
 
 	if (!charge(lapses, BITMAP_BYTES))
 		return NULL;
-	slots = kzalloc(BITMAP_BYTES, GFP_LAPSE);
+	slots = kzalloc(sizeof(struct lapsed), GFP_LAPSE);
 	/* Replacing an entry takes no memory. */
 	if (slots)
 		xa_store(&lapses->pages, page, slots, GFP_LAPSE);
@@ -91,9 +99,24 @@ void dd_lapse_set(struct dd_lapses *lapses, u64 page, unsigned int slot, bool la
 	if (xa_is_value(slots))
 		slots = add_bitmap(lapses, page);
 	if (slots)
-		__assign_bit(slot, slots, lapsed);
+		assign_bit(slot, slots, lapsed);
 	else
 		dd_lapses_forget(lapses, page);
+}
+
+bool dd_lapse_try(struct dd_lapses *lapses, u64 page, unsigned int slot, unsigned int count)
+{
+	unsigned long *slots;
+	bool done;
+
+	rcu_read_lock();
+	slots = xa_load(&lapses->pages, page);
+	done = !xa_is_value(slots);
+	for (; slots && done && count; count--, slot++)
+		if (!test_bit(slot, slots))
+			set_bit(slot, slots);
+	rcu_read_unlock();
+	return done;
 }
 
 bool dd_has_lapsed(struct dd_lapses *lapses, u64 page, unsigned int slot)

@@ -12,7 +12,7 @@
 
 #include <linux/xarray.h>
 
-/* Enough for 110 GiB that is overwritten all over, and for more if the writes cluster. */
+/* Enough for 75 GiB that is overwritten all over, and for more if the writes cluster. */
 #define DD_LAPSE_BYTES SZ_4M
 
 struct dd_lapses {
@@ -30,6 +30,8 @@ void dd_lapses_forget(struct dd_lapses *lapses, u64 page);
 bool dd_lapses_next(struct dd_lapses *lapses, unsigned long *page);
 
 void dd_lapse_set(struct dd_lapses *lapses, u64 page, unsigned int slot, bool lapsed);
+/* Lets slots lapse without the lock, unless that takes memory. The caller must see to races. */
+bool dd_lapse_try(struct dd_lapses *lapses, u64 page, unsigned int slot, unsigned int count);
 /* In a page that is not followed, every slot has lapsed. */
 bool dd_has_lapsed(struct dd_lapses *lapses, u64 page, unsigned int slot);
 void dd_lapses_of(struct dd_lapses *lapses, u64 page, unsigned long *slots);

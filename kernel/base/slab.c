@@ -3,13 +3,18 @@
 
 struct kmem_cache *dd_slabs[DD_SLAB_COUNT];
 
+/* A slab that has a constructor is spared init_on_alloc, which would write each block twice. */
+static void leave_as_is(void *object)
+{
+}
+
 int dd_slabs_create(const struct dd_slab_shape shapes[DD_SLAB_COUNT])
 {
 	unsigned int i;
 
 	for (i = 0; i < DD_SLAB_COUNT; i++) {
 		dd_slabs[i] = kmem_cache_create(shapes[i].name, shapes[i].size, shapes[i].align, 0,
-						NULL);
+						shapes[i].is_filled ? leave_as_is : NULL);
 		if (!dd_slabs[i])
 			return -ENOMEM;
 	}

@@ -21,6 +21,7 @@ struct dd_slab_shape {
 	const char *name;
 	unsigned int size;
 	unsigned int align;
+	bool is_filled;		/* by whoever takes an object, before any of it is read */
 };
 
 /* Destroy them after a failure too. */

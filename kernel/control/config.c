@@ -67,6 +67,8 @@ static u64 resolve(struct dd_control *control, unsigned int setting)
 			return 1;
 		return value;
 	case DD_SET_VERIFY:
+		if (control->base->has_auto_hash && resolve(control, DD_SET_PROFILE) == DD_PROFILE_HDD)
+			return value;
 		return control->base->sha256 ? value : DD_VERIFY_ALWAYS;
 	case DD_SET_DISCARD_PASSDOWN:
 		return value != DD_OFF && bdev_max_discard_sectors(control->base->data) ? DD_ON :

@@ -19,7 +19,7 @@ struct inspection {
 	struct dd_control *control;
 	struct dd_lock lock;
 	struct dd_cursor cursor;
-	unsigned int cohort;
+	atomic_t *cohort;
 	bool by_address;	/* it is known whether a block is protected */
 	struct list_head buffers;
 	struct dd_inspected found[DD_COMPARE_BLOCKS];	/* one for each buffer */
@@ -51,7 +51,7 @@ static void end(struct inspection *job)
 	struct dd_control *control = job->control;
 
 	dd_cursor_release(control->meta, &job->cursor);
-	dd_cohort_leave(control->meta, job->cohort);
+	dd_cohort_leave(job->cohort);
 	dd_pool_put(&control->base->compare_pool, &job->buffers);
 	dd_lock_release(&control->io->locks, &job->lock);
 	kfree(job);

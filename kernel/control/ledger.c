@@ -45,7 +45,7 @@ static int set_entry(struct job *job, dd_physical_t block, bool entered)
 	struct dd_control *control = job->control;
 	int err = dd_group_open(control->meta, &job->cursor, group) ?:
 		  dd_map_publish(control->meta, job->leaf, place_in_ledger(block),
-				 entered ? dd_entry_for(block) : DD_HOLE_ENTRY);
+				 entered ? dd_entry_for(block) : DD_HOLE_ENTRY, 1);
 
 	if (err)
 		return err;
@@ -82,7 +82,7 @@ static int hold(struct job *job, dd_physical_t block)
 	if (is_entered(job, block))
 		return 1;
 	/* What is stored is from an earlier time that the block was in use here. */
-	return dd_fingerprint_record(control->meta, &job->cursor, block, 0, true) ?:
+	return dd_fingerprints_record(control->meta, &job->cursor, block, &(u64){ 0 }, 1, true) ?:
 	       dd_ref_hold(control->meta, &job->cursor, block) ?: set_entry(job, block, true);
 }
 
@@ -151,7 +151,7 @@ static int change_chunk(struct job *job, const struct dd_message *message, unsig
 	const u64 group = chunk->number / (DD_GROUP_BLOCKS / DD_CHUNK_BLOCKS);
 	const dd_physical_t first = dd_physical(chunk->number * DD_CHUNK_BLOCKS);
 	struct dd_control *control = job->control;
-	unsigned int cohort;
+	atomic_t *cohort;
 	int err;
 
 	dd_commit_throttle(control->meta);
@@ -165,7 +165,7 @@ static int change_chunk(struct job *job, const struct dd_message *message, unsig
 		err = change_blocks(job, message->verb, chunk, &job->done[i]);
 	}
 	dd_cursor_release(control->meta, &job->cursor);
-	dd_cohort_leave(control->meta, cohort);
+	dd_cohort_leave(cohort);
 	return err;
 }
 

@@ -266,8 +266,10 @@ static int run(struct dd_control *control, const struct dd_write_ops *ops, dd_lo
 	task->req.ops = ops;
 	task->req.sector = first.n * DD_BLOCK_SECTORS;
 	task->req.sectors = count * DD_BLOCK_SECTORS;
+	task->req.ticket.background = true;
 	task->input = input;
 
+	dd_commit_give_way(control->meta);
 	err = attempt(task);
 	if (err == -ENOSPC) {
 		dd_chores_wait(control->meta, DD_CHORES_RECLAIM);

@@ -1,8 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include <linux/list_sort.h>
-
 #include "base/buffer.h"
-#include "base/compat.h"
+#include "base/hash.h"
 #include "base/mode.h"
 #include "io/dedupe.h"
 #include "io/draft.h"
@@ -17,61 +15,58 @@
 /* Fingerprint pages that one write may wait for. */
 #define MAX_FETCHES 8
 
-static u64 claim_key(const struct dd_draft *draft)
+static bool may_share(const struct dd_draft *draft)
 {
-	return get_unaligned_le64(draft->buffer.digest);
-}
-
-static int by_key(void *unused, const struct list_head *a, const struct list_head *b)
-{
-	return claim_key(list_entry(a, struct dd_draft, by_digest)) >
-	       claim_key(list_entry(b, struct dd_draft, by_digest));
-}
-
-/* Leaves in @sorted the first block with each key. It leads those of the others that equal it. */
-static void find_repeats(struct list_head *sorted)
-{
-	struct dd_draft *draft, *next, *leader = NULL;
-
-	list_sort(NULL, sorted, by_key);
-	list_for_each_entry_safe(draft, next, sorted, by_digest) {
-		if (!leader || claim_key(draft) != claim_key(leader)) {
-			leader = draft;
-			continue;
-		}
-		list_del(&draft->by_digest);
-		if (!memcmp(draft->buffer.data, leader->buffer.data, DD_BLOCK_SIZE)) {
-			draft->leader = leader;
-			leader->has_repeats = true;
-		}
-	}
+	return draft->fate == DD_FATE_OPEN && draft->buffer.hashed && !draft->protect;
 }
 
 /* Releases a draft's claim, if it has one, and queues those who followed it. */
 static void unclaim(struct dd_io *io, struct dd_draft *draft)
 {
-	struct hlist_node *next;
-	struct dd_request *req;
 	HLIST_HEAD(followers);
 
+	if (!dd_claim_is_held(&draft->claim))
+		return;
 	dd_claim_release(&io->lookup->claims, &draft->claim, &followers);
-	hlist_for_each_entry_safe(req, next, &followers, follower.node)
-		dd_request_wake(req);
+	dd_wake_parties(&followers);
 }
 
-static int claim_all_or_none(struct dd_request *req, struct list_head *sorted)
+/*
+ * The first draft with each key claims it, and leads those of the others that equal it. Returns how
+ * many may be shared, or -EINPROGRESS with no claim.
+ */
+static int claim_all_or_none(struct dd_request *req)
 {
-	struct dd_draft *draft;
+	struct dd_claims *claims = &req->io->lookup->claims;
+	struct dd_draft *draft, *first;
+	int count = 0;
 
-	list_for_each_entry(draft, sorted, by_digest) {
-		if (dd_claim_try(&req->io->lookup->claims, &draft->claim, claim_key(draft)))
+	dd_for_each_draft(draft, req) {
+		const u64 key = dd_digest_key(draft->buffer.digest);
+		struct dd_claim *claim;
+
+		if (!may_share(draft))
 			continue;
-		req->follower.key = claim_key(draft);
-		list_for_each_entry_continue_reverse(draft, sorted, by_digest)
-			unclaim(req->io, draft);
-		return -EINPROGRESS;
+		count++;
+		claim = dd_claim_try(claims, &draft->claim, &req->party, key);
+		if (claim == &draft->claim)
+			continue;
+		if (!claim) {
+			req->party.wanted = key;
+			req->followed = claims;
+			count = -EINPROGRESS;
+			break;
+		}
+		first = container_of(claim, struct dd_draft, claim);
+		if (dd_blocks_are_equal(draft->buffer.data, first->buffer.data)) {
+			draft->leader = first;
+			first->has_repeats = true;
+		}
 	}
-	return 0;
+	if (count < 0)
+		dd_for_each_draft(draft, req)
+			unclaim(req->io, draft);
+	return count;
 }
 
 static dd_physical_t unless_bad(struct dd_io *io, dd_physical_t block)
@@ -80,58 +75,49 @@ static dd_physical_t unless_bad(struct dd_io *io, dd_physical_t block)
 }
 
 /* A block that the index does not know stays claimed, and is marked as wanting a hint. */
-static void ask_index(struct dd_request *req, struct dd_draft *draft)
+static void ask_index(struct dd_request *req, struct dd_draft *draft, unsigned int list)
 {
+	const u64 fingerprint = dd_fingerprint_of(draft->buffer.digest);
 	struct dd_io *io = req->io;
+	struct dd_match verdict;
 	unsigned int ghosts;
 
-	if (!req->follows)
-		dd_claim_take(&io->lookup->claims, &draft->claim, claim_key(draft));
-	draft->candidate = unless_bad(io, dd_index_find(&io->lookup->index, draft->buffer.digest,
-							dd_stream_list(io->lookup, req->stream),
-							&draft->aged));
+	draft->candidate = unless_bad(io, dd_index_find(&io->lookup->index, draft->buffer.digest, list,
+							&verdict));
 	if (draft->candidate.n) {
+		draft->is_recent = verdict.recent;
+		draft->proven = verdict.recent && verdict.equal && draft->buffer.proves;
 		unclaim(io, draft);
 		req->sighting.hits++;
 		return;
 	}
 	draft->by_hint = true;
-	ghosts = dd_index_ghost_hit(io->lookup, dd_fingerprint_of(draft->buffer.digest));
+	req->may_have_hints |= dd_sample_knows(io->lookup, fingerprint);
+	ghosts = dd_index_ghost_hit(io->lookup, fingerprint);
 	dd_count(io->base, DD_STAT_INDEX_GHOST_HITS, ghosts);
 	req->sighting.hits += ghosts;
-}
-
-static bool may_share(const struct dd_draft *draft)
-{
-	return draft->fate == DD_FATE_OPEN && draft->buffer.hashed && !draft->protect;
 }
 
 /* Counts nothing until it has its claims, since it may have to start again. */
 static int look_up(struct dd_request *req)
 {
+	const unsigned int list = dd_stream_list(req->io->lookup, req->stream);
+	const int count = claim_all_or_none(req);
 	struct dd_draft *draft;
-	LIST_HEAD(sorted);
 
-	dd_for_each_draft(draft, req)
-		if (may_share(draft))
-			list_add_tail(&draft->by_digest, &sorted);
-	if (list_empty(&sorted)) {
-		req->stage = DD_STAGE_SHARED;
-		return 0;
-	}
-	find_repeats(&sorted);
-	if (req->follows && claim_all_or_none(req, &sorted))
-		return -EINPROGRESS;
-
+	if (count < 0)
+		return count;
+	req->stage = count ? DD_STAGE_LOOKED_UP : DD_STAGE_SHARED;
+	req->may_have_hints = false;
 	dd_for_each_draft(draft, req) {
-		if (may_share(draft))
-			dd_locality_observe(req->io->lookup, dd_fingerprint_of(draft->buffer.digest),
-					    &req->sighting.sample);
+		if (!may_share(draft))
+			continue;
+		dd_locality_observe(req->io->lookup, dd_fingerprint_of(draft->buffer.digest),
+				    &req->sighting.sample);
+		if (dd_claim_is_held(&draft->claim))
+			ask_index(req, draft, list);
 		req->sighting.hits += !!draft->leader;
 	}
-	list_for_each_entry(draft, &sorted, by_digest)
-		ask_index(req, draft);
-	req->stage = DD_STAGE_LOOKED_UP;
 	return 0;
 }
 
@@ -153,15 +139,11 @@ static void sweep_for_hints(struct dd_request *req, struct dd_cursor *cursor, un
 static int ask_samples(struct dd_request *req, struct dd_cursor *cursor)
 {
 	unsigned int allowance = MAX_FETCHES;
-	struct dd_draft *draft;
 
-	if (cursor->nowait) {
-		dd_for_each_draft(draft, req)
-			if (draft->by_hint &&
-			    dd_sample_knows(req->io->lookup, dd_fingerprint_of(draft->buffer.digest)))
-				return -EAGAIN;
+	if (!req->may_have_hints)
 		return 0;
-	}
+	if (cursor->nowait)
+		return -EAGAIN;
 	sweep_for_hints(req, cursor, &allowance);
 	/* What a later block fetched may serve an earlier one. */
 	if (allowance < MAX_FETCHES)
@@ -202,8 +184,7 @@ static unsigned int describe(struct dd_request *req, u8 *likeness)
 
 static bool needs_comparing(struct dd_io *io, const struct dd_draft *draft)
 {
-	return draft->by_hint || draft->aged ||
-	       dd_setting(io->base, DD_SET_VERIFY) == DD_VERIFY_ALWAYS;
+	return !draft->proven || dd_setting(io->base, DD_SET_VERIFY) == DD_VERIFY_ALWAYS;
 }
 
 /* The range lock keeps the old block as it is, and leaving it there fragments nothing. */
@@ -235,14 +216,15 @@ static int share(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *dr
 	return result < 0 && !dd_is_writable(io->base) ? -EIO : 0;
 }
 
-static void select_blocks(struct dd_request *req)
+static noinline_for_stack void select_blocks(struct dd_request *req)
 {
 	struct dd_io *io = req->io;
 	const enum dd_policy policy = dd_setting(io->base, DD_SET_POLICY);
 	u8 likeness[DD_WRITE_BLOCKS];
-	unsigned int i = describe(req, likeness);
 	struct dd_draft *draft;
+	unsigned int i;
 
+	i = describe(req, likeness);
 	req->sighting.selection = dd_select(policy, dd_stream_threshold(io->lookup, req->stream),
 					    likeness, i);
 	dd_stream_looked_up(io->lookup, req->stream, &req->sighting);
@@ -294,21 +276,29 @@ static void learn_proofs(struct dd_request *req)
 	}
 }
 
-int dd_deduplicate(struct dd_request *req, struct dd_cursor *cursor)
+int dd_choose_duplicates(struct dd_request *req, struct dd_cursor *cursor)
 {
-	int err = req->stage == DD_STAGE_HASHED ? look_up(req) : 0;
+	int err = req->stage == DD_STAGE_IN_TURN ? look_up(req) : 0;
 
-	/* A task has chosen for itself. */
-	if (req->stage == DD_STAGE_BEGUN)
-		return 0;
 	if (!err && req->stage == DD_STAGE_LOOKED_UP) {
 		err = ask_samples(req, cursor);
-		if (!err)
+		if (!err && (req->sighting.hits || req->may_have_hints)) {
 			select_blocks(req);
+		} else if (!err) {
+			dd_stream_looked_up(req->io->lookup, req->stream, &req->sighting);
+			req->stage = DD_STAGE_SHARED;
+		}
 	}
-	if (err || req->stage == DD_STAGE_SHARED)
-		return err;
-	err = share_chosen(req, cursor) ?: dd_drafts_prove(req, cursor);
+	return err ?: req->stage == DD_STAGE_SELECTED ? share_chosen(req, cursor) : 0;
+}
+
+int dd_prove_duplicates(struct dd_request *req, struct dd_cursor *cursor)
+{
+	int err;
+
+	if (req->stage != DD_STAGE_SELECTED)
+		return 0;
+	err = dd_drafts_prove(req, cursor);
 	if (err)
 		return err;
 	learn_proofs(req);

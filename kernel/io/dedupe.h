@@ -6,9 +6,11 @@
 #include "io/request.h"
 
 /*
- * Settles the duplicates, among the open drafts, that the policy wants shared. A write that follows
- * claims gets -EINPROGRESS, with the key in its follower, if it must follow one.
+ * Links the duplicates, among the open drafts, that the policy wants shared. Gives -EINPROGRESS if
+ * the write must follow a claim first. Both do nothing for a task, which has chosen for itself.
  */
-int dd_deduplicate(struct dd_request *req, struct dd_cursor *cursor);
+int dd_choose_duplicates(struct dd_request *req, struct dd_cursor *cursor);
+/* Then opens again those that a comparison does not bear out. */
+int dd_prove_duplicates(struct dd_request *req, struct dd_cursor *cursor);
 
 #endif

@@ -71,6 +71,7 @@ static bool rests(struct dd_request *req)
 
 	if (bio_sectors(req->bio) <= DD_MAP_SLOTS * DD_BLOCK_SECTORS)
 		return false;
+	dd_commit_give_way(req->io->meta);
 	rest = end_round(req->io);
 	spin_lock(&trim->lock);
 	resting = rest || !list_empty(&trim->resting);
@@ -124,19 +125,20 @@ static int unmap(struct dd_request *req, struct dd_page *leaf)
 	while (!err && logical.n < end) {
 		dd_entry_t entry;
 		const unsigned int length = dd_map_extent(leaf, logical, end - logical.n, &entry);
-		const bool is_hole = dd_entry_is(entry, DD_HOLE);
-		unsigned int i;
 
-		for (i = 0; !err && !is_hole && i < length; i++) {
-			const dd_physical_t block = dd_entry_block(dd_entry_after(entry, i));
+		if (dd_entry_is(entry, DD_MAPPED)) {
+			/* An extent is shorter than a group. */
+			const dd_physical_t first = dd_entry_block(entry);
 
-			if (dd_entry_is(entry, DD_MAPPED))
-				err = dd_group_open(io->meta, &cursor, dd_group_of(block));
-			err = err ?: dd_map_publish(io->meta, leaf, dd_logical_add(logical, i),
-						    DD_HOLE_ENTRY);
+			err = dd_group_open(io->meta, &cursor, dd_group_of(first)) ?:
+			      dd_group_open(io->meta, &cursor,
+					    dd_group_of(dd_physical_add(first, length - 1)));
 		}
-		atomic_add(is_hole ? 0 : length, &io->trim.cost);
-		changed |= !is_hole;
+		if (!err && !dd_entry_is(entry, DD_HOLE)) {
+			err = dd_map_publish(io->meta, leaf, logical, DD_HOLE_ENTRY, length);
+			atomic_add(length, &io->trim.cost);
+			changed = true;
+		}
 		logical.n += length;
 	}
 	if (changed)
@@ -150,7 +152,7 @@ static void discard_piece(struct dd_request *req)
 	const u64 start = ktime_get_ns();
 	struct dd_io *io = req->io;
 	struct dd_page *leaf;
-	unsigned int cohort;
+	atomic_t *cohort;
 	int err;
 
 	dd_passdown_throttle(io->meta);
@@ -163,7 +165,7 @@ static void discard_piece(struct dd_request *req)
 	}
 	cohort = dd_cohort_enter(io->meta);
 	err = unmap(req, leaf);
-	dd_cohort_leave(io->meta, cohort);
+	dd_cohort_leave(cohort);
 	dd_page_put(io->meta, leaf);
 	atomic_add(LEAF_COST, &io->trim.cost);
 	atomic64_add(ktime_get_ns() - start, &io->trim.nanoseconds);

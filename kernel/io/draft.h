@@ -26,13 +26,14 @@ struct dd_draft {
 	enum dd_fate fate;
 	bool protect;
 	bool by_hint;			/* the candidate, if any, is not from the index */
-	bool aged;			/* it is, but the device must show that it still has it */
+	bool is_recent;			/* it is, and was written or compared within the hour */
+	bool proven;			/* and the digests show that the two are equal */
 	bool chosen;			/* the policy wants it shared */
-	bool unproven;			/* the target has yet to be compared */
+	bool unproven;			/* the target has to be compared */
+	bool compared;			/* and has been found equal */
 	bool has_reference;		/* to the target, not yet passed to the map */
 	bool has_repeats;
 	struct dd_draft *leader;
-	struct list_head by_digest;
 	struct dd_claim claim;
 	struct dd_flight flight;	/* the run that starts here */
 };
@@ -54,6 +55,11 @@ static inline void dd_draft_keep(struct dd_draft *draft)
 {
 	draft->fate = DD_FATE_KEPT;
 	draft->new = draft->old;
+}
+
+static inline struct dd_draft *dd_next_draft(struct dd_draft *draft)
+{
+	return list_next_entry(draft, buffer.node);
 }
 
 static inline bool dd_draft_is_written(const struct dd_draft *draft)

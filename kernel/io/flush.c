@@ -20,6 +20,7 @@ int dd_flush_map(struct dd_request *req)
 	struct dd_io *io = req->io;
 
 	dd_count(io->base, DD_STAT_FLUSH_REQUESTS, 1);
+	dd_commit_asked(io->meta);
 	req->piece_queue = DD_QUEUE_FINISH;
 	req->run_piece = join_commit;
 	req->durable = false;

@@ -16,6 +16,7 @@
 #include "meta/fingerprint.h"
 #include "meta/group.h"
 #include "meta/map.h"
+#include "meta/schedule.h"
 
 static int look(struct dd_request *req, struct dd_draft *draft, bool nowait)
 {
@@ -54,6 +55,10 @@ int dd_find_entries(struct dd_request *req, bool nowait)
 		previous = draft->old;
 		in_extent--;
 	}
+	/* Its own entries cannot change, so a leaf that is durable now has them. */
+	req->has_durable_entries = req->durable &&
+				   (!req->leaves[0] || dd_map_is_durable(req->leaves[0])) &&
+				   (!req->leaves[1] || dd_map_is_durable(req->leaves[1]));
 	return 0;
 }
 
@@ -76,17 +81,60 @@ static int read_old_data(struct dd_io *io, struct dd_cursor *cursor, struct dd_d
 	return err;
 }
 
-static void copy_from_bio(void *to, struct bio *bio, struct bvec_iter *iter, unsigned int bytes)
+/* A place in the data of a write, and of those that have been merged into it. */
+struct source {
+	struct dd_request *req;
+	struct bvec_iter iter;
+};
+
+/* The rest of the present page, as far as @bytes go. */
+static struct bio_vec next_part(struct source *source, unsigned int bytes)
+{
+	struct bio_vec vec;
+
+	if (!source->iter.bi_size) {
+		source->req = source->req->merged;
+		source->iter = source->req->bio->bi_iter;
+	}
+	vec = bio_iter_iovec(source->req->bio, source->iter);
+	vec.bv_len = min(vec.bv_len, bytes);
+	bio_advance_iter_single(source->req->bio, &source->iter, vec.bv_len);
+	return vec;
+}
+
+/* It may hash a whole block on the way, if that is wanted. */
+static void copy_from(struct source *source, struct dd_buffer *buffer, unsigned int offset,
+		      unsigned int bytes, bool may_hash)
 {
 	while (bytes) {
-		struct bio_vec vec = bio_iter_iovec(bio, *iter);
+		struct bio_vec vec = next_part(source, bytes);
+		const void *from = bvec_kmap_local(&vec);
 
-		vec.bv_len = min(vec.bv_len, bytes);
-		memcpy_from_bvec(to, &vec);
-		bio_advance_iter_single(bio, iter, vec.bv_len);
-		to += vec.bv_len;
+		if (may_hash && vec.bv_len == DD_BLOCK_SIZE)
+			dd_buffer_copy_and_hash(buffer, from);
+		else
+			memcpy(buffer->data + offset, from, vec.bv_len);
+		kunmap_local(from);
+		offset += vec.bv_len;
 		bytes -= vec.bv_len;
 	}
+}
+
+/* SHA-256 comes later, when other CPUs can help. */
+static void judge_data(struct dd_base *base, struct dd_draft *draft, bool keyed)
+{
+	struct dd_buffer *buffer = &draft->buffer;
+
+	if (!*(u64 *)buffer->data && !memchr_inv(buffer->data, 0, DD_BLOCK_SIZE)) {
+		draft->fate = DD_FATE_ZERO;
+		buffer->wanted = false;
+	}
+	if (!buffer->wanted || base->sha256)
+		return;
+	if (!buffer->hashed)
+		dd_buffer_hash(base, buffer);
+	if (keyed && !draft->protect)
+		dd_buffer_prove(base, buffer);
 }
 
 /* The caller may change its pages at any time, so they are read exactly once, here. */
@@ -94,7 +142,10 @@ static int copy_data(struct dd_request *req, struct dd_cursor *cursor, bool hash
 {
 	unsigned int offset = req->sector % DD_BLOCK_SECTORS * DD_SECTOR_SIZE;
 	unsigned int left = req->sectors * DD_SECTOR_SIZE;
-	struct bvec_iter iter = req->bio->bi_iter;
+	struct source source = { req, req->bio->bi_iter };
+	struct dd_base *base = req->io->base;
+	const bool keyed = dd_keys_digests(base);
+	const bool has_data = bio_has_data(req->bio);
 	struct dd_draft *draft;
 
 	dd_for_each_draft(draft, req) {
@@ -102,14 +153,14 @@ static int copy_data(struct dd_request *req, struct dd_cursor *cursor, bool hash
 
 		if (bytes < DD_BLOCK_SIZE && read_old_data(req->io, cursor, draft))
 			return -EIO;
-		if (bio_has_data(req->bio))
-			copy_from_bio(draft->buffer.data + offset, req->bio, &iter, bytes);
+		/* Its fingerprint is what keeps a protected block private. */
+		draft->buffer.wanted = hash || draft->protect;
+		if (has_data)
+			copy_from(&source, &draft->buffer, offset, bytes,
+				  draft->buffer.wanted && !base->sha256);
 		else
 			memset(draft->buffer.data + offset, 0, bytes);
-		if (!memchr_inv(draft->buffer.data, 0, DD_BLOCK_SIZE))
-			draft->fate = DD_FATE_ZERO;
-		else /* its fingerprint is what keeps a protected block private */
-			draft->buffer.wanted = hash || draft->protect;
+		judge_data(base, draft, keyed);
 		left -= bytes;
 		offset = 0;
 	}
@@ -123,8 +174,9 @@ static int take_data(struct dd_request *req, struct dd_cursor *cursor)
 
 	if (cursor->nowait && (req->sector | req->sectors) % DD_BLOCK_SECTORS)
 		return -EAGAIN;
-	err = copy_data(req, cursor, hash) ?:
-	      dd_buffers_hash(req->io->base, &req->buffers, hash ? req->sectors / DD_BLOCK_SECTORS : 0);
+	err = copy_data(req, cursor, hash);
+	if (!err && req->io->base->sha256)
+		err = dd_buffers_hash(req->io->base, &req->buffers, hash ? dd_piece_blocks(req) : 0);
 	/*
 	 * Links come first, so that data which this request moves is still found. But short of
 	 * space, a link must not make a block shared that could be overwritten.
@@ -138,21 +190,17 @@ static int take_data(struct dd_request *req, struct dd_cursor *cursor)
 
 static void count_fates(struct dd_request *req)
 {
-	unsigned int fates[DD_FATE_NEW + 1] = {}, redirected = 0, duplicates;
 	const enum dd_category category = req->sighting.selection.category;
+	const unsigned int *fates = req->fates;
+	const unsigned int duplicates = fates[DD_FATE_KEPT] + fates[DD_FATE_LINKED] +
+					fates[DD_FATE_REPEAT];
 	struct dd_io *io = req->io;
-	struct dd_draft *draft;
 
-	dd_for_each_draft(draft, req) {
-		fates[draft->fate]++;
-		redirected += draft->fate == DD_FATE_NEW && dd_entry_is(draft->old, DD_MAPPED);
-	}
-	duplicates = fates[DD_FATE_KEPT] + fates[DD_FATE_LINKED] + fates[DD_FATE_REPEAT];
 	dd_count(io->base, DD_STAT_BLOCKS_NEW, fates[DD_FATE_NEW]);
 	dd_count(io->base, DD_STAT_BLOCKS_IN_PLACE, fates[DD_FATE_IN_PLACE]);
 	dd_count(io->base, DD_STAT_BLOCKS_ZERO, fates[DD_FATE_ZERO]);
 	dd_count(io->base, DD_STAT_BLOCKS_DUPLICATE, duplicates);
-	dd_count(io->base, DD_STAT_BLOCKS_REDIRECTED, redirected);
+	dd_count(io->base, DD_STAT_BLOCKS_REDIRECTED, req->redirected);
 	if (!bio_has_data(req->bio))
 		return;
 
@@ -172,6 +220,23 @@ static void published(struct dd_request *req)
 	dd_changes_note(req->io->lookup, dd_piece_first(req), dd_piece_blocks(req));
 }
 
+/* One of them may need no space, so each is tried again by itself. */
+static void unmerge(struct dd_request *first)
+{
+	struct dd_request *req, *next;
+
+	for (req = first->merged; req; req = next) {
+		next = req->merged;
+		req->merged = NULL;
+		if (req->durable)
+			dd_commit_expect(req->io->meta);
+		dd_full_await(req);
+	}
+	first->merged = NULL;
+	first->end = bio_end_sector(first->bio);
+	dd_request_set_piece(first, first->sector, bio_sectors(first->bio));
+}
+
 static void lacked_space(struct dd_request *req)
 {
 	/* Zeroing part of a shared block takes space, and a discard must not need any. */
@@ -180,6 +245,9 @@ static void lacked_space(struct dd_request *req)
 		return;
 	}
 	dd_lock_release(&req->io->locks, &req->lock);
+	dd_admit_end(&req->io->base->admission, &req->ticket);
+	if (req->merged)
+		unmerge(req);
 	dd_full_await(req);
 }
 

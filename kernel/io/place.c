@@ -9,21 +9,43 @@
 #include "meta/refcount.h"
 #include "meta/schedule.h"
 
+static bool may_overwrite(const struct dd_draft *draft)
+{
+	return draft->fate == DD_FATE_OPEN && dd_entry_is(draft->old, DD_MAPPED);
+}
+
+/* How many drafts from this one on may be written over consecutive blocks. */
+static unsigned int run_over_old(struct dd_request *req, struct dd_draft *draft)
+{
+	const unsigned int most = min(dd_piece_rest(req, draft->logical), DD_COMPARE_BLOCKS);
+	const dd_entry_t first = draft->old;
+	unsigned int count = 1;
+
+	while (count < most && may_overwrite(draft = dd_next_draft(draft)) &&
+	       dd_entry_same(draft->old, dd_entry_after(first, count)))
+		count++;
+	return count;
+}
+
 int dd_place_over_old(struct dd_request *req, struct dd_cursor *cursor)
 {
+	unsigned int in_run = 0;
 	struct dd_draft *draft;
+	int seized = 0;
 
 	dd_for_each_draft(draft, req) {
-		int seized;
-
-		if (draft->fate != DD_FATE_OPEN || !dd_entry_is(draft->old, DD_MAPPED))
+		if (!may_overwrite(draft))
 			continue;
-		seized = dd_ref_seize(req->io->meta, cursor, dd_draft_old(draft), &draft->flight);
+		in_run = in_run ?: run_over_old(req, draft);
+		seized = seized ?: dd_ref_seize(req->io->meta, cursor, dd_draft_old(draft), in_run,
+						&draft->flight);
 		if (seized < 0)
 			return seized;
+		in_run--;
 		if (seized) {
 			draft->fate = DD_FATE_IN_PLACE;
 			draft->new = draft->old;
+			seized--;
 		}
 	}
 	return 0;
@@ -38,14 +60,15 @@ static int allocate_rest(struct dd_request *req, struct dd_cursor *cursor)
 
 	dd_for_each_draft(draft, req)
 		want += draft->fate == DD_FATE_OPEN;
+	if (!want)
+		return 0;
 
 	dd_for_each_draft(draft, req) {
 		if (draft->fate != DD_FATE_OPEN)
 			continue;
 		if (!in_hand) {
-			if (!cursor->nowait)
-				dd_commit_throttle_pages(req->io->meta);
-			in_hand = dd_alloc_data(req->io->meta, cursor, draft->logical, want,
+			in_hand = dd_commit_make_room(req->io->meta, cursor) ?:
+				  dd_alloc_data(req->io->meta, cursor, draft->logical, want,
 						&draft->flight);
 			if (in_hand < 0)
 				return in_hand;
@@ -61,54 +84,64 @@ static int allocate_rest(struct dd_request *req, struct dd_cursor *cursor)
 	return 0;
 }
 
-static int follow_leaders(struct dd_request *req, struct dd_cursor *cursor)
+static int follow_leader(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_draft *draft)
 {
-	struct dd_draft *draft;
+	int err;
 
-	dd_for_each_draft(draft, req) {
-		int err;
-
-		if (draft->fate != DD_FATE_REPEAT || draft->has_reference)
-			continue;
-		draft->new = draft->leader->new;
-		err = dd_ref_repeat(req->io->meta, cursor, dd_draft_target(draft));
-		if (err)
-			return err;
-		draft->has_reference = true;
-	}
-	return 0;
+	draft->new = draft->leader->new;
+	err = dd_ref_repeat(meta, cursor, dd_draft_target(draft));
+	draft->has_reference = !err;
+	return err;
 }
 
-static struct dd_page *leaf_to_change(struct dd_meta *meta, struct dd_cursor *cursor,
-				      dd_logical_t logical)
+static int hold_leaf(struct dd_meta *meta, struct dd_cursor *cursor, dd_logical_t logical,
+		     struct dd_page **leaf)
 {
+	struct dd_page *page = *leaf;
+	int err = dd_commit_make_room(meta, cursor) ?: dd_cache_afford_hold(meta, cursor->nowait);
+
+	if (err || page)
+		return err;
 	if (cursor->nowait)
-		return dd_map_peek(meta, logical) ?: ERR_PTR(-EAGAIN);
-	return dd_map_find(meta, logical) ?: dd_map_create(meta, cursor, logical);
+		page = dd_map_peek(meta, logical) ?: ERR_PTR(-EAGAIN);
+	else
+		page = dd_map_find(meta, logical) ?: dd_map_create(meta, cursor, logical);
+	if (!IS_ERR(page))
+		*leaf = page;
+	return PTR_ERR_OR_ZERO(page);
 }
 
-/* Does now whatever publishing could fail at. */
+/* Does now whatever publishing could fail at, and counts the fates. */
 static int prepare_entries(struct dd_request *req, struct dd_cursor *cursor)
 {
 	struct dd_meta *meta = req->io->meta;
+	struct dd_page **held = NULL;
 	struct dd_draft *draft;
+	int err = 0;
 
+	memset(req->fates, 0, sizeof(req->fates));
+	req->redirected = 0;
 	dd_for_each_draft(draft, req) {
-		struct dd_page *leaf = *dd_leaf_of(req, draft);
-		int err = 0;
-
-		if (!dd_draft_changes_entry(draft))
-			continue;
-		if (dd_entry_is(draft->old, DD_MAPPED))
-			err = dd_commit_throttle_drops(meta, cursor->nowait) ?:
-			      dd_group_open(meta, cursor, dd_group_of(dd_draft_old(draft)));
+		req->fates[draft->fate]++;
+		if (draft->fate == DD_FATE_REPEAT && !draft->has_reference)
+			err = follow_leader(meta, cursor, draft);
 		if (err)
 			return err;
-		leaf = leaf ?: leaf_to_change(meta, cursor, draft->logical);
-		if (IS_ERR(leaf))
-			return PTR_ERR(leaf);
-		*dd_leaf_of(req, draft) = leaf;
+		if (!dd_draft_changes_entry(draft))
+			continue;
+		if (dd_entry_is(draft->old, DD_MAPPED)) {
+			req->redirected += draft->fate == DD_FATE_NEW;
+			err = dd_commit_throttle_drops(meta, cursor->nowait) ?:
+			      dd_group_open(meta, cursor, dd_group_of(dd_draft_old(draft)));
+		}
+		if (!err && held != dd_leaf_of(req, draft)) {
+			held = dd_leaf_of(req, draft);
+			err = hold_leaf(meta, cursor, draft->logical, held);
+		}
+		if (err)
+			return err;
 	}
+	req->changes_map = held;
 	return 0;
 }
 
@@ -120,7 +153,8 @@ static int guard_fingerprints(struct dd_request *req, struct dd_cursor *cursor)
 	dd_for_each_draft(draft, req) {
 		int result;
 
-		if (draft->fate != DD_FATE_IN_PLACE)
+		/* A run that was seized together lies in one page of fingerprints. */
+		if (draft->fate != DD_FATE_IN_PLACE || (!draft->flight.count && !draft->protect))
 			continue;
 		result = dd_fingerprint_guard(req->io->meta, cursor, dd_draft_target(draft),
 					      dd_is_cheap(req, draft));
@@ -131,7 +165,7 @@ static int guard_fingerprints(struct dd_request *req, struct dd_cursor *cursor)
 	if (unsynced && cursor->nowait)
 		return -EAGAIN;
 	if (unsynced)
-		dd_commit_wait(req->io->meta);
+		dd_marks_wait(req->io->meta);
 	return 0;
 }
 
@@ -140,7 +174,6 @@ int dd_place(struct dd_request *req, struct dd_cursor *cursor)
 	int err = req->ops->relocates ? 0 : dd_place_over_old(req, cursor);
 
 	err = err ?: allocate_rest(req, cursor);
-	err = err ?: follow_leaders(req, cursor);
 	err = err ?: prepare_entries(req, cursor);
-	return err ?: guard_fingerprints(req, cursor);
+	return err ?: req->fates[DD_FATE_IN_PLACE] ? guard_fingerprints(req, cursor) : 0;
 }

@@ -12,14 +12,15 @@
 
 int dd_draft_link(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft)
 {
+	u8 key[DD_DIGEST_SIZE] = {};
+	const u8 *digest = draft->unproven ? key : draft->buffer.digest;
 	int result;
 
 	if (draft->by_hint && !dd_groups_reach(io->meta, draft->candidate))
 		return 0;
-	if (!cursor->nowait)
-		dd_commit_throttle_pages(io->meta);
-	result = dd_ref_link(io->meta, cursor, draft->candidate,
-			     draft->by_hint ? NULL : draft->buffer.digest);
+	memcpy(key, draft->buffer.digest, DD_KEY_SIZE);
+	result = dd_commit_make_room(io->meta, cursor) ?:
+		 dd_ref_link(io->meta, cursor, draft->candidate, draft->by_hint ? NULL : digest);
 	if (result > 0) {
 		draft->fate = DD_FATE_LINKED;
 		draft->new = dd_entry_for(draft->candidate);
@@ -40,7 +41,8 @@ int dd_draft_unreference(struct dd_io *io, struct dd_cursor *cursor, struct dd_d
 
 static bool awaits_proof(const struct dd_draft *draft)
 {
-	return draft->unproven && (draft->fate == DD_FATE_KEPT || draft->fate == DD_FATE_LINKED);
+	return draft->unproven && !draft->compared &&
+	       (draft->fate == DD_FATE_KEPT || draft->fate == DD_FATE_LINKED);
 }
 
 /* A hint may be older than the range that now protects its block, and so may a stale page. */
@@ -57,11 +59,11 @@ static bool may_be_protected(struct dd_io *io, struct dd_cursor *cursor, struct 
 	       dd_fingerprint_of(draft->buffer.digest) || !trusted;
 }
 
-/* The index says what was written to the target, so another digest there means that it has decayed. */
+/* The index says what was written to the target, so another key there means that it has decayed. */
 static void note_mismatch(struct dd_io *io, struct dd_draft *draft, struct dd_buffer *copy)
 {
 	if (!draft->by_hint && !dd_buffer_hash(io->base, copy) &&
-	    memcmp(copy->digest, draft->buffer.digest, DD_DIGEST_SIZE))
+	    dd_digest_key(copy->digest) != dd_digest_key(draft->buffer.digest))
 		dd_damage_set(io->meta, dd_draft_target(draft), DD_FLAW_DIFFERS);
 }
 
@@ -98,7 +100,7 @@ static int compare_some(struct dd_request *req, struct dd_cursor *cursor, struct
 	list_for_each_entry(copy, &copies, node) {
 		draft = next_unproven(*from);
 		*from = draft;
-		if (!readable || memcmp(copy->data, draft->buffer.data, DD_BLOCK_SIZE)) {
+		if (!readable || !dd_blocks_are_equal(copy->data, draft->buffer.data)) {
 			dd_count(io->base, DD_STAT_COMPARE_MISMATCHES, 1);
 			if (readable)
 				note_mismatch(io, draft, copy);
@@ -112,6 +114,55 @@ static int compare_some(struct dd_request *req, struct dd_cursor *cursor, struct
 	return err;
 }
 
+bool dd_proof_prepare(struct dd_request *req)
+{
+	struct dd_io *io = req->io;
+	struct dd_draft *draft;
+	unsigned int count = 0;
+
+	if (req->stage != DD_STAGE_SELECTED || !req->needs_reading || !dd_is_short(req) ||
+	    READ_ONCE(io->lookup->ranges.any_protected))
+		return false;
+	req->needs_reading = false;
+	dd_for_each_draft(draft, req)
+		count += awaits_proof(draft);
+	INIT_LIST_HEAD(&req->copies);
+	req->copy_count = count;
+	return count && dd_pool_try(&io->base->compare_pool, count, &req->copies);
+}
+
+void dd_proof_read(struct dd_request *req, void (*done)(struct dd_batch *batch))
+{
+	struct dd_draft *draft = list_entry(&req->buffers, struct dd_draft, buffer.node);
+	struct dd_buffer *copy;
+
+	dd_batch_init(&req->batch, req->io->base, req->io->base->data, REQ_OP_READ);
+	req->batch.origin = req->bio;
+	if (req->copy_count == 1)
+		req->batch.single = &req->single;
+	list_for_each_entry(copy, &req->copies, node) {
+		draft = next_unproven(draft);
+		dd_batch_add(&req->batch, dd_draft_target(draft).n, copy->data, req->copy_count);
+	}
+	dd_batch_submit(&req->batch, done);
+}
+
+/* What differs is left to be read again, by a thread that can wait for all that follows from that. */
+void dd_proof_judge(struct dd_request *req)
+{
+	struct dd_draft *draft = list_entry(&req->buffers, struct dd_draft, buffer.node);
+	const bool usable = !req->batch.status && !READ_ONCE(req->io->lookup->ranges.any_protected);
+	struct dd_buffer *copy;
+
+	list_for_each_entry(copy, &req->copies, node) {
+		draft = next_unproven(draft);
+		draft->compared = usable && dd_blocks_are_equal(copy->data, draft->buffer.data);
+		dd_count(req->io->base, DD_STAT_BLOCKS_COMPARED, draft->compared);
+	}
+	dd_pool_return(&req->io->base->compare_pool, req->copy_count, &req->copies);
+	req->has_read = true;
+}
+
 int dd_drafts_prove(struct dd_request *req, struct dd_cursor *cursor)
 {
 	struct dd_draft *draft;
@@ -119,11 +170,12 @@ int dd_drafts_prove(struct dd_request *req, struct dd_cursor *cursor)
 	int err = 0;
 
 	dd_for_each_draft(draft, req) {
-		if (awaits_proof(draft) && !draft->by_hint && !draft->aged &&
+		if (awaits_proof(draft) && !draft->by_hint && draft->is_recent &&
 		    dd_read_cache_equals(req->io->lookup, dd_draft_target(draft), draft->buffer.data))
 			draft->unproven = false;
 		left += awaits_proof(draft);
 	}
+	req->needs_reading = left && cursor->nowait && !req->has_read;
 	if (left && cursor->nowait)
 		return -EAGAIN;
 	draft = list_entry(&req->buffers, struct dd_draft, buffer.node);

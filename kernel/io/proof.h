@@ -11,5 +11,13 @@ int dd_draft_link(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *d
 int dd_draft_unreference(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft);
 /* Compares the unproven drafts with their targets, and opens again those that differ. */
 int dd_drafts_prove(struct dd_request *req, struct dd_cursor *cursor);
+/*
+ * Where that would have to wait, a short write can read its targets without a thread. If the first
+ * returns true, the second does so. @done calls the third, which never sleeps, and then has the
+ * write proved again.
+ */
+bool dd_proof_prepare(struct dd_request *req);
+void dd_proof_read(struct dd_request *req, void (*done)(struct dd_batch *batch));
+void dd_proof_judge(struct dd_request *req);
 
 #endif

@@ -11,8 +11,13 @@ void dd_request_set_piece(struct dd_request *req, sector_t sector, unsigned int 
 
 void dd_request_end(struct dd_request *req, blk_status_t status)
 {
-	req->bio->bi_status = status;
-	bio_endio(req->bio);
+	while (req) {
+		struct bio *bio = req->bio;
+
+		req = req->merged;
+		bio->bi_status = status;
+		bio_endio(bio);
+	}
 }
 
 static void committed(struct dd_commit_waiter *waiter, blk_status_t status)
@@ -28,11 +33,11 @@ void dd_request_join_commit(struct dd_request *req)
 
 void dd_request_finish(struct dd_request *req, blk_status_t status)
 {
-	if (req->durable && !status) {
+	if (req->durable && !req->forced && !status) {
 		dd_request_join_commit(req);
 		return;
 	}
-	if (req->durable)
+	if (req->durable && !req->forced)
 		dd_commit_excuse(req->io->meta);
 	dd_request_end(req, status);
 }
@@ -53,7 +58,7 @@ void dd_piece_done(struct dd_request *req, blk_status_t status)
 	dd_lock_release(&req->io->locks, &req->lock);
 	req->sector += req->sectors;
 	req->sectors = 0;
-	if (status || req->sector == bio_end_sector(req->bio))
+	if (status || req->sector == req->end)
 		dd_request_finish(req, status);
 	else
 		dd_request_queue(req);

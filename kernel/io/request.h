@@ -1,7 +1,8 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
  * A bio on its way through the target. It is served in pieces, each under one range lock: a read
- * or a write is one piece, and a discard is one for each partial block and each leaf.
+ * or a write is one piece, and a discard is one for each partial block and each leaf. Writes that
+ * have been merged are served by the request of the first.
  */
 #ifndef DD_REQUEST_H
 #define DD_REQUEST_H
@@ -20,6 +21,7 @@ struct dd_request;
 enum dd_stage {
 	DD_STAGE_BEGUN,
 	DD_STAGE_HASHED,
+	DD_STAGE_IN_TURN,
 	DD_STAGE_LOOKED_UP,
 	DD_STAGE_SELECTED,
 	DD_STAGE_SHARED,
@@ -45,6 +47,9 @@ struct dd_request {
 	enum dd_queue piece_queue;
 	struct list_head node;		/* while it waits for space or the gate, or rests */
 	struct dd_commit_waiter waiter;
+	struct dd_ticket ticket;
+	struct dd_request *merged;	/* the next write that this one serves */
+	sector_t end;			/* of the last of those */
 	struct dd_pump *pump;		/* that counts it, if it is a short write */
 	struct llist_node in_pump;
 	sector_t arrived_at;		/* the bio as it came, for the tracepoints */
@@ -54,6 +59,7 @@ struct dd_request {
 	bool within_gate;
 	bool direct;			/* a flush that went below without a commit */
 	bool durable;			/* completes only through a commit */
+	bool forced;			/* unless its own write, with FUA, is enough */
 
 	bool reclaimed;			/* it lacked space, and all that could be freed has been */
 	bool has_deadline;
@@ -62,15 +68,28 @@ struct dd_request {
 	/* The drafts of a piece that is being written, or the copies for the read cache. */
 	struct list_head buffers;
 	struct dd_batch batch;
+	struct dd_single_bio single;
+	struct list_head copies;	/* of what a short write is being compared with */
+	unsigned int copy_count;
+	bool needs_reading;
+	bool has_read;
 
 	const struct dd_write_ops *ops;
 	struct dd_page *leaves[2];
-	unsigned int cohort;
+	atomic_t *cohort;
 	unsigned int stream;
 	enum dd_stage stage;
 	struct dd_sighting sighting;
-	bool follows;			/* it never sleeps for a claim, but follows it */
-	struct dd_follower follower;
+	bool may_have_hints;
+	unsigned int fates[DD_FATE_NEW + 1];	/* how many drafts have each, once it is placed */
+	unsigned int redirected;
+	bool has_durable_entries;	/* those that it found */
+	bool changes_map;
+	bool recorded;			/* its fingerprints, before its data was stored */
+	struct dd_party party;
+	struct dd_claims *followed;	/* the table of the claim that it has to follow */
+	struct dd_claim turn;
+	bool passed_turn;
 
 	bool small;			/* the read cache may serve it */
 	bool random;			/* and may keep what it reads */
@@ -110,6 +129,11 @@ static inline bool dd_is_cheap(const struct dd_request *req, const struct dd_dra
 	return draft->fate == DD_FATE_NEW || draft->protect || req->sectors >= DD_LONG_SECTORS;
 }
 
+static inline bool dd_is_short(const struct dd_request *req)
+{
+	return req->sectors <= DD_SHORT_BLOCKS * DD_BLOCK_SECTORS;
+}
+
 /* Says what the next step is, and where it runs once the request is woken. */
 static inline void dd_request_aim(struct dd_request *req, enum dd_queue queue, work_func_t step)
 {
@@ -120,6 +144,15 @@ static inline void dd_request_aim(struct dd_request *req, enum dd_queue queue, w
 static inline void dd_request_wake(struct dd_request *req)
 {
 	queue_work(req->lock.queue, &req->lock.work);
+}
+
+static inline void dd_wake_parties(struct hlist_head *parties)
+{
+	struct hlist_node *next;
+	struct dd_request *req;
+
+	hlist_for_each_entry_safe(req, next, parties, party.following)
+		dd_request_wake(req);
 }
 
 void dd_request_set_piece(struct dd_request *req, sector_t sector, unsigned int sectors);
@@ -133,6 +166,7 @@ void dd_piece_done(struct dd_request *req, blk_status_t status);
 void dd_request_finish(struct dd_request *req, blk_status_t status);
 /* The next commit, which expects the request, ends it. */
 void dd_request_join_commit(struct dd_request *req);
+/* With all that has been merged into it. */
 void dd_request_end(struct dd_request *req, blk_status_t status);
 
 #endif

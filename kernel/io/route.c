@@ -10,15 +10,12 @@
 #include "io/gate.h"
 #include "io/intake.h"
 #include "io/lock.h"
-#include "io/pump.h"
 #include "io/read.h"
 #include "io/request.h"
 #include "io/route.h"
+#include "io/start.h"
 #include "io/write.h"
-#include "lookup/budget.h"
 #include "meta/schedule.h"
-
-#define SHORT_SECTORS (8 * DD_BLOCK_SECTORS)	/* such a write starts without waiting */
 
 static struct dd_request *request_in(struct bio *bio)
 {
@@ -44,8 +41,6 @@ static int map_update(struct dd_request *req)
 		return DM_MAPIO_KILL;
 	if (bio_op(bio) == REQ_OP_WRITE) {
 		limit_to(bio, DD_WRITE_BLOCKS);
-		dd_count(io->base, DD_STAT_WRITE_REQUESTS, 1);
-		dd_icache_tick(io->lookup);
 		dd_request_set_piece(req, bio->bi_iter.bi_sector, bio_sectors(bio));
 		req->piece_queue = DD_QUEUE_WRITE;
 		req->run_piece = dd_write_run;
@@ -56,17 +51,20 @@ static int map_update(struct dd_request *req)
 		req->piece_queue = DD_QUEUE_DISCARD;
 		req->run_piece = dd_discard_run;
 	}
+	req->end = bio_end_sector(bio);
 	req->ops = &dd_bio_ops;
 	req->reclaimed = false;
 	req->has_deadline = false;
 	req->durable = bio->bi_opf & REQ_FUA ||
 		       dd_setting(io->base, DD_SET_PERSISTENCE) == DD_PERSISTENCE_STRONG;
-	if (req->durable)
+	if (req->durable) {
 		dd_commit_expect(io->meta);
+		dd_commit_asked(io->meta);
+	}
 	if (!dd_gate_enter(req))
 		return DM_MAPIO_SUBMITTED;
-	if (bio_op(bio) == REQ_OP_WRITE && req->sectors <= SHORT_SECTORS)
-		dd_pump_start(req);
+	if (bio_op(bio) == REQ_OP_WRITE)
+		dd_write_start(req);
 	else
 		dd_request_queue(req);
 	return DM_MAPIO_SUBMITTED;
@@ -132,6 +130,9 @@ int dd_route(struct dd_io *io, struct bio *bio)
 	req->lock.entered = 0;
 	req->within_gate = false;
 	req->direct = false;
+	req->forced = false;
+	req->ticket = (struct dd_ticket){};
+	req->merged = NULL;
 	req->pump = NULL;
 	req->arrived_at = bio->bi_iter.bi_sector;
 	req->arrived_sectors = bio_sectors(bio);
@@ -150,7 +151,7 @@ int dd_route_end(struct dd_io *io, struct bio *bio, blk_status_t status)
 		return DM_ENDIO_INCOMPLETE;
 	trace_dedup_request_end(io->base, bio, req->arrived_at, req->arrived_sectors,
 				blk_status_to_errno(status));
-	dd_pump_end(req);
+	dd_write_end(req);
 	/* Only a read still holds its lock. */
 	dd_lock_release(&io->locks, &req->lock);
 	if (status && status != BLK_STS_DM_REQUEUE)
@@ -169,7 +170,7 @@ int dd_io_init(struct dd_io *io)
 		return -ENOMEM;
 	return dd_pumps_create(io) ?: dd_pool_init(&io->write_pool, DD_SLAB_DRAFT,
 						   sizeof(struct dd_draft),
-						   DD_WRITE_BLOCKS, DD_BLOCKS_IN_FLIGHT);
+						   DD_WRITE_BLOCKS, 2 * DD_WRITE_BLOCKS);
 }
 
 void dd_io_destroy(struct dd_io *io)

@@ -9,7 +9,7 @@
 int dd_io_init(struct dd_io *io);
 void dd_io_destroy(struct dd_io *io);
 
-/* Both return what a target's map() and end_io() do, and never wait. */
+/* Both return what a target's map() and end_io() do, and wait for no I/O of their own. */
 int dd_route(struct dd_io *io, struct bio *bio);
 int dd_route_end(struct dd_io *io, struct bio *bio, blk_status_t status);
 

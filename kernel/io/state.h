@@ -14,6 +14,7 @@ struct dd_pump {
 	struct work_struct work;
 	atomic_t in_flight;	/* short writes that came on this CPU */
 	const void *caller;	/* the task that sent the last; only compared */
+	sector_t next_sector;	/* where the last write of any length ended */
 };
 
 /* What device-mapper is about to send back of a read that was split. Only a hint. */
@@ -61,6 +62,7 @@ struct dd_io {
 	struct dd_lookup *lookup;
 
 	struct dd_locks locks;
+	struct dd_claims turns;		/* on the ends of writes that are held up; see write.c */
 	struct dd_pool write_pool;
 	struct dd_pump __percpu *pumps;
 	struct dd_remainder __percpu *remainders;

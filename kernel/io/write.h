@@ -8,12 +8,10 @@
  *   write.c     stores those
  *   publish.c   only when that has succeeded, makes entries and digests known
  *
- * The first four run on the write queue and may wait for anything. The last runs on the finish queue,
- * and waits for nothing that a write can hold, so whatever is in flight completes.
- *
- * A short write starts in map() or a pump instead, with a cursor that never waits. Where it would have
- * to, it keeps what it has and is planned again on the stalled queue. There it waits only for I/O and
- * for the commit, so those who wait for its drafts get them.
+ * A write starts in map(), with a cursor that never waits. Where it would have to, it keeps what it
+ * has and is planned again by a worker. There it waits only for I/O, the commit and the upkeep. The
+ * last stage runs in a short write's completion if it can, and otherwise on the finish queue.
+ * It waits for nothing that a write can hold, so whatever is in flight completes.
  */
 #ifndef DD_WRITE_H
 #define DD_WRITE_H
@@ -24,7 +22,8 @@
 void dd_write_run(struct work_struct *work);
 /* For a piece that is locked. */
 void dd_write_piece(struct dd_request *req);
-/* The same for a short write, without waiting. Returns false if it cannot even start so. */
-bool dd_write_at_once(struct dd_request *req);
+/* The same for a write that is admitted. The first waits for no I/O, and the second never sleeps. */
+void dd_write_at_once(struct dd_request *req);
+void dd_write_elsewhere(struct dd_request *req);
 
 #endif

@@ -13,6 +13,9 @@
 #define BYTES_PER_GHOST	512
 /* The share of misses follows about so many of the last requests. */
 #define MISS_HORIZON	65536
+/* Of a block in flight: its data and its draft. */
+#define BLOCK_COST	(DD_BLOCK_SIZE + 192)
+#define DEEP_FOR	(10 * HZ)
 
 int dd_budget_resize(struct dd_lookup *lookup, u64 total)
 {
@@ -35,6 +38,7 @@ int dd_budget_resize(struct dd_lookup *lookup, u64 total)
 							       budget->shares.caches) :
 					   dd_icache_start(shares.caches);
 	budget->credit = dd_credit_start(shares.caches);
+	WRITE_ONCE(budget->miss_share, 0);
 	budget->total = total;
 	budget->shares = shares;
 	mutex_unlock(&budget->lock);
@@ -50,6 +54,16 @@ static u64 wanted_loan(struct dd_lookup *lookup)
 	const u64 used = atomic_long_read(&lookup->meta->summaries.bytes), wanted = used + used / 4;
 
 	return min(lookup->budget.credit, wanted - min(wanted, lookup->budget.shares.summaries));
+}
+
+/* Sets how many blocks writes may have in flight, and returns what that takes of @caches. */
+static u64 lend_to_writes(struct dd_lookup *lookup, u64 caches)
+{
+	const u64 wanted = max(READ_ONCE(lookup->budget.wanted_in_flight), DD_ADMITTED_BLOCKS);
+	const u64 blocks = min(wanted - DD_ADMITTED_BLOCKS, div_u64(caches - caches / 4, BLOCK_COST));
+
+	dd_admission_set_limit(&lookup->base->admission, DD_ADMITTED_BLOCKS + blocks);
+	return blocks * BLOCK_COST;
 }
 
 static void divide(struct dd_lookup *lookup)
@@ -69,6 +83,7 @@ static void divide(struct dd_lookup *lookup)
 	WRITE_ONCE(budget->loan, min(wanted_loan(lookup),
 				     dd_is_recounting(meta) ? caches / 2 : caches));
 	caches -= budget->loan;
+	caches -= lend_to_writes(lookup, caches);
 	index = mul_u64_u64_div_u64(budget->boundary, caches, budget->shares.caches);
 
 	WRITE_ONCE(budget->index_bytes, index);
@@ -105,6 +120,16 @@ void dd_budget_lend(struct dd_lookup *lookup)
 {
 	if (may_borrow_more(lookup))
 		queue_work(DD_UNBOUND_WQ, &lookup->budget.loan_work);
+}
+
+void dd_budget_deepen(struct dd_lookup *lookup, unsigned int blocks)
+{
+	blocks = min_t(unsigned int, blocks, DD_MOST_ADMITTED);
+	if (blocks <= max(READ_ONCE(lookup->budget.wanted_in_flight), DD_ADMITTED_BLOCKS))
+		return;
+	WRITE_ONCE(lookup->base->admission.deep_at, jiffies);
+	WRITE_ONCE(lookup->budget.wanted_in_flight, blocks);
+	queue_work(DD_UNBOUND_WQ, &lookup->budget.loan_work);
 }
 
 void dd_budget_missed(struct dd_lookup *lookup)
@@ -151,6 +176,11 @@ static void run_icache(struct work_struct *work)
 	moves = dd_setting(lookup->base, DD_SET_INDEX_PERCENT) == DD_AUTO && hits.index != hits.reads;
 	if (moves)
 		budget->boundary = dd_icache_move(budget->shares.caches, budget->boundary, &hits);
+	if (READ_ONCE(budget->wanted_in_flight) &&
+	    time_after(jiffies, READ_ONCE(lookup->base->admission.deep_at) + DEEP_FOR)) {
+		WRITE_ONCE(budget->wanted_in_flight, 0);
+		moves = true;
+	}
 	if (moves || wanted_loan(lookup) != budget->loan)
 		divide(lookup);
 	mutex_unlock(&budget->lock);

@@ -18,8 +18,10 @@ int dd_budget_resize(struct dd_lookup *lookup, u64 total);
 /* After a change of the settings, and when a recount begins or ends. */
 void dd_budget_divide(struct dd_lookup *lookup);
 
-/* These three never wait. The summaries could use more memory. */
+/* These four never wait. The summaries could use more memory. */
 void dd_budget_lend(struct dd_lookup *lookup);
+/* Writes could have so many blocks in flight. They borrow the memory until they no longer do. */
+void dd_budget_deepen(struct dd_lookup *lookup, unsigned int blocks);
 /* A short request has to read its leaf. */
 void dd_budget_missed(struct dd_lookup *lookup);
 /* For each read and write. */

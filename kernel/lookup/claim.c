@@ -1,81 +1,72 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include <linux/sched.h>
+#include <linux/hash.h>
 
 #include "lookup/claim.h"
 
-void dd_claims_init(struct dd_claims *claims)
-{
-	unsigned int i;
-
-	for (i = 0; i < DD_CLAIM_QUEUES; i++)
-		init_waitqueue_head(&claims->queues[i]);
-}
-
 static struct hlist_bl_head *bucket_for(struct dd_claims *claims, u64 key)
 {
-	return &claims->buckets[key % DD_CLAIM_BUCKETS];
+	return &claims->buckets[hash_64(key, ilog2(DD_CLAIM_BUCKETS))];
 }
 
-static struct dd_claim *find(struct hlist_bl_head *bucket, u64 key)
+static struct dd_claim *find(struct hlist_bl_head *bucket, u64 key, unsigned long owner)
 {
 	struct hlist_bl_node *node;
 	struct dd_claim *claim;
 
 	hlist_bl_for_each_entry(claim, node, bucket, node)
-		if (claim->key == key)
+		if (claim->key == key && claim->party->owner == owner)
 			return claim;
 	return NULL;
 }
 
-bool dd_claim_try(struct dd_claims *claims, struct dd_claim *claim, u64 key)
+struct dd_claim *dd_claim_try(struct dd_claims *claims, struct dd_claim *claim,
+			      const struct dd_party *party, u64 key)
 {
 	struct hlist_bl_head *bucket = bucket_for(claims, key);
-	bool vacant;
+	const unsigned long flags = dd_bucket_lock(bucket);
+	struct dd_claim *found = find(bucket, key, party->owner);
 
-	claim->key = key;
-	hlist_bl_lock(bucket);
-	vacant = !find(bucket, key);
-	if (vacant)
+	if (!found) {
+		claim->key = key;
+		claim->party = party;
 		hlist_bl_add_head(&claim->node, bucket);
-	hlist_bl_unlock(bucket);
-	return vacant;
+		found = claim;
+	} else if (found->party != party) {
+		found = NULL;
+	}
+	dd_bucket_unlock(bucket, flags);
+	return found;
 }
 
-void dd_claim_take(struct dd_claims *claims, struct dd_claim *claim, u64 key)
+bool dd_claim_may_exist(struct dd_claims *claims, u64 key)
 {
-	wait_event(claims->queues[key % DD_CLAIM_QUEUES], dd_claim_try(claims, claim, key));
+	return !hlist_bl_empty(bucket_for(claims, key));
 }
 
-bool dd_claim_follow(struct dd_claims *claims, struct dd_follower *follower)
+bool dd_claim_follow(struct dd_claims *claims, struct dd_party *party)
 {
-	struct hlist_bl_head *bucket = bucket_for(claims, follower->key);
-	struct dd_claim *claim;
+	struct hlist_bl_head *bucket = bucket_for(claims, party->wanted);
+	const unsigned long flags = dd_bucket_lock(bucket);
+	struct dd_claim *claim = find(bucket, party->wanted, party->owner);
 
-	hlist_bl_lock(bucket);
-	claim = find(bucket, follower->key);
 	if (claim)
-		hlist_add_head(&follower->node, &claim->followers);
-	hlist_bl_unlock(bucket);
+		hlist_add_head(&party->following, &claim->followers);
+	dd_bucket_unlock(bucket, flags);
 	return claim;
 }
 
 void dd_claim_release(struct dd_claims *claims, struct dd_claim *claim, struct hlist_head *followers)
 {
-	wait_queue_head_t *queue = &claims->queues[claim->key % DD_CLAIM_QUEUES];
-	struct hlist_bl_head *bucket;
+	struct hlist_bl_head *bucket = bucket_for(claims, claim->key);
+	const unsigned long flags = dd_bucket_lock(bucket);
 
-	if (hlist_bl_unhashed(&claim->node))
-		return;
-	bucket = bucket_for(claims, claim->key);
-	hlist_bl_lock(bucket);
-	hlist_bl_del_init(&claim->node);
-	hlist_bl_unlock(bucket);
+	hlist_bl_del(&claim->node);
+	dd_bucket_unlock(bucket, flags);
+	claim->party = NULL;
 	while (!hlist_empty(&claim->followers)) {
 		struct hlist_node *node = claim->followers.first;
 
 		hlist_del(node);
 		hlist_add_head(node, followers);
 	}
-	if (wq_has_sleeper(queue))
-		wake_up_all(queue);
 }

@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include <crypto/algapi.h>
 #include <linux/hash.h>
 #include <linux/random.h>
+#include <linux/sort.h>
 
-#include "base/compat.h"
+#include "base/hash.h"
 #include "base/slab.h"
 #include "lookup/index.h"
 #include "lookup/sketches.h"
@@ -24,7 +26,7 @@ struct dd_index_entry {
 #define ENTRIES_PER_BUCKET 2
 #define MAX_CAPACITY	(U32_MAX / DD_INDEX_SHARDS - CHUNK_ENTRIES)
 /* Evictions under one hold of a lock. */
-#define TRIM_STEP	256
+#define TRIM_STEP	64
 #define VICTIM_TURNS	8
 #define MAX_REPRIEVES	4
 #define MAX_POPULARITY	7
@@ -49,9 +51,12 @@ static u64 block_of(const struct dd_index_entry *entry)
 	return (u64)entry->block_high << 32 | entry->block_low;
 }
 
+/* Multiplying by a secret, odd number makes the high bits of two keys collide only by chance. */
 static u64 hash_digest(struct dd_index *index, const u8 *digest)
 {
-	return siphash_1u64(get_unaligned_le64(digest), &index->key);
+	const u64 product = (dd_digest_key(digest) ^ index->key[0]) * index->key[1];
+
+	return rol64(product, ilog2(DD_INDEX_SHARDS));
 }
 
 static u64 hash_block(u64 block)
@@ -81,7 +86,7 @@ static u32 *link_by_digest(struct dd_index *index, u64 hash, const u8 *digest)
 {
 	u32 *link = head_in(&shard_of(index, hash)->by_digest, hash);
 
-	while (*link && memcmp(entry_at(index, *link)->digest, digest, DD_DIGEST_SIZE))
+	while (*link && dd_digest_key(entry_at(index, *link)->digest) != dd_digest_key(digest))
 		link = &entry_at(index, *link)->next_by_digest;
 	return link;
 }
@@ -186,6 +191,30 @@ static void close_hole(struct dd_index *index, struct dd_index_shard *shard, u32
 		dd_data_free(shard->chunks[shard->used / CHUNK_ENTRIES]);
 }
 
+static int higher_id(const void *a, const void *b)
+{
+	return (*(const u32 *)a < *(const u32 *)b) - (*(const u32 *)a > *(const u32 *)b);
+}
+
+/* The highest first, so that the last entry is never another hole. */
+static void close_holes(struct dd_index *index, struct dd_index_shard *shard)
+{
+	unsigned int i;
+
+	sort(shard->holes, shard->hole_count, sizeof(*shard->holes), higher_id, NULL);
+	for (i = 0; i < shard->hole_count; i++)
+		close_hole(index, shard, shard->holes[i]);
+	shard->hole_count = 0;
+}
+
+/* An overwrite removes an entry and soon adds one, which can then fill the hole. */
+static void leave_hole(struct dd_index *index, struct dd_index_shard *shard, u32 id)
+{
+	shard->holes[shard->hole_count++] = id;
+	if (shard->hole_count == DD_INDEX_HOLES)
+		close_holes(index, shard);
+}
+
 static void leave_ghost(struct dd_index *index, const u8 *digest)
 {
 	dd_index_ghost_add(container_of(index, struct dd_lookup, index), dd_fingerprint_of(digest));
@@ -215,6 +244,8 @@ static u32 evict(struct dd_index *index, struct dd_index_shard *shard)
 /* Returns an unlinked entry, or 0 if there is neither room nor anything to evict. */
 static u32 make_room(struct dd_index *index, struct dd_index_shard *shard)
 {
+	if (shard->hole_count)
+		return shard->holes[--shard->hole_count];
 	if (shard->used < shard->limit) {
 		struct dd_index_entry **chunk = &shard->chunks[shard->used / CHUNK_ENTRIES];
 
@@ -226,37 +257,40 @@ static u32 make_room(struct dd_index *index, struct dd_index_shard *shard)
 	return shard->used ? evict(index, shard) : 0;
 }
 
-dd_physical_t dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list, bool *aged)
+dd_physical_t dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list,
+			    struct dd_match *match)
 {
 	const u64 hash = hash_digest(index, digest);
 	struct dd_index_shard *shard = shard_of(index, hash);
 	u64 block = 0;
 	u32 id;
 
-	spin_lock(&shard->digest_lock);
+	spin_lock_irq(&shard->digest_lock);
 	id = *link_by_digest(index, hash, digest);
 	if (id) {
 		struct dd_index_entry *entry = entry_at(index, id);
 
 		block = block_of(entry);
-		*aged = (u32)ktime_get_real_seconds() - entry->proven_at >= PROOF_SECONDS;
+		match->recent = (u32)ktime_get_real_seconds() - entry->proven_at < PROOF_SECONDS;
+		match->equal = !crypto_memneq(entry->digest, digest, DD_DIGEST_SIZE);
 		entry->popularity += entry->popularity < MAX_POPULARITY;
 		lru_remove(index, shard, id);
 		lru_add(index, shard, id, list);
 	}
-	spin_unlock(&shard->digest_lock);
+	spin_unlock_irq(&shard->digest_lock);
 	return dd_physical(block);
 }
 
 static bool digest_of(struct dd_index *index, u64 block, u8 *digest)
 {
+	spinlock_t *lock = block_lock(index, block);
 	u32 id;
 
-	spin_lock(block_lock(index, block));
+	spin_lock_irq(lock);
 	id = *link_by_block(index, block);
 	if (id)
 		memcpy(digest, entry_at(index, id)->digest, DD_DIGEST_SIZE);
-	spin_unlock(block_lock(index, block));
+	spin_unlock_irq(lock);
 	return id;
 }
 
@@ -264,17 +298,21 @@ bool dd_index_confirms(struct dd_index *index, dd_physical_t block, const u8 *di
 {
 	u8 known[DD_DIGEST_SIZE];
 
-	return digest_of(index, block.n, known) && !memcmp(known, digest, DD_DIGEST_SIZE);
+	if (!digest_of(index, block.n, known) || dd_digest_key(known) != dd_digest_key(digest))
+		return false;
+	return !memchr_inv(digest + DD_KEY_SIZE, 0, DD_DIGEST_SIZE - DD_KEY_SIZE) ||
+	       !crypto_memneq(known, digest, DD_DIGEST_SIZE);
 }
 
 void dd_index_add(struct dd_index *index, dd_physical_t block, const u8 *digest, unsigned int list)
 {
 	const u64 hash = hash_digest(index, digest);
 	struct dd_index_shard *shard = shard_of(index, hash);
+	unsigned long flags;
 	u8 popularity = 0;
 	u32 id;
 
-	spin_lock(&shard->digest_lock);
+	spin_lock_irqsave(&shard->digest_lock, flags);
 	id = *link_by_digest(index, hash, digest);
 	if (id) {
 		popularity = entry_at(index, id)->popularity;
@@ -293,9 +331,9 @@ void dd_index_add(struct dd_index *index, dd_physical_t block, const u8 *digest,
 		if (chain(index, id))
 			lru_add(index, shard, id, list);
 		else
-			close_hole(index, shard, id);
+			leave_hole(index, shard, id);
 	}
-	spin_unlock(&shard->digest_lock);
+	spin_unlock_irqrestore(&shard->digest_lock, flags);
 }
 
 void dd_index_forget(struct dd_index *index, dd_physical_t block)
@@ -307,13 +345,13 @@ void dd_index_forget(struct dd_index *index, dd_physical_t block)
 		struct dd_index_shard *shard = shard_of(index, hash);
 		u32 id;
 
-		spin_lock(&shard->digest_lock);
+		spin_lock_irq(&shard->digest_lock);
 		id = *link_by_digest(index, hash, digest);
 		if (id && block_of(entry_at(index, id)) == block.n) {
 			unlink(index, shard, id);
-			close_hole(index, shard, id);
+			leave_hole(index, shard, id);
 		}
-		spin_unlock(&shard->digest_lock);
+		spin_unlock_irq(&shard->digest_lock);
 	}
 }
 
@@ -350,11 +388,12 @@ static void set_limit(struct dd_index *index, u32 limit)
 		unsigned int step = TRIM_STEP;
 
 		while (step == TRIM_STEP) {
-			spin_lock(&shard->digest_lock);
+			spin_lock_irq(&shard->digest_lock);
 			shard->limit = limit;
+			close_holes(index, shard);
 			for (step = 0; step < TRIM_STEP && shard->used > limit; step++)
 				close_hole(index, shard, evict(index, shard));
-			spin_unlock(&shard->digest_lock);
+			spin_unlock_irq(&shard->digest_lock);
 			cond_resched();
 		}
 	}
@@ -422,7 +461,7 @@ static void rehash(struct dd_index *index, struct dd_index_shard *shard, bool by
 	struct dd_index_table *table = by_block ? &shard->by_block : &shard->by_digest;
 	spinlock_t *lock = by_block ? &shard->block_lock : &shard->digest_lock;
 
-	spin_lock(lock);
+	spin_lock_irq(lock);
 	table->old = table->now;
 	table->now = *buckets;
 	table->moved = 0;
@@ -430,24 +469,24 @@ static void rehash(struct dd_index *index, struct dd_index_shard *shard, bool by
 		move_bucket(index, table, by_block);
 		if (table->moved % TRIM_STEP)
 			continue;
-		spin_unlock(lock);
+		spin_unlock_irq(lock);
 		cond_resched();
-		spin_lock(lock);
+		spin_lock_irq(lock);
 	}
 	*buckets = table->old;
 	table->old.heads = NULL;
-	spin_unlock(lock);
+	spin_unlock_irq(lock);
 }
 
 static void swap_tables(struct dd_index *index, struct dd_index_shard *shard, struct tables *tables)
 {
 	struct dd_index_entry **chunks = shard->chunks;
 
-	spin_lock(&shard->digest_lock);
+	spin_lock_irq(&shard->digest_lock);
 	if (shard->used)
 		memcpy(tables->chunks, chunks, DIV_ROUND_UP(shard->used, CHUNK_ENTRIES) * sizeof(void *));
 	smp_store_release(&shard->chunks, tables->chunks); /* for holders of only a block lock */
-	spin_unlock(&shard->digest_lock);
+	spin_unlock_irq(&shard->digest_lock);
 	tables->chunks = chunks;
 	rehash(index, shard, false, &tables->by_digest);
 	rehash(index, shard, true, &tables->by_block);
@@ -488,6 +527,7 @@ int dd_index_init(struct dd_index *index)
 		spin_lock_init(&index->shards[i].block_lock);
 	}
 	get_random_bytes(&index->key, sizeof(index->key));
+	index->key[1] |= 1;
 	return dd_index_resize(index, 0);
 }
 

@@ -4,7 +4,8 @@
  *
  * An entry is the proof of a block's content: it is added only by a request that has written or
  * compared the block and still keeps other writers off it, and is removed, under the block's count
- * lock, before the block is overwritten or freed. Only those that size it may sleep.
+ * lock, before the block is overwritten or freed. Only those that size it may sleep,
+ * and adding is safe in interrupt context.
  */
 #ifndef DD_INDEX_H
 #define DD_INDEX_H
@@ -24,13 +25,17 @@ void dd_index_set_budget(struct dd_index *index, u64 bytes);
 u64 dd_index_entries_in(u64 bytes);
 void dd_index_set_weight(struct dd_index *index, unsigned int list, u32 weight);
 
-/*
- * Returns a block that had this digest a moment ago, or 0. Its entry moves to @list. A digest says
- * what was written and not what the device still holds, so after an hour the entry is *@aged.
- */
-dd_physical_t dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list, bool *aged);
+struct dd_match {
+	bool equal;	/* in the whole digest */
+	bool recent;	/* a digest says what was written, and after an hour the device has to show it */
+};
+
+/* Returns a block whose digest had the same key a moment ago, or 0. Its entry moves to @list. */
+dd_physical_t dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list,
+			    struct dd_match *match);
+/* If the digest is only a key, the entry may have more. */
 bool dd_index_confirms(struct dd_index *index, dd_physical_t block, const u8 *digest);
-/* An entry with the same digest is replaced. */
+/* An entry with the same key is replaced. */
 void dd_index_add(struct dd_index *index, dd_physical_t block, const u8 *digest, unsigned int list);
 void dd_index_forget(struct dd_index *index, dd_physical_t block);
 u64 dd_index_entries(struct dd_index *index);

@@ -11,11 +11,9 @@
 
 int dd_lookup_init(struct dd_lookup *lookup)
 {
-	const int err = dd_budget_init(&lookup->budget);
+	const int err = dd_budget_init(&lookup->budget) ?: dd_streams_init(&lookup->streams);
 
 	dd_ranges_init(&lookup->ranges);
-	dd_streams_init(&lookup->streams);
-	dd_claims_init(&lookup->claims);
 	dd_read_cache_init(&lookup->read_cache);
 	spin_lock_init(&lookup->changes.gap_lock);
 	dd_sampler_init(&lookup->sampler);
@@ -27,6 +25,7 @@ void dd_lookup_destroy(struct dd_lookup *lookup)
 {
 	dd_budget_destroy(lookup);
 	dd_index_destroy(&lookup->index);
+	dd_streams_destroy(&lookup->streams);
 }
 
 void dd_lookup_load(struct dd_lookup *lookup)

@@ -7,7 +7,6 @@
 #define DD_LOOKUP_STATE_H
 
 #include <linux/seqlock.h>
-#include <linux/siphash.h>
 
 #include <dm-dedup/policy.h>
 
@@ -35,13 +34,34 @@ struct dd_ranges {
 	bool any_protected;
 };
 
+struct dd_stream_totals {
+	u64 reads;
+	u64 writes;
+	u64 hashed;
+	u64 deduplicated;
+};
+
+/* What one CPU has seen of a stream, and of that what it has not passed on to the policies yet. */
+struct dd_stream_view {
+	struct dd_stream_totals totals;
+	struct_group(news,
+		     u16 reads;
+		     u16 writes;
+		     u16 read_blocks;
+		     u16 blocks;
+		     u16 sampled;
+		     u16 sampled_new;
+		     u16 runs;
+		     u16 duplicate_blocks;
+		     u32 hits;
+	);
+};
+
 struct dd_stream {
-	spinlock_t lock;		/* guards the rest */
+	spinlock_t lock;		/* guards changes of the rest */
+	struct dd_stream_totals forgotten;	/* the totals when it became another stream */
 	struct_group(state,
-		     u64 reads;
-		     u64 writes;
-		     u64 hashed;
-		     u64 deduplicated;
+		     u32 reports;
 		     struct dd_run_lengths runs;
 		     struct dd_locality_sample sample;
 		     u32 locality;
@@ -49,16 +69,22 @@ struct dd_stream {
 		     u64 interval_blocks;
 		     u64 interval_hits;
 		     struct dd_trend trend;
-		     );
+	);
 } ____cacheline_aligned_in_smp;
+
+struct dd_stream_views {
+	struct dd_stream_view of[DD_STREAMS];
+};
 
 struct dd_streams {
 	struct dd_stream stream[DD_STREAMS];
+	struct dd_stream_views __percpu *views;
 	atomic_long_t until_weighing;	/* blocks */
 	struct mutex weigh_lock;
 };
 
 #define DD_INDEX_SHARDS		16
+#define DD_INDEX_HOLES		32
 /* Entries are on one LRU list for each stream, or on one for all. */
 #define DD_INDEX_SHARED_LIST	DD_STREAMS
 #define DD_INDEX_LISTS		(DD_STREAMS + 1)
@@ -78,11 +104,13 @@ struct dd_index_table {
 
 /*
  * A shard stores the entries whose digests hash to it, and chains those whose blocks do, wherever
- * they are stored. Take a digest lock before a block lock.
+ * they are stored. Take a digest lock before a block lock. Both are taken in interrupt context.
  */
 struct dd_index_shard {
 	spinlock_t digest_lock;		/* guards the entries, by_digest and the lists */
-	u32 used;			/* entries are kept dense: 1 to used */
+	u32 used;			/* entries are kept dense: 1 to used, but for a few holes */
+	u32 hole_count;
+	u32 holes[DD_INDEX_HOLES];
 	u32 limit;
 	u32 newest[DD_INDEX_LISTS];
 	u32 oldest[DD_INDEX_LISTS];
@@ -96,7 +124,7 @@ struct dd_index_shard {
 } ____cacheline_aligned_in_smp;
 
 struct dd_index {
-	siphash_key_t key;			/* so that chosen data cannot lengthen a chain */
+	u64 key[2];				/* so that chosen data cannot lengthen a chain */
 	u32 capacity;				/* entries that a shard's tables can serve */
 	u32 weights[DD_INDEX_LISTS];		/* lists get room in proportion */
 	struct dd_index_shard shards[DD_INDEX_SHARDS];
@@ -168,6 +196,7 @@ struct dd_budget {
 	u64 boundary;			/* the index's bytes, before others borrow */
 	u64 credit;			/* the most that the summaries may borrow, and what they have */
 	u64 loan;
+	unsigned int wanted_in_flight;	/* blocks: the limit that writes have asked for */
 	u64 counted_misses;
 	u32 miss_share;			/* of recent requests, in units of DD_SHARE_ONE */
 	u64 index_bytes;

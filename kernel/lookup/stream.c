@@ -10,14 +10,42 @@
 #define WEIGHINGS		16
 #define IDLE_WEIGHINGS		64
 #define MIN_INTERVAL		1024
+/* A stream is told of its first requests at once, and later of so many, or so many blocks. */
+#define EAGER_REPORTS		1024
+#define REPORT_REQUESTS		64
+#define REPORT_BLOCKS		256
 
-void dd_streams_init(struct dd_streams *streams)
+int dd_streams_init(struct dd_streams *streams)
 {
 	unsigned int i;
 
 	for (i = 0; i < DD_STREAMS; i++)
 		spin_lock_init(&streams->stream[i].lock);
 	mutex_init(&streams->weigh_lock);
+	streams->views = alloc_percpu(struct dd_stream_views);
+	return streams->views ? 0 : -ENOMEM;
+}
+
+void dd_streams_destroy(struct dd_streams *streams)
+{
+	free_percpu(streams->views);
+}
+
+static struct dd_stream_totals totals_of(struct dd_lookup *lookup, unsigned int number)
+{
+	struct dd_stream_totals sum = {};
+	unsigned int cpu;
+
+	for_each_possible_cpu(cpu) {
+		const struct dd_stream_totals *own =
+			&per_cpu_ptr(lookup->streams.views, cpu)->of[number].totals;
+
+		sum.reads += READ_ONCE(own->reads);
+		sum.writes += READ_ONCE(own->writes);
+		sum.hashed += READ_ONCE(own->hashed);
+		sum.deduplicated += READ_ONCE(own->deduplicated);
+	}
+	return sum;
 }
 
 void dd_stream_reset(struct dd_lookup *lookup, unsigned int number)
@@ -26,6 +54,7 @@ void dd_stream_reset(struct dd_lookup *lookup, unsigned int number)
 
 	spin_lock(&stream->lock);
 	memset(&stream->state, 0, sizeof(stream->state));
+	stream->forgotten = totals_of(lookup, number);
 	spin_unlock(&stream->lock);
 }
 
@@ -46,18 +75,6 @@ static void age_runs(struct dd_run_lengths *runs)
 		runs->duplicate_blocks /= 2;
 		runs->duplicate_runs /= 2;
 	}
-}
-
-void dd_stream_read(struct dd_lookup *lookup, unsigned int number, unsigned int blocks)
-{
-	struct dd_stream *stream = &lookup->streams.stream[number];
-
-	spin_lock(&stream->lock);
-	stream->reads++;
-	stream->runs.reads++;
-	stream->runs.read_blocks += min(blocks, DD_LONGEST_RUN);
-	age_runs(&stream->runs);
-	spin_unlock(&stream->lock);
 }
 
 /* With the lock held. Ends an interval in which the stream wrote, and returns its next weight. */
@@ -117,56 +134,97 @@ static void weigh_all(struct dd_lookup *lookup)
 	dd_index_set_weight(&lookup->index, DD_INDEX_SHARED_LIST, shared_list);
 }
 
-void dd_stream_looked_up(struct dd_lookup *lookup, unsigned int number,
-			 const struct dd_sighting *sighting)
+static void report(struct dd_stream *stream, const struct dd_stream_view *view)
 {
-	const struct dd_selection *selection = &sighting->selection;
-	struct dd_stream *stream = &lookup->streams.stream[number];
-
 	spin_lock(&stream->lock);
-	stream->hashed += sighting->sample.blocks;
-	stream->interval_blocks += sighting->sample.blocks;
-	stream->interval_hits += sighting->hits;
-	stream->sample.blocks += sighting->sample.blocks;
-	stream->sample.sampled += sighting->sample.sampled;
-	stream->sample.sampled_new += sighting->sample.sampled_new;
-	stream->runs.writes++;
-	stream->runs.write_blocks += sighting->sample.blocks;
-	stream->runs.duplicate_runs += selection->runs;
-	stream->runs.duplicate_blocks += min(selection->duplicates, selection->runs * DD_LONGEST_RUN);
+	if (stream->reports < EAGER_REPORTS)
+		WRITE_ONCE(stream->reports, stream->reports + 1);
+	stream->interval_blocks += view->blocks;
+	stream->interval_hits += view->hits;
+	stream->sample.blocks += view->blocks;
+	stream->sample.sampled += view->sampled;
+	stream->sample.sampled_new += view->sampled_new;
+	stream->runs.reads += view->reads;
+	stream->runs.read_blocks += view->read_blocks;
+	stream->runs.writes += view->writes;
+	stream->runs.write_blocks += view->blocks;
+	stream->runs.duplicate_runs += view->runs;
+	stream->runs.duplicate_blocks += view->duplicate_blocks;
 	age_runs(&stream->runs);
 	spin_unlock(&stream->lock);
+}
 
-	if (atomic_long_sub_return(sighting->sample.blocks, &lookup->streams.until_weighing) <= 0 &&
+static struct dd_stream_view *get_view(struct dd_lookup *lookup, unsigned int number)
+{
+	return &get_cpu_ptr(lookup->streams.views)->of[number];
+}
+
+static void put_view(struct dd_lookup *lookup, unsigned int number, struct dd_stream_view *view)
+{
+	struct dd_stream *stream = &lookup->streams.stream[number];
+	struct dd_stream_view copy;
+
+	if (view->reads + view->writes < REPORT_REQUESTS && view->blocks < REPORT_BLOCKS &&
+	    READ_ONCE(stream->reports) == EAGER_REPORTS) {
+		put_cpu_ptr(lookup->streams.views);
+		return;
+	}
+	copy.news = view->news;
+	memset(&view->news, 0, sizeof(view->news));
+	put_cpu_ptr(lookup->streams.views);
+
+	report(stream, &copy);
+	if (copy.blocks && atomic_long_sub_return(copy.blocks, &lookup->streams.until_weighing) <= 0 &&
 	    mutex_trylock(&lookup->streams.weigh_lock)) {
 		weigh_all(lookup);
 		mutex_unlock(&lookup->streams.weigh_lock);
 	}
 }
 
+void dd_stream_read(struct dd_lookup *lookup, unsigned int number, unsigned int blocks)
+{
+	struct dd_stream_view *view = get_view(lookup, number);
+
+	view->totals.reads++;
+	view->reads++;
+	view->read_blocks += min(blocks, DD_LONGEST_RUN);
+	put_view(lookup, number, view);
+}
+
+void dd_stream_looked_up(struct dd_lookup *lookup, unsigned int number,
+			 const struct dd_sighting *sighting)
+{
+	const struct dd_selection *selection = &sighting->selection;
+	struct dd_stream_view *view = get_view(lookup, number);
+
+	view->totals.hashed += sighting->sample.blocks;
+	view->writes++;
+	view->blocks += sighting->sample.blocks;
+	view->hits += sighting->hits;
+	view->sampled += sighting->sample.sampled;
+	view->sampled_new += sighting->sample.sampled_new;
+	view->runs += selection->runs;
+	view->duplicate_blocks += min(selection->duplicates, selection->runs * DD_LONGEST_RUN);
+	put_view(lookup, number, view);
+}
+
 void dd_stream_written(struct dd_lookup *lookup, unsigned int number, unsigned int deduplicated)
 {
-	struct dd_stream *stream = &lookup->streams.stream[number];
-
-	spin_lock(&stream->lock);
-	stream->writes++;
-	stream->deduplicated += deduplicated;
-	spin_unlock(&stream->lock);
+	this_cpu_inc(lookup->streams.views->of[number].totals.writes);
+	this_cpu_add(lookup->streams.views->of[number].totals.deduplicated, deduplicated);
 }
 
 unsigned int dd_stream_threshold(struct dd_lookup *lookup, unsigned int number)
 {
-	u64 threshold = dd_setting(lookup->base, DD_SET_THRESHOLD);
+	const u64 threshold = dd_setting(lookup->base, DD_SET_THRESHOLD);
+	struct dd_run_lengths runs;
 
-	if (threshold == DD_AUTO) {
-		struct dd_stream *stream = &lookup->streams.stream[number];
-
-		spin_lock(&stream->lock);
-		threshold = dd_balanced_threshold(dd_setting(lookup->base, DD_SET_POLICY),
-						  &stream->runs);
-		spin_unlock(&stream->lock);
-	}
-	return threshold;
+	if (threshold != DD_AUTO)
+		return threshold;
+	/* A copy that a report has torn misjudges one write at worst. */
+	data_race(runs = lookup->streams.stream[number].runs);
+	barrier();
+	return dd_balanced_threshold(dd_setting(lookup->base, DD_SET_POLICY), &runs);
 }
 
 unsigned int dd_stream_list(struct dd_lookup *lookup, unsigned int number)
@@ -180,12 +238,14 @@ void dd_stream_counters_of(struct dd_lookup *lookup, unsigned int number,
 			   u64 values[DD_STREAM_COUNTER_COUNT])
 {
 	struct dd_stream *stream = &lookup->streams.stream[number];
+	struct dd_stream_totals totals;
 
 	spin_lock(&stream->lock);
-	values[DD_STREAM_READ_REQUESTS] = stream->reads;
-	values[DD_STREAM_WRITE_REQUESTS] = stream->writes;
-	values[DD_STREAM_BLOCKS_HASHED] = stream->hashed;
-	values[DD_STREAM_BLOCKS_DUPLICATE] = stream->deduplicated;
+	totals = totals_of(lookup, number);
+	values[DD_STREAM_READ_REQUESTS] = totals.reads - stream->forgotten.reads;
+	values[DD_STREAM_WRITE_REQUESTS] = totals.writes - stream->forgotten.writes;
+	values[DD_STREAM_BLOCKS_HASHED] = totals.hashed - stream->forgotten.hashed;
+	values[DD_STREAM_BLOCKS_DUPLICATE] = totals.deduplicated - stream->forgotten.deduplicated;
 	values[DD_STREAM_LOCALITY] = DIV_ROUND_CLOSEST(100 * stream->locality, DD_SHARE_ONE);
 	spin_unlock(&stream->lock);
 	values[DD_STREAM_INDEX_ENTRIES] = dd_index_list_entries(&lookup->index, number);

@@ -15,9 +15,11 @@ struct dd_sighting {
 	struct dd_selection selection;
 };
 
-void dd_streams_init(struct dd_streams *streams);
+int dd_streams_init(struct dd_streams *streams);
+void dd_streams_destroy(struct dd_streams *streams);
 void dd_stream_reset(struct dd_lookup *lookup, unsigned int stream);
 
+/* Each CPU counts for itself, and tells a busy stream only now and then. The last never sleeps. */
 void dd_stream_read(struct dd_lookup *lookup, unsigned int stream, unsigned int blocks);
 void dd_stream_looked_up(struct dd_lookup *lookup, unsigned int stream,
 			 const struct dd_sighting *sighting);

@@ -134,8 +134,13 @@ static int find_run(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_la
 		if (err)
 			return err;
 		mutex_lock(&cursor->table->lock);
-		for (; run < want && place.slot < end; place.slot++)
-			run = dd_slot_is_free(meta, cursor->table, place) ? run + 1 : 0;
+		while (run < want && place.slot < end) {
+			const unsigned int free = dd_free_slots(meta, cursor->table, place,
+								min(want - run, end - place.slot));
+
+			run = free ? run + free : 0;
+			place.slot += max(free, 1U);
+		}
 		mutex_unlock(&cursor->table->lock);
 	}
 	if (run < want)

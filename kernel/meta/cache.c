@@ -13,11 +13,12 @@
 #include "meta/schedule.h"
 
 /*
- * With no free memory, the reserve must outnumber the pages that can be held at once: two leaves
- * for each write in flight, a path and a cursor for each worker, the parents of the pages that are
- * being freed, and STARVED_DIRTY_LIMIT.
+ * With no free memory, the reserve must outnumber the pages that can be held at once: a path and a
+ * cursor for each worker, the parents of the pages that are being freed, and STARVED_DIRTY_LIMIT.
+ * Writes in flight hold leaves too, but none starts to while less than LOW_RESERVE is left.
  */
 #define RESERVED_PAGES		768
+#define LOW_RESERVE		256
 #define STARVED_DIRTY_LIMIT	64UL
 #define LOADING			1
 
@@ -197,6 +198,20 @@ static struct dd_page *allocate(struct dd_meta *meta, bool may_wait)
 	return page;
 }
 
+int dd_cache_afford_hold(struct dd_meta *meta, bool nowait)
+{
+	while (READ_ONCE(meta->cache.pool.curr_nr) < LOW_RESERVE && dd_is_writable(meta->base)) {
+		if (nowait)
+			return -EAGAIN;
+		if (evict_one(meta))
+			continue;
+		dd_commit_kick(meta);
+		dd_chores_kick(meta, DD_CHORE_RELIEF);
+		msleep(20);
+	}
+	return 0;
+}
+
 static void prepare(struct dd_cache *cache, struct dd_page *page, struct dd_page_id id, u64 block)
 {
 	*page = (struct dd_page){
@@ -215,6 +230,7 @@ static void prepare(struct dd_cache *cache, struct dd_page *page, struct dd_page
 	} else if (id.kind == DD_KIND_DIRECTORY) {
 		mutex_init(&page->lock);
 		INIT_LIST_HEAD(&page->dir.active);
+		seqcount_init(&page->dir.trust);
 	} else {
 		mutex_init(&page->lock);
 	}
@@ -517,6 +533,7 @@ void dd_page_snapshot(struct dd_page *page, void *copy, struct list_head *copied
 {
 	lockdep_assert_held(&page->lock);
 	memcpy(copy, page->data, DD_BLOCK_SIZE);
+	WRITE_ONCE(page->in_writing, true);
 	page->is_dirty = false;
 	list_del(&page->dirty);
 	list_add_tail(&page->in_commit, copied);
@@ -528,6 +545,7 @@ void dd_dirty_release(struct dd_meta *meta, struct list_head *copied)
 
 	list_for_each_entry_safe(page, next, copied, in_commit) {
 		list_del_init(&page->in_commit);
+		smp_store_release(&page->in_writing, false); /* see dd_page_is_durable() */
 		atomic_long_dec(&meta->cache.dirty_pages);
 		if (page->id.kind == DD_KIND_COUNTS || page->id.kind == DD_KIND_FINGERPRINTS)
 			atomic_long_dec(&meta->cache.dirty_tables);

@@ -26,9 +26,10 @@ struct dd_page {
 	struct dd_page_id id;
 	u64 block;
 
-	struct mutex lock;		/* guards the data, the two flags and the union */
+	struct mutex lock;		/* guards the data, the flags and the union */
 	void *data;
 	bool is_dirty;
+	bool in_writing;		/* a copy of it is not durable yet; cleared without the lock */
 	bool condensed;			/* a summary has been tried since it last changed */
 	struct list_head dirty;
 	struct list_head in_commit;	/* belongs to whoever is writing it */
@@ -46,9 +47,12 @@ struct dd_page {
 			u64 shared;
 			u64 marked;
 			u64 touched;
+			u64 opened;
+			u64 guarded;
 			u64 unsynced;
 			u64 syncing;
 			struct list_head active;
+			seqcount_t trust;	/* raised around a change of which pages are stale */
 		} dir;
 		bool is_replacement;	/* of a fingerprint page that was unsound on disk */
 	};
@@ -60,6 +64,8 @@ void dd_cache_destroy(struct dd_cache *cache);
 void dd_cache_set_limit(struct dd_meta *meta, unsigned long pages);
 /* How many pages may be beyond eviction's reach. */
 unsigned long dd_cache_dirty_limit(const struct dd_cache *cache);
+/* Whether a write may hold a leaf for as long as its I/O takes. If not, waits until it may. */
+int dd_cache_afford_hold(struct dd_meta *meta, bool nowait);
 
 /*
  * Fills page->data. Whoever else wants the page waits, so the answer cannot go out of date. After
@@ -81,6 +87,12 @@ bool dd_page_detach(struct dd_meta *meta, struct dd_page *page);
 static inline void dd_page_spend(struct dd_page *page)
 {
 	WRITE_ONCE(page->spent, true);
+}
+
+/* With the page locked, or where a no does no harm. */
+static inline bool dd_page_is_durable(const struct dd_page *page)
+{
+	return !data_race(page->is_dirty) && !smp_load_acquire(&page->in_writing);
 }
 
 /* For fill functions. A page that is not sound makes the volume read-only. */

@@ -32,6 +32,7 @@
 #define DROPS_PER_PAGE (DD_BLOCK_SIZE / sizeof(struct dd_drop))
 /* Each may take a read and a write, which a stop or a full volume has to wait for. */
 #define MOST_DROPS_BEHIND 8192
+#define SLOW_COMMIT (8 * NSEC_PER_MSEC)
 
 static unsigned long dirty_load(struct dd_meta *meta)
 {
@@ -41,7 +42,7 @@ static unsigned long dirty_load(struct dd_meta *meta)
 
 bool dd_commit_is_pressed(struct dd_meta *meta)
 {
-	return dirty_load(meta) > dd_cache_dirty_limit(&meta->cache) / 2;
+	return dirty_load(meta) > dd_cache_dirty_limit(&meta->cache) * 11 / 16;
 }
 
 /* Step 2's flush. With one device, one flush serves both. */
@@ -176,13 +177,18 @@ void dd_commit_unlock(struct dd_meta *meta)
 
 static int traced_commit(struct dd_meta *meta, bool all, unsigned int served)
 {
+	const u64 timed_from = served && dd_map_is_dirty(meta) ? ktime_get_ns() : 0;
 	int err;
 
 	/* Whatever this commit misses starts the timer again. */
-	if (all)
+	if (all) {
 		cancel_delayed_work(&meta->commit.map_timer);
+		atomic_set(&meta->commit.background_steps, 0);
+	}
 	trace_dedup_commit(meta->base, served, atomic_long_read(&meta->cache.dirty_pages), 0);
 	err = commit_map(meta, all);
+	if (timed_from)
+		WRITE_ONCE(meta->commit.is_slow, ktime_get_ns() - timed_from > SLOW_COMMIT);
 	trace_dedup_commit_end(meta->base, served, atomic_long_read(&meta->cache.dirty_pages), err);
 	return err;
 }
@@ -202,17 +208,20 @@ static bool has_company(struct dd_commit *commit)
 	return !atomic_read(&commit->expected) && READ_ONCE(commit->waiting) >= commit->company;
 }
 
-/* A lone writer is all the company that the last commit had, so it never waits. */
+/*
+ * A lone writer is all the company that the last commit had, so it never waits. And company saves
+ * only a flush, so nobody waits longer than one takes.
+ */
 static void anticipate(struct dd_meta *meta)
 {
-	const u64 patience = dd_setting(meta->base, DD_SET_ANTICIPATION_US);
+	const u64 patience = min(dd_setting(meta->base, DD_SET_ANTICIPATION_US) * NSEC_PER_USEC,
+				 READ_ONCE(meta->base->flush_ns));
 	struct dd_commit *commit = &meta->commit;
 
 	if (!patience || !READ_ONCE(commit->waiting) || has_company(commit))
 		return;
 	dd_count(meta->base, DD_STAT_ANTICIPATIONS, 1);
-	wait_event_hrtimeout(commit->joined, has_company(commit),
-			     ns_to_ktime(patience * NSEC_PER_USEC));
+	wait_event_hrtimeout(commit->joined, has_company(commit), ns_to_ktime(patience));
 }
 
 static void end_waiters(struct dd_meta *meta, struct list_head *waiters, int err)
@@ -239,21 +248,26 @@ static void run_commit(struct work_struct *work)
 	struct dd_commit *commit = &meta->commit;
 	unsigned int served;
 	LIST_HEAD(waiters);
+	bool all, marks;
 	int err = 0;
-	bool all;
 
 	anticipate(meta);
 	dd_commit_lock(meta);
 	spin_lock(&commit->state_lock);
 	list_splice_init(&commit->waiters, &waiters);
 	served = commit->waiting;
+	commit->serves_requests = served;
 	WRITE_ONCE(commit->waiting, 0);
 	all = commit->wants_all;
+	marks = commit->wants_marks;
 	commit->wants_all = false;
+	commit->wants_marks = false;
 	commit->started++;
 	spin_unlock(&commit->state_lock);
 
-	if (all || needs_relief(meta))
+	if (marks && !all && dd_is_writable(meta->base))
+		err = dd_groups_sync(meta);
+	else if (all || needs_relief(meta))
 		err = traced_commit(meta, all, served);
 	if (served)
 		commit->company = served + READ_ONCE(commit->waiting);
@@ -272,18 +286,54 @@ static void run_commit(struct work_struct *work)
 	wake_up_all(&meta->cache.relieved);
 }
 
-static bool is_within_limit(struct dd_meta *meta)
+static bool has_room(struct dd_meta *meta, unsigned int eighths)
 {
-	return dirty_load(meta) <= dd_cache_dirty_limit(&meta->cache) || !dd_is_writable(meta->base);
+	return dirty_load(meta) <= dd_cache_dirty_limit(&meta->cache) * eighths / 8 ||
+	       !dd_is_writable(meta->base);
+}
+
+static int make_room(struct dd_meta *meta, bool background, bool nowait)
+{
+	const unsigned int eighths = background ? 7 : 8;
+
+	/* Start early, so that writers seldom have to wait. */
+	if (has_room(meta, 6))
+		return 0;
+	dd_relief_kick(meta);
+	if (nowait)
+		return has_room(meta, eighths) ? 0 : -EAGAIN;
+	while (!wait_event_timeout(meta->cache.relieved, has_room(meta, eighths), HZ / 20))
+		dd_relief_kick(meta);
+	return 0;
+}
+
+int dd_commit_make_room(struct dd_meta *meta, const struct dd_cursor *cursor)
+{
+	return make_room(meta, cursor->background, cursor->nowait);
 }
 
 void dd_commit_throttle_pages(struct dd_meta *meta)
 {
 	might_sleep();
-	while (!is_within_limit(meta)) {
-		dd_relief_kick(meta);
-		wait_event_timeout(meta->cache.relieved, is_within_limit(meta), HZ / 20);
+	make_room(meta, true, false);
+}
+
+void dd_commit_throttle_groups(struct dd_meta *meta)
+{
+	unsigned int rounds = 0;
+
+	while (dd_groups_are_crowded(meta) && dd_is_writable(meta->base)) {
+		/* It takes two checkpoints, and between them the writes in flight must end. */
+		if (rounds++ >= 2)
+			msleep(20);
+		dd_chores_wait(meta, DD_CHORES_CHECKPOINT);
 	}
+}
+
+void dd_commit_throttle(struct dd_meta *meta)
+{
+	dd_commit_throttle_pages(meta);
+	dd_commit_throttle_groups(meta);
 }
 
 int dd_commit_throttle_drops(struct dd_meta *meta, bool nowait)
@@ -294,29 +344,6 @@ int dd_commit_throttle_drops(struct dd_meta *meta, bool nowait)
 		return -EAGAIN;
 	wait_event(meta->cache.relieved, dd_drop_backlog(meta) <= MOST_DROPS_BEHIND);
 	return 0;
-}
-
-bool dd_commit_has_room(struct dd_meta *meta)
-{
-	return dirty_load(meta) <= dd_cache_dirty_limit(&meta->cache) * 3 / 4 &&
-	       !dd_groups_are_crowded(meta);
-}
-
-void dd_commit_throttle(struct dd_meta *meta)
-{
-	unsigned int rounds = 0;
-
-	/* Start early, so that writers seldom have to wait. */
-	if (dirty_load(meta) > dd_cache_dirty_limit(&meta->cache) * 3 / 4)
-		dd_relief_kick(meta);
-	dd_commit_throttle_pages(meta);
-
-	while (dd_groups_are_crowded(meta) && dd_is_writable(meta->base)) {
-		/* It takes two checkpoints, and between them the writes in flight must end. */
-		if (rounds++ >= 2)
-			msleep(20);
-		dd_chores_wait(meta, DD_CHORES_CHECKPOINT);
-	}
 }
 
 /* Whether a flush has more than data to make durable, which no commit has taken up. */
@@ -358,6 +385,7 @@ static void map_timer_fired(struct work_struct *work)
 void dd_commit_init(struct dd_commit *commit)
 {
 	mutex_init(&commit->lock);
+	commit->asked_at = jiffies - MAX_JIFFY_OFFSET;
 	spin_lock_init(&commit->state_lock);
 	INIT_LIST_HEAD(&commit->waiters);
 	init_waitqueue_head(&commit->joined);

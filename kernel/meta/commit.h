@@ -3,19 +3,21 @@
 #ifndef DD_COMMIT_H
 #define DD_COMMIT_H
 
-#include "meta/state.h"
+#include "meta/group.h"
 
 void dd_commit_init(struct dd_commit *commit);
 
 /* Waits while too many pages are dirty. Like dd_commit_wait(), not under a page's lock. */
 void dd_commit_throttle_pages(struct dd_meta *meta);
-/* And while too much of the directory has open groups, so never within a cohort. */
+/* The same for a write, which may give -EAGAIN instead. One in the background waits sooner. */
+int dd_commit_make_room(struct dd_meta *meta, const struct dd_cursor *cursor);
+/* Waits while too much of the directory has open groups, so never within a cohort. */
+void dd_commit_throttle_groups(struct dd_meta *meta);
+/* Both, for work in the background. */
 void dd_commit_throttle(struct dd_meta *meta);
-/* Whether that would do nothing. */
-bool dd_commit_has_room(struct dd_meta *meta);
 /* Holds back whoever is about to add to the drops, while the upkeep is far behind with them. */
 int dd_commit_throttle_drops(struct dd_meta *meta, bool nowait);
-/* Whether more than half of the pages that may be dirty are. */
+/* Whether so many pages are dirty that relief should go on. It starts a little above that. */
 bool dd_commit_is_pressed(struct dd_meta *meta);
 
 /*

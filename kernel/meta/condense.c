@@ -60,7 +60,7 @@ bool dd_page_condense(struct dd_meta *meta, struct dd_page *page, bool wanted)
 	void *summary;
 
 	lockdep_assert_held(&page->lock);
-	if (page->is_dirty || !(is_leaf(page->id) || page->id.kind == DD_KIND_COUNTS))
+	if (!dd_page_is_durable(page) || !(is_leaf(page->id) || page->id.kind == DD_KIND_COUNTS))
 		return false;
 	if (dd_page_has_summary(meta, page->id))
 		return true;

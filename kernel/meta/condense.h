@@ -3,7 +3,7 @@
  * Leaves and count pages as summaries, which stay in memory long after the pages have gone. A leaf's
  * has its extents, and a count page's a bit for each block that is shared.
  *
- * A summary is made of a clean page under its lock, and is removed under that lock before the page
+ * A summary is made of a durable page under its lock, and is removed under that lock before the page
  * changes. So wherever there is one, it says what the page does. Nothing here waits.
  */
 #ifndef DD_CONDENSE_H

@@ -105,6 +105,7 @@ bool dd_damage_set(struct dd_meta *meta, dd_physical_t block, enum dd_flaw flaw)
 	if (flaw == before || (flaw && flaw < before))
 		return true;
 	spin_lock(&damage->lock);
+	WRITE_ONCE(damage->has_changed, true);
 	recorded = dd_flaws_set(&damage->flaws, block.n, flaw);
 	WRITE_ONCE(damage->any, damage->flaws.end != 0);
 	if (recorded)

@@ -20,20 +20,25 @@ void dd_fingerprints_refill(struct dd_meta *meta)
 		atomic_set(&meta->fingerprint_credit, REFILL);
 }
 
+static bool can_afford(struct dd_meta *meta)
+{
+	return atomic_read(&meta->fingerprint_credit) >= PRICE;
+}
+
 /* Races only blur the allowance. */
 static bool afford(struct dd_meta *meta)
 {
-	if (atomic_read(&meta->fingerprint_credit) < PRICE)
+	if (!can_afford(meta))
 		return false;
 	atomic_sub(PRICE, &meta->fingerprint_credit);
 	return true;
 }
 
 /* A dirty page cannot be evicted, so these would crowd out the map and the counts. */
-static bool afford_page(struct dd_meta *meta)
+static bool can_afford_page(struct dd_meta *meta)
 {
 	return atomic_long_read(&meta->cache.dirty_pages) < READ_ONCE(meta->cache.limit) / 4 &&
-	       afford(meta);
+	       can_afford(meta);
 }
 
 static struct dd_page_id id_of(dd_physical_t block)
@@ -57,13 +62,33 @@ static bool is_trusted(const struct dd_descriptor *desc, struct dd_page_id id)
 }
 
 /* With the directory page locked. */
-static void give_up_pages(struct dd_meta *meta, struct dd_descriptor *desc, u64 group, __le64 pages)
+static void give_up_pages(struct dd_meta *meta, struct dd_page *directory, u64 group, __le64 pages)
 {
+	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
 	u64 left = le64_to_cpu(pages & desc->fingerprints_written & ~desc->fingerprints_stale);
 
+	raw_write_seqcount_begin(&directory->dir.trust);
 	desc->fingerprints_stale |= cpu_to_le64(left);
 	for (; left; left &= left - 1)
 		dd_lapses_follow(&meta->lapses, dd_table_index(group, __ffs64(left)));
+	raw_write_seqcount_end(&directory->dir.trust);
+}
+
+static bool is_guarded(const struct dd_page *directory, u64 group)
+{
+	return smp_load_acquire(&directory->dir.guarded) & dd_group_bit(group); /* see below */
+}
+
+/* With the directory page locked, and the group touched if it is marked. */
+static void note_if_guarded(struct dd_page *directory, u64 group)
+{
+	const struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
+
+	if (dd_group_is_synced(directory, group) &&
+	    (desc->flags & cpu_to_le32(DD_GROUP_WRITING) ||
+	     !(desc->fingerprints_written & ~desc->fingerprints_stale)))
+		smp_store_release(&directory->dir.guarded, /* see above */
+				  directory->dir.guarded | dd_group_bit(group));
 }
 
 int dd_fingerprint_guard(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
@@ -75,7 +100,7 @@ int dd_fingerprint_guard(struct dd_meta *meta, struct dd_cursor *cursor, dd_phys
 	struct dd_page *directory = cursor->directory;
 	struct dd_descriptor *desc;
 
-	if (result)
+	if (result || is_guarded(directory, group))
 		return result;
 	desc = dd_descriptor_in(directory->data, group);
 
@@ -84,27 +109,45 @@ int dd_fingerprint_guard(struct dd_meta *meta, struct dd_cursor *cursor, dd_phys
 	    (is_trusted(desc, id) && (cheap || afford(meta)))) {
 		dd_group_mark(meta, directory, group, DD_GROUP_WRITING);
 	} else if (is_trusted(desc, id)) {
-		give_up_pages(meta, desc, group, desc->fingerprints_written);
+		give_up_pages(meta, directory, group, desc->fingerprints_written);
 		dd_group_unsync(meta, directory, group);
 	}
 	result = (desc->fingerprints_written & bit_of(id)) && !dd_group_is_synced(directory, group);
+	note_if_guarded(directory, group);
 	mutex_unlock(&directory->lock);
 	return result;
 }
 
-/* The block's stored fingerprint no longer holds. */
-static void let_lapse(struct dd_meta *meta, struct dd_page *directory, dd_physical_t block)
+/* The usual case for a scattered overwrite, which takes no lock. It needs the page to be stale. */
+static bool lapse_in_stale_page(struct dd_meta *meta, struct dd_page *directory, dd_physical_t first,
+				unsigned int count)
 {
-	const struct dd_page_id id = id_of(block);
+	const struct dd_page_id id = id_of(first);
+	const struct dd_descriptor *desc = dd_descriptor_in(directory->data, id.index / 64);
+	const unsigned int sequence = raw_seqcount_begin(&directory->dir.trust);
+
+	if (!(READ_ONCE(desc->fingerprints_stale) & bit_of(id)) ||
+	    !dd_lapse_try(&meta->lapses, id.index, first.n % DD_FINGERPRINT_SLOTS, count))
+		return false;
+	smp_mb(); /* either trust_again() sees the bits, or we see that it has begun */
+	return !read_seqcount_retry(&directory->dir.trust, sequence);
+}
+
+/* The blocks' stored fingerprints no longer hold. */
+static void let_lapse(struct dd_meta *meta, struct dd_page *directory, dd_physical_t first,
+		      unsigned int count)
+{
+	const struct dd_page_id id = id_of(first);
 	struct dd_descriptor *desc = dd_descriptor_in(directory->data, id.index / 64);
 
 	mutex_lock(&directory->lock);
 	if (is_trusted(desc, id)) {
 		/* The mark stands in for the bit until the group closes, which writes both. */
 		dd_group_mark(meta, directory, id.index / 64, DD_GROUP_WRITING);
-		give_up_pages(meta, desc, id.index / 64, bit_of(id));
+		give_up_pages(meta, directory, id.index / 64, bit_of(id));
 	}
-	dd_lapse_set(&meta->lapses, id.index, block.n % DD_FINGERPRINT_SLOTS, true);
+	while (count--)
+		dd_lapse_set(&meta->lapses, id.index, first.n % DD_FINGERPRINT_SLOTS + count, true);
 	mutex_unlock(&directory->lock);
 }
 
@@ -127,15 +170,6 @@ static int fill_fingerprints(struct dd_meta *meta, struct dd_page *page, void *c
 	}
 	memset(page->data, 0, DD_BLOCK_SIZE);
 	return 0;
-}
-
-static bool is_dirty(struct dd_meta *meta, struct dd_page_id id)
-{
-	struct dd_page *page = dd_page_peek(meta, id);
-	const bool dirty = page && data_race(page->is_dirty);
-
-	dd_page_put(meta, page);
-	return dirty;
 }
 
 int dd_fingerprint_seek(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
@@ -217,10 +251,13 @@ static void trust_again(struct dd_meta *meta, struct dd_page *directory, struct 
 	lockdep_assert_held(&page->lock);
 	mutex_lock(&directory->lock);
 	if (desc->fingerprints_stale & bit_of(page->id)) {
+		raw_write_seqcount_begin(&directory->dir.trust);
+		smp_mb(); /* see lapse_in_stale_page() */
 		desc->fingerprints_stale &= ~bit_of(page->id);
 		dd_group_mark(meta, directory, group, DD_GROUP_WRITING);
 		dd_lapses_of(&meta->lapses, page->id.index, lapsed);
 		dd_lapses_forget(&meta->lapses, page->id.index);
+		raw_write_seqcount_end(&directory->dir.trust);
 	}
 	mutex_unlock(&directory->lock);
 
@@ -231,63 +268,99 @@ static void trust_again(struct dd_meta *meta, struct dd_page *directory, struct 
 		dd_page_dirty(meta, page, DD_DIRTY_TABLES);
 }
 
-static int store(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block, u64 fingerprint,
-		 bool renew)
+/* With the page locked: tells the directory that these of its slots are about to hold. */
+static int announce(struct dd_meta *meta, struct dd_page *directory, dd_physical_t first,
+		    unsigned int count)
 {
-	struct dd_page *directory = cursor->directory, *page = cursor->table;
-	const u64 group = page->id.index / 64;
+	const struct dd_page_id id = id_of(first);
+	const u64 group = id.index / 64;
 	struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
-	const __le64 bit = bit_of(page->id);
 	int err = 0;
 
-	mutex_lock(&page->lock);
-	if (renew)
-		trust_again(meta, directory, page);
+	/* A guarded group with a trusted page is marked. If the page goes stale now, they hold too. */
+	if (is_guarded(directory, group) && data_race(is_trusted(desc, id)))
+		return 0;
 	mutex_lock(&directory->lock);
-	if (desc->fingerprints_stale & bit)
-		dd_lapse_set(&meta->lapses, page->id.index, block.n % DD_FINGERPRINT_SLOTS, false);
-	else
+	if (desc->fingerprints_stale & bit_of(id)) {
+		while (count--)
+			dd_lapse_set(&meta->lapses, id.index, first.n % DD_FINGERPRINT_SLOTS + count,
+				     false);
+	} else {
 		dd_group_mark(meta, directory, group, DD_GROUP_WRITING);
-	if (!(desc->fingerprints_written & bit)) {
-		desc->fingerprints_written |= bit;
+		note_if_guarded(directory, group);
+	}
+	if (!(desc->fingerprints_written & bit_of(id))) {
+		desc->fingerprints_written |= bit_of(id);
 		err = dd_group_account(meta, directory, group, (struct dd_delta){ .tables = 1 });
 	}
 	mutex_unlock(&directory->lock);
+	return err;
+}
 
-	set_slot(meta, page, block, fingerprint);
+static int store(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
+		 const u64 *fingerprints, unsigned int count, bool renew)
+{
+	struct dd_page *page = cursor->table;
+	unsigned int i;
+	int err;
+
+	mutex_lock(&page->lock);
+	if (renew)
+		trust_again(meta, cursor->directory, page);
+	err = announce(meta, cursor->directory, first, count);
+	for (i = 0; i < count; i++)
+		set_slot(meta, page, dd_physical_add(first, i), fingerprints[i]);
 	dd_page_dirty(meta, page, DD_DIRTY_TABLES);
 	mutex_unlock(&page->lock);
 	return err;
 }
 
-int dd_fingerprint_record(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
-			  u64 fingerprint, bool cheap)
+/* Returns 1 with the cursor at the block's page, 0 if that is not worth it, or -EAGAIN. */
+static int reach_page(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block, bool cheap)
 {
-	const struct dd_page_id id = id_of(block);
-	int err = dd_group_seek(meta, cursor, id.index / 64);
+	const bool nowait = cursor->nowait;
+	bool cached;
 
-	if (err)
-		return err;
-	/* Only a trusted page needs to be told that it does not know. */
-	if (!fingerprint) {
-		const struct dd_descriptor desc = dd_group_descriptor(cursor->directory,
-								      id.index / 64);
-
-		if (!is_trusted(&desc, id)) {
-			let_lapse(meta, cursor->directory, block);
-			return 0;
-		}
-	}
-	/* One write can dirty a page for each block. */
-	dd_commit_throttle_pages(meta);
-	if (!(cheap || is_dirty(meta, id) || afford_page(meta)) ||
-	    dd_fingerprint_seek(meta, cursor, block)) {
-		let_lapse(meta, cursor->directory, block);
+	cursor->nowait = true;
+	cached = !dd_fingerprint_seek(meta, cursor, block);
+	cursor->nowait = nowait;
+	if (cached && data_race(cursor->table->is_dirty))
+		return 1;
+	if (!cheap && !can_afford_page(meta))
 		return 0;
+	/* One write can dirty a page for each block. */
+	if (dd_commit_make_room(meta, cursor) || (!cached && nowait))
+		return -EAGAIN;
+	if (!cheap)
+		afford(meta);
+	return !dd_fingerprint_seek(meta, cursor, block);
+}
+
+int dd_fingerprints_record(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
+			   const u64 *fingerprints, unsigned int count, bool cheap)
+{
+	const struct dd_page_id id = id_of(first);
+	int result = dd_group_seek(meta, cursor, id.index / 64);
+
+	if (result)
+		return result;
+	if ((!cheap || !*fingerprints) && lapse_in_stale_page(meta, cursor->directory, first, count))
+		return 0;
+	result = 1;
+	/* Only a trusted page needs to be told that it does not know. */
+	if (!*fingerprints) {
+		const struct dd_descriptor desc = dd_group_descriptor(cursor->directory, id.index / 64);
+
+		result = is_trusted(&desc, id);
 	}
+	result = result ? reach_page(meta, cursor, first, cheap) : 0;
+	if (!result)
+		let_lapse(meta, cursor->directory, first, count);
+	if (result <= 0)
+		return result;
 	if (atomic_read(&meta->fingerprint_credit) < MOST_SAVED)
-		atomic_inc(&meta->fingerprint_credit);
-	return store(meta, cursor, block, fingerprint, false);
+		atomic_add(count, &meta->fingerprint_credit);
+	return store(meta, cursor, first, fingerprints, count, false);
 }
 
 void dd_fingerprint_renew(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
@@ -298,9 +371,9 @@ void dd_fingerprint_renew(struct dd_meta *meta, struct dd_cursor *cursor, dd_phy
 		return;
 	/* A damaged page is replaced at the next attempt, once it is stale. */
 	if (dd_fingerprint_seek(meta, cursor, block))
-		let_lapse(meta, cursor->directory, block);
+		let_lapse(meta, cursor->directory, block, 1);
 	else
-		store(meta, cursor, block, fingerprint, true);
+		store(meta, cursor, block, &fingerprint, 1, true);
 }
 
 void dd_fingerprints_settle(struct dd_meta *meta)
@@ -310,7 +383,7 @@ void dd_fingerprints_settle(struct dd_meta *meta)
 	unsigned long page;
 
 	for (page = 0; dd_lapses_next(&meta->lapses, &page); page++) {
-		unsigned int cohort;
+		atomic_t *cohort;
 
 		if (!dd_is_writable(meta->base) || time_after(jiffies, deadline))
 			break;
@@ -321,7 +394,7 @@ void dd_fingerprints_settle(struct dd_meta *meta)
 			trust_again(meta, cursor.directory, cursor.table);
 			mutex_unlock(&cursor.table->lock);
 		}
-		dd_cohort_leave(meta, cohort);
+		dd_cohort_leave(cohort);
 		cond_resched();
 	}
 	dd_cursor_release(meta, &cursor);

@@ -17,13 +17,16 @@ void dd_fingerprints_refill(struct dd_meta *meta);
 /*
  * The next three work only within a cohort. @cheap says that the block is new, or part of a long run.
  *
- * Before an overwrite in place: returns 1 if a commit must come first, else 0 or an error.
+ * Before an overwrite in place: returns 1 if dd_marks_wait() must come first, else 0 or an error.
  */
 int dd_fingerprint_guard(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
 			 bool cheap);
-/* After any write, and before its entry is published. A @fingerprint of 0 is unknown. */
-int dd_fingerprint_record(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
-			  u64 fingerprint, bool cheap);
+/*
+ * For consecutive blocks in one page, which are in flight: before their write, and again if that
+ * fails. Either all @fingerprints are 0, which is unknown, or none is.
+ */
+int dd_fingerprints_record(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
+			   const u64 *fingerprints, unsigned int count, bool cheap);
 /* For a block that cannot be written meanwhile. A stale page is trusted again. */
 void dd_fingerprint_renew(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
 			  u64 fingerprint);

@@ -8,10 +8,19 @@ static struct dd_page_id directory_id(u64 page)
 	return (struct dd_page_id){ page, DD_KIND_DIRECTORY, 0 };
 }
 
-void dd_groups_init(struct dd_groups *groups)
+int dd_groups_init(struct dd_groups *groups)
 {
 	spin_lock_init(&groups->lock);
 	INIT_LIST_HEAD(&groups->active);
+	xa_init(&groups->resident);
+	groups->members = alloc_percpu(struct dd_cohorts);
+	return groups->members ? 0 : -ENOMEM;
+}
+
+void dd_groups_destroy(struct dd_groups *groups)
+{
+	xa_destroy(&groups->resident);
+	free_percpu(groups->members);
 }
 
 void dd_groups_unsum(struct dd_meta *meta)
@@ -53,30 +62,32 @@ void dd_groups_load(struct dd_meta *meta)
 	atomic64_set(&groups->references, le64_to_cpu(super->logical_mapped));
 }
 
-unsigned int dd_cohort_enter(struct dd_meta *meta)
+atomic_t *dd_cohort_enter(struct dd_meta *meta)
 {
 	struct dd_groups *groups = &meta->groups;
 
 	for (;;) {
 		const unsigned int cohort = READ_ONCE(groups->cohort) % 2;
+		atomic_t *requests = &raw_cpu_ptr(groups->members)->requests[cohort];
 
-		/* A full barrier: either the commit sees us, or we see that it has moved on. */
-		atomic_inc_return(&groups->in_cohort[cohort]);
-		if (READ_ONCE(groups->cohort) % 2 == cohort)
-			return cohort;
-		dd_cohort_leave(meta, cohort);
+		/* A full barrier: either the checkpoint sees us, or we see that it has moved on. */
+		atomic_inc_return(requests);
+		if (smp_load_acquire(&groups->cohort) % 2 == cohort) /* see dd_groups_close() */
+			return requests;
+		dd_cohort_leave(requests);
 	}
-}
-
-void dd_cohort_leave(struct dd_meta *meta, unsigned int cohort)
-{
-	atomic_dec_return_release(&meta->groups.in_cohort[cohort]);
 }
 
 bool dd_cohort_has_drained(struct dd_meta *meta)
 {
+	const unsigned int last = (meta->groups.cohort + 1) % 2;
+	unsigned int cpu;
+
 	smp_mb(); /* pairs with dd_cohort_enter() */
-	return !atomic_read_acquire(&meta->groups.in_cohort[(meta->groups.cohort + 1) % 2]);
+	for_each_possible_cpu(cpu)
+		if (atomic_read_acquire(&per_cpu_ptr(meta->groups.members, cpu)->requests[last]))
+			return false;
+	return true;
 }
 
 /* An open group's sums may be anything, but they stand in for the truth until the recount. */
@@ -162,14 +173,31 @@ void dd_groups_extend(struct dd_meta *meta)
 
 void dd_cursor_release(struct dd_meta *meta, struct dd_cursor *cursor)
 {
-	dd_page_put(meta, cursor->table);
-	dd_page_put(meta, cursor->directory);
-	*cursor = (struct dd_cursor){ .nowait = cursor->nowait };
+	if (cursor->table)
+		dd_page_put(meta, cursor->table);
+	if (cursor->holds_directory)
+		dd_page_put(meta, cursor->directory);
+	cursor->table = NULL;
+	cursor->directory = NULL;
+	cursor->holds_directory = false;
 }
 
 static struct dd_page *peek(struct dd_meta *meta, struct dd_page_id id)
 {
 	return dd_page_peek(meta, id) ?: ERR_PTR(-EAGAIN);
+}
+
+/* An eighth of the cache, which `memory auto` makes enough for the whole directory. */
+static bool make_resident(struct dd_meta *meta, struct dd_page *directory)
+{
+	struct dd_groups *groups = &meta->groups;
+
+	if (atomic_read(&groups->resident_pages) >= READ_ONCE(meta->cache.limit) / 8 ||
+	    READ_ONCE(meta->cache.pool.curr_nr) < meta->cache.pool.min_nr ||
+	    xa_insert(&groups->resident, directory->id.index, directory, GFP_NOWAIT | __GFP_NOWARN))
+		return false;
+	atomic_inc(&groups->resident_pages);
+	return true;
 }
 
 int dd_group_seek(struct dd_meta *meta, struct dd_cursor *cursor, u64 group)
@@ -180,6 +208,9 @@ int dd_group_seek(struct dd_meta *meta, struct dd_cursor *cursor, u64 group)
 	if (cursor->directory && cursor->directory->id.index == index)
 		return 0;
 	dd_cursor_release(meta, cursor);
+	cursor->directory = xa_load(&meta->groups.resident, index);
+	if (cursor->directory)
+		return 0;
 	if (index >= READ_ONCE(meta->groups.pages))
 		return dd_damaged(meta->base, dd_table_block(&meta->base->geo, directory_id(index)),
 				  "The map points into a group that was never used");
@@ -188,6 +219,7 @@ int dd_group_seek(struct dd_meta *meta, struct dd_cursor *cursor, u64 group)
 	if (IS_ERR(page))
 		return PTR_ERR(page);
 	cursor->directory = page;
+	cursor->holds_directory = !make_resident(meta, page);
 	return 0;
 }
 
@@ -285,6 +317,7 @@ void dd_group_unsync(struct dd_meta *meta, struct dd_page *directory, u64 group)
 	/* Its tables cannot be written for now, so it must not be closed either. */
 	directory->dir.touched |= dd_group_bit(group);
 	directory->dir.unsynced |= dd_group_bit(group);
+	WRITE_ONCE(directory->dir.guarded, directory->dir.guarded & ~dd_group_bit(group));
 	dd_page_dirty(meta, directory, DD_DIRTY_DIRECTORY);
 }
 
@@ -320,16 +353,19 @@ void dd_group_mark(struct dd_meta *meta, struct dd_page *directory, u64 group, u
 int dd_group_open(struct dd_meta *meta, struct dd_cursor *cursor, u64 group)
 {
 	int err = dd_group_seek(meta, cursor, group);
+	struct dd_page *directory = cursor->directory;
 
-	if (err || cursor->opened == group + 1)
+	/* Pairs with the release below: a commit that copies what follows also finds the mark. */
+	if (err || smp_load_acquire(&directory->dir.opened) & dd_group_bit(group))
 		return err;
 
-	mutex_lock(&cursor->directory->lock);
+	mutex_lock(&directory->lock);
 	if (!dd_group_is_suspect(cursor, group)) {
-		dd_group_mark(meta, cursor->directory, group, DD_GROUP_OPEN);
-		cursor->opened = group + 1;
+		dd_group_mark(meta, directory, group, DD_GROUP_OPEN);
+		smp_store_release(&directory->dir.opened, /* see above */
+				  directory->dir.opened | dd_group_bit(group));
 	}
-	mutex_unlock(&cursor->directory->lock);
+	mutex_unlock(&directory->lock);
 	return 0;
 }
 
@@ -460,6 +496,8 @@ int dd_groups_close(struct dd_meta *meta, bool all)
 		mutex_lock(&page->lock);
 		resting = page->dir.marked & (all ? ~0ULL : ~page->dir.touched);
 		page->dir.touched = 0;
+		WRITE_ONCE(page->dir.opened, 0);
+		WRITE_ONCE(page->dir.guarded, 0);
 		if (resting)
 			unmark(meta, page, resting);
 		idle = !page->dir.marked;

@@ -9,6 +9,8 @@
  *   suspect   it was open when the page was read, so a crash left it so
  *   shared    it has more references than blocks in use, so some block has several
  *   touched   a request has relied on its mark in this cohort
+ *   opened    it is open and touched, so a request need not take the page's lock to make it so
+ *   guarded   likewise, an overwrite in it needs nothing more for its fingerprint's sake
  *   unsynced  its mark is not on its way to the disk yet
  *   syncing   it is, but has not been flushed
  *
@@ -26,8 +28,9 @@
 struct dd_cursor {
 	struct dd_page *directory;
 	struct dd_page *table;
-	u64 opened;		/* 1 + the group last opened through it */
+	bool holds_directory;
 	bool nowait;		/* whatever would wait for I/O or memory gives -EAGAIN instead */
+	bool background;	/* nobody is waiting for its user */
 };
 
 struct dd_delta {
@@ -38,13 +41,20 @@ struct dd_delta {
 	int ledger;
 };
 
-void dd_groups_init(struct dd_groups *groups);
+int dd_groups_init(struct dd_groups *groups);
+void dd_groups_destroy(struct dd_groups *groups);
 void dd_groups_load(struct dd_meta *meta);
 /* While nothing else runs: forgets the sums, which the recount then makes again. */
 void dd_groups_unsum(struct dd_meta *meta);
 
-unsigned int dd_cohort_enter(struct dd_meta *meta);
-void dd_cohort_leave(struct dd_meta *meta, unsigned int cohort);
+/* Neither sleeps. Each CPU counts those who have entered on it. */
+atomic_t *dd_cohort_enter(struct dd_meta *meta);
+
+static inline void dd_cohort_leave(atomic_t *cohort)
+{
+	atomic_dec_return_release(cohort);
+}
+
 bool dd_cohort_has_drained(struct dd_meta *meta);
 
 void dd_cursor_release(struct dd_meta *meta, struct dd_cursor *cursor);

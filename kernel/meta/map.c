@@ -294,9 +294,19 @@ int dd_map_look(struct dd_meta *meta, struct dd_page **leaf, dd_logical_t logica
 	return dd_map_extent(*leaf, logical, most, entry);
 }
 
+bool dd_map_is_durable(struct dd_page *leaf)
+{
+	bool durable;
+
+	mutex_lock(&leaf->lock);
+	durable = dd_page_is_durable(leaf);
+	mutex_unlock(&leaf->lock);
+	return durable;
+}
+
 void dd_map_put(struct dd_meta *meta, struct dd_page *leaf)
 {
-	if (leaf && !READ_ONCE(leaf->condensed) && !data_race(leaf->is_dirty)) {
+	if (leaf && !READ_ONCE(leaf->condensed) && dd_page_is_durable(leaf)) {
 		mutex_lock(&leaf->lock);
 		if (dd_page_condense(meta, leaf, true))
 			dd_page_spend(leaf);
@@ -335,35 +345,47 @@ static bool note_drop(struct dd_meta *meta, struct dd_page *leaf, dd_physical_t 
 	return true;
 }
 
+/* Returns how many it has replaced before it ran out of memory, or -EIO. */
 static int try_publish(struct dd_meta *meta, struct dd_page *leaf, unsigned int slot,
-		       dd_entry_t entry)
+		       dd_entry_t entry, unsigned int count)
 {
-	const dd_entry_t old = entry_in(leaf, slot);
+	unsigned int i;
 
 	/* First, so that a commit which fails from now on finds the leaf and reverts it. */
 	dd_page_dirty(meta, leaf, DD_DIRTY_LEAVES);
 	if (!dd_is_writable(meta->base))
 		return -EIO;
-	if (dd_entry_is(old, DD_MAPPED) && !note_drop(meta, leaf, dd_entry_block(old)))
-		return -ENOMEM;
-	dd_map_set(leaf->data, slot, entry.stored);
-	if (dd_entry_is(old, DD_LOST))
-		atomic64_dec_if_positive(&meta->map.lost);
+	for (i = 0; i < count; i++) {
+		const dd_entry_t old = entry_in(leaf, slot + i);
+
+		if (dd_entry_is(old, DD_MAPPED) && !note_drop(meta, leaf, dd_entry_block(old)))
+			break;
+		dd_map_set(leaf->data, slot + i, dd_entry_after(entry, i).stored);
+		if (dd_entry_is(old, DD_LOST))
+			atomic64_dec_if_positive(&meta->map.lost);
+	}
 	if (dd_entry_is(entry, DD_LOST))
-		atomic64_inc(&meta->map.lost);
-	return 0;
+		atomic64_add(i, &meta->map.lost);
+	return i;
 }
 
-int dd_map_publish(struct dd_meta *meta, struct dd_page *leaf, dd_logical_t logical, dd_entry_t entry)
+int dd_map_publish(struct dd_meta *meta, struct dd_page *leaf, dd_logical_t logical,
+		   dd_entry_t entry, unsigned int count)
 {
+	unsigned int done = 0;
+
 	for (;;) {
-		int err;
+		int result;
 
 		mutex_lock(&leaf->lock);
-		err = try_publish(meta, leaf, dd_map_slot(logical.n, 0), entry);
+		result = try_publish(meta, leaf, dd_map_slot(logical.n, 0) + done,
+				     dd_entry_after(entry, done), count - done);
 		mutex_unlock(&leaf->lock);
-		if (err != -ENOMEM)
-			return err;
+		if (result < 0)
+			return result;
+		done += result;
+		if (done == count)
+			return 0;
 		/* That refills the pool. */
 		dd_chores_wait(meta, DD_CHORE_COMMIT);
 	}

@@ -37,6 +37,8 @@ struct dd_page *dd_map_find(struct dd_meta *meta, dd_logical_t logical);
 int dd_map_look(struct dd_meta *meta, struct dd_page **leaf, dd_logical_t logical, unsigned int most,
 		bool nowait, dd_entry_t *entry);
 void dd_map_put(struct dd_meta *meta, struct dd_page *leaf);
+/* What a summary says always is. */
+bool dd_map_is_durable(struct dd_page *leaf);
 /* Returns 1 or 0, without reading the leaf, or an error. The answer holds up to *@end. */
 int dd_map_has_leaf(struct dd_meta *meta, dd_logical_t logical, u64 *end);
 /* Returns the leaf, made if need be, or an error such as -ENOSPC. Only within a cohort. */
@@ -48,11 +50,12 @@ unsigned int dd_map_extent(struct dd_page *leaf, dd_logical_t logical, unsigned 
 			   dd_entry_t *entry);
 
 /*
- * Replaces an entry. The caller's reference to the new block passes to the map, and the commit
- * drops the old one, whose group the caller has opened. Fails only if the volume is read-only.
+ * Replaces @count entries of a leaf with an extent. The caller's references to the new blocks pass
+ * to the map, and the old ones, whose groups the caller has opened, are dropped after the commit.
+ * Fails only if the volume is read-only.
  */
 int dd_map_publish(struct dd_meta *meta, struct dd_page *leaf, dd_logical_t logical,
-		   dd_entry_t entry);
+		   dd_entry_t entry, unsigned int count);
 /* Whether there are changes that no commit has taken up. */
 bool dd_map_is_dirty(struct dd_meta *meta);
 

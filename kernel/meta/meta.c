@@ -18,7 +18,6 @@ int dd_meta_init(struct dd_meta *meta)
 {
 	int err = dd_cache_init(&meta->cache);
 
-	dd_groups_init(&meta->groups);
 	dd_alloc_init(&meta->alloc);
 	init_waitqueue_head(&meta->inflight.lifted);
 	dd_passdown_init(&meta->passdown);
@@ -29,9 +28,10 @@ int dd_meta_init(struct dd_meta *meta)
 	dd_chores_init(&meta->chores);
 	dd_refs_init(meta);
 
+	err = dd_groups_init(&meta->groups) ?: err;
 	err = dd_map_init(&meta->map) ?: err;
 	err = dd_summaries_init(&meta->summaries) ?: err;
-	err = err ?: dd_pageout_init(&meta->pageout, meta->base);
+	err = err ?: dd_pageout_init(&meta->pageout, meta->base, REQ_SYNC);
 	err = err ?: dd_data_alloc_all(meta->commit.snapshots, DD_COMMIT_LEAVES);
 	return err ?: dd_data_alloc_all(meta->damage.snapshots, DD_DAMAGE_PAGES);
 }
@@ -43,6 +43,7 @@ void dd_meta_destroy(struct dd_meta *meta)
 	dd_data_free_all(meta->commit.snapshots, DD_COMMIT_LEAVES);
 	dd_pageout_destroy(&meta->pageout);
 	dd_map_destroy(meta);
+	dd_groups_destroy(&meta->groups);
 	dd_cache_destroy(&meta->cache);
 	dd_summaries_destroy(&meta->summaries);
 }

@@ -3,8 +3,9 @@
 #include "base/mode.h"
 #include "meta/pageout.h"
 
-int dd_pageout_init(struct dd_pageout *pageout, struct dd_base *base)
+int dd_pageout_init(struct dd_pageout *pageout, struct dd_base *base, blk_opf_t urgency)
 {
+	pageout->urgency = urgency;
 	pageout->base = base;
 	return dd_data_alloc_all(pageout->buffers, DD_PAGEOUT_BUFFERS);
 }
@@ -27,7 +28,7 @@ void dd_pageout_add(struct dd_pageout *pageout, void *buffer, u64 block, struct 
 		return;
 	if (!pageout->started)
 		dd_batch_init(&pageout->batch, pageout->base, pageout->base->metadata,
-			      REQ_OP_WRITE | REQ_SYNC | REQ_META);
+			      REQ_OP_WRITE | REQ_META | pageout->urgency);
 	pageout->started = true;
 	pageout->unflushed = true;
 	dd_page_seal(buffer, pageout->base->seed, block, id);

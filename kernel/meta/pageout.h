@@ -9,7 +9,7 @@
 #include "meta/state.h"
 
 /* Destroy it after a failure too. */
-int dd_pageout_init(struct dd_pageout *pageout, struct dd_base *base);
+int dd_pageout_init(struct dd_pageout *pageout, struct dd_base *base, blk_opf_t urgency);
 void dd_pageout_destroy(struct dd_pageout *pageout);
 
 /* Returns a buffer to fill and pass to dd_pageout_add(). Waits if all are in flight. */

@@ -8,7 +8,7 @@
 #include "meta/refcount.h"
 
 /* Links stop short of the limit by more than all the blocks in flight can add by repeating. */
-#define LINK_LIMIT (DD_COUNT_MAX - 2 * DD_BLOCKS_IN_FLIGHT)
+#define LINK_LIMIT (DD_COUNT_MAX - 4 * DD_MOST_ADMITTED)
 
 void dd_refs_init(struct dd_meta *meta)
 {
@@ -237,65 +237,82 @@ static int is_shared(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical
 	return count > 1;
 }
 
-/* Returns what dd_ref_seize() does, or -ENODATA, or -EBUSY while the scrub is reading the block. */
-static int try_seize(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
-		     struct dd_flight *run)
+/* Returns what dd_ref_seize() does, or -ENODATA, or -EBUSY while the scrub is reading the blocks. */
+static int try_seize(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
+		     unsigned int most, struct dd_flight *run)
 {
-	int shared;
+	int shared = 0, count = 0;
 
-	mutex_lock(sharing_lock(meta, block));
-	shared = is_shared(meta, cursor, block);
-	if (!shared && dd_inflight_is_barred(&meta->inflight, block, 1))
+	mutex_lock(sharing_lock(meta, first));
+	while (count < most && !(shared = is_shared(meta, cursor, dd_physical_add(first, count))))
+		count++;
+	if (count && dd_inflight_is_barred(&meta->inflight, first, count)) {
+		count = 0;
 		shared = -EBUSY;
-	if (!shared) {
-		meta->listener->forget(meta, block);
-		dd_inflight_add(&meta->inflight, run, block, 1);
 	}
-	mutex_unlock(sharing_lock(meta, block));
-	return shared < 0 ? shared : !shared;
+	if (count)
+		dd_inflight_add(&meta->inflight, run, first, count);
+	for (most = 0; most < count; most++)
+		meta->listener->forget(meta, dd_physical_add(first, most));
+	mutex_unlock(sharing_lock(meta, first));
+	return count ?: min(shared, 0);
 }
 
-int dd_ref_seize(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
-		 struct dd_flight *run)
+int dd_ref_seize(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
+		 unsigned int most, struct dd_flight *run)
 {
-	int result = dd_group_seek(meta, cursor, dd_group_of(block));
+	int result = dd_group_seek(meta, cursor, dd_group_of(first));
 
 	/* Its hold makes a foreign block shared, but a repair may have lost that. */
-	if (result || dd_group_is_suspect(cursor, dd_group_of(block)) ||
-	    dd_block_is_foreign(meta, cursor, block))
+	if (result || dd_group_is_suspect(cursor, dd_group_of(first)) ||
+	    dd_block_is_foreign(meta, cursor, first))
 		return result;
+	most = min_t(u64, most, DD_COMPARE_BLOCKS - first.n % DD_COMPARE_BLOCKS);
 	for (;;) {
-		result = try_seize(meta, cursor, block, run);
+		result = try_seize(meta, cursor, first, most, run);
 		if (result == -EBUSY && cursor->nowait)
 			return -EAGAIN;
 		if (result == -EBUSY) {
-			dd_inflight_await(&meta->inflight, block, 1);
+			dd_inflight_await(&meta->inflight, first, 1);
 			continue;
 		}
 		if (result != -ENODATA)
 			return result;
 		if (!cursor->nowait)
-			dd_summary_missed(meta, id_of(data_place(meta, block)));
-		result = dd_ref_seek(meta, cursor, data_place(meta, block));
+			dd_summary_missed(meta, id_of(data_place(meta, first)));
+		result = dd_ref_seek(meta, cursor, data_place(meta, first));
 		if (result)
 			return result;
 	}
 }
 
-/* Under the lock of the block's count page. */
-static bool is_being_discarded(const struct dd_passdown *passdown, u64 block)
+/* Under the lock of their count page: how many blocks come before any that is being discarded. */
+static unsigned int before_discards(const struct dd_passdown *passdown, u64 first, unsigned int most)
 {
-	return block < READ_ONCE(passdown->busy_end) && block >= READ_ONCE(passdown->busy_first);
+	u64 busy;
+
+	if (first >= READ_ONCE(passdown->busy_end))
+		return most;
+	busy = READ_ONCE(passdown->busy_first);
+	return min_t(u64, most, busy - min(busy, first));
 }
 
-bool dd_slot_is_free(struct dd_meta *meta, struct dd_page *counts, struct dd_place place)
+unsigned int dd_free_slots(struct dd_meta *meta, struct dd_page *counts, struct dd_place place,
+			   unsigned int most)
 {
-	const u64 block = dd_block_at(&meta->base->geo, place.group, place.slot);
+	const u64 first = dd_block_at(&meta->base->geo, place.group, place.slot);
+	const unsigned int slot = place.slot % DD_COUNT_SLOTS;
+	unsigned int length = 0;
 
 	lockdep_assert_held(&counts->lock);
-	return !dd_count_get(counts->data, place.slot % DD_COUNT_SLOTS) &&
-	       block != DD_BACKUP_SUPER_BLOCK &&
-	       (place.slot >= DD_GROUP_BLOCKS || !is_being_discarded(&meta->passdown, block));
+	most = min(most, DD_COUNT_SLOTS - slot);
+	if (first <= DD_BACKUP_SUPER_BLOCK)
+		most = min_t(u64, most, DD_BACKUP_SUPER_BLOCK - first);
+	if (place.slot < DD_GROUP_BLOCKS)
+		most = before_discards(&meta->passdown, first, most);
+	while (length < most && !dd_count_get(counts->data, slot + length))
+		length++;
+	return length;
 }
 
 int dd_ref_take(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place place,
@@ -313,8 +330,8 @@ int dd_ref_take(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place 
 	mutex_lock(&cursor->table->lock);
 	if (run && await_scrub(meta, cursor, dd_physical(first), most))
 		return -EAGAIN;
-	for (taken = 0; taken < most && dd_slot_is_free(meta, cursor->table, place); taken++)
-		place.slot++;
+	taken = dd_free_slots(meta, cursor->table, place, most);
+	place.slot += taken;
 	if (!run)
 		delta.tree = taken;
 	else

@@ -35,11 +35,12 @@ int dd_ref_link(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t bl
 int dd_ref_repeat(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
 
 /*
- * For the holder of the range lock on an entry that points to the block. Returns 1 if that is its
- * only reference; nobody can then link to it until @run ends. Else returns 0.
+ * For the holder of the range lock on entries that point to consecutive blocks. Returns for how many,
+ * from the first on and up to @most, that is the only reference. It may stop short of one that is
+ * not shared, but not of the first. Nobody can link to those until @run, which is new, ends.
  */
-int dd_ref_seize(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
-		 struct dd_flight *run);
+int dd_ref_seize(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
+		 unsigned int most, struct dd_flight *run);
 
 /* For the hold on a foreign block: takes a reference, which may be the first. */
 int dd_ref_hold(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
@@ -73,7 +74,8 @@ int dd_ref_bar_writes(struct dd_meta *meta, struct dd_cursor *cursor, dd_physica
 unsigned int dd_ref_free_run(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
 			     u64 most);
 
-/* With the count page locked. */
-bool dd_slot_is_free(struct dd_meta *meta, struct dd_page *counts, struct dd_place place);
+/* With the count page locked: how many of its slots from @place on can be taken, up to @most. */
+unsigned int dd_free_slots(struct dd_meta *meta, struct dd_page *counts, struct dd_place place,
+			   unsigned int most);
 
 #endif

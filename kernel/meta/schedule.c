@@ -3,19 +3,22 @@
 
 #include "meta/schedule.h"
 
+#define AWAITED_FOR		(2 * HZ)
+#define BACKGROUND_STEPS	8
+
 static void queue_commit(struct dd_meta *meta)
 {
 	queue_work(meta->base->queues[DD_QUEUE_COMMIT], &meta->commit.work);
 }
 
 /* Returns the number of the commit that will answer. */
-static u64 request_commit(struct dd_meta *meta)
+static u64 request_commit(struct dd_meta *meta, bool *want)
 {
 	struct dd_commit *commit = &meta->commit;
 	u64 number;
 
 	spin_lock(&commit->state_lock);
-	commit->wants_all = true;
+	*want = true;
 	number = commit->started + 1;
 	spin_unlock(&commit->state_lock);
 	queue_commit(meta);
@@ -24,13 +27,15 @@ static u64 request_commit(struct dd_meta *meta)
 
 void dd_commit_kick(struct dd_meta *meta)
 {
-	request_commit(meta);
+	request_commit(meta, &meta->commit.wants_all);
 }
 
 void dd_relief_kick(struct dd_meta *meta)
 {
-	queue_commit(meta);
-	dd_chores_kick(meta, DD_CHORE_RELIEF);
+	if (!work_pending(&meta->commit.work))
+		queue_commit(meta);
+	if (!work_pending(&meta->chores.work))
+		dd_chores_kick(meta, DD_CHORE_RELIEF);
 }
 
 void dd_commit_expect(struct dd_meta *meta)
@@ -75,13 +80,62 @@ static bool has_reached(spinlock_t *lock, const u64 *finished, u64 number)
 	return reached;
 }
 
-void dd_commit_wait(struct dd_meta *meta)
+static void wait_for_commit(struct dd_meta *meta, bool *want)
 {
 	struct dd_commit *commit = &meta->commit;
-	const u64 number = request_commit(meta);
+	const u64 number = request_commit(meta, want);
 
 	lockdep_assert_not_held(&commit->lock);
 	wait_event(commit->done, has_reached(&commit->state_lock, &commit->finished, number));
+}
+
+void dd_commit_wait(struct dd_meta *meta)
+{
+	wait_for_commit(meta, &meta->commit.wants_all);
+}
+
+void dd_marks_wait(struct dd_meta *meta)
+{
+	wait_for_commit(meta, &meta->commit.wants_marks);
+}
+
+void dd_commit_asked(struct dd_meta *meta)
+{
+	/* Seldom, since all CPUs share it. */
+	if (jiffies - READ_ONCE(meta->commit.asked_at) > AWAITED_FOR / 4)
+		WRITE_ONCE(meta->commit.asked_at, jiffies);
+}
+
+bool dd_commits_are_awaited(struct dd_meta *meta)
+{
+	return jiffies - READ_ONCE(meta->commit.asked_at) < AWAITED_FOR;
+}
+
+bool dd_commits_need_the_device(struct dd_meta *meta)
+{
+	return READ_ONCE(meta->commit.is_slow) && dd_commits_are_awaited(meta);
+}
+
+/* Only one, so that constant flushes do not starve it. */
+void dd_commit_let_pass(struct dd_meta *meta)
+{
+	struct dd_commit *commit = &meta->commit;
+	u64 number = 0;
+
+	spin_lock(&commit->state_lock);
+	if (commit->serves_requests && commit->finished < commit->started)
+		number = commit->started;
+	else if (commit->waiting)
+		number = commit->started + 1;
+	spin_unlock(&commit->state_lock);
+	wait_event(commit->done, has_reached(&commit->state_lock, &commit->finished, number));
+}
+
+void dd_commit_give_way(struct dd_meta *meta)
+{
+	if (dd_commits_are_awaited(meta) &&
+	    atomic_inc_return(&meta->commit.background_steps) > BACKGROUND_STEPS)
+		dd_commit_wait(meta);
 }
 
 static u64 request_chores(struct dd_meta *meta, unsigned int wanted)

@@ -36,6 +36,20 @@ void dd_timers_stop(struct dd_meta *meta);
  * It waits for a commit that starts after the call; see dd_is_writable() for how that went.
  */
 void dd_commit_wait(struct dd_meta *meta);
+/* The same, but it only makes the groups' marks durable. */
+void dd_marks_wait(struct dd_meta *meta);
+
+/* A request is to be made durable. The second says whether that has happened lately. */
+void dd_commit_asked(struct dd_meta *meta);
+bool dd_commits_are_awaited(struct dd_meta *meta);
+/*
+ * On a slow device, each of a commit's writes would wait behind those of writeback. While the first
+ * says so, writeback therefore calls the second before each request that it sends below.
+ */
+bool dd_commits_need_the_device(struct dd_meta *meta);
+void dd_commit_let_pass(struct dd_meta *meta);
+/* Before each step of a trim or a task, which then leaves little for someone else's flush to write. */
+void dd_commit_give_way(struct dd_meta *meta);
 
 /* What the upkeep can be asked for. It always applies the drops that are durable. */
 enum dd_chore {

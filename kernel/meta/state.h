@@ -57,6 +57,7 @@ struct dd_cache {
 
 struct dd_pageout {
 	struct dd_base *base;
+	blk_opf_t urgency;
 	struct dd_batch batch;
 	unsigned int used;
 	bool started;
@@ -84,6 +85,10 @@ struct dd_map {
 	u64 unswept_end;
 };
 
+struct dd_cohorts {
+	atomic_t requests[2];
+};
+
 struct dd_groups {
 	u64 pages;			/* directory pages in use; grows under the rotor lock */
 
@@ -102,7 +107,9 @@ struct dd_groups {
 	atomic_t open;
 
 	unsigned int cohort;
-	atomic_t in_cohort[2];
+	struct dd_cohorts __percpu *members;
+	struct xarray resident;		/* directory pages that are never evicted, and so need no hold */
+	atomic_t resident_pages;
 };
 
 /* Sums of blocks over the groups. A member sums its whole directory before the first request. */
@@ -157,8 +164,9 @@ struct dd_damage {
 	bool any;			/* the I/O path looks no further while this is false */
 	bool overflowed;		/* some bad blocks are not on record, so every read is checked */
 	bool dirty;
+	bool has_changed;	/* in this run, so that the disk may list what memory does not */
 
-	spinlock_t lock;		/* guards the record, and changes of the three above */
+	spinlock_t lock;		/* guards the record, and changes of the four above */
 	struct dd_flaws flaws;
 
 	/* Under the commit lock. */
@@ -175,15 +183,20 @@ struct dd_commit {
 	void *snapshots[DD_COMMIT_LEAVES];
 	unsigned int company;		/* requests that the last commit served or saw arrive */
 
-	spinlock_t state_lock;		/* guards the next five */
+	spinlock_t state_lock;		/* guards the next seven */
 	struct list_head waiters;
 	unsigned int waiting;
 	u64 started;
 	u64 finished;
 	bool wants_all;			/* not only relief from dirty pages */
+	bool wants_marks;
+	bool serves_requests;		/* the one that has started last */
 
 	atomic_t expected;		/* requests in flight that will join */
 	atomic_t data_unflushed;
+	unsigned long asked_at;		/* in jiffies: when a request last had to be made durable */
+	bool is_slow;			/* the last one that wrote leaves for a request was */
+	atomic_t background_steps;	/* since the last whole commit */
 	atomic_t direct;		/* a flush is on its way without a commit */
 	unsigned long direct_at;
 	wait_queue_head_t direct_ended;

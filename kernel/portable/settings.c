@@ -27,7 +27,7 @@ const struct dd_setting_info dd_settings[DD_SETTING_COUNT] = {
 	[DD_SET_VERIFY] = {
 		.key = "verify", WORDS("always"), .allows_auto = true, .initial = DD_AUTO,
 		.refusal = "verify takes auto or always",
-		.meaning = "always compares bytes even after a SHA-256 match",
+		.meaning = "always compares bytes even if a digest proves the match",
 	},
 	[DD_SET_PERSISTENCE] = {
 		.key = "persistence", WORDS("weak", "strong"), .initial = DD_PERSISTENCE_WEAK,

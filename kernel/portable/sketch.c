@@ -93,14 +93,15 @@ struct probe {
 	__u64 value;
 };
 
-static struct probe probe(const struct dd_hints *hints, __u64 fingerprint, unsigned int bits)
+static inline struct probe probe(const struct dd_hints *hints, __u64 fingerprint, unsigned int bits)
 {
 	const __u64 hash = mix(fingerprint);
 	struct probe found = { hints->words + first_way(hash, hints->buckets), hash << bits, 0, 0 };
 
 	if (!found.tag)
 		found.tag = 1ULL << bits;
-	for (; found.way < WAYS; found.way++) {
+#pragma GCC unroll 8
+	for (found.way = 0; found.way < WAYS; found.way++) {
 		found.value = DD_LOAD(found.bucket[found.way]) ^ found.tag;
 		if (!(found.value >> bits))
 			break;
@@ -115,7 +116,12 @@ void dd_sample_offer(struct dd_hints *samples, __u64 fingerprint, __u64 page)
 	__u64 highest = found.tag - 1;
 	unsigned int way, victim = found.way;
 
-	for (way = 0; found.way == WAYS && way < WAYS; way++) {
+	if (found.way < WAYS) {
+		DD_STORE(found.bucket[found.way], found.tag | page);
+		return;
+	}
+#pragma GCC unroll 8
+	for (way = 0; way < WAYS; way++) {
 		const __u64 rank = DD_LOAD(found.bucket[way]) - 1;
 
 		if (rank > highest) {

@@ -8,6 +8,10 @@
 #include "meta/super.h"
 #include "upkeep/checkpoint.h"
 
+/* Relief comes in short bursts, between which drops are applied. */
+#define RELIEF_PAGES	256L
+#define RELIEF_ROUNDS	4
+
 /* A table may reach the disk only once its group's mark has. Only the upkeep unmarks. */
 static bool may_write(struct dd_meta *meta, const struct dd_page *table)
 {
@@ -25,15 +29,16 @@ static bool may_write(struct dd_meta *meta, const struct dd_page *table)
 	return synced;
 }
 
-/* Writes as many of @pages as there are buffers, and moves those that have to wait to @unsynced. */
+/* Writes the first few of @pages, and moves those that have to wait to @unsynced. */
 static int write_some(struct dd_upkeep *upkeep, struct list_head *pages, struct list_head *unsynced)
 {
 	struct dd_meta *meta = upkeep->meta;
+	const unsigned int most = dd_upkeep_depth(upkeep, DD_PAGEOUT_BUFFERS);
 	unsigned int count = 0;
 	LIST_HEAD(copied);
 	int err;
 
-	while (count < DD_PAGEOUT_BUFFERS && !list_empty(pages)) {
+	while (count < most && !list_empty(pages)) {
 		struct dd_page *page = list_first_entry(pages, struct dd_page, dirty);
 		void *copy;
 
@@ -88,14 +93,16 @@ void dd_tables_relieve(struct dd_upkeep *upkeep)
 {
 	struct dd_meta *meta = upkeep->meta;
 	const long kept = dd_cache_dirty_limit(&meta->cache) / 8;
-	long excess = atomic_long_read(&meta->cache.dirty_tables) - kept;
+	unsigned int rounds;
 
-	if (excess <= kept || !dd_commit_is_pressed(meta) || !write_tables(upkeep, excess))
-		return;
-	sync_marks(meta);
-	excess = atomic_long_read(&meta->cache.dirty_tables) - kept;
-	if (excess > 0)
-		write_tables(upkeep, excess);
+	for (rounds = 0; rounds < RELIEF_ROUNDS && dd_is_writable(meta->base); rounds++) {
+		const long excess = atomic_long_read(&meta->cache.dirty_tables) - kept;
+
+		if (excess <= kept || !dd_commit_is_pressed(meta))
+			return;
+		if (write_tables(upkeep, min(excess, RELIEF_PAGES)))
+			sync_marks(meta);
+	}
 }
 
 /* Once the groups are closed, no recount would find the empty pages that are left. */

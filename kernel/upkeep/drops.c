@@ -22,7 +22,7 @@ static int by_block(void *unused, const struct list_head *a, const struct list_h
 /* Reads the count pages of the first drops together, and returns for how many. */
 static unsigned int fetch_counts(struct dd_upkeep *upkeep, struct list_head *drops)
 {
-	unsigned int pages = dd_fetch_limit(upkeep->meta), count = 0;
+	unsigned int pages = dd_upkeep_depth(upkeep, dd_fetch_limit(upkeep->meta)), count = 0;
 	struct dd_drop *drop;
 	u64 last = U64_MAX;
 

@@ -4,6 +4,7 @@
 #define DD_UPKEEP_STATE_H
 
 #include "meta/cache.h"
+#include "meta/schedule.h"
 
 /* A row holds the counts of one count page, in as few bits as its largest needs; see tally.c. */
 struct dd_tally {
@@ -56,5 +57,11 @@ struct dd_upkeep {
 	bool sweeping;			/* it has a sweep to make, or the trunk to load */
 	bool has_swept;
 };
+
+/* How many of @most pages to have in flight at once: a flush may have to wait for them all. */
+static inline unsigned int dd_upkeep_depth(struct dd_upkeep *upkeep, unsigned int most)
+{
+	return dd_commits_are_awaited(upkeep->meta) ? min(most, 8U) : most;
+}
 
 #endif

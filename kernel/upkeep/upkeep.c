@@ -19,7 +19,7 @@ int dd_upkeep_init(struct dd_upkeep *upkeep)
 {
 	mutex_init(&upkeep->lock);
 	mutex_init(&upkeep->recount.tallies.lock);
-	return dd_pageout_init(&upkeep->pageout, upkeep->base);
+	return dd_pageout_init(&upkeep->pageout, upkeep->base, REQ_BACKGROUND);
 }
 
 void dd_upkeep_destroy(struct dd_upkeep *upkeep)
