@@ -25,8 +25,10 @@
 #   index     the pass's index from 1 to 10 million blocks, natively
 #   buffer    the hit rate of dm-cache below a volume and above it
 #   locks     time spent waiting for locks, and the busiest thread, under four writers
+#   fairness  buffered writes, and a small writer beside writeback, a throttled cgroup and background work
 #   instructions  what the CPU executes for each request, which a busy host does not change.
-#             Beside dm-linear, --targets picks among sha256, xxhash64 and vdo; default the first two
+#             Beside dm-linear, --targets picks among flash, hdd, sha256 and vdo; default the first two,
+#             which are the profiles with the default hash
 #   large     all of large.sh: volumes of a terabyte, always on Linux 6.12
 #   compare   all of compare.sh: speed beside dm-linear and dm-vdo, always on Linux 6.12
 set -euo pipefail
@@ -47,7 +49,7 @@ while [[ ${1:-} == -* ]]; do
 done
 (($#)) || set -- costs space traces memory merging trim recovery \
 	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index buffer locks \
-	instructions large compare
+	fairness instructions large compare
 parts=() compare='' large='' instructions='' status=0
 for part; do
 	case $part in
@@ -62,8 +64,8 @@ for part; do
 	esac
 done
 [[ -z $targets || -n $instructions ]] || die "--targets does nothing without the part 'instructions'"
-[[ $targets =~ ^((sha256|xxhash64|vdo)( +|$))*$ ]] ||
-	die "--targets takes sha256, xxhash64 and vdo, not '$targets'"
+[[ $targets =~ ^((flash|hdd|sha256|vdo)( +|$))*$ ]] ||
+	die "--targets takes flash, hdd, sha256 and vdo, not '$targets'"
 [[ -d $tree ]] || die "SOURCE_TREE=$tree is not a folder"
 if [[ -n $traces ]]; then
 	traces=$(realpath -m "$traces")

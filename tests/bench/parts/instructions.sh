@@ -9,15 +9,16 @@ declare -A instruction_title=(
 	[random-read]='Random read, 4 KiB'
 	[first-write]='Random first write, 4 KiB, half duplicates'
 )
-# About 2% above what Linux 6.12 takes. Another kernel or fio has other counts.
+# For Linux 6.12: on flash, 0.6 of dm-linear's speed for writes and 0.85 for reads, and on hdd what
+# dm-vdo takes. Another kernel or fio has other counts.
 declare -A instruction_bound=(
-	['sha256 sequential-write']=62500000 ['xxhash64 sequential-write']=4250000
-	['sha256 random-overwrite']=262000 ['xxhash64 random-overwrite']=34900
-	['sha256 random-read']=11500 ['xxhash64 random-read']=11500
-	['sha256 first-write']=259000 ['xxhash64 first-write']=36900
+	['flash sequential-write']=3300000 ['hdd sequential-write']=7281250
+	['flash random-overwrite']=24000 ['hdd random-overwrite']=41077
+	['flash random-read']=11600 ['hdd random-read']=17761
+	['flash first-write']=30000 ['hdd first-write']=42419
 )
 
-# start_on_ram_disk linear|vdo|HASH
+# start_on_ram_disk linear|vdo|sha256|PROFILE
 start_on_ram_disk() {
 	local disk=/dev/ram0 sectors=$((2 << 21))
 	case $1 in
@@ -27,9 +28,13 @@ start_on_ram_disk() {
 		"$VDOFORMAT" --force --logical-size=2G --slab-bits=15 $disk >/dev/null
 		dmsetup create v --table "0 $sectors vdo V4 $disk $((4 << 18)) 4096 32768 16380 maxDiscard 1024"
 		;;
-	*)
-		format_volume $disk - 2G --hash "$1"
+	sha256)
+		format_volume $disk - 2G --hash sha256
 		start_volume profile flash
+		;;
+	*)
+		format_volume $disk - 2G
+		start_volume profile "$1"
 		;;
 	esac
 }
@@ -51,7 +56,7 @@ count_instructions() {
 bench_instructions() {
 	local target
 	# dm-linear goes first, so that no other target waits for the host to supply fio's code.
-	for target in linear ${TARGETS:-sha256 xxhash64}; do
+	for target in linear ${TARGETS:-flash hdd}; do
 		# A new disk each time, since the first write to a page of it allocates that page.
 		modprobe brd rd_nr=1 rd_size=$((4 << 20))
 		start_on_ram_disk "$target"

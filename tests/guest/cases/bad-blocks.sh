@@ -227,3 +227,19 @@ test_a_damaged_record_has_every_read_checked() {
 	assert_unreadable --offset 4K
 	assert_counter bad_blocks eq 1
 }
+
+# The first overwrite takes the block off the record, but only in memory.
+test_a_forced_overwrite_of_a_block_that_was_just_mended_outlasts_a_power_cut() {
+	modprobe null_blk gb=1 memory_backed=1 || skip 'this kernel has no null_blk'
+	trap 'dmsetup remove_all; busybox rmmod null_blk' EXIT
+	DATA=/dev/nullb0
+	make_layered_volume commit_interval_ms 600000
+	io write --size 16K --flush
+	decay 1
+	scrub
+	io write --offset 4K --seed 2
+	io write --offset 4K --seed 3 --fua
+	cut_power data
+	start_volume
+	io read --offset 4K --seed 3
+}
