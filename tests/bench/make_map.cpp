@@ -25,7 +25,7 @@ shared     a random third of the blocks repeat a random earlier one
 cloned     the second half repeats the first, so that every block is shared
 
 --logical-size SIZE   default SIZE
---hash NAME           xxhash64, the default, or sha256
+--hash NAME           auto, the default, sha256 or xxhash64
 --fingerprints        store made-up ones, which `dedupctl verify` will not accept; default none
 --open                leave every group in use open and without counts, as a power cut may
 --unswept             do not note that the map has no empty page, like release 0.1)";
@@ -35,7 +35,7 @@ enum class Layout { kInOrder, kSparse, kShared, kCloned };
 struct Plan {
   Layout layout = Layout::kInOrder;
   uint64_t blocks = 0;
-  FormatOptions format{.hash = DD_HASH_XXHASH64};
+  FormatOptions format{};
   bool fingerprints = false;
   bool open = false;
   bool unswept = false;
@@ -253,8 +253,7 @@ Plan parse_plan(const std::vector<std::string>& words) {
     if (words[i] == "--logical-size" && has_value) {
       plan.format.logical_blocks = parse_blocks(words[++i], "--logical-size");
     } else if (words[i] == "--hash" && has_value) {
-      plan.format.hash = look_up<dd_hash>(
-          {{"xxhash64", DD_HASH_XXHASH64}, {"sha256", DD_HASH_SHA256}}, words[++i], "a hash");
+      plan.format.hash = look_up<Hash>(hashes_by_name(), words[++i], "a hash");
     } else {
       *look_up<bool*>({{"--fingerprints", &plan.fingerprints},
                        {"--open", &plan.open},

@@ -2,6 +2,7 @@
 // The volumes and workloads that are recorded.
 #pragma once
 
+#include "disk/hash.hpp"
 #include "random.hpp"
 #include "script.hpp"
 
@@ -25,7 +26,7 @@ struct Scenario {
   Script (*script)(Random&);
   Shape shape = Shape::kManyGroups;
   bool split = false;  // has a metadata device
-  dd_hash hash = DD_HASH_SHA256;
+  Hash hash = Hash::kAuto;
   std::string settings{};
   // Slow devices keep requests in flight across commits.
   unsigned write_delay_ms = 0;

@@ -62,7 +62,7 @@ completes() (
 completes 'dedupctl sca' scan
 completes 'dedupctl udev' ''
 completes 'dedupctl start v /dev/x --re' --read-only
-completes 'dedupctl format /dev/x --hash ' 'sha256 xxhash64'
+completes 'dedupctl format /dev/x --hash ' 'auto sha256 xxhash64'
 completes 'dedupctl format ' ''
 completes 'dedupctl set v pol' policy=
 completes 'dedupctl set v memory=1G profile=' 'auto hdd flash'

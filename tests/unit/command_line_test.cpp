@@ -71,11 +71,11 @@ class CommandLine : public testing::Test {
   std::string folder_ = testing::TempDir() + "dedupctl-XXXXXX";
 };
 
-TEST_F(CommandLine, FormatDefaultsToWhatFitsSha256AndSmallSectors) {
+TEST_F(CommandLine, FormatDefaultsToWhatFitsAutoAndSmallSectors) {
   const auto made = json("format a");
   EXPECT_EQ(made, json("info a"));
   EXPECT_EQ(made["logical_blocks"], 60 * 256);
-  EXPECT_EQ(made["hash"], "sha256");
+  EXPECT_EQ(made["hash"], "auto");
   EXPECT_EQ(made["sector_size"], 512);
   EXPECT_EQ(made["clean"], true);
   EXPECT_EQ(made["data_blocks_used"], 0);

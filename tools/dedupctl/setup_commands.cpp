@@ -20,7 +20,7 @@ struct SetupOptions {
   DevicePaths devices;
   std::optional<std::string> device;  // start's DEV
   std::optional<std::string> size;
-  std::string hash = "sha256";
+  std::string hash = "auto";
   std::optional<unsigned> sector_size;
   std::vector<std::string> pairs;
   std::vector<std::string> stored_pairs;
@@ -35,7 +35,7 @@ ExitStatus report_info(const VolumeInfo& info, const SetupOptions& options) {
 
 FormatRequest format_request(const SetupOptions& options) {
   FormatRequest request{.name = options.name,
-                        .hash = options.hash == "sha256" ? DD_HASH_SHA256 : DD_HASH_XXHASH64,
+                        .hash = hashes_by_name().at(options.hash),
                         .sector_size = options.sector_size,
                         .force = options.force,
                         .stored = parse_assignments(options.stored_pairs)};
@@ -128,9 +128,9 @@ void add_format_options(CLI::App& command, SetupOptions& options) {
       ->type_name("SIZE");
   command
       .add_option("--hash", options.hash,
-                  "By default sha256; with xxhash64, matches are read and compared")
-      ->check(CLI::IsMember({"sha256", "xxhash64"}).description(""))
-      ->type_name("sha256|xxhash64");
+                  "By default auto, which suits both flash and spinning disks")
+      ->check(CLI::IsMember({"auto", "sha256", "xxhash64"}).description(""))
+      ->type_name("auto|sha256|xxhash64");
   add_optional(command, "--sector-size", options.sector_size,
                "By default 512, if the devices allow it")
       ->check(CLI::IsMember({DD_SECTOR_SIZE, DD_BLOCK_SIZE}).description(""))

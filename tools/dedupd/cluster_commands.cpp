@@ -68,8 +68,7 @@ void supply_started(const std::string& name) {
 int run_init(const Options& options) {
   Etcd etcd(contact_from(options));
   FileDevice device(options.subject, Access::kWrite);
-  const dd_header label =
-      plan_cluster(device, options.hash == "sha256" ? DD_HASH_SHA256 : DD_HASH_XXHASH64);
+  const dd_header label = plan_cluster(device, hashes_by_name().at(options.hash));
   if (!options.force) prepare_device(device, false);
   // Nothing is destroyed unless etcd answers.
   etcd.get(Keys(label.super).era());

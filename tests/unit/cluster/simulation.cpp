@@ -14,7 +14,7 @@ namespace {
 const std::string kNoText;
 
 Slots new_cluster(BlockDevice& device, cluster::Etcd& etcd) {
-  cluster::create_cluster(device, cluster::plan_cluster(device, DD_HASH_SHA256), etcd);
+  cluster::create_cluster(device, cluster::plan_cluster(device, Hash::kAuto), etcd);
   return Slots(device);
 }
 

@@ -162,7 +162,7 @@ void Image::write_tables() {
       const Block& bytes = data.content.at(dd_block_at(&geometry_, number, slot.first));
       edit_page(table(prints), prints, [&](void* page) {
         dd_fingerprint_set(page, slot.first % DD_FINGERPRINT_SLOTS,
-                           fingerprint_of(shape_.hash, bytes));
+                           fingerprint_of(header_.super.hash, bytes));
       });
     }
     edit_descriptor(number, [&](dd_descriptor& descriptor) { group.store(descriptor); });

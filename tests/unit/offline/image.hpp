@@ -21,7 +21,7 @@ struct Shape {
   bool split = false;
   uint64_t data_blocks = 3 * DD_GROUP_BLOCKS;
   uint64_t logical_blocks = 1 << 28;
-  dd_hash hash = DD_HASH_XXHASH64;
+  Hash hash = Hash::kAuto;
   uint64_t stride = 61;  // between the blocks that it allocates, to reach several groups
 };
 

@@ -62,7 +62,7 @@ class Member : public testing::Test {
     EXPECT_THAT(report.ledger, testing::Optional(FieldsAre(0, 0, ledger_entries, testing::_)));
     EXPECT_EQ(membership_fault(Slots(image.data), volume.header().super, Host::current()), "");
     EXPECT_STREQ(volume.header().super.name, "member1");
-    EXPECT_EQ(volume.header().super.hash, DD_HASH_XXHASH64);
+    EXPECT_EQ(hash_of(volume.header().super), Hash::kAuto);
     VolumeReader reader(volume);
     for (const auto& [logical, block] : image.contents) {
       EXPECT_EQ(reader.entry(LogicalBlock(logical)), block);

@@ -454,7 +454,7 @@ TEST_F(Repair, ExtendsADirectoryThatEndsTooSoon) {
 }
 
 TEST_F(Repair, WorksOutWhatOnlyTheSuperblocksKnew) {
-  for (const dd_hash hash : {DD_HASH_SHA256, DD_HASH_XXHASH64}) {
+  for (const Hash hash : {Hash::kSha256, Hash::kAuto}) {
     Image image({.hash = hash}, sample_contents());
     const dd_super old = image.volume().header().super;
     image.flip_bit(0);

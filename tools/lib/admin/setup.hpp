@@ -5,6 +5,7 @@
 #include <dm-dedup/validate.h>
 
 #include "admin/autostart.hpp"
+#include "disk/hash.hpp"
 #include "live/assignment.hpp"
 #include "sys/device.hpp"
 
@@ -13,7 +14,7 @@ namespace dedup {
 struct FormatRequest {
   std::string name{};  // may be empty
   std::optional<uint64_t> logical_blocks{};
-  dd_hash hash = DD_HASH_SHA256;
+  Hash hash = Hash::kAuto;
   std::optional<unsigned> sector_size{};  // by default, the smallest that the devices allow
   bool force = false;                     // destroy what the devices hold
   std::vector<Assignment> stored{};

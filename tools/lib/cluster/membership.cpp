@@ -175,7 +175,7 @@ class Forgetting {
 
 }  // namespace
 
-dd_header plan_cluster(const BlockDevice& shared, dd_hash hash) {
+dd_header plan_cluster(const BlockDevice& shared, Hash hash) {
   if (shared.blocks() < kFewestGroups * kGroupBlocks) {
     throw Error(fmt::format("{} ({}): A shared device needs {} or more", shared.name(),
                             blocks_text(shared.blocks()),
@@ -199,7 +199,7 @@ void create_cluster(BlockDevice& shared, const dd_header& label, Etcd& etcd) {
 }
 
 dd_header plan_member(const Slots& shared, const BlockDevice& metadata, FormatOptions options) {
-  options.hash = static_cast<dd_hash>(shared.label().hash);
+  options.hash = hash_of(shared.label());
   dd_header member = plan_volume(whole_groups_of(shared.device()), &metadata, options);
   member.super.incompat |= __cpu_to_le64(DD_INCOMPAT_CLUSTER);
   if (!options.logical_blocks) {

@@ -10,7 +10,7 @@ namespace dedup::cluster {
 inline constexpr uint64_t kFewestGroups = 2;
 
 // The label of a new shared device. Writes nothing, and throws if the device is too small.
-dd_header plan_cluster(const BlockDevice& shared, dd_hash hash);
+dd_header plan_cluster(const BlockDevice& shared, Hash hash);
 // Writes it over whatever is there, and enters the cluster in etcd.
 void create_cluster(BlockDevice& shared, const dd_header& label, Etcd& etcd);
 

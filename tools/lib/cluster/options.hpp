@@ -16,7 +16,7 @@ struct Options {
   std::string ca_file;
   std::string certificate_file;
   std::string key_file;
-  std::string hash = "sha256";
+  std::string hash = "auto";
   std::string device;
   std::vector<std::string> metadata;
   std::optional<std::string> name;
@@ -72,8 +72,8 @@ inline CLI::App& add_options(CLI::App& app, Options& options) {
   CLI::App* init =
       add("init", "DEV", "The shared device", "Make a cluster with no members on a shared device");
   add_setup(init);
-  add_text(init, "--hash", options.hash, "sha256|xxhash64", "For all members; by default sha256")
-      ->transform(CLI::IsMember({"sha256", "xxhash64"}, CLI::ignore_case).description(""));
+  add_text(init, "--hash", options.hash, "auto|sha256|xxhash64", "For all members; by default auto")
+      ->transform(CLI::IsMember({"auto", "sha256", "xxhash64"}, CLI::ignore_case).description(""));
 
   CLI::App* join = add("join", "DEV", "The shared device",
                        "Make a member, or tell a stopped one how etcd is reached");

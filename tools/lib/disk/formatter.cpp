@@ -104,7 +104,7 @@ dd_header plan_volume(const BlockDevice& data, const BlockDevice* metadata,
   memcpy(super.magic, DD_SUPER_MAGIC, sizeof(super.magic));
   super.version = __cpu_to_le32(DD_FORMAT_VERSION);
   super.role = metadata != nullptr ? DD_ROLE_METADATA : DD_ROLE_BOTH;
-  super.hash = options.hash;
+  set_hash(super, options.hash);
   super.sector_size = __cpu_to_le16(options.sector_size);
   uuid_generate_random(super.uuid);
   options.name.copy(super.name, sizeof(super.name) - 1);

@@ -7,6 +7,7 @@
 #include <optional>
 #include <string>
 
+#include "disk/hash.hpp"
 #include "sys/device.hpp"
 
 namespace dedup {
@@ -14,7 +15,7 @@ namespace dedup {
 struct FormatOptions {
   std::string name{};
   std::optional<uint64_t> logical_blocks{};  // by default, fitting_logical_blocks()
-  dd_hash hash = DD_HASH_SHA256;
+  Hash hash = Hash::kAuto;
   unsigned sector_size = DD_SECTOR_SIZE;
 };
 

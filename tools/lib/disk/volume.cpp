@@ -186,6 +186,4 @@ bool is_writable(const dd_super& super) {
 
 std::string uuid_text(const dd_super& super) { return uuid_text(to_uuid(super.uuid)); }
 
-const char* hash_name(unsigned hash) { return hash == DD_HASH_SHA256 ? "sha256" : "xxhash64"; }
-
 }  // namespace dedup

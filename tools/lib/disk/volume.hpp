@@ -6,6 +6,7 @@
 
 #include <string>
 
+#include "disk/hash.hpp"
 #include "sys/device.hpp"
 
 namespace dedup {
@@ -97,7 +98,5 @@ bool is_clean(const dd_super& super);
 // Whether this version knows every feature that a writer must know.
 bool is_writable(const dd_super& super);
 std::string uuid_text(const dd_super& super);
-// "sha256" or "xxhash64".
-const char* hash_name(unsigned hash);
 
 }  // namespace dedup

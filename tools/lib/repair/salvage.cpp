@@ -421,10 +421,14 @@ class Salvager {
     find_record();
     choose_size(__le64_to_cpu(own_label() ? label_->super.logical_blocks : super().data_blocks),
                 evidence.logical_end, find_ranges());
-    const auto usual_hash = label_ ? static_cast<dd_hash>(label_->super.hash) : DD_HASH_SHA256;
-    super().hash = own_label() ? usual_hash : evidence.hash.value_or(usual_hash);
+    set_hash(super(), label_ ? hash_of(label_->super) : Hash::kAuto);
+    // Fingerprints cannot tell plain xxhash64 from auto.
+    if (!own_label() && evidence.hash && *evidence.hash != super().hash) {
+      set_hash(super(), *evidence.hash == DD_HASH_SHA256 ? Hash::kSha256 : Hash::kAuto);
+    }
     if (label_) return;
-    if (!evidence.hash) note("No fingerprint shows the hash, which is now sha256");
+    if (!evidence.hash) note("No fingerprint shows the hash, which is now auto");
+    if (evidence.hash == DD_HASH_XXHASH64) note("The hash was auto or xxhash64, and is now auto");
     if (!hints_.name) note("The volume's name is lost (--name gives it)");
     if (!hints_.sector_size) note("The sector size is taken to be 512 (--sector-size gives it)");
   }

@@ -17,7 +17,7 @@ dd_header shared_label_of(const dd_super& member) {
   std::ranges::copy(member.cluster, super.uuid);
   super.version = member.version;
   super.role = DD_ROLE_SHARED;
-  super.hash = member.hash;
+  set_hash(super, hash_of(member));
   super.sector_size = member.sector_size;
   super.incompat = __cpu_to_le64(DD_INCOMPAT_CLUSTER);
   super.sequence = super.directory_pages = __cpu_to_le64(1);

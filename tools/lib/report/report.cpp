@@ -116,7 +116,7 @@ std::string shared_device_text(const VolumeInfo& info) {
   const dd_super& super = info.header.super;
   Rows rows{{"Cluster", uuid_text(super)},
             {"Shared device", blocks_text(__le64_to_cpu(super.data_blocks)) + " when it was made"},
-            {"Hash", hash_name(super.hash)}};
+            {"Hash", hash_name(super)}};
   add_bad_superblocks(rows, info);
   return aligned(rows) + "\n" + members_text(info.slots);
 }
@@ -126,7 +126,7 @@ std::string shared_device_json(const VolumeInfo& info) {
   return json_document({{"uuid", uuid_text(super)},
                         {"cluster", uuid_text(super)},
                         {"format_version", __le32_to_cpu(super.version)},
-                        {"hash", hash_name(super.hash)},
+                        {"hash", hash_name(super)},
                         {"data_device_blocks", __le64_to_cpu(super.data_blocks)},
                         {"damaged_superblocks", info.bad_superblocks},
                         {"members", members_json(info.slots)}});
@@ -193,7 +193,7 @@ std::string info_text(const VolumeInfo& info) {
       {"UUID", uuid_text(super)},
       {"Size", fmt::format("{}, in {}-byte sectors", blocks_text(geometry.logical_blocks),
                            __le16_to_cpu(super.sector_size))},
-      {"Hash", hash_name(super.hash)},
+      {"Hash", hash_name(super)},
       {"Data device", blocks_text(geometry.data_blocks)},
       {"Metadata device", dd_is_split(&geometry) ? blocks_text(geometry.metadata_blocks) : "none"},
       {"State", state_text(info)}};
@@ -220,7 +220,7 @@ std::string info_json(const VolumeInfo& info) {
   Json object{{"name", std::string(super.name)},
               {"uuid", uuid_text(super)},
               {"format_version", __le32_to_cpu(super.version)},
-              {"hash", hash_name(super.hash)},
+              {"hash", hash_name(super)},
               {"sector_size", __le16_to_cpu(super.sector_size)},
               {"logical_blocks", geometry.logical_blocks},
               {"data_device_blocks", geometry.data_blocks},

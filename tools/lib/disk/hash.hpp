@@ -1,0 +1,36 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// The hashes that a user chooses among, and how a superblock holds them.
+#pragma once
+
+#include <dm-dedup/format.h>
+
+#include <map>
+#include <string>
+
+namespace dedup {
+
+enum class Hash { kAuto, kSha256, kXxhash64 };
+
+inline const std::map<std::string, Hash>& hashes_by_name() {
+  static const std::map<std::string, Hash> names{
+      {"auto", Hash::kAuto}, {"sha256", Hash::kSha256}, {"xxhash64", Hash::kXxhash64}};
+  return names;
+}
+
+inline Hash hash_of(const dd_super& super) {
+  if (super.hash == DD_HASH_SHA256) return Hash::kSha256;
+  return (__le64_to_cpu(super.compat) & DD_COMPAT_AUTO_HASH) != 0 ? Hash::kAuto : Hash::kXxhash64;
+}
+
+inline const char* hash_name(const dd_super& super) {
+  if (hash_of(super) == Hash::kAuto) return "auto";
+  return super.hash == DD_HASH_SHA256 ? "sha256" : "xxhash64";
+}
+
+inline void set_hash(dd_super& super, Hash hash) {
+  super.hash = hash == Hash::kSha256 ? DD_HASH_SHA256 : DD_HASH_XXHASH64;
+  super.compat &= ~__cpu_to_le64(DD_COMPAT_AUTO_HASH);
+  if (hash == Hash::kAuto) super.compat |= __cpu_to_le64(DD_COMPAT_AUTO_HASH);
+}
+
+}  // namespace dedup
