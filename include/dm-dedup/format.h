@@ -309,9 +309,10 @@ enum dd_role {
 
 #define DD_INCOMPAT_REPAIRING	1ULL	/* a repair is unfinished: only the offline tools may open it */
 #define DD_INCOMPAT_CLUSTER	2ULL	/* a shared device, or a member's metadata device */
+#define DD_INCOMPAT_REHASHING	4ULL	/* a rehash is unfinished: a fingerprint may be of either hash */
 
 /* Any other bit forbids opening it. */
-#define DD_INCOMPAT_KNOWN	(DD_INCOMPAT_REPAIRING | DD_INCOMPAT_CLUSTER)
+#define DD_INCOMPAT_KNOWN	(DD_INCOMPAT_REPAIRING | DD_INCOMPAT_CLUSTER | DD_INCOMPAT_REHASHING)
 #define DD_RO_COMPAT_KNOWN	0ULL	/* any other bit forbids writing it */
 
 #define DD_NOTE_DAMAGE		1U	/* the damage pages have been written */

@@ -64,6 +64,8 @@ static const char *probe(struct block_device *data, struct block_device *metadat
 		fault = read_header(metadata, buffers, &headers->volume);
 	if (!fault && (le64_to_cpu(headers->volume.super.incompat) & DD_INCOMPAT_REPAIRING))
 		return "A repair was interrupted: run dedupctl repair again, or finish its --revert";
+	if (!fault && (le64_to_cpu(headers->volume.super.incompat) & DD_INCOMPAT_REHASHING))
+		return "A rehash was interrupted: run dedupctl rehash again";
 	return fault ?:
 	       dd_pairing_fault(&headers->label.super, split ? &headers->volume.super : NULL) ?:
 	       devices_fault(data, metadata, &headers->volume.super) ?:

@@ -8,6 +8,8 @@
 
 namespace crash {
 
+using dedup::Hash;
+
 // The largest data device of any scenario fits in this.
 inline constexpr uint64_t kSlotBlocks = uint64_t{1} << 23;
 
