@@ -3,7 +3,7 @@
 # Helpers for one volume at a time and the devices below it. Needs lib.sh.
 # Those that return a figure set a variable, since a subshell is slow here.
 # None chooses a setting or a hash. A virtio disk says that it rotates, so a test that names none
-# gets SHA-256, the policy select and the profile hdd, which declines short runs of duplicates.
+# gets the hash auto, the policy select and the profile hdd, which declines short runs of duplicates.
 
 VOLUME=/dev/mapper/v
 

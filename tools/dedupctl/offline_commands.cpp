@@ -8,6 +8,7 @@
 #include <nlohmann/json.hpp>
 
 #include "admin/scan_devices.hpp"
+#include "admin/setup.hpp"
 #include "base/error.hpp"
 #include "base/json.hpp"
 #include "base/text.hpp"
@@ -278,6 +279,27 @@ ExitStatus run_repair(const Request& request) {
   return failure_if(request.dry_run ? !report.damage.empty() : report.lost_data());
 }
 
+ExitStatus run_rehash(const Request& request) {
+  const OfflineOptions options = request.options();
+  // Before any claim, which a running member would refuse for a lesser reason.
+  refuse_cluster_rehash(FileDevice(request.devices.data, Access::kPeek));
+  const Devices devices(request.devices, Access::kWrite);
+  const Volume volume(devices);
+  const auto require_ours = [](const FileDevice& device, const dd_header& header) {
+    check_not_reused(device, header);
+    check_not_a_leg(device, header);
+  };
+  require_ours(*devices.data, volume.data_header());
+  if (devices.metadata) require_ours(*devices.metadata, volume.header());
+  const FileDevice& home = devices.metadata ? *devices.metadata : *devices.data;
+  if (const std::string rival = rival_fault(home, volume.header().super); !rival.empty()) {
+    throw Error(home.name() + ": " + rival);
+  }
+  const RehashReport report = rehash_volume(volume, options, time(nullptr));
+  print_findings(request.output(), report);
+  return failure_if(report.data && report.data->found_damage());
+}
+
 std::pair<CLI::App&, Request&> add_offline_command(CLI::App& app, Action& action,
                                                    const std::string& name,
                                                    const std::string& description,
@@ -393,6 +415,11 @@ void add_offline_commands(CLI::App& app, Action& action) {
       "lost, puts the bad blocks on record, and then exits with 1.");
   add_repair_command(app, action);
   add_export_command(app, action);
+  add_offline_command(app, action, "rehash", "Change a stopped volume's hash to auto", run_rehash)
+      .first.footer(
+          "From sha256, it reads and verifies all the data, and exits with 1 if it has finished "
+          "but found damage.\nIf it is interrupted, the volume does not start until it has been "
+          "run again.");
 }
 
 }  // namespace dedup

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// The commands for a stopped volume or an image: check, verify, repair and export.
+// The commands for a stopped volume or an image: check, verify, repair, export and rehash.
 #pragma once
 
 #include "command.hpp"

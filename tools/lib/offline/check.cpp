@@ -259,10 +259,10 @@ class Checker {
 }  // namespace
 
 const char* damage_kind_name(DamageKind kind) {
-  static constexpr std::array kNames{"superblock", "map",     "cross_link",   "directory", "counts",
-                                     "leak",       "totals",  "fingerprints", "ranges",    "record",
-                                     "size",       "age",     "data",         "slot",      "owners",
-                                     "unheld",     "unpinned"};
+  static constexpr std::array kNames{"superblock", "map",    "cross_link",   "directory", "counts",
+                                     "leak",       "totals", "fingerprints", "ranges",    "record",
+                                     "size",       "age",    "data",         "rehash",    "slot",
+                                     "owners",     "unheld", "unpinned"};
   return kNames.at(static_cast<size_t>(kind));
 }
 
@@ -289,6 +289,9 @@ CheckReport check_volume(const Volume& volume, const OfflineOptions& options) {
   CheckReport report = check_metadata(volume, options);
   if (std::string text = known_data_damage(report); !text.empty()) {
     report.damage.add(DamageKind::kData, std::move(text));
+  }
+  if (is_being_rehashed(volume.header().super)) {
+    report.damage.add(DamageKind::kRehash, "A rehash was interrupted: run dedupctl rehash again");
   }
   return report;
 }

@@ -23,6 +23,7 @@ enum class DamageKind {
   kSize,    // a device is shorter than the volume
   kAge,     // one device is an earlier copy
   kData,    // blocks are on record as bad, which no repair mends
+  kRehash,  // one is unfinished, which no repair mends either
   // Only a cluster's audit finds these.
   kSlot,
   kOwners,    // a group has several
@@ -83,7 +84,7 @@ struct CheckReport {
 };
 
 CheckReport check_volume(const Volume& volume, const OfflineOptions& options = {});
-// The same without DamageKind::kData, so all that it finds is for a repair.
+// The same without DamageKind::kData and kRehash, so all that it finds is for a repair.
 CheckReport check_metadata(const Volume& volume, const OfflineOptions& options = {});
 
 // What the record of bad blocks means for the volume, or else empty.

@@ -10,7 +10,7 @@ Verdict BlockJudge::judge(PhysicalBlock block, const Block* bytes) {
   const Fingerprints& page = fingerprints_around(block);
   const uint64_t expected = page.values[block.value() % DD_FINGERPRINT_SLOTS];
   if (expected != 0 && (!page.is_stale || believes_stale_matches_)) {
-    if (matches_fingerprint(metadata_.super().hash, *bytes, expected)) return Verdict::kMatches;
+    if (matches(block, *bytes, expected)) return Verdict::kMatches;
     if (!page.is_stale) return Verdict::kDiffers;
   }
   const dd_flaw flaw = record_.at(block);
@@ -30,6 +30,13 @@ void BlockJudge::judge_group(const BlockDevice& data, uint64_t group, const Grou
             data, PhysicalBlock(dd_block_at(metadata_.geometry(), group, slot)), length,
             [&](PhysicalBlock block, const Block* bytes) { visit(block, judge(block, bytes)); });
       });
+}
+
+bool BlockJudge::matches(PhysicalBlock block, const Block& bytes, uint64_t stored) const {
+  if (matcher_) return matcher_(block, bytes, stored);
+  const dd_super& super = metadata_.super();
+  return matches_fingerprint(super.hash, bytes, stored) ||
+         (is_being_rehashed(super) && matches_fingerprint(DD_HASH_XXHASH64, bytes, stored));
 }
 
 const BlockJudge::Fingerprints& BlockJudge::fingerprints_around(PhysicalBlock block) {

@@ -17,6 +17,9 @@ enum class Verdict {
   kUnknown,
 };
 
+// Whether a block's bytes fit the fingerprint that is stored for it.
+using Matcher = std::function<bool(PhysicalBlock block, const Block& bytes, uint64_t stored)>;
+
 // A block that is on record stays bad until a fingerprint clears it.
 class BlockJudge {
  public:
@@ -27,6 +30,8 @@ class BlockJudge {
         record_(record),
         believes_stale_matches_(older != Older::kData) {}
 
+  // Asks this from now on, unless it is empty, instead of hashing blocks itself.
+  void match_by(Matcher matcher) { matcher_ = std::move(matcher); }
   // `bytes` is null for a block that cannot be read.
   Verdict judge(PhysicalBlock block, const Block* bytes);
   // Reads and judges the data blocks that a group has in use, in ascending order.
@@ -41,12 +46,14 @@ class BlockJudge {
     bool is_stale = false;
   };
 
+  bool matches(PhysicalBlock block, const Block& bytes, uint64_t stored) const;
   const Fingerprints& fingerprints_around(PhysicalBlock block);
 
   const Metadata& metadata_;
   Directory directory_;
   const DamageRecord& record_;
   bool believes_stale_matches_;
+  Matcher matcher_;
   std::unordered_map<uint64_t, Fingerprints> pages_;
   uint64_t damaged_pages_ = 0;
 };

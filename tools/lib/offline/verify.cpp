@@ -5,7 +5,6 @@
 #include <set>
 
 #include "base/error.hpp"
-#include "offline/judge.hpp"
 #include "sys/progress.hpp"
 
 namespace dedup {
@@ -19,14 +18,16 @@ struct BadBlock {
 class Verifier {
  public:
   // Half of the memory is for the tally, and half for the bad blocks.
-  Verifier(const Volume& volume, const OfflineOptions& options)
+  Verifier(const Volume& volume, const OfflineOptions& options, const VerifyHooks& hooks)
       : metadata_(volume),
         directory_(metadata_),
         data_(volume.data()),
         memory_(options.memory / 2),
-        bar_("Verifying", options.show_progress ? expected_blocks() : 0),
+        hooks_(hooks),
+        bar_(hooks.activity, options.show_progress ? expected_blocks() : 0),
         report_{DamageRecord(metadata_)},
         judge_(metadata_, report_.record) {
+    judge_.match_by(hooks.matches);
     for (const auto& [block, flaw] : report_.record.blocks()) unvisited_.insert(block);
   }
 
@@ -87,6 +88,7 @@ class Verifier {
         bad_.push_back({block, Trouble::kMismatch});
         return note(block, DD_FLAW_DIFFERS);
       case Verdict::kUnreadable:
+        if (hooks_.on_unreadable) hooks_.on_unreadable();
         ++report_.unreadable_blocks;
         bad_.push_back({block, Trouble::kUnreadable});
         return note(block, DD_FLAW_UNREADABLE);
@@ -133,6 +135,7 @@ class Verifier {
   Directory directory_;
   const BlockDevice& data_;
   uint64_t memory_;
+  const VerifyHooks& hooks_;
   ProgressBar bar_;
   VerifyReport report_;
   BlockJudge judge_;
@@ -178,8 +181,9 @@ void write_superblocks(BlockDevice& device, const dd_header& header) {
 
 }  // namespace
 
-VerifyReport verify_volume(const Volume& volume, const OfflineOptions& options) {
-  return Verifier(volume, options).run();
+VerifyReport verify_volume(const Volume& volume, const OfflineOptions& options,
+                           const VerifyHooks& hooks) {
+  return Verifier(volume, options, hooks).run();
 }
 
 bool changes_record(const Volume& volume, const VerifyReport& report) {

@@ -4,8 +4,8 @@
 
 #include <ctime>
 
+#include "offline/judge.hpp"
 #include "offline/ranges.hpp"
-#include "offline/record.hpp"
 
 namespace dedup {
 
@@ -43,8 +43,16 @@ struct OnlineVerifyReport {
   RangeList ranges;
 };
 
+// For a tool that has work of its own to do on the way.
+struct VerifyHooks {
+  const char* activity = "Verifying";
+  Matcher matches{};  // is given the blocks in ascending order
+  std::function<void()> on_unreadable{};
+};
+
 // Writes nothing.
-VerifyReport verify_volume(const Volume& volume, const OfflineOptions& options = {});
+VerifyReport verify_volume(const Volume& volume, const OfflineOptions& options = {},
+                           const VerifyHooks& hooks = {});
 
 // Whether the volume's record of bad and lost blocks says other than the report.
 bool changes_record(const Volume& volume, const VerifyReport& report);

@@ -271,6 +271,7 @@ class Salvager {
     dd_header label = label_.value_or(result_.header);
     label.super.role = DD_ROLE_DATA;
     label.super.notes = {};
+    copy_hash(label.super, super());
     if (!label_) dd_label_set_stamp(&label.super, __le64_to_cpu(super().sequence));
     set_sizes(label.super, dd_geometry_of(&super()));
     return label;
@@ -421,7 +422,7 @@ class Salvager {
     find_record();
     choose_size(__le64_to_cpu(own_label() ? label_->super.logical_blocks : super().data_blocks),
                 evidence.logical_end, find_ranges());
-    set_hash(super(), label_ ? hash_of(label_->super) : Hash::kAuto);
+    if (label_) copy_hash(super(), label_->super);
     // Fingerprints cannot tell plain xxhash64 from auto.
     if (!own_label() && evidence.hash && *evidence.hash != super().hash) {
       set_hash(super(), *evidence.hash == DD_HASH_SHA256 ? Hash::kSha256 : Hash::kAuto);

@@ -121,6 +121,7 @@ std::string check_verdict(const CheckReport& report) {
   const DamageList& damage = report.damage;
   if (damage.has(DamageKind::kAge)) return "The devices are of DIFFERENT AGES, so it cannot start";
   if (damage.has(DamageKind::kSize)) return "A device is TOO SHORT, so it cannot start";
+  if (damage.has(DamageKind::kRehash)) return "The rehash is UNFINISHED, so it cannot start";
   if (damage.has_only(DamageKind::kData)) {
     return fmt::format("The metadata is sound, but the data {} DAMAGED: run dedupctl verify",
                        report.bad_blocks != 0 ? "is" : "may be");
@@ -154,6 +155,21 @@ Json check_json(const CheckReport& report) {
                    {"unheld_blocks", ledger->unheld}});
   }
   return object;
+}
+
+Json verify_json(const VerifyReport& report, Recording recording) {
+  return {{"damaged", report.found_damage()},
+          {"checked_blocks", report.checked_blocks()},
+          {"unchecked_blocks", report.unchecked_blocks()},
+          {"matching_blocks", report.matching_blocks},
+          {"mismatched_blocks", report.mismatched_blocks},
+          {"unreadable_blocks", report.unreadable_blocks},
+          {"stale_blocks", report.stale_blocks},
+          {"unknown_blocks", report.unknown_blocks},
+          {"lost_blocks", report.ranges.blocks(Trouble::kLost)},
+          {"damaged_tables", report.damaged_tables},
+          {"bad_blocks_overflowed", report.record.is_incomplete()},
+          {"record", kRecordingNames.at(static_cast<size_t>(recording))}};
 }
 
 Json audit_json(const AuditReport& report) {
@@ -244,20 +260,7 @@ void print_findings(const Output& output, const CheckReport& report) {
 
 void print_findings(const Output& output, const VerifyReport& report, Recording recording) {
   if (output.json) {
-    return print_object(output,
-                        {{"damaged", report.found_damage()},
-                         {"checked_blocks", report.checked_blocks()},
-                         {"unchecked_blocks", report.unchecked_blocks()},
-                         {"matching_blocks", report.matching_blocks},
-                         {"mismatched_blocks", report.mismatched_blocks},
-                         {"unreadable_blocks", report.unreadable_blocks},
-                         {"stale_blocks", report.stale_blocks},
-                         {"unknown_blocks", report.unknown_blocks},
-                         {"lost_blocks", report.ranges.blocks(Trouble::kLost)},
-                         {"damaged_tables", report.damaged_tables},
-                         {"bad_blocks_overflowed", report.record.is_incomplete()},
-                         {"record", kRecordingNames.at(static_cast<size_t>(recording))}},
-                        report.ranges);
+    return print_object(output, verify_json(report, recording), report.ranges);
   }
   print_blocks(output, "Checked", report.checked_blocks());
   print_blocks(output, "  Matching", report.matching_blocks);
@@ -283,6 +286,24 @@ void print_findings(const Output& output, const VerifyReport& report, Recording 
   } else {
     print_verdict(output, sound_verdict(report.checked_blocks(), report.unchecked_blocks()));
   }
+}
+
+void print_findings(const Output& output, const RehashReport& report) {
+  const bool has_bad_blocks = report.data && !report.data->record.blocks().empty();
+  const Recording recording = has_bad_blocks ? Recording::kUpdated : Recording::kUnchanged;
+  if (output.json) {
+    Json object{{"hash", hash_name(Hash::kAuto)},
+                {"previous_hash", hash_name(report.previous)},
+                {"changed", report.changed},
+                {"resumed", report.resumed}};
+    if (!report.data) return print_object(output, object);
+    object.update(verify_json(*report.data, recording));
+    object.erase("record");
+    return print_object(output, object, report.data->ranges);
+  }
+  if (report.data) print_findings(output, *report.data, recording);
+  print_verdict(output, report.changed ? "The hash is now auto"
+                                       : "The hash is auto already, so there is nothing to do");
 }
 
 void print_findings(const Output& output, const OnlineVerifyReport& report) {

@@ -6,6 +6,7 @@
 
 #include "offline/audit.hpp"
 #include "offline/export.hpp"
+#include "offline/rehash.hpp"
 #include "offline/verify.hpp"
 #include "repair/repair.hpp"
 
@@ -25,6 +26,7 @@ void print_findings(const Output& output, const AuditReport& report);
 void print_findings(const Output& output, const VerifyReport& report,
                     Recording recording = Recording::kUnchanged);
 void print_findings(const Output& output, const OnlineVerifyReport& report);
+void print_findings(const Output& output, const RehashReport& report);
 void print_findings(const Output& output, const ExportReport& report);
 void print_findings(const Output& output, const RepairReport& report, bool dry_run);
 void print_reverted(const Output& output, uint64_t blocks, bool dry_run);

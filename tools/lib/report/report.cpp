@@ -161,6 +161,7 @@ std::string state_text(const VolumeInfo& info) {
     return fmt::format("running as {0}: see dedupctl stats {0}", info.running_as);
   if (info.owner)
     return fmt::format("running on the host {}, or not stopped cleanly there", info.owner->name);
+  if (is_being_rehashed(super)) return "a rehash was interrupted: run dedupctl rehash again";
   if (super.role == DD_ROLE_DATA) return "known only to the metadata device: add --metadata";
   return is_clean(super) ? "clean" : "running, or not stopped cleanly: the next start recounts";
 }
