@@ -98,6 +98,7 @@ test_one_clean() { record one-device-sha256-clean 1 clean --hash sha256; }
 test_two_clean() { record two-devices-xxhash64-clean 2 clean --hash xxhash64 --sector-size 4096; }
 test_one_crashed() { record one-device-xxhash64-crashed 1 crashed --hash xxhash64; }
 test_two_crashed() { record two-devices-sha256-crashed 2 crashed --hash sha256; }
+test_two_auto() { record two-devices-auto-clean 2 clean --hash auto; }
 
 # Two devices with their stamps, and a shared block on record as bad. Its host left it running.
 test_damaged() {

@@ -36,6 +36,8 @@ travel() {
 		send verify 0 16
 	done
 	stop_and_check
+	REPORT=$(dedupctl info "${VOLUME_DEVICES[@]}" --json)
+	assert_reported hash eq auto
 }
 
 test_one_device_goes_to_the_earlier_module_and_back() { travel -; }

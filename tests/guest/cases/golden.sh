@@ -101,6 +101,33 @@ test_two_devices_stopped_cleanly() { still_works two-devices-xxhash64-clean; }
 test_one_device_crashed() { still_works one-device-xxhash64-crashed; }
 test_two_devices_crashed() { still_works two-devices-sha256-crashed; }
 
+test_two_devices_with_the_automatic_hash() { still_works two-devices-auto-clean; }
+
+assert_rehashed() {
+	REPORT=$(dedupctl rehash "${VOLUME_DEVICES[@]}" --json) || fail "rehash failed: $REPORT"
+	assert_reported previous_hash eq sha256
+	assert_reported matching_blocks ge 128
+	start_unpacked
+	each_fact content has_content
+	each_fact counter has_value
+	REPORT=$(dedupctl verify v --json) || fail "verify found damage: $REPORT"
+	assert_reported checked_blocks ge 128
+	change_volume
+	stop_and_check
+}
+
+test_sha256_volumes_of_the_first_release_are_rehashed() {
+	unpack "$REPO/tests/golden/v1/one-device-sha256-clean.tar.zst"
+	assert_rehashed
+	unpack "$REPO/tests/golden/v1/two-devices-sha256-crashed.tar.zst"
+	assert_status 1 dedupctl rehash "${VOLUME_DEVICES[@]}"
+	assert_contains "$OUTPUT" recount
+	start_unpacked
+	wait_for_recount
+	stop_volume
+	assert_rehashed
+}
+
 fails_to_read() { assert_fails dedup-workload read "$VOLUME" --offset $(($1 * 4096)) --any; }
 
 has_secret() { assert_reply "$1" secret; }
