@@ -10,7 +10,7 @@
 #   rebuild   a RAID5 rebuild under them
 # Options:
 #   --targets 'A B ...'    linear, vdo, or a policy with any settings and a hash, such as
-#                          select,index_percent=50,hash=xxhash64; each part has a default
+#                          select,index_percent=50,hash=sha256; each part has a default
 #   --workloads 'A B ...'  of web-vm, homes, mail and unique
 #   --rounds N             default 5 for speed, else 2 or 3
 #   --quick                tiny sizes, to see that it works; the figures mean nothing

@@ -29,9 +29,9 @@ figure() {
 	}" || echo "  $part: $1" >>"$missed"
 }
 
-# fast_volume [KEY VALUE]...: a 4 GiB volume on $DATA, with the hash that is fast when emulated.
+# fast_volume [KEY VALUE]...: a 4 GiB volume on $DATA.
 fast_volume() {
-	format_volume "$DATA" - 4G --hash xxhash64
+	format_volume "$DATA" - 4G
 	start_volume "$@"
 }
 

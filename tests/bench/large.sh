@@ -8,12 +8,12 @@
 #   shared    reads of 16 and 64 GiB in which a random third of the blocks are shared
 #   groups    4000 overwrites of shared blocks in few groups and in many
 #   scatter   the speed and the longest wait of random first writes and overwrites of shared blocks
-#   vdo       the same for dm-vdo; it sets the bounds of 'scatter', and so runs first
+#   vdo       the same for dm-vdo; 'scatter' is held against it, so it runs first
 #   recount   a start with every group open, and the recount
 #   resize    the longest wait of a write while `memory` changes
 # Options:
 #   --size GIB      the busy data, where no size is named above; default 1024, which the bounds are for
-#   --hash NAME     xxhash64, the default, or sha256
+#   --hash NAME     auto, the default, xxhash64 or sha256
 #   --module FILE   another build of dm-dedup
 # It needs 6 GiB of RAM and 6 GiB in $TMPDIR. Each part leaves the module's counters in $BUILD/large.
 set -euo pipefail
@@ -21,7 +21,7 @@ set -euo pipefail
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
 
 all=(ordered sparse shared groups vdo scatter recount resize)
-size=1024 hash=xxhash64 guest=() out=$BUILD/large status=0
+size=1024 hash=auto guest=() out=$BUILD/large status=0
 while [[ ${1:-} == -* ]]; do
 	(($# >= 2)) || usage
 	case $1 in
@@ -33,7 +33,7 @@ while [[ ${1:-} == -* ]]; do
 	shift 2
 done
 [[ $size =~ ^[1-9][0-9]{1,3}$ && $size -ge 16 ]] || die "--size takes 16 to 9999, not '$size'"
-[[ $hash =~ ^(xxhash64|sha256)$ ]] || die "--hash takes xxhash64 or sha256, not '$hash'"
+[[ $hash =~ ^(auto|xxhash64|sha256)$ ]] || die "--hash takes auto, xxhash64 or sha256, not '$hash'"
 (($#)) || set -- "${all[@]}"
 for part; do
 	[[ $part != *' '* && " ${all[*]} " == *" $part "* ]] || usage

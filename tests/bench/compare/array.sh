@@ -100,7 +100,7 @@ measure_response() {
 
 compare_response() {
 	local workload span_gib=16 figure command targets other
-	record table response linear 'Mean response time on RAID5, synthetic workloads, SHA-256' ms
+	record table response linear 'Mean response time on RAID5, synthetic workloads' ms
 	record table response-read - 'Of the reads' ms
 	record table response-write - 'Of the writes' ms
 	record table response-tail - 'The 99th percentile' ms
@@ -165,7 +165,7 @@ compare_rebuild() {
 	local workload span_gib=1 figure command member_mib=384
 	# dm-vdo refuses less than 3 GB.
 	[[ " $TARGETS " != *' vdo '* ]] || member_mib=1200
-	record table rebuild linear "Rebuilding a RAID5 disk of $member_mib MiB, synthetic workloads, SHA-256" s
+	record table rebuild linear "Rebuilding a RAID5 disk of $member_mib MiB, synthetic workloads" s
 	start_array "$member_mib"
 	# POD's floor of 10 MB/s.
 	echo 10000 >"/sys/block/$md/md/sync_speed_min"

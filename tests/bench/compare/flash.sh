@@ -13,8 +13,6 @@ declare -A iops requests read_tail write_tail job_title=(
 	[cold-read]='Random read, map pages not cached, depth 32'
 	[flushed-first-write]='Scattered first write, each flushed'
 )
-# An emulated CPU has no SHA instructions, so the default hash hides whatever else a write costs.
-FAST=select,hash=xxhash64
 SPEED_MIB=$((QUICK ? 8 : 256))
 export RUNTIME=$((QUICK ? 1 : 3))
 
@@ -50,21 +48,15 @@ speed_bound() { record bound speed "${job_title[$2]}" "$1" '>=' "$3" "$4"; }
 
 compare_speed() {
 	record table speed linear "Speed on flash, $SPEED_MIB MiB" 'requests a second'
-	speed_bound select sequential-write 0.06 linear
-	speed_bound select random-overwrite 0.4 linear
-	speed_bound select flushed-overwrite 0.5 linear
-	speed_bound select sequential-read 0.7 linear
-	speed_bound select random-read 0.7 linear
-	speed_bound select first-write 0.5 linear
-	speed_bound $FAST sequential-write 2 vdo
-	speed_bound $FAST random-overwrite 0.8 linear
-	speed_bound $FAST random-overwrite 1 vdo
-	speed_bound $FAST flushed-overwrite 4 vdo
-	speed_bound $FAST sequential-read 0.9 linear
-	speed_bound $FAST random-read 0.7 linear
-	speed_bound $FAST first-write 0.8 linear
-	speed_bound $FAST first-write 1 vdo
-	in_turn 5 "linear vdo select $FAST" measure_speed
+	speed_bound select sequential-write 2 vdo
+	speed_bound select random-overwrite 0.8 linear
+	speed_bound select random-overwrite 1 vdo
+	speed_bound select flushed-overwrite 4 vdo
+	speed_bound select sequential-read 0.9 linear
+	speed_bound select random-read 0.9 linear
+	speed_bound select first-write 0.8 linear
+	speed_bound select first-write 1 vdo
+	in_turn 5 'linear vdo select' measure_speed
 }
 
 measure_scale() {
@@ -81,9 +73,9 @@ measure_scale() {
 compare_scale() {
 	local job
 	record table scale - "Speed with $((SPEED_MIB * 10)) MiB of data" "% of that with $SPEED_MIB MiB"
-	for job in "${SPEED_JOBS[@]}"; do record bound scale "${job_title[$job]}" $FAST '>=' 80 -; done
+	for job in "${SPEED_JOBS[@]}"; do record bound scale "${job_title[$job]}" select '>=' 80 -; done
 	# The default memory holds the whole map of both sizes, so a smaller one stands beside it.
-	in_turn 2 "$FAST $FAST,memory=8M" measure_scale
+	in_turn 2 'select select,memory=8M' measure_scale
 }
 
 # Sets DEVICE_REQUESTS to the reads, writes and flushes that $FLASH has completed.
@@ -122,5 +114,5 @@ compare_weak() {
 	record table weak linear 'Requests scattered over 1 TiB (dm-linear: its device)' 'requests a second'
 	record table weak-requests - 'What those cost the device' 'requests, flushes included, for each'
 	record table weak-tail - 'Latency during commits, 99.9th percentile' ms
-	in_turn 3 "linear vdo $FAST" measure_weak
+	in_turn 3 'linear vdo select' measure_weak
 }

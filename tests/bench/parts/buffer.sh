@@ -20,7 +20,7 @@ buffer_hits() {
 		add_buffer "$DATA"
 		data=/dev/mapper/buffer
 	fi
-	format_volume "$data" "$META" 1G --hash xxhash64
+	format_volume "$data" "$META" 1G
 	# With no read cache, every read reaches the buffer in both places.
 	start_volume profile flash policy full index_percent 100
 	if [[ $1 == above ]]; then

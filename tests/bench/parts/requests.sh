@@ -30,33 +30,41 @@ cost_steps() {
 cost_figure() {
 	local decimals=$(($3 == 1 ? 0 : 3)) linear
 	linear=$(busybox awk "BEGIN { printf \"%.${decimals}f\", ${cost[linear $2]} / $3 }")
-	figure "$1" "${cost[dedup $2]}" "$3" "$decimals" '<=' "$4" "dm-linear $linear"
+	figure "$1" "${cost[$target $2]}" "$3" "$decimals" '<=' "$4" "dm-linear $linear"
 }
 
 start_linear() { dmsetup create v --table "0 $((2 << 21)) linear $DATA 0"; }
 
-bench_costs() {
-	local target
-	local -A cost
-	target=linear
-	start_linear
-	cost_steps
-	target=dedup
-	format_volume "$DATA" - 2G
+# costs_with PROFILE HASH READS_FOR_COPIES
+costs_with() {
+	echo " profile $1, hash $2"
+	format_volume "$DATA" - 2G --hash "$2"
 	# The long delay keeps a slow host from moving the lazy metadata out of the last step.
-	start_volume profile flash lazy_delay_ms 300000
+	start_volume profile "$1" lazy_delay_ms 300000
 	cost_steps
 	check_volume
 	cost_figure 'Fill 128 MiB: blocks written per block' 'fill blocks' 32768 1.02
 	cost_figure 'Flushed overwrites: blocks per write' 'overwrite blocks' 1024 1.05
 	cost_figure 'Flushed overwrites: flushes per write' 'overwrite flushes' 1024 1.05
 	cost_figure 'Overwrite a quarter, read it all: read requests' 'read reads' 1 320
-	cost_figure '4096 copies of recent blocks: read requests' 'copy reads' 1 8
+	cost_figure '4096 copies of recent blocks: read requests' 'copy reads' 1 "$3"
 	cost_figure '4096 copies of recent blocks: blocks written' 'copy blocks' 1 64
 	cost_figure '4096 copies of recent blocks: flushes' 'copy flushes' 1 10
 	cost_figure 'Flushed first writes, half duplicates: blocks per write' 'first blocks' 1024 1.55
 	cost_figure 'Flushed first writes, half duplicates: flushes per write' 'first flushes' 1024 1.6
 	cost_figure 'Stop: blocks written' 'stop blocks' 1 512
+}
+
+bench_costs() {
+	local target=linear
+	local -A cost
+	start_linear
+	cost_steps
+	target=dedup
+	# On flash the default hash proves each match by a read.
+	costs_with flash auto $((4096 + 8))
+	costs_with hdd auto 8
+	costs_with flash sha256 8
 }
 
 # Counts up to the end of the stop, so that metadata that was only put off is not taken for saved.

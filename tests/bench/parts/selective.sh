@@ -1,14 +1,13 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # shellcheck shell=bash disable=SC2153
-# What a little memory finds. xxhash64 stands in for SHA-256, which is slow when emulated, wherever
-# only the duplicates found are counted.
+# What a little memory finds.
 
 mix() { io mix --depth 8 "$@"; }
 
 # copy_old_data DEVICE GIB PROFILE [BOUND]...: the copy starts at once, without waiting for samples.
 copy_old_data() {
 	local found
-	format_volume "$1" - 64G --hash xxhash64
+	format_volume "$1" - 64G
 	start_volume policy select profile "$3" memory 4M
 	io write --size "$2G" --depth 2
 	restart_volume
@@ -36,10 +35,10 @@ bench_sampling() {
 }
 
 # alternate INDEX_PERCENT: sets VALUE to the reads and writes sent below. The contents written and the
-# blocks read would each fill about 80% of the budget. With xxhash64, a hit would cost a read.
+# blocks read would each fill about 80% of the budget.
 alternate() {
 	local cycle before after
-	format_volume /dev/mapper/data - 64G --hash sha256
+	format_volume /dev/mapper/data - 64G
 	start_volume policy select profile hdd memory 4M index_percent "$1"
 	io write --size $((600 * 4))K --flush
 	find_sysfs /dev/mapper/data

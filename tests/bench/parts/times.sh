@@ -31,7 +31,7 @@ trim_everything_else() {
 bench_trim() {
 	local quiet key trim_time
 	empty_discard
-	format_volume "$DATA" - 64G --hash xxhash64
+	format_volume "$DATA" - 64G
 	start_volume profile flash policy full
 	io write --size 3G --depth 4
 	io write --offset 4G --size 32M --request 4K --scatter 60G --depth 32 --seed 2 --flush
@@ -62,7 +62,7 @@ latency_figure() {
 # crash_and_serve LABEL DEVICE LOGICAL DENSE SCATTERED
 crash_and_serve() {
 	add_layer data "$2"
-	format_volume /dev/mapper/data - "$3" --hash xxhash64
+	format_volume /dev/mapper/data - "$3"
 	start_volume profile flash policy full lazy_delay_ms 3600000
 	io write --size "$4" --depth 4
 	io write --offset "$4" --size "$5" --request 4K --scatter $((VOLUME_SECTORS * 256)) --depth 32 \
