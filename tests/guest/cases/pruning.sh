@@ -118,6 +118,8 @@ test_pages_that_an_older_module_left_are_freed_by_one_sweep() {
 	put_sparse 16 200 --seed 2 --flush
 	io discard --size 16G --flush
 	cut_power data
+	# Open groups alone are nothing to repair.
+	busybox dd if=/dev/zero of=/dev/mapper/data bs=4096 count=1 conv=fsync status=none
 	dedupctl repair /dev/mapper/data >/dev/null
 	start_volume
 	assert_counter recount_pending eq false
