@@ -27,9 +27,9 @@ buffered_requests() {
 	VALUE=$((WRITES - before))
 }
 
-# small_writes FILE OFFSET: the mean time of a synchronous 4 KiB write, in microseconds.
+# small_writes OFFSET: the mean time of a synchronous 4 KiB write, in microseconds.
 small_writes() {
-	RESULT=$(dedup-workload write "$1" --offset "$2" --size 80K --request 4K --fua --seed $((++seed)))
+	io write --offset "$1" --size 80K --request 4K --fua --seed $((++seed))
 	result mean_us
 }
 
@@ -73,7 +73,7 @@ against_linear() {
 beside() {
 	"${@:2}" >/dev/null 2>&1 &
 	pause 1
-	small_writes "$VOLUME" $((3 * 1024 + seed))M
+	small_writes $((3 * 1024 + seed))M
 	kill $! 2>/dev/null || echo "  The next is not all beside $1, which had ended."
 	wait $! || true
 	figure "A synchronous first write beside $1, against none" "$VALUE" "$quiet" 2 '<=' 4 \
@@ -87,7 +87,7 @@ beside_background_work() {
 	io write --size 48M --depth 4 --distinct 4096 --flush
 	set_live policy select
 	io write --offset 1G --size 1200K --request 4K --scatter 1G --depth 8 --seed 2 --flush
-	small_writes "$VOLUME" 3G
+	small_writes 3G
 	quiet=$VALUE
 	beside 'a pass' dedupctl optimize v --all
 	beside 'a scrub' dedupctl verify v
