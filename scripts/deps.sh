@@ -8,10 +8,10 @@ set -euo pipefail
 
 build=(gcc g++ make cmake ninja-build pkg-config libelf1 libdevmapper-dev libblkid-dev libssl-dev
 	libcli11-dev libfmt-dev nlohmann-json3-dev libxxhash-dev uuid-dev liburing-dev libaio-dev libisal-dev
-	librocksdb-dev libcurl4-openssl-dev libmount-dev libsmartcols-dev)
+	librocksdb-dev libcurl4-openssl-dev libmount-dev libsmartcols-dev nbdkit-plugin-dev)
 guest=(qemu-system-x86 busybox-static cpio kmod xz-utils zstd dmsetup e2fsprogs jq)
 tests=(patch libgtest-dev libgmock-dev librapidcheck-dev fio xfsprogs sqlite3 clang libclang-rt-14-dev ccache)
-tests+=(nbdkit nbdkit-plugin-dev spin openssl)
+tests+=(nbdkit libnl-genl-3-200 spin openssl)
 recipes=(cryptsetup-bin qemu-utils libdevmapper-event1.02.1 libedit2)
 lint=(clang-format clang-tidy sparse shellcheck)
 packaging=(build-essential debhelper dh-dkms lintian debootstrap bash-completion)

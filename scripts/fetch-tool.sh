@@ -1,9 +1,9 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0-or-later
-# Usage: fetch-tool.sh vdoformat|mdadm|lvm|etcd|etcdctl|udevadm
+# Usage: fetch-tool.sh vdoformat|mdadm|lvm|etcd|etcdctl|udevadm|nbd-client
 # Unpacks a program from Debian 12 into the cache, and prints its folder. Installing
-# would change the host: mdadm and LVM join its boot, etcd starts a service, and vdoformat needs
-# another apt source.
+# would change the host: mdadm, LVM and nbd-client join its boot, etcd starts a service, and
+# vdoformat needs another apt source.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/common.sh"
@@ -14,6 +14,7 @@ mdadm) package=mdadm folder=sbin ;;
 lvm) package=lvm2 folder=sbin ;;
 etcd) package=etcd-server folder=usr/bin ;;
 etcdctl) package=etcd-client folder=usr/bin ;;
+nbd-client) package=nbd-client folder=sbin ;;
 udevadm) package=udev folder=bin ;;
 *) usage ;;
 esac

@@ -13,6 +13,7 @@
 #include "base/error.hpp"
 #include "base/text.hpp"
 #include "generate.hpp"
+#include "record.hpp"
 #include "replay.hpp"
 #include "summary.hpp"
 #include "synthetic.hpp"
@@ -39,6 +40,7 @@ struct Arguments {
   bool read_back = false;
   bool json = false;
   bool yes = false;
+  RecordOptions record;
   ReplayOptions replay;
   GenerateOptions generate;
   SyntheticOptions synthetic;
@@ -84,6 +86,16 @@ void add_made_options(CLI::App& command, Arguments& given, Options& options) {
 }
 
 void add_commands(CLI::App& app, Arguments& given) {
+  CLI::App& record =
+      *app.add_subcommand("record", "Serve a device over NBD, and write its I/O as an FIU trace");
+  record.add_option("DEVICE", given.record.device, "Or an image file. Only the client changes it")
+      ->required();
+  record.add_option("TRACE", given.record.trace, "A new file, or - for standard output")
+      ->required();
+  record.add_option("--socket", given.record.socket, "A new Unix socket, for nbd-client or QEMU")
+      ->type_name("PATH")
+      ->required();
+
   CLI::App& replay = *app.add_subcommand("replay", "Replay an FIU block trace");
   replay.add_option("TRACE", given.replay.path, "A file, or - for standard input")->required();
   add_number(replay, "--speed", given.replay.speed, 0.001, 1e9, "A multiple of the trace's pace")
@@ -236,7 +248,13 @@ int run(int argc, char** argv) {
   } catch (const CLI::ParseError& error) {
     throw UsageError(fmt::format("{}: see dedupbench --help", error.what()));
   }
-  app.got_subcommand("confirm") ? confirm_devices(given) : run_workload(app, given);
+  if (app.got_subcommand("record")) {
+    record_trace(given.record);
+  } else if (app.got_subcommand("confirm")) {
+    confirm_devices(given);
+  } else {
+    run_workload(app, given);
+  }
   if (fflush(stdout) != 0) throw Error("Cannot write to standard output");
   return 0;
 }

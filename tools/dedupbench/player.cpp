@@ -28,6 +28,7 @@ struct Slot {
 };
 
 bool conflict(const Request& a, const Request& b) {
+  if (a.is_flush() || b.is_flush()) return a.write || b.write;
   return (a.write || b.write) && a.block < b.block + b.blocks && b.block < a.block + a.blocks;
 }
 
@@ -94,8 +95,12 @@ class Player {
   void send(Slot& slot) {
     const Request& request = *slot.request;
     io_uring_sqe* entry = io_uring_get_sqe(&ring_);
-    io_uring_prep_rw(request.write ? IORING_OP_WRITE : IORING_OP_READ, entry, device_.fd(),
-                     slot.buffer.data(), request.blocks * kBlockSize, request.block * kBlockSize);
+    if (request.is_flush()) {
+      io_uring_prep_fsync(entry, device_.fd(), IORING_FSYNC_DATASYNC);
+    } else {
+      io_uring_prep_rw(request.write ? IORING_OP_WRITE : IORING_OP_READ, entry, device_.fd(),
+                       slot.buffer.data(), request.blocks * kBlockSize, request.block * kBlockSize);
+    }
     if (slot.retried) io_uring_sqe_set_flags(entry, IOSQE_ASYNC);
     io_uring_sqe_set_data(entry, &slot);
   }
@@ -133,6 +138,9 @@ class Player {
 
   static std::string find_fault(const Slot& slot, int result) {
     const Request& request = *slot.request;
+    if (request.is_flush() && result < 0) {
+      return "Cannot flush it: " + std::generic_category().message(-result);
+    }
     if (result != static_cast<int>(request.blocks * kBlockSize)) {
       return fmt::format("Cannot {} {} blocks at block {}: {}", request.write ? "write" : "read",
                          request.blocks, request.block,
@@ -149,7 +157,9 @@ class Player {
 
   void finish(Slot& slot, uint64_t now) {
     const Request& request = *slot.request;
-    (request.write ? timings_.write_ns : timings_.read_ns).push_back(now - slot.since_ns);
+    if (!request.is_flush()) {
+      (request.write ? timings_.write_ns : timings_.read_ns).push_back(now - slot.since_ns);
+    }
     (request.write ? timings_.blocks_written : timings_.blocks_read) += request.blocks;
     for (auto later = std::next(slot.place); later != active_.end(); ++later) {
       if (conflict(request, *later->request) && --later->blockers == 0) send(*later);

@@ -24,8 +24,8 @@ struct Timings {
 };
 
 // Keeps `image` up to date. A request waits for earlier ones that it overlaps, unless both read,
-// so each read has one right answer. Ends early once `stop` is set. Throws an Error at the first
-// failed request or wrong block.
+// so each read has one right answer. No write passes a flush, nor a flush a write. Ends early once
+// `stop` is set. Throws an Error at the first failed request or wrong block.
 Timings play(const FileDevice& device, const RequestList& list, Pace pace, Image& image,
              const std::atomic<bool>& stop);
 

@@ -33,10 +33,16 @@ class Merger {
     latest_ns_ = time;
   }
 
+  void take_flush(uint64_t time_ns) {
+    if (!start_ns_) return;
+    close();
+    latest_ns_ = std::max(time_ns, latest_ns_);
+    workload_.measured.add_flush(due_ns(latest_ns_));
+  }
+
   void close() {
     if (open_.contents.empty()) return;
-    const double after = open_.time_ns - start_ns_.value_or(0);
-    const auto time = static_cast<uint64_t>(speed_ > 0 ? std::min(after / speed_, kLatestNs) : 0);
+    const uint64_t time = due_ns(open_.time_ns);
     if (open_.write) {
       workload_.measured.add_write(time, open_.block, open_.contents);
     } else {
@@ -48,6 +54,11 @@ class Merger {
   }
 
  private:
+  uint64_t due_ns(uint64_t time_ns) const {
+    const double after = time_ns - start_ns_.value_or(0);
+    return static_cast<uint64_t>(speed_ > 0 ? std::min(after / speed_, kLatestNs) : 0);
+  }
+
   void provide_for_read() {
     const std::span contents(open_.contents);
     for (size_t first = 0, end = 0; first < contents.size(); first = ++end) {
@@ -69,6 +80,7 @@ class Merger {
 void compact(Workload& workload) {
   std::map<uint64_t, uint64_t> places;
   for (const Request& request : workload.measured.requests) {
+    if (request.is_flush()) continue;
     const uint64_t last = (request.block + request.blocks - 1) / kCompactBlocks;
     for (uint64_t piece = request.block / kCompactBlocks; piece <= last; ++piece) places[piece];
   }
@@ -76,6 +88,7 @@ void compact(Workload& workload) {
   for (auto& [piece, place] : places) place = next++ * kCompactBlocks;
   for (RequestList* list : {&workload.set_up, &workload.measured}) {
     for (Request& request : list->requests) {
+      if (request.is_flush()) continue;
       request.block = places.at(request.block / kCompactBlocks) + request.block % kCompactBlocks;
     }
   }
@@ -86,10 +99,11 @@ void compact(Workload& workload) {
 Workload replay_workload(const ReplayOptions& options) {
   Workload workload{.name = "trace " + options.path, .timed = options.speed > 0};
   Merger merger(workload, options.speed);
-  input::read_fiu_trace(options.path, [&](const input::Record& record) {
+  const auto take = [&](const input::Record& record) {
     workload.widened_records += record.is_widened ? 1 : 0;
     merger.take(record);
-  });
+  };
+  input::read_fiu_trace(options.path, take, [&](uint64_t time_ns) { merger.take_flush(time_ns); });
   merger.close();
   if (options.compact) compact(workload);
   return workload;

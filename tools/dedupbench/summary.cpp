@@ -23,6 +23,7 @@ Json workload_json(const Workload& workload) {
   const uint64_t requests = shape.reads + shape.writes;
   return {{"name", workload.name},
           {"requests", requests},
+          {"flushes", shape.flushes},
           {"set_up_requests", workload.set_up.requests.size()},
           {"unaligned_records", workload.widened_records},
           {"span_bytes", workload.end() * kBlockSize},
@@ -82,6 +83,7 @@ void print_text(const Json& report) {
   fmt::print("{:.1f}% writes, {:.1f} KiB a request, {:.1f}% of the written blocks duplicates\n",
              number(shape, "write_percent"), number(shape, "mean_request_kib"),
              number(shape, "duplicate_percent"));
+  if (shape["flushes"] != 0) fmt::print("Flushes between them: {}\n", shape["flushes"].dump());
   if (shape["unaligned_records"] != 0) {
     fmt::print("Unaligned records, each widened to whole 4 KiB blocks: {}\n",
                shape["unaligned_records"].dump());

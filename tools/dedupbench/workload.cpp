@@ -118,7 +118,7 @@ Shape shape_of(const Workload& workload) {
   for (const RequestList* list : {&workload.set_up, &workload.measured}) {
     shape = {};
     for (const Request& request : list->requests) {
-      ++(request.write ? shape.writes : shape.reads);
+      ++(request.is_flush() ? shape.flushes : request.write ? shape.writes : shape.reads);
       (request.write ? shape.blocks_written : shape.blocks_read) += request.blocks;
       if (!request.write) continue;
       uint64_t block = request.block;

@@ -31,6 +31,8 @@ struct Request {
   uint64_t first_content;  // of a write, in its list's contents
   uint32_t blocks;
   bool write;
+
+  bool is_flush() const { return blocks == 0; }
 };
 
 class RequestList {
@@ -38,6 +40,7 @@ class RequestList {
   // These throw an Error past the limits above.
   void add_read(uint64_t time_ns, uint64_t block, uint64_t blocks);
   void add_write(uint64_t time_ns, uint64_t block, std::span<const Content> contents);
+  void add_flush(uint64_t time_ns) { add_read(time_ns, 0, 0); }
 
   std::span<const Content> contents(const Request& write) const {
     return std::span(contents_).subspan(write.first_content, write.blocks);
@@ -81,6 +84,7 @@ class Image {
 struct Shape {
   uint64_t reads = 0;
   uint64_t writes = 0;
+  uint64_t flushes = 0;
   uint64_t blocks_read = 0;
   uint64_t blocks_written = 0;
   // Written blocks, other than zeros, whose content was written before; and those that were

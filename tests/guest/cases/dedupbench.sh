@@ -48,3 +48,34 @@ test_it_writes_nothing_unconfirmed_or_in_use_and_reports_failed_requests() {
 	assert_status 1 "${run[@]}" --yes
 	assert_contains "$OUTPUT" 'Cannot write 1 blocks at block'
 }
+
+# Tool for test_*: nbd-client
+test_it_records_a_filesystem_and_replays_its_flushes() {
+	local recorder flushes PATH=$PATH$TOOLS
+	modprobe nbd nbds_max=1
+	dedupbench record "$META" trace --socket "$PWD/socket" 2>log &
+	recorder=$!
+	wait_until 60 test -s log
+	assert_status 1 dedupbench record "$META" other --socket other-socket
+	assert_contains "$OUTPUT" 'in use'
+	nbd-client -unix "$PWD/socket" /dev/nbd0
+	mke2fs -q -t ext4 -b 4096 -O ^has_journal /dev/nbd0 8M
+	busybox mount -t ext4 /dev/nbd0 "$MNT"
+	busybox dd if=/dev/urandom of="$MNT/first" bs=64K count=4 conv=fsync
+	busybox cp "$MNT/first" "$MNT/second"
+	busybox umount "$MNT"
+	nbd-client -d /dev/nbd0
+	wait $recorder
+	e2fsck -fn "$META"
+
+	flushes=$(busybox grep -c '^#flush' trace)
+	assert_gt "$flushes" 1 'flushes recorded'
+	mark_requests "$SPARE"
+	assert_contains "$(dedupbench replay trace "$SPARE" --yes --flat-out)" 'all correct'
+	count_requests "$SPARE"
+	assert_gt "$FLUSHES" 2 'flushes replayed'
+	make_volume profile flash
+	dedupbench replay trace "$VOLUME" --yes --flat-out --read-back
+	assert_counter data_blocks_saved ge 64
+	stop_and_check
+}

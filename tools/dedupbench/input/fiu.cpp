@@ -76,11 +76,18 @@ void parse_record(Words words, Record& record) {
 
 }  // namespace
 
-void read_fiu_trace(const std::string& path, const std::function<void(const Record&)>& take) {
+void read_fiu_trace(const std::string& path, const std::function<void(const Record&)>& take,
+                    const std::function<void(uint64_t)>& take_flush) {
   Record record;
-  read_lines(path, [&](Words words) {
+  const auto take_record = [&](Words words) {
     parse_record(words, record);
     take(record);
+  };
+  read_lines(path, take_record, [&](Words words) {
+    if (take_flush && words.size() == 2 && words[0] == "flush" &&
+        words[1].find_first_not_of("0123456789") == std::string_view::npos) {
+      take_flush(whole_number(words[1], "time", INT64_MAX));
+    }
   });
   if (record.contents.empty()) throw std::runtime_error(path + " holds no records");
 }

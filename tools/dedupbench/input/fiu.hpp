@@ -2,7 +2,8 @@
 // The block traces of Florida International University. A line is
 //   time_ns pid process sector sectors R|W major minor md5
 // with one MD5 for each 4 KiB block, or one for each sector. A record that is not whole blocks
-// is widened to those that it touches.
+// is widened to those that it touches. The format has no flushes, so ours are comments:
+//   #flush time_ns
 #pragma once
 
 #include <cstdint>
@@ -25,6 +26,7 @@ struct Record {
 };
 
 // Throws std::runtime_error with the number of a bad line, or if there is no record.
-void read_fiu_trace(const std::string& path, const std::function<void(const Record&)>& take);
+void read_fiu_trace(const std::string& path, const std::function<void(const Record&)>& take,
+                    const std::function<void(uint64_t time_ns)>& take_flush = {});
 
 }  // namespace dedup::input

@@ -94,7 +94,8 @@ void split_words(std::string_view line, std::vector<std::string_view>& words) {
 
 }  // namespace
 
-void read_lines(const std::string& path, const std::function<void(Words)>& take) {
+void read_lines(const std::string& path, const std::function<void(Words)>& take,
+                const std::function<void(Words)>& take_comment) {
   LineReader reader(path);
   std::vector<std::string_view> words;
   uint64_t number = 1;
@@ -102,6 +103,11 @@ void read_lines(const std::string& path, const std::function<void(Words)>& take)
     for (std::string line; reader.read(line); ++number) {
       split_words(line, words);
       if (!words.empty()) take(words);
+      if (const size_t start = line.find_first_not_of(' ');
+          take_comment && start != line.npos && line[start] == '#') {
+        split_words(std::string_view(line).substr(start + 1), words);
+        take_comment(words);
+      }
     }
   } catch (const std::runtime_error& error) {
     throw std::runtime_error(path + ":" + std::to_string(number) + ": " + error.what());
