@@ -101,6 +101,8 @@ measure_response() {
 compare_response() {
 	local workload span_gib=16 figure command targets other
 	record table response linear 'Mean response time on RAID5, synthetic workloads' ms
+	# Only the first is deduplication's. The second includes the read cache and the dense layout.
+	for other in off linear; do record cut response select "$other"; done
 	record table response-read - 'Of the reads' ms
 	record table response-write - 'Of the writes' ms
 	record table response-tail - 'The 99th percentile' ms
@@ -110,7 +112,7 @@ compare_response() {
 	start_array $((QUICK ? 6144 : 10240)) --assume-clean
 	for workload in ${WORKLOADS:-web-vm homes mail unique}; do
 		record bound response "$workload" select '<=' "${response_bound[$workload]}" linear
-		targets='linear vdo select'
+		targets='linear vdo off select'
 		if [[ $workload != unique ]]; then
 			targets='linear vdo off idedup full select select,index_percent=50'
 			for other in idedup vdo; do record bound response "$workload" select '<' 1 "$other"; done

@@ -31,6 +31,33 @@ std::string figures(const Table& table) {
   return text;
 }
 
+std::string cut_text(const std::optional<Spread>& ratio) {
+  if (!ratio) return "";
+  const std::string median = fmt::format("{:.1f}%", 100 * (1 - ratio->median));
+  if (ratio->least == ratio->most) return median;
+  return fmt::format("{} ({:.0f} to {:.0f})", median, 100 * (1 - ratio->most),
+                     100 * (1 - ratio->least));
+}
+
+std::string cuts(const Table& table) {
+  if (table.cuts.empty()) return "";
+  std::string text = "\n| |";
+  std::string rule = "|---|";
+  for (const auto& [target, other] : table.cuts) {
+    text += fmt::format(" Cut by {} against {} |", target_text(target), target_text(other));
+    rule += "---:|";
+  }
+  text += "\n" + rule + "\n";
+  for (const std::string& row : table.rows) {
+    text += "| " + row + " |";
+    for (const auto& [target, other] : table.cuts) {
+      text += " " + cut_text(table.spread(row, target, other)) + " |";
+    }
+    text += "\n";
+  }
+  return text;
+}
+
 void add_bounds(const Table& table, Markdown& page) {
   if (table.bounds.empty()) return;
   page.text += "\n| | Bound | Measured | |\n|---|---|---:|---|\n";
@@ -57,6 +84,7 @@ Markdown markdown(const Results& results) {
   for (const Table& table : results.tables) {
     if (table.rows.empty()) continue;
     page.text += fmt::format("\n## {}\n\nIn {}.\n\n{}", table.title, table.unit, figures(table));
+    page.text += cuts(table);
     add_bounds(table, page);
     if (!chart(table).empty()) page.text += fmt::format("\n![{}]({}.svg)\n", table.title, table.id);
   }

@@ -43,8 +43,10 @@ void add_record(Results& results, const std::vector<std::string>& field) {
     table().samples[{field[2], field[3]}][field[4]] = parse_value(field[5]);
   } else if (is("bound", 7) && (field[4] == "<=" || field[4] == ">=" || field[4] == "<")) {
     table().bounds.push_back({field[2], field[3], field[4], parse_value(field[5]), field[6]});
+  } else if (is("cut", 4)) {
+    table().cuts.emplace_back(field[2], field[3]);
   } else {
-    throw std::runtime_error("not a note, table, sample or bound");
+    throw std::runtime_error("not a note, table, sample, bound or cut");
   }
 }
 

@@ -4,6 +4,7 @@
 //   table   ID BASELINE TITLE UNIT              a chart is drawn against BASELINE, unless it is -
 //   sample  ID ROW TARGET ROUND VALUE
 //   bound   ID ROW TARGET <=|>=|< LIMIT OTHER   LIMIT is a multiple of target OTHER, unless it is -
+//   cut     ID TARGET OTHER                     reports by what percentage TARGET is below OTHER
 #pragma once
 
 #include <istream>
@@ -39,6 +40,8 @@ struct Table {
   std::vector<std::string> rows{};
   std::vector<std::string> targets{};
   std::vector<Bound> bounds{};
+  // Each is a target and the one that it is compared with.
+  std::vector<std::pair<std::string, std::string>> cuts{};
   // By row and target, then by round.
   std::map<std::pair<std::string, std::string>, std::map<std::string, double>> samples{};
 

@@ -40,6 +40,14 @@ TEST(Report, JudgesABoundByTheMedianOfEachRoundsRatio) {
   }
 }
 
+TEST(Report, GivesCutsAgainstEachOtherTarget) {
+  const Results results =
+      results_with("sample|t|job|off|1|4\ncut|t|select|off\ncut|t|select|linear\ncut|t|select|vdo");
+  EXPECT_THAT(markdown(results).text,
+              testing::AllOf(testing::HasSubstr("against off | Cut by select against dm-linear |"),
+                             testing::HasSubstr("| job | -25.0% | 50.0% (10 to 75) |  |")));
+}
+
 TEST(Report, ChartsRatiosAndEscapesText) {
   EXPECT_THAT(
       chart(results_with("").tables[0]),
