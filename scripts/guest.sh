@@ -7,6 +7,7 @@
 #                            sparse disk, a FILE is written in place, and a Unix
 #                            socket is taken for an NBD server
 #   --disk-options TEXT      QEMU virtio-blk properties for the disks after it
+#   --pass-flushes           the guest's flushes reach the files and servers of its disks
 #   --port PATH              adds a serial port, named as PATH's last part, that
 #                            reads the FIFO PATH.in and writes the FIFO PATH.out
 #   --memory SIZE            default 1G (2G with the debug kernel)
@@ -28,7 +29,7 @@ set -euo pipefail
 # shellcheck source=scripts/guest/shared.sh
 . "$REPO/scripts/guest/shared.sh"
 
-kernel=${DEDUP_KERNEL:-6.12} memory='' cpus=2 timeout=600 out='' module='' expect_cut=''
+kernel=${DEDUP_KERNEL:-6.12} memory='' cpus=2 timeout=600 out='' module='' expect_cut='' cache=unsafe
 accel=(-accel 'tcg,thread=multi') disks=() disk_options=() ports=() environment=() qemu=() qemu_pid=''
 
 parse_options() {
@@ -36,6 +37,10 @@ parse_options() {
 	while [[ ${1:-} == -* ]]; do
 		if [[ $1 == --expect-power-cut ]]; then
 			expect_cut=1
+			shift
+			continue
+		elif [[ $1 == --pass-flushes ]]; then
+			cache=writeback
 			shift
 			continue
 		elif [[ $1 == --count-instructions ]]; then
@@ -128,8 +133,8 @@ add_disks() {
 		file=$(realpath "$file")
 		source=file=
 		[[ -f $file ]] || source=file.driver=nbd,file.server.type=unix,file.server.path=
-		# The guest still sees a write cache and sends flushes; the host skips them.
-		qemu+=(-drive "if=none,id=d$i,format=raw,cache=unsafe,discard=unmap,werror=report,$source${file//,/,,}"
+		# The guest still sees a write cache and sends flushes; by default the host skips them.
+		qemu+=(-drive "if=none,id=d$i,format=raw,cache=$cache,discard=unmap,werror=report,$source${file//,/,,}"
 			-device "virtio-blk-pci,drive=d$i${disk_options[i]}")
 	done
 }

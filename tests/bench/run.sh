@@ -29,6 +29,7 @@
 #   instructions  what the CPU executes for each request, which a busy host does not change.
 #             Beside dm-linear, --targets picks among flash, hdd, sha256 and vdo; default the first two,
 #             which are the profiles with the default hash
+#   replay    all of replay.sh: recorded applications under each policy
 #   large     all of large.sh: volumes of a terabyte, always on Linux 6.12
 #   compare   all of compare.sh: speed beside dm-linear and dm-vdo, always on Linux 6.12
 set -euo pipefail
@@ -49,13 +50,14 @@ while [[ ${1:-} == -* ]]; do
 done
 (($#)) || set -- costs space traces memory merging trim recovery \
 	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index buffer locks \
-	fairness instructions large compare
-parts=() compare='' large='' instructions='' status=0
+	fairness instructions replay large compare
+parts=() compare='' large='' replay='' instructions='' status=0
 for part; do
 	case $part in
 	compare) compare=1 ;;
 	large) large=1 ;;
-	large_*) usage ;;
+	replay) replay=1 ;;
+	large_* | replay_*) usage ;;
 	instructions) instructions=1 ;;
 	*)
 		parts+=("$part")
@@ -104,6 +106,7 @@ driver=$REPO/tests/bench/driver.sh
 	--env "TREE_ARCHIVE=$work/tree.tar" "$driver" "${parts[@]}"
 [[ -z $instructions ]] || in_guest --count-instructions --memory 2G --env "TARGETS=$targets" \
 	--env "VDOFORMAT=${vdoformat:-}" "$driver" instructions
+[[ -z $replay ]] || DEDUP_KERNEL=$kernel "$REPO/tests/bench/replay.sh" "${guest[@]}" || status=$?
 [[ -z $large ]] || "$REPO/tests/bench/large.sh" "${guest[@]}" || status=$?
 [[ -z $compare ]] || "$REPO/tests/bench/compare.sh" "${guest[@]}" || status=$?
 exit "$status"
