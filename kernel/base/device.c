@@ -50,11 +50,6 @@ void dd_batch_send(struct dd_batch *batch)
 	}
 }
 
-static bool add_buffer(struct bio *bio, void *buffer)
-{
-	return bio_add_page(bio, virt_to_page(buffer), DD_BLOCK_SIZE, offset_in_page(buffer));
-}
-
 static struct bio *new_bio(struct dd_batch *batch, unsigned int run)
 {
 	struct dd_single_bio *single = batch->single;
@@ -68,12 +63,13 @@ static struct bio *new_bio(struct dd_batch *batch, unsigned int run)
 	return &single->bio;
 }
 
-void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int run)
+static __always_inline void add(struct dd_batch *batch, sector_t sector, void *data,
+				unsigned int bytes, unsigned int run)
 {
-	const sector_t sector = block * DD_BLOCK_SECTORS;
 	struct bio *bio = batch->open;
 
-	if (bio && bio_end_sector(bio) == sector && add_buffer(bio, buffer))
+	if (bio && bio_end_sector(bio) == sector &&
+	    bio_add_page(bio, virt_to_page(data), bytes, offset_in_page(data)))
 		return;
 
 	/* The bio set guarantees progress only to callers that hold no bio of it. */
@@ -82,8 +78,19 @@ void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int 
 	bio->bi_iter.bi_sector = sector;
 	bio->bi_end_io = batch_end_io;
 	bio->bi_private = batch;
-	__bio_add_page(bio, virt_to_page(buffer), DD_BLOCK_SIZE, offset_in_page(buffer));
+	__bio_add_page(bio, virt_to_page(data), bytes, offset_in_page(data));
 	batch->open = bio;
+}
+
+void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int run)
+{
+	add(batch, block * DD_BLOCK_SECTORS, buffer, DD_BLOCK_SIZE, run);
+}
+
+void dd_batch_add_sectors(struct dd_batch *batch, sector_t sector, void *data, unsigned int sectors,
+			  unsigned int run)
+{
+	add(batch, sector, data, sectors * DD_SECTOR_SIZE, run);
 }
 
 void dd_batch_submit(struct dd_batch *batch, void (*done)(struct dd_batch *batch))

@@ -31,6 +31,9 @@ void dd_batch_init(struct dd_batch *batch, struct dd_base *base, struct block_de
 		   blk_opf_t opf);
 /* @run is the most blocks, this one included, that can follow in sequence. May sleep. */
 void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int run);
+/* The same for a part of a block. */
+void dd_batch_add_sectors(struct dd_batch *batch, sector_t sector, void *data, unsigned int sectors,
+			  unsigned int run);
 /* Sends all that has been added, which may take waiting for the device to accept it. */
 void dd_batch_send(struct dd_batch *batch);
 /* Ends the batch. @done may run at once, or in interrupt context. */

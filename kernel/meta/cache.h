@@ -40,6 +40,8 @@ struct dd_page {
 			struct list_head fresh;
 			struct dd_page *parent;	/* held while this page is fresh */
 			struct list_head empty;	/* under the map's lock */
+			u8 changed;		/* a bit for each sector, since it was last copied */
+			u8 copied;		/* the same of that copy, which its writer owns */
 		} map;
 		/* A bit for each group; see group.h. */
 		struct {

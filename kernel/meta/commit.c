@@ -8,7 +8,7 @@
  *  2. Write the marks, and new map pages empty. Flush them and the data.
  *  3. If the directory grew, write the superblock and flush; likewise the record of bad blocks.
  *  4. If there are new map pages, write their parents and flush.
- *  5. Write the copies and flush.
+ *  5. Write the copies' changed sectors and flush.
  *  6. Have the upkeep drop the references that the copies no longer hold. Only then can a block be
  *     reused, or become unshared and be overwritten.
  *
@@ -86,6 +86,22 @@ int dd_commit_prerequisites(struct dd_meta *meta)
 	return err;
 }
 
+/* On a hard disk, the unchanged sectors between neighbours cost less than a second request. */
+static u8 sectors_to_write(struct dd_meta *meta, struct dd_page *leaf, struct list_head *copied)
+{
+	u8 sectors = leaf->map.copied;
+
+	if (dd_setting(meta->base, DD_SET_PROFILE) != DD_PROFILE_HDD)
+		return sectors;
+	if (!list_is_first(&leaf->in_commit, copied) &&
+	    list_prev_entry(leaf, in_commit)->block == leaf->block - 1)
+		sectors |= BIT(0);
+	if (!list_is_last(&leaf->in_commit, copied) &&
+	    list_next_entry(leaf, in_commit)->block == leaf->block + 1)
+		sectors |= BIT(DD_BLOCK_SECTORS - 1);
+	return sectors;
+}
+
 /* Steps 1 to 5, without the last flush, for as many leaves as there are buffers. */
 static int write_round(struct dd_meta *meta, struct list_head *leaves, struct list_head *copied,
 		       struct list_head *drops)
@@ -100,6 +116,8 @@ static int write_round(struct dd_meta *meta, struct list_head *leaves, struct li
 
 		mutex_lock(&next->lock);
 		dd_page_snapshot(next, snapshots[count], copied);
+		next->map.copied = next->map.changed;
+		next->map.changed = 0;
 		list_splice_tail_init(&next->map.drops, drops);
 		mutex_unlock(&next->lock);
 	}
@@ -109,7 +127,8 @@ static int write_round(struct dd_meta *meta, struct list_head *leaves, struct li
 
 	for (i = 0; i < count; i++) {
 		leaf = list_next_entry(leaf, in_commit);
-		dd_pageout_add(&meta->pageout, snapshots[i], leaf->block, leaf->id);
+		dd_pageout_add_sectors(&meta->pageout, snapshots[i], leaf->block, leaf->id,
+				       sectors_to_write(meta, leaf, copied));
 	}
 	return dd_pageout_wait(&meta->pageout);
 }

@@ -196,12 +196,19 @@ int dd_map_has_leaf(struct dd_meta *meta, dd_logical_t logical, u64 *end)
 	return exists;
 }
 
+static void set_slot(struct dd_page *page, unsigned int slot, u64 value)
+{
+	lockdep_assert_held(&page->lock);
+	dd_map_set(page->data, slot, value);
+	page->map.changed |= BIT(slot / (DD_MAP_SLOTS / DD_BLOCK_SECTORS));
+}
+
 static void set_child(struct dd_page *child, u64 flags)
 {
 	struct dd_page *parent = child->map.parent;
 
 	mutex_lock(&parent->lock);
-	dd_map_set(parent->data, child->id.index % DD_MAP_SLOTS, child->block | flags);
+	set_slot(parent, child->id.index % DD_MAP_SLOTS, child->block | flags);
 	mutex_unlock(&parent->lock);
 }
 
@@ -360,7 +367,7 @@ static int try_publish(struct dd_meta *meta, struct dd_page *leaf, unsigned int 
 
 		if (dd_entry_is(old, DD_MAPPED) && !note_drop(meta, leaf, dd_entry_block(old)))
 			break;
-		dd_map_set(leaf->data, slot + i, dd_entry_after(entry, i).stored);
+		set_slot(leaf, slot + i, dd_entry_after(entry, i).stored);
 		if (dd_entry_is(old, DD_LOST))
 			atomic64_dec_if_positive(&meta->map.lost);
 	}
@@ -481,7 +488,7 @@ bool dd_map_unhook(struct dd_meta *meta, struct dd_page *page, struct dd_page *p
 	mutex_lock(&parent->lock);
 	alone = dd_page_detach(meta, page);
 	if (alone)
-		dd_map_set(parent->data, page->id.index % DD_MAP_SLOTS, 0);
+		set_slot(parent, page->id.index % DD_MAP_SLOTS, 0);
 	mutex_unlock(&parent->lock);
 	return alone;
 }
@@ -503,14 +510,17 @@ static void write_parent(struct dd_meta *meta, struct dd_page *parent)
 {
 	void *copy = dd_pageout_buffer(&meta->pageout);
 	unsigned int slot;
+	u8 changed;
 
 	mutex_lock(&parent->lock);
 	memcpy(copy, parent->data, DD_BLOCK_SIZE);
+	changed = parent->map.changed;
+	parent->map.changed = 0;
 	mutex_unlock(&parent->lock);
 	for (slot = 0; slot < DD_MAP_SLOTS; slot++)
 		if (dd_map_get(copy, slot) & ENTRY_FRESH)
 			dd_map_set(copy, slot, 0);
-	dd_pageout_add(&meta->pageout, copy, parent->block, parent->id);
+	dd_pageout_add_sectors(&meta->pageout, copy, parent->block, parent->id, changed);
 }
 
 void dd_map_write_parents(struct dd_meta *meta, struct list_head *parents)

@@ -22,18 +22,42 @@ void *dd_pageout_buffer(struct dd_pageout *pageout)
 	return pageout->buffers[pageout->used++];
 }
 
-void dd_pageout_add(struct dd_pageout *pageout, void *buffer, u64 block, struct dd_page_id id)
+/* The sectors below which the device would have to read before it writes. */
+static unsigned int granule_of(struct block_device *bdev)
 {
-	if (pageout->failed)
+	const unsigned int least = max(bdev_io_min(bdev), bdev_physical_block_size(bdev));
+
+	return roundup_pow_of_two(min(least, DD_BLOCK_SIZE)) / DD_SECTOR_SIZE;
+}
+
+void dd_pageout_add_sectors(struct dd_pageout *pageout, void *buffer, u64 block,
+			    struct dd_page_id id, u8 sectors)
+{
+	struct dd_base *base = pageout->base;
+	const unsigned int granule = granule_of(base->metadata);
+	const sector_t start = block * DD_BLOCK_SECTORS;
+	unsigned int first, end, i;
+
+	if (pageout->failed || !sectors)
 		return;
 	if (!pageout->started)
-		dd_batch_init(&pageout->batch, pageout->base, pageout->base->metadata,
+		dd_batch_init(&pageout->batch, base, base->metadata,
 			      REQ_OP_WRITE | REQ_META | pageout->urgency);
 	pageout->started = true;
 	pageout->unflushed = true;
-	dd_page_seal(buffer, pageout->base->seed, block, id);
-	dd_batch_add(&pageout->batch, block, buffer, 16);
-	dd_count(pageout->base, DD_STAT_METADATA_WRITES, 1);
+
+	first = round_down((unsigned int)__ffs(sectors), granule);
+	end = round_up((unsigned int)fls(sectors), granule);
+	for (i = first; i < end; i++)
+		dd_sector_seal(buffer + i * DD_SECTOR_SIZE, base->seed, start + i, id);
+	dd_batch_add_sectors(&pageout->batch, start + first, buffer + first * DD_SECTOR_SIZE,
+			     end - first, 16);
+	dd_count(base, DD_STAT_METADATA_WRITES, 1);
+}
+
+void dd_pageout_add(struct dd_pageout *pageout, void *buffer, u64 block, struct dd_page_id id)
+{
+	dd_pageout_add_sectors(pageout, buffer, block, id, U8_MAX);
 }
 
 int dd_pageout_wait(struct dd_pageout *pageout)

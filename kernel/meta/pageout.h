@@ -16,6 +16,9 @@ void dd_pageout_destroy(struct dd_pageout *pageout);
 void *dd_pageout_buffer(struct dd_pageout *pageout);
 /* Seals and writes a buffer, which must stay untouched until dd_pageout_wait(). */
 void dd_pageout_add(struct dd_pageout *pageout, void *buffer, u64 block, struct dd_page_id id);
+/* For a page that is on disk: one write that covers the @sectors, a bit for each, that have changed. */
+void dd_pageout_add_sectors(struct dd_pageout *pageout, void *buffer, u64 block,
+			    struct dd_page_id id, u8 sectors);
 
 /* Both make the volume read-only if anything failed. */
 int dd_pageout_wait(struct dd_pageout *pageout);

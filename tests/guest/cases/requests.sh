@@ -143,6 +143,33 @@ test_a_flush_reaches_the_disk_after_an_overwrite_in_place() {
 	stop_and_check
 }
 
+# assert_metadata_sectors SECTORS OPTION...: a flushed write with these options writes that many.
+assert_metadata_sectors() {
+	local before after
+	find_sysfs "$META"
+	read -ra before <"$FOUND/stat"
+	io write "${@:2}" --flush
+	read -ra after <"$FOUND/stat"
+	assert_eq $((after[6] - before[6])) "$1" 'the sectors of metadata'
+}
+
+test_a_commit_writes_only_the_sectors_of_a_map_page_that_changed() {
+	add_layer data "$DATA"
+	add_layer meta "$META"
+	format_volume /dev/mapper/data /dev/mapper/meta 4G
+	start_volume lazy_delay_ms 3600000
+	io write --flush
+	assert_metadata_sectors 1 --offset 1M --seed 2
+	# A sector has 64 entries.
+	assert_metadata_sectors 2 --offset $((63 * 4))K --size 8K --seed 3
+	cut_power data meta
+	start_volume
+	io read
+	io read --offset 1M --seed 2
+	io read --offset $((63 * 4))K --size 8K --seed 3
+	stop_and_check
+}
+
 test_a_lone_writer_never_waits_for_company() {
 	make_volume persistence strong anticipation_us 1000000
 	io write --size 256K --request 4K
