@@ -230,7 +230,7 @@ void dd_volume_resume(struct dm_target *ti, struct dd_volume *vol, const struct 
 	if (vol->base.mode != DD_MODE_FAIL) {
 		dd_upkeep_start(&vol->upkeep);
 		dd_space_freed(&vol->meta);
-		dd_sampler_run(&vol->lookup, true);
+		dd_lookup_run(&vol->lookup, true);
 		vol->control.running = true;
 	}
 	mutex_unlock(&vol->control.state_lock);
@@ -240,7 +240,7 @@ void dd_volume_resume(struct dm_target *ti, struct dd_volume *vol, const struct 
 void dd_volume_suspend(struct dd_volume *vol)
 {
 	mutex_lock(&vol->control.state_lock);
-	dd_sampler_run(&vol->lookup, false);
+	dd_lookup_run(&vol->lookup, false);
 	dd_upkeep_stop(&vol->upkeep);
 	dd_full_quiesce(&vol->io);
 	if (vol->control.running)

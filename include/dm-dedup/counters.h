@@ -62,6 +62,7 @@ enum dd_counter_type {
 	X(READ_CACHE_FILLS, read_cache_fills, TOTAL, "reads copied into it") \
 	X(READ_GHOST_HITS, read_ghost_hits, TOTAL, "reads that a larger one would have served") \
 	X(INDEX_GHOST_HITS, index_ghost_hits, TOTAL, "blocks that a larger index would have known") \
+	X(INDEX_GHOST_WORTH, index_ghost_savings, TOTAL, "the I/O that it would have saved, in reads") \
 	X(METADATA_GHOST_HITS, metadata_ghost_hits, TOTAL, "reads that more summaries would have saved") \
 	X(METADATA_MISSES, metadata_misses, TOTAL, "pages that short requests missed in a full cache") \
 	X(READS_QUEUED, read_requests_queued, TOTAL, "reads that waited for a map page or a write") \
@@ -75,10 +76,13 @@ enum dd_counter_type {
 	X(BLOCKS_NEW, blocks_written_new, TOTAL, "blocks written to new space") \
 	X(BLOCKS_IN_PLACE, blocks_written_in_place, TOTAL, "blocks overwritten where they were") \
 	X(BLOCKS_REDIRECTED, blocks_copied_on_write, TOTAL, "new blocks that replaced shared ones") \
+	X(BLOCKS_GATHERED, blocks_gathered, TOTAL, "new blocks that kept an overwrite in one piece") \
 	X(BLOCKS_DUPLICATE, blocks_deduplicated, TOTAL, "blocks not written, being duplicates") \
 	X(BLOCKS_HINTED, blocks_found_by_sample, TOTAL, "those found through stored fingerprints") \
 	X(BLOCKS_DECLINED, blocks_declined, TOTAL, "duplicates that the policy chose to write") \
 	X(NEIGHBOURHOODS, neighbourhoods_loaded, TOTAL, "fingerprint pages fetched to find them") \
+	X(BLOCKS_BARRED, blocks_not_indexed, TOTAL, "blocks of streams that were kept out of the index") \
+	X(SWAPPED_IN, fingerprints_swapped_in, TOTAL, "stored fingerprints that refilled the index") \
 	X(BLOCKS_ZERO, blocks_zero, TOTAL, "blocks not written, being zeros") \
 	X(BLOCKS_COMPARED, blocks_compared, TOTAL, "blocks read back to prove a match") \
 	X(COMPARE_MISMATCHES, compare_mismatches, TOTAL, "those that differed") \

@@ -33,14 +33,18 @@ struct dd_selection {
 	unsigned int duplicates;
 };
 
+struct dd_bounds {
+	unsigned int threshold;	/* the shortest run that is shared in any write */
+	unsigned int pieces;	/* the most runs of a write of only duplicates that `select` removes */
+};
+
 /* Changes the duplicates that are not to be shared into DD_LIKE_NOTHING. */
-struct dd_selection dd_select(enum dd_policy policy, unsigned int threshold, __u8 *likeness,
+struct dd_selection dd_select(enum dd_policy policy, struct dd_bounds bounds, __u8 *likeness,
 			      unsigned int blocks);
 
-/* The automatic threshold on disks: the run lengths of duplicates and reads, weighted by requests. */
+/* The automatic bounds on disks, from what a stream has done of late. */
 
 #define DD_LONGEST_RUN		64U	/* longer ones count as this long */
-#define DD_BULK_WRITE		32U	/* writes this long on average lay data out in sequence */
 #define DD_INITIAL_THRESHOLD	16U
 
 struct dd_run_lengths {
@@ -52,11 +56,7 @@ struct dd_run_lengths {
 	__u64 write_blocks;
 };
 
-/*
- * Lower, down to 1, for a stream that makes short writes and does not read much more often.
- * Not so for iDedup, whose point is to leave small writes alone.
- */
-unsigned int dd_balanced_threshold(enum dd_policy policy, const struct dd_run_lengths *seen);
+struct dd_bounds dd_automatic_bounds(enum dd_policy policy, const struct dd_run_lengths *seen);
 
 /* iCache: the boundary between the index and the read cache. */
 
@@ -66,6 +66,9 @@ struct dd_ghost_hits {
 	__u64 interval;		/* the requests in which they were counted */
 	__u64 metadata;
 };
+
+/* What so many ghosts in a write of @blocks would have saved a hard disk, counted in reads. */
+unsigned int dd_ghost_worth(unsigned int ghosts, unsigned int blocks);
 
 /* Both return the index's bytes out of @budget. Each side keeps at least a sixteenth. */
 __u64 dd_icache_start(__u64 budget);
@@ -103,6 +106,11 @@ __u64 dd_predict(struct dd_trend *trend, __u64 observed);
 
 /* A stream's claim on the index, from the duplicates predicted among its @blocks of an interval. */
 __u32 dd_stream_weight(__u64 duplicates, __u64 blocks);
+
+/* Whether enough of a stream's blocks have been sampled, and hardly any of them were duplicates. */
+bool dd_lacks_locality(const struct dd_locality_sample *sample, unsigned int level);
+/* Whether a stream that lacks it is kept out of a full index, given the greatest weight of any. */
+bool dd_is_outweighed(__u32 weight, __u32 greatest);
 
 /* The stream with the most entries for its weight, which is next to lose one. -1 if none has any. */
 int dd_choose_victim(const __u32 *entries, const __u32 *weights, unsigned int streams);

@@ -46,6 +46,17 @@ bool dd_sample_find(const struct dd_hints *samples, __u64 fingerprint, __u64 *pa
 void dd_neighbour_add(struct dd_hints *neighbours, __u64 fingerprint, __u64 block);
 __u64 dd_neighbour_find(const struct dd_hints *neighbours, __u64 fingerprint);
 
+/* Ghosts: one in 1 << level of the fingerprints added last, each with its fingerprint page. */
+struct dd_ghosts {
+	struct dd_hints pages;
+	unsigned int level;
+};
+
+void dd_ghosts_init(struct dd_ghosts *ghosts, void *memory, __u64 bytes, __u64 span);
+void dd_ghost_add(struct dd_ghosts *ghosts, __u64 fingerprint, __u64 page);
+/* Removes it, and returns whether it was there. */
+bool dd_ghost_take(struct dd_ghosts *ghosts, __u64 fingerprint, __u64 *page);
+
 DD_END_DECLS
 
 #endif

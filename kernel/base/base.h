@@ -88,6 +88,11 @@ static inline u64 dd_setting(struct dd_base *base, enum dd_setting setting)
 	return READ_ONCE(base->settings[setting]);
 }
 
+static inline bool dd_seeks(struct dd_base *base)
+{
+	return dd_setting(base, DD_SET_PROFILE) == DD_PROFILE_HDD;
+}
+
 static inline void dd_count(struct dd_base *base, enum dd_counter counter, u64 events)
 {
 	this_cpu_add(base->totals->value[counter], events);

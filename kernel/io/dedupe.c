@@ -10,6 +10,7 @@
 #include "lookup/sample.h"
 #include "lookup/sketches.h"
 #include "lookup/stream.h"
+#include "lookup/swap.h"
 #include "meta/damage.h"
 
 /* Fingerprint pages that one write may wait for. */
@@ -74,28 +75,48 @@ static dd_physical_t unless_bad(struct dd_io *io, dd_physical_t block)
 	return block.n && dd_damage_of(&io->meta->damage, block) ? dd_physical(0) : block;
 }
 
-/* A block that the index does not know stays claimed, and is marked as wanting a hint. */
+static void want_hint(struct dd_request *req, struct dd_draft *draft)
+{
+	draft->by_hint = true;
+	req->may_have_hints |= dd_sample_knows(req->io->lookup,
+					       dd_fingerprint_of(draft->buffer.digest));
+}
+
+static void ask_ghosts(struct dd_request *req, struct dd_draft *draft, unsigned int list)
+{
+	struct dd_io *io = req->io;
+	u64 page;
+	const unsigned int ghosts = dd_index_ghost_hit(io->lookup,
+						       dd_fingerprint_of(draft->buffer.digest), &page);
+
+	if (!ghosts)
+		return;
+	dd_count(io->base, DD_STAT_INDEX_GHOST_HITS, ghosts);
+	dd_count(io->base, DD_STAT_INDEX_GHOST_WORTH,
+		 dd_seeks(io->base) ? dd_ghost_worth(ghosts, dd_piece_blocks(req)) : ghosts);
+	req->sighting.hits += ghosts;
+	dd_swap_ask(io->lookup, page, list);
+}
+
+/* A block that the index has no proof for stays claimed. */
 static void ask_index(struct dd_request *req, struct dd_draft *draft, unsigned int list)
 {
-	const u64 fingerprint = dd_fingerprint_of(draft->buffer.digest);
 	struct dd_io *io = req->io;
 	struct dd_match verdict;
-	unsigned int ghosts;
 
 	draft->candidate = unless_bad(io, dd_index_find(&io->lookup->index, draft->buffer.digest, list,
 							&verdict));
-	if (draft->candidate.n) {
-		draft->is_recent = verdict.recent;
-		draft->proven = verdict.recent && verdict.equal && draft->buffer.proves;
-		unclaim(io, draft);
-		req->sighting.hits++;
+	if (!draft->candidate.n) {
+		want_hint(req, draft);
+		ask_ghosts(req, draft, list);
 		return;
 	}
-	draft->by_hint = true;
-	req->may_have_hints |= dd_sample_knows(io->lookup, fingerprint);
-	ghosts = dd_index_ghost_hit(io->lookup, fingerprint);
-	dd_count(io->base, DD_STAT_INDEX_GHOST_HITS, ghosts);
-	req->sighting.hits += ghosts;
+	req->sighting.hits++;
+	draft->by_hint = verdict.is_hint;
+	draft->is_recent = verdict.recent;
+	draft->proven = verdict.recent && verdict.equal && draft->buffer.proves;
+	if (!draft->by_hint)
+		unclaim(io, draft);
 }
 
 /* Counts nothing until it has its claims, since it may have to start again. */
@@ -114,10 +135,15 @@ static int look_up(struct dd_request *req)
 			continue;
 		dd_locality_observe(req->io->lookup, dd_fingerprint_of(draft->buffer.digest),
 				    &req->sighting.sample);
-		if (dd_claim_is_held(&draft->claim))
+		if (!dd_claim_is_held(&draft->claim))
+			req->sighting.hits += !!draft->leader;
+		else if (req->barred)
+			want_hint(req, draft);
+		else
 			ask_index(req, draft, list);
-		req->sighting.hits += !!draft->leader;
 	}
+	if (req->barred)
+		dd_count(req->io->base, DD_STAT_BLOCKS_BARRED, count);
 	return 0;
 }
 
@@ -216,26 +242,56 @@ static int share(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *dr
 	return result < 0 && !dd_is_writable(io->base) ? -EIO : 0;
 }
 
+/*
+ * Blocks that have not changed need no writing. But on a hard disk, leaving out some between others
+ * that are written would make two requests of one. A write that is short of space cannot be choosy.
+ */
+static void choose_unchanged(struct dd_request *req, unsigned int to_write)
+{
+	const bool stays_whole = dd_seeks(req->io->base) && !req->reclaimed;
+	struct dd_draft *draft;
+	bool has_begun = false;
+
+	dd_for_each_draft(draft, req) {
+		if (draft->chosen || draft->fate == DD_FATE_ZERO)
+			continue;
+		if (is_unchanged(req->io, draft)) {
+			draft->chosen = !(stays_whole && has_begun && to_write);
+		} else {
+			has_begun = true;
+			to_write--;
+		}
+	}
+}
+
 static noinline_for_stack void select_blocks(struct dd_request *req)
 {
 	struct dd_io *io = req->io;
 	const enum dd_policy policy = dd_setting(io->base, DD_SET_POLICY);
 	u8 likeness[DD_WRITE_BLOCKS];
+	unsigned int i, unchanged = 0, to_write = 0;
 	struct dd_draft *draft;
-	unsigned int i;
 
 	i = describe(req, likeness);
-	req->sighting.selection = dd_select(policy, dd_stream_threshold(io->lookup, req->stream),
+	req->sighting.selection = dd_select(policy, dd_stream_bounds(io->lookup, req->stream),
 					    likeness, i);
 	dd_stream_looked_up(io->lookup, req->stream, &req->sighting);
 
 	i = 0;
 	dd_for_each_draft(draft, req) {
-		draft->chosen = likeness[i++] >= DD_LIKE_FIRST ||
-				(policy == DD_POLICY_SELECT && is_unchanged(io, draft));
-		if (twin_of(draft) && !draft->chosen)
-			dd_count(io->base, DD_STAT_BLOCKS_DECLINED, 1);
+		draft->chosen = likeness[i++] >= DD_LIKE_FIRST;
+		if (draft->chosen || draft->fate == DD_FATE_ZERO)
+			continue;
+		if (is_unchanged(io, draft))
+			unchanged++;
+		else
+			to_write++;
 	}
+	if (unchanged && policy == DD_POLICY_SELECT)
+		choose_unchanged(req, to_write);
+	if (unchanged || to_write)
+		dd_for_each_draft(draft, req)
+			dd_count(io->base, DD_STAT_BLOCKS_DECLINED, twin_of(draft) && !draft->chosen);
 	req->stage = DD_STAGE_SELECTED;
 }
 
@@ -265,8 +321,8 @@ static void learn_proofs(struct dd_request *req)
 	struct dd_draft *draft;
 
 	dd_for_each_draft(draft, req) {
-		if (draft->unproven && (draft->fate == DD_FATE_LINKED ||
-					(draft->fate == DD_FATE_KEPT && !draft->by_hint)))
+		if (draft->unproven && !req->barred &&
+		    (draft->fate == DD_FATE_LINKED || (draft->fate == DD_FATE_KEPT && !draft->by_hint)))
 			dd_index_add(&io->lookup->index, dd_draft_target(draft), draft->buffer.digest,
 				     dd_stream_list(io->lookup, req->stream));
 		if (!draft->by_hint || draft->fate == DD_FATE_OPEN)

@@ -40,6 +40,7 @@ int dd_find_entries(struct dd_request *req, bool nowait)
 	int in_extent = 0;
 
 	req->stream = span.stream;
+	req->barred = dd_stream_is_barred(req->io->lookup, span.stream);
 	dd_for_each_draft(draft, req) {
 		if (logical.n == span.end)
 			span = dd_span_at(req->io->lookup, logical);
@@ -144,7 +145,7 @@ static int copy_data(struct dd_request *req, struct dd_cursor *cursor, bool hash
 	unsigned int left = req->sectors * DD_SECTOR_SIZE;
 	struct source source = { req, req->bio->bi_iter };
 	struct dd_base *base = req->io->base;
-	const bool keyed = dd_keys_digests(base);
+	const bool keyed = dd_keys_digests(base) && !req->barred;
 	const bool has_data = bio_has_data(req->bio);
 	struct dd_draft *draft;
 
@@ -200,7 +201,8 @@ static void count_fates(struct dd_request *req)
 	dd_count(io->base, DD_STAT_BLOCKS_IN_PLACE, fates[DD_FATE_IN_PLACE]);
 	dd_count(io->base, DD_STAT_BLOCKS_ZERO, fates[DD_FATE_ZERO]);
 	dd_count(io->base, DD_STAT_BLOCKS_DUPLICATE, duplicates);
-	dd_count(io->base, DD_STAT_BLOCKS_REDIRECTED, req->redirected);
+	dd_count(io->base, DD_STAT_BLOCKS_REDIRECTED, req->redirected - req->gathered);
+	dd_count(io->base, DD_STAT_BLOCKS_GATHERED, req->gathered);
 	if (!bio_has_data(req->bio))
 		return;
 

@@ -169,9 +169,63 @@ static int guard_fingerprints(struct dd_request *req, struct dd_cursor *cursor)
 	return 0;
 }
 
+/*
+ * Whether new space for all of it would take fewer requests than overwriting what can be, and leave
+ * no more seams for reads. It has two, at its ends, where two pieces in place may have only one.
+ */
+static bool is_better_gathered(struct dd_request *req)
+{
+	unsigned int pieces = 0, in_place = 0, new = 0;
+	struct dd_draft *draft;
+	dd_physical_t next;
+	u64 previous = 0;
+
+	if (!dd_alloc_forecast(req->io->meta, dd_piece_first(req), &next))
+		return false;
+	dd_for_each_draft(draft, req) {
+		u64 block;
+
+		if (draft->fate == DD_FATE_IN_PLACE) {
+			block = dd_draft_old(draft).n;
+			in_place++;
+		} else if (draft->fate == DD_FATE_OPEN) {
+			block = next.n + new++;
+		} else {
+			continue;
+		}
+		pieces += block != previous + 1;
+		previous = block;
+	}
+	return in_place && pieces > (new ? 1 : 2);
+}
+
+static void gather(struct dd_request *req)
+{
+	struct dd_draft *draft;
+
+	dd_for_each_draft(draft, req) {
+		if (draft->fate != DD_FATE_IN_PLACE)
+			continue;
+		dd_inflight_end(&req->io->meta->inflight, &draft->flight);
+		draft->flight = (struct dd_flight){};
+		draft->fate = DD_FATE_OPEN;
+		req->gathered++;
+	}
+}
+
+static int overwrite_or_gather(struct dd_request *req, struct dd_cursor *cursor)
+{
+	const int err = dd_place_over_old(req, cursor);
+
+	if (!err && dd_seeks(req->io->base) && req->bio && !req->reclaimed && dd_piece_blocks(req) > 1 &&
+	    is_better_gathered(req))
+		gather(req);
+	return err;
+}
+
 int dd_place(struct dd_request *req, struct dd_cursor *cursor)
 {
-	int err = req->ops->relocates ? 0 : dd_place_over_old(req, cursor);
+	int err = req->ops->relocates || req->gathered ? 0 : overwrite_or_gather(req, cursor);
 
 	err = err ?: allocate_rest(req, cursor);
 	err = err ?: prepare_entries(req, cursor);

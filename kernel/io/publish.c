@@ -174,7 +174,7 @@ blk_status_t dd_publish(struct dd_request *req, struct dd_cursor *cursor)
 		return BLK_STS_IOERR;
 	if (status)
 		return status;
-	if (req->bio)
+	if (req->bio && !req->barred)
 		remember(req, !cursor->nowait);
 	if (req->changes_map && publish_entries(req))
 		return BLK_STS_IOERR;

@@ -78,12 +78,14 @@ struct dd_request {
 	struct dd_page *leaves[2];
 	atomic_t *cohort;
 	unsigned int stream;
+	bool barred;			/* from the index, as that stream was */
 	enum dd_stage stage;
 	struct dd_sighting sighting;
 	bool may_have_hints;
 	unsigned int fates[DD_FATE_NEW + 1];	/* how many drafts have each, once it is placed */
 	unsigned int redirected;
 	bool has_durable_entries;	/* those that it found */
+	unsigned int gathered;		/* blocks that go to new space only to keep it in one piece */
 	bool changes_map;
 	bool recorded;			/* its fingerprints, before its data was stored */
 	struct dd_party party;

@@ -165,7 +165,7 @@ static void run_icache(struct work_struct *work)
 	bool moves;
 
 	mutex_lock(&budget->lock);
-	hits.index = news_of(lookup, DD_STAT_INDEX_GHOST_HITS, &budget->counted.index);
+	hits.index = news_of(lookup, DD_STAT_INDEX_GHOST_WORTH, &budget->counted.index);
 	hits.reads = news_of(lookup, DD_STAT_READ_GHOST_HITS, &budget->counted.reads);
 	hits.metadata = news_of(lookup, DD_STAT_METADATA_GHOST_HITS, &budget->counted.metadata);
 	hits.interval = dd_setting(lookup->base, DD_SET_ICACHE_INTERVAL);

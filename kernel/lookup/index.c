@@ -14,7 +14,8 @@ struct dd_index_entry {
 	u32 block_low;
 	u16 block_high;
 	u8 list;
-	u8 popularity;	/* hits, halved for each further turn in the list that they buy */
+	u8 popularity : 7;	/* hits, halved for each further turn in the list that they buy */
+	u8 is_hint : 1;		/* it has only a fingerprint, and is in no chain by block */
 	u32 next_by_digest;
 	u32 next_by_block;
 	u32 newer;
@@ -51,10 +52,16 @@ static u64 block_of(const struct dd_index_entry *entry)
 	return (u64)entry->block_high << 32 | entry->block_low;
 }
 
+/* The bits of the key that a fingerprint has too. No two entries agree in them. */
+static u64 name_of(const u8 *digest)
+{
+	return dd_digest_key(digest) << 8;
+}
+
 /* Multiplying by a secret, odd number makes the high bits of two keys collide only by chance. */
 static u64 hash_digest(struct dd_index *index, const u8 *digest)
 {
-	const u64 product = (dd_digest_key(digest) ^ index->key[0]) * index->key[1];
+	const u64 product = (name_of(digest) ^ index->key[0]) * index->key[1];
 
 	return rol64(product, ilog2(DD_INDEX_SHARDS));
 }
@@ -86,7 +93,7 @@ static u32 *link_by_digest(struct dd_index *index, u64 hash, const u8 *digest)
 {
 	u32 *link = head_in(&shard_of(index, hash)->by_digest, hash);
 
-	while (*link && dd_digest_key(entry_at(index, *link)->digest) != dd_digest_key(digest))
+	while (*link && name_of(entry_at(index, *link)->digest) != name_of(digest))
 		link = &entry_at(index, *link)->next_by_digest;
 	return link;
 }
@@ -167,6 +174,8 @@ static void unlink(struct dd_index *index, struct dd_index_shard *shard, u32 id)
 
 	lru_remove(index, shard, id);
 	*link_to(index, entry) = entry->next_by_digest;
+	if (entry->is_hint)
+		return;
 	spin_lock(block_lock(index, block_of(entry)));
 	*link_by_block(index, block_of(entry)) = entry->next_by_block;
 	spin_unlock(block_lock(index, block_of(entry)));
@@ -184,7 +193,8 @@ static void close_hole(struct dd_index *index, struct dd_index_shard *shard, u32
 		*link_to(index, moved) = id;
 		spin_lock(block_lock(index, block_of(moved)));
 		*entry_at(index, id) = *moved;
-		*link_by_block(index, block_of(moved)) = id;
+		if (!moved->is_hint)
+			*link_by_block(index, block_of(moved)) = id;
 		spin_unlock(block_lock(index, block_of(moved)));
 	}
 	if (!(--shard->used % CHUNK_ENTRIES))
@@ -215,9 +225,10 @@ static void leave_hole(struct dd_index *index, struct dd_index_shard *shard, u32
 		close_holes(index, shard);
 }
 
-static void leave_ghost(struct dd_index *index, const u8 *digest)
+static void leave_ghost(struct dd_index *index, const struct dd_index_entry *entry)
 {
-	dd_index_ghost_add(container_of(index, struct dd_lookup, index), dd_fingerprint_of(digest));
+	dd_index_ghost_add(container_of(index, struct dd_lookup, index),
+			   dd_fingerprint_of(entry->digest), block_of(entry));
 }
 
 /* Unlinks an entry of the list that has the most for its weight. The shard is not empty. */
@@ -236,25 +247,30 @@ static u32 evict(struct dd_index *index, struct dd_index_shard *shard)
 		lru_remove(index, shard, id);
 		lru_add(index, shard, id, shard->victim);
 	}
-	leave_ghost(index, entry_at(index, id)->digest);
+	leave_ghost(index, entry_at(index, id));
 	unlink(index, shard, id);
 	return id;
 }
 
-/* Returns an unlinked entry, or 0 if there is neither room nor anything to evict. */
-static u32 make_room(struct dd_index *index, struct dd_index_shard *shard)
+/* Returns an unlinked entry, or 0 if there is no room. */
+static u32 find_room(struct dd_index *index, struct dd_index_shard *shard)
 {
+	struct dd_index_entry **chunk;
+
 	if (shard->hole_count)
 		return shard->holes[--shard->hole_count];
-	if (shard->used < shard->limit) {
-		struct dd_index_entry **chunk = &shard->chunks[shard->used / CHUNK_ENTRIES];
+	if (shard->used >= shard->limit)
+		return 0;
+	chunk = &shard->chunks[shard->used / CHUNK_ENTRIES];
+	if (!(shard->used % CHUNK_ENTRIES))
+		*chunk = dd_data_alloc(GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC);
+	return *chunk ? id_of(index, shard, ++shard->used) : 0;
+}
 
-		if (!(shard->used % CHUNK_ENTRIES))
-			*chunk = dd_data_alloc(GFP_NOWAIT | __GFP_NOWARN | __GFP_NOMEMALLOC);
-		if (*chunk)
-			return id_of(index, shard, ++shard->used);
-	}
-	return shard->used ? evict(index, shard) : 0;
+/* The same, unless there is nothing to evict either. */
+static u32 make_room(struct dd_index *index, struct dd_index_shard *shard)
+{
+	return find_room(index, shard) ?: shard->used ? evict(index, shard) : 0;
 }
 
 dd_physical_t dd_index_find(struct dd_index *index, const u8 *digest, unsigned int list,
@@ -262,16 +278,18 @@ dd_physical_t dd_index_find(struct dd_index *index, const u8 *digest, unsigned i
 {
 	const u64 hash = hash_digest(index, digest);
 	struct dd_index_shard *shard = shard_of(index, hash);
+	struct dd_index_entry *entry;
 	u64 block = 0;
 	u32 id;
 
 	spin_lock_irq(&shard->digest_lock);
 	id = *link_by_digest(index, hash, digest);
-	if (id) {
-		struct dd_index_entry *entry = entry_at(index, id);
-
+	entry = id ? entry_at(index, id) : NULL;
+	if (entry && (entry->is_hint || dd_digest_key(entry->digest) == dd_digest_key(digest))) {
 		block = block_of(entry);
-		match->recent = (u32)ktime_get_real_seconds() - entry->proven_at < PROOF_SECONDS;
+		match->is_hint = entry->is_hint;
+		match->recent = !entry->is_hint &&
+				(u32)ktime_get_real_seconds() - entry->proven_at < PROOF_SECONDS;
 		match->equal = !crypto_memneq(entry->digest, digest, DD_DIGEST_SIZE);
 		entry->popularity += entry->popularity < MAX_POPULARITY;
 		lru_remove(index, shard, id);
@@ -325,6 +343,7 @@ void dd_index_add(struct dd_index *index, dd_physical_t block, const u8 *digest,
 
 		memcpy(entry->digest, digest, DD_DIGEST_SIZE);
 		entry->popularity = popularity;
+		entry->is_hint = false;
 		entry->proven_at = ktime_get_real_seconds();
 		entry->block_low = block.n;
 		entry->block_high = block.n >> 32;
@@ -334,6 +353,39 @@ void dd_index_add(struct dd_index *index, dd_physical_t block, const u8 *digest,
 			leave_hole(index, shard, id);
 	}
 	spin_unlock_irqrestore(&shard->digest_lock, flags);
+}
+
+bool dd_index_add_hint(struct dd_index *index, dd_physical_t block, u64 fingerprint, unsigned int list)
+{
+	struct dd_index_entry hint = {
+		.block_low = block.n, .block_high = block.n >> 32, .is_hint = true,
+	};
+	struct dd_index_shard *shard;
+	u32 *link, id;
+	u64 hash;
+
+	put_unaligned_le64(fingerprint, hint.digest);
+	hash = hash_digest(index, hint.digest);
+	shard = shard_of(index, hash);
+
+	spin_lock_irq(&shard->digest_lock);
+	link = link_by_digest(index, hash, hint.digest);
+	id = *link ? 0 : find_room(index, shard);
+	if (id) {
+		*entry_at(index, id) = hint;
+		*link = id;
+		lru_add(index, shard, id, list);
+	}
+	spin_unlock_irq(&shard->digest_lock);
+	return id;
+}
+
+/* The shards fill evenly, so one stands for all. */
+u64 dd_index_room(struct dd_index *index)
+{
+	const u32 limit = data_race(index->shards[0].limit), used = data_race(index->shards[0].used);
+
+	return (u64)(limit - min(used, limit)) * DD_INDEX_SHARDS;
 }
 
 void dd_index_forget(struct dd_index *index, dd_physical_t block)

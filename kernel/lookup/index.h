@@ -6,6 +6,9 @@
  * compared the block and still keeps other writers off it, and is removed, under the block's count
  * lock, before the block is overwritten or freed. Only those that size it may sleep,
  * and adding is safe in interrupt context.
+ *
+ * Room that is left may hold hints: stored fingerprints, which prove nothing and are never removed
+ * by block. They make way like any entry.
  */
 #ifndef DD_INDEX_H
 #define DD_INDEX_H
@@ -26,6 +29,7 @@ u64 dd_index_entries_in(u64 bytes);
 void dd_index_set_weight(struct dd_index *index, unsigned int list, u32 weight);
 
 struct dd_match {
+	bool is_hint;
 	bool equal;	/* in the whole digest */
 	bool recent;	/* a digest says what was written, and after an hour the device has to show it */
 };
@@ -35,8 +39,12 @@ dd_physical_t dd_index_find(struct dd_index *index, const u8 *digest, unsigned i
 			    struct dd_match *match);
 /* If the digest is only a key, the entry may have more. */
 bool dd_index_confirms(struct dd_index *index, dd_physical_t block, const u8 *digest);
-/* An entry with the same key is replaced. */
+/* An entry with the same fingerprint is replaced. */
 void dd_index_add(struct dd_index *index, dd_physical_t block, const u8 *digest, unsigned int list);
+/* Returns false if the fingerprint is known, or if there is no room. */
+bool dd_index_add_hint(struct dd_index *index, dd_physical_t block, u64 fingerprint, unsigned int list);
+/* About how many more entries it takes before it evicts one. */
+u64 dd_index_room(struct dd_index *index);
 void dd_index_forget(struct dd_index *index, dd_physical_t block);
 u64 dd_index_entries(struct dd_index *index);
 u64 dd_index_list_entries(struct dd_index *index, unsigned int list);

@@ -8,6 +8,7 @@
 #include "lookup/readcache.h"
 #include "lookup/sample.h"
 #include "lookup/stream.h"
+#include "lookup/swap.h"
 
 int dd_lookup_init(struct dd_lookup *lookup)
 {
@@ -17,6 +18,7 @@ int dd_lookup_init(struct dd_lookup *lookup)
 	dd_read_cache_init(&lookup->read_cache);
 	spin_lock_init(&lookup->changes.gap_lock);
 	dd_sampler_init(&lookup->sampler);
+	dd_swap_init(&lookup->swap);
 	return err ?: dd_index_init(&lookup->index) ?:
 	       dd_budget_resize(lookup, dd_settings[DD_SET_MEMORY].min);
 }
@@ -33,4 +35,10 @@ void dd_lookup_load(struct dd_lookup *lookup)
 	dd_ranges_load(lookup);
 	dd_changes_load(lookup);
 	dd_sampler_rewind(lookup);
+}
+
+void dd_lookup_run(struct dd_lookup *lookup, bool running)
+{
+	dd_sampler_run(lookup, running);
+	dd_swap_run(lookup, running);
 }

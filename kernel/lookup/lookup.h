@@ -11,5 +11,7 @@ void dd_lookup_destroy(struct dd_lookup *lookup);
 
 /* Once the metadata has been loaded. */
 void dd_lookup_load(struct dd_lookup *lookup);
+/* Starts or stops its reading in the background. */
+void dd_lookup_run(struct dd_lookup *lookup, bool running);
 
 #endif

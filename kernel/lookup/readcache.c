@@ -184,7 +184,7 @@ static bool is_worth_keeping(struct dd_lookup *lookup, u64 first, unsigned int c
 	struct dd_read_cache *cache = &lookup->read_cache;
 	const long limit = READ_ONCE(cache->limit);
 	const bool has_room = atomic_long_read(&cache->blocks) + count <= limit;
-	const bool seeks = dd_setting(lookup->base, DD_SET_PROFILE) == DD_PROFILE_HDD;
+	const bool seeks = dd_seeks(lookup->base);
 
 	if (has_room && seeks)
 		return true;

@@ -73,11 +73,15 @@ static void find_freed(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 f
 	mutex_unlock(&cursor->table->lock);
 }
 
-static void add_neighbours(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 first)
+void dd_fingerprints_visit(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 page,
+			   dd_visit_fn *visit, void *context)
 {
+	const u64 first = page * DD_FINGERPRINT_SLOTS;
 	DECLARE_BITMAP(freed, DD_FINGERPRINT_SLOTS);
 	unsigned int slot;
 
+	if (first / DD_GROUP_BLOCKS >= groups_in_use(lookup))
+		return;
 	find_freed(lookup, cursor, first, freed);
 	if (dd_fingerprint_seek(lookup->meta, cursor, dd_physical(first)))
 		return;
@@ -89,22 +93,25 @@ static void add_neighbours(struct dd_lookup *lookup, struct dd_cursor *cursor, u
 		if (fingerprint && test_bit(slot, freed))
 			dd_sample_replace(lookup, dd_physical(first), fingerprint, 0);
 		else if (fingerprint)
-			dd_neighbour_add(&sketches_of(lookup)->neighbours, fingerprint, first + slot);
+			visit(lookup, dd_physical(first + slot), fingerprint, context);
 	}
 	rcu_read_unlock();
 	mutex_unlock(&cursor->table->lock);
 	dd_count(lookup->base, DD_STAT_NEIGHBOURHOODS, 1);
 }
 
+static void add_neighbour(struct dd_lookup *lookup, dd_physical_t block, u64 fingerprint, void *unused)
+{
+	dd_neighbour_add(&sketches_of(lookup)->neighbours, fingerprint, block.n);
+}
+
 static void fetch(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 page,
 		  unsigned int *allowance)
 {
-	const u64 first = page * DD_FINGERPRINT_SLOTS;
 	struct dd_fetched *fetched = slot_of(lookup, page);
 
 	--*allowance;
-	if (first / DD_GROUP_BLOCKS < groups_in_use(lookup))
-		add_neighbours(lookup, cursor, first);
+	dd_fingerprints_visit(lookup, cursor, page, add_neighbour, NULL);
 	WRITE_ONCE(fetched->hits, 0);
 	WRITE_ONCE(fetched->number, atomic_inc_return(&lookup->sampler.fetches));
 	WRITE_ONCE(fetched->page, page + 1);

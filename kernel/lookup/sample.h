@@ -25,6 +25,12 @@ bool dd_sampler_is_pending(struct dd_lookup *lookup);
 /* A block's stored fingerprint changes. Either may be 0. */
 void dd_sample_replace(struct dd_lookup *lookup, dd_physical_t block, u64 old, u64 new);
 
+/* Calls @visit, which may not sleep, for each block in use that a page has a fingerprint of. */
+typedef void dd_visit_fn(struct dd_lookup *lookup, dd_physical_t block, u64 fingerprint,
+			 void *context);
+void dd_fingerprints_visit(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 page,
+			   dd_visit_fn *visit, void *context);
+
 /* Whether dd_sample_match() has anything to go on. Never waits. */
 bool dd_sample_knows(struct dd_lookup *lookup, u64 fingerprint);
 /*

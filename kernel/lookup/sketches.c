@@ -29,7 +29,7 @@ struct dd_sketches *dd_sketches_create(const struct dd_memory_shares *shares, u6
 	dd_hints_init(&sketches->neighbours, carve(&next, shares->neighbours), shares->neighbours);
 	dd_recent_init(&sketches->locality, carve(&next, shares->locality), shares->locality,
 		       LOCALITY_REACH * entries);
-	dd_recent_init(&sketches->index_ghosts, carve(&next, shares->index_ghosts),
+	dd_ghosts_init(&sketches->index_ghosts, carve(&next, shares->index_ghosts),
 		       shares->index_ghosts, entries);
 	dd_recent_init(&sketches->read_ghosts, carve(&next, shares->read_ghosts),
 		       shares->read_ghosts, 0);
@@ -47,39 +47,41 @@ void dd_sketches_replace(struct dd_lookup *lookup, struct dd_sketches *sketches)
 	vfree(sketches);
 }
 
-/* Adds a key to one of the tables or removes it. If it was there, returns what it stands for. */
-static unsigned int visit(struct dd_lookup *lookup, size_t table, u64 key, bool add)
+void dd_index_ghost_add(struct dd_lookup *lookup, u64 fingerprint, u64 block)
 {
-	struct dd_recent *recent;
-	unsigned int keys = 0;
+	rcu_read_lock();
+	dd_ghost_add(&rcu_dereference(lookup->sketches)->index_ghosts, fingerprint,
+		     block / DD_FINGERPRINT_SLOTS);
+	rcu_read_unlock();
+}
+
+unsigned int dd_index_ghost_hit(struct dd_lookup *lookup, u64 fingerprint, u64 *page)
+{
+	struct dd_ghosts *ghosts;
+	unsigned int blocks;
 
 	rcu_read_lock();
-	recent = (void *)rcu_dereference(lookup->sketches) + table;
-	if (dd_recent_samples(recent, key) &&
-	    (add ? dd_recent_add(recent, key) : dd_recent_remove(recent, key)))
-		keys = 1U << recent->level;
+	ghosts = &rcu_dereference(lookup->sketches)->index_ghosts;
+	blocks = dd_ghost_take(ghosts, fingerprint, page) << ghosts->level;
 	rcu_read_unlock();
-	return keys;
-}
-
-void dd_index_ghost_add(struct dd_lookup *lookup, u64 fingerprint)
-{
-	visit(lookup, offsetof(struct dd_sketches, index_ghosts), fingerprint, true);
-}
-
-unsigned int dd_index_ghost_hit(struct dd_lookup *lookup, u64 fingerprint)
-{
-	return visit(lookup, offsetof(struct dd_sketches, index_ghosts), fingerprint, false);
+	return blocks;
 }
 
 bool dd_read_ghost_add(struct dd_lookup *lookup, u64 block)
 {
-	return visit(lookup, offsetof(struct dd_sketches, read_ghosts), block, true);
+	bool known;
+
+	rcu_read_lock();
+	known = dd_recent_add(&rcu_dereference(lookup->sketches)->read_ghosts, block);
+	rcu_read_unlock();
+	return known;
 }
 
 void dd_read_ghost_remove(struct dd_lookup *lookup, u64 block)
 {
-	visit(lookup, offsetof(struct dd_sketches, read_ghosts), block, false);
+	rcu_read_lock();
+	dd_recent_remove(&rcu_dereference(lookup->sketches)->read_ghosts, block);
+	rcu_read_unlock();
 }
 
 void dd_locality_observe(struct dd_lookup *lookup, u64 fingerprint, struct dd_locality_sample *sample)

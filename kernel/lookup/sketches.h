@@ -15,7 +15,7 @@ struct dd_sketches {
 	struct dd_hints samples;
 	struct dd_hints neighbours;
 	struct dd_recent locality;
-	struct dd_recent index_ghosts;
+	struct dd_ghosts index_ghosts;
 	struct dd_recent read_ghosts;
 	struct dd_heat *heat;
 	u32 heat_slots;
@@ -26,9 +26,10 @@ struct dd_sketches {
 struct dd_sketches *dd_sketches_create(const struct dd_memory_shares *shares, u64 entries);
 void dd_sketches_replace(struct dd_lookup *lookup, struct dd_sketches *sketches);
 
-/* The index has no room for this fingerprint; and how many blocks a miss on it stands for. */
-void dd_index_ghost_add(struct dd_lookup *lookup, u64 fingerprint);
-unsigned int dd_index_ghost_hit(struct dd_lookup *lookup, u64 fingerprint);
+/* The index has no room for this block. */
+void dd_index_ghost_add(struct dd_lookup *lookup, u64 fingerprint, u64 block);
+/* Returns how many blocks a miss on it stands for, and unless that is 0, its fingerprint page. */
+unsigned int dd_index_ghost_hit(struct dd_lookup *lookup, u64 fingerprint, u64 *page);
 /* The read cache has missed or dropped this block. Returns whether that was known already. */
 bool dd_read_ghost_add(struct dd_lookup *lookup, u64 block);
 void dd_read_ghost_remove(struct dd_lookup *lookup, u64 block);

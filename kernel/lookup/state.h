@@ -79,7 +79,8 @@ struct dd_stream_views {
 struct dd_streams {
 	struct dd_stream stream[DD_STREAMS];
 	struct dd_stream_views __percpu *views;
-	atomic_long_t until_weighing;	/* blocks */
+	DECLARE_BITMAP(barred, DD_STREAMS);	/* from the index; a bit changes under its stream's lock */
+	atomic_long_t until_weighing ____cacheline_aligned_in_smp;	/* blocks */
 	struct mutex weigh_lock;
 };
 
@@ -167,6 +168,23 @@ struct dd_sampler {
 	struct delayed_work work;
 };
 
+#define DD_WISHES 16
+
+/* A fingerprint page that a ghost has asked for. */
+struct dd_wish {
+	u64 page;
+	unsigned int list;
+};
+
+struct dd_swap {
+	spinlock_t lock;	/* guards the rest */
+	bool running;
+	unsigned int asked;
+	unsigned int served;
+	struct dd_wish wishes[DD_WISHES];
+	struct work_struct work;
+};
+
 #define DD_CHANGE_SLOTS (DD_CHANGE_PAGES * DD_COUNT_SLOTS)
 
 #define DD_GAPS 128
@@ -219,6 +237,7 @@ struct dd_lookup {
 	struct dd_claims claims;
 	struct dd_read_cache read_cache;
 	struct dd_sampler sampler;
+	struct dd_swap swap;
 	struct dd_changes changes;
 };
 

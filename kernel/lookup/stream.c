@@ -55,6 +55,7 @@ void dd_stream_reset(struct dd_lookup *lookup, unsigned int number)
 	spin_lock(&stream->lock);
 	memset(&stream->state, 0, sizeof(stream->state));
 	stream->forgotten = totals_of(lookup, number);
+	clear_bit(number, lookup->streams.barred);
 	spin_unlock(&stream->lock);
 }
 
@@ -117,11 +118,31 @@ static u32 weigh(struct dd_lookup *lookup, unsigned int number, unsigned int lev
 	return max(weight, 1U);
 }
 
+/* While the index has room, a stream's entries take nobody's place. */
+static void admit(struct dd_lookup *lookup, unsigned int level, u32 greatest)
+{
+	const bool contested = dd_index_room(&lookup->index) < DD_FINGERPRINT_SLOTS;
+	unsigned int i;
+
+	for (i = 0; i < DD_STREAMS; i++) {
+		struct dd_stream *stream = &lookup->streams.stream[i];
+		bool barred;
+
+		spin_lock(&stream->lock);
+		barred = contested && dd_lacks_locality(&stream->sample, level) &&
+			 dd_is_outweighed(stream->weight, greatest);
+		if (barred != test_bit(i, lookup->streams.barred))
+			change_bit(i, lookup->streams.barred);
+		spin_unlock(&stream->lock);
+	}
+}
+
 static void weigh_all(struct dd_lookup *lookup)
 {
 	const bool shared_list = dd_setting(lookup->base, DD_SET_INDEX_POLICY) == DD_INDEX_LRU;
 	const u64 entries = dd_index_entries_in(READ_ONCE(lookup->budget.shares.caches));
 	const unsigned int level = dd_locality_level(lookup);
+	u32 greatest = 0;
 	unsigned int i;
 
 	atomic_long_set(&lookup->streams.until_weighing,
@@ -130,12 +151,16 @@ static void weigh_all(struct dd_lookup *lookup)
 		const u32 weight = weigh(lookup, i, level);
 
 		dd_index_set_weight(&lookup->index, i, shared_list ? 0 : weight);
+		greatest = max(greatest, weight);
 	}
 	dd_index_set_weight(&lookup->index, DD_INDEX_SHARED_LIST, shared_list);
+	admit(lookup, level, greatest);
 }
 
-static void report(struct dd_stream *stream, const struct dd_stream_view *view)
+static void report(struct dd_lookup *lookup, unsigned int number, const struct dd_stream_view *view)
 {
+	struct dd_stream *stream = &lookup->streams.stream[number];
+
 	spin_lock(&stream->lock);
 	if (stream->reports < EAGER_REPORTS)
 		WRITE_ONCE(stream->reports, stream->reports + 1);
@@ -151,6 +176,10 @@ static void report(struct dd_stream *stream, const struct dd_stream_view *view)
 	stream->runs.duplicate_runs += view->runs;
 	stream->runs.duplicate_blocks += view->duplicate_blocks;
 	age_runs(&stream->runs);
+	/* One that has begun to repeat itself does not wait for the next weighing. */
+	if (test_bit(number, lookup->streams.barred) &&
+	    !dd_lacks_locality(&stream->sample, dd_locality_level(lookup)))
+		clear_bit(number, lookup->streams.barred);
 	spin_unlock(&stream->lock);
 }
 
@@ -173,7 +202,7 @@ static void put_view(struct dd_lookup *lookup, unsigned int number, struct dd_st
 	memset(&view->news, 0, sizeof(view->news));
 	put_cpu_ptr(lookup->streams.views);
 
-	report(stream, &copy);
+	report(lookup, number, &copy);
 	if (copy.blocks && atomic_long_sub_return(copy.blocks, &lookup->streams.until_weighing) <= 0 &&
 	    mutex_trylock(&lookup->streams.weigh_lock)) {
 		weigh_all(lookup);
@@ -214,17 +243,17 @@ void dd_stream_written(struct dd_lookup *lookup, unsigned int number, unsigned i
 	this_cpu_add(lookup->streams.views->of[number].totals.deduplicated, deduplicated);
 }
 
-unsigned int dd_stream_threshold(struct dd_lookup *lookup, unsigned int number)
+struct dd_bounds dd_stream_bounds(struct dd_lookup *lookup, unsigned int number)
 {
 	const u64 threshold = dd_setting(lookup->base, DD_SET_THRESHOLD);
 	struct dd_run_lengths runs;
 
 	if (threshold != DD_AUTO)
-		return threshold;
+		return (struct dd_bounds){ threshold, 1 };
 	/* A copy that a report has torn misjudges one write at worst. */
 	data_race(runs = lookup->streams.stream[number].runs);
 	barrier();
-	return dd_balanced_threshold(dd_setting(lookup->base, DD_SET_POLICY), &runs);
+	return dd_automatic_bounds(dd_setting(lookup->base, DD_SET_POLICY), &runs);
 }
 
 unsigned int dd_stream_list(struct dd_lookup *lookup, unsigned int number)
@@ -249,5 +278,5 @@ void dd_stream_counters_of(struct dd_lookup *lookup, unsigned int number,
 	values[DD_STREAM_LOCALITY] = DIV_ROUND_CLOSEST(100 * stream->locality, DD_SHARE_ONE);
 	spin_unlock(&stream->lock);
 	values[DD_STREAM_INDEX_ENTRIES] = dd_index_list_entries(&lookup->index, number);
-	values[DD_STREAM_THRESHOLD] = dd_stream_threshold(lookup, number);
+	values[DD_STREAM_THRESHOLD] = dd_stream_bounds(lookup, number).threshold;
 }

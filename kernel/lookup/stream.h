@@ -25,7 +25,15 @@ void dd_stream_looked_up(struct dd_lookup *lookup, unsigned int stream,
 			 const struct dd_sighting *sighting);
 void dd_stream_written(struct dd_lookup *lookup, unsigned int stream, unsigned int deduplicated);
 
-unsigned int dd_stream_threshold(struct dd_lookup *lookup, unsigned int stream);
+struct dd_bounds dd_stream_bounds(struct dd_lookup *lookup, unsigned int stream);
+/* Whether its writes go past the index. They still look for samples, and get their fingerprints. */
+static inline bool dd_stream_is_barred(struct dd_lookup *lookup, unsigned int stream)
+{
+	return test_bit(stream, lookup->streams.barred) &&
+	       dd_setting(lookup->base, DD_SET_INDEX_ADMISSION) &&
+	       dd_setting(lookup->base, DD_SET_INDEX_POLICY) != DD_INDEX_LRU;
+}
+
 /* The index's list for the entries that a stream adds or uses. */
 unsigned int dd_stream_list(struct dd_lookup *lookup, unsigned int stream);
 void dd_stream_counters_of(struct dd_lookup *lookup, unsigned int stream,

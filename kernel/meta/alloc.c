@@ -12,6 +12,8 @@
 #define SPARE_SHARE		64
 /* Groups tried for one allocation. More than two are needed only after a race. */
 #define MAX_MOVES		8
+/* Free blocks, whatever low_water_percent is. */
+#define PLENTY			4096
 
 void dd_alloc_init(struct dd_alloc *alloc)
 {
@@ -242,14 +244,26 @@ static int allocate(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_la
 	return result;
 }
 
+static struct dd_lane *lane_for(struct dd_meta *meta, dd_logical_t logical)
+{
+	if (groups_for(meta, DD_USE_DATA) < MIN_GROUPS_FOR_LANES)
+		return &meta->alloc.lanes[0];
+	return &meta->alloc.lanes[(logical.n >> LANE_SHIFT) % DD_LANES];
+}
+
 int dd_alloc_data(struct dd_meta *meta, struct dd_cursor *cursor, dd_logical_t logical,
 		  unsigned int want, struct dd_flight *run)
 {
-	unsigned int lane = 0;
+	return allocate(meta, cursor, lane_for(meta, logical), DD_USE_DATA, want, run);
+}
 
-	if (groups_for(meta, DD_USE_DATA) >= MIN_GROUPS_FOR_LANES)
-		lane = (logical.n >> LANE_SHIFT) % DD_LANES;
-	return allocate(meta, cursor, &meta->alloc.lanes[lane], DD_USE_DATA, want, run);
+bool dd_alloc_forecast(struct dd_meta *meta, dd_logical_t logical, dd_physical_t *next)
+{
+	const struct dd_lane *lane = lane_for(meta, logical);
+
+	next->n = data_race(lane->group * DD_GROUP_BLOCKS + lane->left.first);
+	return !data_race(lane->crumbs) && !atomic_read(&meta->low_space) &&
+	       dd_space_room(meta, DD_USE_DATA) >= PLENTY;
 }
 
 int dd_alloc_tree_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 *block)

@@ -20,6 +20,8 @@ bool dd_alloc_extend_toward(struct dd_meta *meta, u64 group);
  */
 int dd_alloc_data(struct dd_meta *meta, struct dd_cursor *cursor, dd_logical_t logical,
 		  unsigned int want, struct dd_flight *run);
+/* Guesses where the next run will begin. Returns whether there is space to spare, and in long runs. */
+bool dd_alloc_forecast(struct dd_meta *meta, dd_logical_t logical, dd_physical_t *next);
 int dd_alloc_tree_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 *block);
 
 #endif

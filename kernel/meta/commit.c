@@ -91,7 +91,7 @@ static u8 sectors_to_write(struct dd_meta *meta, struct dd_page *leaf, struct li
 {
 	u8 sectors = leaf->map.copied;
 
-	if (dd_setting(meta->base, DD_SET_PROFILE) != DD_PROFILE_HDD)
+	if (!dd_seeks(meta->base))
 		return sectors;
 	if (!list_is_first(&leaf->in_commit, copied) &&
 	    list_prev_entry(leaf, in_commit)->block == leaf->block - 1)

@@ -12,7 +12,7 @@ struct dd_memory_shares dd_share_memory(__u64 memory)
 		.neighbours = 6 * unit,
 		.locality = 4 * unit,
 		.index_ghosts = 2 * unit,
-		.read_ghosts = unit / 2,
+		.read_ghosts = unit / 4,
 		.heat = 2 * unit,
 	};
 
@@ -38,6 +38,12 @@ static __u64 step_for(__u64 budget, __u64 more, __u64 fewer, __u64 interval)
 	const __u64 evidence = more + fewer + interval / 64 + 1;
 
 	return budget / 16 / 256 * (256 * (more - fewer) / evidence);
+}
+
+/* The write counts as two reads, being one on a disk and four on RAID5, and 32 blocks as one more. */
+unsigned int dd_ghost_worth(unsigned int ghosts, unsigned int blocks)
+{
+	return (unsigned int)(((__u64)ghosts * (64 + blocks) + 16 * blocks) / (32 * blocks));
 }
 
 /* A byte of index saves more I/O than a byte of data, and the page cache above holds data too. */
@@ -112,12 +118,22 @@ __u64 dd_predict(struct dd_trend *trend, __u64 observed)
 	return next > 0 ? (__u64)next : 0;
 }
 
-/* No stream is shut out: with a sliver of the index it still finds what repeats at once. */
+/* With a sliver of the index, any stream still finds what repeats at once. */
 __u32 dd_stream_weight(__u64 duplicates, __u64 blocks)
 {
 	const __u64 weight = 16 * duplicates + blocks / 16 + 1;
 
 	return weight >> 32 ? ~0U : (__u32)weight;
+}
+
+bool dd_lacks_locality(const struct dd_locality_sample *sample, unsigned int level)
+{
+	return sample->sampled >= 128 && dd_estimate_locality(sample, level) < DD_SHARE_ONE / 100;
+}
+
+bool dd_is_outweighed(__u32 weight, __u32 greatest)
+{
+	return weight < greatest / 16;
 }
 
 int dd_choose_victim(const __u32 *entries, const __u32 *weights, unsigned int streams)

@@ -105,6 +105,16 @@ const struct dd_setting_info dd_settings[DD_SETTING_COUNT] = {
 		.initial = 128ULL << 20, .refusal = "cluster_free takes a size from 16M to 1T",
 		.meaning = "the free space that a cluster's member is kept supplied with",
 	},
+	[DD_SET_INDEX_ADMISSION] = {
+		.key = "index_admission", WORDS("off", "on"), .initial = DD_ON,
+		.refusal = "index_admission takes on or off",
+		.meaning = "keep a stream with hardly any duplicates out of an index that others need",
+	},
+	[DD_SET_INDEX_SWAP] = {
+		.key = "index_swap", WORDS("off", "on"), .initial = DD_ON,
+		.refusal = "index_swap takes on or off",
+		.meaning = "refill an index that has grown from the stored fingerprints",
+	},
 };
 
 const char *const dd_source_names[DD_SOURCE_COUNT] = { "default", "stored", "table", "live" };

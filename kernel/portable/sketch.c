@@ -26,13 +26,20 @@ static size_t first_way(__u64 hash, __u32 buckets)
 	return (size_t)((hash >> 32) * buckets >> 32) * WAYS;
 }
 
+static unsigned int level_for(__u32 buckets, __u64 span)
+{
+	unsigned int level = 0;
+
+	while (level < MAX_LEVEL && (__u64)buckets * WAYS << level < span)
+		level++;
+	return level;
+}
+
 void dd_recent_init(struct dd_recent *recent, void *memory, __u64 bytes, __u64 span)
 {
 	recent->tags = memory;
 	recent->buckets = buckets_in(bytes, sizeof(*recent->tags));
-	recent->level = 0;
-	while (recent->level < MAX_LEVEL && (__u64)recent->buckets * WAYS << recent->level < span)
-		recent->level++;
+	recent->level = level_for(recent->buckets, span);
 }
 
 bool dd_recent_samples(const struct dd_recent *recent, __u64 key)
@@ -149,14 +156,18 @@ bool dd_sample_find(const struct dd_hints *samples, __u64 fingerprint, __u64 *pa
 	return found.way < WAYS;
 }
 
-void dd_neighbour_add(struct dd_hints *neighbours, __u64 fingerprint, __u64 block)
+static void put_first(struct probe found, __u64 value)
 {
-	const struct probe found = probe(neighbours, fingerprint, DD_ENTRY_BLOCK_BITS);
 	unsigned int way;
 
 	for (way = found.way < WAYS ? found.way : WAYS - 1; way; way--)
 		DD_STORE(found.bucket[way], DD_LOAD(found.bucket[way - 1]));
-	DD_STORE(found.bucket[0], found.tag | block);
+	DD_STORE(found.bucket[0], found.tag | value);
+}
+
+void dd_neighbour_add(struct dd_hints *neighbours, __u64 fingerprint, __u64 block)
+{
+	put_first(probe(neighbours, fingerprint, DD_ENTRY_BLOCK_BITS), block);
 }
 
 __u64 dd_neighbour_find(const struct dd_hints *neighbours, __u64 fingerprint)
@@ -164,4 +175,38 @@ __u64 dd_neighbour_find(const struct dd_hints *neighbours, __u64 fingerprint)
 	const struct probe found = probe(neighbours, fingerprint, DD_ENTRY_BLOCK_BITS);
 
 	return found.way < WAYS ? found.value : 0;
+}
+
+void dd_ghosts_init(struct dd_ghosts *ghosts, void *memory, __u64 bytes, __u64 span)
+{
+	dd_hints_init(&ghosts->pages, memory, bytes);
+	ghosts->level = level_for(ghosts->pages.buckets, span);
+}
+
+static bool is_sampled(const struct dd_ghosts *ghosts, __u64 fingerprint)
+{
+	return !(fingerprint & ((1U << ghosts->level) - 1));
+}
+
+void dd_ghost_add(struct dd_ghosts *ghosts, __u64 fingerprint, __u64 page)
+{
+	if (is_sampled(ghosts, fingerprint))
+		put_first(probe(&ghosts->pages, fingerprint, PAGE_BITS), page);
+}
+
+bool dd_ghost_take(struct dd_ghosts *ghosts, __u64 fingerprint, __u64 *page)
+{
+	struct probe found;
+	unsigned int way;
+
+	if (!is_sampled(ghosts, fingerprint))
+		return false;
+	found = probe(&ghosts->pages, fingerprint, PAGE_BITS);
+	if (found.way == WAYS)
+		return false;
+	for (way = found.way; way < WAYS - 1; way++)
+		DD_STORE(found.bucket[way], DD_LOAD(found.bucket[way + 1]));
+	DD_STORE(found.bucket[way], 0);
+	*page = found.value;
+	return true;
 }

@@ -39,10 +39,11 @@ struct Selected : dd_selection {
   std::string kept;
 };
 
-Selected select(dd_policy policy, unsigned threshold, const std::string& blocks) {
+Selected select(dd_policy policy, unsigned threshold, const std::string& blocks,
+                unsigned pieces = 1) {
   std::vector<__u8> likeness;
   for (const char letter : blocks) likeness.push_back(kLetters.find(letter));
-  Selected result{dd_select(policy, threshold, likeness.data(), likeness.size()), ""};
+  Selected result{dd_select(policy, {threshold, pieces}, likeness.data(), likeness.size()), ""};
   for (const __u8 each : likeness) result.kept += kLetters.at(each);
   return result;
 }
@@ -61,6 +62,13 @@ TEST(Select, WritesShortRunsWholeEvenIfEveryBlockIsADuplicate) {
     EXPECT_EQ(result.category, DD_CATEGORY_II) << blocks;
     EXPECT_EQ(result.kept, std::string(blocks.size(), '.'));
   }
+}
+
+TEST(Select, RemovesAWriteOfFewEnoughRunsButNeverThinsOutOneThatStays) {
+  EXPECT_EQ(select(DD_POLICY_SELECT, 4, "FnF0F", 3).kept, "FnF0F");
+  EXPECT_EQ(select(DD_POLICY_SELECT, 4, "FnF0F", 2).kept, "...0.");
+  EXPECT_EQ(select(DD_POLICY_SELECT, 4, "FnF.", 3).kept, "....");
+  EXPECT_EQ(select(DD_POLICY_IDEDUP, 4, "FnF", 3).kept, "...");
 }
 
 TEST(Select, SharesOnlyTheRunsThatReachTheThreshold) {
@@ -114,10 +122,10 @@ TEST(Select, EachPolicyKeepsWhatItsDefinitionSays) {
   });
 }
 
-TEST(Threshold, StartsAt16AndLeansToTheBusierKindOfRequest) {
+TEST(Threshold, OfIDedupStartsAt16AndLeansToTheBusierKindOfRequest) {
   const auto balanced = [](uint64_t reads, uint64_t writes) {
     const dd_run_lengths seen{reads, reads * 40, writes, writes, writes * 4, writes * 64};
-    return dd_balanced_threshold(DD_POLICY_SELECT, &seen);
+    return dd_automatic_bounds(DD_POLICY_IDEDUP, &seen).threshold;
   };
   EXPECT_EQ(balanced(0, 0), DD_INITIAL_THRESHOLD);
   EXPECT_EQ(balanced(0, 100), 4);
@@ -125,16 +133,23 @@ TEST(Threshold, StartsAt16AndLeansToTheBusierKindOfRequest) {
   EXPECT_EQ(balanced(300, 100), 31);
 }
 
-TEST(Threshold, Is1ForShortWritesUntilReadsOutnumberThem) {
-  const auto balanced = [](uint64_t reads, uint64_t write_length) {
-    const dd_run_lengths seen{reads, reads * 40, 100, 100, 400, 100 * write_length};
-    return dd_balanced_threshold(DD_POLICY_SELECT, &seen);
-  };
-  EXPECT_EQ(balanced(0, 8), 1);
-  EXPECT_EQ(balanced(100, DD_BULK_WRITE - 1), 1);
-  EXPECT_EQ(balanced(100, DD_BULK_WRITE), 22);
-  EXPECT_EQ(balanced(150, 8), 13);
-  EXPECT_EQ(balanced(200, 8), balanced(200, DD_BULK_WRITE));
+// Of a stream that has written 8000 blocks, a quarter of them single duplicates.
+dd_bounds bounds_after_reads(uint64_t reads, uint64_t length) {
+  const dd_run_lengths seen{reads, reads * length, 1000, 2000, 2000, 8000};
+  return dd_automatic_bounds(DD_POLICY_SELECT, &seen);
+}
+
+TEST(Threshold, OfSelectIsTwoReadsLongHoweverOftenTheStreamWrites) {
+  EXPECT_EQ(bounds_after_reads(0, 0).threshold, DD_INITIAL_THRESHOLD);
+  EXPECT_EQ(bounds_after_reads(500, 1).threshold, 2);
+  EXPECT_NEAR(bounds_after_reads(500, 16).threshold, 32, 1);
+  EXPECT_EQ(bounds_after_reads(500, 256).threshold, DD_LONGEST_RUN);
+}
+
+TEST(Threshold, AWriteIsRemovedInMorePiecesTheLessIsReadBack) {
+  EXPECT_EQ(bounds_after_reads(0, 0).pieces, 8);
+  EXPECT_EQ(bounds_after_reads(250, 8).pieces, 3);
+  EXPECT_EQ(bounds_after_reads(1000, 8).pieces, 1);
 }
 
 TEST(Threshold, StaysWithinItsBounds) {
@@ -142,10 +157,21 @@ TEST(Threshold, StaysWithinItsBounds) {
     const uint64_t reads = any_size(random, 32), runs = any_size(random, 32);
     const dd_run_lengths seen{reads, reads * (1 + any_size(random, 12)), any_size(random, 32),
                               runs,  runs * (1 + any_size(random, 8)),   any_size(random, 38)};
-    EXPECT_GE(dd_balanced_threshold(DD_POLICY_SELECT, &seen), 1);
-    EXPECT_LE(dd_balanced_threshold(DD_POLICY_SELECT, &seen), DD_LONGEST_RUN);
-    EXPECT_GE(dd_balanced_threshold(DD_POLICY_IDEDUP, &seen), 2);
+    for (const dd_policy policy : {DD_POLICY_SELECT, DD_POLICY_IDEDUP}) {
+      const dd_bounds bounds = dd_automatic_bounds(policy, &seen);
+      EXPECT_GE(bounds.threshold, 2);
+      EXPECT_LE(bounds.threshold, DD_LONGEST_RUN);
+      EXPECT_GE(bounds.pieces, 1);
+      EXPECT_LE(bounds.pieces, 8);
+    }
   });
+}
+
+TEST(ICache, AGhostIsWorthItsShareOfTheWrite) {
+  EXPECT_EQ(dd_ghost_worth(1, 1), 2);
+  EXPECT_EQ(dd_ghost_worth(32, 32), 3);
+  EXPECT_EQ(dd_ghost_worth(256, 256), 10);
+  EXPECT_EQ(dd_ghost_worth(1, 256), 0);
 }
 
 TEST(ICache, MovesTowardTheSideWithMoreGhostHitsAndKeepsBothFloors) {
@@ -254,6 +280,20 @@ TEST(Streams, AWeightGrowsWithDuplicatesAndNeitherVanishesNorWraps) {
     const uint64_t duplicates = any_size(random, 40), blocks = any_size(random, 40);
     EXPECT_GE(dd_stream_weight(2 * duplicates, blocks), dd_stream_weight(duplicates, blocks));
   });
+}
+
+TEST(Streams, OnlyOneThatWasSampledEnoughAndHardlyRepeatsLacksLocality) {
+  const auto lacks = [](uint64_t sampled, uint64_t repeats) {
+    const dd_locality_sample sample{sampled << 3, sampled, sampled - repeats};
+    return dd_lacks_locality(&sample, 3);
+  };
+  EXPECT_TRUE(lacks(1000, 0));
+  EXPECT_TRUE(lacks(1000, 5));
+  EXPECT_FALSE(lacks(1000, 20));
+  EXPECT_FALSE(lacks(20, 0));
+  // Streams of unique data do not keep each other out.
+  EXPECT_FALSE(dd_is_outweighed(dd_stream_weight(0, 1000), dd_stream_weight(0, 8000)));
+  EXPECT_TRUE(dd_is_outweighed(dd_stream_weight(0, 8000), dd_stream_weight(800, 1000)));
 }
 
 TEST(Streams, EvictionDividesAFullIndexByWeightWhoeverWritesFastest) {
@@ -370,6 +410,30 @@ TEST(Neighbours, KeepThePagesLoadedLastAndTheLatestBlockOfEach) {
   }
   dd_neighbour_add(&neighbours, kAdded, 300);
   EXPECT_EQ(dd_neighbour_find(&neighbours, kAdded), 300);
+}
+
+TEST(Ghosts, SampleTheirSpanAndNameEachPageOnce) {
+  constexpr uint64_t kSpan = 1 << 16;
+  std::vector<__u64> memory(2048);
+  dd_ghosts ghosts{};
+  dd_ghosts_init(&ghosts, memory.data(), memory.size() * sizeof(__u64), kSpan);
+  for_seeds(1, [&](Random& random) {
+    std::vector<uint64_t> fingerprints(4 * kSpan);
+    std::ranges::generate(fingerprints, [&] { return random() >> 8; });
+    for (size_t i = 0; i < fingerprints.size(); ++i) dd_ghost_add(&ghosts, fingerprints[i], i);
+    const auto take = [&](size_t first, size_t end) {
+      uint64_t found = 0;
+      for (size_t i = first; i < end; ++i) {
+        __u64 page = i;
+        found += dd_ghost_take(&ghosts, fingerprints[i], &page) ? 1 : 0;
+        EXPECT_EQ(page, i);
+      }
+      return found << ghosts.level;
+    };
+    EXPECT_LT(take(0, kSpan), kSpan / 100);
+    EXPECT_NEAR(take(4 * kSpan - kSpan / 2, 4 * kSpan), kSpan / 2.0, kSpan / 20.0);
+    EXPECT_EQ(take(4 * kSpan - kSpan / 2, 4 * kSpan), 0);
+  });
 }
 
 // Which of the `distinct` blocks so far a duplicate repeats, from a number in [0, 1).

@@ -82,16 +82,74 @@ test_each_stream_balances_its_own_threshold_on_hdd() {
 	make_volume profile hdd policy select
 	io write
 	assert_stream 0 threshold eq 16
-	# Both write duplicates in runs of 3. The second also reads long runs, twice as often.
-	mix --rounds 6000 --writer 1G,12K,1,10 --writer 2G,12K,1,10 --reader 2112M,128K,2,100
-	assert_stream 8 threshold eq 1
-	assert_stream 16 threshold ge 16
+	# Both write duplicates in runs of 3. The first reads single blocks, and the second long runs.
+	mix --rounds 6000 --writer 1G,12K,1,10 --reader 1088M,4K,1,100 --writer 2G,12K,1,10 --reader 2112M,128K,1,100
+	assert_stream 8 threshold eq 2
+	assert_stream 16 threshold ge 32
 	io write --offset 3G --size 256K --seed 5
 	place=1100 write_pieces 6 5,0,6 6,0,1
 	place=2100 write_pieces 0 5,10,6 7,0,1
 	set_live policy idedup
-	assert_stream 8 threshold eq 3
 	place=1200 write_pieces 0 5,20,1
+}
+
+test_short_runs_are_shared_on_hdd_only_if_that_removes_the_write() {
+	make_volume
+	io write --size 256K
+	mix --rounds 500 --writer 64M,4K,1,10
+	write_pieces 3 1,0,1 1,9,1 1,20,1
+	write_pieces 0 1,2,1 2,0,3 1,11,1 3,0,3
+	# Once the stream reads as much as it writes, the pieces would cost more than the write.
+	mix --rounds 500 --reader 0,16K,1,16
+	write_pieces 0 1,4,1 1,13,1 1,24,1
+	write_pieces 3 1,30,3
+}
+
+# overwrite_and_count WRITES OPTION...: sets RESULT, and asserts that many requests below.
+overwrite_and_count() {
+	local before after
+	find_sysfs /dev/mapper/data
+	read -ra before <"$FOUND/stat"
+	io write "${@:2}"
+	read -ra after <"$FOUND/stat"
+	assert_eq $((after[4] - before[4])) "$1" 'the writes below'
+	io read "${@:2}"
+}
+
+# The first 64 KiB are written in four parts, with other data between them.
+make_fragments() {
+	local i
+	add_layer data "$DATA" 64
+	format_volume /dev/mapper/data "$META" 4G
+	start_volume when_full error "$@"
+	for i in 0 1 2 3; do
+		io write --offset $((16 * i))K --size 16K --seed $((10 + i))
+		io write --offset $((1024 + 16 * i))K --size 16K --seed $((20 + i)) --flush
+	done
+}
+
+test_an_overwrite_of_fragments_is_gathered_on_hdd_only() {
+	make_fragments profile flash
+	overwrite_and_count 4 --size 64K --seed 2
+	set_live profile hdd
+	overwrite_and_count 2 --size 32K --seed 3
+	overwrite_and_count 1 --size 64K --seed 4
+	assert_counter blocks_gathered eq 16
+	assert_counter blocks_copied_on_write eq 0
+	overwrite_and_count 1 --size 64K --seed 5
+	assert_counter blocks_gathered eq 16
+	# Blocks that have not changed are left out only at the ends.
+	overwrite_and_count 1 --piece 5,0,2 --piece 6,0,1 --piece 5,3,10 --piece 7,0,1 --piece 5,14,2
+	assert_counter blocks_deduplicated eq 4
+	stop_and_check
+}
+
+test_a_full_volume_overwrites_fragments_in_place() {
+	make_fragments
+	io write --offset 1G --size 64M --seed 2 --keep-going --flush
+	overwrite_and_count 4 --size 64K --seed 3
+	assert_counter blocks_gathered eq 0
+	stop_and_check
 }
 
 # Sets FOUND to the percentage of the slow stream's duplicates that the index knew.
@@ -119,6 +177,64 @@ test_the_index_goes_to_the_stream_where_it_pays() {
 		[[ $policy != tle ]] || { assert_stream 0 locality le 5 && assert_stream 8 locality ge 60; }
 		stop_and_check
 	done
+}
+
+test_a_stream_of_unique_data_stays_out_of_a_full_index_until_it_repeats() {
+	make_volume memory 4M index_percent 5
+	mix --rounds 2000 --writer 0,64K,1,0 --writer 1G,16K,1,200
+	assert_counter blocks_not_indexed gt 4000
+	# Its fingerprints are stored all the same, so a copy is found.
+	io write --offset 100M --size 2M --seed 2
+	io write --offset 2G --size 2M --seed 2
+	assert_stream 16 shared ge 500
+	mix --rounds 2000 --seed 3 --writer 110M,4K,1,100
+	assert_stream 0 shared ge 1000
+	stop_and_check
+	make_volume memory 4M index_percent 5 index_admission off
+	mix --rounds 1200 --writer 0,64K,1,0 --writer 1G,16K,1,200
+	assert_counter blocks_not_indexed eq 0
+}
+
+# shrink_and_regrow INDEX_SWAP: the index forgets 8 MiB, which its ghosts are then asked for.
+shrink_and_regrow() {
+	make_volume memory 4M index_percent 50 index_swap "$1"
+	io write --size 8M --flush
+	set_live index_percent 0
+	set_live index_percent 50
+	assert_counter index_entries le 100
+	io write --offset 1G --size 8M
+}
+
+test_an_index_that_grows_again_gets_its_fingerprints_back() {
+	shrink_and_regrow off
+	assert_counter fingerprints_swapped_in eq 0
+	stop_and_check
+	shrink_and_regrow on
+	assert_counter fingerprints_swapped_in gt 500
+	# They are hints, so each was compared.
+	counter blocks_deduplicated
+	assert_counter blocks_compared ge "$VALUE"
+	io read --offset 1G --size 8M
+	stop_and_check
+}
+
+has_swapped_in() { counter fingerprints_swapped_in && ((VALUE > 100)); }
+
+test_a_fingerprint_that_was_swapped_in_never_links_to_other_bytes() {
+	make_volume memory 4M index_percent 50
+	io write --size 2M --flush
+	set_live index_percent 0
+	set_live index_percent 50
+	io write --offset 1G --piece 1,192,128
+	wait_until 10 has_swapped_in
+	# The hints outlive these blocks: some are overwritten in place, and the others are freed.
+	io write --size 768K --seed 2
+	io discard --offset 1280K --size 768K --flush
+	io write --offset 2G --size 2M
+	assert_counter compare_mismatches gt 0
+	io read --offset 2G --size 2M
+	io read --size 768K --seed 2
+	stop_and_check
 }
 
 wait_for_samples() { wait_until 60 counter_is samples_pending false; }
