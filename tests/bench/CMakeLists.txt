@@ -21,7 +21,7 @@ set_target_properties(nbdkit-hdd-plugin PROPERTIES PREFIX "" LIBRARY_OUTPUT_DIRE
 add_executable(dedup-make-map make_map.cpp)
 target_link_libraries(dedup-make-map PRIVATE dedup)
 
-add_library(bench_packed STATIC packed/file.cpp packed/mix.cpp)
+add_library(bench_packed STATIC packed/file.cpp packed/mix.cpp packed/speckled.cpp)
 target_link_libraries(bench_packed PUBLIC dedup_bench)
 add_executable(dedup-packed packed/main.cpp)
 target_link_libraries(dedup-packed PRIVATE bench_packed)

@@ -8,6 +8,7 @@
 #   weak      scattered flushed writes, reads of uncached map pages, latency during commits
 #   response  the synthetic workloads on RAID5
 #   rebuild   a RAID5 rebuild under them
+#   icache    a moving boundary between the caches against fixed ones, on RAID5
 # Options:
 #   --targets 'A B ...'    linear, vdo, or a policy with any settings and a hash, such as
 #                          select,index_percent=50,hash=sha256; each part has a default
@@ -18,13 +19,13 @@
 #   --module FILE          another build of dm-dedup for the guest
 # With no guest, as root. These ERASE the devices, after asking:
 #   --flash DEV            at least 6 GiB, for speed, scale and weak
-#   --array DEV            given four times; at least 11 GiB each, for response and rebuild
+#   --array DEV            given four times; at least 11 GiB each, for the other parts
 #   --yes                  do not ask
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
 
-flash_parts=(speed scale weak) array_parts=(response rebuild)
+flash_parts=(speed scale weak) array_parts=(response rebuild icache)
 parts=() targets=() workloads=() guest=() servers=() flash=() array=() yes=()
 out=$BUILD/compare work='' rounds='' quick=0 tools=$BUILD/bin
 

@@ -8,7 +8,7 @@
 #   machines     duplicates found among 32 machines that repeat the recorded loads
 # Options:
 #   --loads 'A B ...'      for the first two parts: of systems, builds, maildir, sqlite, web-vm,
-#                          homes, mail and unique
+#                          homes, mail, unique and speckled
 #   --targets 'A B ...'    only prints the figures of these, each KEY=VALUE[,KEY=VALUE]...,
 #                          such as 'policy=select policy=idedup,threshold=4'
 #   --module FILE          another build of dm-dedup
@@ -36,7 +36,7 @@ for word; do
 	[[ $word =~ ^(policies|persistence|machines)$ ]] || usage
 done
 for word in "${loads[@]}"; do
-	[[ " ${recorded[*]} ${!synthetic[*]} " == *" $word "* ]] || die "'$word' is no load; see --help"
+	[[ " ${recorded[*]} ${!synthetic[*]} speckled " == *" $word "* ]] || die "'$word' is no load; see --help"
 done
 for word in "${targets[@]}"; do
 	[[ ,$word =~ ^(,[a-z_]+=[[:alnum:]]+)+$ ]] || die "'$word' is not KEY=VALUE[,KEY=VALUE]..."
@@ -55,6 +55,8 @@ pack() {
 			continue
 		elif [[ -v synthetic[$load] ]]; then
 			"$BUILD/bin/dedup-packed" synthetic "$work/$load" "$load" "${synthetic[$load]}"
+		elif [[ $load == speckled ]]; then
+			"$BUILD/bin/dedup-packed" speckled "$work/$load"
 		else
 			traces=$("$REPO/tests/bench/record.sh" "$load")
 			"$BUILD/bin/dedup-packed" trace "$work/$load" "$traces/$load.fiu"
@@ -72,7 +74,7 @@ pack_mixes() {
 	done
 }
 
-read -ra for_policies <<<"${loads[*]:-${recorded[*]} web-vm homes mail unique}"
+read -ra for_policies <<<"${loads[*]:-${recorded[*]} web-vm homes mail unique speckled}"
 read -ra for_persistence <<<"${loads[*]:-${recorded[*]}}"
 for part; do
 	case $part in

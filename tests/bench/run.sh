@@ -9,6 +9,7 @@
 #   traces    the FIU block traces *.blkparse in the folder $FIU_TRACES
 #   memory    the module's memory on a small and a large device
 #   merging   device writes for 4 KiB first writes
+#   durable   the same for durable ones that are scattered over 1 GiB
 #   trim      the time for a large discard, and read latency during one
 #   recovery  the time from a crash to the first requests served
 #   age       a copy of old data after a restart; age10, of 10 GiB, runs only if named
@@ -48,7 +49,7 @@ while [[ ${1:-} == -* ]]; do
 	esac
 	shift 2
 done
-(($#)) || set -- costs space traces memory merging trim recovery \
+(($#)) || set -- costs space traces memory merging durable trim recovery \
 	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index buffer locks \
 	fairness instructions replay large compare
 parts=() compare='' large='' replay='' instructions='' status=0

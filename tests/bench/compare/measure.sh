@@ -13,6 +13,8 @@ export PATH=$TOOLS:$PATH LC_ALL=C
 . "$REPO/tests/bench/compare/flash.sh"
 # shellcheck source=tests/bench/compare/array.sh
 . "$REPO/tests/bench/compare/array.sh"
+# shellcheck source=tests/bench/compare/icache.sh
+. "$REPO/tests/bench/compare/icache.sh"
 
 fail() {
 	echo "compare.sh: $*" >&2

@@ -18,9 +18,10 @@ namespace {
 constexpr const char* kUsage = R"(Usage:
   dedup-packed trace OUT FIU_TRACE
   dedup-packed synthetic OUT NAME REQUESTS
+  dedup-packed speckled OUT
   dedup-packed mix OUT MIB_EACH PACKED MACHINES [PACKED MACHINES]...
   dedup-packed play PACKED DEVICE DEPTH
-The first three print what OUT holds. A workload, or a machine of a mix, lies within 4 GiB.)";
+The first four print what OUT holds. A workload, or a machine of a mix, lies within 4 GiB.)";
 constexpr uint64_t kSpanBlocks = 1 << 20;
 
 using Words = std::vector<std::string>;
@@ -31,6 +32,7 @@ uint64_t number(const std::string& word) {
 
 Workload make(const Words& words) {
   if (words[0] == "trace" && words.size() == 3) return replay_workload({words[2]});
+  if (words[0] == "speckled" && words.size() == 2) return speckled_workload();
   if (words[0] == "synthetic" && words.size() == 4) {
     return synthetic_workload({words[2], kSpanBlocks, 0, number(words[3])});
   }
@@ -78,7 +80,7 @@ void play_packed(const Words& words) {
 
 int main(int argc, char** argv) try {
   const dedup::bench::Words words(argv + 1, argv + argc);
-  if (words.size() < 3) throw dedup::UsageError(dedup::bench::kUsage);
+  if (words.size() < 2) throw dedup::UsageError(dedup::bench::kUsage);
   words[0] == "play" && words.size() == 4 ? dedup::bench::play_packed(words)
                                           : dedup::bench::pack(words);
   return 0;

@@ -10,6 +10,10 @@ namespace dedup::bench {
 void save_packed(const Workload& workload, const std::string& path);
 Workload load_packed(const std::string& path);
 
+// After 32 MiB of old data, 1500 rounds: a write of 64 KiB in which every fourth block is a random
+// old one, three old blocks that are written by themselves, and two reads of such long writes.
+Workload speckled_workload();
+
 struct Template {
   const Workload* workload;
   unsigned machines;

@@ -15,12 +15,13 @@ add_buffer() {
 
 # buffer_hits below|above COMMON_PERCENT: sets HITS and MISSES for reads once the buffer is warm.
 buffer_hits() {
-	local top=$VOLUME data=$DATA common=$((BUFFER_IMAGE_BLOCKS * $2 / 100)) i readers=() warm end
+	local top=$VOLUME common=$((BUFFER_IMAGE_BLOCKS * $2 / 100)) i readers=() warm end
+	# Formatting through so small a cache would leave the probes for signatures in a third of it.
+	format_volume "$DATA" "$META" 1G
 	if [[ $1 == below ]]; then
 		add_buffer "$DATA"
-		data=/dev/mapper/buffer
+		VOLUME_DATA=/dev/mapper/buffer
 	fi
-	format_volume "$data" "$META" 1G
 	# With no read cache, every read reaches the buffer in both places.
 	start_volume profile flash policy full index_percent 100
 	if [[ $1 == above ]]; then
@@ -43,12 +44,15 @@ buffer_hits() {
 
 bench_buffer() {
 	local common place
+	local -A hits
 	modprobe -a dm-cache dm-cache-smq
 	for common in 0 50 90; do
 		for place in above below; do
 			buffer_hits $place $common
 			figure "Hits with $common% in common, dm-cache $place, %" $((100 * HITS)) $((HITS + MISSES)) 1 \
 				"of $((HITS + MISSES)) reads"
+			hits[$place]=$HITS
 		done
+		figure "Hits below, as a multiple of those above" "${hits[below]}" "${hits[above]}" 2 '>=' 0.9
 	done
 }

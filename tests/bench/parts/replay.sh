@@ -44,7 +44,9 @@ replay_load() {
 }
 
 count_policy() {
-	replay_load "$1" 4G "profile=hdd,$2"
+	local memory=''
+	[[ $1 != speckled ]] || memory=memory=8M,index_percent=90,
+	replay_load "$1" 4G "profile=hdd,$memory$2"
 	figure "Device requests: $2" "$REQUESTS" 1 0 "$NOTE"
 }
 
@@ -65,19 +67,20 @@ count_best_idedup() {
 }
 
 bench_replay_policies() {
-	local load target best
+	local load target best idedup
 	for load in $POLICY_LOADS; do
 		describe_load "$load"
 		for target in $TARGETS; do count_policy "$load" "$target"; done
 		[[ -z $TARGETS ]] || continue
 		count_best_idedup "$load"
-		best=$REQUESTS
+		best=$REQUESTS idedup=$REQUESTS
 		for target in off full; do
 			count_policy "$load" "policy=$target"
 			best=$((REQUESTS < best ? REQUESTS : best))
 		done
 		count_policy "$load" policy=select
 		figure "$load: select, as a multiple of the best other policy" "$REQUESTS" "$best" 3 '<=' 1.03
+		[[ $load != speckled ]] || figure "$load: select, as a multiple of idedup" "$REQUESTS" "$idedup" 3 '<=' 0.7
 	done
 }
 

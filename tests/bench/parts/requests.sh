@@ -114,6 +114,20 @@ merging_cases() {
 	done
 }
 
+# dm-vdo writes 2.0 blocks for each of these.
+bench_durable() {
+	local writes depth=32 places=(--scatter 1G) profile
+	for profile in flash hdd; do
+		for writes in 2048 16384; do
+			format_volume "$DATA" - 2G
+			start_volume profile $profile
+			first_writes --fua
+			figure "$writes FUA first writes over 1 GiB, depth 32, $profile: blocks/write" \
+				"$BLOCKS_WRITTEN" "$writes" 3 '<' 2 "$FLUSHES flushes"
+		done
+	done
+}
+
 bench_merging() {
 	local order persistence depth
 	for order in sequential scattered; do
