@@ -64,14 +64,20 @@
  *   heat <slot>           drains the access counters from this slot on, 0 at first:
  *                         "<region> <blocks read in sequence> <blocks read at random> <blocks written>
  *                         <seconds since the last write>", then "next <slot>", which is 0 after the last. A region may come twice.
- *   share <logical> <physical> <count> ...
+ *                         A read of DD_LONG_READ_BLOCKS or more counts as in sequence.
+ *   share <logical> <physical> <count> ... [whole]
  *                         up to DD_SHARE_RUNS runs, with DD_STEP_BLOCKS blocks in all. Points each logical
  *                         block at its physical one if their bytes are equal. Answers one line a run,
  *                         with a letter a block: s shared now, k it already was, d differs or the physical
  *                         block is free or protected, or either is bad, u the logical one is unmapped or protected,
- *                         b busy: being written or awaiting the recount.
- *   move <first> <count>  copies up to DD_STEP_BLOCKS mapped blocks to new, contiguous space, unshared;
- *                         ends with "next". ENOSPC if there is no room.
+ *                         b busy: being written or awaiting the recount. With `whole`, a run is shared only if
+ *                         all of it can be, and otherwise e stands for s.
+ *   move <first> <count> [<physical>]
+ *                         copies up to DD_STEP_BLOCKS mapped blocks to new space, unshared; ends with
+ *                         "next". ENOSPC if there is no room. With <physical> it keeps to one region, and
+ *                         takes the blocks from there on, or gives ENOSPC unless all are free and in one group.
+ *   free <physical>       "<physical> <blocks>" for the free runs from this block on, within its group,
+ *                         then "next <physical>", which is the same block if there are no more groups.
  *
  * Damage. A block that differs from its fingerprint, or cannot be read, goes on record, durably. It
  * leaves the record when it is found sound, is overwritten or is freed.
@@ -124,6 +130,7 @@ DD_BEGIN_DECLS
 #define DD_TARGET_NAME		"dedup"
 #define DD_REGION_BLOCKS	DD_MAP_SLOTS
 #define DD_STEP_BLOCKS		256U
+#define DD_LONG_READ_BLOCKS	4U
 #define DD_SHARE_RUNS		32U
 #define DD_CHUNK_BLOCKS		256U
 #define DD_LEDGER_CHUNKS	24U
@@ -164,6 +171,7 @@ enum dd_verb {
 	DD_MSG_SCRUB,
 	DD_MSG_VERIFIED,
 	DD_MSG_DAMAGE,
+	DD_MSG_FREE,
 	DD_MSG_MEMBER,
 	DD_MSG_GROUPS,
 	DD_MSG_GRANT,

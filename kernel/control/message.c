@@ -2,6 +2,7 @@
 #include "base/compat.h"
 #include "base/mode.h"
 #include "control/config.h"
+#include "control/free.h"
 #include "control/grow.h"
 #include "control/ledger.h"
 #include "control/membership.h"
@@ -175,6 +176,8 @@ static int answer_running(struct dd_control *control, const struct dd_message *m
 		return answer_cluster(control, message, reply);
 	if (verb == DD_MSG_SCRUB)
 		return dd_answer_scrub(control, message, reply);
+	if (verb == DD_MSG_FREE)
+		return dd_answer_free(control, dd_physical(message->value), reply);
 	if (verb == DD_MSG_VERIFIED)
 		return dd_answer_verified(control, &message->verified);
 	if (!dd_is_writable(control->base))

@@ -20,7 +20,9 @@
 struct task_input {
 	dd_physical_t twin;	/* the first block to share */
 	char *letters;		/* and the outcome for each */
+	bool whole;		/* all or none */
 	dd_logical_t from;	/* the first block to clone */
+	dd_physical_t goal;	/* where to move to, or 0 */
 };
 
 struct task {
@@ -83,11 +85,23 @@ static void pass_on_fingerprint(struct dd_io *io, struct dd_cursor *cursor,
 		dd_fingerprint_renew(io->meta, cursor, dd_draft_target(draft), fingerprint);
 }
 
+static bool is_all_shared(struct dd_request *req)
+{
+	const char *letter = task_of(req)->input->letters;
+	struct dd_draft *draft;
+
+	dd_for_each_draft(draft, req)
+		if (*letter++ != 'k' && draft->fate != DD_FATE_LINKED)
+			return false;
+	return true;
+}
+
 static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 {
 	struct task *task = task_of(req);
 	struct dd_draft *draft;
 	unsigned int i = 0;
+	bool gives_up;
 	int err = 0;
 
 	dd_for_each_draft(draft, req) {
@@ -98,10 +112,15 @@ static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 			return err;
 	}
 	err = read_blocks(req, DD_FATE_LINKED) ?: dd_drafts_prove(req, cursor);
+	gives_up = task->input->whole && !is_all_shared(req);
 
 	i = 0;
 	dd_for_each_draft(draft, req) {
-		if (draft->fate == DD_FATE_LINKED && !err) {
+		if (draft->fate == DD_FATE_LINKED && !err && gives_up) {
+			task->input->letters[i] = 'e';
+			err = dd_draft_unreference(req->io, cursor, draft);
+			dd_draft_keep(draft);
+		} else if (draft->fate == DD_FATE_LINKED && !err) {
 			task->input->letters[i] = 's';
 			pass_on_fingerprint(req->io, cursor, draft);
 		} else if (!err) {
@@ -243,6 +262,7 @@ static int attempt(struct task *task)
 {
 	struct dd_request *req = &task->req;
 
+	req->goal = task->input->goal;
 	init_completion(&task->done);
 	dd_lock_prepare(&req->lock, dd_piece_first(req), dd_piece_blocks(req), true);
 	if (req->ops == &clone_ops)
@@ -279,21 +299,23 @@ static int run(struct dd_control *control, const struct dd_write_ops *ops, dd_lo
 	return err;
 }
 
-int dd_task_share(struct dd_control *control, const struct dd_share_run *step, char *letters)
+int dd_task_share(struct dd_control *control, const struct dd_share_run *step, bool whole,
+		  char *letters)
 {
-	const struct task_input input = { .twin = dd_physical(step->physical), .letters = letters };
+	const struct task_input input = { dd_physical(step->physical), letters, whole };
 
 	return run(control, &share_ops, dd_logical(step->logical), step->count, &input);
 }
 
-int dd_task_move(struct dd_control *control, dd_logical_t first, unsigned int count)
+int dd_task_move(struct dd_control *control, dd_logical_t first, unsigned int count,
+		 dd_physical_t goal)
 {
-	return run(control, &move_ops, first, count, NULL);
+	return run(control, &move_ops, first, count, &(struct task_input){ .goal = goal });
 }
 
 int dd_task_unshare(struct dd_control *control, dd_logical_t first, unsigned int count)
 {
-	return run(control, &unshare_ops, first, count, NULL);
+	return run(control, &unshare_ops, first, count, &(struct task_input){});
 }
 
 int dd_task_clone(struct dd_control *control, dd_logical_t from, dd_logical_t to, unsigned int count)

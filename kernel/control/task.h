@@ -12,8 +12,11 @@
 #include "control/state.h"
 
 /* Fills @letters with each block's outcome; see protocol.h. */
-int dd_task_share(struct dd_control *control, const struct dd_share_run *run, char *letters);
-int dd_task_move(struct dd_control *control, dd_logical_t first, unsigned int count);
+int dd_task_share(struct dd_control *control, const struct dd_share_run *run, bool whole,
+		  char *letters);
+/* To the blocks from @goal on, or anywhere if that is 0. */
+int dd_task_move(struct dd_control *control, dd_logical_t first, unsigned int count,
+		 dd_physical_t goal);
 int dd_task_unshare(struct dd_control *control, dd_logical_t first, unsigned int count);
 /* The ranges do not overlap, and each lies within a leaf. */
 int dd_task_clone(struct dd_control *control, dd_logical_t from, dd_logical_t to, unsigned int count);

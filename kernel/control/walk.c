@@ -151,7 +151,8 @@ static int step_rewrite(struct walk *walk, u64 end)
 
 	walk->logical.n += count;
 	if (walk->message->verb == DD_MSG_MOVE)
-		return dd_task_move(walk->control, first, count) ?: count * IO_COST;
+		return dd_task_move(walk->control, first, count, dd_physical(walk->message->value)) ?:
+		       count * IO_COST;
 	return dd_task_unshare(walk->control, first, count) ?: count * IO_COST;
 }
 
@@ -202,6 +203,9 @@ int dd_answer_walk(struct dd_control *control, const struct dd_message *message,
 		dd_drops_await(control->meta);
 	if (message->verb == DD_MSG_MOVE)
 		end = min(end, message->first + DD_STEP_BLOCKS);
+	/* A second step could not have the same goal. */
+	if (message->verb == DD_MSG_MOVE && message->value)
+		end = min(end, round_up(message->first + 1, (u64)DD_REGION_BLOCKS));
 	while (cost >= 0 && budget > 0 && walk.logical.n < end &&
 	       dd_reply_has_room(reply, by_block ? DD_COMPARE_BLOCKS : 2)) {
 		u64 stop;
@@ -238,7 +242,7 @@ int dd_answer_share(struct dd_control *control, const struct dd_message *message
 	if (!err && !dd_reply_has_room(reply, (DD_STEP_BLOCKS + DD_SHARE_RUNS) / DD_LINE_ROOM))
 		return 1;
 	for (run = message->run; run < end && !err; run++) {
-		err = dd_task_share(control, run, letters);
+		err = dd_task_share(control, run, message->value, letters);
 		if (!err)
 			dd_say(reply, "%.*s\n", (int)run->count, letters);
 	}

@@ -51,6 +51,14 @@ int dd_place_over_old(struct dd_request *req, struct dd_cursor *cursor)
 	return 0;
 }
 
+static int take_blocks(struct dd_request *req, struct dd_cursor *cursor, struct dd_draft *draft,
+		       unsigned int want)
+{
+	if (req->ops->relocates && req->goal.n)
+		return dd_alloc_at(req->io->meta, cursor, &req->goal, want, &draft->flight);
+	return dd_alloc_data(req->io->meta, cursor, draft->logical, want, &draft->flight);
+}
+
 static int allocate_rest(struct dd_request *req, struct dd_cursor *cursor)
 {
 	unsigned int want = 0;
@@ -68,8 +76,7 @@ static int allocate_rest(struct dd_request *req, struct dd_cursor *cursor)
 			continue;
 		if (!in_hand) {
 			in_hand = dd_commit_make_room(req->io->meta, cursor) ?:
-				  dd_alloc_data(req->io->meta, cursor, draft->logical, want,
-						&draft->flight);
+				  take_blocks(req, cursor, draft, want);
 			if (in_hand < 0)
 				return in_hand;
 			next = draft->flight.first;

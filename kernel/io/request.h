@@ -36,7 +36,7 @@ struct dd_write_ops {
 	/* One of these ends the piece, which then holds only its range lock. */
 	void (*ended)(struct dd_request *req, blk_status_t status);
 	void (*lacked_space)(struct dd_request *req);
-	bool relocates;		/* nothing is overwritten in place */
+	bool relocates;		/* nothing is overwritten in place, and the request has a goal */
 };
 
 struct dd_request {
@@ -75,6 +75,7 @@ struct dd_request {
 	bool has_read;
 
 	const struct dd_write_ops *ops;
+	dd_physical_t goal;		/* where its next new block must lie, or 0 */
 	struct dd_page *leaves[2];
 	atomic_t *cohort;
 	unsigned int stream;

@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include <dm-dedup/protocol.h>
 #include <linux/hash.h>
 
 #include "base/buffer.h"
@@ -35,6 +36,8 @@ static void add(u32 *count, unsigned int blocks)
 
 bool dd_heat_read(struct dd_lookup *lookup, sector_t sector, unsigned int sectors)
 {
+	/* Sharing single blocks would break it up, wherever it begins. */
+	const bool is_long = sectors >= DD_LONG_READ_BLOCKS * DD_BLOCK_SECTORS;
 	bool sequential = sectors >= DD_LONG_SECTORS;
 
 	rcu_read_lock();
@@ -44,7 +47,7 @@ bool dd_heat_read(struct dd_lookup *lookup, sector_t sector, unsigned int sector
 		const unsigned int part = min(sectors, REGION_SECTORS - offset);
 
 		sequential |= READ_ONCE(heat->next_sector) == offset;
-		add(sequential ? &heat->sequential : &heat->random,
+		add(sequential || is_long ? &heat->sequential : &heat->random,
 		    DIV_ROUND_UP(part, DD_BLOCK_SECTORS));
 		WRITE_ONCE(heat->next_sector, offset + part);
 		sector += part;

@@ -13,7 +13,7 @@
 /* In blocks. */
 struct dd_heat {
 	u32 region;
-	u32 sequential;
+	u32 sequential;		/* or in long requests */
 	u32 random;
 	u32 written;
 	u32 written_at;		/* in seconds since boot */

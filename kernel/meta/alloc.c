@@ -38,6 +38,12 @@ static u64 groups_for(struct dd_meta *meta, enum dd_use use)
 	return min(groups, DIV_ROUND_UP_ULL(meta->base->geo.data_blocks, DD_GROUP_BLOCKS));
 }
 
+static u64 spare_among(struct dd_meta *meta, u64 groups)
+{
+	return groups < MIN_GROUPS_FOR_LANES || dd_has_grants(&meta->base->geo) ?
+	       0 : groups / SPARE_SHARE;
+}
+
 void dd_alloc_load(struct dd_meta *meta)
 {
 	u64 *rotor = meta->alloc.rotor;
@@ -95,8 +101,7 @@ static int move_lane(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_l
 {
 	struct dd_alloc *alloc = &meta->alloc;
 	const u64 groups = groups_for(meta, use);
-	const u64 spare = groups < MIN_GROUPS_FOR_LANES || dd_has_grants(&meta->base->geo) ?
-			  0 : groups / SPARE_SHARE;
+	const u64 spare = spare_among(meta, groups);
 	/* Half the mean skips the crumbs of nearly full groups, yet some group always has it. */
 	const unsigned int least = max(div64_u64(dd_groups_free(meta, use), 2 * groups), 1ULL);
 	int err;
@@ -273,4 +278,84 @@ int dd_alloc_tree_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 *bloc
 
 	*block = page.first.n;
 	return min(result, 0);
+}
+
+/* The directory grows by a page at a time, so that is how far it may be overtaken. */
+u64 dd_alloc_groups_on_offer(struct dd_meta *meta)
+{
+	const u64 groups = groups_for(meta, DD_USE_DATA);
+
+	return min(groups - spare_among(meta, groups),
+		   (READ_ONCE(meta->groups.pages) + 1) * DD_DIRECTORY_GROUPS);
+}
+
+/* A lane of the caller's own, over @most slots from @first on. */
+static void open_lane(struct dd_meta *meta, struct dd_lane *lane, dd_physical_t first,
+		      unsigned int most)
+{
+	const unsigned int slot = first.n % DD_GROUP_BLOCKS;
+
+	lane->group = dd_group_of(first);
+	lane->left = dd_group_slots(&meta->base->geo, lane->group, DD_USE_DATA);
+	lane->left.first = max(lane->left.first, slot);
+	lane->left.end = min(lane->left.end, slot + most);
+	lane->crumbs = false;
+}
+
+int dd_alloc_next_free(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t *first)
+{
+	unsigned int length = 0, step;
+	struct dd_lane lane;
+	int result;
+
+	open_lane(meta, &lane, *first, DD_GROUP_BLOCKS);
+	if (lane.left.first >= lane.left.end)
+		return 0;
+	first->n = dd_block_at(&meta->base->geo, lane.group, lane.left.first);
+	if (lane.group >= READ_ONCE(meta->groups.pages) * DD_DIRECTORY_GROUPS)
+		return lane.left.end - lane.left.first;
+	result = dd_group_seek(meta, cursor, lane.group);
+	if (result || !dd_group_free(meta, cursor, lane.group, DD_USE_DATA))
+		return result;
+
+	/* Blocks that are being discarded below would be passed over. */
+	mutex_lock(&meta->passdown.busy_lock);
+	result = find_run(meta, cursor, &lane, 1);
+	mutex_unlock(&meta->passdown.busy_lock);
+	if (result <= 0)
+		return result;
+	first->n = dd_block_at(&meta->base->geo, lane.group, lane.left.first);
+	do {
+		step = dd_ref_free_run(meta, cursor, dd_physical_add(*first, length),
+				       lane.left.end - lane.left.first - length);
+		length += step;
+	} while (step && lane.left.first + length < lane.left.end);
+	return length;
+}
+
+int dd_alloc_at(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t *goal,
+		unsigned int want, struct dd_flight *run)
+{
+	struct dd_lane lane;
+	int result;
+
+	if (cursor->nowait)
+		return -EAGAIN;
+	if (dd_group_of(*goal) >= dd_alloc_groups_on_offer(meta) ||
+	    dd_space_room(meta, DD_USE_DATA) < want)
+		return -ENOSPC;
+	open_lane(meta, &lane, *goal, want);
+	dd_alloc_extend_toward(meta, lane.group);
+	result = dd_group_seek(meta, cursor, lane.group);
+	if (result || dd_group_free(meta, cursor, lane.group, DD_USE_DATA) < want)
+		return result ?: -ENOSPC;
+
+	mutex_lock(&meta->passdown.busy_lock);
+	result = take_run(meta, cursor, &lane, want, run) ?: -ENOSPC;
+	mutex_unlock(&meta->passdown.busy_lock);
+	if (result > 0) {
+		goal->n += result;
+		dd_space_taken(meta);
+	}
+	return result;
 }

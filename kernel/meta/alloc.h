@@ -24,4 +24,14 @@ int dd_alloc_data(struct dd_meta *meta, struct dd_cursor *cursor, dd_logical_t l
 bool dd_alloc_forecast(struct dd_meta *meta, dd_logical_t logical, dd_physical_t *next);
 int dd_alloc_tree_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 *block);
 
+/* The background pass chooses its own places. These wait for I/O. */
+
+/* How many groups it may choose from. */
+u64 dd_alloc_groups_on_offer(struct dd_meta *meta);
+/* Moves *@first to the next free run in its group, one of those, and returns its length or 0. */
+int dd_alloc_next_free(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t *first);
+/* As dd_alloc_data(), but from *@goal on, which it advances. Gives -ENOSPC unless all are free. */
+int dd_alloc_at(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t *goal,
+		unsigned int want, struct dd_flight *run);
+
 #endif

@@ -92,8 +92,10 @@ static const char *parse_share(unsigned int count, char *const *words, struct dd
 {
 	__u64 blocks = 0;
 
+	message->value = count && !strcmp(words[count - 1], "whole");
+	count -= (unsigned int)message->value;
 	if (!count || count % 3 || count / 3 > DD_SHARE_RUNS)
-		return "Expected: share, and <logical> <physical> <number of blocks> up to 32 times";
+		return "Expected: share, and <logical> <physical> <number of blocks> up to 32 times, and maybe whole";
 	for (; message->runs < count / 3; message->runs++, words += 3) {
 		struct dd_share_run *run = &message->run[message->runs];
 
@@ -177,7 +179,8 @@ static const struct {
 	SPAN("map", DD_MSG_MAP),
 	SPAN("unshare", DD_MSG_UNSHARE),
 	SPAN("fingerprints", DD_MSG_FINGERPRINTS),
-	SPAN("move", DD_MSG_MOVE),
+	{ "move", DD_MSG_MOVE, -1, "Expected: move <first block> <number of blocks> [<physical block>]" },
+	{ "free", DD_MSG_FREE, 1, "Expected: free <first block>" },
 	{ "get", DD_MSG_GET, -1, "Expected: get [<key>]" },
 	{ "set", DD_MSG_SET, 2, "Expected a key and a value" },
 	{ "store", DD_MSG_STORE, 2, "Expected a key and a value" },
@@ -238,7 +241,12 @@ static const char *parse_arguments(unsigned int count, char *const *words, const
 		       dd_parse_number(words[1], &message->verified.unchecked) &&
 		       dd_parse_number(words[2], &message->verified.unrecorded) &&
 		       dd_parse_number(words[3], &message->verified.lost) ? NULL : usage;
+	case DD_MSG_MOVE:
+		if (count == 3 && (!dd_parse_number(words[2], &message->value) || !message->value))
+			return usage;
+		return (count == 2 || count == 3) && parse_span(words, message) ? NULL : usage;
 	case DD_MSG_DAMAGE:
+	case DD_MSG_FREE:
 	case DD_MSG_HEAT:
 		return dd_parse_number(words[0], &message->value) ? NULL : usage;
 	case DD_MSG_GROW:

@@ -32,7 +32,7 @@ void require_label(const dd_range& range, std::string_view hex) {
 
 void require_runs(const dd_message& message, const std::vector<char*>& argv) {
   REQUIRE(message.runs != 0 && message.runs <= DD_SHARE_RUNS &&
-          argv.size() == 1 + 3 * message.runs);
+          argv.size() == 1 + 3 * message.runs + message.value);
   __uint128_t blocks = 0;
   for (const dd_share_run& run : std::span(message.run, message.runs)) {
     REQUIRE(run.count != 0);

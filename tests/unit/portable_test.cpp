@@ -606,6 +606,10 @@ TEST_F(Protocol, AMessageGivesItsVerbAndArguments) {
   EXPECT_EQ(message.source, 2U);
   EXPECT_THAT(parsed("grow 3 4 5"), FieldsAre(DD_MSG_GROW, -1, 0, 0, 0));
   EXPECT_THAT(message.sizes, FieldsAre(3, 4, 5, 0));
+  EXPECT_THAT(parsed("move 5 9"), FieldsAre(DD_MSG_MOVE, -1, 0, 5, 9));
+  EXPECT_THAT(parsed("move 5 9 7"), FieldsAre(DD_MSG_MOVE, -1, 7, 5, 9));
+  EXPECT_THAT(parsed("share 1 2 3 whole"), FieldsAre(DD_MSG_SHARE, -1, 1, 0, 0));
+  EXPECT_THAT(parsed("free 7"), FieldsAre(DD_MSG_FREE, -1, 7, 0, 0));
   EXPECT_THAT(parsed("heat 7"), FieldsAre(DD_MSG_HEAT, -1, 7, 0, 0));
   EXPECT_THAT(parsed("changed 1 2 3 4"), FieldsAre(DD_MSG_CHANGED, -1, 0, 3, 4));
   EXPECT_THAT(std::pair(message.history, message.generation), FieldsAre(1, 2));

@@ -11,6 +11,7 @@ test_share_links_only_equal_blocks() {
 	io write --size 16K
 	io write --offset 1M --piece 1,0,2 --piece 2,0,1 --piece 0,0,1
 	find_physical 0
+	assert_reply eedu share 256 "$PHYSICAL" 4 whole
 	assert_reply ssdu share 256 "$PHYSICAL" 4
 	assert_reply kk,d share 256 "$PHYSICAL" 2 256 $((PHYSICAL + 1)) 1
 	send commit
@@ -55,6 +56,48 @@ test_move_makes_shared_blocks_private_and_contiguous() {
 	find_physical 0
 	assert_reply "0 $PHYSICAL 256 1,next 256" map 0 256
 	io read --size 1M --distinct 3
+	stop_and_check
+}
+
+test_a_move_to_a_place_takes_all_of_it_or_nothing() {
+	local first blocks place
+	make_volume policy off
+	io write --size 1M --flush
+	find_physical 0
+	io discard --offset 40K --size 32K
+	send commit
+	send free "$PHYSICAL"
+	read -r first blocks <<<"$REPLY"
+	assert_eq "$first $blocks" "$((PHYSICAL + 10)) 8" 'the first free run'
+	assert_matches "$REPLY" 'next 32768$'
+	assert_reply 'next 262144' free 262144
+	assert_reply 'next 18446744073709551615' free 18446744073709551615
+	# Too short a run, data, tables, the backup superblock, two groups, and no block.
+	for place in "$first" "$PHYSICAL" 1 256 6140 32764 32768 262140 $((1 << 43)) 18446744073709551615; do
+		assert_fails dmsetup message v 0 move 100 9 "$place"
+		assert_contains "$OUTPUT" 'No space'
+	done
+	assert_fails dmsetup message v 0 move 100 8 0
+	assert_counter background_blocks_moved eq 0
+	assert_reply 'next 108' move 100 8 "$first"
+	assert_reply "100 $first 8 1,next 108" map 100 8
+	assert_counter mode eq rw
+	io read --offset 400K --piece 1,100,8
+	stop_and_check
+}
+
+test_a_move_reaches_groups_that_were_never_used() {
+	local first
+	format_volume "$HUGE" - 4G
+	start_volume
+	io write --size 64K
+	send free $((127 * 32768))
+	read -r first _ <<<"$REPLY"
+	assert_reply "next $((128 * 32768))" free $((128 * 32768))
+	assert_reply 'next 16' move 0 16 "$first"
+	restart_volume
+	assert_reply "0 $first 16 1,next 16" map 0 16
+	io read --size 64K
 	stop_and_check
 }
 
@@ -106,6 +149,10 @@ test_heat_is_drained_once() {
 	send heat 0
 	assert_matches "$REPLY" $'^1 256 0 256 [0-9]+\nnext 0$'
 	assert_reply 'next 0' heat 0
+	io read --offset 2080K --size 16K --any
+	io read --offset 2200K --size 12K --any
+	send heat 0
+	assert_matches "$REPLY" '^1 4 3 0 '
 }
 
 # Both ends keep changing between two contents, so some offers are right at any moment.
