@@ -98,7 +98,7 @@ const struct dd_setting_info dd_settings[DD_SETTING_COUNT] = {
 	},
 	[DD_SET_SEQUENTIAL_PERCENT] = {
 		NUMBER("sequential_percent", 0, 100), .initial = 50,
-		.meaning = "share of them read in sequence that makes it sequential",
+		.meaning = "share of them, read in sequence or in long requests, that makes it sequential",
 	},
 	[DD_SET_CLUSTER_FREE] = {
 		.key = "cluster_free", .type = DD_TYPE_SIZE, .min = 16ULL << 20, .max = 1ULL << 40,
@@ -114,6 +114,10 @@ const struct dd_setting_info dd_settings[DD_SETTING_COUNT] = {
 		.key = "index_swap", WORDS("off", "on"), .initial = DD_ON,
 		.refusal = "index_swap takes on or off",
 		.meaning = "refill an index that has grown from the stored fingerprints",
+	},
+	[DD_SET_COLD_DAYS] = {
+		NUMBER("cold_days", 0, 3650), .initial = 14,
+		.meaning = "how long data on hdd goes unused before it is shared block by block",
 	},
 };
 

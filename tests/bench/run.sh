@@ -20,8 +20,10 @@
 #   mixes     the same among 32 streams
 #   exact     blocks used after `optimize --all`, for each dist_* in the folder $DEDISBENCH
 #   ranks     what a ranked pass saves, and what it costs sequential reads
+#   warm      what passes cost long reads of data with scattered duplicates, as the days go by
+#   aged      sequential reads after ten device-fulls of writes and trims, and after a pass
 #   hotspots  copies on write with and without hotspot avoidance
-#   neighbour what fio loses to a dedupd that is throttled to 10 MiB a second
+#   neighbour what fio loses to a dedupd that has a backlog
 #   speed     the time of a pass, against reading and hashing
 #   index     the pass's index from 1 to 10 million blocks, natively
 #   buffer    the hit rate of dm-cache below a volume and above it
@@ -50,7 +52,7 @@ while [[ ${1:-} == -* ]]; do
 	shift 2
 done
 (($#)) || set -- costs space traces memory merging durable trim recovery \
-	age sampling icache boundary streams mixes exact ranks hotspots neighbour speed index buffer locks \
+	age sampling icache boundary streams mixes exact ranks warm aged hotspots neighbour speed index buffer locks \
 	fairness instructions replay large compare
 parts=() compare='' large='' replay='' instructions='' status=0
 for part; do

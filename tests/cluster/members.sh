@@ -36,9 +36,9 @@ join_member() {
 	place_member "$1" "${2:-$1}"
 	at "$1" dedupctl cluster join "$SHARED" --metadata "${METADATA_OF[$1]}" --name "$1" --size 2G \
 		"${CONTACT[@]}" >/dev/null
-	# A test can wait neither for data to settle nor for space to come. Its checks read all the
+	# A test cannot wait for data to settle or cool, nor for space to come. Its checks read all the
 	# data, which would then count as hot and be shared only in long runs.
-	at "$1" dedupctl set "$1" settle_seconds=0 when_full=error hot_reads=1000000000
+	at "$1" dedupctl set "$1" settle_seconds=0 cold_days=0 when_full=error hot_reads=1000000000
 }
 
 # at MEMBER COMMAND...: on the host that has it.

@@ -54,3 +54,6 @@ stop_daemon() {
 }
 
 counter_reaches() { counter "$1" && ((VALUE >= $2)); }
+
+# days_pass N: sets the guest's clock forward, or back if N is negative.
+days_pass() { date -s "@$((EPOCHSECONDS + $1 * 86400))" >/dev/null; }

@@ -72,7 +72,7 @@ dedupd_works_in_its_sandbox() {
 	assert_matches "$(<"/proc/$pid/status")" $'CapEff:\t0*200000\n.*NoNewPrivs:\t1\nSeccomp:\t2'
 	printf '%s\n' 'interval_seconds = 1' 'busy_percent = 100' >/etc/dedupd.conf
 	systemctl reload dedupd
-	dedupctl set single policy=off settle_seconds=0
+	dedupctl set single profile=flash policy=off settle_seconds=0
 	dedupd_shares_copy 1
 
 	# Its trouble shows outside the sandbox, so an OK is not just silence.

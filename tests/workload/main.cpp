@@ -37,6 +37,7 @@ model    Random overlapping requests on an empty volume, against a model.
   --seed N, --rounds N, --depth N
   --size N, --regions N  bytes to use, in that many regions spread over the device
   --exact                nothing may be stored twice while the index knows every block
+  --moves                an event moves data, which takes more space for a moment
   --event NAME           now and then, print NAME and expect a line on standard input when it is
                          done; the device is closed for 'restart' and 'crash', else kept busy
 
@@ -45,6 +46,10 @@ mix      Streams that take turns. Counts the blocks that repeat an earlier one, 
   --writer OFFSET,REQUEST,WEIGHT,POOL    appends WEIGHT requests a turn, each a random one of POOL
                                          contents, or unique if that is 0
   --reader OFFSET,REQUEST,WEIGHT,POOL    reads a random one of POOL places, or in sequence
+
+churn    Ages a volume with writes and discards of 4K to 1M, at random places in --size bytes.
+  --total N, --keep N    bytes to write; it discards whenever more than the second would be mapped
+  --seed N, --duplicates PERCENT    that share of the writes copies what another place holds
 
 Usage: dedup-workload replay TRACE [DEVICE]
        dedup-workload script DEVICE SCRIPT OUTCOME
@@ -82,15 +87,23 @@ Stream parse_stream(const std::string& option, const std::string& text) {
 
 Options parse_options(Arguments words) {
   Options o;
-  const std::map<std::string, uint64_t*> numbers{
-      {"--offset", &o.offset},         {"--size", &o.size},         {"--request", &o.request},
-      {"--depth", &o.depth},           {"--scatter", &o.scatter},   {"--seed", &o.seed},
-      {"--duplicates", &o.duplicates}, {"--distinct", &o.distinct}, {"--twins", &o.twins},
-      {"--rounds", &o.rounds},         {"--regions", &o.regions}};
+  const std::map<std::string, uint64_t*> numbers{{"--offset", &o.offset},
+                                                 {"--size", &o.size},
+                                                 {"--request", &o.request},
+                                                 {"--depth", &o.depth},
+                                                 {"--scatter", &o.scatter},
+                                                 {"--seed", &o.seed},
+                                                 {"--duplicates", &o.duplicates},
+                                                 {"--distinct", &o.distinct},
+                                                 {"--twins", &o.twins},
+                                                 {"--rounds", &o.rounds},
+                                                 {"--regions", &o.regions},
+                                                 {"--keep", &o.keep},
+                                                 {"--total", &o.total}};
   const std::map<std::string, bool*> flags{
       {"--flush", &o.flush}, {"--flush-each", &o.flush_each}, {"--fua", &o.fua},
       {"--any", &o.any},     {"--keep-going", &o.keep_going}, {"--loop", &o.loop},
-      {"--exact", &o.exact}, {"--scribble", &o.scribble}};
+      {"--exact", &o.exact}, {"--moves", &o.moves},           {"--scribble", &o.scribble}};
   o.device = words[0];
   for (size_t i = 1; i < words.size(); ++i) {
     const std::string& option = words[i];
@@ -144,6 +157,7 @@ void run(Arguments words) {
   Options options = parse_options(words.subspan(1));
   if (command == "model") return run_model(options);
   if (command == "mix") return run_mix(options);
+  if (command == "churn") return run_churn(options);
   if (!ops.contains(command)) throw std::invalid_argument("unknown command " + command);
   const Op op = ops.at(command);
   if (options.request == 0) {

@@ -196,7 +196,7 @@ class Model {
     const uint64_t mapped = device_->counter("logical_blocks_mapped");
     const uint64_t used = device_->counter("data_blocks_used");
     if (mapped != census.mapped || used < census.distinct ||
-        used > (exact_ ? census.distinct : mapped)) {
+        (!options_.moves && used > (exact_ ? census.distinct : mapped))) {
       throw failure("wrong space figures: ", used, " blocks used and ", mapped, " mapped, for ",
                     census.distinct, " distinct among ", census.mapped, " that are not zeros");
     }

@@ -48,6 +48,8 @@ struct Options {
   uint64_t twins = 0;
   uint64_t rounds = 100;
   uint64_t regions = 1;
+  uint64_t keep = 0;
+  uint64_t total = 0;
   std::vector<std::string> events;
   std::vector<Stream> streams;
   std::vector<Piece> pieces;
@@ -59,6 +61,7 @@ struct Options {
   bool keep_going = false;
   bool loop = false;
   bool exact = false;
+  bool moves = false;
 };
 
 template <typename... Parts>
@@ -71,6 +74,7 @@ std::runtime_error failure(const Parts&... parts) {
 void transfer(Op op, const Options& options);
 void run_model(const Options& options);
 void run_mix(const Options& options);
+void run_churn(const Options& options);
 // With no device, only prints what the trace would leave.
 void replay_trace(const std::string& path, const std::string& device);
 // Leaves the judging to the crash explorer, which reads the kernel's trace and the file `outcome`.

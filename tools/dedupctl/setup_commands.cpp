@@ -10,6 +10,7 @@
 #include "disk/formatter.hpp"
 #include "identity_commands.hpp"
 #include "live/running.hpp"
+#include "pass/heat.hpp"
 #include "report/report.hpp"
 
 namespace dedup {
@@ -108,6 +109,7 @@ ExitStatus run_create(const SetupOptions& options) {
 }
 
 ExitStatus run_stop(const SetupOptions& options) {
+  pass::save_heat(options.name);
   const std::optional<std::string> loss = stop_volume(options.name);
   if (loss) complain(*loss);
   return failure_if(loss.has_value());

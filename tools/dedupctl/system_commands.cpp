@@ -19,6 +19,7 @@
 #include "live/module.hpp"
 #include "live/running.hpp"
 #include "manual.hpp"
+#include "pass/heat.hpp"
 
 namespace dedup {
 namespace {
@@ -75,6 +76,7 @@ ExitStatus run_scan(const SystemRequest& request) {
 }
 
 ExitStatus run_shutdown(const SystemRequest& /*request*/) {
+  for (const RunningVolume& volume : RunningVolume::all()) pass::save_heat(volume.name());
   const std::vector<std::string> refusals = stop_all_volumes();
   for (const std::string& refusal : refusals) complain(refusal);
   return failure_if(!refusals.empty());

@@ -30,7 +30,7 @@ target_link_libraries(dedup_offline PUBLIC dedup PRIVATE PkgConfig::CRYPTO PkgCo
 # the first, and go into dedup_daemon.
 set(indexed pass/index.cpp pass/key.cpp pass/lap.cpp pass/pass.cpp pass/sharer.cpp)
 
-sources_in(sources pass)
+sources_in(sources moves pass)
 list(REMOVE_ITEM sources ${indexed})
 add_library(dedup_background STATIC ${sources})
 target_link_libraries(dedup_background PUBLIC dedup_offline)

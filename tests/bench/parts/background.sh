@@ -56,11 +56,17 @@ read_in_sequence() {
 
 # ranked_case LABEL [BOUND]: after the writes.
 ranked_case() {
-	local before ranked
+	local before at_once ranked
 	counter data_blocks_used
 	before=$VALUE
 	read_in_sequence
 	io read --offset 32M --size 32M --request 4K --scatter 32M --depth 8 --any
+	optimize
+	counter data_blocks_used
+	at_once=$((before - VALUE))
+	days_pass 13
+	read_in_sequence
+	days_pass 2
 	optimize
 	counter data_blocks_used
 	ranked=$((before - VALUE))
@@ -68,10 +74,12 @@ ranked_case() {
 	figure "$1: sequential read requests, against dm-linear" "$READS" "$linear" 2 '<=' 1.05
 	optimize --all
 	counter data_blocks_used
-	figure "$1: % of what --all saves" "100 * $ranked" "$before - $VALUE" 1 "${@:2}" \
+	figure "$1: % of what --all saves, at once" "100 * $at_once" "$before - $VALUE" 1
+	figure "$1: the same after 15 days" "100 * $ranked" "$before - $VALUE" 1 "${@:2}" \
 		"$ranked of $((before - VALUE)) blocks"
 	read_in_sequence
 	figure "$1: those requests after --all" "$READS" "$linear" 2
+	days_pass -15
 	stop_and_check
 }
 
@@ -94,6 +102,90 @@ bench_ranks() {
 		io write --offset $((set * 32 + 24))M --size 8M --seed 4 --flush
 	done
 	ranked_case 'Repeats across the sets' '>=' 90
+}
+
+# extents_case LABEL BOUND...: runs a pass, and reads each 64 KiB extent once with nothing cached.
+extents_case() {
+	local size=$((1500 * 64))K
+	optimize
+	restart_volume
+	mark_requests "$DATA"
+	io read --offset 32M --size $size --request 64K --scatter $size --any
+	count_requests "$DATA"
+	counter data_blocks_used
+	figure "Requests for a 64 KiB read $1" "$READS" 1500 2 "${@:2}" "$VALUE blocks used"
+}
+
+# Stops the volume as its owner would, and starts it so many days later.
+stop_for_days() {
+	dedupctl stop v
+	days_pass "$1"
+	start_volume "${settings[@]}"
+}
+
+bench_warm() {
+	local settings=(memory 8M index_percent 90 settle_seconds 0)
+	fast_volume "${settings[@]}"
+	dedup-packed speckled speckled >/dev/null
+	dedup-packed play speckled "$VOLUME" 32
+	extents_case 'after a pass' '<=' 1.1
+	stop_for_days 3
+	extents_case 'after a weekend and a restart' '<=' 1.1
+	stop_for_days 13
+	extents_case 'after 13 days unread' '<=' 1.1
+	stop_for_days 15
+	extents_case 'after 15 days unread' '>=' 2
+	days_pass -31
+	stop_and_check
+}
+
+# Sets READS to the requests below for reading all of the volume. The first read caches its map.
+read_whole() {
+	io read --size "$1" --request 512K --any
+	mark_requests "$DATA"
+	io read --size "$1" --request 512K --any
+	count_requests "$DATA"
+}
+
+# aged_case FULL_PERCENT DUPLICATE_PERCENT
+aged_case() {
+	local label="$1% mapped, $2% copies" size=320M total used aged tidy moved fresh
+	add_layer data "$DATA" 256
+	format_volume /dev/mapper/data - $size
+	start_volume settle_seconds 0
+	counter data_blocks_total
+	total=$VALUE
+	io churn --size $size --keep $((total * 4096 * $1 / 100)) --total 2560M --duplicates "$2"
+	counter data_blocks_used
+	used=$VALUE
+	dd if="$VOLUME" of="$SPARE" bs=1M iflag=direct oflag=direct status=none
+	read_whole $size
+	aged=$READS
+	optimize
+	reported moved_blocks
+	moved=$VALUE
+	read_whole $size
+	tidy=$READS
+	cmp -n $size "$VOLUME" "$SPARE"
+	counter data_blocks_used
+	figure "$label: % of the space that the pass spent" "100 * ($VALUE - $used)" "$total" 2 '<=' 2
+	stop_and_check
+
+	format_volume /dev/mapper/data - $size
+	start_volume
+	dd if="$SPARE" of="$VOLUME" bs=1M count=${size%M} iflag=direct oflag=direct conv=fsync status=none
+	read_whole $size
+	fresh=$READS
+	stop_and_check
+	dmsetup remove data
+	figure "$label: read requests, against a fresh volume" "$aged" "$fresh" 2 "$aged against $fresh"
+	figure "$label: the same after a pass" "$tidy" "$fresh" 2 '<=' 1.5
+	figure "$label: blocks moved for each one stored" "$moved" "$used" 2 '<=' 3
+}
+
+bench_aged() {
+	aged_case 60 0
+	aged_case 80 25
 }
 
 # hotspot_load yes|no: sets copies[$1]. In each of 20 rounds, 400 hot blocks of 4096 get
@@ -133,8 +225,8 @@ foreground_slice() {
 	total[$1]=$((total[$1] + (fields[5] + fields[46]) / 4))
 }
 
-# The order of the slices cancels the host's drift. The rate only makes the backlog outlast the
-# idle moments between them.
+# The order of the slices cancels the host's drift. The backlog has to outlast the idle moments
+# between them.
 bench_neighbour() {
 	local slice
 	local -A total=([alone]=0 [beside]=0)
@@ -143,7 +235,7 @@ bench_neighbour() {
 	for slice in alone beside beside alone alone beside beside alone beside alone alone beside; do
 		if [[ $slice == beside ]]; then
 			counter background_blocks_hashed
-			start_daemon 'rate = 10M'
+			start_daemon '# the defaults'
 			wait_until 120 counter_reaches background_blocks_hashed $((VALUE + 1))
 		fi
 		foreground_slice $slice
@@ -151,7 +243,7 @@ bench_neighbour() {
 	done
 	# The backlog has lasted.
 	assert_counter background_blocks_hashed lt $((1536 * 256))
-	figure '% of random I/O that fio loses to dedupd with rate = 10M' \
+	figure '% of random I/O that fio loses to dedupd' \
 		"100 * (${total[alone]} - ${total[beside]})" "${total[alone]}" 1 '<=' 5 \
 		"${total[beside]} against ${total[alone]} requests; $VALUE blocks examined"
 	stop_and_check

@@ -110,12 +110,73 @@ test_ranks_survive_a_restart_and_hot_data_is_defragmented_once() {
 	restart_volume
 	rank_is 0 1
 	rank_is 2M 2
+	rank_is 4M 0
+	set_live cold_days 0
 	rank_is 4M 3
 	optimize
 	assert_reported moved_blocks eq 0
 	assert_reported shared_blocks eq 0
 	assert_reported sequential_blocks ge 492
 	io read --size 2M --distinct 20
+	stop_and_check
+}
+
+# count_reads OPTION...: sets READS to what reading that costs the disk.
+count_reads() {
+	mark_requests "$DATA"
+	io read "$@" --any
+	count_requests "$DATA"
+}
+
+test_single_blocks_are_shared_only_once_they_have_gone_unread() {
+	make_volume policy off settle_seconds 0
+	io write --size 6M --duplicates 20
+	io write --offset 8M --size 1M --seed 2
+	io write --offset 10M --size 1M --seed 2
+	optimize
+	assert_reported shared_blocks eq 256
+	today=$EPOCHSECONDS
+	trap 'date -s "@$today" >/dev/null' EXIT
+	days_pass 10
+	# Only the stop can tell the pass of these reads.
+	io read --offset 2M --size 2M --request 64K --scatter 2M --any
+	dedupctl stop v
+	start_volume policy off settle_seconds 0
+	days_pass 5
+	optimize
+	assert_reported shared_blocks gt 100
+	assert_reported sequential_blocks gt 50
+	rank_is 2M 1
+	count_reads --offset 2M --size 2M --request 64K
+	assert_le "$READS" 32 'the read requests'
+	# Reads count from when they are collected.
+	optimize
+	days_pass 14
+	optimize
+	assert_reported sequential_blocks eq 0
+	io read --size 6M --duplicates 20
+	stop_and_check
+}
+
+test_an_old_volume_is_defragmented_though_its_free_space_is_scattered() {
+	local sum
+	add_layer data "$DATA" 64
+	format_volume /dev/mapper/data - 64M
+	start_volume settle_seconds 0
+	counter data_blocks_total
+	io churn --size 64M --keep $((VALUE * 4096 * 7 / 10)) --total 192M
+	sum=$(dd if="$VOLUME" bs=1M iflag=direct status=none | cksum)
+	count_reads --size 64M --request 512K
+	assert_ge "$READS" $((3 * 128)) 'the read requests before'
+	optimize
+	assert_reported no_room_to_move eq false
+	assert_reported low_space eq false
+	optimize
+	assert_reported moved_blocks eq 0
+	# The disk's queue does not always merge the requests on both sides of a hole.
+	count_reads --size 64M --request 512K
+	assert_le "$READS" $((3 * 128 / 2)) 'the read requests'
+	assert_eq "$(dd if="$VOLUME" bs=1M iflag=direct status=none | cksum)" "$sum" 'the content'
 	stop_and_check
 }
 
@@ -136,7 +197,7 @@ test_the_daemon_follows_volumes_pauses_and_gives_way() {
 	assert_status 1 dedupd --config dedupd.conf
 	assert_contains "$OUTPUT" 'dedupd.conf:2: rate takes'
 	start_daemon 'interval_seconds = 1' 'rate = 1M'
-	make_volume policy off settle_seconds 0
+	make_volume profile flash policy off settle_seconds 0
 	dedupctl pause v
 	wait_for_log 'v: Paused'
 	io write --size 2M --distinct 100
@@ -217,7 +278,7 @@ test_an_upgrade_scrubs_at_once_if_bad_blocks_were_known() {
 
 soak_the_daemon_reloads_keeps_its_hours_and_scrubs_on_schedule() {
 	local hour
-	make_volume policy off settle_seconds 0
+	make_volume profile flash policy off settle_seconds 0
 	io write --size 1M --distinct 1
 	printf -v hour '%(%-H)T'
 	start_daemon 'interval_seconds = 1' "hours = $(((hour + 2) % 24))-$(((hour + 3) % 24))"

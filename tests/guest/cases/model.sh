@@ -3,6 +3,8 @@
 # The seeded random workload against its model. run.sh --seed repeats a run.
 # shellcheck source=tests/guest/volume.sh
 . "$REPO/tests/guest/volume.sh"
+# shellcheck source=tests/guest/background.sh
+. "$REPO/tests/guest/background.sh"
 
 suspend() {
 	dmsetup suspend v
@@ -83,6 +85,26 @@ test_select_on_flash_with_hardly_an_index() {
 		index_policy tlc lazy_delay_ms 20
 }
 
+defragment() {
+	# shellcheck disable=SC2119 # it takes no option here
+	optimize
+	reported moved_blocks
+	moved=$((moved + VALUE))
+}
+
+# Every region that is read has rank 1, so passes share runs and move data beside the writers.
+test_passes_defragment_beside_writers() {
+	local moved=0
+	LAYERS=(data)
+	add_layer data "$DATA"
+	format_volume /dev/mapper/data - 64G
+	start_volume settle_seconds 0 hot_reads 1 sequential_percent 0
+	run_model --moves --event defragment --event defragment --event crash
+	assert_gt "$moved" 0 'the blocks moved'
+	stop_and_check
+}
+
+soak_passes_defragment_beside_writers() { ROUNDS=5000 test_passes_defragment_beside_writers; }
 soak_select_on_hdd() { ROUNDS=5000 test_select_on_hdd_with_little_memory; }
 soak_select_on_flash() { ROUNDS=5000 test_select_on_flash_with_hardly_an_index; }
 soak_idedup() { ROUNDS=2000 against_model 1 '' policy idedup threshold 3 index_policy lru; }

@@ -188,7 +188,7 @@ TEST_F(Parts, HotSequentialDataKeepsItsDuplicatesUntilItCools) {
   const PassReport hot = run_after(kSettled);
   EXPECT_EQ(hot.parts, 3);
   EXPECT_EQ(hot.left.declined_blocks, R / 8);
-  EXPECT_EQ(run_after(kHalfLife).shared_blocks, R / 8);
+  EXPECT_EQ(run_after(kDay).shared_blocks, R / 8);
 }
 
 TEST_F(Parts, EndWhenThereIsRoomAgain) {

@@ -46,6 +46,13 @@ class FakeVolume {
     heat_[region].random_reads += random;
   }
 
+  void clone(uint64_t from, uint64_t to) {
+    if (map_.contains(from)) link(to, map_[from]);
+  }
+
+  // As a writer does whose region the pass is not working on.
+  void take_a_free_block() { allocate_lowest(0); }
+  void restart() { heat_.clear(); }
   void crash() { ++history_; }
   uint64_t used() const { return store_.size(); }
 
@@ -55,10 +62,23 @@ class FakeVolume {
     return contents.size();
   }
 
+  // Between the mapped blocks, since the requests on both sides of a hole are merged.
   uint64_t seeks(uint64_t first, uint64_t blocks) const {
     uint64_t count = 0;
-    for (uint64_t at = first + 1; at < first + blocks; ++at)
-      count += map_.at(at) != map_.at(at - 1) + 1;
+    uint64_t next = 0;
+    for (auto at = map_.lower_bound(first); at != map_.lower_bound(first + blocks); ++at) {
+      count += next != 0 && next != at->second;
+      next = at->second + 1;
+    }
+    return count;
+  }
+
+  // To read it all, so many blocks at a time.
+  uint64_t requests(uint64_t blocks) const {
+    uint64_t count = 0;
+    for (uint64_t at = 0; at < size; at += blocks) {
+      count += seeks(at, blocks) + (map_.lower_bound(at) != map_.lower_bound(at + blocks));
+    }
     return count;
   }
 
@@ -68,12 +88,15 @@ class FakeVolume {
 
   Seconds now = 1000 * kDay;
   std::string profile = "hdd";
+  uint64_t cold_days = 0;  // so that a test of something else need not wait
   std::string secret = std::string(64, 'a');
   uint64_t size = 8 * kRegionBlocks;
   uint64_t total = 100000;
   uint64_t unseen_blocks = 0;  // in use, but not listed, as in a protected range
   std::set<uint64_t> busy;
+  std::set<uint64_t> bad;
   uint64_t copied_on_write = 0;
+  uint64_t refused_moves = 0;
   std::function<void(const std::string&)> before_message = [](const std::string&) {};
 
  private:
@@ -104,14 +127,25 @@ class FakeVolume {
     if (physical == 0) map_.erase(logical);
   }
 
-  char share(uint64_t logical, uint64_t physical) {
+  char compare(uint64_t logical, uint64_t physical) {
     if (!map_.contains(logical)) return 'u';
     if (busy.contains(logical)) return 'b';
     if (map_[logical] == physical) return 'k';
     if (!store_.contains(physical) || store_[physical].content != store_[map_[logical]].content)
       return 'd';
-    link(logical, physical);
-    return 's';
+    return 'e';
+  }
+
+  std::string share(uint64_t logical, uint64_t physical, uint64_t count, bool whole) {
+    std::string letters;
+    for (uint64_t i = 0; i < count; ++i) letters += compare(logical + i, physical + i);
+    if (whole && letters.find_first_not_of("ek") != std::string::npos) return letters;
+    for (uint64_t i = 0; i < count; ++i) {
+      if ((letters[i] = compare(logical + i, physical + i)) != 'e') continue;
+      link(logical + i, physical + i);
+      letters[i] = 's';
+    }
+    return letters;
   }
 
   std::string walk(const std::string& verb, uint64_t first, uint64_t count) {
@@ -125,10 +159,41 @@ class FakeVolume {
       } else if (verb == "fingerprints") {
         reply += fmt::format("{} {} {} {:x}\n", logical, physical, stored.references,
                              stored.content % kTwin);
-      } else if (verb == "move") {
-        touch(logical);
-        link(logical, allocate(stored.content, store_.rbegin()->first));
       }
+    }
+    return reply + fmt::format("next {}\n", end);
+  }
+
+  bool is_free(uint64_t block) const {
+    return block != 0 && block <= total && !store_.contains(block) && !uncommitted_.contains(block);
+  }
+
+  std::string move(uint64_t first, uint64_t count, uint64_t to) {
+    const std::map<uint64_t, uint64_t> moving(map_.lower_bound(first),
+                                              map_.lower_bound(first + count));
+    if (bad.lower_bound(first) != bad.lower_bound(first + count)) throw SystemError(EIO, "move");
+    for (uint64_t i = 0; i < moving.size(); ++i) {
+      if (is_free(to + i)) continue;
+      ++refused_moves;
+      throw SystemError(ENOSPC, "move");
+    }
+    const uint64_t end = to + moving.size();
+    for (const auto& entry : moving) store_[to++].content = store_[entry.second].content;
+    to = end - moving.size();
+    for (const auto& [logical, physical] : moving) {
+      touch(logical);
+      link(logical, to++);
+      if (!store_.contains(physical)) uncommitted_.insert(physical);
+    }
+    return fmt::format("next {}\n", first + count);
+  }
+
+  std::string list_free(uint64_t first) const {
+    const uint64_t end = first > total ? first : (first / DD_GROUP_BLOCKS + 1) * DD_GROUP_BLOCKS;
+    std::string reply;
+    for (uint64_t stop = 0; first < std::min(end, total + 1); first = stop + 1) {
+      for (stop = first; stop < end && is_free(stop);) ++stop;
+      if (stop != first) reply += fmt::format("{} {}\n", first, stop - first);
     }
     return reply + fmt::format("next {}\n", end);
   }
@@ -191,29 +256,35 @@ class FakeVolume {
     for (uint64_t number = 0; words >> number;) numbers.push_back(number);
     if (verb == "uuid") return "0123-abcd\n";
     if (verb == "secret") return secret + "\n";
-    if (verb == "commit") return "";
+    if (verb == "commit") {
+      uncommitted_.clear();
+      return "";
+    }
+    if (verb == "move") return move(numbers.at(0), numbers.at(1), numbers.at(2));
+    if (verb == "free") return list_free(numbers.at(0));
     if (verb == "cursor") return fmt::format("{} {}\n", history_, ++generation_);
     if (verb == "changed")
       return changes(numbers.at(0), numbers.at(1), numbers.at(2), numbers.at(2) + numbers.at(3));
     if (verb == "heat") return drain();
     if (verb == "stats") {
+      const uint64_t taken = used() + uncommitted_.size();
       return fmt::format(
           "logical_blocks {}\ndata_blocks_used {}\ndata_blocks_total {}\nlow_space {}\n", size,
-          used() + unseen_blocks, total + unseen_blocks, used() * 10 > total * 9);
+          taken + unseen_blocks, total + unseen_blocks, taken * 10 > total * 9);
     }
     if (verb == "member") return "none\n";
     if (verb == "get") {
       return "settle_seconds - - 300\nhot_reads - - 512\nsequential_percent - - 50\n"
              "low_water_percent - - 10\nprofile auto - " +
-             profile + "\n";
+             profile + fmt::format("\ncold_days - - {}\n", cold_days);
     }
     if (verb != "share") return walk(verb, numbers.at(0), numbers.at(1));
     std::string reply;
     uint64_t blocks = 0;
     for (size_t run = 0; run < numbers.size(); run += 3, reply += '\n') {
-      for (uint64_t i = 0; i < numbers.at(run + 2); ++i, ++blocks) {
-        reply += share(numbers[run] + i, numbers[run + 1] + i);
-      }
+      reply +=
+          share(numbers[run], numbers[run + 1], numbers.at(run + 2), message.ends_with("whole"));
+      blocks += numbers[run + 2];
     }
     if (blocks > DD_STEP_BLOCKS || numbers.size() / 3 > DD_SHARE_RUNS)
       throw SystemError(EINVAL, message);
@@ -222,6 +293,7 @@ class FakeVolume {
 
   std::map<uint64_t, uint64_t> map_;
   std::map<uint64_t, Stored> store_;
+  std::set<uint64_t> uncommitted_;  // what moves have left, which is not free yet
   std::map<uint64_t, uint64_t> changed_;
   std::map<uint64_t, Heat> heat_;  // with the time of the last write in place of its age
   uint64_t lowest_free_ = 1;       // or below it

@@ -132,6 +132,7 @@ inline void PassTest::do_something(std::mt19937_64& random) {
   if (draw < 9) return write();
   if (draw < 11) return volume.read(random() % 8, 600, random() % 900);
   if (draw == 11) return random() % 4 == 0 ? volume.crash() : damage_state(random);
+  volume.cold_days = random() % 3;
   volume.now += std::array{1U, kSettled, kSettled, kDay}[random() % 4];
   steps_allowed = random() % 3 == 0 ? static_cast<int64_t>(random() % most_steps) : -1;
   volume.busy = {random() % 8 * R};

@@ -143,7 +143,7 @@ TEST_F(PassTest, SharesOnlyWholeRunsOfHotSequentialDataUntilItCools) {
   EXPECT_EQ(hot.shared_blocks, kRunBlocks);
   EXPECT_EQ(hot.left.declined_blocks, 100 - kRunBlocks);
   EXPECT_EQ(run_after(60).examined_blocks, 0);
-  EXPECT_EQ(run_after(kHalfLife).shared_blocks, 100 - kRunBlocks);
+  EXPECT_EQ(run_after(kDay).shared_blocks, 100 - kRunBlocks);
 }
 
 TEST_F(PassTest, ColdDataSharesTheBlocksOfHotSequentialDataAndNotTheReverse) {

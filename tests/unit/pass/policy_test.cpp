@@ -18,36 +18,50 @@ using namespace std::string_literals;
 using testing::HasSubstr;
 
 constexpr Seconds kNow = 1000 * kDay;
-constexpr Thresholds kThresholds{.settle_seconds = 300, .hot_reads = 512, .sequential_percent = 50};
+constexpr Thresholds kThresholds{
+    .settle_seconds = 300, .hot_reads = 512, .sequential_percent = 50, .cold_days = 14};
 
 Rank rank_after(const Heat& heat, Seconds later = 0) {
   Region region{.known = 1};
-  add_heat(region, heat, kNow);
+  add_heat(region, heat, kThresholds, kNow);
   return rank_of(region, kThresholds, kNow + later);
 }
 
 TEST(Ranks, FollowTheThreeThresholds) {
   EXPECT_EQ(rank_of({}, kThresholds, kNow), Rank::kUnsettled);
   EXPECT_EQ(rank_after({.writes = 1, .seconds_since_write = 299}), Rank::kUnsettled);
-  EXPECT_EQ(rank_after({.writes = 1, .seconds_since_write = 300}), Rank::kCold);
-  EXPECT_EQ(rank_after({.sequential_reads = 511}), Rank::kCold);
+  EXPECT_EQ(rank_after({.writes = 1, .seconds_since_write = 300}), Rank::kWarm);
+  EXPECT_EQ(rank_after({.sequential_reads = 511}), Rank::kWarm);
   EXPECT_EQ(rank_after({.sequential_reads = 256, .random_reads = 256}), Rank::kHotSequential);
   EXPECT_EQ(rank_after({.sequential_reads = 255, .random_reads = 257}), Rank::kHotRandom);
 }
 
-TEST(Ranks, HeatHalvesEachDayAndNeverWraps) {
-  EXPECT_EQ(rank_after({.sequential_reads = 1024}, 2 * kDay - 1), Rank::kHotSequential);
-  EXPECT_EQ(rank_after({.sequential_reads = 1024}, 2 * kDay), Rank::kCold);
+TEST(Ranks, HeatLastsUntilTheRegionIsColdAndNeverWraps) {
+  EXPECT_EQ(rank_after({.sequential_reads = 512}, 14 * kDay - 1), Rank::kHotSequential);
   EXPECT_EQ(rank_after({.sequential_reads = 1ULL << 32}), Rank::kHotSequential);
-  EXPECT_EQ(rank_after({.sequential_reads = ~0ULL}, 32 * kDay), Rank::kCold);
+  EXPECT_EQ(rank_after({.sequential_reads = ~0ULL}, 14 * kDay), Rank::kCold);
 }
 
-TEST(Ranks, ATrickleOfReadsDoesNotPutOffTheDecay) {
+TEST(Ranks, FollowAChangeOfUseWithinWeeks) {
   Region region{.known = 1};
-  add_heat(region, {.sequential_reads = 2000}, kNow);
-  for (Seconds hour = 1; hour <= 72; ++hour)
-    add_heat(region, {.random_reads = 1}, kNow + hour * 3600);
-  EXPECT_EQ(rank_of(region, kThresholds, kNow + 3 * kDay), Rank::kCold);
+  add_heat(region, {.sequential_reads = 100000}, kThresholds, kNow);
+  for (Seconds day = 1; day <= 70; ++day) {
+    add_heat(region, {.random_reads = 1000}, kThresholds, kNow + day * kDay);
+    const Sharing sharing = sharing_for(region, {kThresholds, kNow + day * kDay});
+    if (day > 28 && day < 70) continue;
+    EXPECT_EQ(sharing, day == 70 ? Sharing::kBlocks : Sharing::kRuns) << "day " << day;
+  }
+}
+
+TEST(Ranks, NewContentHasToEarnItsOwn) {
+  Region region{.known = 1};
+  add_heat(region, {.random_reads = 100000}, kThresholds, kNow);
+  add_heat(region, {.writes = kRegionBlocks}, kThresholds, kNow);
+  EXPECT_EQ(rank_of(region, kThresholds, kNow + 300), Rank::kWarm);
+}
+
+TEST(Ranks, AClockThatWasSetBackMakesNothingCold) {
+  EXPECT_EQ(rank_of({.used_at = 2 * kNow, .known = 1}, kThresholds, kNow), Rank::kWarm);
 }
 
 TEST(Ranks, AClockThatWasSetBackHoldsNothingUp) {
@@ -66,35 +80,6 @@ TEST(Hotspots, RestFourTimesAsLongAfterEachRewriteUpToALimit) {
   }
   observe(history, ++fingerprint, kNow + 2 * kDay, 300);
   EXPECT_EQ(history.rewrites, 1);
-}
-
-TEST(Fragmentation, CountsSeeksAndNeitherHolesNorSharing) {
-  const auto fragmented = [](uint64_t pieces, uint64_t logical_gap, uint64_t physical_gap) {
-    std::vector<Extent> extents;
-    for (uint64_t i = 0; i < pieces; ++i) {
-      extents.push_back(
-          {LogicalBlock(i * (4 + logical_gap)), PhysicalBlock(i * (4 + physical_gap)), 4, i});
-    }
-    return is_fragmented(extents);
-  };
-  EXPECT_TRUE(fragmented(9, 0, 1));
-  EXPECT_FALSE(fragmented(8, 0, 1));
-  EXPECT_FALSE(fragmented(30, 1, 1));
-  EXPECT_FALSE(fragmented(30, 0, 0));
-}
-
-TEST(Fragmentation, MovesStayInTheBudgetAndClearOfLowSpace) {
-  EXPECT_TRUE(may_move({7744, 10000, 10}, 150, 50, 2));
-  EXPECT_FALSE(may_move({7744, 10000, 10}, 150, 51, 2));
-  EXPECT_FALSE(may_move({7745, 10000, 10}, 0, 0, 2));
-  EXPECT_FALSE(may_move({0, 10000, 10}, 0, 0, 0));
-}
-
-TEST(Fragmentation, AMemberMovesWhileItIsSuppliedWhateverItsSize) {
-  for (const uint64_t total : {1UL << 15, 1UL << 20, 1UL << 40}) {
-    EXPECT_TRUE(may_move({total - 4096, total, 10, 4096}, 0, 50, 2)) << total;
-    EXPECT_FALSE(may_move({total - 3072, total, 10, 4096}, 0, 50, 2)) << total;
-  }
 }
 
 TEST(Hours, MayWrapAroundMidnight) {

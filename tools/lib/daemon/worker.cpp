@@ -71,6 +71,7 @@ Worker::Worker(std::string name, Commons& commons)
     : name_(std::move(name)), commons_(commons), thread_([this](std::stop_token stop) {
         stop_ = std::move(stop);
         serve();
+        save_heat(name_);
         supplier_.reset();
         stopped_ = true;
       }) {}

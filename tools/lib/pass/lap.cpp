@@ -87,6 +87,7 @@ void LapRunner::look_at(uint64_t number) {
     }
     if (look.shared != 0) {
       region.tidy = 0;
+      region.refund(look.shared);
       region.exchange = Exchange::kDue;
     }
     if (lap_.sweep == kSweepHot) {
@@ -108,7 +109,9 @@ void LapRunner::add_backlog(Region& region, const Region& found) const {
   };
   add(region.declined, found.declined);
   add(region.busy, found.busy);
-  if (region.changed == kInLap && lap_.first + lap_.width >= kFingerprintsEnd) region.end_look();
+  if (region.changed == kInLap && lap_.first + lap_.width >= kFingerprintsEnd) {
+    region.end_look(now_.now);
+  }
 }
 
 uint64_t LapRunner::progress() const {

@@ -4,6 +4,7 @@
 #include <fmt/format.h>
 
 #include "base/text.hpp"
+#include "pass/defragment.hpp"
 #include "pass/lap.hpp"
 
 namespace dedup::pass {
@@ -14,7 +15,10 @@ constexpr Seconds kRefreshSeconds = 2;
 // A whole index is built only if it should take no more of its room.
 constexpr uint64_t kComfortablePercent = 75;
 
-class Pass final : private LapHost {
+// Defragmentation has to give way.
+struct NotIdle {};
+
+class Pass final : private LapHost, private MoveHost {
  public:
   Pass(Primitives volume, const std::filesystem::path& directory, const IndexMemory& memory,
        const Config& config, Mode mode, Supervisor& supervisor)
@@ -160,8 +164,9 @@ class Pass final : private LapHost {
       summary_.backlog.add(region, now_);
       known_ += region.known;
       due_ += is_due(region, now_) ? 1 : 0;
-      untidy_ += wants_defragmenting(region, now_) ? 1 : 0;
-      spent_ += region.moved_cost;
+      untidy_ += wants_defragmenting(region, now_, mode_ == Mode::kAsked) ? 1 : 0;
+      // In a cold region they have been shared again, or others share them.
+      if (sharing_for(region, now_) != Sharing::kBlocks) spent_ += region.moved_cost;
     });
   }
 
@@ -326,62 +331,48 @@ class Pass final : private LapHost {
     if (!index_) open_index();
     // What sharing has freed counts only after this.
     if (report_.shared_blocks != 0) volume_.commit();
-    uint64_t done = 0;
-    regions_.for_each(end(), [&](uint64_t number, const Region& listed) {
-      if (report_.no_room_to_move || !wants_defragmenting(listed, now_)) return;
-      if (!supervisor_.is_idle() || is_index_full()) return;
-      step(Activity::kDefragmenting, done++, untidy_);
-      Region region = regions_.get(number);
-      if (wants_defragmenting(region, now_)) defragment_region(number, region);
-    });
+    low_water_percent_ = volume_.setting(DD_SET_LOW_WATER_PERCENT);
+    supply_ = volume_.is_member() ? volume_.setting(DD_SET_CLUSTER_FREE) / kBlockSize : 0;
+    Defragmenter& defragmenter =
+        defragmenter_.emplace(*static_cast<MoveHost*>(this), volume_, regions_, now_,
+                              config_.defragment_percent, spent_, mode_ == Mode::kAsked);
+    try {
+      defragmenter.run(untidy_);
+    } catch (const NotIdle&) {
+      // The next pass goes on.
+    }
+    report_.moved_blocks += defragmenter.moved_blocks();
+    report_.no_room_to_move = defragmenter.fell_short();
   }
 
-  void defragment_region(uint64_t number, Region& region) {
-    const Span whole = volume_.region(number);
-    for (LogicalBlock at = whole.first; at < whole.end(); at = at + DD_STEP_BLOCKS) {
-      const Span span{at, std::min<uint64_t>(DD_STEP_BLOCKS, whole.end() - at)};
-      std::vector<Extent> extents;
-      volume_.for_each_extent(span, [&](const Extent& extent) { extents.push_back(extent); });
-      if (is_fragmented(extents) && !move(number, region, span, extents)) {
-        report_.no_room_to_move = true;
-        return;
-      }
-    }
-    region.tidy = 1;
-    regions_.put(number, region);
+  void breathe() override {
+    step(Activity::kDefragmenting, defragmenter_ ? defragmenter_->finished_regions() : 0, untidy_);
+    if (!supervisor_.is_idle() || now_.everything || (index_ && is_index_full())) throw NotIdle();
   }
 
-  bool move(uint64_t number, Region& region, Span span, const std::vector<Extent>& extents) {
-    uint64_t blocks = 0;
-    uint64_t cost = 0;
-    for (const Extent& extent : extents) {
-      blocks += extent.blocks;
-      cost += extent.references != 1 ? extent.blocks : 0;
-    }
-    const Statistics statistics = volume_.statistics();
-    const Space space{statistics.number(DD_STAT_DATA_USED), statistics.number(DD_STAT_DATA_TOTAL),
-                      volume_.setting(DD_SET_LOW_WATER_PERCENT),
-                      volume_.is_member() ? volume_.setting(DD_SET_CLUSTER_FREE) / kBlockSize : 0};
-    if (!may_move(space, spent_, cost, config_.defragment_percent)) return false;
+  Move move(Span span, PhysicalBlock to) override {
     const std::vector<Mapping> mappings =
         lap_.is_needed() ? std::vector<Mapping>() : index().key().list(volume_, span);
-    // Noted first: after a kill, a move that nobody remembers would be undone.
-    const Region before = region;
-    region.moved_at = now_.now;
-    region.moved_cost = std::min(region.moved_cost + cost, kRegionBlocks);
-    regions_.put(number, region);
-    const Move outcome = volume_.move(span);
-    if (outcome != Move::kDone) {
-      regions_.put(number, region = before);
-      if (outcome == Move::kNoRoom) return false;
+    const Move outcome = volume_.move(span, to);
+    if (outcome == Move::kDone) forget_moved(index(), mappings);
+    if (outcome == Move::kBadData && !std::exchange(met_damage_, true)) {
       supervisor_.note(volume_.name() +
                        ": Some data is damaged and stays where it is: run dedupctl verify");
-      return true;
     }
-    forget_moved(index(), mappings);
-    spent_ += cost;
-    report_.moved_blocks += blocks;
-    return true;
+    return outcome;
+  }
+
+  void commit() override { volume_.commit(); }
+
+  PhysicalBlock list_free(PhysicalBlock from,
+                          const std::function<void(PhysicalSpan)>& visit) override {
+    return volume_.list_free(from, visit);
+  }
+
+  Space space() override {
+    const Statistics statistics = volume_.statistics();
+    return {statistics.number(DD_STAT_DATA_USED), statistics.number(DD_STAT_DATA_TOTAL),
+            low_water_percent_, supply_};
   }
 
   Primitives volume_;
@@ -403,6 +394,10 @@ class Pass final : private LapHost {
   Circumstances now_;
   PassReport report_;
   uint64_t looks_ = 0;
+  std::optional<Defragmenter> defragmenter_;
+  uint64_t low_water_percent_ = 0;
+  uint64_t supply_ = 0;
+  bool met_damage_ = false;
   bool met_busy_ = false;
   bool was_cut_short_ = false;
   // From count(): three numbers of regions, and the blocks that defragmentation has cost.
@@ -418,15 +413,6 @@ PassReport run_pass(const Primitives& volume, const std::filesystem::path& direc
                     const IndexMemory& memory, const Config& config, Mode mode,
                     Supervisor& supervisor) {
   return Pass(volume, directory, memory, config, mode, supervisor).run();
-}
-
-void collect_heat(const Primitives& volume, RegionTable& regions, Seconds now) {
-  volume.drain_heat([&](const Heat& heat) {
-    if (volume.region(heat.region).blocks == 0) return;
-    Region region = regions.get(heat.region);
-    add_heat(region, heat, now);
-    regions.put(heat.region, region);
-  });
 }
 
 }  // namespace dedup::pass

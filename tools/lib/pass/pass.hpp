@@ -4,6 +4,7 @@
 #pragma once
 
 #include "pass/config.hpp"
+#include "pass/heat.hpp"
 #include "pass/index.hpp"
 #include "pass/state.hpp"
 
@@ -43,7 +44,5 @@ struct PassReport {
 PassReport run_pass(const Primitives& volume, const std::filesystem::path& directory,
                     const IndexMemory& memory, const Config& config, Mode mode,
                     Supervisor& supervisor);
-// Moves the kernel's access counters to the table.
-void collect_heat(const Primitives& volume, RegionTable& regions, Seconds now);
 
 }  // namespace dedup::pass

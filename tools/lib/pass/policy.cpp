@@ -8,6 +8,9 @@ namespace dedup::pass {
 namespace {
 
 constexpr unsigned kMostRewrites = 4;
+// With less of a region read in long requests, scattering it adds less than this to its requests.
+// Some random reads follow each other by chance, so it cannot be 0.
+constexpr uint64_t kLongReadPercent = 5;
 // Measured at about 20. The rest is for chance, and for what awaits a compaction.
 constexpr uint64_t kEntryBytes = 23;
 
@@ -20,13 +23,29 @@ uint32_t saturated(uint64_t value) {
   return static_cast<uint32_t>(std::min<uint64_t>(value, std::numeric_limits<uint32_t>::max()));
 }
 
-void decay(Region& region, Seconds now) {
-  const Seconds periods = region.decayed_at <= now ? (now - region.decayed_at) / kHalfLife : 0;
-  for (uint32_t* reads : {&region.sequential_reads, &region.random_reads}) {
-    *reads = periods < 32 ? *reads >> periods : 0;
+// Here a time in the future counts as now, since sharing block by block is hard to undo.
+uint64_t unused_for(const Region& region, Seconds now) {
+  return region.used_at != 0 && region.used_at <= now ? now - region.used_at : 0;
+}
+
+bool are_reads_forgotten(const Region& region, const Thresholds& thresholds, Seconds now) {
+  return unused_for(region, now) >= std::max<uint64_t>(thresholds.cold_days, 1) * kDay;
+}
+
+uint64_t reads_of(const Region& region) {
+  return uint64_t{region.sequential_reads} + region.random_reads;
+}
+
+// Newer reads come to outweigh the old, but time alone changes no rank until the region is cold.
+void decay(Region& region, const Thresholds& thresholds, Seconds now) {
+  if (are_reads_forgotten(region, thresholds, now)) {
+    region.sequential_reads = region.random_reads = 0;
   }
-  const bool cold = region.sequential_reads == 0 && region.random_reads == 0;
-  region.decayed_at = cold ? now : std::min(region.decayed_at + periods * kHalfLife, now);
+  for (Seconds period = region.used_at / kHalfLife;
+       period < now / kHalfLife && reads_of(region) > 2 * thresholds.hot_reads; ++period) {
+    region.sequential_reads /= 2;
+    region.random_reads /= 2;
+  }
 }
 
 uint64_t rest_after(unsigned rewrites, uint64_t settle_seconds) {
@@ -35,18 +54,30 @@ uint64_t rest_after(unsigned rewrites, uint64_t settle_seconds) {
 
 }  // namespace
 
-void Region::end_look() {
+void Region::end_look(Seconds now) {
   changed = tidy = 0;
   exchange = Exchange::kDue;
-  // Copies that are shared again or gone return to the budget.
-  moved_cost = std::min(moved_cost, declined);
+  if (used_at == 0) used_at = now;
 }
 
-void add_heat(Region& region, const Heat& heat, Seconds now) {
-  decay(region, now);
-  region.sequential_reads =
-      saturated(uint64_t{region.sequential_reads} + saturated(heat.sequential_reads));
-  region.random_reads = saturated(uint64_t{region.random_reads} + saturated(heat.random_reads));
+void Region::charge(uint64_t blocks, Seconds now) {
+  if (blocks == 0) return;
+  moved_at = now;
+  moved_cost = std::min(moved_cost + blocks, kRegionBlocks);
+}
+
+void Region::refund(uint64_t blocks) { moved_cost -= std::min<uint64_t>(moved_cost, blocks); }
+
+void add_heat(Region& region, const Heat& heat, const Thresholds& thresholds, Seconds now) {
+  decay(region, thresholds, now);
+  // How the old content was read says nothing of the new.
+  const uint64_t kept = kRegionBlocks - std::min(heat.writes, kRegionBlocks);
+  const auto add = [&](uint32_t& reads, uint64_t more) {
+    reads = saturated(reads * kept / kRegionBlocks + saturated(more));
+  };
+  add(region.sequential_reads, heat.sequential_reads);
+  add(region.random_reads, heat.random_reads);
+  region.used_at = now;
   if (heat.writes == 0) return;
   const Seconds written_at = now - std::min<uint64_t>(heat.seconds_since_write, now);
   if (written_at > region.written_at || region.written_at > now) region.written_at = written_at;
@@ -56,11 +87,12 @@ Rank rank_of(const Region& region, const Thresholds& thresholds, Seconds now) {
   if (region.known == 0 || is_within(region.written_at, thresholds.settle_seconds, now)) {
     return Rank::kUnsettled;
   }
-  Region aged = region;
-  decay(aged, now);
-  const uint64_t reads = uint64_t{aged.sequential_reads} + aged.random_reads;
-  if (reads < thresholds.hot_reads) return Rank::kCold;
-  return uint64_t{aged.sequential_reads} * 100 >= reads * thresholds.sequential_percent
+  if (are_reads_forgotten(region, thresholds, now)) return Rank::kCold;
+  const uint64_t reads = reads_of(region);
+  if (reads < thresholds.hot_reads) {
+    return thresholds.flash || thresholds.cold_days == 0 ? Rank::kCold : Rank::kWarm;
+  }
+  return uint64_t{region.sequential_reads} * 100 >= reads * thresholds.sequential_percent
              ? Rank::kHotSequential
              : Rank::kHotRandom;
 }
@@ -74,9 +106,13 @@ Sharing sharing_for(const Region& region, const Circumstances& circumstances) {
   const Rank rank = rank_of(region, circumstances.thresholds, circumstances.now);
   if (rank == Rank::kUnsettled) return Sharing::kNothing;
   if (circumstances.thresholds.flash) return Sharing::kBlocks;
-  return rank == Rank::kHotSequential || was_moved_lately(region, circumstances.now)
-             ? Sharing::kRuns
-             : Sharing::kBlocks;
+  const bool has_only_short_reads =
+      rank == Rank::kHotRandom &&
+      uint64_t{region.sequential_reads} * 100 < reads_of(region) * kLongReadPercent;
+  return (rank == Rank::kCold || has_only_short_reads) &&
+                 !was_moved_lately(region, circumstances.now)
+             ? Sharing::kBlocks
+             : Sharing::kRuns;
 }
 
 bool is_due(const Region& region, const Circumstances& circumstances) {
@@ -112,33 +148,16 @@ Seconds resting_until(const BlockHistory& history, uint64_t settle_seconds, Seco
   return is_within(history.changed_at, rest, now) ? saturated(history.changed_at + rest) : 0;
 }
 
-bool wants_defragmenting(const Region& region, const Circumstances& circumstances) {
-  return !circumstances.everything && !circumstances.thresholds.flash && region.tidy == 0 &&
-         region.changed == 0 && !was_moved_lately(region, circumstances.now) &&
+bool wants_defragmenting(const Region& region, const Circumstances& circumstances, bool insists) {
+  return !circumstances.everything && !circumstances.thresholds.flash && region.changed == 0 &&
+         region.tidy != kTidy && (insists || region.tidy != put_off_on(circumstances.now)) &&
          rank_of(region, circumstances.thresholds, circumstances.now) == Rank::kHotSequential;
 }
 
-bool is_fragmented(std::span<const Extent> extents) {
-  uint64_t seeks = 0;
-  for (size_t i = 0; i < extents.size(); ++i) {
-    const Extent& extent = extents[i];
-    if (!extent.physical) return false;
-    if (i == 0) continue;
-    // A hole costs a request wherever the data around it lies.
-    const Extent& before = extents[i - 1];
-    const bool adjacent = before.logical + before.blocks == extent.logical;
-    if (adjacent && before.physical && *before.physical + before.blocks != extent.physical) ++seeks;
-  }
-  return seeks >= 2 * DD_STEP_BLOCKS / kRunBlocks;
-}
+uint8_t put_off_on(Seconds now) { return kTidy + 1 + now / kDay % 200; }
 
-bool may_move(const Space& space, uint64_t spent, uint64_t cost, uint64_t budget_percent) {
-  // Low space makes the pass share everything, which would undo the move.
-  const uint64_t keep_free = space.supply != 0
-                                 ? space.supply * 3 / 4
-                                 : space.total * std::min(2 * space.low_water_percent, 100UL) / 100;
-  return budget_percent != 0 && spent + cost <= space.total * budget_percent / 100 &&
-         space.used + DD_STEP_BLOCKS + keep_free <= space.total;
+bool may_unshare(const Region& region, Seconds now) {
+  return region.moved_cost != 0 || !was_moved_lately(region, now);
 }
 
 bool is_index_bloated(uint64_t entries, uint64_t used_blocks, uint64_t regions) {

@@ -6,7 +6,6 @@
 
 #include <chrono>
 #include <cstdint>
-#include <span>
 
 #include "live/replies.hpp"
 
@@ -19,8 +18,9 @@ inline constexpr uint64_t kRegionBlocks = DD_REGION_BLOCKS;
 // 256 KiB. Runs are aligned, so that a read of one never costs two requests.
 inline constexpr uint64_t kRunBlocks = 64;
 inline constexpr Seconds kDay = 86400;
-inline constexpr Seconds kHalfLife = kDay;
-// For so long a defragmented region is neither shared nor moved again.
+// Of the reads of a region that stays in use.
+inline constexpr Seconds kHalfLife = 7 * kDay;
+// For so long what defragmentation has unshared is not shared, and if it was, not unshared again.
 inline constexpr Seconds kMoveHold = 7 * kDay;
 
 // The volume's settings that ranks depend on.
@@ -29,20 +29,22 @@ struct Thresholds {
   uint64_t hot_reads = 1;
   uint64_t sequential_percent = 0;
   bool flash = false;
+  uint64_t cold_days = 0;
 };
 
 // Whether a cluster has been shown a region since the last look.
 enum class Exchange : uint8_t { kDone, kDue, kRunsOnly };
 
 inline constexpr uint8_t kInLap = 2;
+inline constexpr uint8_t kTidy = 1;
 
 // What is remembered of 2 MiB of logical space. It is stored as it is.
 struct Region {
-  uint32_t sequential_reads = 0;  // in blocks, as of decayed_at
+  uint32_t sequential_reads = 0;  // in blocks, and with those in long requests
   uint32_t random_reads = 0;
-  Seconds decayed_at = 0;
+  Seconds used_at = 0;  // read, written, or first examined
   Seconds written_at = 0;
-  Seconds moved_at = 0;
+  Seconds moved_at = 0;     // when defragmentation last unshared something
   Seconds rested_at = 0;    // when the first of its hotspots will have rested
   uint16_t moved_cost = 0;  // shared blocks that defragmentation copied
   // Blocks that the last look left: duplicates outside runs, hotspots, and those in use.
@@ -51,12 +53,15 @@ struct Region {
   uint16_t busy = 0;
   uint8_t known = 0;    // the volume has listed it
   uint8_t changed = 0;  // since the last look; kInLap if a lap has taken that on
-  uint8_t tidy = 0;     // found unfragmented since the last look
+  uint8_t tidy = 0;     // since the last look: kTidy, or the day on which that was put off
   Exchange exchange = Exchange::kDone;
 
   bool has_backlog() const { return changed != 0 || declined + resting + busy != 0; }
   // All of it has been examined.
-  void end_look();
+  void end_look(Seconds now);
+  // Defragmentation has copied so many shared blocks; so many copies are gone again.
+  void charge(uint64_t blocks, Seconds now);
+  void refund(uint64_t blocks);
   bool operator==(const Region&) const = default;
 };
 
@@ -68,9 +73,16 @@ struct Heat {
   uint64_t seconds_since_write = 0;
 };
 
-void add_heat(Region& region, const Heat& heat, Seconds now);
+void add_heat(Region& region, const Heat& heat, const Thresholds& thresholds, Seconds now);
 
-enum class Rank { kUnsettled, kHotSequential, kHotRandom, kCold };
+// Users see the first four as numbers, and the last as the first.
+enum class Rank {
+  kUnsettled,
+  kHotSequential,
+  kHotRandom,
+  kCold,
+  kWarm,  // not read enough to tell how, and not unused for long enough to be cold
+};
 
 Rank rank_of(const Region& region, const Thresholds& thresholds, Seconds now);
 
@@ -106,19 +118,12 @@ void observe(BlockHistory& history, uint64_t fingerprint, Seconds written_at,
 // Each rewrite makes a block rest four times as long. Returns the end of that, or 0 if it is over.
 Seconds resting_until(const BlockHistory& history, uint64_t settle_seconds, Seconds now);
 
-bool wants_defragmenting(const Region& region, const Circumstances& circumstances);
-// Of the extents of one step, in order. Sharing whole runs never makes this true.
-bool is_fragmented(std::span<const Extent> extents);
-
-struct Space {
-  uint64_t used = 0;
-  uint64_t total = 0;
-  uint64_t low_water_percent = 0;
-  uint64_t supply = 0;  // the free blocks that a cluster's member is kept at, however large it is
-};
-
-// Whether a step that unshares `cost` blocks fits the budget, and stays well clear of low space.
-bool may_move(const Space& space, uint64_t spent, uint64_t cost, uint64_t budget_percent);
+// What was put off waits for the next day, unless somebody `insists`.
+bool wants_defragmenting(const Region& region, const Circumstances& circumstances, bool insists);
+// For Region::tidy.
+uint8_t put_off_on(Seconds now);
+// Not if its copies have just been shared again, as when space was low.
+bool may_unshare(const Region& region, Seconds now);
 
 // Nothing removes the entries of content that is gone, so the index is rebuilt once they dominate.
 // It needs one for each block in use, and one for each region.

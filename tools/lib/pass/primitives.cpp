@@ -140,10 +140,14 @@ void Primitives::walk(const std::string& verb, Span span, const Visitor& visit) 
 
 Thresholds Primitives::thresholds() const {
   const std::vector<SettingState> settings = parse_settings(send("get"));
+  // `dedupctl map` also runs between the upgrade of the tools and that of the module.
+  const dd_setting_info& cold = dd_settings[DD_SET_COLD_DAYS];
+  const bool has_cold = std::ranges::find(settings, cold.key, &SettingState::key) != settings.end();
   return {value_in_force(settings, DD_SET_SETTLE_SECONDS),
           value_in_force(settings, DD_SET_HOT_READS),
           value_in_force(settings, DD_SET_SEQUENTIAL_PERCENT),
-          value_in_force(settings, DD_SET_PROFILE) == DD_PROFILE_FLASH};
+          value_in_force(settings, DD_SET_PROFILE) == DD_PROFILE_FLASH,
+          has_cold ? value_in_force(settings, DD_SET_COLD_DAYS) : cold.initial};
 }
 
 uint64_t Primitives::setting(dd_setting which) const {
@@ -196,11 +200,11 @@ std::vector<Mapping> Primitives::fingerprints(Span span) const {
   return mappings;
 }
 
-std::vector<Answer> Primitives::share(std::span<const Offer> offers) const {
+std::vector<Answer> Primitives::share(std::span<const Offer> offers, bool whole) const {
   std::vector<Answer> answers;
   while (answers.size() < offers.size()) {
     std::span<const Offer> rest = offers.subspan(answers.size());
-    const std::string message = share_message(rest);
+    const std::string message = share_message(rest) + (whole ? " whole" : "");
     const size_t end = offers.size() - rest.size();
     if (share_step(message, answers)) {
       if (answers.size() != end) reject_reply("not one answer for each block");
@@ -209,7 +213,7 @@ std::vector<Answer> Primitives::share(std::span<const Offer> offers) const {
     // One bad sector must not end this pass and every later one.
     for (const Offer& offer : offers.subspan(answers.size(), end - answers.size())) {
       rest = {&offer, 1};
-      if (!share_step(share_message(rest), answers)) answers.push_back(Answer::kUnmapped);
+      if (whole || !share_step(share_message(rest), answers)) answers.push_back(Answer::kUnmapped);
     }
   }
   return answers;
@@ -223,16 +227,32 @@ bool Primitives::share_step(const std::string& message, std::vector<Answer>& ans
     if (error.code() != EIO) throw;
     return false;
   }
-  if (reply.empty() || reply.find_first_not_of("skdub\n") != std::string::npos) reject_reply(reply);
+  if (reply.empty() || reply.find_first_not_of("skdube\n") != std::string::npos)
+    reject_reply(reply);
   for (const char letter : reply) {
     if (letter != '\n') answers.push_back(static_cast<Answer>(letter));
   }
   return true;
 }
 
-Move Primitives::move(Span span) const {
+PhysicalBlock Primitives::list_free(PhysicalBlock from,
+                                    const std::function<void(PhysicalSpan)>& visit) const {
+  const PhysicalBlock next(page(fmt::format("free {}", from.value()), [&](Line& line) {
+    const PhysicalSpan run{PhysicalBlock(line.number()), line.number()};
+    if (run.blocks > DD_GROUP_BLOCKS) reject_reply("a free run that is longer than a group");
+    visit(run);
+  }));
+  if (next < from) reject_reply("the cursor goes back");
+  return next;
+}
+
+Move Primitives::move(Span span, std::optional<PhysicalBlock> to) const {
   try {
-    walk("move", span, [](Line&) {});
+    if (to) {
+      send(fmt::format("move {} {} {}", span.first.value(), span.blocks, to->value()));
+    } else {
+      walk("move", span, [](Line&) {});
+    }
     return Move::kDone;
   } catch (const SystemError& error) {
     if (error.code() != ENOSPC && error.code() != EIO) throw;

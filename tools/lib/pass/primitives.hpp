@@ -3,11 +3,13 @@
 #pragma once
 
 #include <functional>
+#include <optional>
 #include <span>
 #include <string>
 #include <vector>
 
 #include "base/error.hpp"
+#include "moves/span.hpp"
 #include "pass/policy.hpp"
 
 namespace dedup::pass {
@@ -24,13 +26,6 @@ struct Moment {
   uint64_t generation = 0;
 
   bool operator==(const Moment&) const = default;
-};
-
-struct Span {
-  LogicalBlock first;
-  uint64_t blocks = 0;
-
-  LogicalBlock end() const { return first + blocks; }
 };
 
 struct Mapping {
@@ -51,9 +46,8 @@ enum class Answer : char {
   kDiffers = 'd',
   kUnmapped = 'u',
   kBusy = 'b',
+  kEqual = 'e',  // but left, since the rest of its run could not be shared
 };
-
-enum class Move { kDone, kNoRoom, kBadData };
 
 // Sends a message and returns the reply. A refusal throws a SystemError.
 using Transport = std::function<std::string(const std::string&)>;
@@ -92,8 +86,12 @@ class Primitives {
   // These are plain, and must not be stored: see FingerprintKey.
   std::vector<Mapping> fingerprints(Span span) const;
   // Takes any number, and answers each. A block that cannot be read counts as unmapped.
-  std::vector<Answer> share(std::span<const Offer> offers) const;
-  Move move(Span span) const;
+  // With `whole`, offers that continue each other are shared all or not at all, a step at a time.
+  std::vector<Answer> share(std::span<const Offer> offers, bool whole = false) const;
+  // To wherever there is room, or to the blocks from `to` on. Then the span must lie in one step.
+  Move move(Span span, std::optional<PhysicalBlock> to = {}) const;
+  // Some of the free runs from that block on. Returns where to go on: the same block at the end.
+  PhysicalBlock list_free(PhysicalBlock from, const std::function<void(PhysicalSpan)>& visit) const;
   void commit() const { send("commit"); }
   // Any other message.
   std::string send(const std::string& message) const;

@@ -2,6 +2,7 @@
 #include "pass/sharer.hpp"
 
 #include <algorithm>
+#include <utility>
 
 namespace dedup::pass {
 namespace {
@@ -18,8 +19,8 @@ struct Item : Mapping {
 class Sharer {
  public:
   Sharer(const Primitives& volume, const Index& index, Span span, Region& region,
-         const std::vector<Mapping>& mappings)
-      : volume_(volume), key_(index.key()), span_(span), region_(region) {
+         const std::vector<Mapping>& listed, const std::vector<Mapping>& mappings)
+      : volume_(volume), key_(index.key()), span_(span), region_(region), layout_(listed) {
     items_.reserve(mappings.size());
     for (const Mapping& mapping : mappings) {
       items_.push_back({mapping, &lists_[mapping.fingerprint], {}});
@@ -35,17 +36,21 @@ class Sharer {
     while (!open.empty()) open = offer_next_candidates(open);
   }
 
-  void share_runs(bool only_enter) {
+  void share_runs(bool only_enter, uint64_t shortest_piece) {
     for (std::span<Item> rest = items_; !rest.empty();) {
       const uint64_t run = rest.front().logical.value() / kRunBlocks;
       const auto end = std::ranges::find_if(
           rest, [run](const Item& item) { return item.logical.value() / kRunBlocks != run; });
       const std::span<Item> items(rest.begin(), end);
-      if (const auto copy = only_enter ? std::nullopt : find_copy(items)) share_run(items, *copy);
+      if (!only_enter && items.size() == kRunBlocks) share_run(items);
       for (const Item& item : items) enter_unshared(item);
       previous_ = items.back().physical;
       rest = rest.subspan(items.size());
     }
+    if (!only_enter) share_pieces(shortest_piece);
+    region_.declined = std::ranges::count_if(items_, [](const Item& item) {
+      return item.candidates->empty() || item.candidates->front() != item.physical;
+    });
   }
 
   uint64_t shared() const { return shared_; }
@@ -70,6 +75,7 @@ class Sharer {
     if (answer != Answer::kShared && answer != Answer::kKept) return false;
     if (item.references == 1) std::erase(*item.candidates, item.physical);
     item.physical = offered;
+    std::ranges::lower_bound(layout_, item.logical, {}, &Mapping::logical)->physical = offered;
     return true;
   }
 
@@ -119,22 +125,40 @@ class Sharer {
     const auto is_original = [](const Item& item) {
       return item.candidates->empty() || item.candidates->front() == item.physical;
     };
-    if (run.size() != kRunBlocks || std::ranges::any_of(run, is_original)) return std::nullopt;
+    if (std::ranges::any_of(run, is_original)) return std::nullopt;
     Candidates starts = *run.front().candidates;
     if (contains(starts, previous_ + 1)) starts.insert(starts.begin(), previous_ + 1);
     const auto start = std::ranges::find_if(starts, [&](PhysicalBlock first) {
       return std::ranges::all_of(run, [&](const Item& item) {
-        return contains(*item.candidates, first + (item.logical - run.front().logical));
+        return contains(*item.candidates, first + (&item - run.data()));
       });
     });
     if (start == starts.end() || *start == run.front().physical) return std::nullopt;
     return *start;
   }
 
-  void share_run(std::span<Item> run, PhysicalBlock copy) {
+  // What has a seek on both sides already costs no more at its copy, however short it is.
+  void share_pieces(uint64_t shortest) {
+    auto first = items_.begin();
+    for (size_t begin = 0, end = 0; begin < layout_.size(); begin = end) {
+      const PhysicalBlock start = layout_[begin].physical;
+      while (end < layout_.size() && layout_[end].physical == start + (end - begin)) ++end;
+      const auto last =
+          std::ranges::upper_bound(items_, layout_[end - 1].logical, {}, &Item::logical);
+      const std::span<Item> piece(std::exchange(first, last), last);
+      if (piece.size() != end - begin || piece.size() < shortest) continue;
+      share_run(piece);
+      for (const Item& item : piece) enter_unshared(item);
+    }
+  }
+
+  void share_run(std::span<Item> run) {
+    const std::optional<PhysicalBlock> copy = find_copy(run);
+    if (!copy) return;
     std::vector<Offer> offers;
-    for (const Item& item : run) offers.push_back({item.logical, copy + offers.size()});
-    const std::vector<Answer> answers = volume_.share(offers);
+    for (const Item& item : run) offers.push_back({item.logical, *copy + offers.size()});
+    // The index still names blocks that were overwritten. Sharing the rest would scatter the run.
+    const std::vector<Answer> answers = volume_.share(offers, true);
     std::vector<Item*> refused;
     for (size_t i = 0; i < run.size(); ++i) {
       accept(run[i], offers[i].physical, answers[i]);
@@ -142,23 +166,23 @@ class Sharer {
     }
     drop_rewritten(refused);
     for (const Item* item : refused) {
-      std::erase(*item->candidates, copy + (item->logical - run.front().logical));
+      std::erase(*item->candidates, *copy + (item - run.data()));
     }
   }
 
   // Others can then share it if the canonical goes, or as part of a run.
-  void enter_unshared(const Item& item) {
+  static void enter_unshared(const Item& item) {
     Candidates& candidates = *item.candidates;
     if (!contains(candidates, item.physical) && candidates.size() < kMostCandidates) {
       candidates.push_back(item.physical);
     }
-    if (candidates.front() != item.physical) ++region_.declined;
   }
 
   const Primitives& volume_;
   const FingerprintKey& key_;
   Span span_;
   Region& region_;
+  std::vector<Mapping> layout_;  // with the blocks that are not to be shared now
   CandidateLists lists_;
   CandidateLists stored_;
   std::vector<Item> items_;
@@ -182,19 +206,36 @@ void remove_hotspots(std::vector<Mapping>& mappings, RegionHistory& history, Reg
   });
 }
 
+// The module's counters may have lost a write, and new data is never cold.
+void note_rewrites(const RegionHistory& before, const RegionHistory& after, Region& region,
+                   Seconds now) {
+  const auto was_seen = [](const BlockHistory& block) { return block.tag != 0; };
+  if (before == after || std::ranges::none_of(before, was_seen)) return;
+  region.used_at = now;
+  uint64_t rewritten = 0;
+  for (size_t i = 0; i < before.size(); ++i) rewritten += before[i].tag != after[i].tag ? 1 : 0;
+  region.refund(region.moved_cost * rewritten / kRegionBlocks);
+}
+
 // Returns how many it has shared.
 uint64_t share_listed(const Primitives& volume, Index& index, Span span, Region& region,
-                      const std::vector<Mapping>& mappings, const Circumstances& circumstances) {
+                      const std::vector<Mapping>& listed, const std::vector<Mapping>& mappings,
+                      const Circumstances& circumstances) {
   region.declined = region.busy = 0;
-  Sharer sharer(volume, index, span, region, mappings);
+  Sharer sharer(volume, index, span, region, listed, mappings);
   if (sharing_for(region, circumstances) == Sharing::kRuns) {
+    // Defragmentation would have to unshare a short piece again.
+    const bool will_be_joined =
+        rank_of(region, circumstances.thresholds, circumstances.now) == Rank::kHotSequential;
     // What a move left behind may look like a copy of a run, but only its shared blocks remain.
-    sharer.share_runs(was_moved_lately(region, circumstances.now));
+    sharer.share_runs(was_moved_lately(region, circumstances.now), will_be_joined ? kRunBlocks : 1);
   } else {
     sharer.share_blocks();
+    region.refund(kRegionBlocks);
   }
   volume.check_identity();
   index.update(sharer.take_changes());
+  region.refund(sharer.shared());
   return sharer.shared();
 }
 
@@ -203,25 +244,30 @@ uint64_t share_listed(const Primitives& volume, Index& index, Span span, Region&
 Look share_region(const Primitives& volume, Index& index, uint64_t number, Region& region,
                   const Circumstances& circumstances) {
   const Span span = volume.region(number);
-  std::vector<Mapping> mappings = index.key().list(volume, span);
-  const uint64_t examined = mappings.size();
+  const std::vector<Mapping> listed = index.key().list(volume, span);
+  std::vector<Mapping> mappings = listed;
   const RegionHistory before = index.history(number);
   RegionHistory history = before;
   remove_hotspots(mappings, history, region, circumstances);
-  const uint64_t shared = share_listed(volume, index, span, region, mappings, circumstances);
+  note_rewrites(before, history, region, circumstances.now);
+  const uint64_t shared =
+      share_listed(volume, index, span, region, listed, mappings, circumstances);
   if (history != before) index.set_history(number, history);
-  region.end_look();
-  return {examined, shared};
+  region.moved_cost = std::min<uint64_t>(region.moved_cost, listed.size());
+  region.end_look(circumstances.now);
+  return {listed.size(), shared};
 }
 
 Look share_part(const Primitives& volume, Index& index, const Lap& lap, uint64_t number,
                 Region& region, const Circumstances& circumstances) {
   const Span span = volume.region(number);
-  std::vector<Mapping> mappings = index.key().list(volume, span);
+  const std::vector<Mapping> listed = index.key().list(volume, span);
+  std::vector<Mapping> mappings = listed;
   std::erase_if(mappings, [&](const Mapping& mapping) {
     return mapping.fingerprint < lap.first || mapping.fingerprint >= lap.first + lap.width;
   });
-  return {mappings.size(), share_listed(volume, index, span, region, mappings, circumstances)};
+  return {mappings.size(),
+          share_listed(volume, index, span, region, listed, mappings, circumstances)};
 }
 
 void forget_moved(Index& index, const std::vector<Mapping>& before) {

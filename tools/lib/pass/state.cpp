@@ -171,17 +171,28 @@ void RegionTable::put(uint64_t number, const Region& region) {
   write_at(file_, path_, offset_of(number), Record::of(region, number));
 }
 
-void RegionTable::for_each(uint64_t first, uint64_t end, const Visitor& visit) const {
+uint64_t RegionTable::find(uint64_t first, uint64_t end,
+                           const std::function<bool(uint64_t, const Region&)>& is_wanted) const {
   for (uint64_t number = first; number < end;) {
     const off_t data = lseek(file_.get(), offset_of(number), SEEK_DATA);
-    if (data < 0) return;
+    if (data < 0) break;
     number = data / sizeof(Record) - 1;
     const auto records = read_at<std::array<Record, kRecordsPerRead>>(file_, offset_of(number));
     for (const Record& record : records) {
-      if (number < end && !record.is_blank()) visit(number, region_in(record, number));
+      if (number < end && !record.is_blank() && is_wanted(number, region_in(record, number))) {
+        return number;
+      }
       ++number;
     }
   }
+  return end;
+}
+
+void RegionTable::for_each(uint64_t first, uint64_t end, const Visitor& visit) const {
+  find(first, end, [&](uint64_t number, const Region& region) {
+    visit(number, region);
+    return false;
+  });
 }
 
 void RegionTable::erase(uint64_t first, uint64_t end, const Visitor& visit) {

@@ -101,6 +101,9 @@ class RegionTable {
   // Those that were put, in order. It reads ahead of what the visitor puts.
   void for_each(uint64_t first, uint64_t end, const Visitor& visit) const;
   void for_each(uint64_t end, const Visitor& visit) const { for_each(0, end, visit); }
+  // The first of them that is wanted, or `end`.
+  uint64_t find(uint64_t first, uint64_t end,
+                const std::function<bool(uint64_t, const Region&)>& is_wanted) const;
   // Visits what it erases. Its cost does not depend on the length.
   void erase(uint64_t first, uint64_t end, const Visitor& visit);
 

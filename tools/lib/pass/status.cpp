@@ -99,7 +99,8 @@ std::vector<std::string> backlog_phrases(const Backlog& backlog) {
   };
   add(backlog.due_regions * kRegionBlocks, "up to ", " not yet examined");
   add(backlog.unsettled_regions * kRegionBlocks, "up to ", " written within settle_seconds");
-  add(backlog.declined_blocks, "up to ", " of duplicates in data that is read in sequence");
+  add(backlog.declined_blocks, "up to ",
+      " of duplicates in data that is read in sequence, or not yet cold");
   add(backlog.resting_blocks, "", " rewritten lately, until it has rested");
   add(backlog.busy_blocks, "", " that was being written");
   return phrases;
@@ -120,6 +121,7 @@ Rank Ranker::rank_at(LogicalBlock block) {
   const uint64_t number = block.value() / kRegionBlocks;
   if (std::exchange(cached_region_, number) != number) {
     cached_rank_ = rank_of(regions_.get(number), thresholds_, now_);
+    if (cached_rank_ == Rank::kWarm) cached_rank_ = Rank::kUnsettled;
   }
   return cached_rank_;
 }
