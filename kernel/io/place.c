@@ -220,14 +220,18 @@ static void gather(struct dd_request *req)
 	}
 }
 
+/* It decides once, since the steps that follow rely on the blocks, and a retry resumes those. */
 static int overwrite_or_gather(struct dd_request *req, struct dd_cursor *cursor)
 {
 	const int err = dd_place_over_old(req, cursor);
 
-	if (!err && dd_seeks(req->io->base) && req->bio && !req->reclaimed && dd_piece_blocks(req) > 1 &&
+	if (err || !req->may_gather)
+		return err;
+	req->may_gather = false;
+	if (dd_seeks(req->io->base) && req->bio && !req->reclaimed && dd_piece_blocks(req) > 1 &&
 	    is_better_gathered(req))
 		gather(req);
-	return err;
+	return 0;
 }
 
 int dd_place(struct dd_request *req, struct dd_cursor *cursor)

@@ -86,6 +86,7 @@ struct dd_request {
 	unsigned int fates[DD_FATE_NEW + 1];	/* how many drafts have each, once it is placed */
 	unsigned int redirected;
 	bool has_durable_entries;	/* those that it found */
+	bool may_gather;
 	unsigned int gathered;		/* blocks that go to new space only to keep it in one piece */
 	bool changes_map;
 	bool recorded;			/* its fingerprints, before its data was stored */

@@ -295,6 +295,7 @@ static void begin(struct dd_request *req)
 	req->needs_reading = false;
 	req->has_read = false;
 	req->recorded = false;
+	req->may_gather = true;
 	req->gathered = 0;
 	req->cohort = dd_cohort_enter(req->io->meta);
 }

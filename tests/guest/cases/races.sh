@@ -418,3 +418,27 @@ test_a_group_is_not_closed_while_one_of_its_count_pages_is_unwritten() {
 	expect $((start + 4096)) 0 --size 8K
 	finish
 }
+
+# A write that has to wait starts its stages again, and must then keep to the blocks that it chose.
+test_a_write_keeps_its_places_when_the_profile_changes_under_it() {
+	local i round pieces
+	make_volume threshold 1 lazy_delay_ms 0 commit_interval_ms 1
+	while :; do
+		set_live profile flash
+		set_live profile hdd
+	done &
+	for round in 1 2 3; do
+		# Each overwrite finds four scattered blocks, and its last repeats its first.
+		io write --offset ${round}G --size 2M --request 4K --scatter 2M --depth 8 --seed $round --flush
+		pieces=(--offset "${round}G" --request 16K)
+		for i in {0..127}; do pieces+=(--piece "1$round,$((3 * i)),3" --piece "1$round,$((3 * i)),1"); done
+		io write "${pieces[@]}" --flush-each
+		io read "${pieces[@]}"
+	done
+	kill $!
+	wait $! || true
+	assert_counter blocks_gathered gt 0
+	assert_counter blocks_written_in_place gt 0
+	assert_contains "$(dedupctl verify v)" 'No damage'
+	stop_and_check
+}
