@@ -306,6 +306,7 @@ enum dd_role {
 
 #define DD_COMPAT_NOTES		1ULL	/* the superblock has notes, or the label a stamp */
 #define DD_COMPAT_AUTO_HASH	2ULL	/* with xxhash64: a keyed digest in memory may prove a match */
+#define DD_COMPAT_SAMPLED	4ULL	/* on a shared device: etcd has only a sample of the fingerprints */
 
 #define DD_INCOMPAT_REPAIRING	1ULL	/* a repair is unfinished: only the offline tools may open it */
 #define DD_INCOMPAT_CLUSTER	2ULL	/* a shared device, or a member's metadata device */

@@ -5,13 +5,16 @@
 #include <iostream>
 
 #include "base/error.hpp"
+#include "disk/catalog_kind.hpp"
 #include "disk/formatter.hpp"
 #include "disk/slots.hpp"
 
 int main(int argc, char** argv) try {
   using namespace dedup;
+  const bool sampled = argc > 1 && std::string_view(argv[1]) == "--sampled";
+  if (sampled) --argc, ++argv;
   if (argc < 3 || std::getenv("DEDUP_GUEST") == nullptr) {
-    throw UsageError("usage, only in a guest: dedup-make-members SHARED METADATA...");
+    throw UsageError("usage, only in a guest: dedup-make-members [--sampled] SHARED METADATA...");
   }
   FileDevice shared(argv[1], Access::kWrite);
   const auto plan = [&](const BlockDevice& metadata) {
@@ -22,6 +25,7 @@ int main(int argc, char** argv) try {
 
   dd_header label = plan(FileDevice(argv[2], Access::kPeek));
   label.super.role = DD_ROLE_SHARED;
+  if (sampled) set_catalog(label.super, CatalogKind::kSampled);
   Slots slots(shared, label.super);
   slots.clear();
   write_label(shared, label);

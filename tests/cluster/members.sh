@@ -4,7 +4,7 @@
 
 # A volume is a row of pieces, each the content of a seed. They do not line up with chunks.
 PIECE_BLOCKS=300
-SHARED_SIZE=2G
+SHARED_SIZE=2G CATALOG=auto
 MEMBERS=()
 declare -A HOST_OF SEEDS_OF
 
@@ -19,11 +19,11 @@ new_cluster() {
 	boot_hosts "${@:2}"
 }
 
-# form_cluster ETCD_SERVERS MEMBER...
+# form_cluster ETCD_SERVERS MEMBER...: with the kind of catalog that $CATALOG names.
 form_cluster() {
 	local member
 	new_cluster "$@"
-	on "$2" dedupctl cluster init "$SHARED" "${CONTACT[@]}" >/dev/null
+	on "$2" dedupctl cluster init "$SHARED" --catalog "$CATALOG" "${CONTACT[@]}" >/dev/null
 	for member in "${@:2}"; do join_member "$member"; done
 }
 

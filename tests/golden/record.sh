@@ -122,14 +122,14 @@ test_damaged() {
 }
 
 # Two members: o offers 24 blocks and stops; v borrows those, offers 40 of its own, and crashes.
-test_cluster() {
-	local facts=$OUT/cluster-crashed.txt all other=/dev/mapper/o
+record_cluster() {
+	local facts=$OUT/$1.txt all other=/dev/mapper/o
 	printf -v all %064d 0
 	all=${all//0/f}
 	add_image data 1G
 	add_image meta 32M
 	add_image other 32M
-	dedup-make-members /dev/mapper/{data,meta,other}
+	dedup-make-members "${@:2}" /dev/mapper/{data,meta,other}
 	VOLUME_DATA=/dev/mapper/data VOLUME_META=/dev/mapper/meta VOLUME_SECTORS=$((4 << 21))
 	dmsetup create o --table "0 $VOLUME_SECTORS dedup $VOLUME_DATA /dev/mapper/other"
 	dmsetup message o 0 grant 2 own
@@ -151,5 +151,8 @@ test_cluster() {
 	fact counter data_blocks_used 56
 	fact counter cluster_blocks_pinned 40
 	fact counter cluster_blocks_borrowed 24
-	tar --sparse --mtime=@0 -cf "$OUT/cluster-crashed.tar" -- *.img
+	tar --sparse --mtime=@0 -cf "$OUT/$1.tar" -- *.img
 }
+
+test_cluster() { record_cluster cluster-crashed; }
+test_sampled_cluster() { record_cluster sampled-cluster-crashed --sampled; }

@@ -65,19 +65,43 @@ void supply_started(const std::string& name) {
   if (report.groups.exhausted) warn(name + ": The shared device has no free group left");
 }
 
+std::optional<CatalogKind> chosen_catalog(const Options& options) {
+  for (const CatalogKind kind : {CatalogKind::kExact, CatalogKind::kSampled}) {
+    if (options.catalog == catalog_name(kind)) return kind;
+  }
+  return std::nullopt;
+}
+
 int run_init(const Options& options) {
   Etcd etcd(contact_from(options));
   FileDevice device(options.subject, Access::kWrite);
-  const dd_header label = plan_cluster(device, hashes_by_name().at(options.hash));
+  const dd_header label =
+      plan_cluster(device, hashes_by_name().at(options.hash), chosen_catalog(options));
   if (!options.force) prepare_device(device, false);
   // Nothing is destroyed unless etcd answers.
   etcd.get(Keys(label.super).era());
   if (options.force) prepare_device(device, true);
   create_cluster(device, label, etcd);
   const uint64_t blocks = __le64_to_cpu(label.super.data_blocks);
-  tell(options, {{"cluster", uuid_text(label.super)}, {"groups", blocks / kGroupBlocks}},
-       fmt::format("{}: The cluster {}, of {}. Go on with dedupctl cluster join", device.name(),
-                   uuid_text(label.super), blocks_text(blocks)));
+  const char* catalog = catalog_name(catalog_of(label.super));
+  tell(options,
+       {{"cluster", uuid_text(label.super)},
+        {"groups", blocks / kGroupBlocks},
+        {"catalog", catalog}},
+       fmt::format("{}: The cluster {}, of {}. Its catalog is {}. Go on with dedupctl cluster join",
+                   device.name(), uuid_text(label.super), blocks_text(blocks), catalog));
+  return 0;
+}
+
+int run_catalog(const Options& options) {
+  Attachment attachment(running(options.subject));
+  Member& member = attachment.member();
+  change_catalog(attachment.shared_device(), member.etcd,
+                 chosen_catalog(options).value_or(CatalogKind::kExact));
+  tell(options, {{"cluster", uuid_text(member.shared.label())}, {"catalog", options.catalog}},
+       fmt::format("{}: The cluster's catalog is now {}. It is frozen until dedupd or optimize has "
+                   "run on every member",
+                   member.volume.name(), options.catalog));
   return 0;
 }
 
@@ -317,6 +341,7 @@ int run_forget(const Options& options) {
 int run_command(const Options& options) {
   if (options.command == "init") return run_init(options);
   if (options.command == "join") return run_join(options);
+  if (options.command == "catalog") return run_catalog(options);
   if (options.command == "leave") return run_leave(options);
   if (options.command == "takeover") return run_takeover(options);
   if (options.command == "forget") return run_forget(options);

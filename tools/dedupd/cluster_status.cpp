@@ -8,6 +8,7 @@
 
 #include "base/text.hpp"
 #include "daemon/foreground.hpp"
+#include "disk/catalog_kind.hpp"
 #include "disk/volume.hpp"
 #include "report/cluster_info.hpp"
 
@@ -61,6 +62,7 @@ Json status_json(const Member& member, const ClusterStatus& status, const Statis
   return {{"name", member.volume.name()},
           {"cluster", uuid_text(member.shared.label())},
           {"slot", member.slot},
+          {"catalog", catalog_name(catalog_of(member.shared.label()))},
           {"etcd_reachable", status.view.has_value()},
           {"era", status.view ? Json(status.view->era().number) : Json()},
           {"frozen", status.view ? Json(status.view->is_frozen()) : Json()},
@@ -87,6 +89,7 @@ void print_status_text(const Member& member, const ClusterStatus& status,
                      : status.view ? fmt::format("FROZEN until dedupd or optimize has run on {}",
                                                  fmt::join(status.awaited(), ", "))
                                    : "etcd is UNREACHABLE");
+  print_row("Catalog", catalog_name(catalog_of(member.shared.label())));
   print_row("Space", fmt::format("{}: {} free, {} awaiting a new owner",
                                  blocks_text(status.groups * kGroupBlocks),
                                  space(status.free_groups()), space(status.owned[kOrphan])));

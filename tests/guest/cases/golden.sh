@@ -155,8 +155,8 @@ assert_cluster_stores() {
 }
 
 test_a_clusters_member_crashed() {
-	local archive
-	for archive in "$REPO"/tests/golden/*/cluster-crashed.tar.zst; do
+	local archive catalog
+	for archive in "$REPO"/tests/golden/*/{,sampled-}cluster-crashed.tar.zst; do
 		unpack "$archive"
 		assert_cluster_stores 80
 		# Its slot names the host that made it.
@@ -171,6 +171,10 @@ test_a_clusters_member_crashed() {
 		assert_counter data_blocks_used eq 58
 		stop_and_check
 		assert_cluster_stores 82
+		catalog=exact
+		[[ ${archive##*/} != sampled-* ]] || catalog=sampled
+		REPORT=$(dedupctl info "$VOLUME_DATA" --json)
+		assert_reported catalog eq $catalog
 	done
 }
 

@@ -6,7 +6,8 @@ target_compile_definitions(cluster_simulation
                            PRIVATE FETCH_TOOL="${PROJECT_SOURCE_DIR}/scripts/fetch-tool.sh")
 
 add_executable(cluster_tests contact_test.cpp etcd_test.cpp history_test.cpp naming_test.cpp
-                             records_test.cpp secrecy_test.cpp sharing_test.cpp steps_test.cpp)
+                             records_test.cpp sampling_test.cpp secrecy_test.cpp sharing_test.cpp
+                             steps_test.cpp tidiness_test.cpp)
 target_link_libraries(cluster_tests PRIVATE cluster_simulation GTest::gmock GTest::gtest_main
                                             ${RAPIDCHECK})
 # These take far longer to optimise than to run.

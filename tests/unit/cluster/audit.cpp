@@ -59,8 +59,11 @@ struct Expected {
   }
 };
 
+// Without the listings that a chunk has claimed.
+using Bundles = std::map<std::string, cluster::Bundle>;
+
 std::string compare_chunk(Simulation& simulation, uint64_t number, const Chunk& wanted,
-                          std::map<std::string, cluster::Record>& stored) {
+                          std::map<std::string, cluster::Record>& stored, Bundles& bundles) {
   const std::string key = numbered(simulation.keys.chunks(), number);
   const Chunk chunk = Chunk::decode(stored[key]);
   stored.erase(key);
@@ -70,11 +73,13 @@ std::string compare_chunk(Simulation& simulation, uint64_t number, const Chunk& 
   if ((wanted.offered & ~chunk.offered & ~chunk.borrowed()).any()) return key + " lacks a pin";
   cluster::Mask listed;
   for (const cluster::ListingId& id : chunk.listings) {
-    const auto record = stored.extract(numbered(simulation.keys.index(id.slot), id.number));
-    if (!record) return key + " names a listing that is gone";
-    const cluster::Listing listing = cluster::Listing::decode(record.mapped());
-    if (listing.chunk != number) return key + " names another chunk's listing";
-    for (const auto& entry : listing.fingerprints) listed.set(entry.first);
+    const std::string name = numbered(simulation.keys.index(id.slot), id.number);
+    if (const auto record = stored.extract(name))
+      bundles[name] = cluster::Bundle::decode(record.mapped());
+    if (!bundles.contains(name)) return key + " names a listing that is gone";
+    const auto listing = bundles[name].listings.extract(number);
+    if (!listing) return key + " names another chunk's listing";
+    listed |= listing.mapped().places();
   }
   if (listed != chunk.listed || (listed & ~chunk.offered).any())
     return key + " lists the wrong blocks";
@@ -91,8 +96,13 @@ std::string find_difference(Simulation& simulation) {
     const auto record = stored.extract(key);
     if (!record || record.mapped().value != value) return key + " is missing or wrong";
   }
+  Bundles bundles;
   for (const auto& [number, chunk] : expected.chunks) {
-    if (auto fault = compare_chunk(simulation, number, chunk, stored); !fault.empty()) return fault;
+    if (auto fault = compare_chunk(simulation, number, chunk, stored, bundles); !fault.empty())
+      return fault;
+  }
+  for (const auto& [key, bundle] : bundles) {
+    if (!bundle.listings.empty()) return key + " has a listing left over";
   }
   return stored.empty() ? "" : stored.begin()->first + " is left over";
 }

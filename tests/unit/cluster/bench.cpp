@@ -21,6 +21,7 @@ constexpr double kGiBBlocks = 1.0 * (1 << 30) / kBlockSize;
 struct Plan {
   unsigned members;
   uint64_t mebibytes;
+  CatalogKind kind;
 
   uint64_t blocks() const { return (mebibytes << 20) / kBlockSize; }
 };
@@ -42,7 +43,8 @@ struct Totals {
 class Bench {
  public:
   explicit Bench(const Plan& plan)
-      : plan_(plan), simulation_(server_.url(), plan.members * (plan.blocks() / kGroupBlocks + 4)) {
+      : plan_(plan),
+        simulation_(server_.url(), plan.members * (plan.blocks() / kGroupBlocks + 4), plan.kind) {
     for (unsigned i = 0; i < plan.members; ++i) simulation_.add_node(plan.blocks());
   }
 
@@ -175,10 +177,11 @@ class Bench {
 void run_all(const Plan& plan, const std::string& only) {
   fmt::print(
       "SIMULATED: {} members of {} MiB each, with no kernel and no data I/O, in one process.\n"
+      "The catalog is {}.\n"
       "The cluster code and etcd are real. etcd has one member, on loopback, and shares {} CPUs "
       "with them.\n"
       "Conflicts are per transaction sent. Figures a GiB count all of offer, share and collect.\n",
-      plan.members, plan.mebibytes, std::thread::hardware_concurrency());
+      plan.members, plan.mebibytes, catalog_name(plan.kind), std::thread::hardware_concurrency());
   const Workload unique = [](uint64_t member, uint64_t logical, auto&) {
     return unique_content(member, logical);
   };
@@ -191,7 +194,7 @@ void run_all(const Plan& plan, const std::string& only) {
   };
   const auto run = [&](const std::string& name, const char* title, const Workload& workload,
                        bool one_goes_first) {
-    if (only.empty() || only == name)
+    if (only == "all" || only == name)
       Bench(plan).run(name + ": " + title, workload, one_goes_first);
   };
   run("unique", "nothing is equal, and all offer at once", unique, false);
@@ -207,17 +210,23 @@ void run_all(const Plan& plan, const std::string& only) {
 int main(int argc, char** argv) {
   __u64 members = 32;
   __u64 mebibytes = 64;
-  const std::string only = argc > 3 ? argv[3] : "";
-  if (argc > 4 || (argc > 1 && !dd_parse_number(argv[1], &members)) ||
+  const std::string only = argc > 3 ? argv[3] : "all";
+  const std::string kind = argc > 4 ? argv[4] : "exact";
+  if (argc > 5 || (kind != "exact" && kind != "sampled") ||
+      (argc > 1 && !dd_parse_number(argv[1], &members)) ||
       (argc > 2 && !dd_parse_number(argv[2], &mebibytes)) || members < 2 || members > DD_SLOTS ||
       mebibytes < 1 || mebibytes > 16384 ||
-      !std::set<std::string>{"", "unique", "image", "race", "scattered"}.contains(only)) {
+      !std::set<std::string>{"all", "unique", "image", "race", "scattered"}.contains(only)) {
     fmt::print(stderr,
-               "Usage: dedup-cluster-scale [MEMBERS [MIB_EACH [unique|image|race|scattered]]]\n");
+               "Usage: dedup-cluster-scale [MEMBERS [MIB_EACH [all|unique|image|race|scattered "
+               "[exact|sampled]]]]\n");
     return 2;
   }
   try {
-    dedup::sim::run_all({static_cast<unsigned>(members), mebibytes}, only);
+    dedup::sim::run_all(
+        {static_cast<unsigned>(members), mebibytes,
+         kind == "exact" ? dedup::CatalogKind::kExact : dedup::CatalogKind::kSampled},
+        only);
   } catch (const std::exception& error) {
     fmt::print(stderr, "{}\n", error.what());
     return 1;

@@ -1,22 +1,27 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// Random histories of three members. A test's number is its seed.
+// Random histories of three members. A test's number is its seed. An odd one begins with a sampled
+// catalog.
 #include <fmt/format.h>
 #include <gtest/gtest.h>
 
 #include <random>
 
 #include "audit.hpp"
+#include "cluster/membership.hpp"
 #include "etcd_server.hpp"
 #include "faults.hpp"
 
 namespace dedup::sim {
 namespace {
 
-constexpr int kQuickSeeds = 2;
+constexpr int kQuickSeeds = 4;
 
 class History {
  public:
-  History(EtcdServer& server, uint64_t seed) : server_(server), random_(seed) {
+  History(EtcdServer& server, uint64_t seed)
+      : server_(server),
+        random_(seed),
+        simulation_(server.url(), 10, seed % 2 != 0 ? CatalogKind::kSampled : CatalogKind::kExact) {
     for (int i = 0; i < 3; ++i) {
       Node& node = add_node();
       node.supply();
@@ -66,6 +71,8 @@ class History {
       disturb_etcd();
     } else if (choice < 50) {
       deliver_late();
+    } else if (choice < 52) {
+      change_catalog();
     } else if (!busy_.contains(&node)) {
       act(node, members.size());
     }
@@ -77,12 +84,13 @@ class History {
     const bool all = below(8) == 0;
     const uint64_t first = DD_REGION_BLOCKS - 60 + (all ? 0 : below(60));
     const uint64_t blocks = all ? 120 : 1 + below(60);
-    const Content content = all || below(5) == 0 ? 0 : 1 + below(50) + (below(10) == 0 ? kTwin : 0);
+    const uint64_t content = all || below(5) == 0 ? 0 : 1 + below(50);
+    const Content twin = below(10) == 0 ? kTwin : 0;
     const bool is_inline = content != 0 && below(3) == 0;
-    tell("{} writes {} blocks at {} from {}{}", node.name, blocks, first, content,
+    tell("{} writes {} blocks at {} from {}{}", node.name, blocks, first, content + twin,
          is_inline ? " inline" : "");
     for (uint64_t i = 0; i < blocks; ++i) {
-      const Content next = content != 0 ? content + i : 0;
+      const Content next = content != 0 ? contents_.at(content + i) + twin : 0;
       is_inline ? node.volume.write_inline(first + i, next) : node.volume.write(first + i, next);
     }
   }
@@ -92,6 +100,14 @@ class History {
     tell("etcd is {}", choice < 2 ? "saved" : choice < 4 ? "restored" : "wiped");
     if (choice < 2) return server_.save("last");
     choice < 4 ? server_.restore("last") : server_.wipe();
+  }
+
+  void change_catalog() {
+    const CatalogKind kind = below(2) == 0 ? CatalogKind::kSampled : CatalogKind::kExact;
+    // It is refused while etcd does not know the cluster.
+    if (!simulation_.view().era_record.exists()) return;
+    tell("the catalog becomes {}", catalog_name(kind));
+    cluster::change_catalog(simulation_.device, simulation_.etcd, kind);
   }
 
   void deliver_late() {
@@ -120,7 +136,8 @@ class History {
           } else if (choice < 4) {
             node.collect();
           } else {
-            node.optimize();
+            node.run_pass();
+            node.run_round(choice % 2 == 0 ? pass::Mode::kAll : pass::Mode::kAsked);
           }
         },
         some_fault(node));
@@ -173,7 +190,8 @@ class History {
 
   EtcdServer& server_;
   std::mt19937_64 random_;
-  Simulation simulation_{server_.url(), 10};
+  Simulation simulation_;
+  const std::vector<Content> contents_ = simulation_.contents(1, 110, 4);
   std::set<const Node*> busy_;
   std::vector<std::string> late_;
   std::string story_;

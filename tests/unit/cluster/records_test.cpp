@@ -46,6 +46,17 @@ Listing some_listing(Random& random) {
   return listing;
 }
 
+Bundle some_samples(Random& random) {
+  Bundle bundle{.sampled = true};
+  const uint64_t key_id = any_width(random);
+  for (uint64_t left = 1 + random() % 4; left != 0; --left) {
+    Listing listing = some_listing(random);
+    listing.key_id = key_id;
+    bundle.listings[listing.chunk] = listing;
+  }
+  return bundle;
+}
+
 CurrentEra some_current_era(Random& random) {
   return {{any_width(random) >> 4, random()}, any_width(random)};
 }
@@ -76,6 +87,7 @@ Specimen specimen_of(const T& sound) {
 std::vector<Specimen> one_of_each_kind(Random& random) {
   return {specimen_of(some_chunk(random)),
           specimen_of(some_listing(random)),
+          specimen_of(some_samples(random)),
           specimen_of(some_current_era(random)),
           specimen_of(some_head(random)),
           {encode_owner(random() % (kOrphan + 1)), [](const std::string& value) {
@@ -98,6 +110,9 @@ RC_GTEST_PROP(Records, AreReadAsTheyWereWritten, ()) {
   RC_ASSERT(Chunk::decode(stored(chunk.encode())) == chunk);
   const Listing listing = some_listing(random);
   RC_ASSERT(Listing::decode(stored(listing.encode())) == listing);
+  RC_ASSERT((Bundle::decode(stored(listing.encode())) == Bundle{{{listing.chunk, listing}}}));
+  const Bundle samples = some_samples(random);
+  RC_ASSERT(Bundle::decode(stored(samples.encode())) == samples);
   const CurrentEra current_era = some_current_era(random);
   const CurrentEra current_read = CurrentEra::decode(stored(current_era.encode()));
   RC_ASSERT(current_read.era == current_era.era);
@@ -118,7 +133,7 @@ RC_GTEST_PROP(Records, AreRefusedIfShortLongOrOfAnotherVersion, ()) {
       RC_ASSERT(!recoded(specimen, value.substr(0, size)));
     }
     RC_ASSERT(!recoded(specimen, value + static_cast<char>(random())));
-    RC_ASSERT(!recoded(specimen, '\3' + value.substr(1)));
+    RC_ASSERT(!recoded(specimen, '\4' + value.substr(1)));
   }
 }
 
@@ -156,6 +171,8 @@ TEST(Records, KeepTheirBytes) {
             "\1\41\40\xff\xff\xff\xff"s + std::string(28, '\0') + "\1\5\2\1\2\1\7\10");
   EXPECT_EQ((Listing{3, {{4, 0x07060504030201}}}.encode()), "\1\3\1\4\1\2\3\4\5\6\7"s);
   EXPECT_EQ((Listing{3, {{4, 0x07060504030201}}, 9}.encode()), "\2\3\11\1\4\1\2\3\4\5\6\7"s);
+  const Bundle samples{{{3, {3, {{4, 0x07060504030201}}, 9}}, {6, {6, {{5, 1}}, 9}}}, true};
+  EXPECT_EQ(samples.encode(), "\3\11\2\3\1\4\1\2\3\4\5\6\7\2\1\5\1\0\0\0\0\0\0"s);
   EXPECT_EQ(encode_owner(kOrphan), "\1\x80\1"s);
 }
 
@@ -168,6 +185,7 @@ TEST(Records, ThatAreMissingAreEmpty) {
   EXPECT_TRUE(Chunk::decode({"/k"}).empty());
   EXPECT_TRUE(Head::decode({"/k"}).vacant);
   EXPECT_FALSE(decode_owner({"/k"}));
+  EXPECT_TRUE(Bundle::decode({"/k"}).listings.empty());
 }
 
 RC_GTEST_PROP(Keys, SortAsTheirNumbersDo, ()) {

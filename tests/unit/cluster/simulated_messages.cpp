@@ -3,10 +3,12 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <cstring>
 #include <iterator>
 #include <sstream>
 
 #include "base/error.hpp"
+#include "offline/fingerprint.hpp"
 #include "simulated_volume.hpp"
 
 namespace dedup::sim {
@@ -35,12 +37,15 @@ uint64_t end_within(uint64_t first, uint64_t count, uint64_t size) {
 
 }  // namespace
 
-// From SplitMix64's finaliser.
+Block bytes_of(Content content) {
+  Block bytes{};
+  const Content first_twin = content % kTwin;
+  std::memcpy(bytes.data(), &first_twin, sizeof first_twin);
+  return bytes;
+}
+
 uint64_t fingerprint_of(Content content) {
-  uint64_t mixed = content % kTwin;
-  mixed = (mixed ^ mixed >> 30) * 0xbf58476d1ce4e5b9;
-  mixed = (mixed ^ mixed >> 27) * 0x94d049bb133111eb;
-  return (mixed ^ mixed >> 31) >> 8;
+  return dedup::fingerprint_of(DD_HASH_XXHASH64, bytes_of(content));
 }
 
 std::string SimulatedVolume::say_statistics() const {

@@ -11,6 +11,8 @@
 #include <string>
 #include <vector>
 
+#include "base/blocks.hpp"
+
 namespace dedup::sim {
 
 // 0 is what an unmapped block reads as. Contents that differ by kTwin have one fingerprint.
@@ -18,7 +20,9 @@ using Content = uint64_t;
 inline constexpr Content kTwin = 1ULL << 48;
 inline constexpr uint64_t kGroupBlocks = DD_GROUP_BLOCKS;
 
-// The plain one: 56 bits that look random.
+// What the tools read from the device. Only the kernel can tell twins apart.
+Block bytes_of(Content content);
+// The plain one.
 uint64_t fingerprint_of(Content content);
 
 // A block is zeroed when its owner frees it, so that a stale link shows at once.

@@ -5,6 +5,7 @@
 
 #include <algorithm>
 
+#include "cluster/listings.hpp"
 #include "cluster/membership.hpp"
 #include "disk/volume.hpp"
 
@@ -13,8 +14,10 @@ namespace {
 
 const std::string kNoText;
 
-Slots new_cluster(BlockDevice& device, cluster::Etcd& etcd) {
-  cluster::create_cluster(device, cluster::plan_cluster(device, Hash::kAuto), etcd);
+Slots new_cluster(BlockDevice& device, cluster::Etcd& etcd, CatalogKind kind) {
+  dd_header label = cluster::plan_cluster(device, Hash::kAuto, kind);
+  if (kind == CatalogKind::kSampled) std::ranges::fill(label.super.notes.secret, 1);
+  cluster::create_cluster(device, label, etcd);
   return Slots(device);
 }
 
@@ -46,7 +49,16 @@ std::string ObservedEtcd::post(const std::string& path, const std::string& body)
 uint64_t Node::SharedDevice::blocks() const { return node_.simulation_.device.blocks(); }
 
 void Node::SharedDevice::read(PhysicalBlock first, std::span<std::byte> buffer) const {
-  node_.simulation_.device.read(first, buffer);
+  const uint64_t count = buffer.size() / kBlockSize;
+  const dd_geometry geometry{
+      .data_blocks = blocks(), .metadata_blocks = dd_min_metadata_blocks(blocks()), .member = true};
+  if (!dd_block_is_usable(&geometry, first.value(), DD_USE_DATA))
+    return node_.simulation_.device.read(first, buffer);
+  if (node_.on_data_read) node_.on_data_read(first, count);
+  for (uint64_t i = 0; i < count; ++i) {
+    const Block bytes = bytes_of(node_.simulation_.data.at(first.value() + i));
+    std::ranges::copy(bytes, buffer.subspan(i * kBlockSize).begin());
+  }
 }
 
 void Node::SharedDevice::write(PhysicalBlock first, std::span<const std::byte> buffer) {
@@ -119,12 +131,16 @@ void Node::write_run(uint64_t logical, Content first, uint64_t blocks) {
   }
 }
 
-Simulation::Simulation(std::string etcd_url, uint64_t groups)
+void Node::write_all(uint64_t logical, std::span<const Content> contents) {
+  for (const Content content : contents) write_run(logical++, content, 1);
+}
+
+Simulation::Simulation(std::string etcd_url, uint64_t groups, CatalogKind kind)
     : url(std::move(etcd_url)),
       data(groups * kGroupBlocks),
       device("shared", data.size()),
       etcd({.endpoints = {url}}),
-      slots(new_cluster(device, etcd)) {}
+      slots(new_cluster(device, etcd, kind)) {}
 
 Node& Simulation::add_node(uint64_t logical_blocks) {
   const std::string name = fmt::format("host{}", nodes.size());
@@ -137,6 +153,19 @@ std::vector<Node*> Simulation::members() {
     if (node->member.state() != DD_SLOT_VACANT) found.push_back(node.get());
   }
   return found;
+}
+
+std::vector<Content> Simulation::contents(Content first, size_t count, size_t sample_every) {
+  const pass::FingerprintKey key(slots.secret());
+  std::vector<Content> chosen;
+  for (Content content = first; chosen.size() < count; ++content) {
+    uint64_t fingerprint = fingerprint_of(content);
+    key.apply({&fingerprint, 1});
+    const bool wants_sample = sample_every != 0 && chosen.size() % sample_every == 0;
+    if (cluster::is_listed(CatalogKind::kSampled, fingerprint) == wants_sample)
+      chosen.push_back(content);
+  }
+  return chosen;
 }
 
 uint64_t Simulation::stored() const {

@@ -64,12 +64,17 @@ class Node final : pass::Supervisor {
   // Writes the contents first, first + 1, ...; or zeros if `first` is 0. Throws if there is no
   // room.
   void write_run(uint64_t logical, Content first, uint64_t blocks);
+  void write_all(uint64_t logical, std::span<const Content> contents);
   void discard_all() { write_run(0, 0, volume.logical_blocks()); }
 
   const std::string name;
   Observer observer;
   // Then its writes to the slots are lost, which no protocol could survive.
   bool loses_slot_writes = false;
+  // It may throw. It is told of each read of data by the member's daemon.
+  std::function<void(PhysicalBlock first, uint64_t blocks)> on_data_read;
+  // Those of them that its rate has been charged for.
+  uint64_t blocks_counted = 0;
 
  private:
   class SharedDevice final : public BlockDevice {
@@ -87,6 +92,7 @@ class Node final : pass::Supervisor {
   };
 
   void step(pass::Activity, uint64_t, uint64_t) override {}
+  void count_read(uint64_t blocks) override { blocks_counted += blocks; }
   bool is_idle() override { return true; }
   void note(const std::string& message) override { notes.push_back(message); }
   void notify(const Event& event) const;
@@ -113,7 +119,8 @@ class Node final : pass::Supervisor {
 // A new cluster, so many can use one etcd. Each node may run in a thread of its own.
 class Simulation {
  public:
-  Simulation(std::string etcd_url, uint64_t groups);
+  // A sampled one always has the same secret, and so the same samples.
+  Simulation(std::string etcd_url, uint64_t groups, CatalogKind kind = CatalogKind::kExact);
 
   // It has joined, and has no space yet.
   Node& add_node(uint64_t logical_blocks = 2 * DD_REGION_BLOCKS);
@@ -124,6 +131,8 @@ class Simulation {
   void damage_slot(unsigned slot) {
     device.write(PhysicalBlock(DD_FIRST_SLOT_BLOCK + slot), Block{});
   }
+  // The contents from `first` on, of which exactly one in so many is a sample, or none for 0.
+  std::vector<Content> contents(Content first, size_t count, size_t sample_every);
   // Blocks that the members' own groups hold.
   uint64_t stored() const;
 

@@ -14,14 +14,14 @@ constexpr uint64_t kSpreadBlocks = cluster::kTransactionChunks + 6;
 
 // Two members, of which one is about to take a step.
 struct Stage {
-  explicit Stage(EtcdServer& etcd) : server(etcd), simulation(server.url(), 6) {
+  Stage(EtcdServer& etcd, CatalogKind kind) : server(etcd), simulation(server.url(), 6, kind) {
     owner.volume.stride = cluster::kChunkBlocks;
     owner.supply();
     borrower.supply();
   }
 
-  static void write(Node& node) {
-    node.write_run(0, 1000, kSpreadBlocks);
+  void write(Node& node) {
+    node.write_all(0, simulation.contents(1000, kSpreadBlocks, 3));
     node.run_pass();
   }
 
@@ -158,17 +158,25 @@ const std::map<std::string, std::function<Fault(Stage&, size_t)>> kFaults = {
        return Fault{number, is_moment, [&](const Event&) { stage.server.restore("before"); }};
      }}};
 
-using Case = std::pair<std::string, std::string>;
+struct Case {
+  std::string step;
+  std::string fault;
+  CatalogKind kind = CatalogKind::kExact;
+};
+
+void PrintTo(const Case& each, std::ostream* out) {
+  *out << each.step << '_' << each.fault << '_' << catalog_name(each.kind);
+}
 
 class Step : public testing::TestWithParam<Case> {};
 
 TEST_P(Step, LosesAndLeaksNothing) {
   EtcdServer server;
   for (size_t number = 0; !HasFailure(); ++number) {
-    Stage stage(server);
-    kSteps.at(GetParam().first)(stage);
+    Stage stage(server, GetParam().kind);
+    kSteps.at(GetParam().step)(stage);
     const Outcome outcome = run_with_fault(stage.simulation, *stage.actor, stage.work,
-                                           kFaults.at(GetParam().second)(stage, number));
+                                           kFaults.at(GetParam().fault)(stage, number));
     SCOPED_TRACE(testing::Message() << "moment " << number << ": " << outcome.struck);
     EXPECT_EQ(outcome.danger, "");
     if (outcome.struck.empty()) {
@@ -184,21 +192,20 @@ TEST_P(Step, LosesAndLeaksNothing) {
 
 std::vector<Case> cases() {
   if (!is_soak())
-    return {{"Hold", "Kill"},
-            {"Hold", "Restore"},
-            {"Grant", "Resend"},
-            {"Grant", "Wipe"},
-            {"Grant", "Damage"}};
+    return {{"Hold", "Kill"},  {"Hold", "Restore"}, {"Grant", "Resend"},
+            {"Grant", "Wipe"}, {"Grant", "Damage"}, {"Hold", "Pause", CatalogKind::kSampled}};
   std::vector<Case> all;
   for (const auto& step : kSteps) {
-    for (const auto& fault : kFaults) all.emplace_back(step.first, fault.first);
+    for (const auto& fault : kFaults) {
+      all.push_back({step.first, fault.first});
+      if (step.first != "Grant" && step.first != "Return")
+        all.push_back({step.first, fault.first, CatalogKind::kSampled});
+    }
   }
   return all;
 }
 
-INSTANTIATE_TEST_SUITE_P(Each, Step, testing::ValuesIn(cases()), [](const auto& instance) {
-  return instance.param.first + "_" + instance.param.second;
-});
+INSTANTIATE_TEST_SUITE_P(Each, Step, testing::ValuesIn(cases()), testing::PrintToStringParamName());
 
 }  // namespace
 }  // namespace dedup::sim

@@ -12,6 +12,7 @@ class Attachment {
   explicit Attachment(pass::Primitives volume);
 
   Member& member() { return member_; }
+  BlockDevice& shared_device() { return device_; }
 
  private:
   pass::Primitives volume_;

@@ -169,7 +169,7 @@ void Catalog::import(const View& view, const std::function<void()>& breathe) {
   for (size_t batches = 1; !feeds.empty(); ++batches) {
     std::vector<Listing> listings;
     auto copied = position_.listings;
-    while (listings.size() < kImportPage) {
+    for (size_t records = 0; records < kImportPage; ++records) {
       for (Feed& feed : feeds) {
         feed.fill(member_);
         if (feed.records.empty()) copied[feed.slot] = feed.end;
@@ -178,7 +178,8 @@ void Catalog::import(const View& view, const std::function<void()>& breathe) {
       if (feeds.empty()) break;
       Feed& earliest = *std::ranges::min_element(
           feeds, {}, [](const Feed& feed) { return feed.records.front().created; });
-      listings.push_back(Listing::decode(earliest.records.front()));
+      for (auto& [chunk, listing] : Bundle::decode(earliest.records.front()).listings)
+        listings.push_back(std::move(listing));
       copied[earliest.slot] = number_in(earliest.records.front().key) + 1;
       earliest.records.pop_front();
     }

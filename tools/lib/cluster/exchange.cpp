@@ -4,12 +4,13 @@
 #include <algorithm>
 
 #include "cluster/listings.hpp"
+#include "cluster/neighbours.hpp"
 
 namespace dedup::cluster {
 namespace {
 
 // One turn, with one confirmation, takes so many.
-constexpr size_t kTurnChunks = 4 * kTransactionChunks;
+constexpr size_t kTurnChunks = 12 * kTransactionChunks;
 
 struct Shown : pass::Mapping {
   ShownRegion* region;
@@ -23,21 +24,24 @@ struct Link {
 
 class Exchanger {
  public:
-  Exchanger(Member& member, Catalog& catalog, std::span<ShownRegion> regions,
+  Exchanger(Member& member, Catalog& catalog, CatalogKind kind, std::span<ShownRegion> regions,
             const std::function<void()>& breathe, Exchanged& total)
-      : member_(member), catalog_(catalog), breathe_(breathe), total_(total) {
+      : member_(member), catalog_(catalog), kind_(kind), breathe_(breathe), total_(total) {
     for (ShownRegion& region : regions) {
       for (const pass::Mapping& mapping : list(region)) blocks_.push_back({mapping, &region});
+      breathe_();
     }
   }
 
   void run() {
-    link();
+    link(Stage::kBeforeOffer);
     // Another member may have offered the same a moment earlier.
-    if (offer()) link();
+    if (offer()) link(Stage::kAfterOffer);
   }
 
  private:
+  enum class Stage { kBeforeOffer, kAfterOffer };
+
   std::vector<pass::Mapping> list(const ShownRegion& region) const {
     return catalog_.key().list(member_.volume, member_.volume.region(region.number));
   }
@@ -47,15 +51,28 @@ class Exchanger {
     return group != groups_.end() && group->second.is_owned();
   }
 
-  void link() {
+  // Asking costs a walk of the group's ledger. The small batches of an exact catalog would not
+  // repay that, so it asks etcd each time.
+  bool is_known_to_be_held(PhysicalBlock block) {
+    const auto group = groups_.find(group_of(block));
+    if (kind_ == CatalogKind::kExact || group == groups_.end() || group->second.is_owned())
+      return false;
+    const auto [holds, is_new] = holds_.try_emplace(group->first);
+    if (is_new) holds->second = member_.ledger.entries(group->first).all;
+    return holds->second.contains(block);
+  }
+
+  void link(Stage stage) {
     const View view = Turn(member_).view();
     catalog_.import(view, breathe_);
     groups_ = member_.ledger.groups();
     group_count_ = member_.ledger.group_count();
+    holds_.clear();
     lists_.clear();
     for (const Shown& block : blocks_) lists_[block.fingerprint];
     catalog_.look_up(lists_);
     const pass::CandidateLists stored = lists_;
+    if (kind_ == CatalogKind::kSampled) follow_samples(stage);
     // A round that does not end the work strikes out candidates, so this is bounded.
     for (std::vector<Link> links; !(links = choose_links()).empty();) make_links(links);
 
@@ -64,6 +81,38 @@ class Exchanger {
                   [&](const auto& entry) { return stored.at(entry.first) == entry.second; });
     member_.volume.check_identity();
     catalog_.update(changes);
+  }
+
+  // What this finds stays in the member's own catalog, for the next copy of the same content.
+  void follow_samples(Stage stage) {
+    // Only samples tell which of two offers is the earlier. If both makers looked further, each
+    // could link to the other's copy, and neither would be freed.
+    Search search{.spreads = stage == Stage::kBeforeOffer};
+    BlockSet own;
+    for (const Shown& block : blocks_) {
+      if (block.finished || !is_own(block.physical)) continue;
+      own.add(block.physical);
+      if (!is_listed(kind_, block.fingerprint)) {
+        search.sought.insert(block.fingerprint);
+        continue;
+      }
+      for (const PhysicalBlock candidate : lists_[block.fingerprint]) {
+        // What lies around a block that it holds has been searched before.
+        if (candidate == block.physical || is_known_to_be_held(candidate)) break;
+        ++search.leads[chunk_of(candidate)];
+      }
+    }
+    Found found = search_neighbours(member_, catalog_.key(), std::move(search), [&](uint64_t read) {
+      total_.searched += read;
+      breathe_();
+    });
+    for (const auto& [fingerprint, block] : found.blocks) {
+      pass::Candidates& candidates = lists_[fingerprint];
+      if (own.contains(block) || std::ranges::count(candidates, block) != 0) continue;
+      if (candidates.size() == pass::kMostCandidates) candidates.pop_back();
+      candidates.push_back(block);
+    }
+    searched_ = std::move(found.chunks);
   }
 
   std::vector<Link> choose_links() {
@@ -104,14 +153,16 @@ class Exchanger {
 
   void make_links(std::vector<Link> links) {
     BlockSet wanted;
-    for (const Link& link : links) {
-      if (!is_own(link.target)) wanted.add(link.target);
-    }
     BlockSet borrowed;
+    for (const Link& link : links) {
+      if (!is_own(link.target))
+        (is_known_to_be_held(link.target) ? borrowed : wanted).add(link.target);
+    }
     for (const BlockSet& part : wanted.split(kTurnChunks)) {
       borrowed.add(hold(part));
       breathe_();
     }
+    searched_.clear();
     std::erase_if(links, [&](const Link& link) {
       if (is_own(link.target) || borrowed.contains(link.target)) return false;
       std::erase(lists_[link.block->fingerprint], link.target);
@@ -128,14 +179,15 @@ class Exchanger {
   BlockSet hold(const BlockSet& wanted) {
     Turn turn(member_);
     std::map<uint64_t, Mask> joined;
-    turn.edit_chunks(wanted, [&](std::vector<ChunkEdit>& edits, Transaction& transaction) {
+    const auto join = [&](std::vector<ChunkEdit>& edits, Transaction& transaction) {
       for (ChunkEdit& edit : edits) {
         const Mask mask = joined[edit.number] = wanted.in(edit.number) & edit.chunk.offered;
         if (mask.none()) continue;
         edit.chunk.holders[member_.slot] |= mask;
         transaction.put(numbered(member_.keys.holds(member_.slot), edit.number / kGroupChunks));
       }
-    });
+    };
+    turn.edit_chunks(wanted, join, searched_);
     BlockSet borrowed;
     for (const auto& [chunk, mask] : joined) borrowed.add(chunk, mask);
     if (borrowed.empty()) return borrowed;
@@ -180,39 +232,45 @@ class Exchanger {
   // Returns whether there was anything to offer.
   bool offer() {
     BlockSet own;
+    BlockSet to_list;
     for (const Shown& block : blocks_) {
-      if (!block.finished && is_own(block.physical)) own.add(block.physical);
+      if (block.finished || !is_own(block.physical)) continue;
+      own.add(block.physical);
+      if (is_listed(kind_, block.fingerprint)) to_list.add(block.physical);
     }
     const uint64_t before = total_.offered;
     for (const BlockSet& part : own.split(kTurnChunks)) {
-      offer_unlisted(part);
+      offer_missing(part, to_list);
       breathe_();
     }
     return total_.offered != before;
   }
 
-  void offer_unlisted(const BlockSet& blocks) {
+  void offer_missing(const BlockSet& blocks, const BlockSet& to_list) {
     Turn turn(member_);
-    BlockSet unlisted;
-    for (const ChunkEdit& edit : turn.read_chunks(blocks)) {
-      unlisted.add(edit.number, blocks.in(edit.number) & ~edit.chunk.listed);
+    const std::vector<ChunkEdit> known = read_chunks(member_, blocks);
+    BlockSet missing;
+    for (const ChunkEdit& edit : known) {
+      const Mask unlisted = to_list.in(edit.number) & ~edit.chunk.listed;
+      missing.add(edit.number, (blocks.in(edit.number) & ~edit.chunk.offered) | unlisted);
     }
-    const std::map<uint64_t, Listing> listings = pin(unlisted);
+    std::map<uint64_t, Listing> listings = pin(missing);
     BlockSet offered;
-    for (const auto& [chunk, listing] : listings) {
-      for (const auto& [place, fingerprint] : listing.fingerprints) {
-        offered.add(PhysicalBlock(chunk * kChunkBlocks + place));
-      }
+    for (auto& [chunk, listing] : listings) {
+      offered.add(chunk, listing.places());
+      std::erase_if(listing.fingerprints,
+                    [&](const auto& entry) { return !is_listed(kind_, entry.second); });
     }
-    turn.edit_chunks(offered, [&](std::vector<ChunkEdit>& edits, Transaction& transaction) {
+    const auto enter = [&](std::vector<ChunkEdit>& edits, Transaction& transaction) {
+      std::vector<std::pair<ChunkEdit*, Listing>> added;
       for (ChunkEdit& edit : edits) {
-        const Mask mask = offered.in(edit.number);
-        if ((mask & ~edit.chunk.listed).none()) continue;
-        edit.chunk.offered |= mask;
-        edit.chunk.listed |= mask;
-        add_listing(turn, transaction, edit.chunk, listings.at(edit.number));
+        edit.chunk.offered |= offered.in(edit.number);
+        const Listing& listing = listings.at(edit.number);
+        if ((listing.places() & ~edit.chunk.listed).any()) added.emplace_back(&edit, listing);
       }
-    });
+      add_listings(turn, kind_, std::move(added), transaction);
+    };
+    turn.edit_chunks(offered, enter, known);
     // So that a restore that loses these has them offered again.
     if (!offered.empty()) turn.confirm();
     total_.offered += offered.blocks();
@@ -238,38 +296,24 @@ class Exchanger {
     return listings;
   }
 
-  // A chunk that has all the listings that it may has its last one merged into the new.
-  void add_listing(Turn& turn, Transaction& transaction, Chunk& chunk, Listing listing) const {
-    const auto key_of = [&](const ListingId& id) {
-      return numbered(member_.keys.index(id.slot), id.number);
-    };
-    if (chunk.listings.size() == kMostListings) {
-      const Record last = member_.etcd.get(key_of(chunk.listings.back()));
-      const Listing former = last.exists() ? Listing::decode(last) : Listing();
-      listing.fingerprints.merge(under_key(former, catalog_.key()).fingerprints);
-      chunk.listed &= ~former.places() | listing.places();
-      transaction.erase(last.key);
-      chunk.listings.pop_back();
-    }
-    chunk.listings.push_back(turn.next_listing());
-    transaction.put(key_of(chunk.listings.back()), listing.encode());
-  }
-
   Member& member_;
   Catalog& catalog_;
+  const CatalogKind kind_;
   const std::function<void()>& breathe_;
   Exchanged& total_;
   std::vector<Shown> blocks_;
   Groups groups_;
+  std::map<uint64_t, BlockSet> holds_;  // by group
   uint64_t group_count_ = 0;
   pass::CandidateLists lists_;
+  std::vector<ChunkEdit> searched_;  // as the search has read them
 };
 
 }  // namespace
 
-void exchange(Member& member, Catalog& catalog, std::span<ShownRegion> regions,
+void exchange(Member& member, Catalog& catalog, CatalogKind kind, std::span<ShownRegion> regions,
               const std::function<void()>& breathe, Exchanged& total) {
-  Exchanger(member, catalog, regions, breathe, total).run();
+  Exchanger(member, catalog, kind, regions, breathe, total).run();
 }
 
 }  // namespace dedup::cluster

@@ -4,12 +4,14 @@
 #pragma once
 
 #include "cluster/catalog.hpp"
+#include "disk/catalog_kind.hpp"
 
 namespace dedup::cluster {
 
 struct Exchanged {
   uint64_t offered = 0;
   uint64_t linked = 0;
+  uint64_t searched = 0;  // read from the shared device, around samples
 };
 
 struct ShownRegion {
@@ -21,7 +23,7 @@ struct ShownRegion {
 };
 
 // `breathe` is called between steps, while no Turn exists. The caller owns the volume's pass::Lock.
-void exchange(Member& member, Catalog& catalog, std::span<ShownRegion> regions,
+void exchange(Member& member, Catalog& catalog, CatalogKind kind, std::span<ShownRegion> regions,
               const std::function<void()>& breathe, Exchanged& total);
 
 }  // namespace dedup::cluster

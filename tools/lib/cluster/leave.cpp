@@ -146,6 +146,7 @@ Departure leave(Member& member, const std::filesystem::path& directory,
     Turn turn(member);
     // Should it come back, it offers everything again.
     Catalog::erase(directory);
+    TidyMark::erase(directory);
     turn.set_state(DD_SLOT_LEAVING);
     departure.returned_groups = tend(turn, wanted_room(member.volume)).returned;
   }

@@ -4,6 +4,8 @@
 #include <fmt/format.h>
 #include <fmt/ranges.h>
 
+#include <algorithm>
+
 namespace dedup::cluster {
 namespace {
 
@@ -20,6 +22,47 @@ void hold_foreign_blocks(const Member& member) {
     if (blocks.chunks() >= kRestoredChunks) member.ledger.hold(std::exchange(blocks, {}));
   });
   member.ledger.hold(blocks);
+}
+
+// Keys are most of the traffic, so a range stands for each run of these rising numbers.
+std::vector<KeyRange> chunk_ranges(const Keys& keys, const std::vector<uint64_t>& numbers) {
+  std::vector<KeyRange> ranges;
+  for (size_t i = 0; i < numbers.size(); ++i) {
+    if (i != 0 && numbers[i] == numbers[i - 1] + 1) {
+      ranges.back().end = numbered(keys.chunks(), numbers[i] + 1);
+    } else {
+      ranges.push_back({numbered(keys.chunks(), numbers[i]), ""});
+    }
+  }
+  return ranges;
+}
+
+std::vector<ChunkEdit> recall_chunks(const Member& member, const BlockSet& blocks,
+                                     std::span<const ChunkEdit> known) {
+  std::vector<ChunkEdit> edits;
+  BlockSet unknown;
+  for (const auto& [number, mask] : blocks) {
+    const auto found = std::ranges::lower_bound(known, number, {}, &ChunkEdit::number);
+    if (found != known.end() && found->number == number) {
+      edits.push_back(*found);
+    } else {
+      unknown.add(number, mask);
+    }
+  }
+  for (ChunkEdit& edit : read_chunks(member, unknown)) edits.push_back(std::move(edit));
+  std::ranges::sort(edits, {}, &ChunkEdit::number);
+  return edits;
+}
+
+void add_edits(const Keys& keys, const std::vector<ChunkEdit>& edits, Transaction& transaction) {
+  std::vector<uint64_t> missing;
+  for (const ChunkEdit& edit : edits) {
+    edit.add_to(transaction);
+    if (edit.record.exists()) continue;
+    transaction.expected.erase(edit.record.key);
+    missing.push_back(edit.number);
+  }
+  transaction.expected_empty = chunk_ranges(keys, missing);
 }
 
 }  // namespace
@@ -40,10 +83,29 @@ dd_slot_state Member::state() const {
 }
 
 void ChunkEdit::add_to(Transaction& transaction) const {
-  transaction.expect(record);
+  if (relies_on_listings || !record.exists()) {
+    transaction.expect(record);
+  } else {
+    transaction.expected_values.emplace(record.key, record.value);
+  }
   if (!rewrite && chunk == Chunk::decode(record)) return;
   if (chunk.empty()) return transaction.erase(record.key);
   transaction.put(record.key, chunk.encode());
+}
+
+std::vector<ChunkEdit> read_chunks(const Member& member, const BlockSet& blocks) {
+  std::vector<uint64_t> numbers;
+  for (const auto& [number, mask] : blocks) numbers.push_back(number);
+  std::map<std::string, Record> records;
+  for (const Record& record : member.etcd.get_ranges(chunk_ranges(member.keys, numbers)))
+    records[record.key] = record;
+  std::vector<ChunkEdit> edits;
+  for (const uint64_t number : numbers) {
+    const std::string key = numbered(member.keys.chunks(), number);
+    const Record& record = records.try_emplace(key, Record{key}).first->second;
+    edits.push_back({number, record, Chunk::decode(record)});
+  }
+  return edits;
 }
 
 Turn::Turn(Member& acting)
@@ -141,16 +203,6 @@ void Turn::vacate() {
   write_slot(slot);
 }
 
-std::vector<ChunkEdit> Turn::read_chunks(const BlockSet& blocks) const {
-  std::vector<std::string> keys;
-  for (const auto& [chunk, mask] : blocks) keys.push_back(numbered(member.keys.chunks(), chunk));
-  std::vector<ChunkEdit> edits;
-  for (const Record& record : member.etcd.get(keys)) {
-    edits.push_back({number_in(record.key), record, Chunk::decode(record)});
-  }
-  return edits;
-}
-
 std::map<uint64_t, Chunk> Turn::read_group(uint64_t group) const {
   std::map<uint64_t, Chunk> chunks;
   const KeyRange range =
@@ -169,12 +221,14 @@ std::set<uint64_t> Turn::numbers_under(const std::string& prefix) const {
 }
 
 void Turn::edit_chunks(const BlockSet& blocks,
-                       const std::function<void(std::vector<ChunkEdit>&, Transaction&)>& change) {
+                       const std::function<void(std::vector<ChunkEdit>&, Transaction&)>& change,
+                       std::span<const ChunkEdit> known) {
   for (const BlockSet& part : blocks.split(kTransactionChunks)) {
+    std::span<const ChunkEdit> untried = known;
     transact([&](Transaction& transaction) {
-      std::vector<ChunkEdit> edits = read_chunks(part);
+      std::vector<ChunkEdit> edits = recall_chunks(member, part, std::exchange(untried, {}));
       change(edits, transaction);
-      for (const ChunkEdit& edit : edits) edit.add_to(transaction);
+      add_edits(member.keys, edits, transaction);
       return true;
     });
   }

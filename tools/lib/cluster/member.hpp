@@ -42,10 +42,15 @@ struct ChunkEdit {
   Chunk chunk;
   // Even if it is the same: a listing of it changes, and others depend only on the chunk.
   bool rewrite = false;
+  // So such a rewrite is a conflict. Otherwise only the record's value counts.
+  bool relies_on_listings = false;
 
   // Makes the transaction depend on the record, and change it if the chunk was changed.
   void add_to(Transaction& transaction) const;
 };
+
+// The chunks that these blocks lie in, in order.
+std::vector<ChunkEdit> read_chunks(const Member& member, const BlockSet& blocks);
 
 // Makes the transaction depend on the grant, and give the group to that owner or to nobody.
 void set_owner(const Keys& keys, Transaction& transaction, const Record& grant,
@@ -73,14 +78,15 @@ class Turn {
   // While a transaction is built: a number that no listing has had.
   ListingId next_listing() { return {member.slot, head_.listings++}; }
 
-  std::vector<ChunkEdit> read_chunks(const BlockSet& blocks) const;
   // All that the group has.
   std::map<uint64_t, Chunk> read_group(uint64_t group) const;
   std::set<uint64_t> numbers_under(const std::string& prefix) const;
   // Changes the chunks that the blocks lie in, in as many transactions as that takes. `change` is
-  // called again after a conflict.
+  // called again after a conflict. The first attempt takes what is `known`, in order, for current:
+  // however old that is, the transaction depends on it.
   void edit_chunks(const BlockSet& blocks,
-                   const std::function<void(std::vector<ChunkEdit>&, Transaction&)>& change);
+                   const std::function<void(std::vector<ChunkEdit>&, Transaction&)>& change,
+                   std::span<const ChunkEdit> known = {});
   // Gives up the slot.
   void vacate();
 

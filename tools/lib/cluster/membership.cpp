@@ -175,7 +175,7 @@ class Forgetting {
 
 }  // namespace
 
-dd_header plan_cluster(const BlockDevice& shared, Hash hash) {
+dd_header plan_cluster(const BlockDevice& shared, Hash hash, std::optional<CatalogKind> catalog) {
   if (shared.blocks() < kFewestGroups * kGroupBlocks) {
     throw Error(fmt::format("{} ({}): A shared device needs {} or more", shared.name(),
                             blocks_text(shared.blocks()),
@@ -187,6 +187,7 @@ dd_header plan_cluster(const BlockDevice& shared, Hash hash) {
   label.super.role = DD_ROLE_SHARED;
   std::ranges::copy(draw_secret(), label.super.notes.secret);
   label.super.incompat |= __cpu_to_le64(DD_INCOMPAT_CLUSTER);
+  set_catalog(label.super, catalog.value_or(automatic_catalog(label.super)));
   return label;
 }
 
@@ -196,6 +197,21 @@ void create_cluster(BlockDevice& shared, const dd_header& label, Etcd& etcd) {
   slots.clear();
   mended_view(slots, etcd);
   write_label(shared, label);
+}
+
+void change_catalog(BlockDevice& shared, Etcd& etcd, CatalogKind catalog) {
+  Slots slots(shared);
+  // Nothing changes unless etcd answers. And no member will write the label once it has a secret.
+  check_etcd(slots, etcd);
+  slots.secret();
+  dd_header label = probe_header(shared).header;
+  set_catalog(label.super, catalog);
+  label.super.sequence = __cpu_to_le64(__le64_to_cpu(label.super.sequence) + 1);
+  for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) {
+    write_header(shared, label, copy);
+    shared.flush();
+  }
+  begin_era(View(slots, etcd), Keys(label.super), etcd);
 }
 
 dd_header plan_member(const Slots& shared, const BlockDevice& metadata, FormatOptions options) {

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "cluster/member.hpp"
+#include "disk/catalog_kind.hpp"
 #include "disk/formatter.hpp"
 
 namespace dedup::cluster {
@@ -10,9 +11,12 @@ namespace dedup::cluster {
 inline constexpr uint64_t kFewestGroups = 2;
 
 // The label of a new shared device. Writes nothing, and throws if the device is too small.
-dd_header plan_cluster(const BlockDevice& shared, Hash hash);
+dd_header plan_cluster(const BlockDevice& shared, Hash hash,
+                       std::optional<CatalogKind> catalog = std::nullopt);
 // Writes it over whatever is there, and enters the cluster in etcd.
 void create_cluster(BlockDevice& shared, const dd_header& label, Etcd& etcd);
+// Begins a new era, in which the members enter everything again, with this kind of catalog.
+void change_catalog(BlockDevice& shared, Etcd& etcd, CatalogKind catalog);
 
 // The superblock of a new member, which has no slot yet. The options' hash does not count.
 // Their size is by default what fits if this member alone fills the shared device.

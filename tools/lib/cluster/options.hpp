@@ -17,6 +17,7 @@ struct Options {
   std::string certificate_file;
   std::string key_file;
   std::string hash = "auto";
+  std::string catalog = "auto";
   std::string device;
   std::vector<std::string> metadata;
   std::optional<std::string> name;
@@ -74,6 +75,9 @@ inline CLI::App& add_options(CLI::App& app, Options& options) {
   add_setup(init);
   add_text(init, "--hash", options.hash, "auto|sha256|xxhash64", "For all members; by default auto")
       ->transform(CLI::IsMember({"auto", "sha256", "xxhash64"}, CLI::ignore_case).description(""));
+  add_text(init, "--catalog", options.catalog, "auto|exact|sampled",
+           "Which fingerprints etcd keeps; auto samples them on a device of over 256 GiB")
+      ->transform(CLI::IsMember({"auto", "exact", "sampled"}, CLI::ignore_case).description(""));
 
   CLI::App* join = add("join", "DEV", "The shared device",
                        "Make a member, or tell a stopped one how etcd is reached");
@@ -87,6 +91,12 @@ inline CLI::App& add_options(CLI::App& app, Options& options) {
 
   add("status", "NAME", "A member that runs here",
       "Show the members, their space, and whether etcd is whole");
+  CLI::App* catalog = add("catalog", "NAME", "A member that runs here",
+                          "Change which fingerprints etcd keeps. This freezes the cluster until "
+                          "every member has made a pass");
+  add_text(catalog, "KIND", options.catalog, "exact|sampled", "All of them, or one in 256")
+      ->required()
+      ->transform(CLI::IsMember({"exact", "sampled"}, CLI::ignore_case).description(""));
   add("leave", "NAME", "A member that runs here",
       "Copy home what it borrows, and hand over what others hold");
 

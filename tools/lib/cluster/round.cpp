@@ -8,6 +8,9 @@ namespace {
 
 // Their chunks fill one transaction, if they lie in sequence.
 constexpr size_t kBatchRegions = kTransactionChunks * kChunkBlocks / pass::kRegionBlocks;
+// What is read around a sample is compared with the whole batch, so a larger one finds more with
+// fewer reads. This takes about 25 MiB.
+constexpr size_t kSampledBatchRegions = 128;
 
 class RegionSweep {
  public:
@@ -25,6 +28,7 @@ class RegionSweep {
 
   void run(const View& view) {
     const pass::FingerprintKey key = current_key(member_);
+    kind_ = current_catalog(member_);
     const auto open_catalog = [&]() -> Catalog& {
       return catalog_ ? *catalog_ : catalog_.emplace(directory_, memory_, member_, view.era(), key);
     };
@@ -39,11 +43,12 @@ class RegionSweep {
         end_, [&](uint64_t, const pass::Region& region) { due_ += is_ready(region) ? 1 : 0; });
     if (due_ == 0) return;
     open_catalog();
+    const size_t most = kind_ == CatalogKind::kSampled ? kSampledBatchRegions : kBatchRegions;
     std::vector<ShownRegion> batch;
     regions_.for_each(end_, [&](uint64_t number, const pass::Region& region) {
       if (!is_ready(region)) return;
       batch.push_back({number, pass::sharing_for(region, now_) == pass::Sharing::kRuns});
-      if (batch.size() == kBatchRegions) show(std::exchange(batch, {}));
+      if (batch.size() == most) show(std::exchange(batch, {}));
     });
     if (!batch.empty()) show(batch);
   }
@@ -70,7 +75,12 @@ class RegionSweep {
   }
 
   void show(std::vector<ShownRegion> batch) {
-    const auto breathe = [&] { supervisor_.step(pass::Activity::kSharing, done_, due_); };
+    uint64_t counted = total_.searched;
+    const auto breathe = [&] {
+      supervisor_.count_read(total_.searched - counted);
+      counted = total_.searched;
+      supervisor_.step(pass::Activity::kSharing, done_, due_);
+    };
     breathe();
     // Whatever was written since the pass looked is left to the next one.
     pass::collect_heat(member_.volume, regions_, now_.now = supervisor_.now());
@@ -78,7 +88,7 @@ class RegionSweep {
     std::erase_if(batch,
                   [&](const ShownRegion& shown) { return !is_ready(regions_.get(shown.number)); });
     if (batch.empty() || !catalog_) return;
-    exchange(member_, *catalog_, batch, breathe, total_);
+    exchange(member_, *catalog_, kind_, batch, breathe, total_);
     for (const ShownRegion& shown : batch) {
       if (shown.busy) continue;
       pass::Region region = regions_.get(shown.number);
@@ -95,6 +105,7 @@ class RegionSweep {
   pass::RegionTable regions_;
   uint64_t end_;
   pass::Circumstances now_;
+  CatalogKind kind_ = CatalogKind::kExact;
   std::optional<Catalog> catalog_;
   uint64_t due_ = 0;
   uint64_t done_ = 0;
@@ -146,6 +157,9 @@ RoundReport run_round(Member& member, Collector& collector, const std::filesyste
                       pass::Supervisor& supervisor) {
   return unless_frozen([&](RoundReport& report) {
     const View view = Turn(member).view();
+    const TidyMark mark(directory, member, view.era());
+    if (mark.runs() && mode != pass::Mode::kAll) collector.resume(mark.runs().value_or(0));
+    const bool ends_tidy = mark.runs() || collector.will_compare_all();
     std::exception_ptr failure;
     try {
       if (view.slots[member.slot].state == DD_SLOT_ACTIVE)
@@ -163,6 +177,7 @@ RoundReport run_round(Member& member, Collector& collector, const std::filesyste
     report.collected = collector.run(member, supervisor);
     if (mode != pass::Mode::kRoutine) report.groups += tend_now(member);
     if (failure) std::rethrow_exception(failure);
+    if (ends_tidy && !report.ledger_full) mark.leave(collector.runs());
   });
 }
 

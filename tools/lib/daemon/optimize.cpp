@@ -89,7 +89,8 @@ Json round_json(const cluster::RoundReport& round, const cluster::Traffic& traff
       {"offered_blocks", round.exchanged.offered},   {"released_blocks", round.collected.released},
       {"unpinned_blocks", round.collected.unpinned}, {"granted_groups", round.groups.granted},
       {"returned_groups", round.groups.returned},    {"out_of_groups", round.groups.exhausted},
-      {"etcd_requests", traffic.requests},           {"etcd_bytes", traffic.bytes}};
+      {"etcd_requests", traffic.requests},           {"etcd_bytes", traffic.bytes},
+      {"searched_blocks", round.exchanged.searched}};
 }
 
 void print_text(const OptimizeRequest& request, const std::string& name, const PassReport& report) {

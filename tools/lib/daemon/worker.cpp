@@ -165,7 +165,7 @@ void Worker::exchange(const Turn& turn) {
     const cluster::RoundReport round = cluster::run_round(
         attachment.member(), collector_, turn.directory, commons_.memory, Mode::kRoutine, *this);
     complain(round.ledger_full.value_or(""));
-    const auto [offered, linked] = round.exchanged;
+    const auto [offered, linked, searched] = round.exchanged;
     const auto [released, unpinned] = round.collected;
     if (offered + linked + released + unpinned == 0) return;
     log(fmt::format("{}: In the cluster: linked {}, offered {}, released {}, unpinned {}", name_,
@@ -268,7 +268,7 @@ void Worker::step(Activity activity, uint64_t, uint64_t) {
   if (ended - turn_began_ >= kRecoveryTime) set_obstacle("");
   check_permission();
   sample();
-  const uint64_t bytes = meter_->take_bytes();
+  const uint64_t bytes = meter_->take_bytes() + std::exchange(read_directly_, 0) * kBlockSize;
   const Clock::time_point paid =
       activity == Activity::kScrubbing
           ? commons_.scrub_rate.charge(bytes, config_.scrub_rate, working_since_)

@@ -64,6 +64,7 @@ class Worker final : private Supervisor {
   void log_once(const std::string& message);
 
   void step(Activity activity, uint64_t done, uint64_t total) override;
+  void count_read(uint64_t blocks) override { read_directly_ += blocks; }
   bool is_idle() override { return !meter_ || !meter_->is_busy(Clock::now()); }
   void note(const std::string& message) override { log(message); }
 
@@ -73,6 +74,7 @@ class Worker final : private Supervisor {
   Config config_;
   Turn* turn_ = nullptr;
   std::optional<Meter> meter_;
+  uint64_t read_directly_ = 0;  // blocks, since the last step that paid
   Clock::time_point turn_began_;
   Clock::time_point working_since_;
   Clock::time_point last_pass_ = Clock::time_point::min();

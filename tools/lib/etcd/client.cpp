@@ -85,18 +85,26 @@ std::vector<Record> records_of(const Json& range) {
 }
 
 Json range_json(const KeyRange& range) {
+  if (range.end.empty()) return {{"key", to_base64(range.first)}};
   return {{"key", to_base64(range.first)}, {"range_end", to_base64(range.end)}};
 }
 
 Json conditions_of(const Transaction& transaction) {
   Json conditions = Json::array();
+  const auto expect_value = [&](const std::string& key, const std::string& value) {
+    conditions.push_back(
+        {{"key", to_base64(key)}, {"target", "VALUE"}, {"value", to_base64(value)}});
+  };
   for (const auto& [key, record] : transaction.expected) {
     conditions.push_back({{"key", to_base64(key)},
                           {"target", "MOD"},
                           {"mod_revision", std::to_string(record.modified)}});
-    if (record.value.empty()) continue;
-    conditions.push_back(
-        {{"key", to_base64(key)}, {"target", "VALUE"}, {"value", to_base64(record.value)}});
+    if (!record.value.empty()) expect_value(key, record.value);
+  }
+  for (const auto& [key, value] : transaction.expected_values) expect_value(key, value);
+  for (const KeyRange& range : transaction.expected_empty) {
+    conditions.push_back(range_json(range));
+    conditions.back().update({{"target", "MOD"}, {"mod_revision", "0"}});
   }
   return conditions;
 }
@@ -314,20 +322,34 @@ Json Etcd::call(const std::string& path, const Json& request) {
   return answer;
 }
 
-std::vector<Record> Etcd::get(std::span<const std::string> keys) {
-  std::vector<Record> records;
-  while (records.size() < keys.size()) {
+std::vector<std::vector<Record>> Etcd::read(std::span<const KeyRange> ranges) {
+  std::vector<std::vector<Record>> found;
+  while (found.size() < ranges.size()) {
     Json reads = Json::array();
-    for (size_t i = records.size(); i < keys.size() && reads.size() < kMostOperations; ++i) {
-      reads.push_back({{"request_range", {{"key", to_base64(keys[i])}}}});
+    for (size_t i = found.size(); i < ranges.size() && reads.size() < kMostOperations; ++i) {
+      reads.push_back({{"request_range", range_json(ranges[i])}});
     }
     const Json answer = call("/v3/kv/txn", {{"success", reads}});
     if (field_of(answer, "responses").size() != reads.size()) reject_answer();
-    for (const Json& response : answer["responses"]) {
-      const std::vector<Record> found = records_of(field_of(response, "response_range"));
-      records.push_back(found.empty() ? Record{keys[records.size()]} : found.front());
-    }
+    for (const Json& response : answer["responses"])
+      found.push_back(records_of(field_of(response, "response_range")));
   }
+  return found;
+}
+
+std::vector<Record> Etcd::get(std::span<const std::string> keys) {
+  std::vector<KeyRange> ranges;
+  for (const std::string& key : keys) ranges.push_back({key, ""});
+  std::vector<Record> records;
+  for (const std::vector<Record>& found : read(ranges))
+    records.push_back(found.empty() ? Record{keys[records.size()]} : found.front());
+  return records;
+}
+
+std::vector<Record> Etcd::get_ranges(std::span<const KeyRange> ranges) {
+  std::vector<Record> records;
+  for (const std::vector<Record>& found : read(ranges))
+    records.insert(records.end(), found.begin(), found.end());
   return records;
 }
 

@@ -62,6 +62,9 @@ struct Transaction {
   std::map<std::string, Record> expected;
   std::map<std::string, std::optional<std::string>> changes;
   std::optional<KeyRange> dropped;
+  // Shorter conditions: keys that have these values, whenever written, and ranges with no key.
+  std::map<std::string, std::string> expected_values{};
+  std::vector<KeyRange> expected_empty{};
 
   void expect(const Record& record) { expected.emplace(record.key, record); }
   void put(const std::string& key, std::string value = {}) { changes[key] = std::move(value); }
@@ -85,6 +88,8 @@ class Etcd {
   // One record for each key, however many.
   std::vector<Record> get(std::span<const std::string> keys);
   Record get(const std::string& key) { return get({&key, 1}).front(); }
+  // All the records in these ranges, however many of those. One with no end is a single key.
+  std::vector<Record> get_ranges(std::span<const KeyRange> ranges);
   // The first records of the range, as of one moment. etcd walks all its keys, however few are
   // asked for.
   std::vector<Record> page(const KeyRange& range, size_t most);
@@ -107,6 +112,8 @@ class Etcd {
  private:
   class Connection;
 
+  // The records of each range.
+  std::vector<std::vector<Record>> read(std::span<const KeyRange> ranges);
   Json call(const std::string& path, const Json& request);
 
   Contact contact_;

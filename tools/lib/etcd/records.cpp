@@ -4,6 +4,7 @@
 #include <fmt/format.h>
 
 #include <charconv>
+#include <utility>
 
 #include "disk/volume.hpp"
 
@@ -12,6 +13,8 @@ namespace {
 
 constexpr uint8_t kRecordVersion = 1;
 constexpr uint8_t kKeyedListingVersion = 2;
+constexpr uint8_t kSamplesVersion = 3;
+constexpr uint64_t kLastChunk = DD_LEDGER_BASE / kChunkBlocks;
 constexpr std::string_view kKeyRoot = "/dm-dedup/";
 constexpr size_t kKeyDigits = 10;
 constexpr size_t kMaskBytes = kChunkBlocks / 8;
@@ -57,6 +60,13 @@ class Writer {
     }
     for (size_t i = 0; !sparse && i < kMaskBytes; ++i)
       byte((value >> 8 * i & Mask(0xff)).to_ulong());
+  }
+
+  void fingerprints(const Listing& listing) {
+    mask(listing.places());
+    for (const auto& [place, fingerprint] : listing.fingerprints) {
+      for (size_t i = 0; i < kFingerprintBytes; ++i) byte(fingerprint >> 8 * i);
+    }
   }
 
   std::string take() { return std::move(bytes_); }
@@ -119,6 +129,16 @@ class Reader {
       value |= form == kBitsFollow ? Mask(next) << 8 * i : Mask(1) << next;
     }
     return value;
+  }
+
+  std::map<unsigned, uint64_t> fingerprints() {
+    const Mask places = mask();
+    std::map<unsigned, uint64_t> values;
+    for (unsigned place = 0; place < kChunkBlocks; ++place) {
+      for (size_t i = 0; places[place] && i < kFingerprintBytes; ++i)
+        values[place] |= uint64_t{byte()} << 8 * i;
+    }
+    return values;
   }
 
   template <typename T>
@@ -260,24 +280,50 @@ std::string Listing::encode() const {
   Writer writer(key_id ? kKeyedListingVersion : kRecordVersion);
   writer.number(chunk);
   if (key_id) writer.number(*key_id);
-  writer.mask(places());
-  for (const auto& [place, fingerprint] : fingerprints) {
-    for (size_t i = 0; i < kFingerprintBytes; ++i) writer.byte(fingerprint >> 8 * i);
-  }
+  writer.fingerprints(*this);
   return writer.take();
 }
 
 Listing Listing::decode(const Record& record) {
   Reader reader(record, kKeyedListingVersion);
-  Listing listing{reader.number(DD_LEDGER_BASE / kChunkBlocks)};
+  Listing listing{reader.number(kLastChunk)};
   if (reader.version() == kKeyedListingVersion) listing.key_id = reader.number();
-  const Mask places = reader.mask();
-  for (unsigned place = 0; place < kChunkBlocks; ++place) {
-    for (size_t i = 0; places[place] && i < kFingerprintBytes; ++i) {
-      listing.fingerprints[place] |= uint64_t{reader.byte()} << 8 * i;
-    }
-  }
+  listing.fingerprints = reader.fingerprints();
   return reader.finish(listing);
+}
+
+// Each chunk is given by its distance from the one before.
+std::string Bundle::encode() const {
+  const Listing& first = listings.begin()->second;
+  if (!sampled) return first.encode();
+  Writer writer(kSamplesVersion);
+  writer.number(first.key_id.value_or(0));
+  writer.number(listings.size());
+  uint64_t next = 0;
+  for (const auto& [chunk, listing] : listings) {
+    writer.number(chunk - std::exchange(next, chunk + 1));
+    writer.fingerprints(listing);
+  }
+  return writer.take();
+}
+
+Bundle Bundle::decode(const Record& record) {
+  if (!record.exists()) return {};
+  Reader reader(record, kSamplesVersion);
+  if (reader.version() != kSamplesVersion) {
+    const Listing only = Listing::decode(record);
+    return {{{only.chunk, only}}};
+  }
+  Bundle bundle{.sampled = true};
+  const uint64_t key_id = reader.number();
+  for (uint64_t left = reader.number(kGroupChunks), next = 0; left != 0; --left) {
+    const uint64_t chunk = next + reader.number(kLastChunk);
+    reader.require(chunk <= kLastChunk);
+    bundle.listings[chunk] = {chunk, reader.fingerprints(), key_id};
+    next = chunk + 1;
+  }
+  reader.require(!bundle.listings.empty());
+  return reader.finish(bundle);
 }
 
 std::string encode_owner(unsigned owner) {

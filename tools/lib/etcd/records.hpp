@@ -7,7 +7,7 @@
 //   data/owns/<owner>/<group>  the same, by owner
 //   data/holds/<slot>/<group>  the member may be a holder in this group
 //   data/chunk/<chunk>         Chunk
-//   data/index/<slot>/<n>      Listing: the member's nth. It changes only along with its chunk.
+//   data/index/<slot>/<n>      Bundle: the member's nth. It changes only along with a chunk of it.
 //
 // A new era drops all of data/. Numbers in keys are hexadecimal and of fixed width. A value starts
 // with its version; numbers in it are varints. Decoding throws Error unless a value is sound.
@@ -106,6 +106,20 @@ struct Listing {
 
   std::string encode() const;
   static Listing decode(const Record& record);
+};
+
+// The listings that one key holds. An exact catalog has a key for each. A sampled one's are so
+// short that the keys would outweigh them, so it bundles those that a transaction makes in a group.
+struct Bundle {
+  std::map<uint64_t, Listing> listings{};  // by chunk, all under one key, and never none
+  // A dedupd that cannot follow samples refuses these as too new.
+  bool sampled = false;
+
+  bool operator==(const Bundle&) const = default;
+
+  std::string encode() const;
+  // A missing one is empty.
+  static Bundle decode(const Record& record);
 };
 
 std::string encode_owner(unsigned owner);

@@ -18,17 +18,6 @@ uint64_t random_number() {
   return std::uniform_int_distribution<uint64_t>()(source);
 }
 
-void begin_era(const View& view, const Keys& keys, Etcd& etcd) {
-  Era era{view.era().number, random_number()};
-  for (const Slot& slot : view.slots) era.number = std::max(era.number, slot.era.number);
-  ++era.number;
-  Transaction transaction;
-  transaction.expect(view.era_record);
-  transaction.dropped = KeyRange::under(keys.data());
-  transaction.put(keys.era(), CurrentEra{era, view.etcd_identity}.encode());
-  etcd.commit(transaction);
-}
-
 }  // namespace
 
 View::View(const Slots& shared, Etcd& etcd) : slots(shared.read()) {
@@ -126,6 +115,17 @@ std::string View::title(unsigned slot) const {
   const std::string name =
       slots[slot].name.empty() ? uuid_text(slots[slot].uuid) : slots[slot].name;
   return slots[slot].state == DD_SLOT_FORGOTTEN ? name + " (run forget again instead)" : name;
+}
+
+void begin_era(const View& view, const Keys& keys, Etcd& etcd) {
+  Era era{view.era().number, random_number()};
+  for (const Slot& slot : view.slots) era.number = std::max(era.number, slot.era.number);
+  ++era.number;
+  Transaction transaction;
+  transaction.expect(view.era_record);
+  transaction.dropped = KeyRange::under(keys.data());
+  transaction.put(keys.era(), CurrentEra{era, view.etcd_identity}.encode());
+  etcd.commit(transaction);
 }
 
 View mended_view(const Slots& shared, Etcd& etcd) {

@@ -38,6 +38,8 @@ struct View {
   std::string title(unsigned slot) const;
 };
 
+// Drops all records of the view's era, unless another has begun meanwhile.
+void begin_era(const View& view, const Keys& keys, Etcd& etcd);
 // Begins a new era if it must, and returns a view that is not broken.
 View mended_view(const Slots& shared, Etcd& etcd);
 

@@ -17,6 +17,8 @@ class Supervisor {
 
   // Called between steps. It may sleep, or throw Interrupted.
   virtual void step(Activity activity, uint64_t done, uint64_t total) = 0;
+  // Blocks that were read past the module, whose counters do not show them. The next step pays.
+  virtual void count_read(uint64_t /*blocks*/) {}
   virtual bool is_idle() = 0;
   virtual void note(const std::string& message) = 0;
   virtual Seconds now() { return wall_clock(); }

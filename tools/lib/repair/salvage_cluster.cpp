@@ -6,6 +6,7 @@
 #include <algorithm>
 
 #include "base/error.hpp"
+#include "disk/catalog_kind.hpp"
 #include "offline/metadata.hpp"
 
 namespace dedup {
@@ -24,6 +25,8 @@ dd_header shared_label_of(const dd_super& member) {
   super.logical_blocks = member.logical_blocks;
   super.data_blocks = member.data_blocks;
   super.metadata_blocks = member.metadata_blocks;
+  // Only the label knew. An exact catalog might be more than etcd can take.
+  set_catalog(super, automatic_catalog(super));
   return label;
 }
 

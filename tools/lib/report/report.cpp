@@ -10,6 +10,7 @@
 #include "base/json.hpp"
 #include "base/table.hpp"
 #include "base/text.hpp"
+#include "disk/catalog_kind.hpp"
 #include "disk/owner.hpp"
 #include "disk/volume.hpp"
 #include "live/assignment.hpp"
@@ -116,7 +117,8 @@ std::string shared_device_text(const VolumeInfo& info) {
   const dd_super& super = info.header.super;
   Rows rows{{"Cluster", uuid_text(super)},
             {"Shared device", blocks_text(__le64_to_cpu(super.data_blocks)) + " when it was made"},
-            {"Hash", hash_name(super)}};
+            {"Hash", hash_name(super)},
+            {"Catalog", catalog_name(catalog_of(super))}};
   add_bad_superblocks(rows, info);
   return aligned(rows) + "\n" + members_text(info.slots);
 }
@@ -127,6 +129,7 @@ std::string shared_device_json(const VolumeInfo& info) {
                         {"cluster", uuid_text(super)},
                         {"format_version", __le32_to_cpu(super.version)},
                         {"hash", hash_name(super)},
+                        {"catalog", catalog_name(catalog_of(super))},
                         {"data_device_blocks", __le64_to_cpu(super.data_blocks)},
                         {"damaged_superblocks", info.bad_superblocks},
                         {"members", members_json(info.slots)}});
