@@ -1,17 +1,17 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # shellcheck shell=bash disable=SC2034
-# Guests as the hosts a, b and c. Each sees the shared disk and all three metadata disks, through
+# Guests as the hosts a, b and c. Each sees the shared disk and all four metadata disks, through
 # the one page cache of this machine, and reaches etcd through a tunnel.
 
 SHARED=/dev/vda
-declare -A METADATA_OF=([a]=/dev/vdb [b]=/dev/vdc [c]=/dev/vdd)
+declare -A METADATA_OF=([a]=/dev/vdb [b]=/dev/vdc [c]=/dev/vdd [d]=/dev/vde)
 GUEST_OPTIONS=(--cpus 1 --memory 768M)
 
 # blank_disks SIZE: of the shared one. Running guests keep the size that they found.
 blank_disks() {
-	truncate -s 0 "$WORK"/{shared,a,b,c}.img
+	truncate -s 0 "$WORK"/{shared,a,b,c,d}.img
 	truncate -s "$1" "$WORK/shared.img"
-	truncate -s 64M "$WORK"/{a,b,c}.img
+	truncate -s 64M "$WORK"/{a,b,c,d}.img
 }
 
 host_is_up() { is_alive "$LOGS/$1/qemu"; }
@@ -22,7 +22,7 @@ power_on() {
 	[[ ! -d $dir ]] || mv "$dir" "$(mktemp -d "$dir.XXX")"
 	mkdir "$dir"
 	mkfifo "$dir"/{agent,tunnel}.{in,out}
-	for disk in shared a b c; do disks+=(--disk "$WORK/$disk.img"); done
+	for disk in shared a b c d; do disks+=(--disk "$WORK/$disk.img"); done
 	launch "$dir/tunnel" "$BUILD/bin/dedup-tunnel" host "$dir/tunnel" "${ETCD_PORTS[@]:0:3}"
 	launch "$dir/guest" "$REPO/scripts/guest.sh" "${GUEST_OPTIONS[@]}" --timeout 86400 --out "$dir" \
 		--port "$dir/agent" --port "$dir/tunnel" --disk-options share-rw=on "${disks[@]}" \
