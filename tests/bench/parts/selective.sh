@@ -39,7 +39,7 @@ bench_sampling() {
 alternate() {
 	local cycle before after
 	format_volume /dev/mapper/data - 64G
-	start_volume policy select profile hdd memory 4M index_percent "$1"
+	start_volume policy select profile hdd memory 4M index_percent "$1" index_swap off
 	io write --size $((600 * 4))K --flush
 	find_sysfs /dev/mapper/data
 	read -ra before <"$FOUND/stat"
@@ -88,7 +88,7 @@ bench_boundary() {
 find_duplicates() {
 	local settings start
 	read -ra settings <<<"$1"
-	fast_volume profile hdd memory 4M index_percent 50 "${settings[@]}"
+	fast_volume profile hdd memory 4M index_percent 50 index_admission off "${settings[@]}"
 	for start in ${RANGES:-}; do dedupctl range v add "$start" "$start" 2G; done
 	mix "${@:2}" --flush
 	result duplicates
