@@ -33,7 +33,7 @@ std::string figures(const Table& table) {
 
 std::string cut_text(const std::optional<Spread>& ratio) {
   if (!ratio) return "";
-  const std::string median = fmt::format("{:.1f}%", 100 * (1 - ratio->median));
+  std::string median = fmt::format("{:.1f}%", 100 * (1 - ratio->median));
   if (ratio->least == ratio->most) return median;
   return fmt::format("{} ({:.0f} to {:.0f})", median, 100 * (1 - ratio->most),
                      100 * (1 - ratio->least));
