@@ -12,7 +12,7 @@ struct dd_memory_shares dd_share_memory(__u64 memory)
 		.neighbours = 6 * unit,
 		.locality = 4 * unit,
 		.index_ghosts = 2 * unit,
-		.read_ghosts = unit / 4,
+		.read_ghosts = unit / 2,
 		.heat = 2 * unit,
 	};
 

@@ -96,6 +96,7 @@ test_a_leaf_outlasts_a_first_write_that_stalls() {
 }
 
 test_pages_that_a_crash_or_its_recount_left_empty_are_freed() {
+	local freed
 	make_tiny_volume commit_interval_ms 600000
 	put_sparse 0 100
 	put_sparse 16 100 --seed 2 --flush
@@ -103,9 +104,13 @@ test_pages_that_a_crash_or_its_recount_left_empty_are_freed() {
 	cut_power data
 	set_layer data slow 100 0 0
 	start_volume commit_interval_ms 100
-	io discard --offset 16G --size 16G --flush
+	io discard --offset 16G --size 16G --flush &
 	assert_counter recount_pending eq true
-	assert_counter map_pages_freed eq 0
+	while counter map_pages_freed && freed=$VALUE && counter_is recount_pending true; do
+		assert_eq "$freed" 0 'the pages freed during the recount'
+		pause 0.2
+	done
+	wait $!
 	set_layer data healthy
 	wait_until 60 has_all_its_space
 	stop_and_check

@@ -88,7 +88,7 @@ test_policy_off_shares_nothing_and_reports_no_savings() {
 }
 
 test_sectors_written_into_a_shared_block_leave_its_other_users_alone() {
-	make_volume
+	make_volume profile flash
 	io write --size 1M
 	io write --offset 1M --size 1M --flush
 	io write --size 1M --seed 2 --request 512 --depth 32 --flush
