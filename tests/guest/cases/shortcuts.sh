@@ -53,9 +53,11 @@ test_a_flush_that_fails_without_a_commit_ends_writing_and_stops_the_next() {
 test_concurrent_copies_are_stored_once_and_compared_in_memory() {
 	layered_volume --hash xxhash64
 	set_layer data slow 0 1000 0
-	io write --offset 1M --size 128K --request 4K --depth 32 --distinct 4 --seed 2 --flush
-	assert_counter data_blocks_used eq 260
+	# Neighbours are merged, and a longer write gets only the block that it waited for from memory.
+	io write --offset 16M --size 128K --request 4K --scatter 16M --depth 32 --distinct 4 --seed 4 --flush
 	assert_counter blocks_compared eq 0
+	io write --offset 1M --size 128K --request 4K --depth 32 --distinct 4 --seed 2 --flush
+	assert_counter data_blocks_used eq 264
 	# Those copies in memory must go with their blocks.
 	set_layer data healthy
 	io discard --offset 1040K --size 112K --flush
