@@ -36,6 +36,7 @@ pkg_check_modules(MOUNT REQUIRED IMPORTED_TARGET GLOBAL mount)
 pkg_check_modules(SMARTCOLS REQUIRED IMPORTED_TARGET GLOBAL smartcols)
 pkg_check_modules(UUID REQUIRED IMPORTED_TARGET GLOBAL uuid)
 pkg_check_modules(XXHASH REQUIRED IMPORTED_TARGET GLOBAL libxxhash)
+pkg_check_modules(ZSTD REQUIRED IMPORTED_TARGET GLOBAL libzstd)
 find_library(ROCKSDB rocksdb REQUIRED)
 
 add_subdirectory(tools/lib)

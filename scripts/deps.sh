@@ -8,7 +8,7 @@ set -euo pipefail
 
 build=(gcc g++ make cmake ninja-build pkg-config libelf1 libdevmapper-dev libblkid-dev libssl-dev
 	libcli11-dev libfmt-dev nlohmann-json3-dev libxxhash-dev uuid-dev liburing-dev libaio-dev libisal-dev
-	librocksdb-dev libcurl4-openssl-dev libmount-dev libsmartcols-dev nbdkit-plugin-dev)
+	librocksdb-dev libcurl4-openssl-dev libmount-dev libsmartcols-dev libzstd-dev nbdkit-plugin-dev)
 guest=(qemu-system-x86 busybox-static cpio kmod xz-utils zstd dmsetup e2fsprogs jq)
 tests=(patch libgtest-dev libgmock-dev librapidcheck-dev fio xfsprogs sqlite3 clang libclang-rt-14-dev ccache)
 tests+=(nbdkit libnl-genl-3-200 spin openssl)

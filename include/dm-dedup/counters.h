@@ -30,7 +30,11 @@ enum dd_counter_type {
 	X(LOGICAL_MAPPED, logical_blocks_mapped, GAUGE, "logical blocks that hold data, not zeros") \
 	X(DATA_USED, data_blocks_used, GAUGE, "blocks that store data") \
 	X(DATA_TOTAL, data_blocks_total, GAUGE, "blocks that can, without the reserves") \
-	X(DATA_SAVED, data_blocks_saved, GAUGE, "blocks that sharing saves: mapped less used") \
+	X(DATA_SAVED, data_blocks_saved, GAUGE, "blocks that sharing saves") \
+	X(COMPRESSION_SAVED, compression_blocks_saved, GAUGE, "blocks that compression saves besides") \
+	X(PACK_BLOCKS, pack_blocks, GAUGE, "used blocks that packs take") \
+	X(PACKED_BLOCKS, packed_blocks, GAUGE, "different blocks that those hold") \
+	X(HAS_PACKS, packs_feature, FLAG, "it is marked as having packs, so older modules refuse it") \
 	X(PINNED, cluster_blocks_pinned, GAUGE, "a member's own blocks that it offers to others") \
 	X(BORROWED, cluster_blocks_borrowed, GAUGE, "others' blocks that it holds") \
 	X(RESERVE_BLOCKS, reserve_blocks, GAUGE, "blocks that `reserve released` would add") \
@@ -66,6 +70,9 @@ enum dd_counter_type {
 	X(METADATA_GHOST_HITS, metadata_ghost_hits, TOTAL, "reads that more summaries would have saved") \
 	X(METADATA_MISSES, metadata_misses, TOTAL, "pages that short requests missed in a full cache") \
 	X(READS_QUEUED, read_requests_queued, TOTAL, "reads that waited for a map page or a write") \
+	X(READS_CHECKED, read_blocks_checked, TOTAL, "plain blocks that reads compared with a fingerprint") \
+	X(PACKS_READ, packs_decompressed, TOTAL, "packs that were read, checked and decompressed") \
+	X(CHECK_FAILURES, check_failures, TOTAL, "blocks and packs that were refused as wrong") \
 	X(WRITE_REQUESTS, write_requests, TOTAL, "writes, of up to 1 MiB each") \
 	X(WRITES_REMOVED, write_requests_removed, TOTAL, "writes that duplicates made needless") \
 	X(CATEGORY_1, category_1_requests, TOTAL, "writes that were all one run of duplicates") \
@@ -88,6 +95,8 @@ enum dd_counter_type {
 	X(COMPARE_MISMATCHES, compare_mismatches, TOTAL, "those that differed") \
 	X(BLOCKS_SHARED, background_blocks_shared, TOTAL, "blocks that a background pass shared") \
 	X(BLOCKS_MOVED, background_blocks_moved, TOTAL, "blocks that it moved") \
+	X(BLOCKS_PACKED, background_blocks_packed, TOTAL, "blocks that it packed") \
+	X(BLOCKS_UNPACKABLE, background_blocks_incompressible, TOTAL, "blocks that it read in vain for that") \
 	X(BLOCKS_HASHED, background_blocks_hashed, TOTAL, "blocks that it read to hash or verify") \
 	X(BLOCKS_CLONED, blocks_cloned, TOTAL, "blocks that `clone` shared") \
 	X(BLOCKS_PASSED_DOWN, blocks_passed_down, TOTAL, "freed blocks discarded below") \

@@ -38,7 +38,7 @@ struct dd_extent dd_extents_find(const struct dd_extents *extents, unsigned int 
 static inline struct dd_extent dd_extent_from(__u64 first, unsigned int slot)
 {
 	const struct dd_extent extent = {
-		dd_entry_has_block(first) ? first + slot : first, DD_MAP_SLOTS - slot
+		dd_entry_has_data(first) ? first + slot : first, DD_MAP_SLOTS - slot
 	};
 
 	return extent;

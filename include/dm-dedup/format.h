@@ -104,8 +104,8 @@ static inline void dd_field_set(void *page, unsigned int slot, unsigned int shif
 
 /*
  * The map: a radix tree of fixed height whose leaves are level 0. An entry is 0 for nothing,
- * or a block number: on the data device in a leaf, on the metadata device above. The bits over
- * the block number are spare, and zero except in DD_ENTRY_LOST.
+ * or a block number: on the data device in a leaf, on the metadata device above. A leaf may also
+ * have DD_ENTRY_LOST, and the addresses of packed blocks.
  */
 
 #define DD_MAP_SHIFT		9
@@ -124,9 +124,64 @@ static inline void dd_map_set(void *page, unsigned int slot, __u64 entry)
 	dd_field_set(page, slot, 6, 56, entry);
 }
 
+/* Whether it names a plain block. */
 static inline bool dd_entry_has_block(__u64 entry)
 {
 	return entry != 0 && entry < DD_ENTRY_LOST;
+}
+
+/* The same for a plain or a packed one. The entry after it in an extent is then greater by 1. */
+static inline bool dd_entry_has_data(__u64 entry)
+{
+	return (entry & ~DD_ENTRY_LOST) != 0;
+}
+
+/*
+ * A pack is up to DD_PACK_PLACES blocks that were compressed together, and stored in fewer; pack.h
+ * has what it holds. A packed block's address has the pack's length, above its first block, above the
+ * block's place in it. So such addresses lie beyond every device, and neighbours have consecutive ones.
+ */
+
+#define DD_PACK_PLACES		32U
+#define DD_PACK_MIN_LENGTH	2U
+#define DD_PACK_MAX_LENGTH	31U
+#define DD_PACK_LENGTH_SHIFT	49
+
+static inline __u64 dd_packed_address(__u64 head, unsigned int length, unsigned int place)
+{
+	return (__u64)length << DD_PACK_LENGTH_SHIFT | head * DD_PACK_PLACES | place;
+}
+
+static inline bool dd_is_packed(__u64 address)
+{
+	return address >> DD_PACK_LENGTH_SHIFT != 0;
+}
+
+static inline __u64 dd_pack_head(__u64 address)
+{
+	return address / DD_PACK_PLACES % DD_ENTRY_LOST;
+}
+
+static inline unsigned int dd_pack_length(__u64 address)
+{
+	return (unsigned int)(address >> DD_PACK_LENGTH_SHIFT);
+}
+
+static inline unsigned int dd_pack_place(__u64 address)
+{
+	return (unsigned int)(address % DD_PACK_PLACES);
+}
+
+/* A pack is known by the address of its first place. */
+static inline __u64 dd_pack_of(__u64 address)
+{
+	return address - dd_pack_place(address);
+}
+
+/* The block of the device that counts the references to a plain or a packed block. */
+static inline __u64 dd_home_block(__u64 address)
+{
+	return dd_is_packed(address) ? dd_pack_head(address) : address;
 }
 
 /* The index of the page at @level that covers a logical block, and the block's slot in it. */
@@ -152,11 +207,27 @@ static inline bool dd_is_ledger_page(struct dd_page_id id)
 	return id.level < DD_MAP_ROOT_LEVEL && id.index > dd_map_index(DD_LEDGER_BASE - 1, id.level);
 }
 
-/* Reference counts: 0 is a free block. */
+/*
+ * Reference counts: 0 is a free block. A pack lies within one page of them. Its first block, the head,
+ * counts the entries that point into it. Each of the others, its tail, has DD_COUNT_TAIL plus the
+ * pack's last place. That place serves only the statistics, and a recount takes the last one in use.
+ */
 
 #define DD_COUNT_SLOTS		1024U
 #define DD_COUNT_TREE		((1U << 30) - 1)	/* the block is a map page */
-#define DD_COUNT_MAX		(DD_COUNT_TREE - 1)
+#define DD_COUNT_TAIL		(DD_COUNT_TREE - DD_PACK_PLACES)
+#define DD_COUNT_MAX		(DD_COUNT_TAIL - 1)
+
+static inline bool dd_count_is_tail(__u32 count)
+{
+	return count - DD_COUNT_TAIL < DD_PACK_PLACES;
+}
+
+/* How many different blocks a pack is taken to hold: nothing counts each place's references. */
+static inline __u32 dd_pack_holds(__u32 head_count, __u32 tail_count)
+{
+	return head_count <= tail_count - DD_COUNT_TAIL ? head_count : tail_count - DD_COUNT_TAIL + 1;
+}
 
 static inline __u32 dd_count_get(const void *page, unsigned int slot)
 {
@@ -205,7 +276,7 @@ static inline void dd_fingerprint_set(void *page, unsigned int slot, __u64 finge
 
 #define DD_DIRECTORY_GROUPS	64U
 
-#define DD_GROUP_OPEN		1U	/* its counts, the first four fields and ledger may be anything */
+#define DD_GROUP_OPEN		1U	/* its counts, its sums and counts_written may be anything */
 #define DD_GROUP_WRITING	2U	/* every fingerprint page is stale */
 
 /* What a cluster member may do with a group's data blocks. Other volumes own them all. */
@@ -217,16 +288,17 @@ enum dd_grant {
 };
 
 struct dd_descriptor {
-	__le32 data_used;		/* blocks with a count from 1 to DD_COUNT_MAX */
+	__le32 data_used;		/* plain blocks in use, and those of packs */
 	__le32 tree_used;		/* blocks with DD_COUNT_TREE */
-	__le64 references;		/* the sum of the data blocks' counts */
+	__le64 references;		/* the sum of the counts, but for those of tails and map pages */
 	__le64 counts_written;		/* a bit a count page; one without it is all zeros */
 	__le64 fingerprints_written;	/* the same for fingerprint pages */
 	__le64 fingerprints_stale;	/* such a page holds hints at best, and may be unsound */
 	__le32 flags;
 	__le32 grant;			/* these two only in a cluster */
-	__le32 ledger;			/* blocks that are pinned or held */
-	__le32 reserved;
+	__le16 ledger;			/* blocks that are pinned or held */
+	__le16 pack_blocks;		/* that its packs take */
+	__le32 packed_blocks;		/* the sum of their dd_pack_holds(); anything if there are none */
 };
 
 static inline struct dd_descriptor *dd_descriptor_in(void *page, __u64 group)
@@ -301,7 +373,7 @@ enum dd_role {
 	DD_ROLE_SHARED,			/* a cluster's data device: its label never changes */
 };
 
-#define DD_SUPER_CLEAN		1U	/* no group is open, and the four totals are exact */
+#define DD_SUPER_CLEAN		1U	/* no group is open, and the totals are exact */
 #define DD_SUPER_RANGES		2U	/* the range pages have been written */
 
 #define DD_COMPAT_NOTES		1ULL	/* the superblock has notes, or the label a stamp */
@@ -311,9 +383,11 @@ enum dd_role {
 #define DD_INCOMPAT_REPAIRING	1ULL	/* a repair is unfinished: only the offline tools may open it */
 #define DD_INCOMPAT_CLUSTER	2ULL	/* a shared device, or a member's metadata device */
 #define DD_INCOMPAT_REHASHING	4ULL	/* a rehash is unfinished: a fingerprint may be of either hash */
+#define DD_INCOMPAT_PACKS	8ULL	/* it may have packs; never in a label or a cluster */
 
 /* Any other bit forbids opening it. */
-#define DD_INCOMPAT_KNOWN	(DD_INCOMPAT_REPAIRING | DD_INCOMPAT_CLUSTER | DD_INCOMPAT_REHASHING)
+#define DD_INCOMPAT_KNOWN	(DD_INCOMPAT_REPAIRING | DD_INCOMPAT_CLUSTER | DD_INCOMPAT_REHASHING | \
+				 DD_INCOMPAT_PACKS)
 #define DD_RO_COMPAT_KNOWN	0ULL	/* any other bit forbids writing it */
 
 #define DD_NOTE_DAMAGE		1U	/* the damage pages have been written */
@@ -367,6 +441,8 @@ struct dd_super {
 	__u8 cluster[DD_UUID_SIZE];	/* of a member: the shared device's UUID, and its slot there */
 	__le64 slot;
 	struct dd_notes notes;
+	__le64 pack_blocks;		/* two more of the descriptors' sums */
+	__le64 packed_blocks;
 };
 
 static inline bool dd_is_label(const struct dd_super *super)
@@ -424,7 +500,7 @@ static_assert(sizeof(struct dd_bad_place) * DD_SECTOR_BAD_PLACES == DD_SECTOR_PA
 static_assert(sizeof(struct dd_slot) <= DD_SECTOR_PAYLOAD, "slot");
 static_assert(sizeof(struct dd_trailer) == DD_SECTOR_SIZE - DD_SECTOR_PAYLOAD, "trailer");
 static_assert(sizeof(struct dd_descriptor) == 56, "descriptor");
-static_assert(sizeof(struct dd_super) == 424, "superblock");
+static_assert(sizeof(struct dd_super) == 440, "superblock");
 static_assert(sizeof(struct dd_range) * 4 == DD_SECTOR_PAYLOAD, "range");
 static_assert(sizeof(struct dd_stored_settings) <= DD_SECTOR_PAYLOAD, "settings");
 

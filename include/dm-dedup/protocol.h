@@ -79,6 +79,23 @@
  *   free <physical>       "<physical> <blocks>" for the free runs from this block on, within its group,
  *                         then "next <physical>", which is the same block if there are no more groups.
  *
+ * Compression. Wherever a message pairs a logical block with a physical one, that may be the address of
+ * a packed block; see format.h. Its references are then all those into its pack, and `map` adds a fifth
+ * word: how many places the pack has, or 0 while it awaits a recount. `share` takes packed blocks on
+ * either side, and `move` and `unshare` unpack them. The record of bad blocks and `scrub` know a pack
+ * by its head block.
+ *
+ *   pack <region> <mask> <mask> [all]
+ *                         compresses the blocks of a region that the masks name, in order, be they plain or
+ *                         packed. The masks are as for `pin`. Holes and protected or bad blocks are passed
+ *                         over, and blocks with one physical block get one place. It makes a pack only
+ *                         if that saves an eighth, or with `all` a block. Other references keep the old
+ *                         block. Answers "<blocks packed> <blocks that their packs take> <blocks that did not
+ *                         gain> <blocks left for lack of space>". Packing is no change for `changed`,
+ *                         and may use half of the reserves. EPERM unless `compression` is on, and EBUSY
+ *                         while a recount is under way.
+ *   unpacked              clears the feature bit of packs; EBUSY if there are any, or a recount
+ *
  * Damage. A block that differs from its fingerprint, or cannot be read, goes on record, durably. It
  * leaves the record when it is found sound, is overwritten or is freed.
  *
@@ -91,6 +108,11 @@
  *   verified <checked> <unchecked> <unrecorded> <lost>
  *                         keeps the sums of a whole scrub that ends now, and the number of lost
  *                         logical blocks. They are stored if the volume can be written.
+ *   mend <logical> <physical> <4096 bytes in hexadecimal>
+ *                         puts that content back, durably, if it matches the block's fingerprint. A plain
+ *                         block is mended for all its sharers, and a packed one for this address. ESTALE
+ *                         if the entry names another block, EILSEQ if the content does not match, ENODATA
+ *                         if there is no fingerprint to go by, and EPERM for another member's block.
  *   damage <physical>     "<physical> <blocks> <differs | unreadable>" for what is on record from this
  *                         block on, then "next <physical>", which is 0 after the last. It needs no I/O.
  *
@@ -172,6 +194,9 @@ enum dd_verb {
 	DD_MSG_VERIFIED,
 	DD_MSG_DAMAGE,
 	DD_MSG_FREE,
+	DD_MSG_PACK,
+	DD_MSG_UNPACKED,
+	DD_MSG_MEND,
 	DD_MSG_MEMBER,
 	DD_MSG_GROUPS,
 	DD_MSG_GRANT,
@@ -217,7 +242,7 @@ struct dd_verified {
 	__u64 lost;
 };
 
-/* Points to nothing in argv, which the reply overwrites. */
+/* Only its content points into argv, which the reply overwrites. */
 struct dd_message {
 	enum dd_verb verb;
 	int setting;	/* -1 for all */
@@ -225,6 +250,7 @@ struct dd_message {
 	__u64 first;
 	__u64 count;
 	__u64 source;
+	const char *content;	/* a block, in hexadecimal */
 	struct dd_geometry sizes;
 	__u64 history;
 	__u64 generation;

@@ -47,6 +47,9 @@ __u64 dd_stamp_block(const struct dd_super *member);
 __u64 dd_stamp_read(const struct dd_super *member, const void *block);
 void dd_stamp_write(const struct dd_super *member, __u64 stamp, void *block);
 
+/* Whether a pack can lie where the address says. */
+const char *dd_packed_address_fault(const struct dd_geometry *geo, __u64 address);
+
 /* The content of pages whose checksums are sound. */
 const char *dd_map_entry_fault(const struct dd_geometry *geo, struct dd_page_id id,
 			       unsigned int slot, __u64 entry);

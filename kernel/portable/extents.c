@@ -3,8 +3,8 @@
 
 static bool continues(__u64 previous, __u64 entry)
 {
-	return entry == (dd_entry_has_block(previous) ? previous + 1 : previous) &&
-	       dd_entry_has_block(entry) == dd_entry_has_block(previous);
+	return entry == (dd_entry_has_data(previous) ? previous + 1 : previous) &&
+	       dd_entry_has_data(entry) == dd_entry_has_data(previous);
 }
 
 struct dd_extents dd_extents_measure(const void *leaf)

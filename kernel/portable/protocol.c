@@ -147,6 +147,25 @@ static const char *parse_chunks(unsigned int count, char *const *words, struct d
 	return NULL;
 }
 
+static bool parse_pack(unsigned int count, char *const *words, struct dd_message *message)
+{
+	message->value = count == 4 && !strcmp(words[3], "all");
+	message->chunks = DD_REGION_BLOCKS / DD_CHUNK_BLOCKS;
+	return count == 3 + message->value && dd_parse_number(words[0], &message->first) &&
+	       dd_mask_parse(words[1], &message->chunk[0]) && dd_mask_parse(words[2], &message->chunk[1]);
+}
+
+static bool parse_mend(char *const *words, struct dd_message *message)
+{
+	unsigned int digits = 0;
+
+	message->content = words[2];
+	while (digits < 2 * DD_BLOCK_SIZE && hex_digit(words[2][digits]) >= 0)
+		digits++;
+	return digits == 2 * DD_BLOCK_SIZE && !words[2][digits] &&
+	       dd_parse_number(words[0], &message->first) && dd_parse_number(words[1], &message->source);
+}
+
 const char *const dd_grant_names[DD_GRANT_COUNT] = { "foreign", "own", "draining" };
 
 static bool parse_grant(char *const *words, struct dd_message *message)
@@ -175,11 +194,14 @@ static const struct {
 	BARE("member", DD_MSG_MEMBER),
 	BARE("cause", DD_MSG_CAUSE),
 	BARE("secret", DD_MSG_SECRET),
+	BARE("unpacked", DD_MSG_UNPACKED),
 	SPAN("scrub", DD_MSG_SCRUB),
 	SPAN("map", DD_MSG_MAP),
 	SPAN("unshare", DD_MSG_UNSHARE),
 	SPAN("fingerprints", DD_MSG_FINGERPRINTS),
 	{ "move", DD_MSG_MOVE, -1, "Expected: move <first block> <number of blocks> [<physical block>]" },
+	{ "pack", DD_MSG_PACK, -1, "Expected: pack <region> <mask> <mask> [all]" },
+	{ "mend", DD_MSG_MEND, 3, "Expected: mend <logical block> <physical block> <8192 hexadecimal digits>" },
 	{ "free", DD_MSG_FREE, 1, "Expected: free <first block>" },
 	{ "get", DD_MSG_GET, -1, "Expected: get [<key>]" },
 	{ "set", DD_MSG_SET, 2, "Expected a key and a value" },
@@ -231,6 +253,10 @@ static const char *parse_arguments(unsigned int count, char *const *words, const
 	case DD_MSG_HOLD:
 	case DD_MSG_RELEASE:
 		return parse_chunks(count, words, message);
+	case DD_MSG_PACK:
+		return parse_pack(count, words, message) ? NULL : usage;
+	case DD_MSG_MEND:
+		return parse_mend(words, message) ? NULL : usage;
 	case DD_MSG_GRANT:
 		return parse_grant(words, message) ? NULL : usage;
 	case DD_MSG_VERIFY:

@@ -119,6 +119,16 @@ const struct dd_setting_info dd_settings[DD_SETTING_COUNT] = {
 		NUMBER("cold_days", 0, 3650), .initial = 14,
 		.meaning = "how long data on hdd goes unused before it is shared block by block",
 	},
+	[DD_SET_COMPRESSION] = {
+		.key = "compression", WORDS("off", "on"), .initial = DD_OFF,
+		.refusal = "compression takes off or on",
+		.meaning = "the background pass packs data that has settled and is not hot",
+	},
+	[DD_SET_CHECK_READS] = {
+		.key = "check_reads", WORDS("off", "on"), .allows_auto = true, .initial = DD_AUTO,
+		.refusal = "check_reads takes auto, on or off",
+		.meaning = "check reads against stored fingerprints; auto checks on hdd where that is cheap",
+	},
 };
 
 const char *const dd_source_names[DD_SOURCE_COUNT] = { "default", "stored", "table", "live" };

@@ -65,6 +65,8 @@ const char *dd_totals_fault(const struct dd_super *super)
 		return NULL;
 	if (data > dd_capacity(geo, DD_USE_DATA) ||
 	    tree > dd_capacity(geo, DD_USE_TREE) - (dd_is_split(geo) ? 0 : data) ||
+	    __le64_to_cpu(super->pack_blocks) > data ||
+	    __le64_to_cpu(super->packed_blocks) > __le64_to_cpu(super->pack_blocks) * DD_PACK_PLACES ||
 	    __le64_to_cpu(super->tables_used) > dd_groups(geo) * DD_TABLE_BLOCKS ||
 	    __le64_to_cpu(super->logical_mapped) > geo->logical_blocks + dd_has_ledger(geo) * geo->data_blocks)
 		return "The superblock counts more blocks than the volume has";
@@ -85,6 +87,8 @@ static const char *super_fault(const struct dd_super *super)
 	    (super->role != DD_ROLE_BOTH) != dd_is_split(&geo) ||
 	    super->role == (dd_shares_device(&geo) ? DD_ROLE_DATA : DD_ROLE_SHARED))
 		return "The superblock has an impossible device role";
+	if (dd_shares_device(&geo) && __le64_to_cpu(super->incompat) & DD_INCOMPAT_PACKS)
+		return "The superblock says that a cluster's member has packs";
 	if (__le64_to_cpu(super->slot) >= DD_SLOTS)
 		return "The superblock names an impossible slot";
 	if (super->hash != DD_HASH_SHA256 && super->hash != DD_HASH_XXHASH64)
@@ -260,6 +264,19 @@ const char *dd_age_fault(__u64 stamp, const struct dd_super *metadata)
 	return NULL;
 }
 
+const char *dd_packed_address_fault(const struct dd_geometry *geo, __u64 address)
+{
+	const __u64 head = dd_pack_head(address), length = address >> DD_PACK_LENGTH_SHIFT;
+
+	if (dd_shares_device(geo) || length < DD_PACK_MIN_LENGTH || length > DD_PACK_MAX_LENGTH)
+		return "A map entry has an unknown state";
+	if (head % DD_COUNT_SLOTS + length > DD_COUNT_SLOTS ||
+	    !dd_block_is_usable(geo, head, DD_USE_DATA) ||
+	    !dd_block_is_usable(geo, head + length - 1, DD_USE_DATA))
+		return "A map entry points outside the usable blocks";
+	return NULL;
+}
+
 const char *dd_map_entry_fault(const struct dd_geometry *geo, struct dd_page_id id,
 			       unsigned int slot, __u64 entry)
 {
@@ -274,6 +291,8 @@ const char *dd_map_entry_fault(const struct dd_geometry *geo, struct dd_page_id 
 		return "An entry of the ledger names another block than its own";
 	if (entry == DD_ENTRY_LOST && !id.level)
 		return NULL;
+	if (dd_is_packed(entry) && !id.level)
+		return dd_packed_address_fault(geo, entry);
 	if (!dd_entry_has_block(entry))
 		return "A map entry has an unknown state";
 	if (!dd_block_is_usable(geo, entry, id.level ? DD_USE_TREE : DD_USE_DATA))
@@ -309,6 +328,9 @@ const char *dd_map_page_fault(const struct dd_geometry *geo, struct dd_page_id i
 		if (is_plain && dd_entry_has_block(entry)) {
 			first = entry;
 			end = usable_end(geo, entry);
+		} else if (is_plain && dd_is_packed(entry)) {
+			first = dd_pack_of(entry);
+			end = first + DD_PACK_PLACES;
 		}
 	}
 	return fault;
@@ -319,6 +341,8 @@ const char *dd_descriptor_fault(const struct dd_geometry *geo, __u64 group,
 {
 	const __u64 data = __le32_to_cpu(descriptor->data_used);
 	const __u64 tree = __le32_to_cpu(descriptor->tree_used);
+	const __u64 packs = __le16_to_cpu(descriptor->pack_blocks);
+	const __u64 packed = packs ? __le32_to_cpu(descriptor->packed_blocks) : 0;
 	const __u32 flags = __le32_to_cpu(descriptor->flags);
 
 	if (flags & ~(DD_GROUP_OPEN | DD_GROUP_WRITING))
@@ -331,14 +355,16 @@ const char *dd_descriptor_fault(const struct dd_geometry *geo, __u64 group,
 		return "A group has an impossible grant";
 	if (flags & DD_GROUP_OPEN)
 		return NULL;
-	if (__le32_to_cpu(descriptor->ledger) > dd_has_ledger(geo) * data)
+	if (__le16_to_cpu(descriptor->ledger) > dd_has_ledger(geo) * data)
 		return "A group has more blocks in the ledger than in use";
 	if (__le64_to_cpu(descriptor->counts_written) >> DD_COUNT_PAGES)
 		return "A group has more count pages than it can";
 	if (data + (dd_is_split(geo) ? 0 : tree) > dd_group_capacity(geo, group, DD_USE_DATA) ||
 	    tree > dd_group_capacity(geo, group, DD_USE_TREE))
 		return "A group counts more blocks than it has";
-	if (__le64_to_cpu(descriptor->references) < data ||
+	if (packs > (dd_shares_device(geo) ? 0 : data) || packed > packs * DD_PACK_PLACES)
+		return "A group counts more packed blocks than it can have";
+	if (__le64_to_cpu(descriptor->references) < data - packs + packed ||
 	    __le64_to_cpu(descriptor->references) > data * DD_COUNT_MAX)
 		return "A group has an impossible number of references";
 	return NULL;

@@ -46,6 +46,7 @@ Extent to_extent(const Words& words) {
   if (words.size() < 4) reject_reply(words.front());
   Extent extent{LogicalBlock(to_number(words[0])), {}, to_number(words[2]), to_number(words[3])};
   if (words[1] != "lost") extent.physical = PhysicalBlock(to_number(words[1]));
+  if (words.size() > 4) extent.places = to_number(words[4]);
   return extent;
 }
 

@@ -90,7 +90,10 @@ struct Extent {
   std::optional<PhysicalBlock> physical;  // none if the data is lost
   uint64_t blocks;
   uint64_t references;  // 0 if lost, or while a recount is awaited
+  // Of the pack, if `physical` is a packed address. The references are then all those into it.
+  uint64_t places = 0;
 
+  bool is_packed() const { return physical && dd_is_packed(physical->value()); }
   bool operator==(const Extent&) const = default;
 };
 

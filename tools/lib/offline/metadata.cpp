@@ -67,7 +67,7 @@ void Group::store(dd_descriptor& descriptor) const {
   descriptor.fingerprints_stale = __cpu_to_le64(fingerprints_stale);
   descriptor.flags = __cpu_to_le32(flags);
   descriptor.grant = __cpu_to_le32(grant);
-  descriptor.ledger = __cpu_to_le32(ledger);
+  descriptor.ledger = __cpu_to_le16(static_cast<uint16_t>(ledger));
 }
 
 Group Directory::group(uint64_t number) {
@@ -94,7 +94,7 @@ Group Directory::group(uint64_t number) {
   group.fingerprints_stale = __le64_to_cpu(stored.fingerprints_stale);
   group.flags = __le32_to_cpu(stored.flags);
   group.grant = static_cast<dd_grant>(__le32_to_cpu(stored.grant));
-  group.ledger = __le32_to_cpu(stored.ledger);
+  group.ledger = __le16_to_cpu(stored.ledger);
   return group;
 }
 

@@ -39,11 +39,11 @@ std::optional<Holdings> read_holdings(const BlockDevice& metadata, const dd_supe
     const dd_descriptor& stored = *dd_descriptor_in(page.data(), group);
     if (dd_descriptor_fault(&geometry, group, &stored) != nullptr) return std::nullopt;
     if (__le32_to_cpu(stored.grant) == DD_GRANT_FOREIGN) {
-      holdings.borrowed += __le32_to_cpu(stored.ledger);
+      holdings.borrowed += __le16_to_cpu(stored.ledger);
     } else {
       holdings.capacity += dd_group_capacity(&geometry, group, DD_USE_DATA);
       holdings.used += __le32_to_cpu(stored.data_used);
-      holdings.pinned += __le32_to_cpu(stored.ledger);
+      holdings.pinned += __le16_to_cpu(stored.ledger);
     }
   }
   return holdings;
