@@ -73,9 +73,6 @@ static int attach(struct dm_target *ti, unsigned int argc, char **argv)
 	unsigned int i;
 	int err;
 
-	for (i = 0; !fault && i < DD_SETTING_COUNT; i++)
-		if (dd_layer_has(&line.settings, i))
-			fault = dd_config_fault(i, line.settings.values[i]);
 	if (fault)
 		return refuse(ti, fault, -EINVAL);
 	target->settings = line.settings;
@@ -91,6 +88,12 @@ static int attach(struct dm_target *ti, unsigned int argc, char **argv)
 		return refuse(ti, fault, PTR_ERR(vol));
 	target->vol = vol;
 
+	for (i = 0; i < DD_SETTING_COUNT; i++) {
+		fault = dd_layer_has(&line.settings, i) ?
+			dd_config_fault(&vol->control, i, line.settings.values[i]) : NULL;
+		if (fault)
+			return refuse(ti, fault, -EINVAL);
+	}
 	if (!dd_grow_allows(&vol->control, ti->len))
 		return refuse(ti, "The table's length is not the volume's logical size", -EINVAL);
 	if (dd_table_is_writable(ti->table) &&

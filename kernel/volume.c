@@ -16,6 +16,7 @@
 #include "lookup/changes.h"
 #include "lookup/index.h"
 #include "lookup/lookup.h"
+#include "lookup/packs.h"
 #include "lookup/readcache.h"
 #include "lookup/sample.h"
 #include "meta/commit.h"
@@ -220,6 +221,8 @@ void dd_volume_resume(struct dm_target *ti, struct dd_volume *vol, const struct 
 	if (fault)
 		dd_fail(&vol->base, fault);
 	dd_config_load(&vol->control, settings);
+	if (!fault && dd_may_have_packs(&vol->meta) && dd_packs_enable(&vol->lookup))
+		dd_fail(&vol->base, "There is not enough free memory to read its packs");
 
 	if (dd_is_writable(&vol->base)) {
 		begin_writing(vol, headers, ti->len);

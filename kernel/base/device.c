@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include <linux/vmalloc.h>
+
 #include "base/device.h"
 #include "base/mode.h"
 
@@ -87,6 +89,15 @@ void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int 
 	add(batch, block * DD_BLOCK_SECTORS, buffer, DD_BLOCK_SIZE, run);
 }
 
+void dd_batch_add_mapped(struct dd_batch *batch, u64 block, void *buffer, unsigned int count,
+			 unsigned int run)
+{
+	flush_kernel_vmap_range(buffer, count * DD_BLOCK_SIZE);
+	for (; count; count--, buffer += DD_BLOCK_SIZE)
+		dd_batch_add(batch, block++, page_address(vmalloc_to_page(buffer)) + offset_in_page(buffer),
+			     run);
+}
+
 void dd_batch_add_sectors(struct dd_batch *batch, sector_t sector, void *data, unsigned int sectors,
 			  unsigned int run)
 {
@@ -128,6 +139,19 @@ int dd_device_block(struct block_device *bdev, blk_opf_t opf, u64 block, void *b
 	err = submit_bio_wait(&bio);
 	bio_uninit(&bio);
 	return err ? -EIO : 0;
+}
+
+void dd_bio_fill(struct bio *bio, struct bvec_iter *iter, const void *data, unsigned int bytes)
+{
+	while (bytes) {
+		struct bio_vec vec = bio_iter_iovec(bio, *iter);
+
+		vec.bv_len = min(vec.bv_len, bytes);
+		memcpy_to_bvec(&vec, data);
+		bio_advance_iter_single(bio, iter, vec.bv_len);
+		data += vec.bv_len;
+		bytes -= vec.bv_len;
+	}
 }
 
 int dd_flush_has_failed(struct dd_base *base, struct block_device *bdev)

@@ -31,6 +31,9 @@ void dd_batch_init(struct dd_batch *batch, struct dd_base *base, struct block_de
 		   blk_opf_t opf);
 /* @run is the most blocks, this one included, that can follow in sequence. May sleep. */
 void dd_batch_add(struct dd_batch *batch, u64 block, void *buffer, unsigned int run);
+/* The same for @count blocks in memory from vmalloc(). */
+void dd_batch_add_mapped(struct dd_batch *batch, u64 block, void *buffer, unsigned int count,
+			 unsigned int run);
 /* The same for a part of a block. */
 void dd_batch_add_sectors(struct dd_batch *batch, sector_t sector, void *data, unsigned int sectors,
 			  unsigned int run);
@@ -43,6 +46,9 @@ int dd_batch_wait(struct dd_batch *batch);
 
 /* One block, synchronously, with no need for a volume. Returns 0 or -EIO. */
 int dd_device_block(struct block_device *bdev, blk_opf_t opf, u64 block, void *buffer);
+
+/* Copies to a bio's pages, and advances @iter. */
+void dd_bio_fill(struct bio *bio, struct bvec_iter *iter, const void *data, unsigned int bytes);
 
 /* A failure makes the volume read-only. */
 int dd_device_flush(struct dd_base *base, struct block_device *bdev);

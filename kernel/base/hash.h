@@ -23,6 +23,11 @@ int dd_buffers_hash(struct dd_base *base, struct list_head *buffers, unsigned in
 /* Reads the wanted ones, hashes each that can be read, and returns how many it tried. */
 unsigned int dd_buffers_read_and_hash(struct dd_base *base, struct list_head *buffers);
 
+static inline enum dd_hash dd_hash_of(struct dd_base *base)
+{
+	return base->sha256 ? DD_HASH_SHA256 : DD_HASH_XXHASH64;
+}
+
 static inline bool dd_keys_digests(struct dd_base *base)
 {
 	return base->has_auto_hash && dd_setting(base, DD_SET_VERIFY) != DD_VERIFY_ALWAYS;

@@ -7,14 +7,18 @@
 
 /* A block of the volume, as its users see it. */
 typedef struct { u64 n; } dd_logical_t;
-/* A block of the data device. Block 0 never holds data, and stands for none. */
+/*
+ * A block of the data device, or where that is said, the address of a packed one. Block 0 never holds
+ * data, and stands for none.
+ */
 typedef struct { u64 n; } dd_physical_t;
 /* What a leaf says of a logical block. */
 typedef struct { u64 stored; } dd_entry_t;
 
 enum dd_entry_state {
 	DD_HOLE,	/* it reads as zeros */
-	DD_MAPPED,
+	DD_MAPPED,	/* to a plain block */
+	DD_PACKED,
 	DD_LOST,	/* reads of it fail */
 };
 
@@ -43,6 +47,12 @@ static inline u64 dd_group_of(dd_physical_t block)
 	return block.n / DD_GROUP_BLOCKS;
 }
 
+/* Where the references to a plain or a packed block are counted. */
+static inline dd_physical_t dd_home_of(dd_physical_t block)
+{
+	return dd_physical(dd_home_block(block.n));
+}
+
 #define DD_HOLE_ENTRY	((dd_entry_t){ 0 })
 #define DD_LOST_ENTRY	((dd_entry_t){ DD_ENTRY_LOST })
 
@@ -55,10 +65,18 @@ static inline bool dd_entry_is(dd_entry_t entry, enum dd_entry_state state)
 {
 	if (state == DD_MAPPED)
 		return dd_entry_has_block(entry.stored);
+	if (state == DD_PACKED)
+		return dd_is_packed(entry.stored);
 	return entry.stored == (state == DD_LOST ? DD_ENTRY_LOST : 0);
 }
 
-/* Of an entry that is mapped. */
+/* Whether it is mapped or packed, and so holds a reference. */
+static inline bool dd_entry_refers(dd_entry_t entry)
+{
+	return dd_entry_has_data(entry.stored);
+}
+
+/* Of such an entry. */
 static inline dd_physical_t dd_entry_block(dd_entry_t entry)
 {
 	return dd_physical(entry.stored);
@@ -77,7 +95,7 @@ static inline bool dd_entry_names(dd_entry_t entry, dd_physical_t block)
 /* The entry that continues this one's extent, @count blocks on. */
 static inline dd_entry_t dd_entry_after(dd_entry_t entry, u64 count)
 {
-	return (dd_entry_t){ entry.stored + dd_entry_is(entry, DD_MAPPED) * count };
+	return (dd_entry_t){ entry.stored + dd_entry_refers(entry) * count };
 }
 
 #endif

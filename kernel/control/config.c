@@ -26,8 +26,10 @@ static u64 half_of_ram(void)
 	return (u64)totalram_pages() * PAGE_SIZE / 2;
 }
 
-const char *dd_config_fault(unsigned int setting, u64 value)
+const char *dd_config_fault(struct dd_control *control, unsigned int setting, u64 value)
 {
+	if (setting == DD_SET_COMPRESSION && value == DD_ON && dd_shares_device(&control->base->geo))
+		return "A cluster's member cannot use compression: other members could not read its packs";
 	if (setting == DD_SET_MEMORY && value != DD_AUTO && value > half_of_ram())
 		return "memory must be at most half of this machine's RAM";
 	return NULL;
@@ -73,6 +75,11 @@ static u64 resolve(struct dd_control *control, unsigned int setting)
 	case DD_SET_DISCARD_PASSDOWN:
 		return value != DD_OFF && bdev_max_discard_sectors(control->base->data) ? DD_ON :
 											  DD_OFF;
+	case DD_SET_COMPRESSION:
+		return dd_shares_device(&control->base->geo) ? DD_OFF : value;
+	case DD_SET_CHECK_READS:
+		return value == DD_AUTO && resolve(control, DD_SET_PROFILE) == DD_PROFILE_FLASH ? DD_OFF :
+											      value;
 	case DD_SET_MEMORY:
 		return resolve_memory(control, value);
 	default:
@@ -127,7 +134,7 @@ static void tell_parts(struct dd_control *control, unsigned int setting)
 int dd_config_set(struct dd_control *control, unsigned int setting, u64 value)
 {
 	struct dd_layer *live = &control->config.layers[DD_SOURCE_LIVE], before;
-	const char *fault = dd_config_fault(setting, value);
+	const char *fault = dd_config_fault(control, setting, value);
 	int err;
 
 	if (fault) {

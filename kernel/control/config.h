@@ -12,7 +12,7 @@
 void dd_config_init(struct dd_config *config);
 
 /* Returns NULL, or a constant sentence that says why this host cannot give the value. */
-const char *dd_config_fault(unsigned int setting, u64 value);
+const char *dd_config_fault(struct dd_control *control, unsigned int setting, u64 value);
 
 /* Applies the stored settings and, unless it is NULL, a new table line's. */
 void dd_config_load(struct dd_control *control, const struct dd_layer *table);

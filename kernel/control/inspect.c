@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include <dm-dedup/pack.h>
+
 #include "base/buffer.h"
 #include "base/hash.h"
 #include "base/inflight.h"
@@ -6,6 +8,7 @@
 #include "control/inspect.h"
 #include "io/lock.h"
 #include "lookup/changes.h"
+#include "lookup/packs.h"
 #include "lookup/range.h"
 #include "meta/cache.h"
 #include "meta/commit.h"
@@ -14,6 +17,7 @@
 #include "meta/group.h"
 #include "meta/map.h"
 #include "meta/refcount.h"
+#include "meta/super.h"
 
 struct inspection {
 	struct dd_control *control;
@@ -22,6 +26,8 @@ struct inspection {
 	atomic_t *cohort;
 	bool by_address;	/* it is known whether a block is protected */
 	struct list_head buffers;
+	struct dd_pack_listing listing;	/* of the pack that was met last */
+	int listed;			/* what dd_pack_list() made of that, or its flaw */
 	struct dd_inspected found[DD_COMPARE_BLOCKS];	/* one for each buffer */
 };
 
@@ -79,10 +85,10 @@ static int look_up(struct inspection *job, dd_logical_t logical, bool verify)
 	list_for_each_entry(buffer, &job->buffers, node) {
 		const dd_entry_t entry = dd_map_entry(leaf, logical);
 
+		found->logical = logical;
+		found->physical = dd_entry_block(entry);
+		found->protect = dd_span_at(control->lookup, logical).protect;
 		if (dd_entry_is(entry, DD_MAPPED)) {
-			found->logical = logical;
-			found->physical = dd_entry_block(entry);
-			found->protect = dd_span_at(control->lookup, logical).protect;
 			take_up(job, buffer, found);
 			buffer->wanted = verify || (!found->trusted && !found->flaw);
 		}
@@ -139,6 +145,65 @@ static void renew(struct inspection *job, const struct dd_buffer *buffer, struct
 		dd_changes_note(control->lookup, found->logical, 1);
 }
 
+/* A crash may have taken them, and without them no write finds the pack. */
+static void renew_anchors(struct inspection *job)
+{
+	const struct dd_pack_listing *listing = &job->listing;
+	const dd_physical_t head = dd_physical(dd_pack_head(listing->pack));
+	const unsigned int length = dd_pack_length(listing->pack);
+	struct dd_meta *meta = job->control->meta;
+	unsigned int i;
+
+	for (i = 0; i < length && dd_is_writable(meta->base); i++) {
+		const u64 anchor = listing->fingerprints[dd_pack_anchor(listing->places, length, i)];
+		bool trusted;
+
+		if (dd_fingerprint_read(meta, &job->cursor, dd_physical_add(head, i), &trusted) != anchor ||
+		    !trusted)
+			dd_fingerprint_renew(meta, &job->cursor, dd_physical_add(head, i), anchor);
+	}
+}
+
+/* Both return how many blocks they have read. */
+static int list_packed(struct inspection *job, struct dd_buffer *buffer, struct dd_inspected *found)
+{
+	const unsigned int place = dd_pack_place(found->physical.n);
+	struct dd_control *control = job->control;
+	int read = 0;
+
+	if (dd_damage_of(&control->meta->damage, dd_home_of(found->physical)))
+		return 0;
+	if (job->listing.pack != dd_pack_of(found->physical.n)) {
+		job->listed = dd_pack_list(control->lookup, found->physical, true, &job->listing);
+		read = job->listed != 0;
+		if (job->listed > 0)
+			renew_anchors(job);
+	}
+	if (job->listed >= 0) {
+		found->in_use = place < job->listing.places;
+		found->fingerprint = job->listing.fingerprints[place];
+		return read;
+	}
+	found->in_use = !dd_block_read(control->lookup, found->physical, buffer->data) &&
+			!dd_buffer_hash(control->base, buffer);
+	found->fingerprint = dd_buffer_fingerprint(buffer, false);
+	return 1;
+}
+
+static int verify_packed(struct inspection *job, struct dd_inspected *found)
+{
+	const bool is_new = job->listing.pack != dd_pack_of(found->physical.n);
+
+	if (is_new)
+		job->listed = dd_pack_verify(job->control->lookup, found->physical);
+	job->listing.pack = dd_pack_of(found->physical.n);
+	found->in_use = true;
+	found->checked = true;
+	found->flaw = job->listed;
+	found->unrecorded = !dd_damage_set(job->control->meta, dd_home_of(found->physical), found->flaw);
+	return is_new * dd_pack_length(found->physical.n);
+}
+
 int dd_inspect(struct dd_control *control, dd_logical_t first, unsigned int count, bool verify,
 	       dd_report_fn *report, void *context)
 {
@@ -159,6 +224,8 @@ int dd_inspect(struct dd_control *control, dd_logical_t first, unsigned int coun
 		if (buffer->wanted) {
 			judge(control, buffer, found);
 			renew(job, buffer, found);
+		} else if (result >= 0 && dd_is_packed(found->physical.n)) {
+			result += verify ? verify_packed(job, found) : list_packed(job, buffer, found);
 		}
 		if (found->in_use)
 			report(found, context);
@@ -177,6 +244,32 @@ static bool is_freed(struct inspection *job, const struct dd_inspected *found)
 	return true;
 }
 
+/* The bar keeps its head from being taken again, so a pack that is there afterwards was all along. */
+static int scrub_pack(struct inspection *job, dd_physical_t pack, struct dd_inspected *found,
+		      dd_report_fn *report, void *context)
+{
+	found->flaw = dd_pack_verify(job->control->lookup, pack);
+	found->checked = true;
+	found->tail = dd_pack_length(pack.n) - 1;
+	dd_count(job->control->base, DD_STAT_BLOCKS_HASHED, found->tail + 1);
+	if (!is_freed(job, found)) {
+		found->unrecorded = !dd_damage_set(job->control->meta, found->physical, found->flaw);
+		if (!is_freed(job, found))
+			report(found, context);
+	}
+	return found->tail + 1;
+}
+
+/* Returns the pack that a block heads, or 0. */
+static dd_physical_t pack_at(struct inspection *job, dd_physical_t block)
+{
+	unsigned int places = 0;
+
+	if (dd_may_have_packs(job->control->meta))
+		dd_ref_identify(job->control->meta, &job->cursor, &block, &places);
+	return places ? block : dd_physical(0);
+}
+
 static int inspect_barred(struct inspection *job, dd_physical_t first, u64 wanted,
 			  dd_report_fn *report, void *context)
 {
@@ -186,7 +279,7 @@ static int inspect_barred(struct inspection *job, dd_physical_t first, u64 wante
 
 	list_for_each_entry(buffer, &job->buffers, node) {
 		job->found[i].physical = dd_physical_add(first, i);
-		buffer->wanted = wanted & BIT_ULL(i);
+		buffer->wanted = wanted & BIT_ULL(i) && !pack_at(job, job->found[i].physical).n;
 		if (buffer->wanted)
 			take_up(job, buffer, &job->found[i]);
 		i++;
@@ -195,8 +288,12 @@ static int inspect_barred(struct inspection *job, dd_physical_t first, u64 wante
 
 	i = 0;
 	list_for_each_entry(buffer, &job->buffers, node) {
+		const dd_physical_t pack = wanted & BIT_ULL(i) && !buffer->wanted ?
+					   pack_at(job, job->found[i].physical) : dd_physical(0);
 		struct dd_inspected *found = &job->found[i++];
 
+		if (pack.n)
+			read += scrub_pack(job, pack, found, report, context);
 		if (is_freed(job, found) || !buffer->wanted)
 			continue;
 		judge(job->control, buffer, found);

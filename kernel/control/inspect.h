@@ -20,13 +20,14 @@ struct dd_inspected {
 	bool protect;
 	bool checked;		/* it is bad, or there was a fingerprint to compare with */
 	bool unrecorded;
+	unsigned int tail;	/* in a scrub, the other blocks of the pack that this one heads */
 	enum dd_flaw flaw;
 };
 
 typedef void dd_report_fn(const struct dd_inspected *found, void *context);
 
 /*
- * Reports each mapped block among up to DD_COMPARE_BLOCKS of one leaf. Reads those with no
+ * Reports each plain or packed block among up to DD_COMPARE_BLOCKS of one leaf. Reads those with no
  * trusted fingerprint, and renews it; with @verify reads them all. Returns how many it read.
  */
 int dd_inspect(struct dd_control *control, dd_logical_t first, unsigned int count, bool verify,

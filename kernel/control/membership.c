@@ -60,7 +60,7 @@ int dd_answer_groups(struct dd_control *control, const struct dd_message *messag
 		if (desc.grant || desc.data_used || dd_group_is_suspect(&cursor, group))
 			dd_say(reply, "%llu %s %u %llu %u %d\n", group,
 			       dd_grant_names[le32_to_cpu(desc.grant)], le32_to_cpu(desc.data_used),
-			       le64_to_cpu(desc.references), le32_to_cpu(desc.ledger),
+			       le64_to_cpu(desc.references), le16_to_cpu(desc.ledger),
 			       dd_group_is_suspect(&cursor, group));
 	}
 	dd_cursor_release(control->meta, &cursor);

@@ -6,7 +6,9 @@
 #include "control/grow.h"
 #include "control/ledger.h"
 #include "control/membership.h"
+#include "control/mend.h"
 #include "control/message.h"
+#include "control/packer.h"
 #include "control/reply.h"
 #include "control/scrub.h"
 #include "control/stats.h"
@@ -210,6 +212,12 @@ static int answer_running(struct dd_control *control, const struct dd_message *m
 		return dd_grow_plan(control, &message->sizes);
 	case DD_MSG_CLONE:
 		return dd_answer_clone(control, message, reply);
+	case DD_MSG_PACK:
+		return dd_answer_pack(control, message, reply);
+	case DD_MSG_UNPACKED:
+		return dd_answer_unpacked(control);
+	case DD_MSG_MEND:
+		return dd_answer_mend(control, message);
 	case DD_MSG_SHARE:
 		return dd_answer_share(control, message, reply);
 	default:
@@ -246,7 +254,8 @@ int dd_message(struct dd_control *control, unsigned int argc, char **argv, char 
 		return -EINVAL;
 	}
 	/* It overlays the words, which must not pass for an empty reply. */
-	dd_say(&reply, "%s", "");
+	if (!message.content)
+		dd_say(&reply, "%s", "");
 
 	switch (message.verb) {
 	case DD_MSG_STATS:

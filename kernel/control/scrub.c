@@ -19,7 +19,7 @@ struct scrub {
 
 void dd_add_finding(struct dd_verified *found, const struct dd_inspected *block)
 {
-	found->checked += block->checked;
+	found->checked += block->checked + block->tail;
 	found->unchecked += !block->checked;
 	found->unrecorded += block->unrecorded;
 }

@@ -8,6 +8,7 @@
 #include "meta/group.h"
 #include "meta/schedule.h"
 #include "meta/space.h"
+#include "meta/super.h"
 
 static u64 value_of(struct dd_control *control, enum dd_counter counter)
 {
@@ -16,6 +17,8 @@ static u64 value_of(struct dd_control *control, enum dd_counter counter)
 	const u64 pinned = dd_stake(control->meta, DD_STAKE_PINNED);
 	const u64 borrowed = dd_stake(control->meta, DD_STAKE_BORROWED);
 	const u64 mapped = references - min(references, pinned + borrowed);
+	const u64 packs = min_t(u64, atomic64_read(&control->meta->groups.pack_blocks), space.data_used);
+	const u64 packed = atomic64_read(&control->meta->groups.packed_blocks);
 	const struct dd_notes *notes = &control->meta->header.super.notes;
 	const bool recounting = dd_is_recounting(control->meta);
 
@@ -29,7 +32,15 @@ static u64 value_of(struct dd_control *control, enum dd_counter counter)
 	case DD_STAT_DATA_TOTAL:
 		return space.data_total;
 	case DD_STAT_DATA_SAVED:
-		return mapped - min(mapped, space.data_used);
+		return mapped - min(mapped, space.data_used - packs + packed);
+	case DD_STAT_COMPRESSION_SAVED:
+		return packed - min(packed, packs);
+	case DD_STAT_PACK_BLOCKS:
+		return packs;
+	case DD_STAT_PACKED_BLOCKS:
+		return packed;
+	case DD_STAT_HAS_PACKS:
+		return dd_may_have_packs(control->meta);
 	case DD_STAT_PINNED:
 		return pinned;
 	case DD_STAT_BORROWED:

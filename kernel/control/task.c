@@ -1,5 +1,4 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "base/device.h"
 #include "base/hash.h"
 #include "control/task.h"
 #include "io/draft.h"
@@ -8,6 +7,7 @@
 #include "io/request.h"
 #include "io/write.h"
 #include "lookup/changes.h"
+#include "lookup/packs.h"
 #include "lookup/range.h"
 #include "lookup/sample.h"
 #include "meta/cache.h"
@@ -23,6 +23,7 @@ struct task_input {
 	bool whole;		/* all or none */
 	dd_logical_t from;	/* the first block to clone */
 	dd_physical_t goal;	/* where to move to, or 0 */
+	const struct dd_buffer *content;	/* that replaces the twin */
 };
 
 struct task {
@@ -41,26 +42,22 @@ static struct task *task_of(struct dd_request *req)
 static int read_blocks(struct dd_request *req, enum dd_fate fate)
 {
 	struct dd_draft *draft;
-	struct dd_batch batch;
 
-	dd_batch_init(&batch, req->io->base, req->io->base->data, REQ_OP_READ);
 	dd_for_each_draft(draft, req)
-		if (draft->fate == fate)
-			dd_batch_add(&batch, draft->buffer.source.n, draft->buffer.data,
-				     dd_piece_rest(req, draft->logical));
-	return dd_batch_wait(&batch);
+		draft->buffer.wanted = draft->fate == fate;
+	return dd_buffers_read(req->io->lookup, &req->buffers, dd_piece_blocks(req));
 }
 
 static char link_block(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft, int *err)
 {
 	int result;
 
-	if (!dd_entry_is(draft->old, DD_MAPPED) || draft->protect)
+	if (!dd_entry_refers(draft->old) || draft->protect)
 		return 'u';
 	if (dd_entry_names(draft->old, draft->candidate))
 		return 'k';
-	if (dd_damage_of(&io->meta->damage, dd_draft_old(draft)) ||
-	    dd_damage_of(&io->meta->damage, draft->candidate))
+	if (dd_damage_of(&io->meta->damage, dd_home_of(dd_draft_old(draft))) ||
+	    dd_damage_of(&io->meta->damage, dd_home_of(draft->candidate)))
 		return 'd';
 	draft->by_hint = true;
 	draft->unproven = true;
@@ -150,7 +147,7 @@ static int take_old_data(struct dd_request *req, struct dd_cursor *cursor, bool 
 
 	dd_for_each_draft(draft, req) {
 		draft->buffer.source = dd_draft_old(draft);
-		if (!dd_entry_is(draft->old, DD_MAPPED) || (only_protected && !draft->protect))
+		if (!dd_entry_refers(draft->old) || (only_protected && !draft->protect))
 			dd_draft_keep(draft);
 	}
 	return fetch_sources(req, cursor);
@@ -173,7 +170,7 @@ static int clone_block(struct dd_io *io, struct dd_cursor *cursor, struct dd_dra
 {
 	int result = 0;
 
-	if (!dd_entry_is(entry, DD_MAPPED)) {
+	if (!dd_entry_refers(entry)) {
 		draft->fate = DD_FATE_ZERO;
 		draft->new = entry;
 		return 0;
@@ -206,6 +203,18 @@ static int choose_clones(struct dd_request *req, struct dd_cursor *cursor)
 	return err ?: fetch_sources(req, cursor);
 }
 
+static int choose_replacement(struct dd_request *req, struct dd_cursor *cursor)
+{
+	struct dd_draft *draft = list_first_entry(&req->buffers, struct dd_draft, buffer.node);
+	const struct task_input *input = task_of(req)->input;
+
+	*input->letters = dd_entry_names(draft->old, input->twin);
+	if (!*input->letters)
+		dd_draft_keep(draft);
+	memcpy(draft->buffer.data, input->content->data, DD_BLOCK_SIZE);
+	return dd_buffer_hash(req->io->base, &draft->buffer);
+}
+
 static void tally(struct dd_request *req, enum dd_fate fate, enum dd_counter counter)
 {
 	struct dd_draft *draft;
@@ -222,7 +231,7 @@ static void shared(struct dd_request *req)
 
 	/* The sample may name the copy that is about to be freed. */
 	dd_for_each_draft(draft, req)
-		if (draft->fate == DD_FATE_LINKED)
+		if (draft->fate == DD_FATE_LINKED && dd_entry_is(draft->new, DD_MAPPED))
 			dd_sample_replace(req->io->lookup, dd_draft_target(draft), 0,
 					  dd_fingerprint_read(req->io->meta, &cursor,
 							      dd_draft_target(draft), &trusted));
@@ -256,6 +265,7 @@ static void lacked_space(struct dd_request *req)
 static const struct dd_write_ops share_ops = { choose_shares, shared, ended, lacked_space };
 static const struct dd_write_ops move_ops = { choose_moves, moved, ended, lacked_space, true };
 static const struct dd_write_ops unshare_ops = { choose_rewrites, moved, ended, lacked_space };
+static const struct dd_write_ops replace_ops = { choose_replacement, moved, ended, lacked_space };
 static const struct dd_write_ops clone_ops = { choose_clones, cloned, ended, lacked_space };
 
 static int attempt(struct task *task)
@@ -316,6 +326,15 @@ int dd_task_move(struct dd_control *control, dd_logical_t first, unsigned int co
 int dd_task_unshare(struct dd_control *control, dd_logical_t first, unsigned int count)
 {
 	return run(control, &unshare_ops, first, count, &(struct task_input){});
+}
+
+int dd_task_replace(struct dd_control *control, dd_logical_t logical, dd_physical_t old,
+		    const struct dd_buffer *content)
+{
+	char replaced = false;
+
+	return run(control, &replace_ops, logical, 1,
+		   &(struct task_input){ old, &replaced, .content = content }) ?: replaced ? 0 : -ESTALE;
 }
 
 int dd_task_clone(struct dd_control *control, dd_logical_t from, dd_logical_t to, unsigned int count)

@@ -18,6 +18,9 @@ int dd_task_share(struct dd_control *control, const struct dd_share_run *run, bo
 int dd_task_move(struct dd_control *control, dd_logical_t first, unsigned int count,
 		 dd_physical_t goal);
 int dd_task_unshare(struct dd_control *control, dd_logical_t first, unsigned int count);
+/* Writes a block, or gives -ESTALE if its entry no longer names @old. */
+int dd_task_replace(struct dd_control *control, dd_logical_t logical, dd_physical_t old,
+		    const struct dd_buffer *content);
 /* The ranges do not overlap, and each lies within a leaf. */
 int dd_task_clone(struct dd_control *control, dd_logical_t from, dd_logical_t to, unsigned int count);
 

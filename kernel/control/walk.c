@@ -26,12 +26,26 @@ struct walk {
 	struct dd_verified found;
 };
 
+static int say_packed(struct walk *walk, struct dd_cursor *cursor, dd_physical_t first, int most)
+{
+	dd_physical_t pack = dd_home_of(first);
+	unsigned int places;
+	const int count = dd_ref_identify(walk->control->meta, cursor, &pack, &places);
+
+	if (count < 0)
+		return count;
+	dd_say(walk->reply, "%llu %llu %d %d %u\n", walk->logical.n, first.n, most, count, places);
+	return most;
+}
+
 /* Reports the first blocks of an extent that have equal counts, and returns how many. */
 static int say_extent(struct walk *walk, struct dd_cursor *cursor, dd_entry_t entry, int most)
 {
 	const dd_physical_t first = dd_entry_block(entry);
 	int count, length = 1;
 
+	if (dd_entry_is(entry, DD_PACKED))
+		return say_packed(walk, cursor, first, most);
 	if (!dd_entry_is(entry, DD_MAPPED)) {
 		if (dd_entry_is(entry, DD_LOST))
 			dd_say(walk->reply, "%llu lost %d 0\n", walk->logical.n, most);

@@ -13,8 +13,9 @@
 #include "lookup/swap.h"
 #include "meta/damage.h"
 
-/* Fingerprint pages that one write may wait for. */
-#define MAX_FETCHES 8
+/* Fingerprint pages, and headers of packs, that one write may wait for. */
+#define MAX_FETCHES	8
+#define MAX_HEADERS	16
 
 static bool may_share(const struct dd_draft *draft)
 {
@@ -72,7 +73,7 @@ static int claim_all_or_none(struct dd_request *req)
 
 static dd_physical_t unless_bad(struct dd_io *io, dd_physical_t block)
 {
-	return block.n && dd_damage_of(&io->meta->damage, block) ? dd_physical(0) : block;
+	return block.n && dd_damage_of(&io->meta->damage, dd_home_of(block)) ? dd_physical(0) : block;
 }
 
 static void want_hint(struct dd_request *req, struct dd_draft *draft)
@@ -147,7 +148,8 @@ static int look_up(struct dd_request *req)
 	return 0;
 }
 
-static void sweep_for_hints(struct dd_request *req, struct dd_cursor *cursor, unsigned int *allowance)
+static void sweep_for_hints(struct dd_request *req, struct dd_cursor *cursor,
+			    struct dd_allowance *allowance)
 {
 	struct dd_io *io = req->io;
 	struct dd_draft *draft;
@@ -164,7 +166,7 @@ static void sweep_for_hints(struct dd_request *req, struct dd_cursor *cursor, un
 
 static int ask_samples(struct dd_request *req, struct dd_cursor *cursor)
 {
-	unsigned int allowance = MAX_FETCHES;
+	struct dd_allowance allowance = { MAX_FETCHES, MAX_HEADERS };
 
 	if (!req->may_have_hints)
 		return 0;
@@ -172,8 +174,9 @@ static int ask_samples(struct dd_request *req, struct dd_cursor *cursor)
 		return -EAGAIN;
 	sweep_for_hints(req, cursor, &allowance);
 	/* What a later block fetched may serve an earlier one. */
-	if (allowance < MAX_FETCHES)
-		sweep_for_hints(req, cursor, &(unsigned int){ 0 });
+	allowance.pages = 0;
+	if (allowance.has_learnt)
+		sweep_for_hints(req, cursor, &allowance);
 	return 0;
 }
 
@@ -183,6 +186,14 @@ static u64 twin_of(const struct dd_draft *draft)
 	if (!draft->leader)
 		return draft->candidate.n;
 	return draft->leader->candidate.n ?: DD_MAX_DEVICE_BLOCKS + 1 + draft->leader->logical.n;
+}
+
+/* Whether one read would serve both. */
+static bool follows(u64 previous, u64 twin)
+{
+	if (!dd_is_packed(twin) || !dd_is_packed(previous))
+		return previous && twin - previous <= 1;
+	return dd_pack_head(twin) - dd_pack_head(previous) <= dd_pack_length(previous);
 }
 
 static unsigned int describe(struct dd_request *req, u8 *likeness)
@@ -201,8 +212,7 @@ static unsigned int describe(struct dd_request *req, u8 *likeness)
 		if (!twin)
 			likeness[count++] = DD_LIKE_NOTHING;
 		else
-			likeness[count++] = previous && twin - previous <= 1 ? DD_LIKE_NEXT :
-									       DD_LIKE_FIRST;
+			likeness[count++] = follows(previous, twin) ? DD_LIKE_NEXT : DD_LIKE_FIRST;
 		previous = twin;
 	}
 	return count;
@@ -321,7 +331,7 @@ static void learn_proofs(struct dd_request *req)
 	struct dd_draft *draft;
 
 	dd_for_each_draft(draft, req) {
-		if (draft->unproven && !req->barred &&
+		if (draft->unproven && !req->barred && !dd_entry_is(draft->new, DD_PACKED) &&
 		    (draft->fate == DD_FATE_LINKED || (draft->fate == DD_FATE_KEPT && !draft->by_hint)))
 			dd_index_add(&io->lookup->index, dd_draft_target(draft), draft->buffer.digest,
 				     dd_stream_list(io->lookup, req->stream));

@@ -126,13 +126,13 @@ static int unmap(struct dd_request *req, struct dd_page *leaf)
 		dd_entry_t entry;
 		const unsigned int length = dd_map_extent(leaf, logical, end - logical.n, &entry);
 
-		if (dd_entry_is(entry, DD_MAPPED)) {
+		if (dd_entry_refers(entry)) {
 			/* An extent is shorter than a group. */
 			const dd_physical_t first = dd_entry_block(entry);
 
-			err = dd_group_open(io->meta, &cursor, dd_group_of(first)) ?:
+			err = dd_group_open(io->meta, &cursor, dd_group_of(dd_home_of(first))) ?:
 			      dd_group_open(io->meta, &cursor,
-					    dd_group_of(dd_physical_add(first, length - 1)));
+					    dd_group_of(dd_home_of(dd_physical_add(first, length - 1))));
 		}
 		if (!err && !dd_entry_is(entry, DD_HOLE)) {
 			err = dd_map_publish(io->meta, leaf, logical, DD_HOLE_ENTRY, length);

@@ -22,7 +22,7 @@ struct dd_draft {
 	dd_logical_t logical;
 	dd_entry_t old;			/* its map entry before the write */
 	dd_entry_t new;			/* and after */
-	dd_physical_t candidate;	/* a block that seems to have the same content, if any */
+	dd_physical_t candidate;	/* a plain or packed block that seems to have its content, if any */
 	enum dd_fate fate;
 	bool protect;
 	bool by_hint;			/* the candidate, if any, is not from the index */

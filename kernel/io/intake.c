@@ -10,6 +10,7 @@
 #include "lookup/budget.h"
 #include "lookup/changes.h"
 #include "lookup/heat.h"
+#include "lookup/packs.h"
 #include "lookup/range.h"
 #include "lookup/stream.h"
 #include "meta/cache.h"
@@ -74,8 +75,7 @@ static int read_old_data(struct dd_io *io, struct dd_cursor *cursor, struct dd_d
 		return 0;
 	}
 	draft->buffer.source = dd_draft_old(draft);
-	err = dd_device_block(io->base->data, REQ_OP_READ, draft->buffer.source.n,
-			      draft->buffer.data) ?:
+	err = dd_block_read(io->lookup, draft->buffer.source, draft->buffer.data) ?:
 	      dd_fingerprint_check(io->meta, cursor, &draft->buffer);
 	/* Its content is about to change. */
 	draft->buffer.hashed = false;

@@ -136,10 +136,10 @@ static int prepare_entries(struct dd_request *req, struct dd_cursor *cursor)
 			return err;
 		if (!dd_draft_changes_entry(draft))
 			continue;
-		if (dd_entry_is(draft->old, DD_MAPPED)) {
+		if (dd_entry_refers(draft->old)) {
 			req->redirected += draft->fate == DD_FATE_NEW;
 			err = dd_commit_throttle_drops(meta, cursor->nowait) ?:
-			      dd_group_open(meta, cursor, dd_group_of(dd_draft_old(draft)));
+			      dd_group_open(meta, cursor, dd_group_of(dd_home_of(dd_draft_old(draft))));
 		}
 		if (!err && held != dd_leaf_of(req, draft)) {
 			held = dd_leaf_of(req, draft);

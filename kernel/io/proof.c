@@ -4,6 +4,7 @@
 #include "base/hash.h"
 #include "base/mode.h"
 #include "io/proof.h"
+#include "lookup/packs.h"
 #include "lookup/readcache.h"
 #include "meta/commit.h"
 #include "meta/damage.h"
@@ -51,7 +52,7 @@ static bool may_be_protected(struct dd_io *io, struct dd_cursor *cursor, struct 
 	bool trusted;
 
 	if (!draft->by_hint || !READ_ONCE(io->lookup->ranges.any_protected) ||
-	    dd_block_is_foreign(io->meta, cursor, dd_draft_target(draft)))
+	    dd_entry_is(draft->new, DD_PACKED) || dd_block_is_foreign(io->meta, cursor, dd_draft_target(draft)))
 		return false;
 	if (!draft->buffer.hashed && dd_buffer_hash(io->base, &draft->buffer))
 		return true;
@@ -82,19 +83,18 @@ static int compare_some(struct dd_request *req, struct dd_cursor *cursor, struct
 	struct dd_io *io = req->io;
 	struct dd_draft *draft = *from;
 	struct dd_buffer *copy;
-	struct dd_batch batch;
 	LIST_HEAD(copies);
 	bool readable;
 	int err = 0;
 
 	dd_pool_get(&io->base->compare_pool, count, &copies);
-	dd_batch_init(&batch, io->base, io->base->data, REQ_OP_READ);
 	list_for_each_entry(copy, &copies, node) {
 		draft = next_unproven(draft);
-		dd_batch_add(&batch, dd_draft_target(draft).n, copy->data, count);
+		copy->source = dd_draft_target(draft);
+		copy->wanted = true;
 	}
 	/* A block that cannot be read is no match, and the write stores a good copy. */
-	readable = !dd_batch_wait(&batch);
+	readable = !dd_buffers_read(io->lookup, &copies, count);
 	dd_count(io->base, DD_STAT_BLOCKS_COMPARED, count);
 
 	list_for_each_entry(copy, &copies, node) {
@@ -124,8 +124,13 @@ bool dd_proof_prepare(struct dd_request *req)
 	    READ_ONCE(io->lookup->ranges.any_protected))
 		return false;
 	req->needs_reading = false;
-	dd_for_each_draft(draft, req)
-		count += awaits_proof(draft);
+	dd_for_each_draft(draft, req) {
+		if (!awaits_proof(draft))
+			continue;
+		if (dd_entry_is(draft->new, DD_PACKED))
+			return false;
+		count++;
+	}
 	INIT_LIST_HEAD(&req->copies);
 	req->copy_count = count;
 	return count && dd_pool_try(&io->base->compare_pool, count, &req->copies);

@@ -200,7 +200,7 @@ bool dd_publish_may_wait(struct dd_request *req)
 	struct dd_draft *draft;
 
 	dd_for_each_draft(draft, req)
-		if (dd_draft_changes_entry(draft) && dd_entry_is(draft->old, DD_MAPPED))
+		if (dd_draft_changes_entry(draft) && dd_entry_refers(draft->old))
 			return true;
 	return false;
 }

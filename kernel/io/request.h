@@ -27,6 +27,14 @@ enum dd_stage {
 	DD_STAGE_SHARED,
 };
 
+/* Which of a read's plain blocks are compared with their fingerprints once it has ended. */
+enum dd_check {
+	DD_CHECK_NONE,
+	DD_CHECK_AT_HAND,	/* whole ones, if that takes no other read */
+	DD_CHECK_WHOLE,
+	DD_CHECK_ALL,
+};
+
 /* How one kind of write differs from the others. */
 struct dd_write_ops {
 	/* Gets each draft's data, and may settle its fate. */
@@ -56,6 +64,7 @@ struct dd_request {
 	unsigned int arrived_sectors;
 	sector_t sector;		/* the piece */
 	unsigned int sectors;
+	u8 check;			/* an enum dd_check */
 	bool within_gate;
 	bool direct;			/* a flush that went below without a commit */
 	bool durable;			/* completes only through a commit */
@@ -98,6 +107,7 @@ struct dd_request {
 	bool small;			/* the read cache may serve it */
 	bool random;			/* and may keep what it reads */
 	sector_t below;			/* where it then reads */
+	struct bvec_iter to_check;
 };
 
 static inline struct dd_request *dd_request_of(struct work_struct *work)

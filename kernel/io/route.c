@@ -3,6 +3,7 @@
 #include "base/mode.h"
 #include "base/slab.h"
 #include "base/trace.h"
+#include "io/check.h"
 #include "io/discard.h"
 #include "io/draft.h"
 #include "io/flush.h"
@@ -128,6 +129,7 @@ int dd_route(struct dd_io *io, struct bio *bio)
 	req->io = io;
 	req->bio = bio;
 	req->lock.entered = 0;
+	req->check = DD_CHECK_NONE;
 	req->within_gate = false;
 	req->direct = false;
 	req->forced = false;
@@ -149,6 +151,10 @@ int dd_route_end(struct dd_io *io, struct bio *bio, blk_status_t status)
 
 	if (req->direct && dd_flush_end_io(req, status) == DM_ENDIO_INCOMPLETE)
 		return DM_ENDIO_INCOMPLETE;
+	if (req->check && !status) {
+		dd_check_start(req);
+		return DM_ENDIO_INCOMPLETE;
+	}
 	trace_dedup_request_end(io->base, bio, req->arrived_at, req->arrived_sectors,
 				blk_status_to_errno(status));
 	dd_write_end(req);

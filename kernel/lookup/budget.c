@@ -83,6 +83,7 @@ static void divide(struct dd_lookup *lookup)
 	WRITE_ONCE(budget->loan, min(wanted_loan(lookup),
 				     dd_is_recounting(meta) ? caches / 2 : caches));
 	caches -= budget->loan;
+	caches -= min(READ_ONCE(lookup->packs.bytes), caches / 4);
 	caches -= lend_to_writes(lookup, caches);
 	index = mul_u64_u64_div_u64(budget->boundary, caches, budget->shares.caches);
 

@@ -4,6 +4,7 @@
 #include "lookup/claim.h"
 #include "lookup/index.h"
 #include "lookup/lookup.h"
+#include "lookup/packs.h"
 #include "lookup/range.h"
 #include "lookup/readcache.h"
 #include "lookup/sample.h"
@@ -16,6 +17,7 @@ int dd_lookup_init(struct dd_lookup *lookup)
 
 	dd_ranges_init(&lookup->ranges);
 	dd_read_cache_init(&lookup->read_cache);
+	dd_packs_init(&lookup->packs);
 	spin_lock_init(&lookup->changes.gap_lock);
 	dd_sampler_init(&lookup->sampler);
 	dd_swap_init(&lookup->swap);
@@ -26,6 +28,7 @@ int dd_lookup_init(struct dd_lookup *lookup)
 void dd_lookup_destroy(struct dd_lookup *lookup)
 {
 	dd_budget_destroy(lookup);
+	dd_packs_destroy(&lookup->packs);
 	dd_index_destroy(&lookup->index);
 	dd_streams_destroy(&lookup->streams);
 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <linux/hash.h>
 
+#include "base/device.h"
 #include "base/slab.h"
 #include "lookup/readcache.h"
 #include "lookup/sketches.h"
@@ -115,16 +116,9 @@ bool dd_read_cache_equals(struct dd_lookup *lookup, dd_physical_t block, const v
 /* Copies a block from @sector's place in it to the bio, as far as either goes. */
 static void copy_to_bio(struct bio *bio, struct bvec_iter *iter, const void *data, sector_t *sector)
 {
-	unsigned int offset = *sector % DD_BLOCK_SECTORS * DD_SECTOR_SIZE;
+	const unsigned int offset = *sector % DD_BLOCK_SECTORS * DD_SECTOR_SIZE;
 
-	while (iter->bi_size && offset < DD_BLOCK_SIZE) {
-		struct bio_vec vec = bio_iter_iovec(bio, *iter);
-
-		vec.bv_len = min(vec.bv_len, DD_BLOCK_SIZE - offset);
-		memcpy_to_bvec(&vec, data + offset);
-		bio_advance_iter_single(bio, iter, vec.bv_len);
-		offset += vec.bv_len;
-	}
+	dd_bio_fill(bio, iter, data + offset, min(iter->bi_size, DD_BLOCK_SIZE - offset));
 	*sector = round_up(*sector + 1, (sector_t)DD_BLOCK_SECTORS);
 }
 

@@ -3,6 +3,7 @@
 #include "base/compat.h"
 #include "base/device.h"
 #include "base/mode.h"
+#include "lookup/packs.h"
 #include "lookup/sample.h"
 #include "lookup/sketches.h"
 #include "meta/cache.h"
@@ -56,20 +57,26 @@ static bool is_fetched(struct dd_lookup *lookup, u64 page)
 
 /* A freed block keeps its fingerprint, which must not hide a live copy. */
 static void find_freed(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 first,
-		       unsigned long *freed)
+		       unsigned long *freed, unsigned long *in_packs)
 {
 	const struct dd_place place = dd_place_of(&lookup->base->geo, first, DD_USE_DATA);
 	unsigned int slot;
 
 	bitmap_zero(freed, DD_FINGERPRINT_SLOTS);
+	bitmap_zero(in_packs, DD_FINGERPRINT_SLOTS);
 	if (dd_group_seek(lookup->meta, cursor, place.group) ||
 	    dd_group_is_suspect(cursor, place.group) ||
 	    dd_ref_seek(lookup->meta, cursor, place))
 		return;
 	mutex_lock(&cursor->table->lock);
-	for (slot = 0; slot < DD_FINGERPRINT_SLOTS; slot++)
-		if (!dd_count_get(cursor->table->data, place.slot % DD_COUNT_SLOTS + slot))
+	for (slot = 0; slot < DD_FINGERPRINT_SLOTS; slot++) {
+		const u32 count = dd_count_get(cursor->table->data, place.slot % DD_COUNT_SLOTS + slot);
+
+		if (!count)
 			__set_bit(slot, freed);
+		else if (dd_count_is_tail(count))
+			bitmap_set(in_packs, slot - !!slot, 1 + !!slot);
+	}
 	mutex_unlock(&cursor->table->lock);
 }
 
@@ -78,11 +85,12 @@ void dd_fingerprints_visit(struct dd_lookup *lookup, struct dd_cursor *cursor, u
 {
 	const u64 first = page * DD_FINGERPRINT_SLOTS;
 	DECLARE_BITMAP(freed, DD_FINGERPRINT_SLOTS);
+	DECLARE_BITMAP(in_packs, DD_FINGERPRINT_SLOTS);
 	unsigned int slot;
 
 	if (first / DD_GROUP_BLOCKS >= groups_in_use(lookup))
 		return;
-	find_freed(lookup, cursor, first, freed);
+	find_freed(lookup, cursor, first, freed, in_packs);
 	if (dd_fingerprint_seek(lookup->meta, cursor, dd_physical(first)))
 		return;
 	mutex_lock(&cursor->table->lock);
@@ -93,24 +101,27 @@ void dd_fingerprints_visit(struct dd_lookup *lookup, struct dd_cursor *cursor, u
 		if (fingerprint && test_bit(slot, freed))
 			dd_sample_replace(lookup, dd_physical(first), fingerprint, 0);
 		else if (fingerprint)
-			visit(lookup, dd_physical(first + slot), fingerprint, context);
+			visit(lookup, dd_physical(first + slot), fingerprint, test_bit(slot, in_packs),
+			      context);
 	}
 	rcu_read_unlock();
 	mutex_unlock(&cursor->table->lock);
 	dd_count(lookup->base, DD_STAT_NEIGHBOURHOODS, 1);
 }
 
-static void add_neighbour(struct dd_lookup *lookup, dd_physical_t block, u64 fingerprint, void *unused)
+static void add_neighbour(struct dd_lookup *lookup, dd_physical_t block, u64 fingerprint, bool in_pack,
+			  void *unused)
 {
 	dd_neighbour_add(&sketches_of(lookup)->neighbours, fingerprint, block.n);
 }
 
 static void fetch(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 page,
-		  unsigned int *allowance)
+		  struct dd_allowance *allowance)
 {
 	struct dd_fetched *fetched = slot_of(lookup, page);
 
-	--*allowance;
+	allowance->pages--;
+	allowance->has_learnt = true;
 	dd_fingerprints_visit(lookup, cursor, page, add_neighbour, NULL);
 	WRITE_ONCE(fetched->hits, 0);
 	WRITE_ONCE(fetched->number, atomic_inc_return(&lookup->sampler.fetches));
@@ -118,7 +129,7 @@ static void fetch(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 page,
 }
 
 static void follow(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 page,
-		   unsigned int *allowance)
+		   struct dd_allowance *allowance)
 {
 	struct dd_fetched *fetched = slot_of(lookup, page);
 	const u32 hits = READ_ONCE(fetched->hits) + 1;
@@ -127,7 +138,7 @@ static void follow(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 page,
 	WRITE_ONCE(fetched->hits, hits);
 	if (hits % FOLLOWING_HITS)
 		return;
-	for (next = page + 1; next <= page + PAGES_AHEAD && *allowance; next++)
+	for (next = page + 1; next <= page + PAGES_AHEAD && allowance->pages; next++)
 		if (!is_fetched(lookup, next))
 			fetch(lookup, cursor, next, allowance);
 }
@@ -159,32 +170,61 @@ bool dd_sample_knows(struct dd_lookup *lookup, u64 fingerprint)
 	return neighbour(lookup, fingerprint) || find_sample(lookup, fingerprint, &page);
 }
 
+static noinline_for_stack dd_physical_t match_in_pack(struct dd_lookup *lookup, dd_physical_t pack,
+						      u64 fingerprint, struct dd_allowance *allowance)
+{
+	struct dd_pack_listing listing;
+	const int read = dd_pack_list(lookup, pack, allowance->packs, &listing);
+	unsigned int place = 0, i;
+
+	allowance->packs -= read && allowance->packs;
+	if (read < 0)
+		return dd_physical(0);
+	while (place < listing.places && listing.fingerprints[place] != fingerprint)
+		place++;
+	if (place == listing.places)
+		return dd_physical(0);
+
+	if (read || !neighbour(lookup, listing.fingerprints[(place + 1) % listing.places])) {
+		rcu_read_lock();
+		for (i = 0; i < listing.places; i++)
+			add_neighbour(lookup, dd_home_of(pack), listing.fingerprints[i], true, NULL);
+		rcu_read_unlock();
+		allowance->has_learnt = true;
+	}
+	return dd_physical_add(pack, place);
+}
+
 dd_physical_t dd_sample_match(struct dd_lookup *lookup, struct dd_cursor *cursor, u64 fingerprint,
-			      unsigned int *allowance)
+			      struct dd_allowance *allowance)
 {
 	u64 block = neighbour(lookup, fingerprint), page;
-	const bool sampled = *allowance && find_sample(lookup, fingerprint, &page);
+	const bool sampled = allowance->pages && find_sample(lookup, fingerprint, &page);
+	dd_physical_t found;
+	unsigned int places;
 
 	/* The sample is kept up to date, and the neighbours are not. */
 	if (sampled && (!block || block / DD_FINGERPRINT_SLOTS != page)) {
 		fetch(lookup, cursor, page, allowance);
 		block = neighbour(lookup, fingerprint);
 	}
-	if (!block || !dd_groups_reach(lookup->meta, dd_physical(block)) ||
-	    dd_ref_read(lookup->meta, cursor, dd_physical(block)) <= 0)
+	found = dd_physical(block);
+	if (!block || !dd_groups_reach(lookup->meta, found) ||
+	    dd_ref_identify(lookup->meta, cursor, &found, &places) <= 0)
 		return dd_physical(0);
 	follow(lookup, cursor, block / DD_FINGERPRINT_SLOTS, allowance);
-	return dd_physical(block);
+	return places ? match_in_pack(lookup, found, fingerprint, allowance) : found;
 }
 
 static void offer_page(struct dd_lookup *lookup, const void *data, u64 first, bool has_gaps)
 {
 	DECLARE_BITMAP(freed, DD_FINGERPRINT_SLOTS) = {};
+	DECLARE_BITMAP(in_packs, DD_FINGERPRINT_SLOTS);
 	struct dd_cursor cursor = {};
 	unsigned int slot;
 
 	if (has_gaps)
-		find_freed(lookup, &cursor, first, freed);
+		find_freed(lookup, &cursor, first, freed, in_packs);
 	dd_cursor_release(lookup->meta, &cursor);
 	for_each_clear_bit(slot, freed, DD_FINGERPRINT_SLOTS)
 		dd_sample_replace(lookup, dd_physical(first), 0, dd_fingerprint_get(data, slot));

@@ -148,6 +148,50 @@ struct dd_read_cache {
 	long limit;
 };
 
+#define DD_PACK_SLOTS		32U
+#define DD_PACK_DECODERS	4U
+#define DD_PACK_LISTINGS	64U
+
+/* Room for one pack's content. */
+struct dd_pack_slot {
+	struct list_head lru;	/* while it has no user */
+	u64 pack;		/* 0 if nobody may find it */
+	unsigned int users;
+	int state;		/* a flaw, or negative while it is being loaded */
+	unsigned int places;
+	unsigned long served;	/* a bit for each place */
+	void *data;
+};
+
+struct dd_pack_decoder {
+	struct mutex lock;	/* guards the rest */
+	void *image;
+	void *workspace;
+};
+
+/* What a pack's header says. */
+struct dd_pack_listing {
+	u64 pack;
+	unsigned int places;
+	u64 fingerprints[DD_PACK_PLACES];
+};
+
+struct dd_packs {
+	unsigned int slot_count;	/* 0 until all is allocated */
+	unsigned int decoder_count;
+	u64 bytes;
+	struct mutex queue_lock;	/* held by the one reader who waits for slots */
+	wait_queue_head_t changed;
+	struct dd_pack_decoder decoders[DD_PACK_DECODERS];
+
+	spinlock_t lock;		/* guards the rest, and each slot's first three fields */
+	struct list_head unused;	/* the next to be reused comes first */
+	unsigned int unused_count;
+	unsigned int made;		/* packs, so that a listing of an earlier one can be told */
+	struct dd_pack_slot slots[DD_PACK_SLOTS];
+	struct dd_pack_listing *listings;
+};
+
 #define DD_FETCHED_SLOTS 256
 
 /* A fingerprint page among the neighbours. Like them, it is shared without a lock. */
@@ -236,6 +280,7 @@ struct dd_lookup {
 	struct dd_index index;
 	struct dd_claims claims;
 	struct dd_read_cache read_cache;
+	struct dd_packs packs;
 	struct dd_sampler sampler;
 	struct dd_swap swap;
 	struct dd_changes changes;

@@ -10,8 +10,11 @@ static bool has_room_for_a_page(struct dd_lookup *lookup)
 	return dd_index_room(&lookup->index) >= DD_FINGERPRINT_SLOTS;
 }
 
-static void add_hint(struct dd_lookup *lookup, dd_physical_t block, u64 fingerprint, void *wish)
+static void add_hint(struct dd_lookup *lookup, dd_physical_t block, u64 fingerprint, bool in_pack,
+		     void *wish)
 {
+	if (in_pack)
+		return;
 	dd_count(lookup->base, DD_STAT_SWAPPED_IN,
 		 dd_index_add_hint(&lookup->index, block, fingerprint, ((struct dd_wish *)wish)->list));
 }

@@ -22,6 +22,7 @@ void dd_alloc_init(struct dd_alloc *alloc)
 	for (i = 0; i < DD_LANES; i++)
 		mutex_init(&alloc->lanes[i].lock);
 	mutex_init(&alloc->tree_lane.lock);
+	mutex_init(&alloc->pack_lane.lock);
 	mutex_init(&alloc->rotor_lock);
 }
 
@@ -278,6 +279,55 @@ int dd_alloc_tree_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 *bloc
 
 	*block = page.first.n;
 	return min(result, 0);
+}
+
+/* Returns 1, or 0 if the lane's group has no room for it. */
+static int take_pack(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_lane *lane,
+		     const struct dd_pack_shape *shape, struct dd_flight *run)
+{
+	int result;
+
+	while ((result = find_run(meta, cursor, lane, shape->length)) > 0) {
+		result = dd_ref_take_pack(meta, cursor, (struct dd_place){ lane->group, lane->left.first },
+					  shape, run);
+		/* The run may cross into the next count page. */
+		lane->left.first += result > 0 ? shape->length : 1;
+		if (result)
+			break;
+	}
+	return result;
+}
+
+static int search_for_pack(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_lane *lane,
+			   const struct dd_pack_shape *shape, struct dd_flight *run)
+{
+	unsigned int moves = 0;
+	int result = 0;
+
+	while (!result && !(result = take_pack(meta, cursor, lane, shape, run)))
+		result = moves++ < MAX_MOVES ? move_lane(meta, cursor, lane, DD_USE_DATA) : -ENOSPC;
+	return min(result, 0);
+}
+
+int dd_alloc_pack(struct dd_meta *meta, struct dd_cursor *cursor, const struct dd_pack_shape *shape,
+		  struct dd_flight *run)
+{
+	struct dd_lane *lane = &meta->alloc.pack_lane;
+	int err;
+
+	if (dd_space_room_for_packs(meta) < shape->length)
+		return -ENOSPC;
+	mutex_lock(&lane->lock);
+	err = search_for_pack(meta, cursor, lane, shape, run);
+	if (err == -ENOSPC) {
+		mutex_lock(&meta->passdown.busy_lock);
+		err = search_for_pack(meta, cursor, lane, shape, run);
+		mutex_unlock(&meta->passdown.busy_lock);
+	}
+	mutex_unlock(&lane->lock);
+	if (!err)
+		dd_space_taken(meta);
+	return err;
 }
 
 /* The directory grows by a page at a time, so that is how far it may be overtaken. */

@@ -6,7 +6,7 @@
 #ifndef DD_ALLOC_H
 #define DD_ALLOC_H
 
-#include "meta/group.h"
+#include "meta/refcount.h"
 
 void dd_alloc_init(struct dd_alloc *alloc);
 void dd_alloc_load(struct dd_meta *meta);
@@ -23,6 +23,9 @@ int dd_alloc_data(struct dd_meta *meta, struct dd_cursor *cursor, dd_logical_t l
 /* Guesses where the next run will begin. Returns whether there is space to spare, and in long runs. */
 bool dd_alloc_forecast(struct dd_meta *meta, dd_logical_t logical, dd_physical_t *next);
 int dd_alloc_tree_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 *block);
+/* Starts @run with the blocks of a new pack, or gives -ENOSPC. It waits for I/O. */
+int dd_alloc_pack(struct dd_meta *meta, struct dd_cursor *cursor, const struct dd_pack_shape *shape,
+		  struct dd_flight *run);
 
 /* The background pass chooses its own places. These wait for I/O. */
 

@@ -463,6 +463,12 @@ void dd_fetch_end(struct dd_meta *meta, struct dd_fetch *fetch)
 	}
 }
 
+void dd_fetch_keep(struct dd_meta *meta, struct dd_fetch *fetch)
+{
+	while (fetch->count)
+		dd_page_put(meta, fetch->pages[--fetch->count]);
+}
+
 void dd_page_dirty(struct dd_meta *meta, struct dd_page *page, enum dd_dirty_list list)
 {
 	struct dd_cache *cache = &meta->cache;

@@ -119,6 +119,8 @@ struct dd_page *dd_fetch_add(struct dd_meta *meta, struct dd_fetch *fetch, struc
 void dd_fetch_run(struct dd_meta *meta, struct dd_fetch *fetch);
 /* Until this, the pages stay cached. */
 void dd_fetch_end(struct dd_meta *meta, struct dd_fetch *fetch);
+/* The same for pages whose use is still to come. */
+void dd_fetch_keep(struct dd_meta *meta, struct dd_fetch *fetch);
 
 /* With the page locked. */
 void dd_page_dirty(struct dd_meta *meta, struct dd_page *page, enum dd_dirty_list list);

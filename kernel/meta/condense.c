@@ -37,7 +37,7 @@ static void *summarise_counts(const void *counts, bool wanted)
 	for (slot = 0; slot < DD_COUNT_SLOTS; slot++) {
 		const u32 count = dd_count_get(counts, slot);
 
-		if (count > 1 && count != DD_COUNT_TREE)
+		if (count > 1 && count <= DD_COUNT_MAX)
 			__set_bit(slot, shared);
 	}
 	if (bitmap_empty(shared, DD_COUNT_SLOTS))

@@ -178,23 +178,25 @@ int dd_fingerprint_seek(struct dd_meta *meta, struct dd_cursor *cursor, dd_physi
 	       dd_cursor_table(meta, cursor, id_of(block), fill_fingerprints);
 }
 
-/* Whether what is stored for the block is more than a hint. */
-static bool still_holds(struct dd_meta *meta, struct dd_page *directory, dd_physical_t block)
+/* Sets a bit for each of up to 64 blocks of one page whose stored fingerprint is more than a hint. */
+static u64 still_hold(struct dd_meta *meta, struct dd_page *directory, dd_physical_t first,
+		      unsigned int count)
 {
-	const struct dd_page_id id = id_of(block);
+	const struct dd_page_id id = id_of(first);
 	const struct dd_descriptor *desc = dd_descriptor_in(directory->data, id.index / 64);
 	/* Writes that were in flight when writing ended have recorded nothing. */
 	const bool ended = READ_ONCE(meta->base->mode) >= DD_MODE_RO;
-	bool holds;
+	u64 hold = 0;
 
 	mutex_lock(&directory->lock);
-	if (is_trusted(desc, id))
-		holds = !ended || !(desc->flags & cpu_to_le32(DD_GROUP_WRITING));
-	else
-		holds = !ended && !dd_has_lapsed(&meta->lapses, id.index,
-						 block.n % DD_FINGERPRINT_SLOTS);
+	if (!is_trusted(desc, id))
+		while (!ended && count--)
+			hold = hold << 1 | !dd_has_lapsed(&meta->lapses, id.index,
+							  first.n % DD_FINGERPRINT_SLOTS + count);
+	else if (!ended || !(desc->flags & cpu_to_le32(DD_GROUP_WRITING)))
+		hold = GENMASK_ULL(count - 1, 0);
 	mutex_unlock(&directory->lock);
-	return holds;
+	return hold;
 }
 
 u64 dd_fingerprint_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
@@ -204,7 +206,7 @@ u64 dd_fingerprint_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physi
 
 	/* In this order: what has lapsed is erased when its page becomes trusted. */
 	*trusted = !dd_group_seek(meta, cursor, dd_group_of(block)) &&
-		   still_holds(meta, cursor->directory, block);
+		   still_hold(meta, cursor->directory, block, 1);
 	if (dd_fingerprint_seek(meta, cursor, block))
 		return 0;
 	mutex_lock(&cursor->table->lock);
@@ -213,11 +215,71 @@ u64 dd_fingerprint_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physi
 	return fingerprint;
 }
 
+static bool is_cached(struct dd_meta *meta, struct dd_page_id id)
+{
+	struct dd_page *page = dd_page_peek(meta, id);
+
+	dd_page_put(meta, page);
+	return page;
+}
+
+bool dd_fingerprint_is_at_hand(struct dd_meta *meta, dd_physical_t block)
+{
+	return is_cached(meta, id_of(block));
+}
+
+/* The table lies a seek away from the data, so a scan goes there once for the rest of the group. */
+static noinline_for_stack void read_ahead(struct dd_meta *meta, struct dd_page *directory,
+					  struct dd_page_id id)
+{
+	const struct dd_descriptor desc = dd_group_descriptor(directory, id.index / 64);
+	unsigned int left = dd_fetch_limit(meta);
+	struct dd_fetch fetch;
+
+	fetch.count = 0;
+	while (left-- && desc.fingerprints_written & bit_of(id)) {
+		struct dd_page *page = dd_fetch_add(meta, &fetch, id);
+
+		if (page)
+			page->block = dd_table_block(&meta->base->geo, id);
+		if (!(++id.index % 64))
+			break;
+	}
+	dd_fetch_run(meta, &fetch);
+	dd_fetch_keep(meta, &fetch);
+}
+
+void dd_fingerprints_get(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
+			 unsigned int count, u64 *fingerprints)
+{
+	const unsigned int slot = first.n % DD_FINGERPRINT_SLOTS;
+	/* In the order of dd_fingerprint_read(). */
+	const u64 hold = dd_group_seek(meta, cursor, dd_group_of(first)) ? 0 :
+			 still_hold(meta, cursor->directory, first, count);
+	unsigned int i;
+
+	memset(fingerprints, 0, count * sizeof(*fingerprints));
+	if (!hold)
+		return;
+	if (!cursor->nowait && !is_cached(meta, id_of(first)) && first.n >= DD_FINGERPRINT_SLOTS &&
+	    is_cached(meta, id_of(dd_physical(first.n - DD_FINGERPRINT_SLOTS))))
+		read_ahead(meta, cursor->directory, id_of(first));
+	if (dd_fingerprint_seek(meta, cursor, first))
+		return;
+	mutex_lock(&cursor->table->lock);
+	for (i = 0; i < count; i++)
+		if (hold & BIT_ULL(i))
+			fingerprints[i] = dd_fingerprint_get(cursor->table->data, slot + i);
+	mutex_unlock(&cursor->table->lock);
+}
+
 int dd_fingerprint_check(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_buffer *buffer)
 {
 	bool trusted;
 	u64 stored;
 
+	if (dd_is_packed(buffer->source.n))
+		return 0;
 	if (dd_damage_of(&meta->damage, buffer->source) == DD_FLAW_DIFFERS)
 		return -EIO;
 	stored = dd_fingerprint_read(meta, cursor, buffer->source, &trusted);
@@ -227,6 +289,7 @@ int dd_fingerprint_check(struct dd_meta *meta, struct dd_cursor *cursor, struct 
 		return -EIO;
 	if (dd_buffer_matches(buffer, stored))
 		return 0;
+	dd_count(meta->base, DD_STAT_CHECK_FAILURES, 1);
 	dd_damage_set(meta, buffer->source, DD_FLAW_DIFFERS);
 	return -EIO;
 }

@@ -39,9 +39,18 @@ int dd_fingerprint_seek(struct dd_meta *meta, struct dd_cursor *cursor, dd_physi
 /* Returns what is stored, which is 0 if that cannot be read, and whether it is more than a hint. */
 u64 dd_fingerprint_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
 			bool *trusted);
+/* Whether the block's page is cached. Never waits. */
+bool dd_fingerprint_is_at_hand(struct dd_meta *meta, dd_physical_t block);
+/*
+ * For a read of up to 64 consecutive blocks in one page, under a range lock: gives the fingerprints that hold,
+ * and 0 for the others. A reader who comes from the page before has the next ones read too.
+ */
+void dd_fingerprints_get(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
+			 unsigned int count, u64 *fingerprints);
 /*
  * For a buffer that was read under a range lock which keeps writers off its source. Gives -EIO if it
- * is known or found to differ, since such content must not get a new fingerprint.
+ * is known or found to differ, since such content must not get a new fingerprint. A packed block
+ * has been checked with its pack.
  */
 int dd_fingerprint_check(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_buffer *buffer);
 

@@ -34,6 +34,8 @@ void dd_groups_unsum(struct dd_meta *meta)
 	atomic64_set(&groups->tree_used, 0);
 	atomic64_set(&groups->tables_used, 0);
 	atomic64_set(&groups->references, 0);
+	atomic64_set(&groups->pack_blocks, 0);
+	atomic64_set(&groups->packed_blocks, 0);
 	for (i = 0; i < DD_STAKE_COUNT; i++)
 		atomic64_set(&meta->stakes[i], 0);
 
@@ -60,6 +62,8 @@ void dd_groups_load(struct dd_meta *meta)
 	atomic64_set(&groups->tree_used, le64_to_cpu(super->tree_used));
 	atomic64_set(&groups->tables_used, le64_to_cpu(super->tables_used));
 	atomic64_set(&groups->references, le64_to_cpu(super->logical_mapped));
+	atomic64_set(&groups->pack_blocks, le64_to_cpu(super->pack_blocks));
+	atomic64_set(&groups->packed_blocks, le64_to_cpu(super->packed_blocks));
 }
 
 atomic_t *dd_cohort_enter(struct dd_meta *meta)
@@ -98,20 +102,27 @@ static void make_plausible(struct dd_meta *meta, u64 group, struct dd_descriptor
 	const u32 data = min(le32_to_cpu(desc->data_used),
 			     dd_group_capacity(&meta->base->geo, group, DD_USE_DATA) -
 			     (dd_is_split(&meta->base->geo) ? 0 : tree));
+	const u32 packs = min_t(u32, le16_to_cpu(desc->pack_blocks), data);
 
 	desc->tree_used = cpu_to_le32(tree);
 	desc->data_used = cpu_to_le32(data);
-	desc->ledger = cpu_to_le32(min(le32_to_cpu(desc->ledger),
-				       dd_has_ledger(&meta->base->geo) ? data : 0));
+	desc->ledger = cpu_to_le16(min_t(u32, le16_to_cpu(desc->ledger),
+					 dd_has_ledger(&meta->base->geo) ? data : 0));
+	desc->pack_blocks = cpu_to_le16(packs);
+	desc->packed_blocks = cpu_to_le32(min(le32_to_cpu(desc->packed_blocks), packs * DD_PACK_PLACES));
 	desc->references = cpu_to_le64(clamp_t(u64, le64_to_cpu(desc->references), data,
 					       (u64)data * DD_COUNT_MAX));
 }
 
-/* One word for both sums, so that an overwrite can ask without the page's lock. */
+/*
+ * One word for the sums, so that an overwrite can ask without the page's lock. No pack has fewer
+ * references than it is taken to hold, so none can make up for a plain block that has two.
+ */
 static void note_sharing(struct dd_page *directory, u64 group)
 {
 	const struct dd_descriptor *desc = dd_descriptor_in(directory->data, group);
-	const bool shared = le64_to_cpu(desc->references) != le32_to_cpu(desc->data_used);
+	const bool shared = le64_to_cpu(desc->references) + le16_to_cpu(desc->pack_blocks) !=
+			    le32_to_cpu(desc->data_used) + le32_to_cpu(desc->packed_blocks);
 
 	if (shared != !!(directory->dir.shared & dd_group_bit(group)))
 		WRITE_ONCE(directory->dir.shared, directory->dir.shared ^ dd_group_bit(group));
@@ -137,6 +148,8 @@ static int fill_from_disk(struct dd_meta *meta, struct dd_page *page, void *unus
 			desc->fingerprints_stale = desc->fingerprints_written;
 		desc->fingerprints_stale &= desc->fingerprints_written;
 		desc->flags &= cpu_to_le32(DD_GROUP_OPEN);
+		if (!desc->pack_blocks)
+			desc->packed_blocks = 0;
 		if (desc->flags) {
 			page->dir.suspect |= dd_group_bit(group);
 			make_plausible(meta, group, desc);
@@ -239,8 +252,11 @@ int dd_cursor_table(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_pa
 
 bool dd_groups_reach(struct dd_meta *meta, dd_physical_t block)
 {
-	return dd_block_is_usable(&meta->base->geo, block.n, DD_USE_DATA) &&
-	       dd_group_of(block) < READ_ONCE(meta->groups.pages) * DD_DIRECTORY_GROUPS;
+	const struct dd_geometry *geo = &meta->base->geo;
+
+	return (dd_is_packed(block.n) ? !dd_packed_address_fault(geo, block.n) :
+					dd_block_is_usable(geo, block.n, DD_USE_DATA)) &&
+	       dd_group_of(dd_home_of(block)) < READ_ONCE(meta->groups.pages) * DD_DIRECTORY_GROUPS;
 }
 
 struct dd_descriptor dd_group_descriptor(struct dd_page *directory, u64 group)
@@ -381,6 +397,14 @@ static void add_to_sums(struct dd_groups *groups, s64 data, s64 tree, s64 refere
 		atomic64_add(tables, &groups->tables_used);
 }
 
+static void add_to_pack_sums(struct dd_groups *groups, s64 pack_blocks, s64 packed_blocks)
+{
+	if (pack_blocks)
+		atomic64_add(pack_blocks, &groups->pack_blocks);
+	if (packed_blocks)
+		atomic64_add(packed_blocks, &groups->packed_blocks);
+}
+
 int dd_group_account(struct dd_meta *meta, struct dd_page *directory, u64 group,
 		     struct dd_delta delta)
 {
@@ -393,19 +417,24 @@ int dd_group_account(struct dd_meta *meta, struct dd_page *directory, u64 group,
 		before = dd_stakes_of(meta, directory, group);
 	if ((s64)le32_to_cpu(desc->data_used) + delta.data < 0 ||
 	    (s64)le32_to_cpu(desc->tree_used) + delta.tree < 0 ||
-	    (s64)le32_to_cpu(desc->ledger) + delta.ledger < 0 ||
+	    le16_to_cpu(desc->ledger) + delta.ledger < 0 ||
+	    le16_to_cpu(desc->pack_blocks) + delta.pack_blocks < 0 ||
+	    (s64)le32_to_cpu(desc->packed_blocks) + delta.packed_blocks < 0 ||
 	    (s64)le64_to_cpu(desc->references) + delta.references < 0)
 		return dd_damaged(meta->base, directory->block, "A group's sums are below its counts");
 
 	le32_add_cpu(&desc->data_used, delta.data);
 	le32_add_cpu(&desc->tree_used, delta.tree);
 	le64_add_cpu(&desc->references, delta.references);
-	le32_add_cpu(&desc->ledger, delta.ledger);
+	le16_add_cpu(&desc->ledger, delta.ledger);
+	le16_add_cpu(&desc->pack_blocks, delta.pack_blocks);
+	le32_add_cpu(&desc->packed_blocks, delta.packed_blocks);
 	note_sharing(directory, group);
 	if (directory->id.index >= READ_ONCE(groups->summed) &&
 	    directory->id.index < groups->unsummed_end)
 		return 0;
 	add_to_sums(groups, delta.data, delta.tree, delta.references, delta.tables);
+	add_to_pack_sums(groups, delta.pack_blocks, delta.packed_blocks);
 	if (dd_has_grants(&meta->base->geo)) {
 		after = dd_stakes_of(meta, directory, group);
 		dd_stakes_change(meta, &before, &after);
@@ -537,6 +566,8 @@ static void sum_group(struct dd_meta *meta, struct dd_page *directory, u64 group
 		    sign * le32_to_cpu(desc->tree_used), sign * le64_to_cpu(desc->references),
 		    sign * (hweight64(le64_to_cpu(desc->counts_written)) +
 			    hweight64(le64_to_cpu(desc->fingerprints_written))));
+	add_to_pack_sums(&meta->groups, sign * le16_to_cpu(desc->pack_blocks),
+			 sign * le32_to_cpu(desc->packed_blocks));
 	for (use = DD_USE_DATA; use <= DD_USE_TREE; use++) {
 		const s64 known = dd_group_capacity(&meta->base->geo, group, use) -
 				  (suspect ? free_in(meta, directory, group, use) : 0);
@@ -579,6 +610,8 @@ void dd_group_clear(struct dd_meta *meta, struct dd_page *directory, u64 group,
 	desc->tree_used = rebuilt->tree_used;
 	desc->references = rebuilt->references;
 	desc->ledger = rebuilt->ledger;
+	desc->pack_blocks = rebuilt->pack_blocks;
+	desc->packed_blocks = rebuilt->packed_blocks;
 	desc->counts_written = rebuilt->counts_written;
 	note_sharing(directory, group);
 	desc->flags &= ~cpu_to_le32(DD_GROUP_OPEN);
@@ -617,12 +650,12 @@ struct dd_stakes dd_stakes_of(struct dd_meta *meta, struct dd_page *directory, u
 		return stakes;
 	if (grant == DD_GRANT_FOREIGN) {
 		blocks[DD_STAKE_FOREIGN] = used;
-		blocks[DD_STAKE_BORROWED] = le32_to_cpu(desc->ledger);
+		blocks[DD_STAKE_BORROWED] = le16_to_cpu(desc->ledger);
 		return stakes;
 	}
 	blocks[DD_STAKE_CAPACITY] = dd_group_capacity(&meta->base->geo, group, DD_USE_DATA);
 	blocks[DD_STAKE_USED] = used;
-	blocks[DD_STAKE_PINNED] = le32_to_cpu(desc->ledger);
+	blocks[DD_STAKE_PINNED] = le16_to_cpu(desc->ledger);
 	if (grant == DD_GRANT_OWN && !(directory->dir.suspect & dd_group_bit(group)))
 		blocks[DD_STAKE_FREE] = blocks[DD_STAKE_CAPACITY] - used;
 	return stakes;
@@ -657,7 +690,7 @@ static int change_grant(struct dd_meta *meta, struct dd_page *directory, u64 gro
 	if (grant == le32_to_cpu(desc->grant))
 		return 0;
 	if (directory->dir.suspect & dd_group_bit(group) ||
-	    (grant == DD_GRANT_FOREIGN && desc->data_used != desc->ledger))
+	    (grant == DD_GRANT_FOREIGN && le32_to_cpu(desc->data_used) != le16_to_cpu(desc->ledger)))
 		return -EBUSY;
 	WRITE_ONCE(desc->grant, cpu_to_le32(grant));
 	after = dd_stakes_of(meta, directory, group);

@@ -7,7 +7,7 @@
  *
  *   marked    it has a flag set by this run; such a page is active, and stays in memory
  *   suspect   it was open when the page was read, so a crash left it so
- *   shared    it has more references than blocks in use, so some block has several
+ *   shared    it has more references than plain and packed blocks, so some block may have several
  *   touched   a request has relied on its mark in this cohort
  *   opened    it is open and touched, so a request need not take the page's lock to make it so
  *   guarded   likewise, an overwrite in it needs nothing more for its fingerprint's sake
@@ -39,6 +39,8 @@ struct dd_delta {
 	int references;
 	int tables;
 	int ledger;
+	int pack_blocks;
+	int packed_blocks;
 };
 
 int dd_groups_init(struct dd_groups *groups);
@@ -71,7 +73,7 @@ static inline u64 dd_group_bit(u64 group)
 	return BIT_ULL(group % DD_DIRECTORY_GROUPS);
 }
 
-/* Whether a block can hold data, and the directory has come that far. */
+/* Whether a plain or a packed block can hold data, and the directory has come that far. */
 bool dd_groups_reach(struct dd_meta *meta, dd_physical_t block);
 struct dd_descriptor dd_group_descriptor(struct dd_page *directory, u64 group);
 bool dd_group_is_suspect(struct dd_cursor *cursor, u64 group);

@@ -365,7 +365,7 @@ static int try_publish(struct dd_meta *meta, struct dd_page *leaf, unsigned int 
 	for (i = 0; i < count; i++) {
 		const dd_entry_t old = entry_in(leaf, slot + i);
 
-		if (dd_entry_is(old, DD_MAPPED) && !note_drop(meta, leaf, dd_entry_block(old)))
+		if (dd_entry_refers(old) && !note_drop(meta, leaf, dd_entry_block(old)))
 			break;
 		set_slot(leaf, slot + i, dd_entry_after(entry, i).stored);
 		if (dd_entry_is(old, DD_LOST))

@@ -11,7 +11,7 @@
 
 struct dd_cursor;
 
-/* References to consecutive blocks that a leaf no longer holds in memory, but may on disk. */
+/* References to consecutive blocks, plain or packed, that a leaf no longer holds in memory, but may on disk. */
 struct dd_drop {
 	struct list_head node;
 	dd_physical_t block;

@@ -103,12 +103,32 @@ static int lock_any_count(struct dd_meta *meta, struct dd_cursor *cursor, dd_phy
 	return count_of(cursor, block);
 }
 
-/* The same for a block that the caller knows to be referenced. */
+/* How many blocks of a tail follow this one, up to @most. */
+static unsigned int tail_length(struct dd_cursor *cursor, dd_physical_t block, unsigned int most)
+{
+	unsigned int length = 0;
+
+	while (length < most && ++block.n % DD_COUNT_SLOTS && dd_count_is_tail(count_of(cursor, block)))
+		length++;
+	return length;
+}
+
+/* Whether a block, whose home has this count, is in use as what its address says. */
+static bool is_counted_as(struct dd_cursor *cursor, dd_physical_t block, u32 count)
+{
+	if (!count || count > DD_COUNT_MAX)
+		return false;
+	if (!dd_is_packed(block.n))
+		return !tail_length(cursor, block, 1);
+	return tail_length(cursor, dd_home_of(block), DD_PACK_MAX_LENGTH) + 1 == dd_pack_length(block.n);
+}
+
+/* As lock_any_count(), for a plain or a packed block that the caller knows to be referenced. */
 static int lock_count(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
-	const int count = lock_any_count(meta, cursor, block);
+	const int count = lock_any_count(meta, cursor, dd_home_of(block));
 
-	if (count && count != DD_COUNT_TREE)
+	if (count < 0 || is_counted_as(cursor, block, count))
 		return count;
 	mutex_unlock(&cursor->table->lock);
 	return dd_damaged(meta->base, cursor->table->block, "A mapped block is not counted as data");
@@ -137,9 +157,31 @@ static int account(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_del
 	return err;
 }
 
+static void set_counts(struct dd_cursor *cursor, dd_physical_t first, unsigned int blocks, u32 count)
+{
+	while (blocks--)
+		dd_count_set(cursor->table->data, first.n++ % DD_COUNT_SLOTS, count);
+}
+
+static int change_pack_count(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
+			     u32 from, u32 to)
+{
+	const dd_physical_t head = dd_home_of(block);
+	const u32 tail = count_of(cursor, dd_physical_add(head, 1));
+	const int freed = to ? 0 : dd_pack_length(block.n);
+
+	set_counts(cursor, head, freed ?: 1, to);
+	return account(meta, cursor, (struct dd_delta){
+		.data = -freed, .references = to - from, .pack_blocks = -freed,
+		.packed_blocks = dd_pack_holds(to, tail) - dd_pack_holds(from, tail)
+	}, false);
+}
+
 static int add_reference(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
 			 u32 count)
 {
+	if (dd_is_packed(block.n))
+		return change_pack_count(meta, cursor, block, count, count + 1);
 	dd_count_set(cursor->table->data, block.n % DD_COUNT_SLOTS, count + 1);
 	return account(meta, cursor, (struct dd_delta){ .data = !count, .references = 1 }, false);
 }
@@ -147,27 +189,30 @@ static int add_reference(struct dd_meta *meta, struct dd_cursor *cursor, dd_phys
 int dd_ref_link(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block,
 		const u8 *digest)
 {
-	int result = dd_group_open(meta, cursor, dd_group_of(block)) ?: seek_count(meta, cursor, block);
+	const dd_physical_t home = dd_home_of(block);
+	int result = dd_group_open(meta, cursor, dd_group_of(home)) ?: seek_count(meta, cursor, home);
 	u32 count;
 
 	if (result)
 		return result;
-	mutex_lock(sharing_lock(meta, block));
+	mutex_lock(sharing_lock(meta, home));
 	mutex_lock(&cursor->table->lock);
-	count = count_of(cursor, block);
-	if (!digest && dd_is_in_flight(&meta->inflight, block))
+	count = count_of(cursor, home);
+	/* The index knows only plain blocks that are in use. */
+	if (!digest && dd_is_in_flight(&meta->inflight, home))
 		result = -EBUSY;
 	else if (count && count < LINK_LIMIT &&
-		 (!digest || meta->listener->confirms(meta, block, digest)))
+		 (digest ? meta->listener->confirms(meta, block, digest) :
+			   is_counted_as(cursor, block, count)))
 		result = add_reference(meta, cursor, block, count) ?: 1;
 	mutex_unlock(&cursor->table->lock);
-	mutex_unlock(sharing_lock(meta, block));
+	mutex_unlock(sharing_lock(meta, home));
 	return result;
 }
 
 int dd_ref_repeat(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
-	int result = dd_group_open(meta, cursor, data_place(meta, block).group) ?:
+	int result = dd_group_open(meta, cursor, dd_group_of(dd_home_of(block))) ?:
 		     lock_count(meta, cursor, block);
 
 	if (result < 0)
@@ -347,6 +392,33 @@ int dd_ref_take(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place 
 	return err ?: taken;
 }
 
+int dd_ref_take_pack(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place place,
+		     const struct dd_pack_shape *shape, struct dd_flight *run)
+{
+	const dd_physical_t head = dd_physical(dd_block_at(&meta->base->geo, place.group, place.slot));
+	const u32 tail = DD_COUNT_TAIL + shape->places - 1;
+	int result = dd_group_open(meta, cursor, place.group) ?: dd_ref_seek(meta, cursor, place);
+
+	if (result)
+		return result;
+	mutex_lock(&cursor->table->lock);
+	if (await_scrub(meta, cursor, head, shape->length))
+		return -EAGAIN;
+	if (dd_free_slots(meta, cursor->table, place, shape->length) == shape->length)
+		result = account(meta, cursor, (struct dd_delta){
+			.data = shape->length, .references = shape->references,
+			.pack_blocks = shape->length,
+			.packed_blocks = dd_pack_holds(shape->references, tail)
+		}, true) ?: 1;
+	if (result > 0) {
+		set_counts(cursor, head, 1, shape->references);
+		set_counts(cursor, dd_physical_add(head, 1), shape->length - 1, tail);
+		dd_inflight_add(&meta->inflight, run, head, shape->length);
+	}
+	mutex_unlock(&cursor->table->lock);
+	return result;
+}
+
 int dd_ref_put(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
 	const int count = lock_count(meta, cursor, block);
@@ -356,11 +428,15 @@ int dd_ref_put(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t blo
 	if (count < 0)
 		return count;
 	if (last) {
-		meta->listener->forget(meta, block);
-		dd_damage_set(meta, block, DD_FLAW_NONE);
+		meta->listener->forget(meta, dd_home_of(block));
+		dd_damage_set(meta, dd_home_of(block), DD_FLAW_NONE);
 	}
-	dd_count_set(cursor->table->data, block.n % DD_COUNT_SLOTS, count - 1);
-	err = account(meta, cursor, (struct dd_delta){ .data = -last, .references = -1 }, false);
+	if (dd_is_packed(block.n)) {
+		err = change_pack_count(meta, cursor, block, count, count - 1);
+	} else {
+		dd_count_set(cursor->table->data, block.n % DD_COUNT_SLOTS, count - 1);
+		err = account(meta, cursor, (struct dd_delta){ .data = -last, .references = -1 }, false);
+	}
 	mutex_unlock(&cursor->table->lock);
 	return err ?: last;
 }
@@ -386,12 +462,35 @@ int dd_ref_free_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 block)
 
 int dd_ref_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
-	const int count = lock_any_count(meta, cursor, block);
+	const int count = lock_any_count(meta, cursor, dd_home_of(block));
 
 	if (count < 0)
 		return count == -EBUSY ? 0 : count;
 	mutex_unlock(&cursor->table->lock);
-	return count == DD_COUNT_TREE ? 0 : count;
+	return count > DD_COUNT_MAX ? 0 : count;
+}
+
+int dd_ref_identify(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t *block,
+		    unsigned int *places)
+{
+	int count = lock_any_count(meta, cursor, *block);
+	dd_physical_t head = *block;
+	unsigned int tail;
+
+	*places = 0;
+	if (count < 0)
+		return count == -EBUSY ? 0 : count;
+	while (dd_count_is_tail(count) && head.n % DD_COUNT_SLOTS) {
+		head.n--;
+		count = count_of(cursor, head);
+	}
+	tail = tail_length(cursor, head, DD_PACK_MAX_LENGTH - 1);
+	if (tail) {
+		block->n = dd_packed_address(head.n, tail + 1, 0);
+		*places = count_of(cursor, dd_physical_add(head, 1)) - DD_COUNT_TAIL + 1;
+	}
+	mutex_unlock(&cursor->table->lock);
+	return count > DD_COUNT_MAX ? 0 : count;
 }
 
 int dd_ref_bar_writes(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
@@ -408,7 +507,7 @@ int dd_ref_bar_writes(struct dd_meta *meta, struct dd_cursor *cursor, dd_physica
 	for (i = 0; i < DD_COMPARE_BLOCKS; i++) {
 		const u32 count = count_of(cursor, dd_physical_add(first, i));
 
-		if (count && count != DD_COUNT_TREE &&
+		if (count && count <= DD_COUNT_MAX &&
 		    !dd_is_in_flight(&meta->inflight, dd_physical_add(first, i)))
 			*settled |= BIT_ULL(i);
 	}

@@ -8,6 +8,9 @@
  * page's summary has no bit for the block. So it takes a sharing lock instead, and so do a link and
  * the scrub, before they lock the page.
  *
+ * Linking, repeating, putting and reading take packed blocks too, and then count on the pack's head.
+ * A plain address never reaches a block of a pack.
+ *
  * All of these may wait for I/O. Those that change a count work only within a cohort, or for the
  * upkeep.
  */
@@ -15,6 +18,12 @@
 #define DD_REFCOUNT_H
 
 #include "meta/group.h"
+
+struct dd_pack_shape {
+	unsigned int length;
+	unsigned int places;
+	unsigned int references;	/* that its maker gets */
+};
 
 void dd_refs_init(struct dd_meta *meta);
 
@@ -55,6 +64,10 @@ int dd_ref_isolate(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t
 int dd_ref_take(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place place,
 		unsigned int most, struct dd_flight *run);
 
+/* Takes the slots for a pack, within one count page, and returns 1, or 0 unless all are free. */
+int dd_ref_take_pack(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place place,
+		     const struct dd_pack_shape *shape, struct dd_flight *run);
+
 /* Drops a reference in an open group. Returns 1 if it was the last, 0, or -EBUSY if suspect. */
 int dd_ref_put(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
 /* Frees a map page's block, in an open group. */
@@ -62,10 +75,14 @@ int dd_ref_free_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 block);
 
 /* Returns a data block's count, or 0 if its group is suspect or the block is no longer data. */
 int dd_ref_read(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block);
+/* The same for a block of the device. If that is part of a pack, *@block becomes the pack. */
+int dd_ref_identify(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t *block,
+		    unsigned int *places);
 
 /*
  * For the scrub: until dd_inflight_lift_bar(), no write starts on the DD_COMPARE_BLOCKS from @first,
- * which is a multiple of that. Sets a bit in *@settled for each that holds data and is not being written.
+ * which is a multiple of that. Sets a bit in *@settled for each that is plain data or a pack's head, and is
+ * not being written.
  */
 int dd_ref_bar_writes(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t first,
 		      u64 *settled);

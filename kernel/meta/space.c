@@ -20,6 +20,13 @@ u64 dd_space_room(struct dd_meta *meta, enum dd_use use)
 	return free - min(free, reserved_from(meta, use));
 }
 
+u64 dd_space_room_for_packs(struct dd_meta *meta)
+{
+	const u64 free = dd_groups_free(meta, DD_USE_DATA);
+
+	return free - min(free, reserved_from(meta, DD_USE_DATA) / 2);
+}
+
 bool dd_space_seems_enough(struct dd_meta *meta, unsigned int blocks)
 {
 	return dd_groups_free_at_best(meta, DD_USE_DATA) >= reserved_from(meta, DD_USE_DATA) + blocks &&

@@ -10,6 +10,8 @@
 struct dd_space_figures dd_space_figures(struct dd_meta *meta);
 /* Free blocks, less the reserves that @use must leave. */
 u64 dd_space_room(struct dd_meta *meta, enum dd_use use);
+/* The same for packs, which may take half of the reserves, since they give back more. */
+u64 dd_space_room_for_packs(struct dd_meta *meta);
 /* Whether a write would fit, if the sums of the suspect groups are right. */
 bool dd_space_seems_enough(struct dd_meta *meta, unsigned int blocks);
 

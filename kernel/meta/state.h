@@ -97,6 +97,8 @@ struct dd_groups {
 	atomic64_t tree_used;
 	atomic64_t tables_used;
 	atomic64_t references;
+	atomic64_t pack_blocks;
+	atomic64_t packed_blocks;
 	atomic64_t withheld[2];		/* by use: blocks that may be free but await the recount */
 	u64 summed;			/* passes a page under that page's lock */
 	u64 unsummed_end;
@@ -137,6 +139,7 @@ struct dd_lane {
 struct dd_alloc {
 	struct dd_lane lanes[DD_LANES];
 	struct dd_lane tree_lane;
+	struct dd_lane pack_lane;
 	struct mutex rotor_lock;	/* guards the rotors and the directory's growth */
 	u64 rotor[2];			/* by use: the group handed out last, or to try first */
 	bool turned[2];			/* it is the former */

@@ -128,6 +128,8 @@ int dd_super_write(struct dd_meta *meta, bool clean)
 	super->tree_used = cpu_to_le64(atomic64_read(&groups->tree_used));
 	super->tables_used = cpu_to_le64(atomic64_read(&groups->tables_used));
 	super->logical_mapped = cpu_to_le64(atomic64_read(&groups->references));
+	super->pack_blocks = cpu_to_le64(atomic64_read(&groups->pack_blocks));
+	super->packed_blocks = cpu_to_le64(atomic64_read(&groups->packed_blocks));
 	super->notes.lost_blocks = cpu_to_le64(atomic64_read(&meta->map.lost));
 	super->notes.flags &= ~cpu_to_le64(DD_NOTE_SWEPT);
 	if (dd_map_is_swept(meta, true))

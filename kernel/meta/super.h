@@ -21,6 +21,11 @@ struct dd_headers {
 const char *dd_super_probe(struct block_device *data, struct block_device *metadata,
 			   struct dd_headers *headers);
 
+static inline bool dd_may_have_packs(struct dd_meta *meta)
+{
+	return le64_to_cpu(READ_ONCE(meta->header.super.incompat)) & DD_INCOMPAT_PACKS;
+}
+
 /* Both are for holders of the commit lock, and flush. A failure makes the volume read-only. */
 int dd_super_write(struct dd_meta *meta, bool clean);
 /*

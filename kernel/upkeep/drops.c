@@ -15,8 +15,8 @@
 
 static int by_block(void *unused, const struct list_head *a, const struct list_head *b)
 {
-	return list_entry(a, struct dd_drop, node)->block.n >
-	       list_entry(b, struct dd_drop, node)->block.n;
+	return dd_home_block(list_entry(a, struct dd_drop, node)->block.n) >
+	       dd_home_block(list_entry(b, struct dd_drop, node)->block.n);
 }
 
 /* Reads the count pages of the first drops together, and returns for how many. */
@@ -29,12 +29,13 @@ static unsigned int fetch_counts(struct dd_upkeep *upkeep, struct list_head *dro
 	/* Each is about to be dirty. */
 	pages = min_t(unsigned long, pages, dd_cache_dirty_limit(&upkeep->meta->cache) / 8 + 1);
 	list_for_each_entry(drop, drops, node) {
-		const u64 page = drop->block.n / DD_COUNT_SLOTS;
+		const dd_physical_t home = dd_home_of(drop->block);
+		const u64 page = home.n / DD_COUNT_SLOTS;
 
 		if (count == MOST_AT_ONCE || (page != last && !pages--))
 			break;
 		if (page != last)
-			dd_ref_fetch(upkeep->meta, &upkeep->fetch, drop->block);
+			dd_ref_fetch(upkeep->meta, &upkeep->fetch, home);
 		last = page;
 		count++;
 	}
@@ -48,15 +49,18 @@ static bool drop_block(struct dd_upkeep *upkeep, struct dd_cursor *cursor, dd_ph
 {
 	struct dd_meta *meta = upkeep->meta;
 	const int result = dd_ref_put(meta, cursor, block);
+	const dd_physical_t home = dd_home_of(block);
+	unsigned int i;
 
 	if (result == -EBUSY) {
 		/* This may be its last reference, and only the recount will know. */
-		meta->listener->forget(meta, block);
-		dd_recount_drop(upkeep, counted_by, block);
+		meta->listener->forget(meta, home);
+		dd_recount_drop(upkeep, counted_by, home);
 	} else if (result < 0) {
 		dd_stop_writing(meta->base, "a reference count cannot be read");
 	} else if (result) {
-		dd_passdown_note(meta, block);
+		for (i = 0; i < max(dd_pack_length(block.n), 1U); i++)
+			dd_passdown_note(meta, dd_physical_add(home, i));
 	}
 	return result > 0;
 }

@@ -47,7 +47,7 @@ static void set_position(struct dd_upkeep *upkeep, u64 next_leaf)
 		   (u64)upkeep->recount.scan << DD_SCAN_SHIFT | next_leaf);
 }
 
-/* With the leaf locked. Entries that name consecutive blocks of one group are counted together. */
+/* With the leaf locked. Entries that name consecutive blocks of one group, or one pack, are counted together. */
 static int count_entries(struct dd_upkeep *upkeep, const struct dd_page *leaf)
 {
 	struct dd_tallies *tallies = &upkeep->recount.tallies;
@@ -57,14 +57,20 @@ static int count_entries(struct dd_upkeep *upkeep, const struct dd_page *leaf)
 	for (slot = 0; !err && slot < DD_MAP_SLOTS; slot += length) {
 		const u64 entry = dd_map_get(leaf->data, slot);
 		const struct dd_place place = dd_place_of(&upkeep->base->geo, entry, DD_USE_DATA);
-		const unsigned int most = min(DD_MAP_SLOTS - slot, DD_GROUP_BLOCKS - place.slot);
+		const unsigned int most = min(DD_MAP_SLOTS - slot,
+					      dd_is_packed(entry) ? DD_PACK_PLACES - dd_pack_place(entry) :
+								    DD_GROUP_BLOCKS - place.slot);
 		struct dd_tally *tally;
 
 		length = 1;
-		if (!dd_entry_has_block(entry))
+		if (!dd_entry_has_data(entry))
 			continue;
 		while (length < most && dd_map_get(leaf->data, slot + length) == entry + length)
 			length++;
+		if (dd_is_packed(entry)) {
+			err = dd_tally_add_packed(tallies, dd_physical(entry + length - 1), length);
+			continue;
+		}
 		err = dd_tally_add(tallies, DD_USE_DATA, place, length, DD_COUNT_MAX);
 		/* A suspect group's part of the ledger does not change. */
 		tally = dd_is_ledger_page(leaf->id) ? dd_tally_of(tallies, place.group) : NULL;
@@ -139,25 +145,55 @@ static void forget_freed(struct dd_meta *meta, const struct dd_tally *tally)
 			dd_damage_set(meta, bad, DD_FLAW_NONE);
 }
 
-/* Returns false if a block is both data and a map page. */
+/*
+ * Fills in the tail that begins at @slot, unless drops have left its head no reference. Returns its
+ * length, or 0 if entries point into it.
+ */
+static unsigned int fill_tail(const struct dd_tally *tally, unsigned int slot, void *buffer,
+			      struct dd_descriptor *desc)
+{
+	const u32 head = dd_tally_get(tally, DD_USE_DATA, slot - 1);
+	const u32 places = dd_tally_get(tally, DD_USE_DATA, slot);
+	unsigned int length = 0;
+
+	if (!places || places > DD_PACK_PLACES)
+		return 0;
+	do {
+		if (length && dd_tally_get(tally, DD_USE_DATA, slot))
+			return 0;
+		dd_count_set(buffer, slot % DD_COUNT_SLOTS, head ? DD_COUNT_TAIL + places - 1 : 0);
+		length++;
+	} while (++slot % DD_COUNT_SLOTS && dd_tally_get(tally, DD_USE_TREE, slot) == DD_TALLY_TAIL);
+
+	if (head) {
+		le32_add_cpu(&desc->data_used, length);
+		le16_add_cpu(&desc->pack_blocks, length + 1);
+		le32_add_cpu(&desc->packed_blocks, min(head, places));
+	}
+	return length;
+}
+
+/* Returns false if a block is two things at once. */
 static bool fill_counts(const struct dd_tally *tally, unsigned int page, void *buffer,
 			struct dd_descriptor *desc)
 {
 	const bool has_pages = tally->rows[DD_USE_TREE][page];
-	unsigned int slot, data = 0;
+	unsigned int slot = page * DD_COUNT_SLOTS, step, data = 0;
 	u64 references = 0;
 
 	memset(buffer, 0, DD_BLOCK_SIZE);
-	for (slot = 0; slot < DD_COUNT_SLOTS; slot++) {
-		const u32 count = dd_tally_get(tally, DD_USE_DATA, page * DD_COUNT_SLOTS + slot);
+	for (; slot < (page + 1) * DD_COUNT_SLOTS; slot += step) {
+		const u32 count = dd_tally_get(tally, DD_USE_DATA, slot);
+		const u32 kind = has_pages ? dd_tally_get(tally, DD_USE_TREE, slot) : 0;
 
-		if (has_pages && dd_tally_get(tally, DD_USE_TREE, page * DD_COUNT_SLOTS + slot)) {
-			if (count)
-				return false;
-			dd_count_set(buffer, slot, DD_COUNT_TREE);
+		step = kind == DD_TALLY_TAIL ? fill_tail(tally, slot, buffer, desc) : 1;
+		if (!step || (kind == 1 && count))
+			return false;
+		if (kind == 1) {
+			dd_count_set(buffer, slot % DD_COUNT_SLOTS, DD_COUNT_TREE);
 			le32_add_cpu(&desc->tree_used, 1);
-		} else if (count) {
-			dd_count_set(buffer, slot, count);
+		} else if (count && !kind) {
+			dd_count_set(buffer, slot % DD_COUNT_SLOTS, count);
 			data++;
 			references += count;
 		}
@@ -170,7 +206,7 @@ static bool fill_counts(const struct dd_tally *tally, unsigned int page, void *b
 /* Writes a group's count pages. None is cached: nobody reads a suspect group's. */
 static int rebuild(struct dd_upkeep *upkeep, struct dd_cursor *cursor, const struct dd_tally *tally)
 {
-	struct dd_descriptor desc = { .ledger = cpu_to_le32(tally->ledger) };
+	struct dd_descriptor desc = { .ledger = cpu_to_le16(tally->ledger) };
 	struct dd_meta *meta = upkeep->meta;
 	unsigned int page;
 	int err = 0;

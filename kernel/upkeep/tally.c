@@ -157,6 +157,40 @@ int dd_tally_add(struct dd_tallies *tallies, enum dd_use use, struct dd_place pl
 	return 0;
 }
 
+static int raise_to(struct dd_tallies *tallies, struct dd_tally *tally, enum dd_use use,
+		    unsigned int slot, u32 value)
+{
+	unsigned long *row = &tally->rows[use][slot / DD_COUNT_SLOTS];
+	const u32 before = get(*row, slot % DD_COUNT_SLOTS);
+	int err = 0;
+
+	if (value <= before)
+		return 0;
+	while (!err && value > largest_in(*row))
+		err = widen(tallies, tally, row);
+	if (!err)
+		add(*row, slot % DD_COUNT_SLOTS, value - before);
+	return err;
+}
+
+int dd_tally_add_packed(struct dd_tallies *tallies, dd_physical_t last, unsigned int count)
+{
+	struct dd_tally *tally = dd_tally_of(tallies, dd_group_of(dd_home_of(last)));
+	const unsigned int head = dd_pack_head(last.n) % DD_GROUP_BLOCKS;
+	unsigned int slot;
+	int err;
+
+	if (!tally)
+		return 0;
+	count += dd_tally_get(tally, DD_USE_DATA, head);
+	err = count > DD_COUNT_MAX ? -EOVERFLOW : raise_to(tallies, tally, DD_USE_DATA, head, count);
+	err = err ?: raise_to(tallies, tally, DD_USE_DATA, head + 1, dd_pack_place(last.n) + 1);
+	for (slot = head + 1; !err && slot < head + dd_pack_length(last.n); slot++)
+		err = dd_tally_get(tally, DD_USE_TREE, slot) == 1 ?
+		      -EOVERFLOW : raise_to(tallies, tally, DD_USE_TREE, slot, DD_TALLY_TAIL);
+	return err == -ENOENT ? 0 : err;
+}
+
 u32 dd_tally_get(const struct dd_tally *tally, enum dd_use use, unsigned int slot)
 {
 	return get(tally->rows[use][slot / DD_COUNT_SLOTS], slot % DD_COUNT_SLOTS);

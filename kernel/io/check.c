@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "base/device.h"
+#include "base/hash.h"
+#include "io/check.h"
+#include "lookup/readcache.h"
+#include "meta/fingerprint.h"
+
+/* Fingerprints that are looked up together. It divides a page of them. */
+#define STEP 32U
+
+struct checking {
+	struct dd_request *req;
+	enum dd_check level;
+	struct dd_cursor cursor;
+	struct dd_buffer *buffer;
+};
+
+void dd_check_choose(struct dd_request *req, dd_physical_t first)
+{
+	struct dd_io *io = req->io;
+
+	/* With more bad blocks than the record holds, each has to show that it is none of them. */
+	if (dd_setting(io->base, DD_SET_CHECK_READS) == DD_ON || READ_ONCE(io->meta->damage.overflowed))
+		req->check = DD_CHECK_ALL;
+	else if (!req->small)
+		req->check = DD_CHECK_WHOLE;
+	else if (dd_fingerprint_is_at_hand(io->meta, first))
+		req->check = DD_CHECK_AT_HAND;
+	req->to_check = req->bio->bi_iter;
+}
+
+static bool matches(struct checking *job, struct bvec_iter at, u64 fingerprint)
+{
+	struct dd_base *base = job->req->io->base;
+	struct dd_buffer *buffer = job->buffer;
+	struct bvec_iter iter;
+	struct bio_vec vec;
+	unsigned int done = 0;
+
+	buffer->hashed = false;
+	at.bi_size = DD_BLOCK_SIZE;
+	__bio_for_each_segment(vec, job->req->bio, iter, at) {
+		const void *from = bvec_kmap_local(&vec);
+
+		if (vec.bv_len == DD_BLOCK_SIZE && !base->sha256)
+			dd_buffer_copy_and_hash(buffer, from);
+		else
+			memcpy(buffer->data + done, from, vec.bv_len);
+		kunmap_local(from);
+		done += vec.bv_len;
+	}
+	return (buffer->hashed || !dd_buffer_hash(base, buffer)) && dd_buffer_matches(buffer, fingerprint);
+}
+
+/* If the block is sound, the caller gets these sectors of it as they are now. */
+static int read_again(struct checking *job, struct bvec_iter at, sector_t sector, unsigned int sectors)
+{
+	struct dd_buffer *buffer = job->buffer;
+	struct dd_io *io = job->req->io;
+
+	buffer->source = dd_physical(sector / DD_BLOCK_SECTORS);
+	buffer->hashed = false;
+	/* A wrong copy may have come from there, or have just gone there. */
+	dd_read_cache_forget(io->lookup, buffer->source);
+	if (dd_device_block(io->base->data, REQ_OP_READ, buffer->source.n, buffer->data) ||
+	    dd_fingerprint_check(io->meta, &job->cursor, buffer))
+		return -EIO;
+	dd_bio_fill(job->req->bio, &at, buffer->data + sector % DD_BLOCK_SECTORS * DD_SECTOR_SIZE,
+		    sectors * DD_SECTOR_SIZE);
+	return 0;
+}
+
+/* The sectors from @sector to @end lie within one step. */
+static int check_step(struct checking *job, struct bvec_iter *at, sector_t sector, sector_t end)
+{
+	const u64 first = sector / DD_BLOCK_SECTORS;
+	const unsigned int count = DIV_ROUND_UP_ULL(end, DD_BLOCK_SECTORS) - first;
+	struct dd_io *io = job->req->io;
+	u64 fingerprints[STEP];
+	unsigned int i;
+	int err = 0;
+
+	dd_fingerprints_get(io->meta, &job->cursor, dd_physical(first), count, fingerprints);
+	for (i = 0; !err && i < count; i++) {
+		const unsigned int sectors = min_t(u64, end, (first + i + 1) * DD_BLOCK_SECTORS) - sector;
+		const bool whole = sectors == DD_BLOCK_SECTORS;
+
+		if (fingerprints[i] && (whole || job->level == DD_CHECK_ALL)) {
+			dd_count(io->base, DD_STAT_READS_CHECKED, 1);
+			if (!whole || !matches(job, *at, fingerprints[i]))
+				err = read_again(job, *at, sector, sectors);
+		}
+		bio_advance_iter(job->req->bio, at, sectors * DD_SECTOR_SIZE);
+		sector += sectors;
+	}
+	cond_resched();
+	return err;
+}
+
+static int check_extent(struct checking *job, struct bvec_iter *at, const struct dd_read_extent *extent)
+{
+	const sector_t end = extent->sector + extent->sectors;
+	sector_t sector, stop;
+	int err = 0;
+
+	/* It may have gone on record while it was being read. */
+	if (dd_entry_is(extent->entry, DD_LOST))
+		return -EIO;
+	if (!dd_entry_is(extent->entry, DD_MAPPED)) {
+		bio_advance_iter(job->req->bio, at, extent->sectors * DD_SECTOR_SIZE);
+		return 0;
+	}
+	for (sector = extent->sector; !err && sector < end; sector = stop) {
+		stop = min(end, round_up(sector + 1, (sector_t)STEP * DD_BLOCK_SECTORS));
+		err = check_step(job, at, sector, stop);
+	}
+	return err;
+}
+
+static void run_check(struct work_struct *work)
+{
+	struct dd_request *req = dd_request_of(work);
+	struct checking job = { req, req->check, { .nowait = req->check == DD_CHECK_AT_HAND } };
+	struct dd_pool *pool = &req->io->base->compare_pool;
+	struct bvec_iter at = req->to_check;
+	struct dd_read_extent extent;
+	sector_t sector = req->sector;
+	LIST_HEAD(buffers);
+	int err = 0;
+
+	dd_pool_get(pool, 1, &buffers);
+	job.buffer = list_first_entry(&buffers, struct dd_buffer, node);
+	while (at.bi_size && !err && !(err = dd_find_extent(req, sector, true, &extent))) {
+		extent.sectors = min(extent.sectors, at.bi_size / DD_SECTOR_SIZE);
+		err = check_extent(&job, &at, &extent);
+		sector += extent.sectors;
+		dd_cursor_release(req->io->meta, &job.cursor);
+	}
+	dd_pool_put(pool, &buffers);
+	req->check = DD_CHECK_NONE;
+	dd_request_end(req, err ? BLK_STS_IOERR : BLK_STS_OK);
+}
+
+void dd_check_start(struct dd_request *req)
+{
+	dd_request_continue(req, DD_QUEUE_READ, run_check);
+}
