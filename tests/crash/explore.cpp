@@ -22,11 +22,16 @@ using dedup::Error;
 Contents read_contents(const dedup::Volume& volume) {
   Contents contents;
   dedup::Block bytes;
+  dedup::PackReader packs(volume.data());
   dedup::walk_extents(dedup::Metadata(volume), [&](const dedup::MapExtent& extent) {
     if (extent.state != dedup::MapExtent::State::kData)
       throw Error(fmt::format("block {} cannot be read", extent.first.value()));
     for (uint64_t i = 0; i < extent.length; i++) {
-      volume.data().read(extent.physical + i, bytes);
+      if (extent.is_packed()) {
+        bytes = packs.read(extent.physical.value() + i);
+      } else {
+        volume.data().read(extent.physical + i, bytes);
+      }
       BlockValues& values = contents[extent.first.value() + i];
       for (size_t sector = 0; sector < kBlockSectors; sector++)
         values[sector] = identify_sector(&bytes[sector * kSectorSize]);
@@ -221,6 +226,9 @@ void judge_run(const Job& job) {
   for (const auto& [key, checked] :
        {std::pair{"logical_blocks_mapped", state.report.logical_blocks_mapped},
         std::pair{"data_blocks_used", state.report.data_blocks_used},
+        std::pair{"data_blocks_saved", state.report.data_blocks_saved},
+        std::pair{"pack_blocks", state.report.pack_blocks},
+        std::pair{"packed_blocks", state.report.packed_blocks},
         std::pair{"metadata_blocks_used", state.report.metadata_blocks_used}}) {
     if (counter(job, key) != checked)
       throw Error(fmt::format("{} is {}, but {} by check", key, counter(job, key), checked));

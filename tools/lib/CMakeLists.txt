@@ -20,11 +20,12 @@ target_link_libraries(
   dedup
   PUBLIC dedup_portable fmt::fmt nlohmann_json::nlohmann_json
   PRIVATE PkgConfig::BLKID PkgConfig::DEVMAPPER PkgConfig::MOUNT PkgConfig::SMARTCOLS
-          PkgConfig::UUID PkgConfig::XXHASH)
+          PkgConfig::UUID PkgConfig::XXHASH PkgConfig::ZSTD)
 
 sources_in(sources offline repair)
 add_library(dedup_offline STATIC ${sources})
-target_link_libraries(dedup_offline PUBLIC dedup PRIVATE PkgConfig::CRYPTO PkgConfig::XXHASH)
+target_link_libraries(dedup_offline PUBLIC dedup PRIVATE PkgConfig::CRYPTO PkgConfig::XXHASH
+                                                        PkgConfig::ZSTD)
 
 # dedupctl starts volumes at boot, so it must not load RocksDB or libcurl. These files of pass/ need
 # the first, and go into dedup_daemon.

@@ -64,6 +64,14 @@ double DistinctCounter::margin() const {
 
 double Estimate::saved_percent() const { return percent_of(duplicate_blocks(), data_blocks()); }
 
+uint64_t Estimate::compression_saved_blocks() const {
+  return std::llround(compression.after_sharing * static_cast<double>(distinct_blocks));
+}
+
+double Estimate::total_saved_percent() const {
+  return percent_of(duplicate_blocks() + compression_saved_blocks(), data_blocks());
+}
+
 uint64_t Estimate::metadata_blocks() const {
   return map_pages + pieces_of(distinct_blocks, DD_GROUP_BLOCKS) * DD_TABLE_BLOCKS;
 }
@@ -115,6 +123,7 @@ void Estimator::add(const Block& block) {
   }
   const uint64_t hash = XXH3_64bits(block.data(), block.size());
   distinct_.add(hash);
+  if (forecast_) forecast_->add(estimate_.blocks, hash, block);
   shaper_.add(estimate_.blocks++, hash);
 }
 
@@ -134,6 +143,7 @@ Estimate Estimator::finish() {
   estimate_.margin_points = distinct_.margin() * (100 - estimate_.saved_percent());
   estimate_.random_percent = percent_of(random_, examined_);
   estimate_.map_shape = shaper_.finish(estimate_.distinct_blocks);
+  if (forecast_) estimate_.compression = forecast_->finish();
   return estimate_;
 }
 

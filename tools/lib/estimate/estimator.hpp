@@ -4,9 +4,11 @@
 
 #include <algorithm>
 #include <array>
+#include <optional>
 #include <vector>
 
 #include "base/blocks.hpp"
+#include "estimate/compressibility.hpp"
 #include "estimate/summaries.hpp"
 
 namespace dedup {
@@ -39,10 +41,14 @@ struct Estimate {
   double margin_points = 0;   // of saved_percent(); 0 unless sampled
   double random_percent = 0;  // of the data that looks encrypted or compressed
   MapShape map_shape{};
+  PackForecast::Shares compression{};
 
   uint64_t data_blocks() const { return blocks - zero_blocks - shared_blocks; }
   uint64_t duplicate_blocks() const { return data_blocks() - distinct_blocks; }
   double saved_percent() const;
+  // What packs would save besides, and what both would together.
+  uint64_t compression_saved_blocks() const;
+  double total_saved_percent() const;
   uint64_t metadata_blocks() const;
   // The smallest metadata device that holds it.
   uint64_t metadata_device_blocks() const;
@@ -63,6 +69,9 @@ class Estimator {
   explicit Estimator(uint64_t memory_bytes = kDefaultMemory)
       : distinct_(memory_bytes), shaper_(std::min<uint64_t>(memory_bytes / 256, 1 << 14)) {}
 
+  // Before the first block. It takes an eighth of `memory_bytes` more.
+  void predict_compression(uint64_t memory_bytes) { forecast_.emplace(memory_bytes / 8); }
+
   void add(const Block& block);
   void add_zeros(uint64_t blocks);
   void add_shared(uint64_t blocks);
@@ -74,6 +83,7 @@ class Estimator {
   Estimate estimate_;
   DistinctCounter distinct_;
   MapShaper shaper_;
+  std::optional<PackForecast> forecast_;
   std::array<uint64_t, DD_MAP_ROOT_LEVEL> pages_end_{};  // where each level's last page ends
   uint64_t examined_ = 0;
   uint64_t random_ = 0;

@@ -62,7 +62,9 @@ class Surveyor {
       : sources_(paths),
         needs_both_(std::ranges::any_of(sources_.all(), has_small_blocks)),
         as_copied_(needs_both_ ? memory_bytes / 2 : memory_bytes),
-        as_it_lies_(needs_both_ ? memory_bytes / 2 : 0) {}
+        as_it_lies_(needs_both_ ? memory_bytes / 2 : 0) {
+    as_copied_.predict_compression(memory_bytes);
+  }
 
   Survey run() {
     for (const std::string& warning : sources_.warnings()) warn(warning);
@@ -277,6 +279,12 @@ std::string survey_text(const Survey& survey) {
                        ? fmt::format(", sampled to within {:.2f} points", estimate.margin_points)
                        : "")},
       {"Stored in", blocks_text(estimate.distinct_blocks)},
+      {"With compression",
+       fmt::format("about {}, which is {:.0f}% less, and {:.0f}% saved in all; compression alone "
+                   "would save {:.0f}%",
+                   blocks_text(estimate.distinct_blocks - estimate.compression_saved_blocks()),
+                   100 * estimate.compression.after_sharing, estimate.total_saved_percent(),
+                   100 * estimate.compression.alone)},
       {"Metadata", fmt::format("{} more, or a metadata device of at least {}",
                                blocks_text(estimate.metadata_blocks()),
                                blocks_text(estimate.metadata_device_blocks()))},
@@ -320,6 +328,10 @@ std::string survey_json(const Survey& survey) {
                         {"saved_percent", to_hundredths(estimate.saved_percent())},
                         {"block_copy_saved_percent",
                          to_hundredths(survey.block_copy.value_or(estimate).saved_percent())},
+                        {"compression_saved_blocks", estimate.compression_saved_blocks()},
+                        {"compression_saved_percent", to_hundredths(100 * estimate.compression.after_sharing)},
+                        {"compression_alone_saved_percent", to_hundredths(100 * estimate.compression.alone)},
+                        {"total_saved_percent", to_hundredths(estimate.total_saved_percent())},
                         {"sampled", estimate.margin_points != 0},
                         {"margin_points", to_hundredths(estimate.margin_points)},
                         {"metadata_blocks", estimate.metadata_blocks()},

@@ -4,6 +4,7 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <utility>
 
 #include "offline/range_table.hpp"
 #include "offline/record.hpp"
@@ -13,12 +14,19 @@ namespace dedup {
 namespace {
 
 std::string count_text(uint32_t count) {
+  if (dd_count_is_tail(count)) {
+    return fmt::format("the tail of a pack of {} places", count - DD_COUNT_TAIL + 1);
+  }
   return count == DD_COUNT_TREE ? "a map page" : std::to_string(count);
 }
 
 std::string sums_text(const GroupSums& sums) {
-  return fmt::format("{} data blocks, {} map pages and {} references", sums.data_used,
-                     sums.tree_used, sums.references);
+  std::string text = fmt::format("{} data blocks, {} map pages and {} references", sums.data_used,
+                                 sums.tree_used, sums.references);
+  if (sums.pack_blocks + sums.packed_blocks != 0) {
+    text += fmt::format(", with {} blocks packed into {}", sums.packed_blocks, sums.pack_blocks);
+  }
+  return text;
 }
 
 // The slots of one count page that are wrong in the same way.
@@ -74,6 +82,9 @@ class Checker {
     };
     tally_groups(metadata_, options_, source, metadata_.described_groups(),
                  [this](uint64_t group, const GroupTally& tally) { check_group(group, tally); });
+    if (actual_.pack_blocks != 0 && !has_pack_feature(metadata_.super())) {
+      found(DamageKind::kSuperblock, "The map has packs, but the superblock lacks their feature");
+    }
     check_totals();
     check_ranges();
     for (const std::string& fault : record_.faults()) found(DamageKind::kRecord, fault);
@@ -87,6 +98,12 @@ class Checker {
       report_.logical_blocks_mapped -= ledger->pinned + ledger->borrowed;
       report_.data_blocks_used -= ledger->borrowed + ledger->unheld;
     }
+    report_.pack_blocks = actual_.pack_blocks;
+    report_.packed_blocks = actual_.packed_blocks;
+    // As in the module, what a member borrows counts as saved.
+    const uint64_t gross = report_.logical_blocks_mapped + actual_.pack_blocks;
+    report_.data_blocks_saved =
+        gross - std::min(gross, report_.data_blocks_used + actual_.packed_blocks);
     report_.map_pages = actual_.tree_used;
     report_.metadata_blocks_used =
         dd_space_figures_of(metadata_.geometry(), &usage, true).metadata_used;
@@ -118,10 +135,16 @@ class Checker {
 
   void check_group(uint64_t number, const GroupTally& tally) {
     const Group group = directory_.group(number);
-    const GroupSums actual = tally.sums();
-    actual_ += actual;
+    GroupSums actual = tally.sums();
     if (report_.ledger) add_ledger(*report_.ledger, group, tally.ledger(), actual.data_used);
     check_uses(number, tally);
+    check_packs(tally);
+    check_tables(number, group, tally, actual);
+    actual_ += actual;
+  }
+
+  void check_tables(uint64_t number, const Group& group, const GroupTally& tally,
+                    GroupSums& actual) {
     if (group.fault != nullptr) {
       found(DamageKind::kDirectory, fmt::format("Group {}: {}", number, group.fault));
       return;
@@ -140,7 +163,7 @@ class Checker {
     }
     bool counts_agree = true;
     for (unsigned page = 0; page < DD_COUNT_PAGES; ++page) {
-      counts_agree &= check_counts(number, page, group, tally);
+      counts_agree &= check_counts(number, page, group, tally, actual);
     }
     if (counts_agree && group.sums != actual) {
       found(DamageKind::kDirectory, fmt::format("Group {} records {}, but has {}", number,
@@ -171,6 +194,23 @@ class Checker {
     });
   }
 
+  void check_packs(const GroupTally& tally) {
+    const uint64_t end = volume_.data().blocks();
+    for (const PackUse& use : tally.packs()) {
+      const uint64_t head = dd_pack_head(use.pack);
+      const uint64_t length = dd_pack_length(use.pack);
+      if (record_.at(PhysicalBlock(head)) != DD_FLAW_NONE) ++report_.bad_blocks;
+      report_.blocks_beyond_end += head + length - std::clamp(end, head, head + length);
+      if (use.clash != nullptr) {
+        found(DamageKind::kCrossLink,
+              fmt::format("The pack of {} blocks from block {} {}", length, head, use.clash));
+      } else if (use.references > DD_COUNT_MAX) {
+        found(DamageKind::kCounts,
+              fmt::format("The pack in block {} has more references than a count can hold", head));
+      }
+    }
+  }
+
   void check_fingerprints(uint64_t number, const Group& group) {
     for (unsigned page = 0; page < DD_FINGERPRINT_PAGES; ++page) {
       if (!group.has_fingerprint_page(page) || group.is_stale(page)) continue;
@@ -181,8 +221,10 @@ class Checker {
     }
   }
 
-  // Returns whether the page agrees with the map.
-  bool check_counts(uint64_t number, unsigned page, const Group& group, const GroupTally& tally) {
+  // Returns whether the page agrees with the map. The map does not know how many places a pack has,
+  // so its first tail's word on that goes into `sums`.
+  bool check_counts(uint64_t number, unsigned page, const Group& group, const GroupTally& tally,
+                    GroupSums& sums) {
     const bool written = group.has_count_page(page);
     if (!written && !tally.has_page(page)) return true;
     const Page stored = written ? metadata_.read_table(counts_id(number, page)) : Page{};
@@ -193,12 +235,19 @@ class Checker {
     }
     Miscount leaked;
     Miscount wrong;
-    for (unsigned i = 0; i < DD_COUNT_SLOTS; ++i) {
+    for (uint32_t i = 0, actual = 0; i < DD_COUNT_SLOTS; ++i) {
       const unsigned slot = page * DD_COUNT_SLOTS + i;
       const uint32_t count = written ? dd_count_get(stored.bytes.data(), i) : 0;
-      const uint32_t actual = tally.count(slot);
+      const uint32_t previous = std::exchange(actual, tally.count(slot));
+      if (dd_count_is_tail(actual) && dd_count_is_tail(previous)) {
+        actual = previous;
+      } else if (dd_count_is_tail(actual) && dd_count_is_tail(count)) {
+        sums.packed_blocks += dd_pack_holds(previous, count);
+        sums.packed_blocks -= dd_pack_holds(previous, actual);
+        actual = count;
+      }
       if (count == actual) continue;
-      const bool is_leak = actual == 0 || (count > actual && count != DD_COUNT_TREE);
+      const bool is_leak = actual == 0 || (count > actual && count <= DD_COUNT_MAX);
       (is_leak ? leaked : wrong).add(slot, count, actual);
     }
     report(DamageKind::kCounts, "have too low a count", number, wrong);
@@ -233,7 +282,8 @@ class Checker {
     if (report_.damage.has(DamageKind::kDirectory)) return;
     const dd_super& super = metadata_.super();
     const GroupSums stored{__le64_to_cpu(super.data_used), __le64_to_cpu(super.tree_used),
-                           __le64_to_cpu(super.logical_mapped)};
+                           __le64_to_cpu(super.logical_mapped), __le64_to_cpu(super.pack_blocks),
+ __le64_to_cpu(super.packed_blocks)};
     if (stored != described_) {
       found(DamageKind::kTotals, fmt::format("The superblock records {}, but the groups {}",
                                              sums_text(stored), sums_text(described_)));

@@ -12,7 +12,7 @@ namespace dedup {
 enum class DamageKind {
   kSuperblock,
   kMap,
-  kCrossLink,  // a block is both data and a map page
+  kCrossLink,  // a block has two uses among plain data, a pack and a map page
   kDirectory,
   kCounts,  // unsound, or too low: data could be overwritten
   kLeak,    // too high in a closed group: space is wasted
@@ -74,6 +74,9 @@ struct CheckReport {
   uint64_t open_groups = 0;
   uint64_t logical_blocks_mapped = 0;
   uint64_t data_blocks_used = 0;
+  uint64_t data_blocks_saved = 0;  // by sharing
+  uint64_t pack_blocks = 0;
+  uint64_t packed_blocks = 0;
   uint64_t metadata_blocks_used = 0;
   uint64_t map_pages = 0;  // without the root
   uint64_t lost_blocks = 0;
@@ -81,6 +84,10 @@ struct CheckReport {
   bool record_is_incomplete = false;
   uint64_t blocks_beyond_end = 0;       // in use, but cut off from a short data device
   std::optional<LedgerFigures> ledger;  // of a member
+
+  uint64_t compression_blocks_saved() const {
+    return packed_blocks > pack_blocks ? packed_blocks - pack_blocks : 0;
+  }
 };
 
 CheckReport check_volume(const Volume& volume, const OfflineOptions& options = {});

@@ -28,6 +28,7 @@ class Exporter {
         metadata_(volume),
         record_(metadata_),
         judge_(metadata_, record_, volume.older()),
+        pack_(volume.data()),
         target_(target),
         options_(options) {
     report_.as_is = options.as_is;
@@ -64,16 +65,27 @@ class Exporter {
   }
 
   void copy(const MapExtent& extent) {
+    if (extent.is_packed()) return copy_packed(extent);
     read_run(volume_.data(), extent.physical, extent.length,
              [&](PhysicalBlock block, const Block* bytes) {
-               const LogicalBlock logical = extent.first + (block - extent.physical);
-               if (!admit(logical, judge_.judge(block, bytes)) || bytes == nullptr) return;
-               if (logical != written_ + pending_.size() || pending_.size() == kWriteBlocks) {
-                 move_to(logical);
-               }
-               pending_.push_back(*bytes);
-               ++report_.blocks_copied;
+               take(extent.first + (block - extent.physical), bytes, judge_.judge(block, bytes));
              });
+  }
+
+  void copy_packed(const MapExtent& extent) {
+    if (pack_.load(extent.physical.value())) pack_verdict_ = judge_.judge(pack_);
+    for (unsigned i = 0; i < extent.length; ++i) {
+      const Block* bytes = pack_.content(dd_pack_place(extent.physical.value()) + i);
+      take(extent.first + i, bytes,
+           bytes == nullptr && pack_.is_readable() ? Verdict::kDiffers : pack_verdict_);
+    }
+  }
+
+  void take(LogicalBlock logical, const Block* bytes, Verdict verdict) {
+    if (!admit(logical, verdict) || bytes == nullptr) return;
+    if (logical != written_ + pending_.size() || pending_.size() == kWriteBlocks) move_to(logical);
+    pending_.push_back(*bytes);
+    ++report_.blocks_copied;
   }
 
   // Reports a block that is not known to be sound, and returns whether to copy it.
@@ -113,6 +125,8 @@ class Exporter {
   Metadata metadata_;
   DamageRecord record_;
   BlockJudge judge_;
+  PackReader pack_;
+  Verdict pack_verdict_ = Verdict::kUnknown;
   ExportSink& target_;
   const ExportOptions& options_;
   LogicalBlock written_;

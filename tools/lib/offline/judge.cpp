@@ -5,31 +5,78 @@
 
 namespace dedup {
 
-Verdict BlockJudge::judge(PhysicalBlock block, const Block* bytes) {
-  if (bytes == nullptr) return Verdict::kUnreadable;
+Verdict BlockJudge::compare(PhysicalBlock block, const Block& bytes) {
   const Fingerprints& page = fingerprints_around(block);
   const uint64_t expected = page.values[block.value() % DD_FINGERPRINT_SLOTS];
-  if (expected != 0 && (!page.is_stale || believes_stale_matches_)) {
-    if (matches(block, *bytes, expected)) return Verdict::kMatches;
+  if (expected != 0 && (!page.is_stale || older_ != Older::kData)) {
+    if (matches(block, bytes, expected)) return Verdict::kMatches;
     if (!page.is_stale) return Verdict::kDiffers;
   }
+  return page.is_stale ? Verdict::kStale : Verdict::kUnknown;
+}
+
+Verdict BlockJudge::judge(PhysicalBlock block, const Block* bytes) {
+  if (bytes == nullptr) return Verdict::kUnreadable;
+  const Verdict verdict = compare(block, *bytes);
+  if (verdict == Verdict::kMatches || verdict == Verdict::kDiffers) return verdict;
   const dd_flaw flaw = record_.at(block);
-  if (flaw == DD_FLAW_NONE) return page.is_stale ? Verdict::kStale : Verdict::kUnknown;
+  if (flaw == DD_FLAW_NONE) return verdict;
   // Having become readable proves nothing: a rescued copy has zeros there.
   return flaw == DD_FLAW_DIFFERS ? Verdict::kDiffers : Verdict::kUnreadable;
 }
 
+Verdict BlockJudge::judge(const PackReader& pack) {
+  if (!pack.is_readable()) return Verdict::kUnreadable;
+  if (pack.fault() != nullptr) return Verdict::kDiffers;
+  const unsigned length = dd_pack_length(pack.pack());
+  Verdict verdict = Verdict::kMatches;
+  for (unsigned i = 0; i < length; ++i) {
+    const PhysicalBlock block(dd_pack_head(pack.pack()) + i);
+    const unsigned place = dd_pack_anchor(pack.places(), length, i);
+    const Verdict anchor = compare(block, *pack.content(place));
+    if (anchor == Verdict::kDiffers) {
+      // A rehash that could not read the pack has left the anchors in the header's hash.
+      const auto& stored = fingerprints_around(block).values;
+      if (stored[block.value() % DD_FINGERPRINT_SLOTS] != pack.fingerprint(place)) return anchor;
+    } else if (anchor != Verdict::kMatches && older_ != Older::kNeither) {
+      verdict = anchor;
+    }
+  }
+  return verdict;
+}
+
+bool BlockJudge::has_valid_fingerprint(PhysicalBlock block) {
+  const Fingerprints& page = fingerprints_around(block);
+  return !page.is_stale && page.values[block.value() % DD_FINGERPRINT_SLOTS] != 0;
+}
+
 void BlockJudge::judge_group(const BlockDevice& data, uint64_t group, const GroupTally& tally,
-                             const std::function<void(PhysicalBlock, Verdict)>& visit) {
-  if (tally.pages() == 0) return;
+                             const std::function<void(const Judgement&)>& visit) {
+  if (tally.bytes() == 0) return;
   pages_.clear();
-  for_each_run(
-      0, DD_GROUP_BLOCKS, [&](unsigned slot) { return tally.references(slot) != 0; },
-      [&](unsigned slot, unsigned length) {
-        read_run(
-            data, PhysicalBlock(dd_block_at(metadata_.geometry(), group, slot)), length,
-            [&](PhysicalBlock block, const Block* bytes) { visit(block, judge(block, bytes)); });
-      });
+  const auto judge_plain = [&](unsigned first, unsigned end) {
+    for_each_run(
+        first, end, [&](unsigned slot) { return tally.references(slot) != 0; },
+        [&](unsigned slot, unsigned length) {
+          read_run(data, PhysicalBlock(dd_block_at(metadata_.geometry(), group, slot)), length,
+                   [&](PhysicalBlock block, const Block* bytes) {
+                     visit({block.value(), judge(block, bytes)});
+                   });
+        });
+  };
+  PackReader reader(data);
+  unsigned done = 0;
+  for (const PackUse& use : tally.packs()) {
+    judge_plain(done, use.slot);
+    done = use.slot;
+    reader.load(use.pack);
+    Judgement judgement{use.pack, judge(reader)};
+    if (reader.fault() == nullptr && use.last_place >= reader.places()) {
+      judgement.places = reader.places();
+    }
+    visit(judgement);
+  }
+  judge_plain(done, DD_GROUP_BLOCKS);
 }
 
 bool BlockJudge::matches(PhysicalBlock block, const Block& bytes, uint64_t stored) const {

@@ -39,7 +39,7 @@ void walk_extents_below(const Metadata& metadata, const MapPage& page,
     if (entry == 0) continue;
     const LogicalBlock first = start_of(page.id) + slot * step;
     if (first.value() >= DD_LEDGER_BASE) return;
-    if (!dd_entry_has_block(entry)) {
+    if (!is_data_entry(entry)) {
       visit({first,
              std::min<uint64_t>(step, metadata.geometry()->logical_blocks - first.value()),
              entry == DD_ENTRY_LOST ? MapExtent::State::kLost : MapExtent::State::kDamaged,
@@ -47,8 +47,11 @@ void walk_extents_below(const Metadata& metadata, const MapPage& page,
     } else if (page.id.level > 0) {
       walk_extents_below(metadata, read_child(metadata, page, slot), visit);
     } else {
-      uint64_t length = 1;
-      for (; slot + 1 < DD_MAP_SLOTS && page.entries[slot + 1] == entry + length; ++slot) ++length;
+      const unsigned most = std::min(
+          DD_MAP_SLOTS - slot, dd_is_packed(entry) ? DD_PACK_PLACES - dd_pack_place(entry) : ~0U);
+      unsigned length = 1;
+      while (length < most && page.entries[slot + length] == entry + length) ++length;
+      slot += length - 1;
       visit({first, length, MapExtent::State::kData, PhysicalBlock(entry)});
     }
   }
@@ -113,6 +116,8 @@ void VolumeReader::read(LogicalBlock logical, Block& bytes) {
   }
   if (found == 0) {
     bytes = {};
+  } else if (dd_is_packed(found)) {
+    bytes = packs_.read(found);
   } else {
     data_->read(PhysicalBlock(found), bytes);
   }

@@ -6,6 +6,7 @@
 #include <functional>
 
 #include "offline/metadata.hpp"
+#include "offline/pack_reader.hpp"
 
 namespace dedup {
 
@@ -14,6 +15,10 @@ inline constexpr uint64_t kUnsoundEntry = ~uint64_t{0};
 inline constexpr uint64_t kInvalidEntry = kUnsoundEntry - 1;
 
 inline bool is_damaged_entry(uint64_t entry) { return entry >= kInvalidEntry; }
+// Whether a leaf's entry names a plain or a packed block.
+inline bool is_data_entry(uint64_t entry) {
+  return dd_entry_has_data(entry) && !is_damaged_entry(entry);
+}
 
 // How many logical blocks a page covers, and the first of them.
 inline uint64_t span_of(dd_page_id id) { return uint64_t{1} << (DD_MAP_SHIFT * (id.level + 1)); }
@@ -48,7 +53,9 @@ struct MapExtent {
   LogicalBlock first;
   uint64_t length = 0;
   State state = State::kData;
-  PhysicalBlock physical;  // of data, which is contiguous
+  PhysicalBlock physical;  // of data, which is contiguous, or within one pack
+
+  bool is_packed() const { return dd_is_packed(physical.value()); }
 };
 
 // Visits all that does not read as zeros, in ascending order. The ledger is no part of that.
@@ -57,16 +64,17 @@ void walk_extents(const Metadata& metadata, const std::function<void(const MapEx
 // Reads logical blocks as the module would. The devices must not change meanwhile.
 class VolumeReader {
  public:
-  explicit VolumeReader(const Volume& volume) : metadata_(volume), data_(&volume.data()) {}
+  explicit VolumeReader(const Volume& volume) : metadata_(volume), data_(&volume.data()), packs_(volume.data()) {}
 
-  // 0, a block of the data device or DD_ENTRY_LOST. Throws if the map is damaged there.
+  // 0, a plain or a packed block, or DD_ENTRY_LOST. Throws if the map is damaged there.
   uint64_t entry(LogicalBlock logical);
-  // Throws also if the block is lost or cannot be read.
+  // Throws also if the block is lost, cannot be read, or lies in a damaged pack.
   void read(LogicalBlock logical, Block& bytes);
 
  private:
   Metadata metadata_;
   const BlockDevice* data_;
+  PackReader packs_;
   std::array<MapPage, DD_MAP_ROOT_LEVEL + 1> path_{};  // the last page read at each level
 };
 

@@ -37,9 +37,15 @@ dd_page_id Metadata::identify(PhysicalBlock block, const Block& bytes) const {
   return {};
 }
 
-void GroupSums::add(uint32_t count) {
+void GroupSums::add(uint32_t count, uint32_t previous) {
   if (count == DD_COUNT_TREE) {
     ++tree_used;
+  } else if (dd_count_is_tail(count)) {
+    ++data_used;
+    ++pack_blocks;
+    if (dd_count_is_tail(previous)) return;
+    ++pack_blocks;
+    packed_blocks += dd_pack_holds(previous, count);
   } else if (count != 0) {
     ++data_used;
     references += count;
@@ -50,6 +56,8 @@ GroupSums& GroupSums::operator+=(const GroupSums& other) {
   data_used += other.data_used;
   tree_used += other.tree_used;
   references += other.references;
+  pack_blocks += other.pack_blocks;
+  packed_blocks += other.packed_blocks;
   return *this;
 }
 
@@ -68,6 +76,8 @@ void Group::store(dd_descriptor& descriptor) const {
   descriptor.flags = __cpu_to_le32(flags);
   descriptor.grant = __cpu_to_le32(grant);
   descriptor.ledger = __cpu_to_le16(static_cast<uint16_t>(ledger));
+  descriptor.pack_blocks = __cpu_to_le16(static_cast<uint16_t>(sums.pack_blocks));
+  descriptor.packed_blocks = __cpu_to_le32(sums.packed_blocks);
 }
 
 Group Directory::group(uint64_t number) {
@@ -88,7 +98,8 @@ Group Directory::group(uint64_t number) {
   if (group.fault != nullptr) return group;
 
   group.sums = {__le32_to_cpu(stored.data_used), __le32_to_cpu(stored.tree_used),
-                __le64_to_cpu(stored.references)};
+                __le64_to_cpu(stored.references), __le16_to_cpu(stored.pack_blocks),
+                stored.pack_blocks != 0 ? __le32_to_cpu(stored.packed_blocks) : 0};
   group.counts_written = __le64_to_cpu(stored.counts_written) & ((1ULL << DD_COUNT_PAGES) - 1);
   group.fingerprints_written = __le64_to_cpu(stored.fingerprints_written);
   group.fingerprints_stale = __le64_to_cpu(stored.fingerprints_stale);

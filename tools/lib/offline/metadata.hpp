@@ -64,6 +64,10 @@ inline bool is_being_repaired(const dd_super& super) {
   return (__le64_to_cpu(super.incompat) & DD_INCOMPAT_REPAIRING) != 0;
 }
 
+inline bool has_pack_feature(const dd_super& super) {
+  return (__le64_to_cpu(super.incompat) & DD_INCOMPAT_PACKS) != 0;
+}
+
 inline dd_page_id directory_id(uint64_t page) { return {page, DD_KIND_DIRECTORY, 0}; }
 inline dd_page_id counts_id(uint64_t group, unsigned page) {
   return {dd_table_index(group, page), DD_KIND_COUNTS, 0};
@@ -83,8 +87,11 @@ struct GroupSums {
   uint64_t data_used = 0;
   uint64_t tree_used = 0;
   uint64_t references = 0;
+  uint64_t pack_blocks = 0;
+  uint64_t packed_blocks = 0;
 
-  void add(uint32_t count);
+  // Takes them in order. `previous` is the count of the block before, by which a pack's head is known.
+  void add(uint32_t count, uint32_t previous);
   GroupSums& operator+=(const GroupSums& other);
   bool operator==(const GroupSums&) const = default;
 };

@@ -3,6 +3,7 @@
 // may match by either hash. So any mix of old and new sectors checks every block, and a second run
 // needs to know nothing of the first. A bad block keeps a fingerprint that it cannot match, which
 // tells of it even if the record of bad blocks overflows, or release 0.1 forgets that.
+// A pack's anchors are replaced like any fingerprint. The pack itself names its hash, and stays.
 #include "offline/rehash.hpp"
 
 #include <fmt/format.h>

@@ -23,7 +23,7 @@ class Pass {
     }
     if (page.id.level != 0) return;
     for (const uint64_t entry : page.entries) {
-      if (dd_entry_has_block(entry)) add(entry, DD_USE_DATA, dd_is_ledger_page(page.id));
+      if (is_data_entry(entry)) add(entry, DD_USE_DATA, dd_is_ledger_page(page.id));
     }
   }
 
@@ -31,20 +31,24 @@ class Pass {
   const std::map<uint64_t, GroupTally>& groups() const { return groups_; }
 
  private:
-  static constexpr uint64_t kPageCost = kBlockSize + sizeof(GroupTally) + 64;
-
-  void add(uint64_t block, dd_use use, bool in_ledger = false) {
-    const dd_place place = dd_place_of(geometry_, block, use);
+  void add(uint64_t address, dd_use use, bool in_ledger = false) {
+    const dd_place place = dd_place_of(geometry_, dd_home_block(address), use);
     if (place.group < first_ || place.group >= end_) return;
     if (recent_ == nullptr || place.group != recent_group_) {
       recent_ = &groups_[place.group];
       recent_group_ = place.group;
     }
-    if (recent_->add(place.slot, use)) ++pages_;
+    bytes_ -= recent_->bytes();
+    if (dd_is_packed(address)) {
+      recent_->add_packed(address);
+    } else {
+      recent_->add(place.slot, use);
+    }
+    bytes_ += recent_->bytes();
     if (in_ledger) recent_->add_to_ledger();
-    while (pages_ * kPageCost > memory_ && groups_.size() > 1) {
+    while (bytes_ > memory_ && groups_.size() > 1) {
       const auto highest = groups_.extract(std::prev(groups_.end()));
-      pages_ -= highest.mapped().pages();
+      bytes_ -= highest.mapped().bytes();
       end_ = highest.key();
       recent_ = nullptr;
     }
@@ -54,7 +58,7 @@ class Pass {
   uint64_t first_;
   uint64_t end_ = kNoEnd;
   uint64_t memory_;
-  uint64_t pages_ = 0;
+  uint64_t bytes_ = 0;
   std::map<uint64_t, GroupTally> groups_;
   GroupTally* recent_ = nullptr;
   uint64_t recent_group_ = 0;
@@ -62,26 +66,72 @@ class Pass {
 
 }  // namespace
 
-bool GroupTally::add(unsigned slot, dd_use use) {
+uint32_t& GroupTally::make_cell(unsigned slot) {
   auto& page = pages_[slot / DD_COUNT_SLOTS];
-  const bool is_new = page == nullptr;
-  if (is_new) page = std::make_unique<Cells>();
-  uint32_t& value = (*page)[slot % DD_COUNT_SLOTS];
-  if (use == DD_USE_TREE) {
-    value |= kTree;
-  } else if ((value & ~kTree) <= DD_COUNT_MAX) {
-    ++value;
+  if (page == nullptr) {
+    page = std::make_unique<Cells>();
+    bytes_ += sizeof(Cells) + sizeof(GroupTally) + 64;
   }
-  return is_new;
+  return (*page)[slot % DD_COUNT_SLOTS];
 }
 
-unsigned GroupTally::pages() const {
-  return std::ranges::count_if(pages_, [](const auto& page) { return page != nullptr; });
+void GroupTally::add(unsigned slot, dd_use use) {
+  uint32_t& value = make_cell(slot);
+  if (use == DD_USE_TREE) {
+    value |= kTree;
+  } else if ((value & (kPacked - 1)) <= DD_COUNT_MAX) {
+    ++value;
+  }
+}
+
+void GroupTally::add_packed(uint64_t address) {
+  const unsigned head = dd_pack_head(address) % DD_GROUP_BLOCKS;
+  const auto [found, is_new] =
+      packs_.try_emplace({head, dd_pack_length(address)}, PackUse{dd_pack_of(address), head});
+  PackUse& use = found->second;
+  if (is_new) {
+    bytes_ += sizeof(PackUse) + 64;
+    for (unsigned slot = head; slot < use.end(); ++slot) make_cell(slot) |= kPacked;
+  }
+  if (use.references <= DD_COUNT_MAX) ++use.references;
+  use.last_place = std::max(use.last_place, dd_pack_place(address));
+}
+
+uint32_t GroupTally::count_in_pack(unsigned slot) const {
+  auto found = std::prev(packs_.lower_bound({slot + 1, 0}));
+  while (found->second.end() <= slot) --found;
+  const PackUse& use = found->second;
+  return use.slot == slot ? std::min(use.references, DD_COUNT_MAX) : DD_COUNT_TAIL + use.last_place;
+}
+
+std::vector<PackUse> GroupTally::packs() const {
+  std::vector<PackUse> uses;
+  uses.reserve(packs_.size());
+  size_t furthest = 0;  // the one so far that ends last
+  for (const auto& entry : packs_) {
+    PackUse& use = uses.emplace_back(entry.second);
+    for (unsigned slot = use.slot; slot < use.end(); ++slot) {
+      if (references(slot) != 0) use.clash = "has a block that is also mapped as a plain one";
+      if (is_tree(slot)) use.clash = "has a block that is also a map page";
+    }
+    PackUse& other = uses[furthest];
+    if (&other != &use && other.end() > use.slot) {
+      use.clash = other.clash =
+          other.slot == use.slot ? "is mapped with two lengths" : "overlaps another";
+    }
+    if (use.end() > other.end()) furthest = uses.size() - 1;
+  }
+  return uses;
 }
 
 GroupSums GroupTally::sums() const {
   GroupSums sums;
-  for_each_used([&](unsigned slot) { sums.add(count(slot)); });
+  uint32_t previous = 0;
+  for_each_used([&](unsigned slot) {
+    const uint32_t current = count(slot);
+    sums.add(current, previous);
+    previous = current;
+  });
   return sums;
 }
 

@@ -2,27 +2,47 @@
 // Counts the references to each block from the map alone, in bounded memory.
 #pragma once
 
+#include <map>
 #include <memory>
+#include <vector>
 
 #include "offline/map.hpp"
 
 namespace dedup {
 
+// What the map says about one pack. Entries with another length name another.
+struct PackUse {
+  uint64_t pack = 0;
+  unsigned slot = 0;  // of its head
+  uint32_t references = 0;
+  unsigned last_place = 0;
+  // Null, or what else the map has in its blocks, as words to follow its name.
+  const char* clash = nullptr;
+
+  unsigned end() const { return slot + dd_pack_length(pack); }
+};
+
 // What the map says about one group's blocks.
 class GroupTally {
  public:
-  // Returns whether that took a new page of memory.
-  bool add(unsigned slot, dd_use use);
+  void add(unsigned slot, dd_use use);
+  void add_packed(uint64_t address);
   // One of the references that were added is a pin or a hold.
   void add_to_ledger() { ++ledger_; }
 
   bool has_page(unsigned page) const { return pages_[page] != nullptr; }
-  unsigned pages() const;
-  // As a count page has it. A map page that is also named as data counts as a map page.
+  // The memory that it takes, which is 0 if nothing is in use.
+  uint64_t bytes() const { return bytes_; }
+  // As a recount has it. Of clashing uses a map page comes first, and then a pack.
   uint32_t count(unsigned slot) const {
-    return is_tree(slot) ? DD_COUNT_TREE : std::min(references(slot), DD_COUNT_MAX);
+    if (is_tree(slot)) return DD_COUNT_TREE;
+    return (cell(slot) & kPacked) != 0 ? count_in_pack(slot)
+                                       : std::min(references(slot), DD_COUNT_MAX);
   }
-  uint32_t references(unsigned slot) const { return cell(slot) & ~kTree; }
+  // To the block as a plain one.
+  uint32_t references(unsigned slot) const { return cell(slot) & (kPacked - 1); }
+  // In ascending order.
+  std::vector<PackUse> packs() const;
   bool is_tree(unsigned slot) const { return (cell(slot) & kTree) != 0; }
   GroupSums sums() const;
   uint32_t ledger() const { return ledger_; }
@@ -39,6 +59,7 @@ class GroupTally {
 
  private:
   static constexpr uint32_t kTree = 1U << 31;
+  static constexpr uint32_t kPacked = 1U << 30;
   using Cells = std::array<uint32_t, DD_COUNT_SLOTS>;
 
   uint32_t cell(unsigned slot) const {
@@ -46,7 +67,12 @@ class GroupTally {
     return page ? (*page)[slot % DD_COUNT_SLOTS] : 0;
   }
 
+  uint32_t& make_cell(unsigned slot);
+  uint32_t count_in_pack(unsigned slot) const;
+
   std::array<std::unique_ptr<Cells>, DD_COUNT_PAGES> pages_;
+  std::map<std::pair<unsigned, unsigned>, PackUse> packs_;  // by slot and length
+  uint64_t bytes_ = 0;
   uint32_t ledger_ = 0;
 };
 

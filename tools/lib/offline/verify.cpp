@@ -15,6 +15,11 @@ struct BadBlock {
   Trouble trouble;
 };
 
+struct BadPack {
+  unsigned first_place;  // those before it are sound
+  Trouble trouble;
+};
+
 class Verifier {
  public:
   // Half of the memory is for the tally, and half for the bad blocks.
@@ -61,38 +66,49 @@ class Verifier {
   }
 
   void verify_group(uint64_t number, const GroupTally& tally) {
-    if (directory_.group(number).fault != nullptr) ++report_.damaged_tables;
-    judge_.judge_group(data_, number, tally, [this](PhysicalBlock block, Verdict verdict) {
-      count(block, verdict);
-      bar_.advance();
+    has_clash_ = std::ranges::any_of(tally.packs(), &PackUse::clash);
+    if (directory_.group(number).fault != nullptr || has_clash_) ++report_.damaged_tables;
+    judge_.judge_group(data_, number, tally, [this](const Judgement& judgement) {
+      count(judgement);
+      bar_.advance(judgement.blocks());
     });
     // Half, since a vector may hold twice what it needs.
-    if (bad_.size() * sizeof(BadBlock) > memory_ / 2) name_ranges(false);
+    if (bad_.size() * sizeof(BadBlock) + bad_packs_.size() * 64 > memory_ / 2) name_ranges(false);
   }
 
-  void count(PhysicalBlock block, Verdict verdict) {
+  void count(const Judgement& judgement) {
+    const PhysicalBlock block = judgement.home();
     const bool is_on_record = unvisited_.erase(block) != 0;
-    switch (verdict) {
+    if (judgement.places) bad_packs_[judgement.address] = {*judgement.places, Trouble::kMismatch};
+    switch (judgement.verdict) {
       case Verdict::kMatches:
-        ++report_.matching_blocks;
+        report_.matching_blocks += judgement.blocks();
         if (is_on_record) report_.record.set(block, DD_FLAW_NONE);
         return;
       case Verdict::kStale:
-        ++report_.stale_blocks;
+        report_.stale_blocks += judgement.blocks();
         return;
       case Verdict::kUnknown:
-        ++report_.unknown_blocks;
+        report_.unknown_blocks += judgement.blocks();
         return;
       case Verdict::kDiffers:
-        ++report_.mismatched_blocks;
-        bad_.push_back({block, Trouble::kMismatch});
-        return note(block, DD_FLAW_DIFFERS);
+        report_.mismatched_blocks += judgement.blocks();
+        return add_bad(judgement, Trouble::kMismatch, DD_FLAW_DIFFERS);
       case Verdict::kUnreadable:
         if (hooks_.on_unreadable) hooks_.on_unreadable();
-        ++report_.unreadable_blocks;
-        bad_.push_back({block, Trouble::kUnreadable});
-        return note(block, DD_FLAW_UNREADABLE);
+        report_.unreadable_blocks += judgement.blocks();
+        return add_bad(judgement, Trouble::kUnreadable, DD_FLAW_UNREADABLE);
     }
+  }
+
+  void add_bad(const Judgement& judgement, Trouble trouble, dd_flaw flaw) {
+    if (dd_is_packed(judgement.address)) {
+      bad_packs_[judgement.address] = {0, trouble};
+    } else {
+      bad_.push_back({judgement.home(), trouble});
+    }
+    // The record could not tell the wrong one of two uses from the right one.
+    if (!has_clash_) note(judgement.home(), flaw);
   }
 
   // A new flaw waits for the room that later blocks may make. One too many is enough to overflow.
@@ -121,6 +137,7 @@ class Verifier {
         }
         return;
       }
+      if (extent.is_packed()) return name_packed(extent);
       auto bad = std::partition_point(bad_.begin(), bad_.end(), [&](const BadBlock& candidate) {
         return candidate.block < extent.physical;
       });
@@ -129,6 +146,16 @@ class Verifier {
       }
     });
     bad_.clear();
+    bad_packs_.clear();
+  }
+
+  void name_packed(const MapExtent& extent) {
+    const auto found = bad_packs_.find(dd_pack_of(extent.physical.value()));
+    if (found == bad_packs_.end()) return;
+    const unsigned place = dd_pack_place(extent.physical.value());
+    const unsigned sound = std::max(found->second.first_place, place) - place;
+    if (sound >= extent.length) return;
+    report_.ranges.add({extent.first + sound, extent.length - sound, found->second.trouble});
   }
 
   Metadata metadata_;
@@ -140,9 +167,11 @@ class Verifier {
   VerifyReport report_;
   BlockJudge judge_;
   std::vector<BadBlock> bad_;          // ascending
+  std::map<uint64_t, BadPack> bad_packs_;
   std::set<PhysicalBlock> unvisited_;  // of those on record
   std::vector<std::pair<PhysicalBlock, dd_flaw>> new_flaws_;
   bool map_is_whole_ = true;
+  bool has_clash_ = false;  // in the group that is being read
 };
 
 dd_super with_findings(dd_super super, const VerifyReport& report) {
@@ -151,23 +180,6 @@ dd_super with_findings(dd_super super, const VerifyReport& report) {
     super.notes.lost_blocks = __cpu_to_le64(report.ranges.blocks(Trouble::kLost));
   }
   return super;
-}
-
-void require_recordable(const Volume& volume, const BlockDevice& device) {
-  const dd_header& header = volume.header();
-  const auto refuse = [&](const char* why) { throw Error(device.name() + ": " + why); };
-  if (!volume.size_fault().empty()) refuse("A device is too short");
-  if (!is_writable(header.super))
-    refuse("The volume has a feature that only a newer dm-dedup writes");
-  if (is_being_repaired(header.super)) refuse("A repair or a revert was interrupted: run it again");
-  // Without its first superblock, the device may have been put to another use.
-  if ((header.bad_copies | volume.data_header().bad_copies) != 0) {
-    refuse("A superblock is damaged: run dedupctl repair, and verify again");
-  }
-  const dd_super now = probe_header(device).header.super;
-  if (memcmp(&now, &header.super, sizeof(now)) != 0) {
-    refuse("The volume has changed while it was read, so it may be running elsewhere");
-  }
 }
 
 // The sequence stays: it is the metadata's age, and a repair's undo file goes by it. Of two equal
@@ -191,6 +203,23 @@ bool changes_record(const Volume& volume, const VerifyReport& report) {
   const dd_notes after = with_findings(volume.header().super, report).notes;
   return report.record.has_changed_pages() || after.flags != before.flags ||
          after.lost_blocks != before.lost_blocks;
+}
+
+void require_recordable(const Volume& volume, const BlockDevice& device) {
+  const dd_header& header = volume.header();
+  const auto refuse = [&](const char* why) { throw Error(device.name() + ": " + why); };
+  if (!volume.size_fault().empty()) refuse("A device is too short");
+  if (!is_writable(header.super))
+    refuse("The volume has a feature that only a newer dm-dedup writes");
+  if (is_being_repaired(header.super)) refuse("A repair or a revert was interrupted: run it again");
+  // Without its first superblock, the device may have been put to another use.
+  if ((header.bad_copies | volume.data_header().bad_copies) != 0) {
+    refuse("A superblock is damaged: run dedupctl repair, and verify again");
+  }
+  const dd_super now = probe_header(device).header.super;
+  if (memcmp(&now, &header.super, sizeof(now)) != 0) {
+    refuse("The volume has changed while it was read, so it may be running elsewhere");
+  }
 }
 
 void store_findings(const Volume& volume, const VerifyReport& report, BlockDevice& device,

@@ -10,7 +10,8 @@
 namespace dedup {
 
 // Each block of the data device is read once, and counted in one of the first five figures. One
-// that is on record, and that no fingerprint clears, counts as the record has it.
+// that is on record, and that no fingerprint clears, counts as the record has it. All the blocks of
+// a pack count alike.
 struct VerifyReport {
   DamageRecord record;  // as it should now be
   uint64_t matching_blocks = 0;
@@ -18,7 +19,8 @@ struct VerifyReport {
   uint64_t unreadable_blocks = 0;
   uint64_t stale_blocks = 0;    // the fingerprint differs, but may be out of date
   uint64_t unknown_blocks = 0;  // there is no fingerprint
-  // Fingerprint pages and their descriptors, whose blocks count as unknown, and the ledger's pages.
+  // Fingerprint pages and their descriptors, whose blocks count as unknown, the ledger's pages, and
+  // groups in which a pack clashes with something else.
   uint64_t damaged_tables = 0;
   // Every logical range that is bad. They ascend, once for each batch of bad blocks that fits in
   // memory.
@@ -56,6 +58,9 @@ VerifyReport verify_volume(const Volume& volume, const OfflineOptions& options =
 
 // Whether the volume's record of bad and lost blocks says other than the report.
 bool changes_record(const Volume& volume, const VerifyReport& report);
+
+// Throws if nothing should be written to the volume. `device` is as below.
+void require_recordable(const Volume& volume, const BlockDevice& device);
 
 // Writes that record and the report's sums to `device`, which is volume.metadata() opened for
 // writing. After a power cut each entry is old or new. Throws if it should not or cannot be done.

@@ -121,7 +121,12 @@ Scrub::Runs Scrub::read_record() const {
 }
 
 void Scrub::add_overlaps(const Runs& runs, const Extent& extent, std::vector<Range>& found) {
-  const uint64_t first = extent.physical.value_or(PhysicalBlock()).value();
+  const uint64_t first = dd_home_block(extent.physical.value_or(PhysicalBlock()).value());
+  if (extent.is_packed()) {
+    const auto at = runs.upper_bound(first);
+    if (at == runs.end() || at->second.first > first) return;
+    return found.push_back({extent.logical, extent.blocks, at->second.trouble});
+  }
   const uint64_t end = first + extent.blocks;
   for (auto at = runs.upper_bound(first); at != runs.end() && at->second.first < end; ++at) {
     const uint64_t from = std::max(first, at->second.first);

@@ -47,7 +47,7 @@ class Scrub {
 
   Step read(uint64_t first, uint64_t count) const;
   Runs read_record() const;
-  // Appends the parts of a mapped extent that are stored in these runs.
+  // Appends the parts of a mapped extent that are stored in these runs. Those have a pack by its head.
   static void add_overlaps(const Runs& runs, const Extent& extent, std::vector<Range>& found);
   // Returns the number of lost blocks.
   uint64_t walk_map(RangeList& ranges, bool with_lost, const Breather& breathe);

@@ -15,6 +15,31 @@ namespace {
 constexpr uint64_t kUnplaced = kInvalidEntry - 1;
 constexpr size_t kMostCrossLinks = 1 << 18;
 
+// Adds the losers of a group's clashes with packs. A map page beats a pack, and a pack whose
+// checksums hold beats the rest, since they show what the blocks have.
+void settle_packs(const GroupTally& tally, PackReader& reader, std::set<uint64_t>& losers) {
+  unsigned taken_until = 0;
+  for (const PackUse& use : tally.packs()) {
+    if (use.clash == nullptr) continue;
+    reader.load(use.pack);
+    const auto block_at = [&](unsigned slot) { return dd_pack_head(use.pack) + (slot - use.slot); };
+    bool wins = reader.fault() == nullptr && use.slot >= taken_until;
+    for (unsigned slot = use.slot; slot < use.end(); ++slot) {
+      if (!tally.is_tree(slot)) continue;
+      losers.insert(block_at(slot));
+      wins = false;
+    }
+    if (!wins) {
+      losers.insert(use.pack);
+      continue;
+    }
+    taken_until = use.end();
+    for (unsigned slot = use.slot; slot < use.end(); ++slot) {
+      if (tally.references(slot) != 0) losers.insert(block_at(slot));
+    }
+  }
+}
+
 }  // namespace
 
 class MapMender::Walk {
@@ -131,14 +156,14 @@ class MapMender::Walk {
   }
 
   uint64_t mend_data_entry(LogicalBlock logical, uint64_t entry) {
-    const auto trouble = mender_.suspicion_ && dd_entry_has_block(entry)
-                             ? mender_.suspicion_(PhysicalBlock(entry))
+    const auto trouble = mender_.suspicion_ && is_data_entry(entry)
+                             ? mender_.suspicion_(entry)
                              : std::nullopt;
     const bool is_uncertain = trouble == Trouble::kUncertain;
     const bool is_given_up =
         is_damaged_entry(entry) || (trouble && !(is_uncertain && mender_.keeps_uncertain_));
     if (logical.value() >= DD_LEDGER_BASE) return is_given_up ? 0 : entry;
-    if (is_given_up || mender_.overwritten_.contains(entry)) {
+    if (is_given_up || mender_.overwritten_.contains(dd_is_packed(entry) ? dd_pack_of(entry) : entry)) {
       ++outcome_.newly_lost_blocks;
       entry = DD_ENTRY_LOST;
     }
@@ -193,9 +218,9 @@ void MapMender::walk_pages(const PageVisitor& visit) {
   walk([&](const MapPage& page, Change) { visit(page); });
 }
 
-void MapMender::prepare() {
+void MapMender::prepare(const BlockDevice& data) {
   for (;;) {
-    std::set<uint64_t> cross_links = find_cross_links();
+    std::set<uint64_t> cross_links = find_cross_links(data);
     if (std::ranges::includes(contested_, cross_links)) {
       overwritten_ = std::move(cross_links);
       break;
@@ -207,16 +232,18 @@ void MapMender::prepare() {
   prepared_ = true;
 }
 
-std::set<uint64_t> MapMender::find_cross_links() {
+std::set<uint64_t> MapMender::find_cross_links(const BlockDevice& data) {
   std::set<uint64_t> blocks;
+  PackReader reader(data);
   const auto visit = [&](uint64_t group, const GroupTally& tally) {
     tally.for_each_used([&](unsigned slot) {
       if (!tally.is_tree(slot) || tally.references(slot) == 0) return;
       blocks.insert(dd_block_at(metadata_.geometry(), group, slot));
     });
+    settle_packs(tally, reader, blocks);
     if (blocks.size() + contested_.size() <= kMostCrossLinks) return;
     throw Error(metadata_.device().name() +
-                ": Too many map pages are also mapped as data: save what is left with "
+                ": Too many blocks have two uses in the map: save what is left with "
                 "dedupctl export --keep-going");
   };
   tally_groups(

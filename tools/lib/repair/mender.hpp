@@ -26,15 +26,15 @@ class MapMender {
  public:
   enum class Change { kNone, kEdited, kNew };
   using Visitor = std::function<void(const MapPage&, Change)>;
-  // Returns kLost, kUncertain or none, and always the same for a block.
-  using Suspicion = std::function<std::optional<Trouble>(PhysicalBlock)>;
+  // Returns kLost, kUncertain or none, and always the same for a plain or a packed block.
+  using Suspicion = std::function<std::optional<Trouble>(uint64_t address)>;
 
   // Without `search`, it takes the map's structure to be whole.
   MapMender(const Metadata& metadata, const OfflineOptions& options, bool search);
 
-  // Settles blocks that are both data and a map page, and finds room for new pages. Until then,
-  // a walk's new pages have no block, and it shows rival copies of a leaf as well.
-  void prepare();
+  // Settles blocks that have two uses, and finds room for new pages. Until then, a walk's new pages
+  // have no block, and it shows rival copies of a leaf as well.
+  void prepare(const BlockDevice& data);
   // From now on the entries of suspect data blocks are lost, or only those that are surely wrong.
   void suspect(Suspicion suspicion, bool keep_uncertain);
   // Visits the mended map, children before their parent.
@@ -44,14 +44,14 @@ class MapMender {
  private:
   class Walk;
 
-  std::set<uint64_t> find_cross_links();
+  std::set<uint64_t> find_cross_links(const BlockDevice& data);
   void find_room(uint64_t pages);
 
   const Metadata& metadata_;
   OfflineOptions options_;
   std::optional<PageScan> scan_;
   std::set<uint64_t> contested_;    // mapped as data, so not believed to be pages on looks alone
-  std::set<uint64_t> overwritten_;  // mapped as data, but certainly pages
+  std::set<uint64_t> overwritten_;  // plain blocks and packs where something else is stored
   std::vector<PhysicalBlock> room_;
   bool prepared_ = false;
   Suspicion suspicion_;

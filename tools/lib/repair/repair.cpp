@@ -34,6 +34,7 @@ class TablePlanner {
                 // Pins may be lost, so a member must not free or overwrite what it owned.
                 .grant = DD_GRANT_FOREIGN,
                 .ledger = tally.ledger()};
+    for (const PackUse& use : tally.packs()) require_countable(use.references);
     for (unsigned page = 0; page < DD_COUNT_PAGES; ++page) {
       if (!tally.has_page(page) && !(old.has_exact_counts() && old.has_count_page(page))) continue;
       plan_counts(number, page, tally);
@@ -52,6 +53,9 @@ class TablePlanner {
     super.tree_used = __cpu_to_le64(sums_.tree_used);
     super.logical_mapped = __cpu_to_le64(sums_.references);
     super.tables_used = __cpu_to_le64(tables_used_);
+    super.pack_blocks = __cpu_to_le64(sums_.pack_blocks);
+    super.packed_blocks = __cpu_to_le64(sums_.packed_blocks);
+    if (sums_.pack_blocks != 0) super.incompat |= __cpu_to_le64(DD_INCOMPAT_PACKS);
   }
 
  private:
@@ -67,15 +71,18 @@ class TablePlanner {
     return pages;
   }
 
+  void require_countable(uint32_t references) const {
+    if (references <= DD_COUNT_MAX) return;
+    throw Error(metadata_.device().name() +
+                ": A block has more references than a count can hold: save the data with "
+                "dedupctl export");
+  }
+
   void plan_counts(uint64_t number, unsigned page, const GroupTally& tally) {
     Block bytes{};
     for (unsigned i = 0; i < DD_COUNT_SLOTS; ++i) {
       const unsigned slot = page * DD_COUNT_SLOTS + i;
-      if (tally.references(slot) > DD_COUNT_MAX) {
-        throw Error(metadata_.device().name() +
-                    ": A block has more references than a count can hold: save the data with "
-                    "dedupctl export");
-      }
+      require_countable(tally.references(slot));
       dd_count_set(bytes.data(), i, tally.count(slot));
     }
     plan(Stage::kCounts, counts_id(number, page), bytes);
@@ -290,14 +297,15 @@ class Repairer {
     MapMender mender(metadata, half_,
                      damage.has(DamageKind::kMap) || damage.has(DamageKind::kLeak) ||
                          damage.has(DamageKind::kSuperblock));
-    mender.prepare();
+    mender.prepare(devices_.data);
     std::optional<Suspects> suspects;
     if (salvaged_.older != Older::kNeither) suspects = check_all_data(metadata, record, mender);
     const PhysicalBlock end(devices_.data.blocks());
     mender.suspect(
-        [&](PhysicalBlock block) -> std::optional<Trouble> {
-          if (block >= end) return Trouble::kLost;
-          return suspects ? suspects->trouble_of(block) : std::nullopt;
+        [&](uint64_t address) -> std::optional<Trouble> {
+          if (last_block_of(address) >= end) return Trouble::kLost;
+          if (!suspects) return std::nullopt;
+          return suspects->trouble_of(PhysicalBlock(dd_home_block(address)));
         },
         options_.keep_uncertain);
     report_.map = plan_map(metadata, mender, undo);
@@ -348,6 +356,7 @@ class Repairer {
         if (tally.references(slot) == 0) return;
         unused.erase(PhysicalBlock(dd_block_at(&sizes, group, slot)));
       });
+      for (const PackUse& use : tally.packs()) unused.erase(PhysicalBlock(dd_pack_head(use.pack)));
     };
     tally_groups(
         metadata, half_, [&](const PageVisitor& each) { mender.walk_pages(each); },

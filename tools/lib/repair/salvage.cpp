@@ -169,14 +169,22 @@ struct Evidence {
   unsigned samples = 0;           // blocks with a fingerprint
   std::optional<dd_hash> hash{};  // by which one of them matches
 
+  // A pack is sampled by its first anchor: its header may name a hash from before a rehash.
   void sample(const Metadata& metadata, const BlockDevice& data, uint64_t entry) {
-    const dd_place place = dd_place_of(metadata.geometry(), entry, DD_USE_DATA);
+    const uint64_t home = dd_home_block(entry);
+    const dd_place place = dd_place_of(metadata.geometry(), home, DD_USE_DATA);
     const Page page =
         metadata.read_table(fingerprints_id(place.group, place.slot / DD_FINGERPRINT_SLOTS));
-    const uint64_t stored = dd_fingerprint_get(page.bytes.data(), entry % DD_FINGERPRINT_SLOTS);
+    const uint64_t stored = dd_fingerprint_get(page.bytes.data(), home % DD_FINGERPRINT_SLOTS);
     Block bytes;
-    if (!page.is_sound() || stored == 0 || !try_read(data, PhysicalBlock(entry), bytes)) return;
+    if (!page.is_sound() || stored == 0 || !try_read(data, PhysicalBlock(home), bytes)) return;
     ++samples;
+    if (dd_is_packed(entry)) {
+      PackReader reader(data);
+      reader.load(entry);
+      if (reader.fault() != nullptr) return;
+      bytes = *reader.content(0);
+    }
     for (const dd_hash candidate : {DD_HASH_SHA256, DD_HASH_XXHASH64}) {
       if (matches_fingerprint(candidate, bytes, stored)) hash = candidate;
     }
@@ -205,8 +213,8 @@ Evidence gather_evidence(DevicePair devices, const dd_super& super, const Offlin
         continue;
       }
       reach(slot);
-      if (!dd_entry_has_block(entry)) continue;
-      evidence.last_data_block = std::max(evidence.last_data_block, entry);
+      if (!is_data_entry(entry)) continue;
+      evidence.last_data_block = std::max(evidence.last_data_block, last_block_of(entry).value());
       if (!evidence.hash && evidence.samples < kMostSamples && (!sampled || slot % 64 == 0)) {
         evidence.sample(metadata, devices.data, entry);
         sampled = true;
@@ -271,6 +279,7 @@ class Salvager {
     dd_header label = label_.value_or(result_.header);
     label.super.role = DD_ROLE_DATA;
     label.super.notes = {};
+    label.super.incompat &= ~__cpu_to_le64(DD_INCOMPAT_PACKS);
     copy_hash(label.super, super());
     if (!label_) dd_label_set_stamp(&label.super, __le64_to_cpu(super().sequence));
     set_sizes(label.super, dd_geometry_of(&super()));

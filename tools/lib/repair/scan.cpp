@@ -72,9 +72,10 @@ std::optional<std::vector<bool>> PageScan::vouched_slots(uint64_t number,
     if (!group.has_count_page(page)) continue;
     const Page stored = metadata_.read_table(counts_id(number, page));
     if (!stored.is_sound()) return std::nullopt;
-    for (unsigned i = 0; i < DD_COUNT_SLOTS; ++i) {
+    for (uint32_t i = 0, previous = 0; i < DD_COUNT_SLOTS; ++i) {
       const uint32_t count = dd_count_get(stored.bytes.data(), i);
-      sums.add(count);
+      sums.add(count, previous);
+      previous = count;
       if (count == DD_COUNT_TREE) is_tree[page * DD_COUNT_SLOTS + i] = true;
     }
   }

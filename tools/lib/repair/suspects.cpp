@@ -9,12 +9,14 @@ Suspects::Suspects(const Metadata& metadata, const BlockDevice& data, BlockJudge
                    const MapSource& map, const OfflineOptions& options) {
   const uint64_t expected = __le64_to_cpu(metadata.super().data_used);
   ProgressBar bar("Checking the data", options.show_progress ? expected : 0);
-  const auto note = [&](PhysicalBlock block, Verdict verdict) {
-    bar.advance();
-    if (verdict == Verdict::kMatches) return;
-    Bits& bits = groups_[block.value() / DD_GROUP_BLOCKS];
-    (verdict == Verdict::kDiffers ? bits.wrong : bits.unchecked)
-        .set(block.value() % DD_GROUP_BLOCKS);
+  const auto note = [&](const Judgement& judgement) {
+    bar.advance(judgement.blocks());
+    // A pack that lacks a place is another than the one meant.
+    const bool is_wrong = judgement.verdict == Verdict::kDiffers || judgement.places;
+    if (judgement.verdict == Verdict::kMatches && !is_wrong) return;
+    const uint64_t block = judgement.home().value();
+    Bits& bits = groups_[block / DD_GROUP_BLOCKS];
+    (is_wrong ? bits.wrong : bits.unchecked).set(block % DD_GROUP_BLOCKS);
   };
   tally_groups(metadata, {.memory = options.memory}, map, 0,
                [&](uint64_t group, const GroupTally& tally) {

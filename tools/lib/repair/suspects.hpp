@@ -17,6 +17,7 @@ class Suspects {
            const MapSource& map, const OfflineOptions& options);
 
   // kLost for a block that is wrong, kUncertain for one that could not be checked, or none.
+  // A pack is known by its head.
   std::optional<Trouble> trouble_of(PhysicalBlock block) const;
 
  private:

@@ -142,6 +142,10 @@ Json check_json(const CheckReport& report) {
               {"open_groups", report.open_groups},
               {"logical_blocks_mapped", report.logical_blocks_mapped},
               {"data_blocks_used", report.data_blocks_used},
+              {"data_blocks_saved", report.data_blocks_saved},
+              {"compression_blocks_saved", report.compression_blocks_saved()},
+              {"pack_blocks", report.pack_blocks},
+              {"packed_blocks", report.packed_blocks},
               {"metadata_blocks_used", report.metadata_blocks_used},
               {"map_pages", report.map_pages},
               {"lost_blocks", report.lost_blocks},
@@ -241,6 +245,10 @@ void print_findings(const Output& output, const CheckReport& report) {
   if (output.json) return print_object(output, check_json(report));
   print_blocks(output, "Mapped", report.logical_blocks_mapped);
   print_blocks(output, "Data used", report.data_blocks_used);
+  if (report.pack_blocks != 0) {
+    print_blocks(output, "  In packs", report.pack_blocks);
+    print_blocks(output, "  Which hold", report.packed_blocks);
+  }
   print_blocks(output, "Metadata used", report.metadata_blocks_used);
   if (const auto& ledger = report.ledger) {
     print_blocks(output, "Pinned", ledger->pinned);

@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// Predicts what packs would save, by compressing samples as the module does.
+#pragma once
+
+#include <map>
+#include <span>
+#include <vector>
+
+#include "sys/device.hpp"
+
+namespace dedup {
+
+// How many blocks up to DD_PACK_PLACES neighbours take: those of their pack, or their own if the
+// module would make none. `eager` is as for dd_pack_longest().
+unsigned blocks_after_packing(std::span<const Block> neighbours, bool eager);
+
+struct Compressibility {
+  uint64_t blocks = 0;  // in the sample, without zeros and repeats
+  uint64_t saved_blocks = 0;
+
+  double saved_percent() const {
+    return blocks != 0 ? 100 * static_cast<double>(saved_blocks) / static_cast<double>(blocks) : 0;
+  }
+};
+
+// Reads up to 128 KiB of `content`, such as a running volume, from each of these blocks on, and says
+// what an ordinary pass would save there. It passes over what cannot be read.
+Compressibility sample_compressibility(const BlockDevice& content,
+                                       std::span<const LogicalBlock> starts);
+
+// Cuts a series of blocks into packs, and compresses those that have a block of its sample. The
+// sample is the blocks with the lowest keys, and a key that comes again counts once.
+class PackSampler {
+ public:
+  // Places only rise. Keys must be evenly spread.
+  void add(uint64_t place, uint64_t key, const Block& block);
+  // The share of the blocks that `optimize --all` would save, from 0 to 1.
+  double finish();
+
+ private:
+  // Three standard deviations are 3.3 points at worst, when half of the data is random.
+  static constexpr size_t kSamples = 2048;
+
+  void close_pack();
+
+  std::vector<Block> neighbours_;
+  std::vector<uint64_t> new_keys_;  // of those among them that enter the sample
+  uint64_t region_ = 0;
+  std::map<uint64_t, double> savings_;  // by key
+};
+
+// Follows blocks as if they were written in order.
+class PackForecast {
+ public:
+  struct Shares {
+    double alone = 0;          // of all the data, if nothing were shared
+    double after_sharing = 0;  // of the distinct data
+  };
+
+  explicit PackForecast(uint64_t memory_bytes) : seen_(memory_bytes / sizeof(uint16_t)) {}
+
+  // For each block that is not zeros. `hash` is of its content.
+  void add(uint64_t place, uint64_t hash, const Block& block);
+  Shares finish() { return {all_.finish(), distinct_.finish()}; }
+
+ private:
+  PackSampler all_;
+  PackSampler distinct_;
+  // Keeps duplicates out of the packs. What it forgets has wrong neighbours, but no more weight.
+  std::vector<uint16_t> seen_;
+};
+
+}  // namespace dedup
