@@ -23,7 +23,10 @@ void try_descriptor(const dd_geometry& geo, Input& input) {
   } else if ((descriptor.flags & DD_GROUP_OPEN) == 0) {
     REQUIRE(uint64_t{descriptor.data_used} + descriptor.tree_used <= DD_GROUP_SLOTS);
     REQUIRE(descriptor.ledger <= (geo.member != 0 ? descriptor.data_used : 0));
-    REQUIRE(descriptor.references >= descriptor.data_used);
+    REQUIRE(descriptor.pack_blocks <= (geo.member != 0 ? 0 : descriptor.data_used));
+    const uint64_t packed = descriptor.pack_blocks != 0 ? descriptor.packed_blocks : 0;
+    REQUIRE(packed <= uint64_t{descriptor.pack_blocks} * DD_PACK_PLACES);
+    REQUIRE(descriptor.references >= descriptor.data_used - descriptor.pack_blocks + packed);
     REQUIRE(descriptor.counts_written >> DD_COUNT_PAGES == 0);
   }
 }
@@ -47,6 +50,15 @@ void try_ranges(const dd_geometry& geo, Input& input) {
   }
 }
 
+void require_pack_in_bounds(const dd_geometry& geo, uint64_t address) {
+  const uint64_t head = dd_pack_head(address);
+  const unsigned length = dd_pack_length(address);
+  REQUIRE(geo.member == 0 && length >= DD_PACK_MIN_LENGTH && length <= DD_PACK_MAX_LENGTH);
+  REQUIRE(dd_packed_address(head, length, dd_pack_place(address)) == address);
+  REQUIRE(head / DD_COUNT_SLOTS == (head + length - 1) / DD_COUNT_SLOTS);
+  for (unsigned i = 0; i < length; ++i) require_in_bounds(geo, head + i, DD_USE_DATA);
+}
+
 void try_map_page(const dd_geometry& geo, Input& input) {
   dd_page_id id{take_magnitude(input), DD_KIND_MAP, input.take<uint8_t>()};
   // Chance alone would seldom hit the ledger, or an entry that it allows.
@@ -54,10 +66,19 @@ void try_map_page(const dd_geometry& geo, Input& input) {
   const uint64_t first_block = id.index * DD_MAP_SLOTS;
   if (aims_at_ledger) id.index += dd_map_index(DD_LEDGER_BASE, id.level);
   alignas(8) std::array<uint8_t, DD_BLOCK_SIZE> page{};
-  while (!input.empty()) {
-    const unsigned slot = input.take<uint16_t>() % DD_MAP_SLOTS;
-    dd_map_set(page.data(), slot,
-               take_magnitude(input) ^ (aims_at_ledger ? first_block + slot : 0));
+  for (uint64_t entry = 0; !input.empty();) {
+    const auto choice = input.take<uint16_t>();
+    const unsigned slot = choice % DD_MAP_SLOTS;
+    // The same goes for a packed entry, and for a neighbour, which the validator passes faster.
+    if (choice >> 14 == 1) {
+      const uint64_t head = take_magnitude(input) % DD_ENTRY_LOST;
+      entry = dd_packed_address(head, input.take<uint8_t>() % 34, choice >> 9 & 31);
+    } else if (choice >> 14 == 2) {
+      entry += input.take<uint8_t>() - 64;
+    } else {
+      entry = take_magnitude(input) ^ (aims_at_ledger ? first_block + slot : 0);
+    }
+    dd_map_set(page.data(), slot, entry);
   }
   dd_page_seal(page.data(), 0, dd_root_block(&geo), id);
   REQUIRE(dd_page_bad_sectors(page.data(), 0, dd_root_block(&geo), id) == 0);
@@ -74,8 +95,11 @@ void try_map_page(const dd_geometry& geo, Input& input) {
               first - DD_LEDGER_BASE < geo.data_blocks);
       REQUIRE(id.level != 0 || entry == first - DD_LEDGER_BASE);
     }
-    if (entry != DD_ENTRY_LOST || id.level != 0)
+    if (dd_is_packed(entry) && id.level == 0) {
+      require_pack_in_bounds(geo, entry);
+    } else if (entry != DD_ENTRY_LOST || id.level != 0) {
       require_in_bounds(geo, entry, id.level != 0 ? DD_USE_TREE : DD_USE_DATA);
+    }
   }
 }
 

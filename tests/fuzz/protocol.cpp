@@ -69,6 +69,7 @@ void try_message(const std::vector<char*>& argv) {
     case DD_MSG_VERIFY:
     case DD_MSG_MOVE:
     case DD_MSG_GROUPS:
+    case DD_MSG_SCRUB:
       return require_span(1);
     case DD_MSG_CLONE:
       return require_span(2);
@@ -87,6 +88,13 @@ void try_message(const std::vector<char*>& argv) {
     case DD_MSG_HOLD:
     case DD_MSG_RELEASE:
       return require_chunks(message, argv);
+    case DD_MSG_PACK:
+      REQUIRE(message.first == strtoull(argv.at(1), nullptr, 10) &&
+              argv.size() == 4 + message.value);
+      return;
+    case DD_MSG_MEND:
+      REQUIRE(strlen(message.content) == 2 * DD_BLOCK_SIZE);
+      return;
     case DD_MSG_GRANT:
       REQUIRE(message.first == strtoull(argv.at(1), nullptr, 10));
       REQUIRE(message.value < DD_GRANT_COUNT &&

@@ -1,8 +1,8 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0-or-later
 # Usage: run.sh [--soak]
-# Fuzzes the module's parsers and validators under ASan and UBSan: for seconds
-# from a fixed seed, or with --soak for minutes from a new one.
+# Fuzzes the module's parsers and validators, and the tools' pack reader, under ASan and UBSan: for
+# seconds from a fixed seed, or with --soak for minutes from a new one.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
@@ -14,14 +14,15 @@ case ${1:-} in
 esac
 
 out=$BUILD/fuzz
-flags=(-O1 -g1 -fno-strict-aliasing -I"$REPO/include" -fno-sanitize-recover=all
+flags=(-O1 -g1 -fno-strict-aliasing -I"$REPO/include" -I"$REPO/tools/lib" -fno-sanitize-recover=all
 	'-fsanitize=fuzzer,address,undefined')
 mkdir -p "$out"
 cd "$out"
 rm -rf ./*.o corpus
 clang "${flags[@]}" -c "$REPO"/kernel/portable/*.c "$REPO/tools/lib/base/crc32c.cpp"
 
-mkdir -p corpus/{pages,protocol,superblock}
+mkdir -p corpus/{packs,pages,protocol,superblock}
+printf '\0' >corpus/packs/valid
 head -c 700 /dev/zero >corpus/superblock/valid
 printf '\044' >corpus/superblock/member
 head -c 200 /dev/zero >corpus/pages/empty
@@ -32,15 +33,18 @@ lines=('8:0 - 4 memory 64M profile auto' '8:0 8:16 1 policy' 'store commit_inter
 	'fingerprints 0 1' 'verify 0 1' streams cursor 'grow 9 8192 0' 'clone 0 8 8'
 	"share$(printf ' 1 300 8%.0s' {1..32})"
 	member 'groups 0 8' 'grant 3 draining' "pin 2 $mask" "unpin 2 $mask 3 $mask" "hold 0 $mask"
-	"release$(printf " 9 $mask%.0s" {1..24})")
+	"release$(printf " 9 $mask%.0s" {1..24})" "pack 3 $mask $mask all" unpacked 'mend 1 300 00')
 for i in "${!lines[@]}"; do
 	printf %s "${lines[i]}" >"corpus/protocol/$i"
 done
 
-declare -A longest=([pages]=700 [protocol]=1800 [superblock]=750)
-for target in pages protocol superblock; do
-	clang++ -std=c++20 "${flags[@]}" "$REPO/tests/fuzz/$target.cpp" ./*.o -lisal -o "$target"
-	if ! "./$target" "${limits[@]}" -max_len="${longest[$target]}" -timeout=10 "corpus/$target" 2>"$target.log"; then
+declare -A longest=([packs]=60 [pages]=700 [protocol]=1800 [superblock]=750)
+for target in packs pages protocol superblock; do
+	more=() own_limits=("${limits[@]}")
+	# A pack takes a hundred times as long as a page.
+	[[ $target != packs ]] || more=("$REPO/tools/lib/offline/pack_reader.cpp" -lzstd) own_limits=("${limits[@]/%=300000/=15000}")
+	clang++ -std=c++20 "${flags[@]}" "$REPO/tests/fuzz/$target.cpp" ./*.o "${more[@]}" -lisal -o "$target"
+	if ! "./$target" "${own_limits[@]}" -max_len="${longest[$target]}" -timeout=10 "corpus/$target" 2>"$target.log"; then
 		grep -v '^#[0-9]' "$target.log" >&2
 		die "$target failed; to repeat it, run $out/$target on the input saved in $out"
 	fi

@@ -4,6 +4,7 @@
 #include <dm-dedup/settings.h>
 #include <fmt/format.h>
 
+#include <algorithm>
 #include <map>
 #include <random>
 
@@ -62,6 +63,10 @@ constexpr std::array kRangeFields{
     Field{"label's start", offsetof(dd_range, label), 1},
     Field{"label's end", offsetof(dd_range, label) + DD_LABEL_SIZE - 1, 1}};
 
+constexpr std::array kPackTotals{FIELD(dd_super, pack_blocks), FIELD(dd_super, packed_blocks)};
+constexpr std::array kPackSums{FIELD(dd_descriptor, pack_blocks),
+                               FIELD(dd_descriptor, packed_blocks)};
+
 class Mutator {
  public:
   Mutator(const Volume& source, uint64_t seed)
@@ -70,8 +75,17 @@ class Mutator {
       keep(page.id, page.block);
       for (const uint64_t entry : page.entries) {
         if (dd_entry_has_block(entry)) (page.id.level > 0 ? tree_ : data_).push_back(entry);
+        if (is_data_entry(entry) && dd_is_packed(entry)) packed_.push_back(entry);
       }
     });
+    // Only with one device do the packs lie on the target.
+    for (const uint64_t address : packed_) {
+      if (source.is_split() || packs_.contains(dd_pack_of(address))) continue;
+      std::vector<Block>& image = packs_[dd_pack_of(address)];
+      image.resize(dd_pack_length(address));
+      source.data().read(PhysicalBlock(dd_pack_head(address)),
+                         std::as_writable_bytes(std::span(image)));
+    }
     Directory directory(metadata_);
     for (uint64_t number = 0; number < metadata_.described_groups(); ++number) {
       const Group group = directory.group(number);
@@ -86,6 +100,10 @@ class Mutator {
   std::vector<std::string> mutate() {
     std::vector<std::string> changes(1 + below(4));
     for (std::string& change : changes) {
+      if (!packed_.empty() && below(2) == 0) {
+        change = mutate_packs();
+        continue;
+      }
       change = mutate_one(
           pick<dd_kind>({DD_KIND_SUPER, DD_KIND_SETTINGS, DD_KIND_DIRECTORY, DD_KIND_DIRECTORY,
                          DD_KIND_MAP, DD_KIND_MAP, DD_KIND_MAP, DD_KIND_COUNTS, DD_KIND_COUNTS,
@@ -109,6 +127,9 @@ class Mutator {
         dd_page_seal(copy.bytes.data(), metadata_.seed(), copy.block.value(), copy.id);
         device.write(copy.block, copy.bytes);
       }
+    }
+    for (const auto& [pack, image] : packs_) {
+      device.write(PhysicalBlock(dd_pack_head(pack)), std::as_bytes(std::span(image)));
     }
     for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) write_header(device, header_, copy);
     device.flush();
@@ -194,6 +215,92 @@ class Mutator {
     return mutate_slots(page);
   }
 
+  Copy& copy_of(dd_page_id id) {
+    return *std::ranges::find_if(pages_[id.kind],
+                                 [&](const Copy& copy) { return is_same_page(copy.id, id); });
+  }
+
+  std::string mutate_packs() {
+    const uint64_t address = pick(packed_);
+    const uint64_t group = dd_pack_head(address) / DD_GROUP_BLOCKS;
+    switch (below(8)) {
+      case 0:
+        if (below(2) == 0)
+          return "superblock: " + mutate_field(&header_.super, kPackTotals[below(2)]);
+        header_.super.incompat &= ~__cpu_to_le64(DD_INCOMPAT_PACKS);
+        return "superblock: no feature of packs";
+      case 1: {
+        Copy& page = copy_of(directory_id(group / DD_DIRECTORY_GROUPS));
+        return fmt::format(
+            "descriptor {}: {}", group,
+            mutate_field(dd_descriptor_in(page.bytes.data(), group), kPackSums[below(2)]));
+      }
+      case 2:
+        return mutate_pack_count(address);
+      case 3:
+        if (!packs_.empty()) return reseal(dd_pack_of(address));
+        [[fallthrough]];
+      default:
+        return aim_at(address);
+    }
+  }
+
+  // Of one of the pack's blocks, or of the one after them.
+  std::string mutate_pack_count(uint64_t address) {
+    const uint64_t head = dd_pack_head(address);
+    Copy& page =
+        copy_of(counts_id(head / DD_GROUP_BLOCKS, head % DD_GROUP_BLOCKS / DD_COUNT_SLOTS));
+    const unsigned slot = (head + below(dd_pack_length(address) + 1)) % DD_COUNT_SLOTS;
+    const auto count =
+        pick<uint64_t>({0, 1, DD_COUNT_TAIL + below(DD_PACK_PLACES), DD_COUNT_MAX, DD_COUNT_TREE});
+    dd_count_set(page.bytes.data(), slot, count);
+    return fmt::format("count page {}: slot {} = {}", page.id.index, slot, count);
+  }
+
+  // Gives a leaf an entry that lies in the pack or beside it, or a pack that lies on something
+  // else.
+  std::string aim_at(uint64_t address) {
+    const uint64_t head = dd_pack_head(address);
+    const unsigned length = dd_pack_length(address);
+    const unsigned place = below(DD_PACK_PLACES);
+    const auto entry =
+        pick<uint64_t>({head, head + below(length), dd_pack_of(address) + place,
+                        dd_packed_address(head, below(DD_PACK_MAX_LENGTH + 2), place),
+                        dd_packed_address(head + 1 - 2 * below(2), length, place),
+                        dd_packed_address(pick(data_), length, place),
+                        dd_packed_address(pick(tree_), length, place)});
+    std::vector<Copy*> leaves;
+    for (Copy& page : pages_[DD_KIND_MAP]) {
+      if (page.id.level == 0) leaves.push_back(&page);
+    }
+    Copy& leaf = *pick(leaves);
+    const unsigned slot = below(DD_MAP_SLOTS >> below(5));
+    dd_map_set(leaf.bytes.data(), slot, entry);
+    return fmt::format("leaf {}: slot {} = {:#x}", leaf.id.index, slot, entry);
+  }
+
+  // With other places, a shorter frame or a changed one, and checksums that hold.
+  std::string reseal(uint64_t pack) {
+    const auto bytes = std::as_writable_bytes(std::span(packs_.at(pack)));
+    const auto& header = *reinterpret_cast<const dd_pack_header*>(bytes.data());
+    const unsigned places = below(2) == 0 ? header.places : below(DD_PACK_PLACES + 1);
+    const auto old =
+        bytes.subspan(dd_pack_frame_offset(header.places), __le32_to_cpu(header.frame_bytes));
+    std::vector<std::byte> frame(old.begin(), old.end());
+    frame.resize(std::min(frame.size() - std::min<size_t>(frame.size(), below(2)),
+                          bytes.size() - dd_pack_frame_offset(places)));
+    if (!frame.empty() && below(2) == 0) frame[below(frame.size()) >> below(12)] ^= std::byte{0x55};
+    std::array<__u64, DD_PACK_PLACES> fingerprints{};
+    for (unsigned place = 0; place < header.places; ++place) {
+      fingerprints[place] = dd_pack_fingerprint(bytes.data(), place);
+    }
+    std::ranges::copy(frame, bytes.subspan(dd_pack_frame_offset(places)).begin());
+    dd_pack_seal(bytes.data(), pack, static_cast<dd_hash>(header.hash), fingerprints.data(), places,
+                 frame.size());
+    return fmt::format("pack in block {}: resealed with {} places and {} bytes", dd_pack_head(pack),
+                       places, frame.size());
+  }
+
   // One slot or a run of them, mostly among those in use.
   std::string mutate_slots(Copy& page) {
     const bool is_counts = page.id.kind == DD_KIND_COUNTS;
@@ -231,6 +338,8 @@ class Mutator {
   std::map<unsigned, std::vector<Copy>> pages_;  // by kind
   std::vector<uint64_t> tree_;
   std::vector<uint64_t> data_;
+  std::vector<uint64_t> packed_;
+  std::map<uint64_t, std::vector<Block>> packs_;
 };
 
 }  // namespace

@@ -10,7 +10,8 @@
 namespace dedup {
 
 // Writes all of a sound volume's metadata to `target`, which may be its own device, with one to
-// four values changed. The same seed changes the same ones. Returns a line for each.
+// four values changed. The same seed changes the same ones. Returns a line for each. On one
+// device, packs count as metadata.
 std::vector<std::string> mutate_metadata(const Volume& source, BlockDevice& target, uint64_t seed);
 
 }  // namespace dedup

@@ -361,6 +361,9 @@ TEST_F(CommandLine, EstimateFindsThatFourCopiesSaveThreeQuartersAndKeepsZerosApa
   EXPECT_EQ(estimate["saved_percent"], 75);
   EXPECT_EQ(estimate["zero_blocks"], (1 << 28) + 2);
   EXPECT_EQ(estimate["sampled"], false);
+  EXPECT_GT(estimate["compression_saved_percent"], 60);
+  EXPECT_GT(estimate["compression_alone_saved_percent"], 60);
+  EXPECT_GT(estimate["total_saved_percent"], 90);
   EXPECT_EQ(estimate["warnings"].size(), 0);
   EXPECT_EQ(json("estimate t/empty")["saved_percent"], 0);
   expect_refusal(1, "estimate t missing", "missing: Cannot read it: No such file");

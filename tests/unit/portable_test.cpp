@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // The code that the module and the tools share.
+#include <dm-dedup/pack.h>
 #include <dm-dedup/protocol.h>
 #include <dm-dedup/validate.h>
 #include <fmt/format.h>
@@ -397,6 +398,90 @@ TEST(Validation, AMapEntryNamesAUsableBlockWithinTheLogicalSize) {
   }
 }
 
+RC_GTEST_PROP(Pack, AnAddressGivesItsPartsBackAndIsNoPlainOne, ()) {
+  const uint64_t head = any(1, DD_MAX_DEVICE_BLOCKS - 1);
+  const unsigned length = any(DD_PACK_MIN_LENGTH, DD_PACK_MAX_LENGTH);
+  const unsigned place = any(0, DD_PACK_PLACES - 1);
+  Block page{};
+  dd_map_set(page.data(), 7, dd_packed_address(head, length, place));
+  const uint64_t address = dd_map_get(page.data(), 7);
+  RC_ASSERT(dd_home_block(address) == head && dd_pack_length(address) == length);
+  RC_ASSERT(dd_pack_of(address) + place == address);
+  RC_ASSERT(dd_is_packed(address) && dd_entry_has_data(address) && !dd_entry_has_block(address));
+}
+
+RC_GTEST_PROP(Pack, IsSoundOnlyUnchangedAndAtItsOwnAddress, ()) {
+  const unsigned places = any(3, DD_PACK_PLACES);
+  const size_t frame = any(1, (places - 1) * kBlockSize - dd_pack_frame_offset(places));
+  const uint64_t head = any(1, DD_MAX_DEVICE_BLOCKS - 2);
+  const uint64_t pack = dd_packed_address(head, dd_pack_length_for(places, frame), 0);
+  std::vector<Block> image(dd_pack_length(pack), any_block());
+  std::vector<__u64> fingerprints(places, 1);
+  fingerprints.back() = 2;
+  dd_pack_seal(image.data(), pack, DD_HASH_SHA256, fingerprints.data(), places, frame);
+  const auto bytes = std::as_writable_bytes(std::span(image));
+  RC_ASSERT(said(dd_pack_fault(image.data(), pack)) == "no fault");
+  RC_ASSERT(dd_pack_fingerprint(image.data(), places - 1) == 2ULL);
+  const auto padding = bytes.subspan(dd_pack_frame_offset(places) + frame);
+  RC_ASSERT(memcmp(padding.data(), std::vector<char>(padding.size() + 1).data(), padding.size()) ==
+            0);
+  RC_ASSERT(said(dd_pack_header_fault(image.data(), pack + DD_PACK_PLACES)) != "no fault");
+
+  const size_t at = any(0, bytes.size() - 1);
+  bytes[at] ^= std::byte{1} << any(0, 7);
+  RC_ASSERT(said(dd_pack_fault(image.data(), pack)) != "no fault");
+  RC_ASSERT((dd_pack_header_fault(image.data(), pack) == nullptr) ==
+            (at >= dd_pack_frame_offset(places)));
+}
+
+TEST(Pack, ImpossibleValuesAreRefusedUnderSoundChecksums) {
+  const auto judge = [](unsigned length, unsigned places, size_t frame, unsigned hash) {
+    std::vector<Block> image(length);
+    const std::vector<__u64> fingerprints(places);
+    const uint64_t pack = dd_packed_address(500, length, 0);
+    dd_pack_seal(image.data(), pack, static_cast<dd_hash>(hash), fingerprints.data(), places,
+                 frame);
+    return said(dd_pack_fault(image.data(), pack));
+  };
+  EXPECT_EQ(judge(2, 3, 10, DD_HASH_XXHASH64), "no fault");
+  EXPECT_THAT(judge(2, 2, 10, DD_HASH_XXHASH64), HasSubstr("impossible size"));
+  EXPECT_THAT(judge(3, 9, 10, DD_HASH_XXHASH64), HasSubstr("impossible size"));
+  EXPECT_THAT(judge(2, 33, 10, DD_HASH_XXHASH64), HasSubstr("header is damaged"));
+  EXPECT_THAT(judge(2, 3, 10, 3), HasSubstr("unknown hash"));
+}
+
+TEST(Pack, EachOfItsBlocksIsTheAnchorOfAnotherPlace) {
+  for (unsigned places = 3; places <= DD_PACK_PLACES; ++places) {
+    for (unsigned length = DD_PACK_MIN_LENGTH; length < places; ++length) {
+      ASSERT_EQ(dd_pack_anchor(places, length, 0), 0);
+      ASSERT_LT(dd_pack_anchor(places, length, length - 1), places);
+      for (unsigned i = 1; i < length; ++i) {
+        ASSERT_GT(dd_pack_anchor(places, length, i), dd_pack_anchor(places, length, i - 1));
+      }
+    }
+  }
+}
+
+TEST(Validation, APackLiesInUsableBlocksOfOneCountPageAndOnlyALeafNamesIt) {
+  const auto judge = [](uint64_t head, unsigned length, __u8 level = 0, __u64 member = 0) {
+    const dd_geometry geo{1000, 2 * DD_GROUP_BLOCKS - 8 * (1 - member), 9000 * member, member};
+    Block page{};
+    // A sound neighbour must not let it pass.
+    if (level + member == 0) dd_map_set(page.data(), 0, dd_packed_address(2000, 2, 31));
+    dd_map_set(page.data(), 1 - level, dd_packed_address(head, length, 0));
+    return said(dd_map_page_fault(&geo, {0, DD_KIND_MAP, level}, page.data()));
+  };
+  EXPECT_EQ(judge(2017, 31), "no fault");
+  EXPECT_EQ(judge(65526, 2), "no fault");
+  for (const uint64_t head : {383, 2047, 6142, 32895, 65527}) {
+    EXPECT_THAT(judge(head, 2), HasSubstr("outside the usable")) << head;
+  }
+  for (const std::string& fault :
+       {judge(2000, 1), judge(2000, 32), judge(2000, 2, 1), judge(2000, 2, 0, 1)}) {
+    EXPECT_THAT(fault, HasSubstr("unknown state"));
+  }
+}
+
 TEST(Validation, OnlyAnOpenGroupMayHaveImpossibleSums) {
   const dd_geometry geo{1000, 2 * DD_GROUP_BLOCKS, 0};
   const auto judge = [&](uint64_t group, uint32_t data, uint32_t tree, uint64_t references,
@@ -674,6 +759,30 @@ TEST_F(Protocol, ChunksAreRefusedJustPastTheirLimits) {
   for (const char* text :
        {"member 1", "groups 1", "grant 1", "grant 1 mine", "grant x own", "pin", "release 1"}) {
     EXPECT_THAT(send(text), HasSubstr("Expected")) << text;
+  }
+}
+
+TEST_F(Protocol, PackAndMendGiveTheirArgumentsAndRefuseAnyOthers) {
+  const std::string masks =
+      std::string(DD_MASK_DIGITS, '0') + " " + std::string(DD_MASK_DIGITS, 'f');
+  for (const unsigned all : {0, 1}) {
+    ASSERT_EQ(send("pack 7 " + masks + (all != 0 ? " all" : "")), "no fault");
+    EXPECT_EQ(std::tuple(message.verb, message.first, message.value),
+              std::tuple(DD_MSG_PACK, 7, all));
+    EXPECT_TRUE(!dd_chunk_has(&message.chunk[0], 9) && dd_chunk_has(&message.chunk[1], 9));
+  }
+  const std::string content(2 * kBlockSize, 'c');
+  ASSERT_EQ(send("mend 3 1125899906858624 " + content), "no fault");
+  EXPECT_EQ(std::tuple(message.verb, message.first, message.source),
+            std::tuple(DD_MSG_MEND, 3, dd_packed_address(500, 2, 0)));
+  EXPECT_EQ(message.content, content);
+  EXPECT_EQ(send("unpacked"), "no fault");
+  for (const std::string& text : std::vector<std::string>{
+           "pack", "pack 7", "pack " + masks, "pack x " + masks, "pack 7 " + masks + "f",
+           "pack 7 " + masks + " most", "pack 7 " + masks + " all all", "unpacked 1", "mend 3 4",
+           "mend 3 x " + content, "mend 3 4 " + content + "c", "mend 3 4 " + content.substr(1),
+           "mend 3 4 g" + content.substr(1)}) {
+    EXPECT_THAT(send(text), HasSubstr("Expected")) << text.substr(0, 20);
   }
 }
 

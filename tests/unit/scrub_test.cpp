@@ -11,6 +11,8 @@
 
 #include "pass/beacon.hpp"
 #include "pass/config.hpp"
+#include "pass/mend.hpp"
+#include "sparse_device.hpp"
 
 namespace dedup::pass {
 namespace {
@@ -26,7 +28,8 @@ struct ScrubbedVolume {
   static constexpr uint64_t kLost = ~0ULL;
 
   bool is_used(uint64_t block) const {
-    return std::ranges::any_of(map, [&](const auto& entry) { return entry.second == block; });
+    return std::ranges::any_of(
+        map, [&](const auto& entry) { return dd_home_block(entry.second) == block; });
   }
 
   std::string scrub(uint64_t first, uint64_t count) {
@@ -47,6 +50,18 @@ struct ScrubbedVolume {
                                sums.unrecorded, end);
   }
 
+  // The right content of a stored block is all one byte, the lowest of its address.
+  void mend(uint64_t logical, uint64_t stored, const std::string& message) {
+    if (map.at(logical) != stored) throw SystemError(ESTALE, "mend");
+    if (refusals.contains(stored)) throw SystemError(refusals.at(stored), "mend");
+    if (!message.ends_with(fmt::format("{:02x}", stored & 0xff))) throw SystemError(EILSEQ, "mend");
+    if (dd_is_packed(stored)) {
+      map[logical] = kBlocks - 1;
+    } else if (!failing.contains(stored)) {
+      bad.erase(stored);
+    }
+  }
+
   std::string answer(const std::string& message) {
     std::string verb;
     uint64_t first = 0;
@@ -56,6 +71,12 @@ struct ScrubbedVolume {
     if (verb == "uuid") return "ab\n";
     if (verb == "sizes") return fmt::format("1000 {} 0\n", kBlocks);
     if (verb == "scrub") return scrub(first, count);
+    if (verb == "mend") mend(first, count, message);
+    if (verb == "verify") {
+      const bool is_bad = bad.contains(dd_home_block(map.at(first)));
+      return (is_bad ? fmt::format("{} {} differs\n", first, map.at(first)) : "") +
+             fmt::format("next {}\n", first + 1);
+    }
     if (verb == "stats") {
       return "logical_blocks 1000\nbad_blocks 0\nbad_blocks_overflowed false\nlost_blocks 0\n"
              "verified_at 0\nverified_blocks 0\nunverified_blocks 0\n";
@@ -66,7 +87,8 @@ struct ScrubbedVolume {
     }
     if (verb == "map") {
       const auto at = map.lower_bound(first);
-      if (at == map.end()) return "next 1000\n";
+      if (at == map.end() || at->first >= first + count)
+        return fmt::format("next {}\n", first + count);
       return fmt::format("{} {} 1 1\nnext {}\n", at->first,
                          at->second == kLost ? "lost" : std::to_string(at->second), at->first + 1);
     }
@@ -78,6 +100,8 @@ struct ScrubbedVolume {
   std::set<uint64_t> bad;
   std::set<uint64_t> unhashed;
   std::set<uint64_t> record;
+  std::set<uint64_t> failing;
+  std::map<uint64_t, int> refusals;
   size_t room = kBlocks;
   bool recounting = false;
   uint64_t reads = 0;
@@ -137,6 +161,44 @@ TEST_F(ScrubTest, DoesNotBlameNewDataInABlockThatWasBad) {
   };
   Scrub scrub(primitives);
   EXPECT_THAT(finish(scrub), ElementsAre());
+}
+
+TEST_F(ScrubTest, NamesAllThatPointsIntoABadPackAndNothingElse) {
+  const uint64_t pack = dd_packed_address(10, 2, 0);
+  volume.map = {{0, 9}, {1, pack + 3}, {2, pack + 4}, {3, dd_packed_address(12, 2, 0)}, {9, pack}};
+  volume.bad = {10};
+  for (const size_t room : {0, 1}) {
+    volume.room = room;
+    list = {};
+    Scrub scrub(primitives);
+    EXPECT_THAT(finish(scrub), ElementsAre(mismatch(1, 2), mismatch(9)));
+  }
+}
+
+TEST_F(ScrubTest, MendingTriesEachSharersAddressAndBelievesOnlyWhatReadsBack) {
+  const uint64_t packed = dd_packed_address(10, 2, 1);
+  volume.map = {{0, 1},      {2, 1},      {4, packed},
+                {6, packed}, {8, packed}, {10, 2},
+                {12, 3},     {14, 4},     {16, ScrubbedVolume::kLost},
+                {900, 5}};
+  volume.bad = {1, 2, 3, 4, 5, 10};
+  volume.failing = {3};
+  volume.refusals = {{4, ENODATA}};
+  SparseDevice backup("backup", 100);
+  for (const uint64_t logical : {2, 6, 12, 14}) {
+    backup.content[logical].fill(static_cast<std::byte>(volume.map[logical]));
+  }
+  Scrub scrub(primitives);
+  finish(scrub);
+  const BackupReport report = mend_from_backup(primitives, {.ranges = std::move(list)}, backup);
+  std::vector<Cure> cures;
+  report.ranges.for_each([&](const Range& range) { cures.push_back(range.cure); });
+  const Cure mended = Cure::kMended;
+  EXPECT_THAT(cures, ElementsAre(mended, mended, mended, mended, mended, Cure::kBackupDiffers,
+                                 Cure::kWriteFailed, Cure::kNoFingerprint, Cure::kNoFingerprint,
+                                 Cure::kNotInBackup));
+  EXPECT_EQ(report.mended_blocks, 5);
+  EXPECT_FALSE(volume.is_used(10));
 }
 
 TEST_F(ScrubTest, WaitsOutARecount) {

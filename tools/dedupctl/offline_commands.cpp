@@ -30,6 +30,7 @@ struct Request {
   std::optional<std::string> revert;
   std::optional<std::string> size;
   std::optional<std::string> rate;
+  std::optional<std::string> backup;
   HeaderHints hints;
   Tolerance accepted;
   bool dry_run = false;
@@ -130,9 +131,8 @@ ExitStatus run_check(const Request& request) {
   return failure_if(!report.damage.empty());
 }
 
-// The device is opened for writing only now, so that most runs leave no trace on it. `volume` still
-// has the claim.
-void record_findings(const Devices& devices, const Volume& volume, const VerifyReport& report) {
+// Returns the device with the map, unless the volume may be in use elsewhere.
+const FileDevice& require_alone(const Devices& devices, const Volume& volume) {
   const FileDevice& claimed = devices.metadata ? *devices.metadata : *devices.data;
   const dd_super& super = volume.header().super;
   std::string rival = rival_fault(claimed, super);
@@ -140,7 +140,24 @@ void record_findings(const Devices& devices, const Volume& volume, const VerifyR
     rival = membership_fault(Slots(*devices.data), super, Host::current());
   }
   if (!rival.empty()) throw Error(claimed.name() + ": " + rival);
-  FileDevice device(claimed.name(), Access::kShare);
+  return claimed;
+}
+
+// Also refuses devices that have been put to another use, or are one leg of an array.
+void require_own_devices(const Devices& devices, const Volume& volume) {
+  const auto require_ours = [](const FileDevice& device, const dd_header& header) {
+    check_not_reused(device, header);
+    check_not_a_leg(device, header);
+  };
+  require_ours(*devices.data, volume.data_header());
+  if (devices.metadata) require_ours(*devices.metadata, volume.header());
+  require_alone(devices, volume);
+}
+
+// The device is opened for writing only now, so that most runs leave no trace on it. `volume` still
+// has the claim.
+void record_findings(const Devices& devices, const Volume& volume, const VerifyReport& report) {
+  FileDevice device(require_alone(devices, volume).name(), Access::kShare);
   store_findings(volume, report, device, time(nullptr));
 }
 
@@ -166,7 +183,7 @@ ExitStatus run_online_verify(const Request& request) {
     throw UsageError(fmt::format("{} is for a stopped volume, and {} is running: leave it out",
                                  idle, request.devices.data));
   }
-  return verify_running_volume(request.devices.data, request.rate, request.json);
+  return verify_running_volume(request.devices.data, request.rate, request.backup, request.json);
 }
 
 // A member's shared device may have other members running on it.
@@ -175,9 +192,27 @@ bool asks_for_online_verify(const Request& request) {
   return names_running_volume(paths.metadata.value_or(paths.data));
 }
 
+ExitStatus run_mend(const Request& request, const std::string& path) {
+  const OfflineOptions options = request.options();
+  const auto backup = open_backup(path, request.devices);
+  const Devices devices = open_volume_devices(request.devices, Access::kRead);
+  const Volume volume(devices);
+  require_own_devices(devices, volume);
+  require_mendable(volume, options);
+  FileDevice data(devices.data->name(), Access::kShare);
+  VerifyReport found = verify_volume(volume, options);
+  // That may have taken hours, in which another host may have started the volume.
+  require_recordable(volume, volume.metadata());
+  const BackupReport report = mend_from_backup(volume, found, *backup, data);
+  const Recording recording = try_to_record(request, devices, volume, found);
+  print_findings(request.output(), report);
+  return failure_if(report.leaves_damage() || recording == Recording::kNotUpdated);
+}
+
 ExitStatus run_verify(const Request& request) {
   if (asks_for_online_verify(request)) return run_online_verify(request);
   if (request.rate) throw UsageError("--rate is for a running volume: see dedupctl list");
+  if (request.backup) return run_mend(request, *request.backup);
   const OfflineOptions options = request.options();
   const Devices devices = open_volume_devices(request.devices, Access::kRead);
   const Volume volume(devices, {.short_devices = true});
@@ -285,16 +320,7 @@ ExitStatus run_rehash(const Request& request) {
   refuse_cluster_rehash(FileDevice(request.devices.data, Access::kPeek));
   const Devices devices(request.devices, Access::kWrite);
   const Volume volume(devices);
-  const auto require_ours = [](const FileDevice& device, const dd_header& header) {
-    check_not_reused(device, header);
-    check_not_a_leg(device, header);
-  };
-  require_ours(*devices.data, volume.data_header());
-  if (devices.metadata) require_ours(*devices.metadata, volume.header());
-  const FileDevice& home = devices.metadata ? *devices.metadata : *devices.data;
-  if (const std::string rival = rival_fault(home, volume.header().super); !rival.empty()) {
-    throw Error(home.name() + ": " + rival);
-  }
+  require_own_devices(devices, volume);
   const RehashReport report = rehash_volume(volume, options, time(nullptr));
   print_findings(request.output(), report);
   return failure_if(report.data && report.data->found_damage());
@@ -410,9 +436,15 @@ void add_offline_commands(CLI::App& app, Action& action) {
       ->type_name("SIZE");
   verify.add_flag("--read-only", verifying.read_only,
                   "For a stopped volume: leave its record of bad blocks as it is");
+  add_optional(verify, "--mend", verifying.backup,
+               "Mend bad blocks from this image or device of the volume's content")
+      ->type_name("FILE")
+      ->excludes("--read-only");
   verify.footer(
       "DEV may also be a running volume's NAME.\nLists every range that is wrong, unreadable or "
-      "lost, puts the bad blocks on record, and then exits with 1.");
+      "lost, puts the bad blocks on record, and then exits with 1.\nWith --mend it writes only "
+      "what matches a block's "
+      "fingerprint, and exits with 1 if damage is left.");
   add_repair_command(app, action);
   add_export_command(app, action);
   add_offline_command(app, action, "rehash", "Change a stopped volume's hash to auto", run_rehash)

@@ -13,6 +13,7 @@
 #include "live/damage.hpp"
 #include "live/running.hpp"
 #include "pass/config.hpp"
+#include "pass/mend.hpp"
 #include "pass/pacer.hpp"
 #include "pass/scrub.hpp"
 #include "pass/state.hpp"
@@ -70,10 +71,8 @@ std::string as_meant(const std::string& argument) {
   return is_bare && exists(status) && !is_directory(status) ? "./" + argument : argument;
 }
 
-using Pace = std::function<void(const pass::ScrubProgress&)>;
-
 pass::ScrubProgress scrub_whole(const pass::Primitives& volume, RangeList& ranges,
-                                const Pace& pace) {
+                                const pass::ScrubPace& pace) {
   pass::Scrub scrub(volume);
   for (unsigned waits = 0; !scrub.is_done(); pace(scrub.progress())) {
     if (scrub.is_full()) scrub.name_ranges(ranges, [] {});
@@ -157,14 +156,34 @@ bool names_running_volume(const std::string& argument) {
   }
 }
 
+std::unique_ptr<FileDevice> open_backup(const std::string& path, const DevicePaths& volume) {
+  if (is_same_file(path, volume.data) ||
+      is_same_file(path, volume.metadata.value_or(volume.data))) {
+    throw Error(path + ": The volume itself is stored there: name a copy of its content");
+  }
+  // It may be mounted, since only what matches a fingerprint is taken from it.
+  return std::make_unique<FileDevice>(path, Access::kPeek);
+}
+
 ExitStatus verify_running_volume(const std::string& name, const std::optional<std::string>& rate,
-                                 bool json) {
+                                 const std::optional<std::string>& backup, bool json) {
   const uint64_t bytes_per_second = rate ? parse_size(*rate, "--rate") : pass::Config().rate;
   if (bytes_per_second != 0 && bytes_per_second < 1 << 20) {
     throw UsageError(fmt::format("--rate '{}' is neither 0 nor 1M or more", rate.value_or("")));
   }
-  const pass::Primitives volume(RunningVolume::open(as_meant(name)).name());
+  const RunningVolume running = RunningVolume::open(as_meant(name));
+  const auto source = backup ? open_backup(*backup, running.devices()) : nullptr;
+  if (source && !source->is_image() && source->number() == running.number()) {
+    throw Error(source->name() + ": That is the volume itself: name a copy of its content");
+  }
+  if (source) running.require_changeable();
+  const pass::Primitives volume(running.name());
   const OnlineVerifyReport report = scrub_now(volume, bytes_per_second);
+  if (source) {
+    const BackupReport mended = pass::mend_from_backup(volume, report, *source);
+    print_findings({stdout, json, volume.name()}, mended);
+    return failure_if(mended.leaves_damage());
+  }
   print_findings({stdout, json, volume.name()}, report);
   return failure_if(report.bad_blocks != 0 || !report.ranges.empty());
 }

@@ -12,7 +12,10 @@ void add_cluster_commands(CLI::App& app, Action& action, const std::vector<const
 
 // Whether `verify` was given a running volume, or one of its devices.
 bool names_running_volume(const std::string& argument);
+// With a `backup`, it mends what it finds.
 ExitStatus verify_running_volume(const std::string& name, const std::optional<std::string>& rate,
-                                 bool json);
+                                 const std::optional<std::string>& backup, bool json);
+// Throws if that is one of the volume's own devices.
+std::unique_ptr<FileDevice> open_backup(const std::string& path, const DevicePaths& volume);
 
 }  // namespace dedup

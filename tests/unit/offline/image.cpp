@@ -2,6 +2,7 @@
 #include "image.hpp"
 
 #include <gtest/gtest.h>
+#include <zstd.h>
 
 #include <filesystem>
 #include <ostream>
@@ -13,11 +14,29 @@
 #include "offline/fingerprint.hpp"
 
 namespace dedup {
+namespace {
+
+std::vector<std::byte> frame_of(const std::vector<uint64_t>& numbers) {
+  std::vector<Block> blocks(numbers.size());
+  std::ranges::transform(numbers, blocks.begin(), content_of);
+  std::vector<std::byte> frame(ZSTD_compressBound(blocks.size() * kBlockSize));
+  frame.resize(ZSTD_compress(frame.data(), frame.size(), blocks.data(), blocks.size() * kBlockSize,
+                             DD_PACK_LEVEL));
+  return frame;
+}
+
+}  // namespace
 
 Block content_of(uint64_t number) {
   Block block{};
   for (size_t at = 0; at < kBlockSize; at += DD_SECTOR_SIZE) {
     memcpy(&block[at], &number, sizeof(number));
+  }
+  if (number < kNoisy) return block;
+  std::mt19937_64 random(number);
+  for (size_t at = kBlockSize / 4 * 3; at < kBlockSize; at += sizeof(uint64_t)) {
+    const uint64_t noise = random();
+    memcpy(&block[at], &noise, sizeof(noise));
   }
   return block;
 }
@@ -34,6 +53,14 @@ Image::Image(const Shape& shape, const Contents& wanted)
   data.content.erase(data.content.find(1), data.content.lower_bound(DD_HEAD_BLOCKS));
   metadata.content.erase(metadata.content.lower_bound(1),
                          metadata.content.lower_bound(DD_HEAD_BLOCKS));
+  std::vector<uint64_t> neighbours;
+  for (const auto& [logical, content] : wanted) {
+    if (logical >= shape.packed_below) break;
+    if (placed_.contains(content) || std::ranges::count(neighbours, content) != 0) continue;
+    neighbours.push_back(content);
+    if (neighbours.size() == DD_PACK_PLACES) add_pack(std::exchange(neighbours, {}));
+  }
+  if (neighbours.size() > DD_PACK_MIN_LENGTH) add_pack(neighbours);
   for (const auto& [logical, content] : wanted) add(logical, content);
   write_tables();
 }
@@ -118,8 +145,45 @@ uint64_t Image::allocate(dd_use use) {
   return next;
 }
 
+void Image::add_pack(const std::vector<uint64_t>& numbers) {
+  const unsigned places = numbers.size();
+  const unsigned length = dd_pack_length_for(places, frame_of(numbers).size());
+  uint64_t pack = 0;
+  do {
+    pack = dd_packed_address(allocate(DD_USE_DATA), length, 0);
+  } while (dd_packed_address_fault(&geometry_, pack) != nullptr);
+  put_pack(pack, numbers);
+  for (unsigned place = 0; place < places; ++place) placed_[numbers[place]] = pack + place;
+  for (unsigned i = 0; i < length; ++i) {
+    const uint64_t block = dd_pack_head(pack) + i;
+    anchors_[block] = numbers[dd_pack_anchor(places, length, i)];
+    if (i != 0)
+      counts_[block / DD_GROUP_BLOCKS][block % DD_GROUP_BLOCKS] = DD_COUNT_TAIL + places - 1;
+  }
+  pack_blocks_ += length;
+  packed_blocks_ += places;
+  header_.super.incompat |= DD_INCOMPAT_PACKS;
+}
+
+void Image::put_pack(uint64_t pack, const std::vector<uint64_t>& numbers) {
+  const std::vector<std::byte> frame = frame_of(numbers);
+  if (dd_pack_length_for(numbers.size(), frame.size()) != dd_pack_length(pack)) {
+    throw Error("the pack has another length");
+  }
+  std::vector<__u64> fingerprints(numbers.size());
+  std::ranges::transform(numbers, fingerprints.begin(), [&](uint64_t number) {
+    return fingerprint_of(header_.super.hash, content_of(number));
+  });
+  std::vector<Block> blocks(dd_pack_length(pack));
+  const auto bytes = std::as_writable_bytes(std::span(blocks));
+  memcpy(&bytes[dd_pack_frame_offset(numbers.size())], frame.data(), frame.size());
+  dd_pack_seal(bytes.data(), pack, static_cast<dd_hash>(header_.super.hash), fingerprints.data(),
+               numbers.size(), frame.size());
+  data.write(PhysicalBlock(dd_pack_head(pack)), bytes);
+}
+
 void Image::reference(uint64_t block, dd_use use) {
-  const dd_place place = dd_place_of(&geometry_, block, use);
+  const dd_place place = dd_place_of(&geometry_, dd_home_block(block), use);
   uint32_t& count = counts_[place.group][place.slot];
   count = use == DD_USE_TREE ? DD_COUNT_TREE : count + 1;
 }
@@ -150,8 +214,9 @@ void Image::write_tables() {
   for (const auto& entry : counts_) {
     const uint64_t number = entry.first;
     Group group;
+    uint32_t previous = 0;
     for (const auto& slot : entry.second) {
-      group.sums.add(slot.second);
+      group.sums.add(slot.second, std::exchange(previous, slot.second));
       const dd_page_id counts = counts_id(number, slot.first / DD_COUNT_SLOTS);
       group.counts_written |= uint64_t{1} << slot.first / DD_COUNT_SLOTS;
       edit_page(table(counts), counts,
@@ -159,7 +224,9 @@ void Image::write_tables() {
       if (slot.second == DD_COUNT_TREE) continue;
       const dd_page_id prints = fingerprints_id(number, slot.first / DD_FINGERPRINT_SLOTS);
       group.fingerprints_written |= uint64_t{1} << slot.first / DD_FINGERPRINT_SLOTS;
-      const Block& bytes = data.content.at(dd_block_at(&geometry_, number, slot.first));
+      const uint64_t block = dd_block_at(&geometry_, number, slot.first);
+      const Block bytes =
+          anchors_.contains(block) ? content_of(anchors_.at(block)) : data.content.at(block);
       edit_page(table(prints), prints, [&](void* page) {
         dd_fingerprint_set(page, slot.first % DD_FINGERPRINT_SLOTS,
                            fingerprint_of(header_.super.hash, bytes));
@@ -170,7 +237,9 @@ void Image::write_tables() {
   }
   edit_header([&](dd_header& header) {
     header.super.directory_pages = pages;
-    header.super.data_used = placed_.size();
+    header.super.data_used = data_blocks_used();
+    header.super.pack_blocks = pack_blocks_;
+    header.super.packed_blocks = packed_blocks_;
     header.super.tree_used = pages_.size();
     header.super.tables_used = tables_used;
     header.super.logical_mapped = contents.size();
@@ -344,7 +413,8 @@ std::vector<Range> listed(const RangeList& ranges) {
 }
 
 std::ostream& operator<<(std::ostream& out, const Range& range) {
-  return out << range.first.value() << '+' << range.length << ' ' << trouble_name(range.trouble);
+  return out << range.first.value() << '+' << range.length << ' ' << trouble_name(range.trouble)
+             << ' ' << cure_name(range.cure);
 }
 
 Scratch::Scratch() : path_(std::filesystem::temp_directory_path() / "dedup-offline-XXXXXX") {

@@ -15,14 +15,17 @@ namespace dedup {
 // Logical block -> the number of its content.
 using Contents = std::map<uint64_t, uint64_t>;
 
+// From kNoisy on, a quarter of it does not compress.
 Block content_of(uint64_t number);
+inline constexpr uint64_t kNoisy = uint64_t{1} << 50;
 
 struct Shape {
   bool split = false;
   uint64_t data_blocks = 3 * DD_GROUP_BLOCKS;
   uint64_t logical_blocks = 1 << 28;
   Hash hash = Hash::kAuto;
-  uint64_t stride = 61;  // between the blocks that it allocates, to reach several groups
+  uint64_t stride = 61;       // between the blocks that it allocates, to reach several groups
+  uint64_t packed_below = 0;  // the distinct contents of these logical blocks are packed, in order
 };
 
 // A member of a cluster of kMembers, all on this host. A block's content is its own number.
@@ -53,7 +56,8 @@ class Image {
   uint64_t block_of(uint64_t logical) const { return placed_.at(contents.at(logical)); }
   uint64_t page_of(uint64_t logical, unsigned level = 0) const;
   uint64_t table(dd_page_id id) const { return dd_table_block(&geometry_, id); }
-  uint64_t data_blocks_used() const { return placed_.size(); }
+  uint64_t data_blocks_used() const { return placed_.size() + pack_blocks_ - packed_blocks_; }
+  uint64_t pack_blocks() const { return pack_blocks_; }
   uint64_t map_pages() const { return pages_.size(); }
   uint64_t unused_page() { return allocate(DD_USE_TREE); }
 
@@ -65,6 +69,8 @@ class Image {
   void put_page(uint64_t block, dd_page_id id, const std::map<unsigned, uint64_t>& entries);
   void put_ranges(const std::map<unsigned, dd_range>& records);
   void make_fingerprint_private(uint64_t block);
+  // Overwrites a pack with another of these contents, which must be as long.
+  void put_pack(uint64_t pack, const std::vector<uint64_t>& numbers);
   // As a power cut leaves it: every group open and being written, with garbage for counts.
   void crash();
   // Leaves the sequences and the stamp as a run of the module does.
@@ -81,6 +87,7 @@ class Image {
  private:
   uint64_t allocate(dd_use use);
   void add(uint64_t logical, uint64_t content);
+  void add_pack(const std::vector<uint64_t>& numbers);
   void write_cluster(const MemberPlan& plan);
   void reference(uint64_t block, dd_use use);
   void edit_page(uint64_t block, dd_page_id id, const std::function<void(void*)>& edit);
@@ -93,6 +100,9 @@ class Image {
   std::map<uint64_t, uint64_t> placed_;                      // by content
   std::map<std::pair<unsigned, uint64_t>, uint64_t> pages_;  // by level and index
   std::map<uint64_t, std::map<unsigned, uint32_t>> counts_;  // by group and slot
+  std::map<uint64_t, uint64_t> anchors_;                     // the content, by block of a pack
+  uint64_t pack_blocks_ = 0;
+  uint64_t packed_blocks_ = 0;
 };
 
 // Three leaves side by side and two far away, with kShared's content in each.

@@ -23,8 +23,8 @@ struct Compressibility {
   }
 };
 
-// Reads up to 128 KiB of `content`, such as a running volume, from each of these blocks on, and says
-// what an ordinary pass would save there. It passes over what cannot be read.
+// Reads up to 128 KiB of `content`, such as a running volume, from each of these blocks on, and
+// says what an ordinary pass would save there. It passes over what cannot be read.
 Compressibility sample_compressibility(const BlockDevice& content,
                                        std::span<const LogicalBlock> starts);
 

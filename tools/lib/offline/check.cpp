@@ -283,7 +283,7 @@ class Checker {
     const dd_super& super = metadata_.super();
     const GroupSums stored{__le64_to_cpu(super.data_used), __le64_to_cpu(super.tree_used),
                            __le64_to_cpu(super.logical_mapped), __le64_to_cpu(super.pack_blocks),
- __le64_to_cpu(super.packed_blocks)};
+                           __le64_to_cpu(super.packed_blocks)};
     if (stored != described_) {
       found(DamageKind::kTotals, fmt::format("The superblock records {}, but the groups {}",
                                              sums_text(stored), sums_text(described_)));

@@ -47,7 +47,9 @@ Verdict BlockJudge::judge(const PackReader& pack) {
 
 bool BlockJudge::has_valid_fingerprint(PhysicalBlock block) {
   const Fingerprints& page = fingerprints_around(block);
-  return !page.is_stale && page.values[block.value() % DD_FINGERPRINT_SLOTS] != 0;
+  // One that is known to differ has kept its fingerprint, even in a stale page.
+  return page.values[block.value() % DD_FINGERPRINT_SLOTS] != 0 &&
+         (!page.is_stale || record_.at(block) == DD_FLAW_DIFFERS);
 }
 
 void BlockJudge::judge_group(const BlockDevice& data, uint64_t group, const GroupTally& tally,

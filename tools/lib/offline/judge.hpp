@@ -36,10 +36,7 @@ class BlockJudge {
  public:
   // An old data device matches the stale fingerprints of its own time, so there they prove nothing.
   BlockJudge(const Metadata& metadata, const DamageRecord& record, Older older = Older::kNeither)
-      : metadata_(metadata),
-        directory_(metadata),
-        record_(record),
-        older_(older) {}
+      : metadata_(metadata), directory_(metadata), record_(record), older_(older) {}
 
   // Asks this from now on, unless it is empty, instead of hashing blocks itself.
   void match_by(Matcher matcher) { matcher_ = std::move(matcher); }

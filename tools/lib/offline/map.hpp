@@ -64,7 +64,8 @@ void walk_extents(const Metadata& metadata, const std::function<void(const MapEx
 // Reads logical blocks as the module would. The devices must not change meanwhile.
 class VolumeReader {
  public:
-  explicit VolumeReader(const Volume& volume) : metadata_(volume), data_(&volume.data()), packs_(volume.data()) {}
+  explicit VolumeReader(const Volume& volume)
+      : metadata_(volume), data_(&volume.data()), packs_(volume.data()) {}
 
   // 0, a plain or a packed block, or DD_ENTRY_LOST. Throws if the map is damaged there.
   uint64_t entry(LogicalBlock logical);

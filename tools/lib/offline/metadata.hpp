@@ -90,7 +90,8 @@ struct GroupSums {
   uint64_t pack_blocks = 0;
   uint64_t packed_blocks = 0;
 
-  // Takes them in order. `previous` is the count of the block before, by which a pack's head is known.
+  // Takes them in order. `previous` is the count of the block before, by which a pack's head is
+  // known.
   void add(uint32_t count, uint32_t previous);
   GroupSums& operator+=(const GroupSums& other);
   bool operator==(const GroupSums&) const = default;

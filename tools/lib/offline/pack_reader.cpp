@@ -28,9 +28,9 @@ bool PackReader::load(uint64_t address) {
 const char* PackReader::decompress() {
   if (const char* fault = dd_pack_fault(image_.data(), pack_)) return fault;
   const auto& header = *reinterpret_cast<const dd_pack_header*>(image_.data());
-  const auto frame = std::as_bytes(std::span(image_))
-                         .subspan(dd_pack_frame_offset(header.places),
-                                  __le32_to_cpu(header.frame_bytes));
+  const auto frame =
+      std::as_bytes(std::span(image_))
+          .subspan(dd_pack_frame_offset(header.places), __le32_to_cpu(header.frame_bytes));
   content_.resize(header.places);
   const size_t wanted = content_.size() * kBlockSize;
   const size_t got = ZSTD_decompress(content_.data(), wanted, frame.data(), frame.size());

@@ -18,11 +18,19 @@ const char* trouble_name(Trouble trouble) {
   return kNames.at(static_cast<size_t>(trouble));
 }
 
+const char* cure_name(Cure cure) {
+  static constexpr std::array kNames{"mended",         "write_failed",  "no_space",
+                                     "packed",         "foreign",       "no_fingerprint",
+                                     "backup_differs", "not_in_backup", "not_tried"};
+  return kNames.at(static_cast<size_t>(cure));
+}
+
 void RangeList::add(const Range& range) {
   blocks_.at(static_cast<size_t>(range.trouble)) += range.length;
   if (!recent_.empty()) {
     Range& last = recent_.back();
-    if (last.trouble == range.trouble && last.first + last.length == range.first) {
+    if (last.trouble == range.trouble && last.cure == range.cure &&
+        last.first + last.length == range.first) {
       last.length += range.length;
       return;
     }

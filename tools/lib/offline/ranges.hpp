@@ -21,10 +21,26 @@ enum class Trouble : uint64_t {
 
 const char* trouble_name(Trouble trouble);
 
+// What came of mending from a backup. Of the results for a block's sharers, the lowest counts.
+enum class Cure : uint64_t {
+  kMended,
+  kWriteFailed,
+  kNoSpace,
+  kPacked,   // which only the module can mend
+  kForeign,  // another member's
+  kNoFingerprint,
+  kBackupDiffers,
+  kNotInBackup,
+  kNotTried,
+};
+
+const char* cure_name(Cure cure);
+
 struct Range {
   LogicalBlock first;
   uint64_t length;
   Trouble trouble;
+  Cure cure = Cure::kNotTried;
 
   bool operator==(const Range&) const = default;
 };

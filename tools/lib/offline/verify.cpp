@@ -166,7 +166,7 @@ class Verifier {
   ProgressBar bar_;
   VerifyReport report_;
   BlockJudge judge_;
-  std::vector<BadBlock> bad_;          // ascending
+  std::vector<BadBlock> bad_;  // ascending
   std::map<uint64_t, BadPack> bad_packs_;
   std::set<PhysicalBlock> unvisited_;  // of those on record
   std::vector<std::pair<PhysicalBlock, dd_flaw>> new_flaws_;

@@ -188,8 +188,8 @@ bool cannot_scrub_by_block(const Statistics& statistics) {
   return statistics.flag(DD_STAT_RECOUNT_PENDING) && statistics.mode() == dd_mode_names[DD_MODE_RO];
 }
 
-ScrubProgress scrub_by_address(const Primitives& volume, RangeList& ranges,
-                               const std::function<void(const ScrubProgress&)>& pace) {
+ScrubProgress verify_span(const Primitives& volume, Span span, const BadVisitor& visit,
+                          const ScrubPace& pace) {
   ScrubProgress sums;
   const auto take_line = [&](const std::string& line) {
     if (take_sums(line, sums)) return;
@@ -198,14 +198,22 @@ ScrubProgress scrub_by_address(const Primitives& volume, RangeList& ranges,
     std::string flaw;
     parse_words(line, logical, physical, flaw);
     ++sums.bad;
-    ranges.add({LogicalBlock(logical), 1, trouble_of(flaw)});
+    visit(LogicalBlock(logical), PhysicalBlock(physical), trouble_of(flaw));
   };
-  const uint64_t end = volume.whole().blocks;
-  for (uint64_t at = 0; at < end; pace(sums)) {
+  for (uint64_t at = span.first.value(), end = span.end().value(); at < end;) {
     const uint64_t next =
         read_page(volume.send(fmt::format("verify {} {} sums", at, end - at)), take_line);
     if (std::exchange(at, next) >= next) reject_reply("the cursor does not advance");
+    if (pace) pace(sums);
   }
+  return sums;
+}
+
+ScrubProgress scrub_by_address(const Primitives& volume, RangeList& ranges, const ScrubPace& pace) {
+  const auto add = [&](LogicalBlock logical, PhysicalBlock, Trouble trouble) {
+    ranges.add({logical, 1, trouble});
+  };
+  const ScrubProgress sums = verify_span(volume, volume.whole(), add, pace);
   volume.for_each_extent(volume.whole(), [&](const Extent& extent) {
     if (!extent.physical) ranges.add({extent.logical, extent.blocks, Trouble::kLost});
   });

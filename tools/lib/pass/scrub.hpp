@@ -47,7 +47,8 @@ class Scrub {
 
   Step read(uint64_t first, uint64_t count) const;
   Runs read_record() const;
-  // Appends the parts of a mapped extent that are stored in these runs. Those have a pack by its head.
+  // Appends the parts of a mapped extent that are stored in these runs. Those have a pack by its
+  // head.
   static void add_overlaps(const Runs& runs, const Extent& extent, std::vector<Range>& found);
   // Returns the number of lost blocks.
   uint64_t walk_map(RangeList& ranges, bool with_lost, const Breather& breathe);
@@ -59,11 +60,17 @@ class Scrub {
   Runs unrecorded_;  // single blocks for which the module's record has no room
 };
 
+using BadVisitor = std::function<void(LogicalBlock, PhysicalBlock, Trouble)>;
+using ScrubPace = std::function<void(const ScrubProgress&)>;
+
+// Reads a span, and so a block once for each sharer, and visits the bad ones in order. `pace` is
+// called after each step.
+ScrubProgress verify_span(const Primitives& volume, Span span, const BadVisitor& visit,
+                          const ScrubPace& pace = {});
+
 // Whether it awaits a recount that cannot end, since the volume cannot be written.
 bool cannot_scrub_by_block(const Statistics& statistics);
-// A whole scrub for such a volume, which reads and counts a block once for each sharer. `pace` is
-// called after each step.
-ScrubProgress scrub_by_address(const Primitives& volume, RangeList& ranges,
-                               const std::function<void(const ScrubProgress&)>& pace);
+// A whole scrub for such a volume, by verify_span().
+ScrubProgress scrub_by_address(const Primitives& volume, RangeList& ranges, const ScrubPace& pace);
 
 }  // namespace dedup::pass

@@ -156,14 +156,14 @@ class MapMender::Walk {
   }
 
   uint64_t mend_data_entry(LogicalBlock logical, uint64_t entry) {
-    const auto trouble = mender_.suspicion_ && is_data_entry(entry)
-                             ? mender_.suspicion_(entry)
-                             : std::nullopt;
+    const auto trouble =
+        mender_.suspicion_ && is_data_entry(entry) ? mender_.suspicion_(entry) : std::nullopt;
     const bool is_uncertain = trouble == Trouble::kUncertain;
     const bool is_given_up =
         is_damaged_entry(entry) || (trouble && !(is_uncertain && mender_.keeps_uncertain_));
     if (logical.value() >= DD_LEDGER_BASE) return is_given_up ? 0 : entry;
-    if (is_given_up || mender_.overwritten_.contains(dd_is_packed(entry) ? dd_pack_of(entry) : entry)) {
+    if (is_given_up ||
+        mender_.overwritten_.contains(dd_is_packed(entry) ? dd_pack_of(entry) : entry)) {
       ++outcome_.newly_lost_blocks;
       entry = DD_ENTRY_LOST;
     }

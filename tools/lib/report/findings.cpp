@@ -13,7 +13,8 @@
 namespace dedup {
 namespace {
 
-constexpr const char* kDataDamaged = "The data is DAMAGED: write these ranges again from a backup";
+constexpr const char* kDataDamaged =
+    "The data is DAMAGED: write these ranges again from a backup, or see --mend";
 constexpr std::array kRecordingNames{"unchanged", "updated", "not_updated"};
 constexpr const char* kUnmappedDamaged =
     "Blocks that it pins or holds, but does not map, are DAMAGED: verify the cluster's other "
@@ -29,9 +30,12 @@ void print_object(const Output& output, const Json& object, const RangeList& ran
   fmt::print(output.file, "{},\n  \"ranges\": [", text.substr(0, text.rfind('\n')));
   const char* separator = "";
   ranges.for_each([&](const Range& range) {
-    fmt::print(output.file, "{}\n    {{\"start\": {}, \"length\": {}, \"trouble\": \"{}\"}}",
+    fmt::print(output.file, "{}\n    {{\"start\": {}, \"length\": {}, \"trouble\": \"{}\"{}}}",
                std::exchange(separator, ","), range.first.byte_offset(), range.length * kBlockSize,
-               trouble_name(range.trouble));
+               trouble_name(range.trouble),
+               range.cure != Cure::kNotTried
+                   ? fmt::format(R"(, "result": "{}")", cure_name(range.cure))
+                   : "");
   });
   fmt::print(output.file, "{}]\n}}\n", ranges.empty() ? "" : "\n  ");
 }
@@ -67,6 +71,20 @@ std::string sound_verdict(uint64_t checked, uint64_t unchecked) {
   return fmt::format(
       "{} blocks are sound, but {} were NOT CHECKED: they had no fingerprint to compare with",
       checked, unchecked);
+}
+
+const char* cure_text(Cure cure) {
+  static constexpr std::array kTexts{
+      "mended",
+      "NOT MENDED: the device does not take it",
+      "NOT MENDED: the volume is full",
+      "NOT MENDED: it is in a pack, so start the volume and mend it there",
+      "NOT MENDED: the block is another member's, so mend it there",
+      "NOT MENDED: no fingerprint says what it held",
+      "NOT MENDED: the backup has other content",
+      "NOT MENDED: the backup is too short, or cannot be read there",
+      "NOT MENDED"};
+  return kTexts.at(static_cast<size_t>(cure));
 }
 
 Json damage_json(const DamageList& damage) {
@@ -335,6 +353,43 @@ void print_findings(const Output& output, const OnlineVerifyReport& report) {
     print_verdict(output, sound_verdict(report.checked_blocks, report.unchecked_blocks));
   } else {
     print_verdict(output, report.ranges.empty() ? kUnmappedDamaged : kDataDamaged);
+  }
+}
+
+void print_findings(const Output& output, const BackupReport& report) {
+  if (output.json) {
+    return print_object(output,
+                        {{"damaged", report.leaves_damage()},
+                         {"checked_blocks", report.checked_blocks},
+                         {"unchecked_blocks", report.unchecked_blocks},
+                         {"mended_blocks", report.mended_blocks},
+                         {"unmended_blocks", report.unmended_blocks},
+                         {"bad_blocks", report.bad_blocks},
+                         {"lost_blocks", report.ranges.blocks(Trouble::kLost)}},
+                        report.ranges);
+  }
+  print_blocks(output, "Checked", report.checked_blocks);
+  print_blocks(output, "Not checked", report.unchecked_blocks);
+  print_blocks(output, "Mended", report.mended_blocks);
+  print_blocks(output, "Not mended", report.unmended_blocks);
+  constexpr std::string_view kRow = "{:>17} {:>17}  {:<10}  {}\n";
+  if (!report.ranges.empty()) {
+    fmt::print(output.file, kRow, "START (bytes)", "LENGTH", "TROUBLE", "RESULT");
+  }
+  report.ranges.for_each([&](const Range& range) {
+    fmt::print(output.file, kRow, range.first.byte_offset(), range.length * kBlockSize,
+               trouble_name(range.trouble), cure_text(range.cure));
+  });
+  if (report.unmended_blocks != 0) {
+    print_verdict(output, "The data is still DAMAGED in the ranges that were not mended");
+  } else if (report.bad_blocks != 0) {
+    print_verdict(output, fmt::format("{} blocks that it does not map are still on record as "
+                                      "DAMAGED: verify it again, and a cluster's other members",
+                                      report.bad_blocks));
+  } else if (report.mended_blocks != 0) {
+    print_verdict(output, "All the damage that was found is mended");
+  } else {
+    print_verdict(output, sound_verdict(report.checked_blocks, report.unchecked_blocks));
   }
 }
 

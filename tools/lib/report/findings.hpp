@@ -5,6 +5,7 @@
 #include <cstdio>
 
 #include "offline/audit.hpp"
+#include "offline/backup.hpp"
 #include "offline/export.hpp"
 #include "offline/rehash.hpp"
 #include "offline/verify.hpp"
@@ -26,6 +27,7 @@ void print_findings(const Output& output, const AuditReport& report);
 void print_findings(const Output& output, const VerifyReport& report,
                     Recording recording = Recording::kUnchanged);
 void print_findings(const Output& output, const OnlineVerifyReport& report);
+void print_findings(const Output& output, const BackupReport& report);
 void print_findings(const Output& output, const RehashReport& report);
 void print_findings(const Output& output, const ExportReport& report);
 void print_findings(const Output& output, const RepairReport& report, bool dry_run);

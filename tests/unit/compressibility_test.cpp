@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+// The prediction of what packs save.
+#include "estimate/compressibility.hpp"
+
+#include <gtest/gtest.h>
+
+#include "estimate/estimator.hpp"
+#include "sparse_device.hpp"
+
+namespace dedup {
+namespace {
+
+// Its first `noise` bytes do not compress.
+Block noisy_block(uint64_t seed, size_t noise) {
+  Block block{};
+  uint64_t state = seed;
+  for (size_t at = 0; at < noise; at += sizeof(state)) {
+    state += 0x9e3779b97f4a7c15;
+    uint64_t mixed = (state ^ state >> 30) * 0xbf58476d1ce4e5b9;
+    mixed = (mixed ^ mixed >> 27) * 0x94d049bb133111eb;
+    memcpy(&block[at], &mixed, sizeof(mixed));
+  }
+  return block;
+}
+
+std::vector<Block> noisy_blocks(size_t count, size_t noise) {
+  std::vector<Block> blocks(count);
+  for (size_t i = 0; i < count; ++i) blocks[i] = noisy_block(i, noise);
+  return blocks;
+}
+
+TEST(Compressibility, APackMustSaveAnEighthOrIfEagerABlock) {
+  EXPECT_EQ(blocks_after_packing({}, true), 0);
+  EXPECT_EQ(blocks_after_packing(noisy_blocks(2, 8), true), 2);
+  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 8), false), 2);
+  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 1984), false), 16);
+  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 3776), false), 32);
+  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 3776), true), 30);
+  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 4096), true), 32);
+}
+
+TEST(Compressibility, ASampleLeavesOutZerosRepeatsAndWhatCannotBeRead) {
+  SparseDevice device("content", 1030);
+  for (uint64_t block = 0; block < 1030; ++block) {
+    if (block % 4 != 0) device.content[block] = noisy_block(block / 2, 8);
+  }
+  device.unreadable = {110};
+  const std::array starts{LogicalBlock(0), LogicalBlock(100), LogicalBlock(504), LogicalBlock(1028),
+                          LogicalBlock(2000)};
+  const Compressibility found = sample_compressibility(device, starts);
+  EXPECT_EQ(found.blocks, 16 + 4 + 1);
+  EXPECT_EQ(found.saved_blocks, 14 + 2);
+}
+
+// Noise alternates with copies of data that compresses well, which must not flatter it.
+TEST(Compressibility, IsPredictedApartFromAndAfterSharingInAnyAmountOfMemory) {
+  constexpr uint64_t kOriginals = 2048;
+  for (const uint64_t memory : {Estimator::kLeastMemory, Estimator::kDefaultMemory}) {
+    Estimator estimator(memory);
+    estimator.predict_compression(memory);
+    for (uint64_t i = 0; i < kOriginals; ++i) estimator.add(noisy_block(i, 8));
+    estimator.add_zeros(5000);
+    for (uint64_t i = 0; i < 3 * kOriginals; ++i) {
+      estimator.add(noisy_block(i % kOriginals, 8));
+      estimator.add(noisy_block(kOriginals + i, kBlockSize));
+    }
+    const Estimate estimate = estimator.finish();
+    EXPECT_NEAR(estimate.compression.after_sharing, 30.0 / 32 / 4, 0.05) << memory;
+    EXPECT_NEAR(estimate.compression.alone, (30.0 + 6 * 15) / 32 / 7, 0.05);
+    EXPECT_NEAR(estimate.total_saved_percent(), 100 * (3 + 30.0 / 32) / 7, 5);
+  }
+}
+
+}  // namespace
+}  // namespace dedup
