@@ -596,7 +596,7 @@ TEST(Validation, OnlyAMemberHasALedgerAndEachEntryNamesItsOwnBlock) {
 }
 
 TEST(Validation, OnlyAMembersDataGroupsHaveGrantsAndLedgers) {
-  const auto judge = [](__u64 member, uint64_t group, uint32_t grant, uint32_t ledger,
+  const auto judge = [](__u64 member, uint64_t group, uint32_t grant, uint16_t ledger,
                         uint32_t flags) {
     dd_geometry geo = kMember;
     geo.member = member;
