@@ -325,6 +325,77 @@ std::vector<Scenario> changing_scenarios() {
            .power_cuts = 1}};
 }
 
+// Packs are made, shared, cloned, made again, unpacked and freed, beside writes to their blocks.
+Script packing(Random& random) {
+  Author author(random);
+  author.write_fresh(kDenseStart, Author::kOldContents);
+  author.end_phase(1);
+  for (unsigned i = 0; i < 24; i++) {
+    const uint64_t block = kDenseStart + random.below(random.percent(50) ? kHotBlocks : 200);
+    author.background(i % 6 == 5 ? Action::kUnpack : Action::kPack, block, random.between(8, 100));
+    author.write_old_run();
+    author.mix(5, 2);
+    if (i % 3 == 0) author.background(Action::kShare, kDenseStart, kDenseBlocks);
+    if (i % 4 == 1) author.clone_some();
+    if (i % 8 == 7) author.discard(block, 64);
+  }
+  return author.finish(4);
+}
+
+// Nothing else makes the commit flush the data, and the feature bit comes and goes.
+Script packs_alone(Random& random) {
+  Author author(random);
+  author.write_fresh(0, 40);
+  author.flush();
+  for (const Action action : {Action::kPack, Action::kPack, Action::kUnpack, Action::kPack}) {
+    author.background(action, 0, 40);
+    author.flush();
+  }
+  return author.finish(1);
+}
+
+// Packs take the reserve, and then the blocks that they have freed.
+Script packing_when_full(Random& random) {
+  Author author(random);
+  fill_smallest(author);
+  for (uint64_t i = 0; i < 4; i++) {
+    author.background(Action::kPack, kDenseStart + i * 256, 256);
+    author.mix(15, 0);
+    author.write_fresh(kDenseStart + DD_MIN_DEVICE_BLOCKS + i * 64, 64);
+  }
+  return author.finish(2);
+}
+
+std::vector<Scenario> packing_scenarios() {
+  const std::string restless = "compression on commit_interval_ms 15 lazy_delay_ms 40";
+  const std::string still = "compression on commit_interval_ms 600000 lazy_delay_ms 600000";
+  const std::vector<std::string> counters{"background_blocks_packed", "background_blocks_moved",
+                                          "packs_decompressed"};
+  return {{.name = "pack",
+           .script = packing,
+           .settings = restless + " profile flash check_reads on discard_passdown on",
+           .flush_delay_ms = 4,
+           .exercises = counters,
+           .power_cuts = 1,
+           .kernel_deaths = 1},
+          {.name = "pack-alone-split",
+           .script = packs_alone,
+           .split = true,
+           .settings = still,
+           .exercises = counters,
+           .power_cuts = 1},
+          {.name = "pack-full",
+           .script = packing_when_full,
+           .shape = Shape::kSmallest,
+           .settings = restless + " when_full error",
+           .exercises = {"background_blocks_packed", "no_space_errors"}},
+          {.name = "mutant-unflushed-pack",
+           .script = packs_alone,
+           .split = true,
+           .settings = still,
+           .mutant = "unflushed-pack"}};
+}
+
 // Pages of every level become empty, and are made again, while data takes the blocks that they had.
 Script emptied_pages(Random& random) {
   Author author(random);
@@ -538,6 +609,7 @@ std::vector<Scenario> all_scenarios() {
   std::ranges::move(selective_scenarios(), std::back_inserter(scenarios));
   std::ranges::move(background_scenarios(), std::back_inserter(scenarios));
   std::ranges::move(changing_scenarios(), std::back_inserter(scenarios));
+  std::ranges::move(packing_scenarios(), std::back_inserter(scenarios));
   std::ranges::move(pruning_scenarios(), std::back_inserter(scenarios));
   for (Scenario scenario : directed) {
     scenarios.push_back(scenario);

@@ -12,15 +12,11 @@ namespace {
 
 using Words = std::array<uint64_t, kSectorSize / sizeof(uint64_t)>;
 
-// The value is the low half of the first word.
+// The value is the low half of the first word. The last three quarters are zeros, so it compresses.
 Words words_of(Value value) {
   const uint64_t step = value * 0x9e3779b97f4a7c15ULL;
-  Words words;
-  uint64_t word = value;
-  for (uint64_t& slot : words) {
-    slot = word;
-    word += step;
-  }
+  Words words{};
+  for (size_t i = 0; i < words.size() / 4; ++i) words[i] = value + i * step;
   return words;
 }
 

@@ -30,6 +30,8 @@ enum class Action : char {
   kFlush = 'f',
   kShare = 's',  // the duplicates in the range, with some wrong offers
   kMove = 'm',
+  kPack = 'k',
+  kUnpack = 'n',
   kClone = 'c',
   kProtect = 'o',
   kGrow = 'g',

@@ -121,6 +121,36 @@ test_damaged() {
 	tar --sparse --mtime=@0 -cf "$OUT/two-devices-damaged.tar" -- *.img
 }
 
+# record_packs NAME clean|crashed: 200 blocks in packs, 64 of them twice, and one pack partly dead.
+record_packs() {
+	local facts=$OUT/$1.txt all
+	printf -v all %064d 0
+	all=${all//0/f}
+	add_image data 1G
+	format_volume /dev/mapper/data - 4G --name golden
+	start_volume compression on lazy_delay_ms 3600000
+	keep 0 packed 64
+	keep 100 more 128
+	put 300 partly 32
+	dmsetup message v 0 pack 0 "$all" "$all"
+	dmsetup message v 0 clone 0 1000 64
+	put 300 partly 8
+	holds 300 piece
+	io discard --offset 1232K --size 96K --flush
+	keep 2000 plain 8
+	put 1000 packed 64
+	holds 1000 piece
+	fact counter packs_feature true
+	fact counter logical_blocks_mapped 272
+	counter pack_blocks
+	fact counter pack_blocks "$VALUE"
+	if [[ $2 == clean ]]; then stop_and_check; else cut_power data; fi
+	tar --sparse --mtime=@0 -cf "$OUT/$1.tar" -- *.img
+}
+
+test_packs_clean() { record_packs packs-clean clean; }
+test_packs_crashed() { record_packs packs-crashed crashed; }
+
 # Two members: o offers 24 blocks and stops; v borrows those, offers 40 of its own, and crashes.
 record_cluster() {
 	local facts=$OUT/$1.txt all other=/dev/mapper/o

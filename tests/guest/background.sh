@@ -17,6 +17,24 @@ find_physical() {
 	read -r _ PHYSICAL _ <<<"$REPLY"
 }
 
+# decay LOGICAL [BLOCKS]: changes what $DATA holds for it, and sets PHYSICAL.
+decay() {
+	find_physical "$1"
+	dedup-workload write "$DATA" --offset $((PHYSICAL * 4096)) --size $((${2:-1} * 4096)) \
+		--seed 999 >/dev/null
+}
+
+assert_unreadable() { assert_fails dedup-workload read "$VOLUME" --any "$@"; }
+
+# pack_regions FIRST [COUNT]: has the module pack all of each, and commits. Sets REPLY to its last answer.
+pack_regions() {
+	local all region
+	printf -v all %064d 0
+	all=${all//0/f}
+	for ((region = $1; region < $1 + ${2:-1}; region++)); do send pack $region "$all" "$all"; done
+	dmsetup message v 0 commit
+}
+
 # optimize [OPTION]...: sets REPORT to its JSON.
 optimize() { REPORT=$(dedupctl optimize v --json "$@"); }
 

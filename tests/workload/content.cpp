@@ -41,7 +41,8 @@ Words words_of(Tag tag, uint64_t sector) {
   words[0] = tag & ~kTwin;
   words[1] = sector % kSectorsPerBlock;
   uint64_t word = words[0] * kPrime1 + words[1];
-  for (size_t i = 2; i < words.size(); ++i) words[i] = word = word * kPrime2 + kPrime1;
+  const size_t filled = words.size() / ((tag & kText) != 0 ? 4 : 1);
+  for (size_t i = 2; i < filled; ++i) words[i] = word = word * kPrime2 + kPrime1;
   if ((tag & kTwin) != 0 && words[1] == 0) make_twin(words);
   return words;
 }

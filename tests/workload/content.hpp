@@ -18,6 +18,8 @@ using Tag = uint64_t;
 constexpr Tag kZeros = 0;
 // Added to a tag, gives other bytes with the same xxhash64.
 constexpr Tag kTwin = 1ULL << 63;
+// And this gives bytes that compress to a quarter.
+constexpr Tag kText = 1ULL << 62;
 
 // Both take the sector's number, of which only its place in a block matters.
 void fill_sector(std::byte* bytes, Tag tag, uint64_t sector);

@@ -27,6 +27,7 @@ write, read, discard, zero, flush    A read verifies what a write with its optio
   --twins N              every second run of N blocks has the xxhash64s of the run before it
   --piece SEED,FIRST,N   N blocks of that seed's content, from its block FIRST; several follow
                          each other, and give the size
+  --text                 the content compresses to a quarter
   --scribble             keep overwriting the buffers of reads in flight; use with --any
   --or SEED, --any       a sector read may also be of that seed, or anything
   --fua, --flush-each, --flush    FUA; a flush after each request; one at the end
@@ -38,6 +39,7 @@ model    Random overlapping requests on an empty volume, against a model.
   --size N, --regions N  bytes to use, in that many regions spread over the device
   --exact                nothing may be stored twice while the index knows every block
   --moves                an event moves data, which takes more space for a moment
+  --text                 most of the content compresses
   --event NAME           now and then, print NAME and expect a line on standard input when it is
                          done; the device is closed for 'restart' and 'crash', else kept busy
 
@@ -103,7 +105,8 @@ Options parse_options(Arguments words) {
   const std::map<std::string, bool*> flags{
       {"--flush", &o.flush}, {"--flush-each", &o.flush_each}, {"--fua", &o.fua},
       {"--any", &o.any},     {"--keep-going", &o.keep_going}, {"--loop", &o.loop},
-      {"--exact", &o.exact}, {"--moves", &o.moves},           {"--scribble", &o.scribble}};
+      {"--exact", &o.exact}, {"--moves", &o.moves},           {"--scribble", &o.scribble},
+      {"--text", &o.text}};
   o.device = words[0];
   for (size_t i = 1; i < words.size(); ++i) {
     const std::string& option = words[i];

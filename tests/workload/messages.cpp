@@ -49,6 +49,15 @@ std::string send_message(dev_t volume, const Words&... words) {
   return (call.header.flags & DM_DATA_OUT_FLAG) != 0 ? call.payload.data() : "";
 }
 
+template <typename Call>
+void tolerating(int code, const Call& call) {
+  try {
+    call();
+  } catch (const std::system_error& error) {
+    if (error.code().value() != code) throw;
+  }
+}
+
 // Removes a reply's last line, and returns the number in it, which must be beyond `after`.
 uint64_t take_next(std::string& reply, uint64_t after) {
   const size_t place = reply.rfind("next ");
@@ -135,11 +144,26 @@ void share_range(dev_t volume, uint64_t first, uint64_t count) {
 }
 
 void move_range(dev_t volume, uint64_t first, uint64_t count) {
-  try {
-    walk_range(volume, "move", first, count);
-  } catch (const std::system_error& error) {
-    if (error.code().value() != ENOSPC) throw;
+  tolerating(ENOSPC, [&] { walk_range(volume, "move", first, count); });
+}
+
+void pack_range(dev_t volume, uint64_t first, uint64_t count) {
+  for (uint64_t region = first / DD_REGION_BLOCKS; region * DD_REGION_BLOCKS < first + count;
+       ++region) {
+    std::string digits;
+    for (uint64_t block = region * DD_REGION_BLOCKS; digits.size() < DD_REGION_BLOCKS / 4;) {
+      unsigned digit = 0;
+      for (unsigned bit = 1; bit < 16; bit <<= 1) digit |= block++ - first < count ? bit : 0;
+      digits += "0123456789abcdef"[digit];
+    }
+    digits.insert(DD_MASK_DIGITS, " ");
+    tolerating(EBUSY, [&] { send_message(volume, "pack", region, digits, "all"); });
   }
+}
+
+void unpack_range(dev_t volume, uint64_t first, uint64_t count) {
+  move_range(volume, first, count);
+  tolerating(EBUSY, [&] { send_message(volume, "unpacked"); });
 }
 
 void grow_volume(dev_t volume, const dd_geometry& sizes) {

@@ -18,6 +18,10 @@ void protect_range(dev_t volume, uint64_t first, uint64_t count);
 void share_range(dev_t volume, uint64_t first, uint64_t count);
 // Stops early if there is no room.
 void move_range(dev_t volume, uint64_t first, uint64_t count);
+// Does nothing during a recount.
+void pack_range(dev_t volume, uint64_t first, uint64_t count);
+// Moves the range, and clears the feature bit if no pack is left.
+void unpack_range(dev_t volume, uint64_t first, uint64_t count);
 void grow_volume(dev_t volume, const dd_geometry& sizes);
 
 }  // namespace workload

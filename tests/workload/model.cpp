@@ -96,6 +96,7 @@ class Model {
       if (sector == action.first || sector % kSectorsPerBlock == 0) {
         kind = style < 4 ? style : below(4);
         tag = kind == 0 ? ++last_tag_ : kind == 1 ? 1 + below(kPopularTags) : kZeros;
+        if (options_.text && tag % 8 != 0) tag |= kText;
       }
       action.tags.push_back(kind == 3 ? sectors_[(sector + shift) % sectors_.size()] : tag);
       fill_sector(action.bytes + (sector - action.first) * kSector, action.tags.back(), sector);
@@ -195,7 +196,7 @@ class Model {
     const Census census = take_census(sectors_);
     const uint64_t mapped = device_->counter("logical_blocks_mapped");
     const uint64_t used = device_->counter("data_blocks_used");
-    if (mapped != census.mapped || used < census.distinct ||
+    if (mapped != census.mapped || (used < census.distinct && !options_.text) ||
         (!options_.moves && used > (exact_ ? census.distinct : mapped))) {
       throw failure("wrong space figures: ", used, " blocks used and ", mapped, " mapped, for ",
                     census.distinct, " distinct among ", census.mapped, " that are not zeros");

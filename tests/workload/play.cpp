@@ -106,6 +106,12 @@ class ScriptPlayer {
       case Action::kMove:
         move_range(volume_, first, blocks);
         return 0;
+      case Action::kPack:
+        pack_range(volume_, first, blocks);
+        return 0;
+      case Action::kUnpack:
+        unpack_range(volume_, first, blocks);
+        return 0;
       case Action::kClone:
         clone_range(volume_, operation.source / kSectorsPerBlock, first, blocks);
         return 0;

@@ -197,7 +197,8 @@ class Transfer {
   }
 
   Tag tag_of(uint64_t seed, uint64_t sector) const {
-    return contents_.tag(seed, sector / kSectorsPerBlock);
+    const Tag tag = contents_.tag(seed, sector / kSectorsPerBlock);
+    return options_.text && tag != kZeros ? tag | kText : tag;
   }
 
   Op op_;

@@ -54,6 +54,7 @@ struct Options {
   std::vector<Stream> streams;
   std::vector<Piece> pieces;
   bool scribble = false;
+  bool text = false;
   bool flush = false;
   bool flush_each = false;
   bool fua = false;

@@ -6,13 +6,6 @@
 # shellcheck source=tests/guest/background.sh
 . "$REPO/tests/guest/background.sh"
 
-# decay LOGICAL [BLOCKS]: changes what the device holds for it, and sets PHYSICAL.
-decay() {
-	find_physical "$1"
-	dedup-workload write "$DATA" --offset $((PHYSICAL * 4096)) --size $((${2:-1} * 4096)) \
-		--seed 999 >/dev/null
-}
-
 # Sets BAD to the blocks that a whole scrub names, and CHECKED_BLOCKS, UNCHECKED and UNRECORDED.
 scrub() {
 	local at=0 end word a b c
@@ -30,8 +23,6 @@ scrub() {
 		done <<<"$REPLY"
 	done
 }
-
-assert_unreadable() { assert_fails dedup-workload read "$VOLUME" --any "$@"; }
 
 make_layered_volume() {
 	add_layer data "$DATA"

@@ -148,6 +148,22 @@ test_two_devices_with_a_bad_block_on_record() {
 	done
 }
 
+test_volumes_with_packs() {
+	local archive
+	for archive in "$REPO"/tests/golden/*/packs-{clean,crashed}.tar.zst; do
+		unpack "$archive"
+		check_volume
+		start_unpacked
+		each_fact content has_content
+		wait_for_recount
+		each_fact counter has_value
+		assert_status 0 dedupctl verify v
+		io discard --size 4G --flush
+		assert_counter data_blocks_used eq 0
+		stop_and_check
+	done
+}
+
 assert_cluster_stores() {
 	REPORT=$(dedupctl check "$VOLUME_DATA" --member "$VOLUME_META" --member other.img --json) ||
 		fail "the audit failed: $REPORT"

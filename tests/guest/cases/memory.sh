@@ -3,6 +3,8 @@
 # Little memory, by setting and by circumstance.
 # shellcheck source=tests/guest/volume.sh
 . "$REPO/tests/guest/volume.sh"
+# shellcheck source=tests/guest/background.sh
+. "$REPO/tests/guest/background.sh"
 
 # outgrows_the_cache DATA METADATA|- BLOCKS: nearly every block needs a map page of its own.
 outgrows_the_cache() {
@@ -151,6 +153,19 @@ soak_scattered_discards_and_writes_go_on_when_every_allocation_fails() {
 	io write "${shape[@]}" --seed 2 --flush
 	inject_failures 0
 	io read "${shape[@]}" --seed 2
+	stop_and_check
+}
+
+soak_packs_are_read_when_every_allocation_fails() {
+	make_volume memory 4M compression on check_reads on
+	io write --size 8M --text
+	pack_regions 0 3
+	restart_volume
+	starve_kernel_threads 100
+	io read --size 8M --depth 4 --text
+	io read --size 8M --request 12K --depth 32 --text
+	inject_failures 0
+	assert_counter packs_decompressed ge 96
 	stop_and_check
 }
 

@@ -104,6 +104,30 @@ test_passes_defragment_beside_writers() {
 	stop_and_check
 }
 
+# The model's regions lie a third of the volume apart.
+pack() {
+	local place first
+	for place in 0 1 2 3; do
+		first=$((place * ((VOLUME_SECTORS / 8 - 512) / 3)))
+		pack_regions $((first / 512)) $((first % 512 ? 2 : 1))
+	done
+	counter background_blocks_packed
+	packed=$((packed + VALUE))
+}
+
+test_packing_beside_writers_with_every_read_checked() {
+	local packed=0
+	LAYERS=(data)
+	add_layer data "$DATA"
+	format_volume /dev/mapper/data - 64G
+	start_volume compression on check_reads on profile flash
+	run_model --text --moves --event pack --event pack --event pack --event crash --event restart
+	assert_gt "$packed" 0 'the blocks packed'
+	assert_counter bad_blocks eq 0
+	stop_and_check
+}
+
+soak_packing() { ROUNDS=5000 test_packing_beside_writers_with_every_read_checked; }
 soak_passes_defragment_beside_writers() { ROUNDS=5000 test_passes_defragment_beside_writers; }
 soak_select_on_hdd() { ROUNDS=5000 test_select_on_hdd_with_little_memory; }
 soak_select_on_flash() { ROUNDS=5000 test_select_on_flash_with_hardly_an_index; }
