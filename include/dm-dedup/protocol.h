@@ -85,7 +85,7 @@
  * either side, and `move` and `unshare` unpack them. The record of bad blocks and `scrub` know a pack
  * by its head block.
  *
- *   pack <region> <mask> <mask> [all]
+ *   pack <region> <mask> <mask> [all | try]
  *                         compresses the blocks of a region that the masks name, in order, be they plain or
  *                         packed. The masks are as for `pin`. Holes and protected or bad blocks are passed
  *                         over, and blocks with one physical block get one place. It makes a pack only
@@ -93,7 +93,7 @@
  *                         block. Answers "<blocks packed> <blocks that their packs take> <blocks that did not
  *                         gain> <blocks left for lack of space>". Packing is no change for `changed`,
  *                         and may use half of the reserves. EPERM unless `compression` is on, and EBUSY
- *                         while a recount is under way.
+ *                         during a recount. With `try` it only answers, whatever `compression` is.
  *   unpacked              clears the feature bit of packs; EBUSY if there are any, or a recount
  *
  * Damage. A block that differs from its fingerprint, or cannot be read, goes on record, durably. It

@@ -13,6 +13,8 @@ static const struct {
 	int threads;
 } queue_info[DD_QUEUE_COUNT] = {
 	[DD_QUEUE_READ]		= { "read", WQ_UNBOUND, 32 },
+	[DD_QUEUE_UNPACK]	= { "unpack", WQ_UNBOUND, 32 },
+	[DD_QUEUE_CHECK]	= { "check", WQ_UNBOUND, 64 },
 	[DD_QUEUE_DISCARD]	= { "discard", WQ_UNBOUND, 1 },
 	[DD_QUEUE_WRITE]	= { "write", WQ_UNBOUND, 32 },
 	[DD_QUEUE_WRITEBACK]	= { "writeback", WQ_UNBOUND, 8 },

@@ -20,6 +20,8 @@
 /* A work waits only for works further down, so one thread for each queue ensures progress. */
 enum dd_queue {
 	DD_QUEUE_READ,
+	DD_QUEUE_UNPACK,
+	DD_QUEUE_CHECK,
 	DD_QUEUE_DISCARD,
 	DD_QUEUE_WRITE,
 	DD_QUEUE_WRITEBACK,	/* writes that hold their blocks and have to wait: those in the */

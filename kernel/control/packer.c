@@ -29,6 +29,7 @@ struct packer {
 	struct dd_control *control;
 	dd_logical_t region;
 	bool eager;
+	bool only_tries;
 	DECLARE_BITMAP(left, DD_REGION_BLOCKS);
 	unsigned int packed;		/* the sums of the reply */
 	unsigned int stored;
@@ -63,10 +64,13 @@ static bool may_pack(struct packer *job, unsigned int slot, dd_entry_t entry)
 	       !dd_damage_of(&job->control->meta->damage, dd_home_of(dd_entry_block(entry)));
 }
 
-/* Gives a place to each of the next @most sources, and to every later block that shares one. */
-static void choose(struct packer *job, unsigned int most)
+/*
+ * Gives a place to each of the next @most sources before slot @end, and to every later block there that
+ * shares one. Returns the slot after the last of them.
+ */
+static unsigned int choose(struct packer *job, unsigned int most, unsigned int end)
 {
-	unsigned int slot, place, count;
+	unsigned int slot, place, count, reached = 0;
 
 	for_each_set_bit(slot, job->left, DD_REGION_BLOCKS)
 		if (!may_pack(job, slot, dd_map_entry(job->leaf, logical_at(job, slot))))
@@ -78,7 +82,7 @@ static void choose(struct packer *job, unsigned int most)
 
 	job->shape = (struct dd_pack_shape){};
 	memset(job->place_of, NO_PLACE, sizeof(job->place_of));
-	for_each_set_bit(slot, job->left, DD_REGION_BLOCKS) {
+	for_each_set_bit(slot, job->left, end) {
 		const dd_physical_t source = dd_entry_block(dd_map_entry(job->leaf, logical_at(job, slot)));
 
 		for (place = 0; place < job->shape.places && job->sources[place].n != source.n; place++)
@@ -89,7 +93,9 @@ static void choose(struct packer *job, unsigned int most)
 			job->sources[job->shape.places++] = source;
 		job->place_of[slot] = place;
 		job->shape.references++;
+		reached = slot + 1;
 	}
+	return reached;
 }
 
 static void pass_over_chosen(struct packer *job)
@@ -279,7 +285,7 @@ static int store(struct packer *job)
 }
 
 /* Blocks that cannot be read are left, like those that do not gain. */
-static int pack_chosen(struct packer *job)
+static int pack_chosen(struct packer *job, bool is_cramped)
 {
 	struct dd_base *base = job->control->base;
 	bool gains = false;
@@ -289,13 +295,17 @@ static int pack_chosen(struct packer *job)
 		dd_pool_get(&base->compare_pool, job->shape.places, &job->buffers);
 		err = read_sources(job);
 		gains = !err && compress(job);
-		dd_count(base, DD_STAT_BLOCKS_UNPACKABLE, !err && !gains ? job->shape.places : 0);
-		if (gains)
+		if (gains && !job->only_tries)
 			err = store(job);
+		else if (!err && !job->only_tries)
+			dd_count(base, DD_STAT_BLOCKS_UNPACKABLE, job->shape.places);
 		dd_pool_put(&base->compare_pool, &job->buffers);
 	}
 	if (err == -EAGAIN || (gains && err))
 		return err == -EAGAIN ? 0 : err;
+	/* They may yet gain in a pack of full size. */
+	if (!gains && is_cramped)
+		return -ENOSPC;
 
 	pass_over_chosen(job);
 	if (!gains) {
@@ -304,34 +314,50 @@ static int pack_chosen(struct packer *job)
 	}
 	job->packed += job->shape.references;
 	job->stored += job->shape.length;
-	dd_count(base, DD_STAT_BLOCKS_PACKED, job->shape.references);
+	dd_count(base, DD_STAT_BLOCKS_PACKED, job->only_tries ? 0 : job->shape.references);
 	return 0;
 }
 
+static int pack_locked(struct packer *job, unsigned int most, unsigned int end)
+{
+	struct dd_meta *meta = job->control->meta;
+	atomic_t *cohort;
+	int err;
+
+	job->leaf = dd_map_find(meta, job->region);
+	if (IS_ERR(job->leaf))
+		return PTR_ERR(job->leaf);
+	cohort = dd_cohort_enter(meta);
+	err = choose(job, most, end) ? pack_chosen(job, most < DD_PACK_PLACES) : 0;
+	dd_cursor_release(meta, &job->cursor);
+	dd_cohort_leave(cohort);
+	dd_page_put(meta, job->leaf);
+	return err;
+}
+
+/* It chooses twice, so as to lock no more than the pack is likely to take. */
 static int step(struct packer *job, unsigned int most)
 {
-	const unsigned int first = find_first_bit(job->left, DD_REGION_BLOCKS);
 	struct dd_control *control = job->control;
 	struct dd_meta *meta = control->meta;
+	unsigned int first, end;
 	int err;
 
 	dd_commit_give_way(meta);
 	dd_commit_throttle_drops(meta, false);
 	dd_commit_throttle(meta);
-	dd_lock_prepare(&job->lock, logical_at(job, first),
-			find_last_bit(job->left, DD_REGION_BLOCKS) + 1 - first, true);
-	dd_lock_wait(&control->io->locks, &job->lock);
 	job->leaf = dd_map_find(meta, job->region);
-	err = PTR_ERR_OR_ZERO(job->leaf);
-	if (!err) {
-		atomic_t *cohort = dd_cohort_enter(meta);
+	if (IS_ERR(job->leaf))
+		return PTR_ERR(job->leaf);
+	end = choose(job, most, DD_REGION_BLOCKS);
+	dd_page_put(meta, job->leaf);
+	if (!end)
+		return 0;
 
-		choose(job, most);
-		err = job->shape.places ? pack_chosen(job) : 0;
-		dd_cursor_release(meta, &job->cursor);
-		dd_cohort_leave(cohort);
-		dd_page_put(meta, job->leaf);
-	}
+	first = find_first_bit(job->left, DD_REGION_BLOCKS);
+	dd_lock_prepare(&job->lock, logical_at(job, first), end - first, !job->only_tries);
+	dd_lock_wait(&control->io->locks, &job->lock);
+	err = pack_locked(job, most, end);
 	dd_lock_release(&control->io->locks, &job->lock);
 	return dd_is_writable(control->base) ? err : -EROFS;
 }
@@ -388,9 +414,9 @@ static struct packer *create(struct dd_control *control)
 	return NULL;
 }
 
-static int refusal(struct dd_control *control, u64 region)
+static int refusal(struct dd_control *control, u64 region, bool only_tries)
 {
-	if (dd_setting(control->base, DD_SET_COMPRESSION) != DD_ON) {
+	if (!only_tries && dd_setting(control->base, DD_SET_COMPRESSION) != DD_ON) {
 		DMERR_LIMIT("%s: nothing is packed while compression is off", control->base->name);
 		return -EPERM;
 	}
@@ -404,7 +430,9 @@ static int refusal(struct dd_control *control, u64 region)
 int dd_answer_pack(struct dd_control *control, const struct dd_message *message,
 		   struct dd_reply *reply)
 {
-	int err = refusal(control, message->first) ?: dd_packs_enable(control->lookup);
+	const bool only_tries = message->count;
+	int err = refusal(control, message->first, only_tries) ?:
+		  only_tries ? 0 : dd_packs_enable(control->lookup);
 	struct packer *job;
 	unsigned int slot;
 
@@ -415,6 +443,7 @@ int dd_answer_pack(struct dd_control *control, const struct dd_message *message,
 		return -ENOMEM;
 	job->region = dd_logical(message->first * DD_REGION_BLOCKS);
 	job->eager = message->value;
+	job->only_tries = only_tries;
 	for (slot = 0; slot < DD_REGION_BLOCKS; slot++)
 		if (dd_chunk_has(&message->chunk[slot / DD_CHUNK_BLOCKS], slot % DD_CHUNK_BLOCKS))
 			__set_bit(slot, job->left);

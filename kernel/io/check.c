@@ -81,14 +81,14 @@ static int check_step(struct checking *job, struct bvec_iter *at, sector_t secto
 	int err = 0;
 
 	dd_fingerprints_get(io->meta, &job->cursor, dd_physical(first), count, fingerprints);
-	for (i = 0; !err && i < count; i++) {
+	for (i = 0; i < count; i++) {
 		const unsigned int sectors = min_t(u64, end, (first + i + 1) * DD_BLOCK_SECTORS) - sector;
 		const bool whole = sectors == DD_BLOCK_SECTORS;
 
 		if (fingerprints[i] && (whole || job->level == DD_CHECK_ALL)) {
 			dd_count(io->base, DD_STAT_READS_CHECKED, 1);
 			if (!whole || !matches(job, *at, fingerprints[i]))
-				err = read_again(job, *at, sector, sectors);
+				err = read_again(job, *at, sector, sectors) ?: err;
 		}
 		bio_advance_iter(job->req->bio, at, sectors * DD_SECTOR_SIZE);
 		sector += sectors;
@@ -103,20 +103,19 @@ static int check_extent(struct checking *job, struct bvec_iter *at, const struct
 	sector_t sector, stop;
 	int err = 0;
 
-	/* It may have gone on record while it was being read. */
-	if (dd_entry_is(extent->entry, DD_LOST))
-		return -EIO;
 	if (!dd_entry_is(extent->entry, DD_MAPPED)) {
 		bio_advance_iter(job->req->bio, at, extent->sectors * DD_SECTOR_SIZE);
-		return 0;
+		/* It may have gone on record while it was being read. */
+		return dd_entry_is(extent->entry, DD_LOST) ? -EIO : 0;
 	}
-	for (sector = extent->sector; !err && sector < end; sector = stop) {
+	for (sector = extent->sector; sector < end; sector = stop) {
 		stop = min(end, round_up(sector + 1, (sector_t)STEP * DD_BLOCK_SECTORS));
-		err = check_step(job, at, sector, stop);
+		err = check_step(job, at, sector, stop) ?: err;
 	}
 	return err;
 }
 
+/* It goes on after a bad block, since the read cache may have taken the next ones too. */
 static void run_check(struct work_struct *work)
 {
 	struct dd_request *req = dd_request_of(work);
@@ -128,20 +127,21 @@ static void run_check(struct work_struct *work)
 	LIST_HEAD(buffers);
 	int err = 0;
 
-	dd_pool_get(pool, 1, &buffers);
+	/* The queue's threads bound these, so no write's comparison has to be waited for. */
+	dd_pool_take(pool, 1, &buffers);
 	job.buffer = list_first_entry(&buffers, struct dd_buffer, node);
-	while (at.bi_size && !err && !(err = dd_find_extent(req, sector, true, &extent))) {
+	while (at.bi_size && !dd_find_extent(req, sector, true, &extent)) {
 		extent.sectors = min(extent.sectors, at.bi_size / DD_SECTOR_SIZE);
-		err = check_extent(&job, &at, &extent);
+		err = check_extent(&job, &at, &extent) ?: err;
 		sector += extent.sectors;
 		dd_cursor_release(req->io->meta, &job.cursor);
 	}
-	dd_pool_put(pool, &buffers);
+	dd_pool_return(pool, 1, &buffers);
 	req->check = DD_CHECK_NONE;
-	dd_request_end(req, err ? BLK_STS_IOERR : BLK_STS_OK);
+	dd_request_end(req, err || at.bi_size ? BLK_STS_IOERR : BLK_STS_OK);
 }
 
 void dd_check_start(struct dd_request *req)
 {
-	dd_request_continue(req, DD_QUEUE_READ, run_check);
+	dd_request_continue(req, DD_QUEUE_CHECK, run_check);
 }

@@ -61,11 +61,17 @@ static bool may_be_protected(struct dd_io *io, struct dd_cursor *cursor, struct 
 }
 
 /* The index says what was written to the target, so another key there means that it has decayed. */
-static void note_mismatch(struct dd_io *io, struct dd_draft *draft, struct dd_buffer *copy)
+static void note_mismatch(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft,
+			  struct dd_buffer *copy)
 {
-	if (!draft->by_hint && !dd_buffer_hash(io->base, copy) &&
-	    dd_digest_key(copy->digest) != dd_digest_key(draft->buffer.digest))
-		dd_damage_set(io->meta, dd_draft_target(draft), DD_FLAW_DIFFERS);
+	if (draft->by_hint || dd_buffer_hash(io->base, copy) ||
+	    dd_digest_key(copy->digest) == dd_digest_key(draft->buffer.digest))
+		return;
+	/* The stored one may have lapsed, and a bad block's is what a backup is judged by. */
+	if (dd_is_writable(io->base))
+		dd_fingerprint_renew(io->meta, cursor, dd_draft_target(draft),
+				     dd_buffer_fingerprint(&draft->buffer, false));
+	dd_damage_set(io->meta, dd_draft_target(draft), DD_FLAW_DIFFERS);
 }
 
 static struct dd_draft *next_unproven(struct dd_draft *draft)
@@ -103,7 +109,7 @@ static int compare_some(struct dd_request *req, struct dd_cursor *cursor, struct
 		if (!readable || !dd_blocks_are_equal(copy->data, draft->buffer.data)) {
 			dd_count(io->base, DD_STAT_COMPARE_MISMATCHES, 1);
 			if (readable)
-				note_mismatch(io, draft, copy);
+				note_mismatch(io, cursor, draft, copy);
 		} else if (!may_be_protected(io, cursor, draft)) {
 			continue;
 		}

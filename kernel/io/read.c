@@ -158,10 +158,14 @@ int dd_read_map(struct dd_request *req)
 	missed = locked && dd_find_extent(req, req->sector, false, &extent);
 	if (missed && req->small)
 		dd_budget_missed(io->lookup);
-	if (!locked || missed || dd_entry_is(extent.entry, DD_PACKED)) {
-		dd_count(io->base, DD_STAT_READS_QUEUED, !locked || missed);
+	if (!locked || missed) {
+		dd_count(io->base, DD_STAT_READS_QUEUED, 1);
 		if (locked)
 			dd_request_wake(req);
+		return DM_MAPIO_SUBMITTED;
+	}
+	if (dd_entry_is(extent.entry, DD_PACKED)) {
+		dd_request_continue(req, DD_QUEUE_UNPACK, run_read);
 		return DM_MAPIO_SUBMITTED;
 	}
 	if (extent.sectors < req->sectors)

@@ -15,6 +15,8 @@
 #define LOADING (-1)
 /* With less `memory` there are half as many slots. */
 #define AMPLE_MEMORY SZ_32M
+/* A copy says what the device held, and a write that equals it is dropped. */
+#define KEPT_FOR (30 * HZ)
 
 void dd_packs_init(struct dd_packs *packs)
 {
@@ -151,6 +153,10 @@ static bool try_claim(struct dd_packs *packs, struct dd_pack_set *set, bool may_
 	spin_lock(&packs->lock);
 	for (i = 0; i < set->count; i++) {
 		set->slots[i] = find(packs, set->packs[i]);
+		if (set->slots[i] && time_after(jiffies, set->slots[i]->read_at + KEPT_FOR)) {
+			set->slots[i]->pack = 0;
+			set->slots[i] = NULL;
+		}
 		needed += !set->slots[i] || !set->slots[i]->users;
 	}
 	enough = needed <= (may_take ? packs->unused_count : 0);
@@ -166,6 +172,7 @@ static bool try_claim(struct dd_packs *packs, struct dd_pack_set *set, bool may_
 		hold(packs, slot);
 		slot->pack = set->packs[i];
 		slot->state = LOADING;
+		slot->read_at = jiffies;
 		slot->served = 0;
 		set->slots[i] = slot;
 		__set_bit(i, &set->loads);

@@ -159,6 +159,7 @@ struct dd_pack_slot {
 	unsigned int users;
 	int state;		/* a flaw, or negative while it is being loaded */
 	unsigned int places;
+	unsigned long read_at;	/* in jiffies */
 	unsigned long served;	/* a bit for each place */
 	void *data;
 };

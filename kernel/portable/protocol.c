@@ -150,8 +150,10 @@ static const char *parse_chunks(unsigned int count, char *const *words, struct d
 static bool parse_pack(unsigned int count, char *const *words, struct dd_message *message)
 {
 	message->value = count == 4 && !strcmp(words[3], "all");
+	message->count = count == 4 && !strcmp(words[3], "try");
 	message->chunks = DD_REGION_BLOCKS / DD_CHUNK_BLOCKS;
-	return count == 3 + message->value && dd_parse_number(words[0], &message->first) &&
+	return count == 3 + message->value + message->count &&
+	       dd_parse_number(words[0], &message->first) &&
 	       dd_mask_parse(words[1], &message->chunk[0]) && dd_mask_parse(words[2], &message->chunk[1]);
 }
 
@@ -200,7 +202,7 @@ static const struct {
 	SPAN("unshare", DD_MSG_UNSHARE),
 	SPAN("fingerprints", DD_MSG_FINGERPRINTS),
 	{ "move", DD_MSG_MOVE, -1, "Expected: move <first block> <number of blocks> [<physical block>]" },
-	{ "pack", DD_MSG_PACK, -1, "Expected: pack <region> <mask> <mask> [all]" },
+	{ "pack", DD_MSG_PACK, -1, "Expected: pack <region> <mask> <mask> [all | try]" },
 	{ "mend", DD_MSG_MEND, 3, "Expected: mend <logical block> <physical block> <8192 hexadecimal digits>" },
 	{ "free", DD_MSG_FREE, 1, "Expected: free <first block>" },
 	{ "get", DD_MSG_GET, -1, "Expected: get [<key>]" },

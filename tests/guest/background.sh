@@ -24,6 +24,11 @@ decay() {
 		--seed 999 >/dev/null
 }
 
+# content_of LOGICAL: prints the block in hexadecimal.
+content_of() {
+	busybox dd if="$VOLUME" bs=4096 skip="$1" count=1 iflag=direct status=none | busybox hexdump -ve '/1 "%02x"'
+}
+
 assert_unreadable() { assert_fails dedup-workload read "$VOLUME" --any "$@"; }
 
 # pack_regions FIRST [COUNT]: has the module pack all of each, and commits. Sets REPLY to its last answer.

@@ -19,8 +19,7 @@ test_a_long_read_on_a_hard_disk_finds_decay_and_a_backup_mends_all_sharers() {
 	local content events
 	make_volume
 	io write --piece 1,300,1
-	content=$(busybox dd if="$VOLUME" bs=4096 count=1 iflag=direct status=none | od -An -v -tx1)
-	content=${content//[$' \n']/}
+	content=$(content_of 0)
 	stop_volume
 	decayed_volume
 	events=$(dmsetup info -c --noheadings -o events v)
@@ -48,6 +47,31 @@ test_a_short_read_is_checked_only_where_that_takes_no_request() {
 	assert_counter read_blocks_checked eq 0
 	io read --size 128K
 	assert_unreadable --offset 1200K
+}
+
+test_bad_neighbours_are_not_served_from_the_read_cache() {
+	decayed_volume
+	decay 301 2
+	io read --size 128K
+	assert_unreadable --offset 1200K --size 12K
+	assert_unreadable --offset 1208K
+	assert_unreadable --offset 1204K
+}
+
+test_a_block_that_a_duplicate_found_bad_is_mended_only_with_its_last_content() {
+	local old
+	make_volume profile flash
+	io write --size 4M
+	old=$(content_of 0)
+	restart_volume
+	io write --size 2M --request 4K --scatter 4M --seed 3
+	io write --seed 2
+	decay 0
+	io write --offset 8M --seed 2
+	assert_counter bad_blocks eq 1
+	assert_fails send mend 0 "$PHYSICAL" "$old"
+	send mend 0 "$PHYSICAL" "$(content_of 2048)"
+	io read --seed 2
 }
 
 test_on_checks_every_read_and_off_none() {

@@ -85,6 +85,9 @@ test_what_does_not_gain_and_what_is_protected_stays() {
 	assert_fails pack_regions 2048
 	set_live compression off
 	assert_fails pack_regions 0
+	io write --size 2M --text --seed 2
+	assert_reply '4 2 0 0' pack 0 "f$(printf %063d 0)" "$(printf %064d 0)" try
+	assert_counter packs_feature eq false
 }
 
 # With all its blocks referenced once, a pack has more references than blocks; with few, it has fewer.
@@ -134,8 +137,7 @@ test_a_pack_that_takes_the_place_of_another_is_not_mistaken_for_it() {
 test_a_damaged_pack_fails_only_its_own_blocks_and_can_be_mended() {
 	local content
 	packed_volume 2
-	content=$(busybox dd if="$VOLUME" bs=4096 skip=33 count=1 iflag=direct status=none | od -An -v -tx1)
-	content=${content//[$' \n']/}
+	content=$(content_of 33)
 	restart_volume
 	find_head 33
 	dedup-workload write "$DATA" --offset $(((HEAD + 3) * 4096)) --size 512 --seed 9 >/dev/null
@@ -157,6 +159,17 @@ test_a_damaged_pack_fails_only_its_own_blocks_and_can_be_mended() {
 	io discard --offset 128K --size 128K --flush
 	assert_counter bad_blocks eq 0
 	stop_and_check
+}
+
+soak_a_kept_copy_of_a_pack_does_not_hide_its_decay_from_a_duplicate() {
+	packed_volume 2 profile flash
+	io read --text
+	find_head 0
+	dedup-workload write "$DATA" --offset $(((HEAD + 3) * 4096)) --size 512 --seed 9 >/dev/null
+	pause 31
+	io write --offset 8M --size 16K --text
+	restart_volume
+	io read --offset 8M --size 16K --text
 }
 
 test_a_decayed_block_gets_no_fresh_checksum() {
