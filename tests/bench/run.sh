@@ -10,6 +10,8 @@
 #   memory    the module's memory on a small and a large device
 #   merging   device writes for 4 KiB first writes
 #   durable   the same for durable ones that are scattered over 1 GiB
+#   packs     device requests and memory for reads of packed data
+#   checks    what each value of check_reads costs, and how many blocks it covers
 #   trim      the time for a large discard, and read latency during one
 #   recovery  the time from a crash to the first requests served
 #   age       a copy of old data after a restart; age10, of 10 GiB, runs only if named
@@ -30,8 +32,9 @@
 #   locks     time spent waiting for locks, and the busiest thread, under four writers
 #   fairness  buffered writes, and a small writer beside writeback, a throttled cgroup and background work
 #   instructions  what the CPU executes for each request, which a busy host does not change.
-#             Beside dm-linear, --targets picks among flash, hdd, sha256 and vdo; default the first two,
-#             which are the profiles with the default hash
+#             Beside dm-linear, --targets picks among flash, hdd, sha256, vdo, packs (flash beside packed
+#             data), checked (flash with check_reads on) and unchecked (hdd with it off); default the
+#             first two, which are the profiles with the default hash
 #   replay    all of replay.sh: recorded applications under each policy
 #   large     all of large.sh: volumes of a terabyte, always on Linux 6.12
 #   compare   all of compare.sh: speed beside dm-linear and dm-vdo, always on Linux 6.12
@@ -51,7 +54,7 @@ while [[ ${1:-} == -* ]]; do
 	esac
 	shift 2
 done
-(($#)) || set -- costs space traces memory merging durable trim recovery \
+(($#)) || set -- costs space traces memory merging durable packs checks trim recovery \
 	age sampling icache boundary streams mixes exact ranks warm aged hotspots neighbour speed index buffer locks \
 	fairness instructions replay large compare
 parts=() compare='' large='' replay='' instructions='' status=0
@@ -69,8 +72,8 @@ for part; do
 	esac
 done
 [[ -z $targets || -n $instructions ]] || die "--targets does nothing without the part 'instructions'"
-[[ $targets =~ ^((flash|hdd|sha256|vdo)( +|$))*$ ]] ||
-	die "--targets takes flash, hdd, sha256 and vdo, not '$targets'"
+[[ $targets =~ ^((flash|hdd|sha256|vdo|packs|checked|unchecked)( +|$))*$ ]] ||
+	die "--targets takes flash, hdd, sha256, vdo, packs, checked and unchecked, not '$targets'"
 [[ -d $tree ]] || die "SOURCE_TREE=$tree is not a folder"
 if [[ -n $traces ]]; then
 	traces=$(realpath -m "$traces")

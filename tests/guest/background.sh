@@ -36,7 +36,7 @@ pack_regions() {
 	local all region
 	printf -v all %064d 0
 	all=${all//0/f}
-	for ((region = $1; region < $1 + ${2:-1}; region++)); do send pack $region "$all" "$all"; done
+	for ((region = $1; region < $1 + ${2:-1}; region++)); do send pack $region "$all" "$all" || return; done
 	dmsetup message v 0 commit
 }
 

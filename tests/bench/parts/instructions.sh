@@ -18,7 +18,7 @@ declare -A instruction_bound=(
 	['flash first-write']=30000 ['hdd first-write']=42419
 )
 
-# start_on_ram_disk linear|vdo|sha256|PROFILE
+# start_on_ram_disk linear|vdo|sha256|packs|checked|unchecked|PROFILE
 start_on_ram_disk() {
 	local disk=/dev/ram0 sectors=$((2 << 21))
 	case $1 in
@@ -31,6 +31,20 @@ start_on_ram_disk() {
 	sha256)
 		format_volume $disk - 2G --hash sha256
 		start_volume profile flash
+		;;
+	packs)
+		format_volume $disk - 2G
+		start_volume profile flash compression on
+		io write --offset 2032M --size 16M --text
+		pack_regions 1016 8
+		;;
+	checked)
+		format_volume $disk - 2G
+		start_volume profile flash check_reads on
+		;;
+	unchecked)
+		format_volume $disk - 2G
+		start_volume profile hdd check_reads off
 		;;
 	*)
 		format_volume $disk - 2G

@@ -45,14 +45,14 @@ test_a_short_read_is_checked_only_where_that_takes_no_request() {
 	wait_until 20 counter_is samples_pending false
 	io read --offset 4K --piece 1,1,1
 	assert_counter read_blocks_checked eq 0
-	io read --size 128K
+	io read --offset 1M --size 128K --any
 	assert_unreadable --offset 1200K
 }
 
 test_bad_neighbours_are_not_served_from_the_read_cache() {
 	decayed_volume
 	decay 301 2
-	io read --size 128K
+	io read --offset 1M --size 128K --any
 	assert_unreadable --offset 1200K --size 12K
 	assert_unreadable --offset 1208K
 	assert_unreadable --offset 1204K

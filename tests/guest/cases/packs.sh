@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # shellcheck shell=bash disable=SC2153
-# The module's side of compression. A pack of 32 blocks of --text takes 9.
+# The module's side of compression. A pack of 32 blocks of --text takes 8.
 # shellcheck source=tests/guest/volume.sh
 . "$REPO/tests/guest/volume.sh"
 # shellcheck source=tests/guest/background.sh
@@ -34,8 +34,8 @@ assert_space() {
 
 test_packed_blocks_are_read_written_shared_and_freed() {
 	packed_volume 2
-	assert_eq "$REPLY" '512 144 0 0'
-	assert_space 144 0 368
+	assert_eq "$REPLY" '512 128 0 0'
+	assert_space 128 0 384
 	mark_requests "$DATA"
 	io read --size 2M --text
 	count_requests "$DATA"
@@ -47,12 +47,12 @@ test_packed_blocks_are_read_written_shared_and_freed() {
 	io write --offset 512 --size 512 --seed 2
 	io write --offset 4K --seed 3
 	io discard --offset 128K --size 128K
-	assert_space 137 0 343
+	assert_space 122 0 358
 	io read --size 512 --text
 	io read --offset 512 --size 512 --seed 2
 	io read --offset 8K --piece 1,2,30 --text
 	send clone 64 1024 448
-	assert_space 137 448 343
+	assert_space 122 448 358
 
 	restart_volume
 	wait_until 20 counter_is samples_pending false
@@ -63,7 +63,7 @@ test_packed_blocks_are_read_written_shared_and_freed() {
 	start_volume
 	wait_for_recount
 	io read --offset 4M --piece 1,64,448 --text
-	assert_counter pack_blocks eq 135
+	assert_counter pack_blocks eq 120
 	assert_fails send unpacked
 	io discard --size 16M
 	send unpacked
@@ -93,11 +93,11 @@ test_what_does_not_gain_and_what_is_protected_stays() {
 # With all its blocks referenced once, a pack has more references than blocks; with few, it has fewer.
 test_a_pack_does_not_hide_that_a_plain_block_is_shared() {
 	packed_volume 2 profile flash
-	io discard --offset 32K --size 2016K
+	io discard --offset 28K --size 2020K
 	io write --offset 4M --seed 2
 	io write --offset 5M --seed 2 --flush
-	assert_counter data_blocks_used eq 10
-	assert_counter logical_blocks_mapped eq 10
+	assert_counter data_blocks_used eq 9
+	assert_counter logical_blocks_mapped eq 9
 	io write --offset 4M --seed 3
 	io read --offset 5M --seed 2
 }
@@ -114,24 +114,22 @@ test_a_write_of_a_packs_own_bytes_is_not_linked_to_it() {
 }
 
 test_a_pack_that_takes_the_place_of_another_is_not_mistaken_for_it() {
-	local first seed
+	local -A seen=()
+	local seed
 	add_layer data "$DATA" 32
 	format_volume /dev/mapper/data - 4G
-	start_volume compression on policy off
-	io write --offset 1G --size 29M
-	for seed in {2..30}; do
-		io write --size 128K --seed "$seed" --text
+	start_volume compression on when_full error
+	io write --offset 1G --size 26M
+	for seed in {2..20}; do
+		io write --size 2M --seed "$seed" --text
 		pack_regions 0
 		io read --size 64K --seed "$seed" --text
 		find_head 0
-		[[ $HEAD != "${first:-}" ]] || return 0
-		: "${first:=$HEAD}"
-		io discard --size 128K --flush
-		# Takes what is free but for the first pack's blocks, so that the next lands there.
-		io write --offset 2G --size 2M --request 4K --seed "$seed" --keep-going --flush
-		io discard --offset 2G --size 2M --flush
+		[[ -z ${seen[$HEAD]:-} ]] || return 0
+		seen[$HEAD]=1
+		io discard --size 2M --flush
 	done
-	fail 'no pack took the place of the first'
+	fail 'no pack took the place of another'
 }
 
 test_a_damaged_pack_fails_only_its_own_blocks_and_can_be_mended() {
@@ -147,10 +145,10 @@ test_a_damaged_pack_fails_only_its_own_blocks_and_can_be_mended() {
 	io read --size 128K --text
 	io read --offset 256K --piece 1,64,448 --text
 	assert_reply "$HEAD 1 differs,next 0" damage 0
-	assert_reply "$HEAD differs,blocks 144 0 0,next 262144" scrub 0 262144
+	assert_reply "$HEAD differs,blocks 128 0 0,next 262144" scrub 0 262144
 	assert_counter check_failures ge 3
 	pack_regions 0
-	assert_eq "$REPLY" '480 135 0 0'
+	assert_eq "$REPLY" '480 120 0 0'
 
 	assert_fails send mend 34 $((PHYSICAL + 1)) "$content"
 	assert_fails send mend 34 "$PHYSICAL" "$content"
@@ -189,7 +187,7 @@ test_a_full_volume_packs_and_so_makes_room() {
 	io write --size 32M --text --request 64K --keep-going --flush
 	assert_counter mode eq out_of_space
 	pack_regions 0 4
-	assert_eq "$REPLY" '512 144 0 0'
+	assert_eq "$REPLY" '512 128 0 0'
 	io write --offset 1G --size 4M --seed 2 --flush
 	io read --size 8M --text
 	stop_and_check
