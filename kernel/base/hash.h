@@ -38,12 +38,17 @@ static inline u64 dd_digest_key(const u8 *digest)
 	return get_unaligned_le64(digest);
 }
 
-/* Whether a hashed buffer fits a stored fingerprint, be that private or not. */
-static inline bool dd_buffer_matches(const struct dd_buffer *buffer, u64 stored)
+/* Whether a digest's key, or a hashed buffer, fits a stored fingerprint, be that private or not. */
+static inline bool dd_key_matches(const u8 *key, u64 stored)
 {
-	const u64 fingerprint = dd_fingerprint_of(buffer->digest);
+	const u64 fingerprint = dd_fingerprint_of(key);
 
 	return stored == fingerprint || stored == dd_fingerprint_private(fingerprint);
+}
+
+static inline bool dd_buffer_matches(const struct dd_buffer *buffer, u64 stored)
+{
+	return dd_key_matches(buffer->digest, stored);
 }
 
 /* What to store for it, or 0 if it is not hashed. */

@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include <linux/xxhash.h>
+
 #include "base/device.h"
 #include "base/hash.h"
 #include "io/check.h"
@@ -15,8 +17,31 @@ struct checking {
 	struct dd_buffer *buffer;
 };
 
-void dd_check_choose(struct dd_request *req, dd_physical_t first)
+/* A change of thread would cost a short read more than its hashing does. */
+static bool may_check_in_completion(struct dd_request *req, const struct dd_read_extent *extent)
 {
+	const unsigned int count = extent->sectors / DD_BLOCK_SECTORS;
+
+	return !req->io->base->sha256 && extent->sectors == bio_sectors(req->bio) &&
+	       !((extent->sector | extent->sectors) % DD_BLOCK_SECTORS) && count <= DD_SHORT_BLOCKS &&
+	       dd_entry_block(extent->entry).n % DD_FINGERPRINT_SLOTS + count <= DD_FINGERPRINT_SLOTS;
+}
+
+static bool expect(struct dd_request *req, dd_physical_t first, unsigned int count)
+{
+	struct dd_cursor cursor = { .nowait = true };
+	u64 any = 0;
+
+	dd_fingerprints_get(req->io->meta, &cursor, first, count, req->expected);
+	dd_cursor_release(req->io->meta, &cursor);
+	while (count--)
+		any |= req->expected[count];
+	return any;
+}
+
+void dd_check_choose(struct dd_request *req, const struct dd_read_extent *extent)
+{
+	const dd_physical_t first = dd_entry_block(extent->entry);
 	struct dd_io *io = req->io;
 
 	/* With more bad blocks than the record holds, each has to show that it is none of them. */
@@ -24,6 +49,9 @@ void dd_check_choose(struct dd_request *req, dd_physical_t first)
 		req->check = DD_CHECK_ALL;
 	else if (!req->small)
 		req->check = DD_CHECK_WHOLE;
+	else if (may_check_in_completion(req, extent))
+		req->check = expect(req, first, extent->sectors / DD_BLOCK_SECTORS) ? DD_CHECK_EXPECTED :
+										     DD_CHECK_NONE;
 	else if (dd_fingerprint_is_at_hand(io->meta, first))
 		req->check = DD_CHECK_AT_HAND;
 	req->to_check = req->bio->bi_iter;
@@ -141,7 +169,39 @@ static void run_check(struct work_struct *work)
 	dd_request_end(req, err || at.bi_size ? BLK_STS_IOERR : BLK_STS_OK);
 }
 
-void dd_check_start(struct dd_request *req)
+/* The hash loads each byte once, so it is of one copy, and nothing is kept of it. */
+static bool is_as_expected(struct dd_request *req)
 {
+	const u64 *expected = req->expected;
+	struct bvec_iter at = req->to_check;
+	unsigned int checked = 0;
+
+	for (; at.bi_size; expected++, bio_advance_iter_single(req->bio, &at, DD_BLOCK_SIZE)) {
+		struct bio_vec vec = bio_iter_iovec(req->bio, at);
+		const void *data;
+		__le64 hash;
+
+		if (vec.bv_len < DD_BLOCK_SIZE)
+			return false;
+		if (!*expected)
+			continue;
+		data = bvec_kmap_local(&vec);
+		hash = cpu_to_le64(xxh64(data, DD_BLOCK_SIZE, 0));
+		kunmap_local(data);
+		if (!dd_key_matches((u8 *)&hash, *expected))
+			return false;
+		checked++;
+	}
+	dd_count(req->io->base, DD_STAT_READS_CHECKED, checked);
+	return true;
+}
+
+bool dd_check_passes(struct dd_request *req)
+{
+	if (req->check == DD_CHECK_EXPECTED && is_as_expected(req))
+		return true;
+	if (req->check == DD_CHECK_EXPECTED)
+		req->check = DD_CHECK_WHOLE;
 	dd_request_continue(req, DD_QUEUE_CHECK, run_check);
+	return false;
 }

@@ -30,6 +30,7 @@ enum dd_stage {
 /* Which of a read's plain blocks are compared with their fingerprints once it has ended. */
 enum dd_check {
 	DD_CHECK_NONE,
+	DD_CHECK_EXPECTED,	/* those whose fingerprints the request has brought along */
 	DD_CHECK_AT_HAND,	/* whole ones, if that takes no other read */
 	DD_CHECK_WHOLE,
 	DD_CHECK_ALL,
@@ -108,6 +109,7 @@ struct dd_request {
 	bool random;			/* and may keep what it reads */
 	sector_t below;			/* where it then reads */
 	struct bvec_iter to_check;
+	u64 expected[DD_SHORT_BLOCKS];
 };
 
 static inline struct dd_request *dd_request_of(struct work_struct *work)

@@ -151,10 +151,8 @@ int dd_route_end(struct dd_io *io, struct bio *bio, blk_status_t status)
 
 	if (req->direct && dd_flush_end_io(req, status) == DM_ENDIO_INCOMPLETE)
 		return DM_ENDIO_INCOMPLETE;
-	if (req->check && !status) {
-		dd_check_start(req);
+	if (req->check && !status && !dd_check_passes(req))
 		return DM_ENDIO_INCOMPLETE;
-	}
 	trace_dedup_request_end(io->base, bio, req->arrived_at, req->arrived_sectors,
 				blk_status_to_errno(status));
 	dd_write_end(req);

@@ -15,7 +15,8 @@ read_afresh() {
 	count_requests "$DATA"
 }
 
-# The metadata has a device of its own, so that only data is counted.
+# The metadata has a device of its own, so that only data is counted. The first packs fill a gap
+# among the plain blocks, and one read spans its end.
 bench_packs() {
 	local shape shapes=('--request 1M' '--request 1M --depth 2' '--request 128K --depth 2' '--request 16K')
 	local -A plain
@@ -31,7 +32,7 @@ bench_packs() {
 	for shape in "${shapes[@]}"; do
 		# shellcheck disable=SC2086 # options
 		read_afresh --size 64M --text $shape
-		figure "Requests against plain data: $shape" "$READS" "${plain[$shape]}" 3 '<=' 1
+		figure "Requests against plain data: $shape" "$READS" "${plain[$shape]}" 3 '<=' 1.02
 		counter packs_decompressed
 		figure 'Times that each pack is decompressed' "$VALUE" 512 3 '<=' 1
 	done
