@@ -90,6 +90,20 @@ tests:
       - {eval_time: 40m, alertname: DedupIOErrors}
       - {eval_time: 40m, alertname: DedupWritesRefused}
 
+  - name: data that failed its check warns until a restart
+    interval: 5m
+    input_series:
+      - {series: 'dedup_check_failures_total{volume="well"}', values: 0 0 0}
+      - {series: 'dedup_check_failures_total{volume="decayed"}', values: 0 1 0}
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: DedupCheckFailures
+        exp_alerts:
+          - exp_labels: {volume: decayed, severity: warning}
+            exp_annotations:
+              summary: "The device below decayed has given wrong data: run dedupctl verify"
+      - {eval_time: 10m, alertname: DedupCheckFailures}
+
   - name: stuck requests, and the devices below
     interval: 5m
     input_series:

@@ -33,6 +33,12 @@ groups:
         annotations:
           summary: "Requests to {{ $labels.volume }} have failed: dedupctl health gives the cause"
 
+      - alert: DedupCheckFailures
+        expr: dedup_check_failures_total > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The device below {{ $labels.volume }} has given wrong data: run dedupctl verify"
+
       - alert: DedupWritesRefused
         expr: dedup_no_space_errors_total > 0
         labels: {severity: warning}

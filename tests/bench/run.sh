@@ -6,6 +6,8 @@
 #   costs     device requests for each kind of request, beside dm-linear's
 #   space     a second copy of $SOURCE_TREE (default /usr/include), many copies
 #             of one block, and the share of metadata
+#   compression  the space for real files on ext4 beside dm-vdo's, and what passes do for packed data.
+#             It needs Linux 6.12
 #   traces    the FIU block traces *.blkparse in the folder $FIU_TRACES
 #   memory    the module's memory on a small and a large device
 #   merging   device writes for 4 KiB first writes
@@ -54,7 +56,7 @@ while [[ ${1:-} == -* ]]; do
 	esac
 	shift 2
 done
-(($#)) || set -- costs space traces memory merging durable packs checks trim recovery \
+(($#)) || set -- costs space compression traces memory merging durable packs checks trim recovery \
 	age sampling icache boundary streams mixes exact ranks warm aged hotspots neighbour speed index buffer locks \
 	fairness instructions replay large compare
 parts=() compare='' large='' replay='' instructions='' status=0
@@ -97,7 +99,8 @@ trap 'rm -rf "$work"' EXIT
 		echo "$("$BUILD/bin/dedup-index-scale" "$work" 3000000 ${mib}M) $mib"
 	done
 } >"$work/index-scale"
-[[ $targets != *vdo* ]] ||
+[[ " $* " != *' compression '* ]] || "$REPO/tests/bench/images.sh" "$work"
+[[ $targets != *vdo* && " $* " != *' compression '* ]] ||
 	vdoformat=$(command -v vdoformat || echo "$("$REPO/scripts/fetch-tool.sh" vdoformat)/vdoformat")
 
 # in_guest [OPTION OF guest.sh]... DRIVER PART...
@@ -109,6 +112,7 @@ in_guest() {
 driver=$REPO/tests/bench/driver.sh
 ((${#parts[@]} == 0)) || in_guest --env "INDEX_TABLE=$work/index-scale" --env "DEDISBENCH=$distributions" \
 	--env "SAMPLING_TABLE=$work/sampling" --env "FIU_TRACES=$traces" \
+	--env "IMAGES=$work" --env "VDOFORMAT=${vdoformat:-}" \
 	--env "TREE_ARCHIVE=$work/tree.tar" "$driver" "${parts[@]}"
 [[ -z $instructions ]] || in_guest --count-instructions --memory 2G --env "TARGETS=$targets" \
 	--env "VDOFORMAT=${vdoformat:-}" "$driver" instructions

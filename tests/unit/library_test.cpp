@@ -286,6 +286,15 @@ TEST(Statistics, SavingsAreThoseOfDuplicatesAlone) {
   EXPECT_THAT(text, AllOf(HasSubstr("100.0 MiB of zeros"), Not(HasSubstr("Recount"))));
 }
 
+TEST(Statistics, KeepWhatCompressionSavesApart) {
+  const std::string text = statistics_text(statistics_with({{DD_STAT_LOGICAL_MAPPED, "2048"},
+                                                            {DD_STAT_DATA_USED, "512"},
+                                                            {DD_STAT_PACK_BLOCKS, "256"},
+                                                            {DD_STAT_PACKED_BLOCKS, "768"}}));
+  EXPECT_THAT(text, AllOf(ContainsRegex(R"(Duplicates save +4.0 MiB \(50.0%)"),
+                          ContainsRegex(R"(Compression saves +2.0 MiB more \(25.0%)")));
+}
+
 TEST(Statistics, ARecountShowsItsProgressAndNoNegativeSavings) {
   const std::string text = statistics_text(statistics_with({{DD_STAT_RECOUNT_PENDING, "true"},
                                                             {DD_STAT_RECOUNT_PERCENT, "40"},
@@ -398,6 +407,17 @@ TEST(Extents, ArePrintedInBytes) {
   {"start": 20480, "length": 4096, "physical": null, "references": null, "rank": 3}
 ]
 )");
+}
+
+TEST(Extents, ShowWhereInItsPackAPackedOneIs) {
+  const std::vector<Extent> extents{
+      {LogicalBlock(1), PhysicalBlock(dd_packed_address(10, 9, 2)), 3, 60, 32}};
+  EXPECT_THAT(printed(false, extents),
+              ContainsRegex("40960 +packed +3  at 8192 in a pack of 131072 in 36864, with 60 ref"));
+  EXPECT_THAT(
+      printed(true, extents),
+      HasSubstr(R"("physical": 40960, "references": null, "rank": 3, "pack": {"offset": 8192, )"
+                R"("holds": 131072, "length": 36864, "references": 60}})"));
 }
 
 // Takes over both ends of a pipe or a terminal.

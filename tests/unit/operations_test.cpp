@@ -139,6 +139,22 @@ TEST(RangeSpace, LostDataFreesNothingAndARecountLeavesNoAnswer) {
   EXPECT_EQ(of({LogicalBlock(0), PhysicalBlock(500), 4, 0}), std::nullopt);
 }
 
+TEST(RangeSpace, CountsAPackOnceAndAtItsStoredSize) {
+  const auto at = [](uint64_t head, unsigned place) {
+    return PhysicalBlock(dd_packed_address(head, 9, place));
+  };
+  const auto walk = [&](const ExtentVisitor& visit) {
+    visit({LogicalBlock(0), at(100, 0), 32, 40, 32});
+    visit({LogicalBlock(32), at(100, 4), 8, 40, 32});
+    visit({LogicalBlock(40), at(109, 0), 20, 21, 32});
+    visit({LogicalBlock(60), at(118, 7), 1, 1, 32});
+    visit({LogicalBlock(61), PhysicalBlock(127), 3, 2});
+  };
+  for (const size_t edges : {size_t{2}, kMostEdges}) {
+    EXPECT_EQ(measure_range(walk, edges), (RangeSpace{64, 18, 12, 53, 27})) << edges;
+  }
+}
+
 TEST(Growth, TakesAsMuchDataAsTheMetadataDeviceCanDescribe) {
   for (const uint64_t metadata : {8192, 8447, 8448, 100000}) {
     const Growth growth = plan_growth("v", {9, 8192, 8192}, {9, 1ULL << 32, metadata});
@@ -170,6 +186,15 @@ TEST(Health, IsOneLineWithTheWorstFirst) {
   EXPECT_THAT(health_text(judge_health(volume)),
               ContainsRegex(R"(^a\\x0ab: CRITICAL: .*3 bad blocks.*low on space.*2 I/O errors)"));
   EXPECT_EQ(Json::parse(health_json(judge_health(volume)))["status"], "critical");
+}
+
+TEST(Health, WarnsOfRefusedDataAndSaysWhatCompressionSaves) {
+  const Observation volume{.name = "v",
+                           .statistics = statistics_with({{DD_STAT_CHECK_FAILURES, "2"},
+                                                          {DD_STAT_LOGICAL_MAPPED, "100"},
+                                                          {DD_STAT_COMPRESSION_SAVED, "40"}})};
+  EXPECT_THAT(health_text(judge_health(volume)),
+              ContainsRegex("WARNING: .*wrong data 2 times.*compression saves 40.0%"));
 }
 
 std::string health_with(const std::map<dd_counter, std::string>& values,

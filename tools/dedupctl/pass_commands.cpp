@@ -28,6 +28,7 @@ struct PassRequest {
   std::string name;
   std::optional<std::string> config;
   bool all = false;
+  bool unpack = false;
   bool json = false;
 };
 
@@ -44,11 +45,14 @@ struct PassRequest {
 }
 
 ExitStatus run_optimize(const PassRequest& request) {
+  if (request.all && request.unpack)
+    throw UsageError("--all packs what --unpack unpacks: give only one");
   const std::string name = RunningVolume::open(request.name).name();
   std::vector<const char*> words;
   if (request.config) words.insert(words.end(), {"--config", request.config->c_str()});
   words.push_back("optimize");
   if (request.all) words.push_back("--all");
+  if (request.unpack) words.push_back("--unpack");
   if (request.json) words.push_back("--json");
   // As a path, no name can pass for an option or a command.
   const std::string path = "/dev/mapper/" + name;
@@ -121,11 +125,15 @@ std::pair<CLI::App&, PassRequest&> add_pass_command(CLI::App& app, Action& actio
 }  // namespace
 
 void add_pass_commands(CLI::App& app, Action& action) {
-  auto added = add_pass_command(app, action, "optimize",
-                                "Share the duplicates that were not removed inline", run_optimize);
+  auto added =
+      add_pass_command(app, action, "optimize",
+                       "Share the remaining duplicates, and compress if that is on", run_optimize);
   CLI::App& optimize = added.first;
   PassRequest& request = added.second;
-  optimize.add_flag("--all", request.all, "Treat all data as cold: share every duplicate");
+  optimize.add_flag("--all", request.all,
+                    "Treat all data as cold: share every duplicate, pack all that gains");
+  optimize.add_flag("--unpack", request.unpack,
+                    "Undo all compression, so that older modules take the volume");
   optimize
       .add_option_function<std::string>(
           "--config", [&request](const std::string& path) { request.config = path; },

@@ -88,7 +88,9 @@ void add_range_command(CLI::App& app, Action& action) {
                  "Never share its blocks, and give those it has copies of their own now");
   range.add_flag("--brief", options.brief, "List without the space, which needs a walk of the map");
   add_json_flag(range, options.json);
-  range.footer("EXCLUSIVE is what discarding a range would free. SHARED is also used outside it.");
+  range.footer(
+      "EXCLUSIVE is what discarding a range would free. SHARED is also used outside it.\nBoth "
+      "count packs at the size that they are stored in.");
 }
 
 }  // namespace dedup

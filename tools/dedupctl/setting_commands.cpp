@@ -27,6 +27,7 @@ ExitStatus run_get(const SettingOptions& options) {
 ExitStatus run_set(const SettingOptions& options) {
   const std::vector<Assignment> assignments = parse_assignments(options.words);
   const RunningVolume volume = RunningVolume::open(options.name);
+  if (volume.membership()) check_fit_for_member(volume.name(), assignments);
   for (const Assignment& assignment : assignments) {
     if (volume.store(assignment)) continue;
     complain(

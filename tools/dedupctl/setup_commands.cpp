@@ -2,6 +2,8 @@
 // create, format, start, stop and info.
 #include <fmt/format.h>
 
+#include <algorithm>
+
 #include "admin/setup.hpp"
 #include "admin/stopping.hpp"
 #include "base/error.hpp"
@@ -25,6 +27,7 @@ struct SetupOptions {
   std::optional<unsigned> sector_size;
   std::vector<std::string> pairs;
   std::vector<std::string> stored_pairs;
+  bool compression = false;
   bool force = false;
   bool read_only = false;
   bool json = false;
@@ -40,6 +43,13 @@ FormatRequest format_request(const SetupOptions& options) {
                         .sector_size = options.sector_size,
                         .force = options.force,
                         .stored = parse_assignments(options.stored_pairs)};
+  if (options.compression) {
+    const auto given =
+        std::ranges::find(request.stored, unsigned{DD_SET_COMPRESSION}, &Assignment::setting);
+    if (given != request.stored.end() && given->value != DD_ON)
+      throw UsageError("--compression contradicts --store compression=off: give only one");
+    request.stored.push_back({DD_SET_COMPRESSION, DD_ON});
+  }
   if (options.size) request.logical_blocks = parse_logical_size(*options.size);
   return request;
 }
@@ -142,6 +152,7 @@ void add_format_options(CLI::App& command, SetupOptions& options) {
                   "A setting to keep on the volume; may be repeated")
       ->allow_extra_args(false)
       ->type_name("KEY=VALUE");
+  command.add_flag("--compression", options.compression, "Compress cold data in the background");
   command.add_flag("--force", options.force, "Destroy a filesystem, volume or partition table");
   add_json_flag(command, options.json);
 }

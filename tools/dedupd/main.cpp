@@ -92,8 +92,8 @@ class Daemon {
 
 int run(int argc, char** argv, const char*& program) {
   CLI::App app(
-      "Shares the duplicates that dm-dedup volumes did not remove inline, defragments and "
-      "scrubs.",
+      "Shares the duplicates that dm-dedup volumes did not remove inline, compresses, "
+      "defragments and scrubs.",
       "dedupd");
   app.set_version_flag("--version", fmt::format("dedupd {}.{}.{}", DD_VERSION_MAJOR,
                                                 DD_VERSION_MINOR, DD_VERSION_PATCH));
@@ -108,7 +108,7 @@ int run(int argc, char** argv, const char*& program) {
   // dedupctl's ways in, which its own help describes.
   CLI::App* once = app.add_subcommand("optimize")->group("");
   once->add_option("NAME", request.name)->required();
-  once->add_flag("--all", request.all);
+  once->add_flag("--unpack", request.unpack)->excludes(once->add_flag("--all", request.all));
   once->add_flag("--json", request.json);
   cluster::Options cluster_options;
   const CLI::App* in_cluster = cluster::add_options(app, cluster_options).group("");

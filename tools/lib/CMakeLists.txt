@@ -29,7 +29,8 @@ target_link_libraries(dedup_offline PUBLIC dedup PRIVATE PkgConfig::CRYPTO PkgCo
 
 # dedupctl starts volumes at boot, so it must not load RocksDB or libcurl. These files of pass/ need
 # the first, and go into dedup_daemon.
-set(indexed pass/index.cpp pass/key.cpp pass/lap.cpp pass/pass.cpp pass/sharer.cpp)
+set(indexed pass/index.cpp pass/key.cpp pass/lap.cpp pass/packer.cpp pass/pass.cpp
+            pass/rework.cpp pass/sharer.cpp)
 
 sources_in(sources moves pass)
 list(REMOVE_ITEM sources ${indexed})

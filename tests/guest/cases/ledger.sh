@@ -64,6 +64,13 @@ test_a_single_volume_takes_no_cluster_message() {
 	stop_and_check
 }
 
+test_a_member_refuses_compression() {
+	make_member
+	assert_status 1 dedupctl set v low_water_percent=5 compression=on
+	assert_contains "$OUTPUT" "member cannot use compression"
+	assert_counter low_water_percent eq 10
+}
+
 test_a_member_allocates_only_in_its_own_groups() {
 	local writer
 	make_member

@@ -175,6 +175,7 @@ StartPlan plan_start(const DevicePaths& paths, const StartRequest& request) {
   const Volume volume(devices);
   const dd_super& super = volume.header().super;
   if (is_in_cluster(super)) check_membership(*devices.data, *devices.metadata, super);
+  if (is_in_cluster(super)) check_fit_for_member(request.name, request.settings);
   check_serves_sectors(*devices.data, super);
   if (!request.read_only && !is_writable(super)) {
     throw Error(paths.data +

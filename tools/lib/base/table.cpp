@@ -72,8 +72,11 @@ std::string share_text(uint64_t used, uint64_t total) {
                      percent_text(used, total));
 }
 
-void add_space(Rows& rows, uint64_t logical, uint64_t mapped, const dd_space_figures& space) {
-  const uint64_t saved = mapped - std::min<uint64_t>(mapped, space.data_used);
+void add_space(Rows& rows, uint64_t logical, uint64_t mapped, const dd_space_figures& space,
+               const PackSums& packs) {
+  const auto less = [](uint64_t whole, uint64_t part) { return whole - std::min(whole, part); };
+  const uint64_t saved =
+      less(mapped, less(space.data_used, packs.pack_blocks) + packs.packed_blocks);
   rows.insert(
       rows.end(),
       {{"Holds", share_text(mapped, logical) + "; the rest is zeros, and takes no space"},
@@ -82,6 +85,13 @@ void add_space(Rows& rows, uint64_t logical, uint64_t mapped, const dd_space_fig
         fmt::format("{} ({} of what it holds)", blocks_text(saved), percent_text(saved, mapped))},
        {"Metadata", fmt::format("{}, with room for {} more", blocks_text(space.metadata_used),
                                 blocks_text(space.metadata_total - space.metadata_used))}});
+  if (packs.pack_blocks == 0) return;
+  const uint64_t more = less(packs.packed_blocks, packs.pack_blocks);
+  rows.insert(rows.end() - 1,
+              Row{"Compression saves",
+                  fmt::format("{} more ({} of what it holds): {} is packed into {}",
+                              blocks_text(more), percent_text(more, mapped),
+                              blocks_text(packs.packed_blocks), blocks_text(packs.pack_blocks))});
 }
 
 void add_sharing(Rows& rows, uint64_t pinned, uint64_t borrowed) {

@@ -17,8 +17,15 @@ std::string aligned(const Rows& rows);
 
 // Of blocks: such as "1.0 MiB of 4.0 MiB (25.0%)".
 std::string share_text(uint64_t used, uint64_t total);
-// Mapped blocks hold no zeros, so the savings in these rows are those of duplicates alone.
-void add_space(Rows& rows, uint64_t logical, uint64_t mapped, const dd_space_figures& space);
+
+struct PackSums {
+  uint64_t pack_blocks = 0;
+  uint64_t packed_blocks = 0;  // that those hold
+};
+
+// Mapped blocks hold no zeros, so those count as no saving in these rows.
+void add_space(Rows& rows, uint64_t logical, uint64_t mapped, const dd_space_figures& space,
+               const PackSums& packs = {});
 // The row that a cluster's member has as well.
 void add_sharing(Rows& rows, uint64_t pinned, uint64_t borrowed);
 

@@ -42,7 +42,8 @@ void Foreground::step(Activity activity, uint64_t done, uint64_t total) {
     throw Interrupted(volume_.name() + ": Interrupted: the next pass goes on from here");
   if (activity == Activity::kIdle) return;
   if (std::exchange(activity_, activity) != activity || total_ != total || !bar_) {
-    bar_.emplace(activity == Activity::kSharing ? "Sharing" : moving_, total_ = total);
+    const std::array labels{"", "Sharing", moving_, "Scrubbing", "Packing", "Unpacking"};
+    bar_.emplace(labels.at(static_cast<size_t>(activity)), total_ = total);
   }
   bar_->set(done);
 }

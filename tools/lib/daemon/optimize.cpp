@@ -93,6 +93,23 @@ Json round_json(const cluster::RoundReport& round, const cluster::Traffic& traff
       {"searched_blocks", round.exchanged.searched}};
 }
 
+void print_packs(const OptimizeRequest& request, const PassReport& report) {
+  const PackReport& packs = report.packs;
+  if (report.compression || packs.packed + packs.repacked != 0) {
+    std::string text = fmt::format("{} into {}", blocks_text(packs.packed + packs.repacked),
+                                   blocks_text(packs.pack_blocks));
+    if (packs.repacked != 0)
+      text += fmt::format("; {} of it came from older packs", blocks_text(packs.repacked));
+    if (packs.incompressible != 0)
+      text += fmt::format("; {} did not compress", blocks_text(packs.incompressible));
+    print_row("Packed", text + (packs.no_room ? "; there was no room for more" : ""));
+  }
+  if (request.unpack || packs.unpacked != 0) {
+    print_row("Unpacked", blocks_text(packs.unpacked) +
+                              (request.unpack ? "; the volume has no packs now" : ""));
+  }
+}
+
 void print_text(const OptimizeRequest& request, const std::string& name, const PassReport& report) {
   print_row("Examined",
             blocks_text(report.examined_blocks) +
@@ -107,13 +124,19 @@ void print_text(const OptimizeRequest& request, const std::string& name, const P
               blocks_text(report.moved_blocks) +
                   (report.no_room_to_move ? "; its budget or the free space ended that" : ""));
   }
+  print_packs(request, report);
   print_row("Stored in", fmt::format("{}, {} before", blocks_text(report.used_after),
                                      blocks_text(report.used_before)));
+  if (request.unpack) return;
   const char* label = "Left alone";
   for (const std::string& phrase : backlog_phrases(report.left))
     print_row(std::exchange(label, ""), phrase);
   if (!report.left.empty() && !request.all) {
     print_row("", fmt::format("dedupctl optimize {} --all shares that too", name));
+  }
+  if (report.spared_regions != 0 && !request.all) {
+    print_row("Not packed", fmt::format("up to {} that is hot or not settled: --all packs that too",
+                                        blocks_text(report.spared_regions * kRegionBlocks)));
   }
 }
 
@@ -130,9 +153,9 @@ void optimize(const OptimizeRequest& request, const Config& config) {
                         [&](const std::string& message) { foreground.note(message); });
     const std::filesystem::path directory = foreground.take_volume();
     const IndexMemory memory(config.memory);
-    const Mode mode = request.all ? Mode::kAll : Mode::kAsked;
+    const Mode mode = request.unpack ? Mode::kUnpack : request.all ? Mode::kAll : Mode::kAsked;
     std::optional<ClusterWork> work;
-    if (volume.is_member()) work.emplace(volume, foreground);
+    if (volume.is_member() && !request.unpack) work.emplace(volume, foreground);
     report = run_pass(volume, directory, memory, config, mode, foreground);
     if (work) {
       work->finish(directory, memory, mode);
@@ -150,6 +173,13 @@ void optimize(const OptimizeRequest& request, const Config& config) {
               {"examined_blocks", report.examined_blocks},
               {"shared_blocks", report.shared_blocks},
               {"moved_blocks", report.moved_blocks},
+              {"packed_blocks", report.packs.packed},
+              {"repacked_blocks", report.packs.repacked},
+              {"new_pack_blocks", report.packs.pack_blocks},
+              {"incompressible_blocks", report.packs.incompressible},
+              {"unpacked_blocks", report.packs.unpacked},
+              {"no_room_to_pack", report.packs.no_room},
+              {"regions_not_packed", report.spared_regions},
               {"data_blocks_used_before", report.used_before},
               {"data_blocks_used", report.used_after},
               {"index_parts", report.parts},

@@ -9,6 +9,7 @@ namespace dedup::pass {
 struct OptimizeRequest {
   std::string name;
   bool all = false;
+  bool unpack = false;
   bool json = false;
 };
 

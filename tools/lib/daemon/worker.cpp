@@ -150,6 +150,11 @@ void Worker::share(const Turn& turn) {
                     blocks_text(report.examined_blocks), blocks_text(report.shared_blocks),
                     blocks_text(report.moved_blocks)));
   }
+  if (const PackReport& packs = report.packs; packs.copied() != 0) {
+    log(fmt::format("{}: Packed {} and repacked {} into {}, unpacked {}", name_,
+                    blocks_text(packs.packed), blocks_text(packs.repacked),
+                    blocks_text(packs.pack_blocks), blocks_text(packs.unpacked)));
+  }
   if (supplier_) exchange(turn);
   last_pass_ = Clock::now();
 }

@@ -82,6 +82,15 @@ std::vector<Assignment> parse_assignments(const std::vector<std::string>& words)
   return assignments;
 }
 
+void check_fit_for_member(const std::string& name, const std::vector<Assignment>& assignments) {
+  for (const Assignment& assignment : assignments) {
+    if (assignment.setting != DD_SET_COMPRESSION || assignment.value == DD_OFF) continue;
+    throw Error(name +
+                ": A cluster's member cannot use compression, because other members could "
+                "not share its packs: leave compression off");
+  }
+}
+
 std::string describe_values(unsigned setting) {
   const dd_setting_info& info = dd_settings[setting];
   const auto text = [setting](uint64_t value) { return Assignment{setting, value}.value_text(); };

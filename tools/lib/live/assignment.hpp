@@ -24,6 +24,9 @@ unsigned find_setting(const std::string& key);
 // Each is KEY=VALUE, or the two words KEY VALUE. Of two with one key, only the later is returned.
 std::vector<Assignment> parse_assignments(const std::vector<std::string>& words);
 
+// Throws if one of them is not for a cluster's member. The message calls that `name`.
+void check_fit_for_member(const std::string& name, const std::vector<Assignment>& assignments);
+
 // What a setting takes, with its default first: such as "auto, hdd, flash" or "10; 0 to 100".
 std::string describe_values(unsigned setting);
 

@@ -15,12 +15,12 @@ class ReferenceWindow {
 
   uint64_t end() const { return end_; }
 
-  void add(const Extent& extent) {
-    const uint64_t from = std::max(extent.physical->value(), first_);
-    const uint64_t to = extent.physical->value() + extent.blocks;
-    if (from >= to) return;
-    add_edge(from, {1, extent.references});
-    add_edge(to, {-uint64_t{1}, -extent.references});
+  // Packed addresses lie beyond all blocks, so their edges tell how many places are in use.
+  void add(const Extent& extent, uint64_t address) {
+    add_span(address, extent.blocks, {1, extent.references});
+    if (!extent.is_packed()) return;
+    add_span(dd_pack_head(address), dd_pack_length(address),
+             {extent.blocks, extent.blocks * extent.references, 1});
   }
 
   void add_to(RangeSpace& space) const {
@@ -30,6 +30,11 @@ class ReferenceWindow {
       level += edge->second;
       const uint64_t to = ++edge != edges_.end() ? edge->first : end_;
       if (level.seen == 0) continue;
+      if (dd_is_packed(from)) {
+        space.packed += to - from;
+        continue;
+      }
+      if (level.packs != 0) space.pack_blocks += to - from;
       const bool all_inside = level.seen >= level.claimed / level.seen;
       (all_inside ? space.exclusive : space.shared) += to - from;
     }
@@ -40,12 +45,21 @@ class ReferenceWindow {
   struct Level {
     uint64_t seen = 0;     // references from the range
     uint64_t claimed = 0;  // the sum of the block's count, once for each of those
+    uint64_t packs = 0;    // not 0 within a pack
 
     void operator+=(const Level& step) {
       seen += step.seen;
       claimed += step.claimed;
+      packs += step.packs;
     }
   };
+
+  void add_span(uint64_t block, uint64_t blocks, const Level& step) {
+    const uint64_t from = std::max(block, first_);
+    if (from >= block + blocks) return;
+    add_edge(from, step);
+    add_edge(block + blocks, {-step.seen, -step.claimed, -step.packs});
+  }
 
   void add_edge(uint64_t block, const Level& step) {
     if (block >= end_) return;
@@ -71,8 +85,9 @@ std::optional<RangeSpace> measure_range(const std::function<void(const ExtentVis
       if (first == 0) space.mapped += extent.blocks;
       if (!extent.physical) return;
       if (extent.references == 0) counts_known = false;
-      if (extent.references == 1 && first == 0) space.exclusive += extent.blocks;
-      if (extent.references > 1) window.add(extent);
+      if (extent.references > 1 || extent.is_packed())
+        return window.add(extent, extent.physical->value());
+      if (first == 0) space.exclusive += extent.blocks;
     });
     if (!counts_known) return std::nullopt;
     window.add_to(space);

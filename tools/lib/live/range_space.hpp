@@ -7,10 +7,13 @@
 namespace dedup {
 
 struct RangeSpace {
-  uint64_t mapped = 0;     // logical blocks that hold data
-  uint64_t exclusive = 0;  // stored blocks whose references all lie in the range
-  uint64_t shared = 0;     // stored blocks that it has in common with the rest of the volume
+  uint64_t mapped = 0;       // logical blocks that hold data
+  uint64_t exclusive = 0;    // stored blocks whose references all lie in the range
+  uint64_t shared = 0;       // stored blocks that it has in common with the rest of the volume
+  uint64_t packed = 0;       // its different blocks that are in packs
+  uint64_t pack_blocks = 0;  // that those packs take; each is wholly exclusive or shared
 
+  uint64_t compression_saved() const { return packed > pack_blocks ? packed - pack_blocks : 0; }
   bool operator==(const RangeSpace&) const = default;
 };
 

@@ -46,6 +46,8 @@ class Statistics {
 
   const std::vector<std::pair<std::string, Value>>& all() const { return values_; }
   uint64_t number(dd_counter counter) const;
+  // For what an older module does not count, because it cannot happen there.
+  uint64_t number_or_0(dd_counter counter) const;
   bool flag(dd_counter counter) const;
   std::string mode() const;
 

@@ -21,12 +21,13 @@ std::vector<Piece> pieces_of(std::span<const Extent> extents) {
   for (const Extent& extent : extents) {
     if (!extent.physical) continue;
     if (pieces.empty() || pieces.back().physical + pieces.back().blocks != *extent.physical) {
-      pieces.push_back({{extent.logical}, *extent.physical});
+      pieces.push_back(
+          {.span = {extent.logical}, .physical = *extent.physical, .packed = extent.is_packed()});
     }
     Piece& piece = pieces.back();
     piece.span.blocks = extent.logical + extent.blocks - piece.span.first;
     piece.blocks += extent.blocks;
-    piece.shared += extent.references != 1 ? extent.blocks : 0;
+    piece.shared += extent.references != 1 && !piece.packed ? extent.blocks : 0;
   }
   return pieces;
 }
@@ -37,7 +38,8 @@ std::vector<Stretch> stretches_of(std::span<const Piece> pieces, uint64_t most_s
   while (!pieces.empty()) {
     Stretch stretch;
     for (const Piece& piece : pieces) {
-      if (piece.shared > most_shared || stretch.blocks + piece.blocks > most_blocks) break;
+      if (piece.packed || piece.shared > most_shared || stretch.blocks + piece.blocks > most_blocks)
+        break;
       stretch = {pieces.first(stretch.pieces.size() + 1), stretch.blocks + piece.blocks,
                  stretch.shared + piece.shared};
     }
@@ -66,6 +68,10 @@ bool is_worth_clearing(uint64_t blocks, uint64_t around, uint64_t hole) {
 
 // The module's low water also counts the map's pages, which the extra percent is for.
 bool Space::allows_moving() const { return free_above(*this, low_water_percent + 1) != 0; }
+
+bool Space::allows_unpacking() const {
+  return free_above(*this, 2 * low_water_percent) >= DD_REGION_BLOCKS;
+}
 
 // Low space makes the pass share everything, which would undo the moves.
 uint64_t Space::allowance(uint64_t spent, uint64_t budget_percent) const {

@@ -16,6 +16,7 @@ struct Piece {
   PhysicalBlock physical;
   uint64_t blocks = 0;
   uint64_t shared = 0;  // of those, whose copies take new space
+  bool packed = false;  // it stays, since a move would unpack it
 };
 
 // Of the extents of one step, in order.
@@ -62,6 +63,8 @@ struct Space {
 
   // Whether a step can be held twice until the next commit, without space becoming low.
   bool allows_moving() const;
+  // Whether a region can be unpacked well clear of low space, which would pack it again.
+  bool allows_unpacking() const;
   // What may still be unshared, within the budget and well clear of low space.
   uint64_t allowance(uint64_t spent, uint64_t budget_percent) const;
 };

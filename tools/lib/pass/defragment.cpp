@@ -174,7 +174,7 @@ uint64_t Defragmenter::clear_piece(uint64_t number, const Piece& piece, uint64_t
   const PhysicalSpan place{piece.physical, piece.blocks};
   const uint64_t below = free.ending_at(place.first);
   const uint64_t above = free.starting_at(place.end());
-  if (piece.shared != 0 || std::max(below, above) >= longest) return 0;
+  if (piece.packed || piece.shared != 0 || std::max(below, above) >= longest) return 0;
   const std::optional<PhysicalSpan> hole = free.best_fit(piece.blocks, place);
   if (!hole || !is_worth_clearing(piece.blocks, below + above, hole->blocks)) return 0;
   const Move outcome = mover_.move({{&piece, 1}, piece.blocks}, hole->first);

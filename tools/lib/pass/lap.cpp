@@ -89,6 +89,7 @@ void LapRunner::look_at(uint64_t number) {
       region.tidy = 0;
       region.refund(look.shared);
       region.exchange = Exchange::kDue;
+      region.forget_packing();
     }
     if (lap_.sweep == kSweepHot) {
       look.examined = 0;

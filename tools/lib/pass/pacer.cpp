@@ -11,10 +11,12 @@ uint64_t requests_of(const Statistics& statistics) {
          statistics.number(DD_STAT_DISCARD_REQUESTS);
 }
 
-// Sharing reads both copies; moving reads and writes.
+// Sharing reads both copies; moving and packing read and write.
 uint64_t background_blocks_of(const Statistics& statistics) {
   return statistics.number(DD_STAT_BLOCKS_HASHED) +
-         2 * (statistics.number(DD_STAT_BLOCKS_SHARED) + statistics.number(DD_STAT_BLOCKS_MOVED));
+         statistics.number_or_0(DD_STAT_BLOCKS_UNPACKABLE) +
+         2 * (statistics.number(DD_STAT_BLOCKS_SHARED) + statistics.number(DD_STAT_BLOCKS_MOVED) +
+              statistics.number_or_0(DD_STAT_BLOCKS_PACKED));
 }
 
 // Counters start again when the volume does.

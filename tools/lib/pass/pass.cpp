@@ -6,6 +6,8 @@
 #include "base/text.hpp"
 #include "pass/defragment.hpp"
 #include "pass/lap.hpp"
+#include "pass/packer.hpp"
+#include "pass/sample.hpp"
 
 namespace dedup::pass {
 namespace {
@@ -14,11 +16,13 @@ namespace {
 constexpr Seconds kRefreshSeconds = 2;
 // A whole index is built only if it should take no more of its room.
 constexpr uint64_t kComfortablePercent = 75;
+// New writes may link to packs that are not yet unpacked.
+constexpr int kUnpackAttempts = 8;
 
 // Defragmentation has to give way.
 struct NotIdle {};
 
-class Pass final : private LapHost, private MoveHost {
+class Pass final : private LapHost, private MoveHost, private PackHost {
  public:
   Pass(Primitives volume, const std::filesystem::path& directory, const IndexMemory& memory,
        const Config& config, Mode mode, Supervisor& supervisor)
@@ -29,12 +33,15 @@ class Pass final : private LapHost, private MoveHost {
         mode_(mode),
         supervisor_(supervisor),
         regions_(directory, true),
-        summary_(load_summary(directory)) {}
+        summary_(load_summary(directory)),
+        packing_(load_pack_summary(directory)) {}
 
   PassReport run() {
     if (mode_ != Mode::kRoutine) volume_.commit();
     report_.used_before = volume_.statistics().number(DD_STAT_DATA_USED);
     try {
+      if (LinkLog::has_entries(directory_)) packer().resume();
+      if (mode_ == Mode::kUnpack) check_unpackable(volume_);
       work_or_rebuild();
       if (mode_ != Mode::kRoutine || report_.shared_blocks + report_.moved_blocks != 0) {
         volume_.commit();
@@ -48,6 +55,8 @@ class Pass final : private LapHost, private MoveHost {
     finish();
     report_.used_after = volume_.statistics().number(DD_STAT_DATA_USED);
     report_.left = summary_.backlog;
+    report_.compression = now_.thresholds.compression;
+    report_.spared_regions = pack_work_.spared;
     return report_;
   }
 
@@ -56,14 +65,20 @@ class Pass final : private LapHost, private MoveHost {
 
   void work_or_rebuild() {
     try {
-      share();
-      defragment();
+      work();
     } catch (const IndexDamaged& error) {
       supervisor_.note(volume_.name() + ": Rebuilding the index: " + error.what());
       erase_index();
-      share();
-      defragment();
+      work();
     }
+  }
+
+  void work() {
+    share();
+    if (mode_ == Mode::kUnpack) return unpack_all();
+    pack();
+    defragment();
+    sample();
   }
 
   void share() {
@@ -73,7 +88,7 @@ class Pass final : private LapHost, private MoveHost {
       forget_moment();
     }
     survey();
-    if (due_ == 0 && emptied_.empty() && mode_ == Mode::kRoutine) {
+    if (due_ == 0 && emptied_.empty() && mode_ == Mode::kRoutine && !has_packing_to_do()) {
       // Others may need the filesystem by now.
       if (is_well_over(index_bytes(directory_), room_)) Index::erase(directory_);
       return;
@@ -144,6 +159,12 @@ class Pass final : private LapHost, private MoveHost {
     now_.everything = mode_ == Mode::kAll || low_space;
     report_.low_space |= low_space;
     used_ = statistics.number(DD_STAT_DATA_USED);
+    plain_ = used_ - std::min(used_, statistics.number_or_0(DD_STAT_PACK_BLOCKS));
+    now_.has_packs = plain_ != used_;
+    now_.may_unpack =
+        Space{used_, statistics.number(DD_STAT_DATA_TOTAL), now_.thresholds.low_water_percent}
+            .allows_unpacking();
+    now_.unpacks_all = mode_ == Mode::kUnpack;
     room_ = claim_index_room(directory_, config_.index_space);
     collect_heat(volume_, regions_, now_.now);
   }
@@ -160,8 +181,10 @@ class Pass final : private LapHost, private MoveHost {
   void count() {
     summary_.backlog = {};
     known_ = due_ = untidy_ = spent_ = 0;
-    regions_.for_each(end(), [&](uint64_t, const Region& region) {
+    pack_work_ = {};
+    regions_.for_each(end(), [&](uint64_t number, const Region& region) {
       summary_.backlog.add(region, now_);
+      pack_work_.add(number, region, now_);
       known_ += region.known;
       due_ += is_due(region, now_) ? 1 : 0;
       untidy_ += wants_defragmenting(region, now_, mode_ == Mode::kAsked) ? 1 : 0;
@@ -205,6 +228,7 @@ class Pass final : private LapHost, private MoveHost {
            ++next) {
         Region region = regions_.get(next);
         region.known = region.changed = 1;
+        region.forget_packing();
         regions_.put(next, region);
         has_listed_ = true;
       }
@@ -324,6 +348,88 @@ class Pass final : private LapHost, private MoveHost {
     });
   }
 
+  Packer packer() {
+    return {*this, volume_, directory_, regions_, now_, config_.memory / 4, report_.packs};
+  }
+
+  uint64_t pack_signature() const { return pack_work_.signature + stamps_.listing; }
+
+  bool may_walk() const {
+    return mode_ != Mode::kRoutine || now_.everything ||
+           is_walk_worthwhile(known_, static_cast<Seconds>(packing_.walked_at), now_.now);
+  }
+
+  bool has_packing_to_do() const {
+    return pack_work_.due != 0 ||
+           (pack_work_.waiting != 0 && packing_.walked_for != pack_signature() && may_walk());
+  }
+
+  void pack() {
+    if (looks_ != 0 && (now_.thresholds.compression || now_.has_packs)) count();
+    if (!has_packing_to_do()) return;
+    const bool walks = may_walk();
+    const uint64_t signature = pack_signature();
+    packing_.walked_for = 0;
+    save_pack_summary(directory_, packing_);
+    Packer worker = packer();
+    worker.run(walks);
+    if (walks) packing_.walked_for = signature;
+    if (worker.has_walked()) packing_.walked_at = supervisor_.now();
+    save_pack_summary(directory_, packing_);
+    if (report_.packs.met_damage) note_damage();
+  }
+
+  void unpack_all() {
+    for (int attempt = 0; attempt < kUnpackAttempts && now_.has_packs; ++attempt) {
+      const uint64_t before = report_.packs.unpacked;
+      survey();
+      packer().run(true);
+      refresh();
+      if (report_.packs.unpacked == before) break;
+    }
+    if (!volume_.statistics().flag(DD_STAT_HAS_PACKS) || volume_.declare_unpacked()) return;
+    const PackReport& packs = report_.packs;
+    throw Error(fmt::format(
+        "{}: {} was unpacked, but some packs remain: {}, and run this again", volume_.name(),
+        blocks_text(packs.unpacked),
+        packs.met_damage ? "overwrite or discard the damaged ranges that dedupctl verify names"
+        : packs.no_room  ? "the volume is full, so make room"
+                         : "they are still being written or cloned, so wait"));
+  }
+
+  void between_packs(uint64_t finished_regions) override {
+    step(mode_ == Mode::kUnpack ? Activity::kUnpacking : Activity::kPacking, finished_regions,
+         pack_work_.due + pack_work_.waiting);
+  }
+
+  Index* index_for_packs() override {
+    // The next pass builds it again, without the old addresses.
+    if (index_ && !lap_.is_needed() && is_index_full()) erase_index();
+    return index_ && !lap_.is_needed() ? &*index_ : nullptr;
+  }
+
+  void sample() {
+    if (now_.thresholds.compression || !is_sample_due(packing_, plain_, now_.now)) return;
+    // Time alone is no reason to read from a volume that nobody writes.
+    if (looks_ == 0 && packing_.sampled_at != 0) return;
+    const uint64_t plain = plain_;
+    const auto pay = [&](uint64_t blocks) {
+      supervisor_.count_read(blocks);
+      supervisor_.step(Activity::kIdle, 0, 0);
+    };
+    packing_.saving_percent =
+        volume_.is_member() ? 0 : sample_saving_percent(volume_, regions_, known_, plain, pay);
+    packing_.sampled_at = now_.now;
+    packing_.sampled_from = plain;
+    save_pack_summary(directory_, packing_);
+  }
+
+  void note_damage() {
+    if (std::exchange(met_damage_, true)) return;
+    supervisor_.note(volume_.name() +
+                     ": Some data is damaged and stays where it is: run dedupctl verify");
+  }
+
   void defragment() {
     if (mode_ == Mode::kAll || config_.defragment_percent == 0) return;
     if (looks_ != 0) count();
@@ -331,7 +437,6 @@ class Pass final : private LapHost, private MoveHost {
     if (!index_) open_index();
     // What sharing has freed counts only after this.
     if (report_.shared_blocks != 0) volume_.commit();
-    low_water_percent_ = volume_.setting(DD_SET_LOW_WATER_PERCENT);
     supply_ = volume_.is_member() ? volume_.setting(DD_SET_CLUSTER_FREE) / kBlockSize : 0;
     Defragmenter& defragmenter =
         defragmenter_.emplace(*static_cast<MoveHost*>(this), volume_, regions_, now_,
@@ -355,10 +460,7 @@ class Pass final : private LapHost, private MoveHost {
         lap_.is_needed() ? std::vector<Mapping>() : index().key().list(volume_, span);
     const Move outcome = volume_.move(span, to);
     if (outcome == Move::kDone) forget_moved(index(), mappings);
-    if (outcome == Move::kBadData && !std::exchange(met_damage_, true)) {
-      supervisor_.note(volume_.name() +
-                       ": Some data is damaged and stays where it is: run dedupctl verify");
-    }
+    if (outcome == Move::kBadData) note_damage();
     return outcome;
   }
 
@@ -372,7 +474,7 @@ class Pass final : private LapHost, private MoveHost {
   Space space() override {
     const Statistics statistics = volume_.statistics();
     return {statistics.number(DD_STAT_DATA_USED), statistics.number(DD_STAT_DATA_TOTAL),
-            low_water_percent_, supply_};
+            now_.thresholds.low_water_percent, supply_};
   }
 
   Primitives volume_;
@@ -384,18 +486,19 @@ class Pass final : private LapHost, private MoveHost {
   RegionTable regions_;
   Stamps stamps_ = regions_.stamps();
   Summary summary_;
+  PackSummary packing_;
   std::optional<Index> index_;
   bool is_index_new_ = false;
   Lap lap_;
   uint64_t room_ = 0;  // for the index, in bytes
   uint64_t used_ = 0;
+  uint64_t plain_ = 0;             // of those
   std::vector<uint64_t> emptied_;  // regions whose histories the index still has
   bool has_listed_ = false;
   Circumstances now_;
   PassReport report_;
   uint64_t looks_ = 0;
   std::optional<Defragmenter> defragmenter_;
-  uint64_t low_water_percent_ = 0;
   uint64_t supply_ = 0;
   bool met_damage_ = false;
   bool met_busy_ = false;
@@ -405,6 +508,7 @@ class Pass final : private LapHost, private MoveHost {
   uint64_t due_ = 0;
   uint64_t untidy_ = 0;
   uint64_t spent_ = 0;
+  PackWork pack_work_;
 };
 
 }  // namespace

@@ -6,6 +6,7 @@
 #include "pass/config.hpp"
 #include "pass/heat.hpp"
 #include "pass/index.hpp"
+#include "pass/rework.hpp"
 #include "pass/state.hpp"
 
 namespace dedup::pass {
@@ -27,7 +28,8 @@ class Supervisor {
 enum class Mode {
   kRoutine,  // opens the index only if there is work
   kAsked,
-  kAll,  // treats everything as cold
+  kAll,     // treats everything as cold
+  kUnpack,  // leaves no pack, or throws
 };
 
 struct PassReport {
@@ -40,6 +42,9 @@ struct PassReport {
   bool low_space = false;
   bool no_room_to_move = false;
   Backlog left;
+  bool compression = false;
+  PackReport packs;
+  uint64_t spared_regions = 0;  // not packed, because they are hot or unsettled
 };
 
 // The caller owns the Lock of `directory`, the volume's folder, for both.

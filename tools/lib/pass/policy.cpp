@@ -57,7 +57,13 @@ uint64_t rest_after(unsigned rewrites, uint64_t settle_seconds) {
 void Region::end_look(Seconds now) {
   changed = tidy = 0;
   exchange = Exchange::kDue;
+  forget_packing();
   if (used_at == 0) used_at = now;
+}
+
+void Region::forget_packing() {
+  packing = Packing::kNone;
+  waits = is_all_plain = false;
 }
 
 void Region::charge(uint64_t blocks, Seconds now) {
@@ -158,6 +164,63 @@ uint8_t put_off_on(Seconds now) { return kTidy + 1 + now / kDay % 200; }
 
 bool may_unshare(const Region& region, Seconds now) {
   return region.moved_cost != 0 || !was_moved_lately(region, now);
+}
+
+Packing packing_for(const Region& region, const Circumstances& circumstances) {
+  if (region.known == 0) return Packing::kNone;
+  if (circumstances.unpacks_all) return Packing::kUnpack;
+  const Packing least = circumstances.has_packs ? Packing::kRepack : Packing::kNone;
+  const bool is_examined = region.changed == 0 && region.busy == 0;
+  if (circumstances.everything) {
+    if (!is_examined) return Packing::kNone;
+    return circumstances.thresholds.compression ? Packing::kAll : least;
+  }
+  // A database is written all the time, and its reads suffer all the same.
+  Region as_read = region;
+  as_read.written_at = 0;
+  if (circumstances.has_packs && circumstances.may_unpack && !region.is_all_plain &&
+      rank_of(as_read, circumstances.thresholds, circumstances.now) == Rank::kHotRandom) {
+    return Packing::kUnpack;
+  }
+  const Rank rank = rank_of(region, circumstances.thresholds, circumstances.now);
+  if (!is_examined || rank == Rank::kUnsettled) return Packing::kNone;
+  const bool is_hot = rank == Rank::kHotSequential || rank == Rank::kHotRandom;
+  return circumstances.thresholds.compression && !is_hot ? Packing::kWorthwhile : least;
+}
+
+bool is_packing_due(const Region& region, Packing goal, const Circumstances& circumstances) {
+  if (goal == Packing::kUnpack) return circumstances.unpacks_all || !region.waits;
+  return region.packing < goal;
+}
+
+bool is_wasteful(uint64_t live, uint64_t places, Packing goal) {
+  return live < places && (places - live) * (goal == Packing::kAll ? 8 : 4) >= places;
+}
+
+bool is_walk_worthwhile(uint64_t regions, Seconds last_ended_at, Seconds now) {
+  return !is_within(last_ended_at, std::min<uint64_t>(regions / 32, kDay), now);
+}
+
+bool follows(PhysicalBlock before, PhysicalBlock after) {
+  const uint64_t from = before.value();
+  const uint64_t to = after.value();
+  if (!dd_is_packed(from)) return dd_home_block(to) == from + 1;
+  return dd_pack_of(from) == dd_pack_of(to) ||
+         dd_home_block(to) == dd_pack_head(from) + dd_pack_length(from);
+}
+
+void PackWork::add(uint64_t number, const Region& region, const Circumstances& circumstances) {
+  const bool compression = circumstances.thresholds.compression;
+  if (region.known == 0 || (!compression && !circumstances.has_packs)) return;
+  const Packing goal = packing_for(region, circumstances);
+  if (is_packing_due(region, goal, circumstances)) {
+    ++due;
+  } else if (region.waits && goal != Packing::kNone) {
+    ++waiting;
+  }
+  if (compression && !takes_plain_blocks(goal) && !takes_plain_blocks(region.packing)) ++spared;
+  const uint64_t mixed = (number * 8 + static_cast<uint64_t>(goal)) * 0x9e3779b97f4a7c15;
+  signature += (mixed ^ mixed >> 29) * 0xbf58476d1ce4e5b9;
 }
 
 bool is_index_bloated(uint64_t entries, uint64_t used_blocks, uint64_t regions) {

@@ -23,17 +23,32 @@ inline constexpr Seconds kHalfLife = 7 * kDay;
 // For so long what defragmentation has unshared is not shared, and if it was, not unshared again.
 inline constexpr Seconds kMoveHold = 7 * kDay;
 
-// The volume's settings that ranks depend on.
+// The volume's settings that ranks and packing depend on.
 struct Thresholds {
   uint64_t settle_seconds = 0;
   uint64_t hot_reads = 1;
   uint64_t sequential_percent = 0;
   bool flash = false;
   uint64_t cold_days = 0;
+  bool compression = false;
+  uint64_t low_water_percent = 0;
 };
 
 // Whether a cluster has been shown a region since the last look.
 enum class Exchange : uint8_t { kDone, kDue, kRunsOnly };
+
+// What is to be done about a region's packs. Each of the first four takes in the one before.
+enum class Packing : uint8_t {
+  kNone,
+  kRepack,      // only what is in packs that waste space
+  kWorthwhile,  // plain blocks too, where that saves an eighth
+  kAll,         // wherever that saves a block
+  kUnpack,
+};
+
+inline bool takes_plain_blocks(Packing goal) {
+  return goal == Packing::kWorthwhile || goal == Packing::kAll;
+}
 
 inline constexpr uint8_t kInLap = 2;
 inline constexpr uint8_t kTidy = 1;
@@ -51,14 +66,19 @@ struct Region {
   uint16_t declined = 0;
   uint16_t resting = 0;
   uint16_t busy = 0;
-  uint8_t known = 0;    // the volume has listed it
-  uint8_t changed = 0;  // since the last look; kInLap if a lap has taken that on
-  uint8_t tidy = 0;     // since the last look: kTidy, or the day on which that was put off
-  Exchange exchange = Exchange::kDone;
+  uint8_t known = 0;      // the volume has listed it
+  uint8_t changed = 0;    // since the last look; kInLap if a lap has taken that on
+  uint8_t tidy = 0;       // since the last look: kTidy, or the day on which that was put off
+  Exchange exchange : 3;  // GCC 12 takes no default here or below, so write Region{}
+  // These say what was found since the last look. Release 0.1 had zeros here.
+  Packing packing : 3;
+  bool waits : 1 = false;  // for a walk of the map, because other regions use its blocks or packs
+  bool is_all_plain : 1 = false;
 
   bool has_backlog() const { return changed != 0 || declined + resting + busy != 0; }
   // All of it has been examined.
   void end_look(Seconds now);
+  void forget_packing();
   // Defragmentation has copied so many shared blocks; so many copies are gone again.
   void charge(uint64_t blocks, Seconds now);
   void refund(uint64_t blocks);
@@ -91,6 +111,9 @@ struct Circumstances {
   Seconds now = 0;
   bool everything = false;  // --all, or space is low
   bool avoid_hotspots = true;
+  bool has_packs = false;
+  bool may_unpack = false;  // what is hot, since there is room
+  bool unpacks_all = false;
 
   bool spares_hotspots() const { return avoid_hotspots && !everything; }
 };
@@ -124,6 +147,27 @@ bool wants_defragmenting(const Region& region, const Circumstances& circumstance
 uint8_t put_off_on(Seconds now);
 // Not if its copies have just been shared again, as when space was low.
 bool may_unshare(const Region& region, Seconds now);
+
+Packing packing_for(const Region& region, const Circumstances& circumstances);
+// Whatever other regions do.
+bool is_packing_due(const Region& region, Packing goal, const Circumstances& circumstances);
+// Whether a pack with so many of its places in use is worth making again.
+bool is_wasteful(uint64_t live, uint64_t places, Packing goal);
+// A walk reads the whole map, so dedupd gives those about a hundredth of its time.
+bool is_walk_worthwhile(uint64_t regions, Seconds last_ended_at, Seconds now);
+// Whether a read goes from one address to the next without a seek.
+bool follows(PhysicalBlock before, PhysicalBlock after);
+
+// Sums over regions.
+struct PackWork {
+  uint64_t due = 0;
+  uint64_t waiting = 0;
+  uint64_t spared = 0;  // not packed, because they are hot or unsettled
+  // Unless this or the data changes, those that wait would be tried in vain.
+  uint64_t signature = 0;
+
+  void add(uint64_t number, const Region& region, const Circumstances& circumstances);
+};
 
 // Nothing removes the entries of content that is gone, so the index is rebuilt once they dominate.
 // It needs one for each block in use, and one for each region.

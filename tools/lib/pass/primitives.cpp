@@ -56,6 +56,11 @@ class Primitives::Line {
 
   std::string_view word() { return take(rest_, ' '); }
 
+  bool is_at_end() const { return rest_.empty(); }
+
+  // Takes that word if it comes next.
+  bool skip(std::string_view wanted) { return rest_.starts_with(wanted) && word() == wanted; }
+
   uint64_t number(int base = 10) {
     const std::string_view digits = word();
     uint64_t value = 0;
@@ -141,13 +146,18 @@ void Primitives::walk(const std::string& verb, Span span, const Visitor& visit) 
 Thresholds Primitives::thresholds() const {
   const std::vector<SettingState> settings = parse_settings(send("get"));
   // `dedupctl map` also runs between the upgrade of the tools and that of the module.
-  const dd_setting_info& cold = dd_settings[DD_SET_COLD_DAYS];
-  const bool has_cold = std::ranges::find(settings, cold.key, &SettingState::key) != settings.end();
+  const auto newer = [&](dd_setting which) -> uint64_t {
+    const dd_setting_info& info = dd_settings[which];
+    const bool has = std::ranges::find(settings, info.key, &SettingState::key) != settings.end();
+    return has ? value_in_force(settings, which) : info.initial;
+  };
   return {value_in_force(settings, DD_SET_SETTLE_SECONDS),
           value_in_force(settings, DD_SET_HOT_READS),
           value_in_force(settings, DD_SET_SEQUENTIAL_PERCENT),
           value_in_force(settings, DD_SET_PROFILE) == DD_PROFILE_FLASH,
-          has_cold ? value_in_force(settings, DD_SET_COLD_DAYS) : cold.initial};
+          newer(DD_SET_COLD_DAYS),
+          newer(DD_SET_COMPRESSION) != DD_OFF,
+          value_in_force(settings, DD_SET_LOW_WATER_PERCENT)};
 }
 
 uint64_t Primitives::setting(dd_setting which) const {
@@ -157,6 +167,19 @@ uint64_t Primitives::setting(dd_setting which) const {
 void Primitives::for_each_extent(Span span, const std::function<void(const Extent&)>& visit) const {
   walk_extents([this](const std::string& text) { return send(text); }, span.first, span.end(),
                visit);
+}
+
+void Primitives::list_extents(Span span, const std::function<void(const Extent&)>& visit) const {
+  walk("map", span, [&](Line& line) {
+    Extent extent{LogicalBlock(line.number())};
+    if (!line.skip("lost")) extent.physical = PhysicalBlock(line.number());
+    extent.blocks = line.number();
+    extent.references = line.number();
+    if (!line.is_at_end()) extent.places = line.number();
+    if (extent.logical < span.first || extent.logical + extent.blocks > span.end())
+      reject_reply("a block that was not asked for");
+    visit(extent);
+  });
 }
 
 Moment Primitives::moment() const {
@@ -233,6 +256,44 @@ bool Primitives::share_step(const std::string& message, std::vector<Answer>& ans
     if (letter != '\n') answers.push_back(static_cast<Answer>(letter));
   }
   return true;
+}
+
+PackAnswer Primitives::pack(std::span<const LogicalBlock> blocks, Effort effort) const {
+  std::array<dd_chunk, kRegionBlocks / DD_CHUNK_BLOCKS> chunks{};
+  for (const LogicalBlock block : blocks) {
+    const auto slot = static_cast<unsigned>(block.value() % kRegionBlocks);
+    dd_chunk_add(&chunks[slot / DD_CHUNK_BLOCKS], slot % DD_CHUNK_BLOCKS);
+  }
+  std::string message = fmt::format("pack {}", blocks.front().value() / kRegionBlocks);
+  for (const dd_chunk& chunk : chunks) {
+    std::array<char, DD_MASK_DIGITS + 1> mask{};
+    dd_mask_print(&chunk, mask.data());
+    message += fmt::format(" {}", mask.data());
+  }
+  message += std::array{"", " all", " try"}[static_cast<size_t>(effort)];
+  try {
+    const std::string reply = send(message);
+    std::string_view rest = reply;
+    Line line(take(rest, '\n'));
+    return {line.number(), line.number(), line.number(), line.number()};
+  } catch (const SystemError& error) {
+    if (error.code() == EIO) return {.met_damage = true};
+    if (error.code() == ENOSPC) return {.no_room = blocks.size()};
+    if (effort == Effort::kTrial) return {};
+    if (error.code() == EPERM) throw Interrupted(name_ + ": Compression was turned off");
+    if (error.code() == EBUSY) throw Interrupted(name_ + ": Awaiting the recount");
+    throw;
+  }
+}
+
+bool Primitives::declare_unpacked() const {
+  try {
+    send("unpacked");
+    return true;
+  } catch (const SystemError& error) {
+    if (error.code() != EBUSY) throw;
+    return false;
+  }
 }
 
 PhysicalBlock Primitives::list_free(PhysicalBlock from,

@@ -49,6 +49,16 @@ enum class Answer : char {
   kEqual = 'e',  // but left, since the rest of its run could not be shared
 };
 
+enum class Effort { kWorthwhile, kAll, kTrial };
+
+struct PackAnswer {
+  uint64_t packed = 0;
+  uint64_t taken = 0;  // by their packs
+  uint64_t no_gain = 0;
+  uint64_t no_room = 0;
+  bool met_damage = false;
+};
+
 // Sends a message and returns the reply. A refusal throws a SystemError.
 using Transport = std::function<std::string(const std::string&)>;
 
@@ -76,6 +86,8 @@ class Primitives {
   Thresholds thresholds() const;
   uint64_t setting(dd_setting which) const;
   void for_each_extent(Span span, const std::function<void(const Extent&)>& visit) const;
+  // Faster, since it does not join them.
+  void list_extents(Span span, const std::function<void(const Extent&)>& visit) const;
 
   Moment moment() const;
   // A span may take in holes of any size, where the map has been freed.
@@ -90,6 +102,10 @@ class Primitives {
   std::vector<Answer> share(std::span<const Offer> offers, bool whole = false) const;
   // To wherever there is room, or to the blocks from `to` on. Then the span must lie in one step.
   Move move(Span span, std::optional<PhysicalBlock> to = {}) const;
+  // Of some blocks of one region. A trial changes nothing.
+  PackAnswer pack(std::span<const LogicalBlock> blocks, Effort effort) const;
+  // Lets older modules take the volume again. Returns false if it still has packs.
+  bool declare_unpacked() const;
   // Some of the free runs from that block on. Returns where to go on: the same block at the end.
   PhysicalBlock list_free(PhysicalBlock from, const std::function<void(PhysicalSpan)>& visit) const;
   void commit() const { send("commit"); }

@@ -119,30 +119,52 @@ class Sharer {
     });
   }
 
+  // The candidates of a run's blocks that are read in sequence from `start` on, or nothing. Packs
+  // are read one by one anyway, so each may lie apart from the one before.
+  static std::vector<Offer> trace_copy(std::span<const Item> run, PhysicalBlock start) {
+    std::vector<Offer> copy{{run.front().logical, start}};
+    uint64_t seeks_left = run.size() / DD_PACK_PLACES;
+    for (const Item& item : run.subspan(1)) {
+      const PhysicalBlock last = copy.back().physical;
+      const Candidates& candidates = *item.candidates;
+      auto next = std::ranges::find_if(candidates,
+                                       [&](PhysicalBlock block) { return follows(last, block); });
+      if (next == candidates.end() && seeks_left-- != 0) {
+        next = std::ranges::find_if(candidates, [&](PhysicalBlock block) {
+          return block != item.physical &&
+                 (dd_is_packed(last.value()) || dd_is_packed(block.value()));
+        });
+      }
+      if (next == candidates.end()) return {};
+      copy.push_back({item.logical, *next});
+    }
+    return copy;
+  }
+
   // Where the whole run seems to be stored in sequence already, if it should go there.
-  std::optional<PhysicalBlock> find_copy(std::span<const Item> run) const {
+  std::vector<Offer> find_copy(std::span<const Item> run) const {
     // Leaving a canonical frees nothing, and two copies would chase each other.
     const auto is_original = [](const Item& item) {
       return item.candidates->empty() || item.candidates->front() == item.physical;
     };
-    if (std::ranges::any_of(run, is_original)) return std::nullopt;
+    if (std::ranges::any_of(run, is_original)) return {};
     Candidates starts = *run.front().candidates;
-    if (contains(starts, previous_ + 1)) starts.insert(starts.begin(), previous_ + 1);
-    const auto start = std::ranges::find_if(starts, [&](PhysicalBlock first) {
-      return std::ranges::all_of(run, [&](const Item& item) {
-        return contains(*item.candidates, first + (&item - run.data()));
-      });
-    });
-    if (start == starts.end() || *start == run.front().physical) return std::nullopt;
-    return *start;
+    std::ranges::stable_partition(starts,
+                                  [&](PhysicalBlock block) { return follows(previous_, block); });
+    for (const PhysicalBlock start : starts) {
+      std::vector<Offer> copy = trace_copy(run, start);
+      if (!copy.empty()) return start != run.front().physical ? copy : std::vector<Offer>();
+    }
+    return {};
   }
 
   // What has a seek on both sides already costs no more at its copy, however short it is.
   void share_pieces(uint64_t shortest) {
     auto first = items_.begin();
     for (size_t begin = 0, end = 0; begin < layout_.size(); begin = end) {
-      const PhysicalBlock start = layout_[begin].physical;
-      while (end < layout_.size() && layout_[end].physical == start + (end - begin)) ++end;
+      ++end;
+      while (end < layout_.size() && follows(layout_[end - 1].physical, layout_[end].physical))
+        ++end;
       const auto last =
           std::ranges::upper_bound(items_, layout_[end - 1].logical, {}, &Item::logical);
       const std::span<Item> piece(std::exchange(first, last), last);
@@ -153,10 +175,8 @@ class Sharer {
   }
 
   void share_run(std::span<Item> run) {
-    const std::optional<PhysicalBlock> copy = find_copy(run);
-    if (!copy) return;
-    std::vector<Offer> offers;
-    for (const Item& item : run) offers.push_back({item.logical, *copy + offers.size()});
+    const std::vector<Offer> offers = find_copy(run);
+    if (offers.empty()) return;
     // The index still names blocks that were overwritten. Sharing the rest would scatter the run.
     const std::vector<Answer> answers = volume_.share(offers, true);
     std::vector<Item*> refused;
@@ -166,7 +186,7 @@ class Sharer {
     }
     drop_rewritten(refused);
     for (const Item* item : refused) {
-      std::erase(*item->candidates, *copy + (item - run.data()));
+      std::erase(*item->candidates, offers[item - run.data()].physical);
     }
   }
 

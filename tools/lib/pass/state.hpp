@@ -33,7 +33,14 @@ struct Backlog {
   }
 };
 
-enum class Activity : uint64_t { kIdle, kSharing, kDefragmenting, kScrubbing };
+enum class Activity : uint64_t {
+  kIdle,
+  kSharing,
+  kDefragmenting,
+  kScrubbing,
+  kPacking,
+  kUnpacking
+};
 
 // It is stored as it is.
 struct Summary {

@@ -13,7 +13,8 @@ namespace dedup::pass {
 namespace {
 
 const char* activity_name(const BackgroundStatus& status) {
-  static constexpr std::array kNames{"idle", "sharing", "defragmenting", "scrubbing"};
+  static constexpr std::array kNames{"idle",      "sharing", "defragmenting",
+                                     "scrubbing", "packing", "unpacking"};
   const auto activity = static_cast<size_t>(status.summary.activity) % kNames.size();
   return activity == 0 && status.paused ? "paused" : kNames[activity];
 }
@@ -38,6 +39,7 @@ BackgroundStatus read_status(const std::string& name, const std::string& uuid) {
   const std::filesystem::path directory = state_root() / uuid;
   BackgroundStatus status{load_summary(directory), Lock::has_owner(state_root()),
                           is_paused(directory)};
+  status.packing = load_pack_summary(directory);
   // Whoever wrote that may have been killed.
   if (!Lock::has_owner(directory)) status.summary.activity = Activity::kIdle;
   status.obstacle = Beacon::read_obstacle(name);
@@ -71,6 +73,11 @@ std::string status_text(const BackgroundStatus& status, const DamageCounts& dama
     text += row(std::exchange(label, ""), phrase);
   }
   if (const Seconds at = last_scrub_at(summary, damage)) text += row("  Last scrub", time_text(at));
+  if (status.suggested_saving != 0) {
+    text += row("  Suggestion",
+                fmt::format("compression would save about {} ({}%): set compression=on",
+                            blocks_text(status.suggested_saving), status.packing.saving_percent));
+  }
   return text;
 }
 
@@ -88,6 +95,8 @@ std::string add_status_json(const std::string& statistics, const BackgroundStatu
       {"last_pass_at", time_json(summary.last_pass_at)},
       {"last_pass_shared_blocks", summary.last_pass_shared},
       {"last_scrub_at", time_json(last_scrub_at(summary, damage))},
+      {"compression_would_save_blocks",
+       status.suggested_saving != 0 ? Json(status.suggested_saving) : Json()},
       {"scrub_bad_blocks", damage.bad_blocks}};
   return json_text(object) + "\n";
 }

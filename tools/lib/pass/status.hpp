@@ -3,7 +3,7 @@
 #pragma once
 
 #include "base/json.hpp"
-#include "pass/state.hpp"
+#include "pass/pack_state.hpp"
 
 namespace dedup::pass {
 
@@ -12,6 +12,8 @@ struct BackgroundStatus {
   bool daemon_running = false;
   bool paused = false;
   std::string obstacle{};  // why dedupd cannot work on the volume, or empty
+  PackSummary packing{};
+  uint64_t suggested_saving = 0;  // the blocks that turning compression on would save, if it pays
 };
 
 BackgroundStatus read_status(const std::string& name, const std::string& uuid);

@@ -28,10 +28,13 @@ std::string health_summary(const Observation& volume, const DamageCounts& damage
                                 ? fmt::format("{} stored, {} borrowed", blocks_text(used),
                                               blocks_text(statistics.number(DD_STAT_BORROWED)))
                                 : percent_text(used, total) + " full";
+  const uint64_t mapped = statistics.number(DD_STAT_LOGICAL_MAPPED);
+  const uint64_t compressed = statistics.number_or_0(DD_STAT_COMPRESSION_SAVED);
   return fmt::format(
-      "{}, {} free, duplicates save {}{}{}, {}", space, blocks_text(total - std::min(used, total)),
-      percent_text(statistics.number(DD_STAT_DATA_SAVED),
-                   statistics.number(DD_STAT_LOGICAL_MAPPED)),
+      "{}, {} free, duplicates save {}{}{}{}, {}", space,
+      blocks_text(total - std::min(used, total)),
+      percent_text(statistics.number(DD_STAT_DATA_SAVED), mapped),
+      compressed != 0 ? ", compression saves " + percent_text(compressed, mapped) : "",
       volume.started_read_only ? ", started read-only" : "",
       statistics.flag(DD_STAT_RECOUNT_PENDING) ? ", recounting" : "", verification_phrase(damage));
 }
@@ -102,6 +105,16 @@ void judge_mode_and_space(const Observation& volume, Problems& problems) {
                                volume.name));
 }
 
+// What is still wrong is on record as bad, and so is critical.
+void judge_checks(const Observation& volume, Problems& problems) {
+  const uint64_t failures = volume.statistics.number_or_0(DD_STAT_CHECK_FAILURES);
+  problems.warn_if(
+      failures != 0,
+      fmt::format("the device gave wrong data {} times since the start, which was refused "
+                  "(check the device, and run dedupctl verify {})",
+                  failures, volume.name));
+}
+
 void judge_requests(const Observation& volume, Problems& problems) {
   const Statistics& statistics = volume.statistics;
   const uint64_t waited = statistics.number(DD_STAT_OLDEST_REQUEST);
@@ -155,6 +168,7 @@ Health judge_health(const Observation& volume) {
   judge_devices(volume, problems);
   judge_mode_and_space(volume, problems);
   for (const std::string& phrase : damage_phrases(damage)) problems.critical_if(true, phrase);
+  judge_checks(volume, problems);
   judge_requests(volume, problems);
   judge_memory(volume, problems);
   problems.critical_if(volume.damage_suspected,

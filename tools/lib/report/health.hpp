@@ -28,6 +28,7 @@ struct Observation {
   bool suspended = false;
   bool started_read_only = false;
   bool reserve_released = false;
+  bool compresses = false;
   uint64_t most_memory = half_of_ram();
   Causes causes{};
   std::vector<std::vector<DeviceFault>> devices{};  // empty if they were not examined

@@ -13,6 +13,7 @@
 
 #include "live/damage.hpp"
 #include "live/running.hpp"
+#include "pass/sample.hpp"
 #include "sys/errands.hpp"
 #include "sys/sysfs.hpp"
 
@@ -86,6 +87,7 @@ Observation to_observation(const Fields& fields) {
              dd_setting_parse(which, setting.in_force.c_str(), &value) == nullptr;
     };
     if (is(DD_SET_RESERVE)) seen.reserve_released = value != DD_RESERVE_HELD;
+    if (is(DD_SET_COMPRESSION)) seen.compresses = value != DD_OFF;
     if (is(DD_SET_CLUSTER_FREE)) seen.cluster_free_blocks = value / kBlockSize;
   }
   return seen;
@@ -137,7 +139,8 @@ DeviceFindings to_findings(const Outcome& outcome, dev_t device,
 Fields ask_folder(const std::string& name, const std::string& uuid) {
   const pass::BackgroundStatus status = pass::read_status(name, uuid);
   return {std::string(reinterpret_cast<const char*>(&status.summary), sizeof status.summary),
-          flag_field(status.daemon_running), flag_field(status.paused), status.obstacle};
+          flag_field(status.daemon_running), flag_field(status.paused), status.obstacle,
+          std::string(reinterpret_cast<const char*>(&status.packing), sizeof status.packing)};
 }
 
 pass::BackgroundStatus to_status(const Outcome& outcome, std::chrono::milliseconds patience) {
@@ -150,13 +153,20 @@ pass::BackgroundStatus to_status(const Outcome& outcome, std::chrono::millisecon
     const Fields fields = outcome.answer();
     status = {{}, !fields.at(1).empty(), !fields.at(2).empty(), fields.at(3)};
     std::memcpy(static_cast<void*>(&status.summary), fields[0].data(), sizeof status.summary);
+    std::memcpy(static_cast<void*>(&status.packing), fields.at(4).data(), sizeof status.packing);
   } catch (const Error& error) {
     status.obstacle = error.what();
   }
   return status;
 }
 
-void add_background(Observation& seen, const pass::BackgroundStatus& background) {
+void add_background(Observation& seen, pass::BackgroundStatus& background) {
+  if (!seen.compresses && !seen.member) {
+    const uint64_t used = seen.statistics.number(DD_STAT_DATA_USED);
+    background.suggested_saving = pass::suggested_saving(
+        background.packing,
+        used - std::min(used, seen.statistics.number_or_0(DD_STAT_PACK_BLOCKS)));
+  }
   const pass::Summary& summary = background.summary;
   const DamageCounts damage = damage_of(seen.statistics);
   seen.background_paused = background.paused;

@@ -73,6 +73,14 @@ uint64_t mapped_at_rest(const VolumeInfo& info) {
   return references - std::min(references, holdings.pinned + holdings.borrowed);
 }
 
+PackSums packs_at_rest(const dd_super& super) {
+  return {__le64_to_cpu(super.pack_blocks), __le64_to_cpu(super.packed_blocks)};
+}
+
+bool has_packs_feature(const dd_super& super) {
+  return (__le64_to_cpu(super.incompat) & DD_INCOMPAT_PACKS) != 0;
+}
+
 // What the shared device says of a member, if it was given.
 std::optional<Slot> own_slot(const VolumeInfo& info) {
   if (info.slots.empty()) return std::nullopt;
@@ -203,12 +211,14 @@ std::string info_text(const VolumeInfo& info) {
       {"State", state_text(info)}};
   if (info.devices) rows.push_back({"Found on", devices_text(*info.devices)});
   if (const auto space = space_at_rest(info)) {
-    add_space(rows, geometry.logical_blocks, mapped_at_rest(info), *space);
+    add_space(rows, geometry.logical_blocks, mapped_at_rest(info), *space, packs_at_rest(super));
   }
   if (is_in_cluster(super)) add_membership(rows, info);
   for (const Assignment& setting : stored_settings(info.header)) {
     rows.push_back({"Setting", setting.key() + "=" + setting.value_text()});
   }
+  if (has_packs_feature(super))
+    rows.push_back({"Features", "packs: older modules refuse it until dedupctl optimize --unpack"});
   if (!is_writable(super))
     rows.push_back({"Features", "some are unknown: it starts only read-only"});
   if (!info.size_fault.empty()) rows.push_back({"Too short", info.size_fault});
@@ -230,6 +240,7 @@ std::string info_json(const VolumeInfo& info) {
               {"data_device_blocks", geometry.data_blocks},
               {"metadata_device_blocks", geometry.metadata_blocks},
               {"writable", is_writable(super)},
+              {dd_counters[DD_STAT_HAS_PACKS].key, has_packs_feature(super)},
               {"damaged_superblocks", info.bad_superblocks},
               {"clean", super.role != DD_ROLE_DATA ? Json(is_clean(super)) : Json()},
               {"running_as", text_or_null(info.running_as)},
@@ -247,6 +258,8 @@ std::string info_json(const VolumeInfo& info) {
   if (const auto space = space_at_rest(info)) {
     object[dd_counters[DD_STAT_LOGICAL_MAPPED].key] = mapped_at_rest(info);
     add_space(object, *space);
+    object[dd_counters[DD_STAT_PACK_BLOCKS].key] = packs_at_rest(super).pack_blocks;
+    object[dd_counters[DD_STAT_PACKED_BLOCKS].key] = packs_at_rest(super).packed_blocks;
   }
   if (is_in_cluster(super)) add_membership(object, info);
   return json_document(object);
@@ -321,28 +334,41 @@ std::string settings_help() {
   return text;
 }
 
-constexpr std::string_view kExtentRow = "{:>16} {:>16} {:>16} {:>10} {:>4}\n";
+constexpr std::string_view kExtentRow = "{:>16} {:>16} {:>16} {:>10} {:>4}{}\n";
 
 void ExtentPrinter::begin() {
   if (json_) return fmt::print(out_, "[");
-  fmt::print(out_, kExtentRow, "START", "LENGTH", "PHYSICAL", "REFERENCES", "RANK");
+  fmt::print(out_, kExtentRow, "START", "LENGTH", "PHYSICAL", "REFERENCES", "RANK", "");
 }
 
+// Nothing counts the references to one block of a pack, so only the pack's are shown.
 void ExtentPrinter::print(const Extent& extent, unsigned rank) {
   if (printed_++ == 0) begin();
   const uint64_t start = extent.logical.byte_offset();
   const uint64_t length = extent.blocks * kBlockSize;
-  const std::string physical = extent.physical ? std::to_string(extent.physical->byte_offset())
+  const uint64_t address = extent.physical.value_or(PhysicalBlock()).value();
+  const std::string physical = extent.physical ? std::to_string(dd_home_block(address) * kBlockSize)
                                : json_         ? "null"
                                                : "lost";
-  const std::string references = extent.references != 0 ? std::to_string(extent.references)
-                                 : json_                ? "null"
-                                                        : "?";
-  if (!json_) return fmt::print(out_, kExtentRow, start, length, physical, references, rank);
+  const auto if_known = [&](uint64_t number) -> std::string {
+    return number != 0 ? std::to_string(number) : json_ ? "null" : "?";
+  };
+  std::string references = if_known(extent.references);
+  std::string pack;
+  if (extent.is_packed()) {
+    pack = fmt::format(
+        fmt::runtime(
+            json_ ? R"(, "pack": {{"offset": {}, "holds": {}, "length": {}, "references": {}}})"
+                  : "  at {} in a pack of {} in {}, with {} references"),
+        dd_pack_place(address) * kBlockSize, if_known(extent.places * kBlockSize),
+        dd_pack_length(address) * kBlockSize, references);
+    references = json_ ? "null" : "packed";
+  }
+  if (!json_) return fmt::print(out_, kExtentRow, start, length, physical, references, rank, pack);
   fmt::print(out_,
              "{}\n  "
-             R"({{"start": {}, "length": {}, "physical": {}, "references": {}, "rank": {}}})",
-             printed_ > 1 ? "," : "", start, length, physical, references, rank);
+             R"({{"start": {}, "length": {}, "physical": {}, "references": {}, "rank": {}{}}})",
+             printed_ > 1 ? "," : "", start, length, physical, references, rank, pack);
 }
 
 void ExtentPrinter::finish() {

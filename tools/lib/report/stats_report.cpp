@@ -58,9 +58,11 @@ std::string statistics_text(const Statistics& statistics, bool is_member) {
     rows.push_back({"Recount", fmt::format("{}% done; until then the space figures are estimates",
                                            of(DD_STAT_RECOUNT_PERCENT))});
   }
-  add_space(rows, of(DD_STAT_LOGICAL_BLOCKS), of(DD_STAT_LOGICAL_MAPPED),
-            {of(DD_STAT_DATA_USED), of(DD_STAT_DATA_TOTAL), of(DD_STAT_METADATA_USED),
-             of(DD_STAT_METADATA_TOTAL)});
+  add_space(
+      rows, of(DD_STAT_LOGICAL_BLOCKS), of(DD_STAT_LOGICAL_MAPPED),
+      {of(DD_STAT_DATA_USED), of(DD_STAT_DATA_TOTAL), of(DD_STAT_METADATA_USED),
+       of(DD_STAT_METADATA_TOTAL)},
+      {statistics.number_or_0(DD_STAT_PACK_BLOCKS), statistics.number_or_0(DD_STAT_PACKED_BLOCKS)});
   if (is_member) add_sharing(rows, of(DD_STAT_PINNED), of(DD_STAT_BORROWED));
   const DamageCounts damage = damage_of(statistics);
   for (const std::string& phrase : damage_phrases(damage)) rows.push_back({"DAMAGE", phrase});
@@ -164,6 +166,9 @@ Json range_json(const NamedRange& range) {
 std::string ranges_text(const std::vector<ListedRange>& ranges, bool with_space) {
   Rows rows{{"START", "LENGTH", "PROTECT", "LABEL"}};
   if (with_space) rows[0].insert(rows[0].begin() + 2, {"HOLDS", "EXCLUSIVE", "SHARED"});
+  const bool with_packs = std::ranges::any_of(
+      ranges, [](const ListedRange& listed) { return listed.space && listed.space->packed != 0; });
+  if (with_packs) rows[0].insert(rows[0].end() - 2, "COMPRESSION SAVES");
   for (const auto& [range, space] : ranges) {
     Row row{std::to_string(range.first.byte_offset()), std::to_string(range.blocks * kBlockSize),
             range.protect ? "yes" : "no", range.label};
@@ -173,6 +178,8 @@ std::string ranges_text(const std::vector<ListedRange>& ranges, bool with_space)
     } else if (with_space) {
       row.insert(row.begin() + 2, 3, "?");
     }
+    if (with_packs)
+      row.insert(row.end() - 2, space ? blocks_text(space->compression_saved()) : "?");
     rows.push_back(std::move(row));
   }
   return ranges.empty() ? "" : aligned(rows);
@@ -186,6 +193,8 @@ std::string ranges_json(const std::vector<ListedRange>& ranges, bool with_space)
       object["mapped_bytes"] = space ? Json(space->mapped * kBlockSize) : Json();
       object["exclusive_bytes"] = space ? Json(space->exclusive * kBlockSize) : Json();
       object["shared_bytes"] = space ? Json(space->shared * kBlockSize) : Json();
+      object["compression_saved_bytes"] =
+          space ? Json(space->compression_saved() * kBlockSize) : Json();
     }
     array.push_back(std::move(object));
   }

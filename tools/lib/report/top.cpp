@@ -74,8 +74,9 @@ Rows activity_rows(const Interval& interval) {
       {"Metadata/s",
        fmt::format("{} read, {} written, {:.0f} commits", bytes(DD_STAT_METADATA_READS),
                    bytes(DD_STAT_METADATA_WRITES), rate(DD_STAT_COMMITS))},
-      {"Background/s", fmt::format("{} read, {} shared, {} moved", bytes(DD_STAT_BLOCKS_HASHED),
-                                   bytes(DD_STAT_BLOCKS_SHARED), bytes(DD_STAT_BLOCKS_MOVED))}};
+      {"Background/s", fmt::format("{} read, {} shared, {} moved, {} packed",
+                                   bytes(DD_STAT_BLOCKS_HASHED), bytes(DD_STAT_BLOCKS_SHARED),
+                                   bytes(DD_STAT_BLOCKS_MOVED), bytes(DD_STAT_BLOCKS_PACKED))}};
 }
 
 void add_figure(Json& object, const Interval& interval, const dd_counter_info& info,
