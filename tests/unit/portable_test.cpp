@@ -605,7 +605,7 @@ TEST(Validation, OnlyAMembersDataGroupsHaveGrantsAndLedgers) {
     return said(dd_descriptor_fault(&geo, group, &descriptor));
   };
   EXPECT_EQ(judge(1, 1, DD_GRANT_DRAINING, 5, 0), "no fault");
-  EXPECT_EQ(judge(1, 1, DD_GRANT_OWN, ~0U, DD_GROUP_OPEN), "no fault");
+  EXPECT_EQ(judge(1, 1, DD_GRANT_OWN, 0xffff, DD_GROUP_OPEN), "no fault");
   EXPECT_THAT(judge(1, 1, DD_GRANT_COUNT, 0, DD_GROUP_OPEN), HasSubstr("grant"));
   EXPECT_THAT(judge(1, 2, DD_GRANT_OWN, 0, 0), HasSubstr("grant"));
   EXPECT_THAT(judge(0, 1, DD_GRANT_OWN, 0, 0), HasSubstr("grant"));
