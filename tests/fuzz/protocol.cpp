@@ -90,7 +90,7 @@ void try_message(const std::vector<char*>& argv) {
       return require_chunks(message, argv);
     case DD_MSG_PACK:
       REQUIRE(message.first == strtoull(argv.at(1), nullptr, 10) &&
-              argv.size() == 4 + message.value);
+              argv.size() == 4 + message.value + message.count);
       return;
     case DD_MSG_MEND:
       REQUIRE(strlen(message.content) == 2 * DD_BLOCK_SIZE);

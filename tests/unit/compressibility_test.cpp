@@ -4,8 +4,9 @@
 
 #include <gtest/gtest.h>
 
+#include <cstring>
+
 #include "estimate/estimator.hpp"
-#include "sparse_device.hpp"
 
 namespace dedup {
 namespace {
@@ -29,27 +30,13 @@ std::vector<Block> noisy_blocks(size_t count, size_t noise) {
   return blocks;
 }
 
-TEST(Compressibility, APackMustSaveAnEighthOrIfEagerABlock) {
-  EXPECT_EQ(blocks_after_packing({}, true), 0);
-  EXPECT_EQ(blocks_after_packing(noisy_blocks(2, 8), true), 2);
-  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 8), false), 2);
-  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 1984), false), 16);
-  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 3776), false), 32);
-  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 3776), true), 30);
-  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 4096), true), 32);
-}
-
-TEST(Compressibility, ASampleLeavesOutZerosRepeatsAndWhatCannotBeRead) {
-  SparseDevice device("content", 1030);
-  for (uint64_t block = 0; block < 1030; ++block) {
-    if (block % 4 != 0) device.content[block] = noisy_block(block / 2, 8);
-  }
-  device.unreadable = {110};
-  const std::array starts{LogicalBlock(0), LogicalBlock(100), LogicalBlock(504), LogicalBlock(1028),
-                          LogicalBlock(2000)};
-  const Compressibility found = sample_compressibility(device, starts);
-  EXPECT_EQ(found.blocks, 16 + 4 + 1);
-  EXPECT_EQ(found.saved_blocks, 14 + 2);
+TEST(Compressibility, APackTakesWholeBlocksAndMustSaveOne) {
+  EXPECT_EQ(blocks_after_packing({}), 0);
+  EXPECT_EQ(blocks_after_packing(noisy_blocks(2, 8)), 2);
+  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 8)), 2);
+  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 1984)), 16);
+  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 3776)), 30);
+  EXPECT_EQ(blocks_after_packing(noisy_blocks(32, 4096)), 32);
 }
 
 // Noise alternates with copies of data that compresses well, which must not flatter it.

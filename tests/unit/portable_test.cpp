@@ -771,6 +771,8 @@ TEST_F(Protocol, PackAndMendGiveTheirArgumentsAndRefuseAnyOthers) {
               std::tuple(DD_MSG_PACK, 7, all));
     EXPECT_TRUE(!dd_chunk_has(&message.chunk[0], 9) && dd_chunk_has(&message.chunk[1], 9));
   }
+  ASSERT_EQ(send("pack 7 " + masks + " try"), "no fault");
+  EXPECT_EQ(std::tuple(message.value, message.count), std::tuple(0, 1));
   const std::string content(2 * kBlockSize, 'c');
   ASSERT_EQ(send("mend 3 1125899906858624 " + content), "no fault");
   EXPECT_EQ(std::tuple(message.verb, message.first, message.source),

@@ -4,9 +4,12 @@
 # hang, and the driver fails a test on any kernel warning.
 # shellcheck source=tests/guest/volume.sh
 . "$REPO/tests/guest/volume.sh"
+# shellcheck source=tests/guest/background.sh
+. "$REPO/tests/guest/background.sh"
 
 # make_original METADATA|-: shared and unshared blocks under several map pages. Leaves the volume
 # stopped, and a copy of the start of each device, where all its metadata is, in ORIGINAL.
+# With WITH_PACKS set, some of the blocks are packed.
 make_original() {
 	add_layer data "$DATA" 300
 	format_volume /dev/mapper/data "$1" 2G
@@ -14,6 +17,12 @@ make_original() {
 	io write --size 512K --distinct 96
 	io write --size 64K --offset 2M
 	io write --size 64K --offset 1G --seed 2
+	if [[ -v WITH_PACKS ]]; then
+		set_live compression on
+		io write --size 256K --offset 32K --text
+		pack_regions 0
+		send clone 8 600 16
+	fi
 	stop_volume
 	ORIGINAL=(data.img)
 	copy_start /dev/mapper/data data.img 300M
@@ -96,6 +105,12 @@ try_seeds() {
 test_hostile_metadata_on_one_device() { try_seeds 0 14 -; }
 
 test_hostile_metadata_on_two_devices() { try_seeds 1000 10 "$META"; }
+
+test_hostile_packs() { WITH_PACKS=1 try_seeds 2000 14 -; }
+
+soak_hostile_packs() { WITH_PACKS=1 try_seeds 2100 100 -; }
+
+soak_repaired_hostile_packs_are_writable() { WITH_PACKS=1 try_seeds 2300 20 - repair_and_write; }
 
 soak_hostile_metadata_on_one_device() { try_seeds 100 100 -; }
 

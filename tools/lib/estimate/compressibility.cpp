@@ -5,15 +5,13 @@
 #include <xxhash.h>
 #include <zstd.h>
 
-#include <algorithm>
-#include <cstring>
 #include <memory>
 
 #include "base/error.hpp"
 
 namespace dedup {
 
-unsigned blocks_after_packing(std::span<const Block> neighbours, bool eager) {
+unsigned blocks_after_packing(std::span<const Block> neighbours) {
   const auto places = static_cast<unsigned>(neighbours.size());
   if (places <= DD_PACK_MIN_LENGTH) return places;
   thread_local const std::unique_ptr<ZSTD_CCtx, size_t (*)(ZSTD_CCtx*)> context(ZSTD_createCCtx(),
@@ -24,34 +22,7 @@ unsigned blocks_after_packing(std::span<const Block> neighbours, bool eager) {
                                          neighbours.data(), neighbours.size_bytes(), DD_PACK_LEVEL);
   if (ZSTD_isError(bytes) != 0) throw Error(std::string("zstd fails: ") + ZSTD_getErrorName(bytes));
   const unsigned length = dd_pack_length_for(places, bytes);
-  return length <= dd_pack_longest(places, eager) ? length : places;
-}
-
-Compressibility sample_compressibility(const BlockDevice& content,
-                                       std::span<const LogicalBlock> starts) {
-  Compressibility found;
-  for (const LogicalBlock start : starts) {
-    const uint64_t first = start.value();
-    if (first >= content.blocks()) continue;
-    std::vector<Block> blocks(std::min<uint64_t>(
-        {DD_PACK_PLACES, DD_MAP_SLOTS - first % DD_MAP_SLOTS, content.blocks() - first}));
-    try {
-      content.read(PhysicalBlock(first), std::as_writable_bytes(std::span(blocks)));
-    } catch (const Error&) {
-      continue;
-    }
-    std::vector<Block> distinct(1);  // zeros count as seen
-    for (const Block& block : blocks) {
-      const auto is_same = [&](const Block& other) {
-        return std::memcmp(block.data(), other.data(), kBlockSize) == 0;
-      };
-      if (std::ranges::none_of(distinct, is_same)) distinct.push_back(block);
-    }
-    const auto neighbours = std::span(distinct).subspan(1);
-    found.blocks += neighbours.size();
-    found.saved_blocks += neighbours.size() - blocks_after_packing(neighbours, false);
-  }
-  return found;
+  return length <= dd_pack_longest(places, true) ? length : places;
 }
 
 void PackSampler::add(uint64_t place, uint64_t key, const Block& block) {
@@ -66,7 +37,7 @@ void PackSampler::add(uint64_t place, uint64_t key, const Block& block) {
 void PackSampler::close_pack() {
   if (!new_keys_.empty()) {
     const double saving =
-        1 - blocks_after_packing(neighbours_, true) / static_cast<double>(neighbours_.size());
+        1 - blocks_after_packing(neighbours_) / static_cast<double>(neighbours_.size());
     for (const uint64_t key : new_keys_) savings_.emplace(key, saving);
     while (savings_.size() > kSamples) savings_.erase(std::prev(savings_.end()));
   }

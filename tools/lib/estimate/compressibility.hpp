@@ -6,27 +6,13 @@
 #include <span>
 #include <vector>
 
-#include "sys/device.hpp"
+#include "base/blocks.hpp"
 
 namespace dedup {
 
-// How many blocks up to DD_PACK_PLACES neighbours take: those of their pack, or their own if the
-// module would make none. `eager` is as for dd_pack_longest().
-unsigned blocks_after_packing(std::span<const Block> neighbours, bool eager);
-
-struct Compressibility {
-  uint64_t blocks = 0;  // in the sample, without zeros and repeats
-  uint64_t saved_blocks = 0;
-
-  double saved_percent() const {
-    return blocks != 0 ? 100 * static_cast<double>(saved_blocks) / static_cast<double>(blocks) : 0;
-  }
-};
-
-// Reads up to 128 KiB of `content`, such as a running volume, from each of these blocks on, and
-// says what an ordinary pass would save there. It passes over what cannot be read.
-Compressibility sample_compressibility(const BlockDevice& content,
-                                       std::span<const LogicalBlock> starts);
+// How many blocks up to DD_PACK_PLACES neighbours take: those of their pack, or their own if
+// `optimize --all` would make none.
+unsigned blocks_after_packing(std::span<const Block> neighbours);
 
 // Cuts a series of blocks into packs, and compresses those that have a block of its sample. The
 // sample is the blocks with the lowest keys, and a key that comes again counts once.
