@@ -42,8 +42,8 @@ TEST(Compressibility, APackTakesWholeBlocksAndMustSaveOne) {
 // Noise alternates with copies of data that compresses well, which must not flatter it.
 TEST(Compressibility, IsPredictedApartFromAndAfterSharingInAnyAmountOfMemory) {
   constexpr uint64_t kOriginals = 2048;
-  for (const uint64_t memory : {Estimator::kLeastMemory, Estimator::kDefaultMemory}) {
-    Estimator estimator(memory);
+  for (const uint64_t memory : {uint64_t{16}, Estimator::kLeastMemory, Estimator::kDefaultMemory}) {
+    Estimator estimator;
     estimator.predict_compression(memory);
     for (uint64_t i = 0; i < kOriginals; ++i) estimator.add(noisy_block(i, 8));
     estimator.add_zeros(5000);

@@ -20,6 +20,9 @@ class PackSampler {
  public:
   // Places only rise. Keys must be evenly spread.
   void add(uint64_t place, uint64_t key, const Block& block);
+  // From now on a block bears its own part of its pack, by how it compresses alone, and not the
+  // mean. That takes twice as long, but keeps wrong neighbours from changing the result.
+  void apportion() { apportions_ = true; }
   // The share of the blocks that `optimize --all` would save, from 0 to 1.
   double finish();
 
@@ -30,7 +33,8 @@ class PackSampler {
   void close_pack();
 
   std::vector<Block> neighbours_;
-  std::vector<uint64_t> new_keys_;  // of those among them that enter the sample
+  std::map<uint64_t, size_t> new_keys_;  // which of them enter the sample
+  bool apportions_ = false;
   uint64_t region_ = 0;
   std::map<uint64_t, double> savings_;  // by key
 };
@@ -52,8 +56,9 @@ class PackForecast {
  private:
   PackSampler all_;
   PackSampler distinct_;
-  // Keeps duplicates out of the packs. What it forgets has wrong neighbours, but no more weight.
+  // Keeps duplicates out of the packs. One that it forgets is a wrong neighbour, but has no weight.
   std::vector<uint16_t> seen_;
+  uint64_t taken_ = 0;
 };
 
 }  // namespace dedup
