@@ -107,6 +107,18 @@ TEST_P(Packs, AreReadCountedVerifiedAndExportedInAnyAmountOfMemory) {
   }
 }
 
+TEST_P(Packs, CheckAndInfoGiveTheFiguresAndTheFeature) {
+  save_device(image.data);
+  save_device(image.metadata);
+  const std::string devices = GetParam() ? " data --metadata metadata" : " data";
+  for (const std::string command : {"check", "info"}) {
+    const auto figures = json(0, command + devices);
+    EXPECT_EQ(figures["pack_blocks"], image.pack_blocks());
+    EXPECT_EQ(figures["packed_blocks"], kPackedBlocks);
+  }
+  EXPECT_EQ(json(0, "info" + devices)["packs_feature"], true);
+}
+
 TEST_P(Packs, ATailMayNameAnyPlaceAndAnOpenGroupGoesByTheLastInUse) {
   for (unsigned i = 1; i < length_at(32); ++i) image.set_count(head_at(32) + i, DD_COUNT_TAIL + 9);
   EXPECT_THAT(damage(), HasSubstr("blocks packed into"));
