@@ -5,9 +5,10 @@
 # prints each figure beside its bound. Exits with 1 if one is missed. The parts, by default all:
 #   policies     device requests with each policy, on the recorded and the synthetic loads
 #   persistence  blocks written against a bare disk, with weak and strong persistence
+#   checks       the share of the blocks read that each value of check_reads covers, and its requests
 #   machines     duplicates found among 32 machines that repeat the recorded loads
 # Options:
-#   --loads 'A B ...'      for the first two parts: of systems, builds, maildir, sqlite, web-vm,
+#   --loads 'A B ...'      for all but the last part: of systems, builds, maildir, sqlite, web-vm,
 #                          homes, mail, unique and speckled
 #   --targets 'A B ...'    only prints the figures of these, each KEY=VALUE[,KEY=VALUE]...,
 #                          such as 'policy=select policy=idedup,threshold=4'
@@ -31,9 +32,9 @@ while [[ ${1:-} == -* ]]; do
 	esac
 	shift 2
 done
-(($#)) || set -- policies persistence machines
+(($#)) || set -- policies persistence checks machines
 for word; do
-	[[ $word =~ ^(policies|persistence|machines)$ ]] || usage
+	[[ $word =~ ^(policies|persistence|checks|machines)$ ]] || usage
 done
 for word in "${loads[@]}"; do
 	[[ " ${recorded[*]} ${!synthetic[*]} speckled " == *" $word "* ]] || die "'$word' is no load; see --help"
@@ -41,7 +42,7 @@ done
 for word in "${targets[@]}"; do
 	[[ ,$word =~ ^(,[a-z_]+=[[:alnum:]]+)+$ ]] || die "'$word' is not KEY=VALUE[,KEY=VALUE]..."
 done
-[[ ${#loads[@]} == 0 || $* =~ policies|persistence ]] || die "--loads does nothing for the part 'machines'"
+[[ ${#loads[@]} == 0 || $* =~ policies|persistence|checks ]] || die "--loads does nothing for the part 'machines'"
 [[ -x $BUILD/bin/dedup-packed ]] || die "$BUILD/bin/dedup-packed is missing; run 'make tools'"
 
 work=$(mktemp -d --tmpdir dm-dedup-replay.XXXXXX)
@@ -79,7 +80,7 @@ read -ra for_persistence <<<"${loads[*]:-${recorded[*]}}"
 for part; do
 	case $part in
 	policies) pack "${for_policies[@]}" ;;
-	persistence) pack "${for_persistence[@]}" ;;
+	persistence | checks) pack "${for_persistence[@]}" ;;
 	machines) pack_mixes ;;
 	esac
 done

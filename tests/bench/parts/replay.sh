@@ -99,6 +99,22 @@ bench_replay_persistence() {
 	done
 }
 
+bench_replay_checks() {
+	local load value stats reads
+	for load in $PERSISTENCE_LOADS; do
+		describe_load "$load"
+		result blocks_read
+		reads=$VALUE
+		for value in ${TARGETS:-check_reads=off check_reads=auto check_reads=on}; do
+			replay_load "$load" 4G "profile=hdd,$value"
+			stats=$(<"$OUT/$part-$load-profile=hdd,$value.txt")
+			[[ $stats =~ read_blocks_checked\ ([0-9]+) ]]
+			figure "$load: % of the blocks read that are checked, $value" $((100 * BASH_REMATCH[1])) \
+				"$reads" 1 "$REQUESTS requests, $NOTE"
+		done
+	done
+}
+
 # Each machine has one of the volume's 32 slices, and so is a stream.
 bench_replay_machines() {
 	local good target lru=index_admission=off,index_policy=lru

@@ -89,7 +89,13 @@ kernel_memory() {
 	done
 }
 
-# peak_memory LABEL DEVICE MEMORY_MIB DENSE_SIZE
+pack_and_read() {
+	io write --offset 256G --size 64M --seed 3 --text
+	pack_regions $((256 << 9)) 32
+	io read --offset 256G --size 64M --seed 3 --text --depth 8
+}
+
+# peak_memory LABEL DEVICE MEMORY_MIB DENSE_SIZE [packs]
 peak_memory() {
 	local before peak=0
 	format_volume "$2" - 1T
@@ -97,10 +103,12 @@ peak_memory() {
 	dmsetup version >/dev/null
 	kernel_memory
 	before=$KIB
-	start_volume profile flash memory "$3M"
+	start_volume profile flash memory "$3M" ${5:+compression on}
 	{
+		[[ -z ${5:-} ]] || pack_and_read &
 		io write --size "$4" --depth 8
 		io write --offset 512G --size 32M --request 4K --scatter 64G --depth 32 --seed 2 --flush
+		wait
 		io discard --size 1T --flush
 	} &
 	while kill -0 $! 2>/dev/null; do
@@ -116,6 +124,7 @@ peak_memory() {
 bench_memory() {
 	peak_memory '1 GiB' "$SPARE" 4 768M
 	peak_memory '1 GiB' "$SPARE" 64 768M
+	peak_memory '1 GiB, with packs' "$SPARE" 4 768M packs
 	peak_memory '1 TiB' "$HUGE" 4 768M
 	peak_memory '1 TiB' "$HUGE" 64 3584M
 }
