@@ -54,12 +54,13 @@ sparse() {
 # header that it cannot parse. So it must first find a planted mistake.
 sparse_finds_a_mistake() {
 	local canary=$BUILD/lint/canary
-	mkdir -p "$canary"/{kernel,include}
+	mkdir -p "$canary"/{kernel/folder,include}
+	: >"$canary/kernel/top.c"
 	{
 		grep -rhE '^#include <linux/' --exclude=compat.h kernel | sort -u
 		echo 'u32 canary(__le32 value);'
 		echo 'u32 canary(__le32 value) { return value; }'
-	} >"$canary/kernel/canary.c"
+	} >"$canary/kernel/folder/canary.c"
 	[[ $(sparse "$1" "$canary" "$canary/$1" 2>&1) == *'canary.c'*'different base types'* ]]
 }
 

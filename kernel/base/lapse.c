@@ -33,7 +33,7 @@ void dd_lapses_destroy(struct dd_lapses *lapses)
 	xa_destroy(&lapses->pages);
 }
 
-static bool charge(struct dd_lapses *lapses, int bytes)
+static bool charge_bytes(struct dd_lapses *lapses, int bytes)
 {
 	if (atomic_add_return(bytes, &lapses->bytes) <= DD_LAPSE_BYTES)
 		return true;
@@ -52,7 +52,7 @@ void dd_lapses_follow(struct dd_lapses *lapses, u64 page)
 {
 	const int cost = follows_group_of(lapses, page) ? 0 : GROUP_BYTES;
 
-	if (charge(lapses, cost) && xa_insert(&lapses->pages, page, xa_mk_value(0), GFP_LAPSE))
+	if (charge_bytes(lapses, cost) && xa_insert(&lapses->pages, page, xa_mk_value(0), GFP_LAPSE))
 		atomic_sub(cost, &lapses->bytes);
 }
 
@@ -79,7 +79,7 @@ static unsigned long *add_bitmap(struct dd_lapses *lapses, u64 page)
 {
 	unsigned long *slots;
 
-	if (!charge(lapses, BITMAP_BYTES))
+	if (!charge_bytes(lapses, BITMAP_BYTES))
 		return NULL;
 	slots = kzalloc(sizeof(struct lapsed), GFP_LAPSE);
 	/* Replacing an entry takes no memory. */

@@ -336,7 +336,7 @@ static int pack_locked(struct packer *job, unsigned int most, unsigned int end)
 }
 
 /* It chooses twice, so as to lock no more than the pack is likely to take. */
-static int step(struct packer *job, unsigned int most)
+static int pack_step(struct packer *job, unsigned int most)
 {
 	struct dd_control *control = job->control;
 	struct dd_meta *meta = control->meta;
@@ -370,7 +370,7 @@ static int pack_region(struct packer *job)
 
 	while (!bitmap_empty(job->left, DD_REGION_BLOCKS) && most >= FEWEST_PLACES) {
 		const unsigned int stored = job->stored;
-		const int err = step(job, most);
+		const int err = pack_step(job, most);
 
 		if (err && err != -ENOSPC)
 			return err;
@@ -388,7 +388,7 @@ static int pack_region(struct packer *job)
 }
 
 /* One allocation holds the two buffers, the job and the compressor's workspace. */
-static struct packer *create(struct dd_control *control)
+static struct packer *create_packer(struct dd_control *control)
 {
 	const zstd_parameters parameters = zstd_get_params(DD_PACK_LEVEL, DD_PACK_BYTES);
 	const size_t workspace = zstd_cctx_workspace_bound(&parameters.cParams);
@@ -438,7 +438,7 @@ int dd_answer_pack(struct dd_control *control, const struct dd_message *message,
 
 	if (err || !dd_reply_has_room(reply, 0))
 		return err ?: 1;
-	job = create(control);
+	job = create_packer(control);
 	if (!job)
 		return -ENOMEM;
 	job->region = dd_logical(message->first * DD_REGION_BLOCKS);

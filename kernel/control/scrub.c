@@ -10,7 +10,7 @@
 #include "meta/super.h"
 
 /* Of one message, since a suspend waits for it. Reading a block costs 1, and so does a step. */
-#define BUDGET 512
+#define SCRUB_BUDGET 512
 
 struct scrub {
 	struct dd_reply *reply;
@@ -63,7 +63,7 @@ static int skip_unused(struct dd_control *control, u64 *block, u64 end)
 }
 
 /* Returns the cost. */
-static int step(struct dd_control *control, struct scrub *scrub, u64 *block, u64 end)
+static int scrub_step(struct dd_control *control, struct scrub *scrub, u64 *block, u64 end)
 {
 	const u64 from = *block, first = round_down(from, (u64)DD_COMPARE_BLOCKS);
 	int result = skip_unused(control, block, end);
@@ -82,7 +82,7 @@ int dd_answer_scrub(struct dd_control *control, const struct dd_message *message
 {
 	const u64 end = message->first + message->count;
 	struct scrub scrub = { reply };
-	int budget = BUDGET, cost = 0;
+	int budget = SCRUB_BUDGET, cost = 0;
 	u64 block = message->first;
 
 	if (block > control->base->geo.data_blocks ||
@@ -95,7 +95,7 @@ int dd_answer_scrub(struct dd_control *control, const struct dd_message *message
 		return -EBUSY;
 	while (cost >= 0 && budget > 0 && block < end &&
 	       dd_reply_has_room(reply, DD_COMPARE_BLOCKS)) {
-		cost = step(control, &scrub, &block, end);
+		cost = scrub_step(control, &scrub, &block, end);
 		budget -= cost;
 		cond_resched();
 	}

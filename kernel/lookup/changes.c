@@ -6,7 +6,7 @@
 #include "meta/pageout.h"
 #include "meta/schedule.h"
 
-static u32 *slot_of(struct dd_changes *changes, dd_logical_t logical)
+static u32 *stamp_of(struct dd_changes *changes, dd_logical_t logical)
 {
 	return &changes->slots[(logical.n >> changes->shift) % DD_CHANGE_SLOTS];
 }
@@ -25,8 +25,8 @@ static void stamp(struct dd_changes *changes, u32 *slot)
 void dd_changes_note(struct dd_lookup *lookup, dd_logical_t first, unsigned int count)
 {
 	/* A write touches two parts at most. */
-	stamp(&lookup->changes, slot_of(&lookup->changes, first));
-	stamp(&lookup->changes, slot_of(&lookup->changes, dd_logical(first.n + count - 1)));
+	stamp(&lookup->changes, stamp_of(&lookup->changes, first));
+	stamp(&lookup->changes, stamp_of(&lookup->changes, dd_logical(first.n + count - 1)));
 }
 
 static void widen(struct dd_gap *gap, const struct dd_gap *other)
@@ -63,7 +63,7 @@ void dd_changes_note_gap(struct dd_lookup *lookup, dd_logical_t first)
 {
 	struct dd_changes *changes = &lookup->changes;
 	const struct dd_gap new = {
-		first.n, first.n + DD_MAP_SLOTS, READ_ONCE(*slot_of(changes, first))
+		first.n, first.n + DD_MAP_SLOTS, READ_ONCE(*stamp_of(changes, first))
 	};
 	unsigned int i;
 
@@ -227,5 +227,5 @@ bool dd_changed_since(struct dd_lookup *lookup, u64 history, u64 generation, dd_
 	struct dd_changes *changes = &lookup->changes;
 
 	return !is_known(changes, history, generation) ||
-	       READ_ONCE(*slot_of(changes, logical)) >= generation;
+	       READ_ONCE(*stamp_of(changes, logical)) >= generation;
 }

@@ -8,7 +8,7 @@ static struct hlist_bl_head *bucket_for(struct dd_claims *claims, u64 key)
 	return &claims->buckets[hash_64(key, ilog2(DD_CLAIM_BUCKETS))];
 }
 
-static struct dd_claim *find(struct hlist_bl_head *bucket, u64 key, unsigned long owner)
+static struct dd_claim *find_claim(struct hlist_bl_head *bucket, u64 key, unsigned long owner)
 {
 	struct hlist_bl_node *node;
 	struct dd_claim *claim;
@@ -24,7 +24,7 @@ struct dd_claim *dd_claim_try(struct dd_claims *claims, struct dd_claim *claim,
 {
 	struct hlist_bl_head *bucket = bucket_for(claims, key);
 	const unsigned long flags = dd_bucket_lock(bucket);
-	struct dd_claim *found = find(bucket, key, party->owner);
+	struct dd_claim *found = find_claim(bucket, key, party->owner);
 
 	if (!found) {
 		claim->key = key;
@@ -47,7 +47,7 @@ bool dd_claim_follow(struct dd_claims *claims, struct dd_party *party)
 {
 	struct hlist_bl_head *bucket = bucket_for(claims, party->wanted);
 	const unsigned long flags = dd_bucket_lock(bucket);
-	struct dd_claim *claim = find(bucket, party->wanted, party->owner);
+	struct dd_claim *claim = find_claim(bucket, party->wanted, party->owner);
 
 	if (claim)
 		hlist_add_head(&party->following, &claim->followers);

@@ -87,7 +87,7 @@ static bool is_enabled(struct dd_packs *packs)
 	return smp_load_acquire(&packs->slot_count); /* see dd_packs_enable() */
 }
 
-static struct dd_pack_slot *find(struct dd_packs *packs, u64 pack)
+static struct dd_pack_slot *find_slot(struct dd_packs *packs, u64 pack)
 {
 	unsigned int i;
 
@@ -109,7 +109,7 @@ void dd_packs_forget(struct dd_packs *packs, dd_physical_t block)
 	struct dd_pack_slot *slot;
 
 	spin_lock(&packs->lock);
-	slot = find(packs, pack);
+	slot = find_slot(packs, pack);
 	if (slot)
 		slot->pack = 0;
 	listing_of(packs, pack)->pack = 0;
@@ -152,7 +152,7 @@ static bool try_claim(struct dd_packs *packs, struct dd_pack_set *set, bool may_
 
 	spin_lock(&packs->lock);
 	for (i = 0; i < set->count; i++) {
-		set->slots[i] = find(packs, set->packs[i]);
+		set->slots[i] = find_slot(packs, set->packs[i]);
 		if (set->slots[i] && time_after(jiffies, set->slots[i]->read_at + KEPT_FOR)) {
 			set->slots[i]->pack = 0;
 			set->slots[i] = NULL;
@@ -249,13 +249,13 @@ static void load(struct dd_lookup *lookup, struct dd_pack_set *set)
 		spin_lock(&packs->lock);
 		if (flaw)
 			slot->pack = 0;
-		smp_store_release(&slot->state, flaw); /* see fetch() */
+		smp_store_release(&slot->state, flaw); /* see fetch_set() */
 		spin_unlock(&packs->lock);
 		wake_up_all(&packs->changed);
 	}
 }
 
-static void fetch(struct dd_lookup *lookup, struct dd_pack_set *set)
+static void fetch_set(struct dd_lookup *lookup, struct dd_pack_set *set)
 {
 	struct dd_packs *packs = &lookup->packs;
 	unsigned int i;
@@ -275,7 +275,7 @@ void dd_pack_set_get(struct dd_lookup *lookup, struct dd_pack_set *set)
 {
 	unsigned int i;
 
-	fetch(lookup, set);
+	fetch_set(lookup, set);
 	for (i = 0; i < set->count; i++) {
 		const enum dd_flaw flaw = set->slots[i]->state;
 
@@ -367,7 +367,7 @@ enum dd_flaw dd_pack_verify(struct dd_lookup *lookup, dd_physical_t block)
 	if (!is_enabled(&lookup->packs))
 		return DD_FLAW_UNREADABLE;
 	dd_packs_forget(&lookup->packs, block);
-	fetch(lookup, &set);
+	fetch_set(lookup, &set);
 	flaw = set.slots[0]->state;
 	if (test_bit(0, &set.loads))
 		WRITE_ONCE(set.slots[0]->served, BIT(set.slots[0]->places) - 1);

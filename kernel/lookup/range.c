@@ -48,19 +48,19 @@ static void set_record(struct dd_ranges *ranges, unsigned int record, const stru
 	mutex_unlock(&ranges->records_lock);
 }
 
-static struct dd_page_id page_id(unsigned int page)
+static struct dd_page_id ranges_id(unsigned int page)
 {
 	return (struct dd_page_id){ page, DD_KIND_RANGES, 0 };
 }
 
-static int load_page(struct dd_lookup *lookup, unsigned int page, void *buffer)
+static int load_ranges(struct dd_lookup *lookup, unsigned int page, void *buffer)
 {
-	const u64 block = dd_table_block(&lookup->base->geo, page_id(page));
+	const u64 block = dd_table_block(&lookup->base->geo, ranges_id(page));
 	unsigned int record;
 
 	if (dd_device_block(lookup->base->metadata, REQ_OP_READ | REQ_META, block, buffer))
 		return dd_stop_writing(lookup->base, "its named ranges cannot be read");
-	if (dd_page_check(lookup->meta, buffer, block, page_id(page)))
+	if (dd_page_check(lookup->meta, buffer, block, ranges_id(page)))
 		return -EIO;
 
 	for (record = page * DD_PAGE_RANGES; record < (page + 1) * DD_PAGE_RANGES; record++) {
@@ -88,7 +88,7 @@ void dd_ranges_load(struct dd_lookup *lookup)
 
 	dd_commit_lock(lookup->meta);
 	for (page = 0; are_written(lookup) && page < DD_RANGE_PAGES; page++)
-		load_page(lookup, page, lookup->meta->pageout.buffers[0]);
+		load_ranges(lookup, page, lookup->meta->pageout.buffers[0]);
 	mutex_unlock(&lookup->meta->commit.lock);
 }
 
@@ -104,7 +104,7 @@ static int write_pages(struct dd_lookup *lookup, unsigned int changed, const str
 			*dd_range_in(buffer, record) =
 				record == changed ? *range : lookup->ranges.records[record];
 		dd_pageout_add(&lookup->meta->pageout, buffer,
-			       dd_table_block(&lookup->base->geo, page_id(page)), page_id(page));
+			       dd_table_block(&lookup->base->geo, ranges_id(page)), ranges_id(page));
 	}
 	err = dd_pageout_sync(&lookup->meta->pageout);
 	if (err || are_written(lookup))

@@ -21,7 +21,7 @@ void dd_read_cache_init(struct dd_read_cache *cache)
 	}
 }
 
-static struct dd_read_cache_shard *shard_of(struct dd_read_cache *cache, u64 block)
+static struct dd_read_cache_shard *copies_of(struct dd_read_cache *cache, u64 block)
 {
 	return &cache->shards[hash_64(block, ilog2(DD_READ_CACHE_SHARDS))];
 }
@@ -38,7 +38,7 @@ static int compare_copies(struct rb_node *a, const struct rb_node *b)
 	return compare_block(&rb_entry(a, struct dd_copy, node)->block, b);
 }
 
-static struct dd_copy *find(struct dd_read_cache_shard *shard, u64 block)
+static struct dd_copy *find_copy(struct dd_read_cache_shard *shard, u64 block)
 {
 	return rb_entry_safe(rb_find(&block, &shard->copies, compare_block), struct dd_copy, node);
 }
@@ -87,14 +87,14 @@ void dd_read_cache_set_budget(struct dd_lookup *lookup, u64 bytes)
 
 void dd_read_cache_forget(struct dd_lookup *lookup, dd_physical_t block)
 {
-	struct dd_read_cache_shard *shard = shard_of(&lookup->read_cache, block.n);
+	struct dd_read_cache_shard *shard = copies_of(&lookup->read_cache, block.n);
 	struct dd_copy *copy;
 
 	/* Whoever made a copy of it has given up a range lock since. */
 	if (!atomic_long_read(&lookup->read_cache.blocks))
 		return;
 	spin_lock(&shard->lock);
-	copy = find(shard, block.n);
+	copy = find_copy(shard, block.n);
 	if (copy)
 		remove_copy(&lookup->read_cache, shard, copy);
 	spin_unlock(&shard->lock);
@@ -102,12 +102,12 @@ void dd_read_cache_forget(struct dd_lookup *lookup, dd_physical_t block)
 
 bool dd_read_cache_equals(struct dd_lookup *lookup, dd_physical_t block, const void *data)
 {
-	struct dd_read_cache_shard *shard = shard_of(&lookup->read_cache, block.n);
+	struct dd_read_cache_shard *shard = copies_of(&lookup->read_cache, block.n);
 	struct dd_copy *copy;
 	bool equal;
 
 	spin_lock(&shard->lock);
-	copy = find(shard, block.n);
+	copy = find_copy(shard, block.n);
 	equal = copy && !memcmp(copy->data, data, DD_BLOCK_SIZE);
 	spin_unlock(&shard->lock);
 	return equal;
@@ -139,10 +139,10 @@ bool dd_read_cache_serve(struct dd_lookup *lookup, struct bio *bio, sector_t sec
 		return false;
 	do {
 		const u64 block = sector / DD_BLOCK_SECTORS;
-		struct dd_read_cache_shard *shard = shard_of(&lookup->read_cache, block);
+		struct dd_read_cache_shard *shard = copies_of(&lookup->read_cache, block);
 
 		spin_lock(&shard->lock);
-		copy = find(shard, block);
+		copy = find_copy(shard, block);
 		if (copy) {
 			list_move_tail(&copy->lru, &shard->lru);
 			copy_to_bio(bio, &iter, copy->data, &sector);
@@ -156,7 +156,7 @@ bool dd_read_cache_serve(struct dd_lookup *lookup, struct bio *bio, sector_t sec
 
 static bool afford_fill(struct dd_read_cache *cache, u64 block)
 {
-	struct dd_read_cache_shard *shard = shard_of(cache, block);
+	struct dd_read_cache_shard *shard = copies_of(cache, block);
 	bool affordable;
 
 	spin_lock(&shard->lock);
@@ -230,7 +230,7 @@ bool dd_read_cache_admit(struct dd_lookup *lookup, struct bio *bio, sector_t sec
 
 static void keep(struct dd_read_cache *cache, struct dd_copy *copy)
 {
-	struct dd_read_cache_shard *shard = shard_of(cache, copy->block);
+	struct dd_read_cache_shard *shard = copies_of(cache, copy->block);
 
 	spin_lock(&shard->lock);
 	if (rb_find_add(&copy->node, &shard->copies, compare_copies)) {

@@ -226,8 +226,8 @@ static int search(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_lane
 	}
 }
 
-static int allocate(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_lane *lane,
-		    enum dd_use use, unsigned int want, struct dd_flight *run)
+static int take_from_lane(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_lane *lane,
+			  enum dd_use use, unsigned int want, struct dd_flight *run)
 {
 	int result = -ENOSPC;
 
@@ -260,7 +260,7 @@ static struct dd_lane *lane_for(struct dd_meta *meta, dd_logical_t logical)
 int dd_alloc_data(struct dd_meta *meta, struct dd_cursor *cursor, dd_logical_t logical,
 		  unsigned int want, struct dd_flight *run)
 {
-	return allocate(meta, cursor, lane_for(meta, logical), DD_USE_DATA, want, run);
+	return take_from_lane(meta, cursor, lane_for(meta, logical), DD_USE_DATA, want, run);
 }
 
 bool dd_alloc_forecast(struct dd_meta *meta, dd_logical_t logical, dd_physical_t *next)
@@ -275,7 +275,7 @@ bool dd_alloc_forecast(struct dd_meta *meta, dd_logical_t logical, dd_physical_t
 int dd_alloc_tree_page(struct dd_meta *meta, struct dd_cursor *cursor, u64 *block)
 {
 	struct dd_flight page = {};
-	const int result = allocate(meta, cursor, &meta->alloc.tree_lane, DD_USE_TREE, 1, &page);
+	const int result = take_from_lane(meta, cursor, &meta->alloc.tree_lane, DD_USE_TREE, 1, &page);
 
 	*block = page.first.n;
 	return min(result, 0);

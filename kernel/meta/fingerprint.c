@@ -294,7 +294,7 @@ int dd_fingerprint_check(struct dd_meta *meta, struct dd_cursor *cursor, struct 
 	return -EIO;
 }
 
-static void set_slot(struct dd_meta *meta, struct dd_page *page, dd_physical_t block, u64 fingerprint)
+static void set_fingerprint(struct dd_meta *meta, struct dd_page *page, dd_physical_t block, u64 fingerprint)
 {
 	const unsigned int slot = block.n % DD_FINGERPRINT_SLOTS;
 
@@ -326,7 +326,7 @@ static void trust_again(struct dd_meta *meta, struct dd_page *directory, struct 
 
 	for_each_set_bit(slot, lapsed, DD_FINGERPRINT_SLOTS)
 		if (dd_damage_of(&meta->damage, dd_physical(first + slot)) != DD_FLAW_DIFFERS)
-			set_slot(meta, page, dd_physical(first + slot), 0);
+			set_fingerprint(meta, page, dd_physical(first + slot), 0);
 	if (page->is_replacement || !bitmap_empty(lapsed, DD_FINGERPRINT_SLOTS))
 		dd_page_dirty(meta, page, DD_DIRTY_TABLES);
 }
@@ -372,7 +372,7 @@ static int store(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t f
 		trust_again(meta, cursor->directory, page);
 	err = announce(meta, cursor->directory, first, count);
 	for (i = 0; i < count; i++)
-		set_slot(meta, page, dd_physical_add(first, i), fingerprints[i]);
+		set_fingerprint(meta, page, dd_physical_add(first, i), fingerprints[i]);
 	dd_page_dirty(meta, page, DD_DIRTY_TABLES);
 	mutex_unlock(&page->lock);
 	return err;

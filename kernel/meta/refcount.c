@@ -24,7 +24,7 @@ static struct mutex *sharing_lock(struct dd_meta *meta, dd_physical_t block)
 	return &meta->sharing_locks[hash_64(block.n / DD_COMPARE_BLOCKS, ilog2(DD_SHARING_LOCKS))];
 }
 
-static struct dd_page_id id_of(struct dd_place place)
+static struct dd_page_id counts_id(struct dd_place place)
 {
 	return (struct dd_page_id){
 		dd_table_index(place.group, place.slot / DD_COUNT_SLOTS), DD_KIND_COUNTS, 0
@@ -50,7 +50,7 @@ static int fill_counts(struct dd_meta *meta, struct dd_page *page, void *context
 int dd_ref_seek(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place place)
 {
 	return dd_group_seek(meta, cursor, place.group) ?:
-	       dd_cursor_table(meta, cursor, id_of(place), fill_counts);
+	       dd_cursor_table(meta, cursor, counts_id(place), fill_counts);
 }
 
 static struct dd_place data_place(struct dd_meta *meta, dd_physical_t block)
@@ -61,7 +61,7 @@ static struct dd_place data_place(struct dd_meta *meta, dd_physical_t block)
 void dd_ref_fetch(struct dd_meta *meta, struct dd_fetch *fetch, dd_physical_t block)
 {
 	const struct dd_place place = data_place(meta, block);
-	const struct dd_page_id id = id_of(place);
+	const struct dd_page_id id = counts_id(place);
 	struct dd_cursor cursor = { .nowait = true };
 
 	if (!dd_group_seek(meta, &cursor, place.group) && !dd_group_is_suspect(&cursor, place.group) &&
@@ -264,7 +264,7 @@ int dd_ref_isolate(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t
 /* Under the block's sharing lock. Gives -ENODATA if the cursor needs the count page to tell. */
 static int is_shared(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t block)
 {
-	const struct dd_page_id id = id_of(data_place(meta, block));
+	const struct dd_page_id id = counts_id(data_place(meta, block));
 	struct dd_page *counts = cursor->table;
 	int count;
 
@@ -324,7 +324,7 @@ int dd_ref_seize(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t f
 		if (result != -ENODATA)
 			return result;
 		if (!cursor->nowait)
-			dd_summary_missed(meta, id_of(data_place(meta, first)));
+			dd_summary_missed(meta, counts_id(data_place(meta, first)));
 		result = dd_ref_seek(meta, cursor, data_place(meta, first));
 		if (result)
 			return result;

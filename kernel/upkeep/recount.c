@@ -261,7 +261,7 @@ static int clear_batch(struct dd_upkeep *upkeep)
 }
 
 /* Makes a batch of the next suspects, as far as memory allows. */
-static int gather(struct dd_upkeep *upkeep)
+static int gather_batch(struct dd_upkeep *upkeep)
 {
 	struct dd_recount *recount = &upkeep->recount;
 	struct dd_tallies *tallies = &recount->tallies;
@@ -297,7 +297,7 @@ static int gather(struct dd_upkeep *upkeep)
 static int recount_some(struct dd_upkeep *upkeep)
 {
 	struct dd_tallies *tallies = &upkeep->recount.tallies;
-	const int err = gather(upkeep) ?: scan(upkeep) ?: clear_batch(upkeep);
+	const int err = gather_batch(upkeep) ?: scan(upkeep) ?: clear_batch(upkeep);
 
 	mutex_lock(&tallies->lock);
 	dd_tallies_destroy(tallies);
