@@ -161,13 +161,17 @@ boot() {
 	append+=' norandmaps'
 	# Else any tracing patches the scheduler while it runs; see ran_stale_code.
 	append+=' trace_options=norecord-cmd'
+	# QEMU 7 drops the memory barriers of a machine that can have only one CPU. A virtio disk's
+	# interrupt is then lost now and then, and its requests never end.
+	local smp=$cpus
+	[[ $cpus != 1 || ${accel[*]} == *icount* ]] || smp=1,maxcpus=2 append+=' nr_cpus=1'
 	[[ $kernel == debug ]] && : "${memory:=2G}"
 	: >"$work/share/output"
 	# The guest times itself out; this limit is for a kernel too stuck to do so.
 	timeout --foreground -s KILL $((timeout + 120)) qemu-system-x86_64 \
 		-nodefaults -no-user-config -nic none -display none -no-reboot \
 		-machine pc,i8042=off "${accel[@]}" -cpu qemu64,+rdrand \
-		-smp "$cpus" -m "${memory:-1G}" -serial "file:$console" -pidfile "$out/qemu.pid" \
+		-smp "$smp" -m "${memory:-1G}" -serial "file:$console" -pidfile "$out/qemu.pid" \
 		-kernel "$kernel_dir/vmlinuz" -initrd "$work/initramfs.cpio" \
 		-append "$append ${GUEST_APPEND:-}" "${qemu[@]}" </dev/null &
 	qemu_pid=$!
