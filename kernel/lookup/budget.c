@@ -174,7 +174,7 @@ static void run_icache(struct work_struct *work)
 
 	WRITE_ONCE(budget->credit,
 		   dd_credit_move(budget->shares.caches, budget->credit, budget->loan, &hits));
-	moves = dd_setting(lookup->base, DD_SET_INDEX_PERCENT) == DD_AUTO && hits.index != hits.reads;
+	moves = dd_setting(lookup->base, DD_SET_INDEX_PERCENT) == DD_AUTO && (hits.index || hits.reads);
 	if (moves)
 		budget->boundary = dd_icache_move(budget->shares.caches, budget->boundary, &hits);
 	if (READ_ONCE(budget->wanted_in_flight) &&

@@ -52,12 +52,24 @@ __u64 dd_icache_start(__u64 budget)
 	return budget / 5 * 4;
 }
 
+/*
+ * Each step throws away what one side holds. So where the hits are nearly even, and their difference
+ * is mostly chance, the step shrinks once more by their ratio.
+ */
+static __u64 damped_step_for(__u64 budget, __u64 more, __u64 fewer, __u64 interval)
+{
+	const __u64 lead = more ? 256 * (more - fewer) / more : 0;
+
+	return step_for(budget, more, fewer, interval) / 256 * lead;
+}
+
 __u64 dd_icache_move(__u64 budget, __u64 index_bytes, const struct dd_ghost_hits *hits)
 {
-	const __u64 floor = budget / 16;
-	const bool grow = hits->index > hits->reads;
-	const __u64 step = grow ? step_for(budget, hits->index, hits->reads, hits->interval) :
-				  step_for(budget, hits->reads, hits->index, hits->interval);
+	/* The index's ghosts stand for half as much memory as the read cache's. */
+	const __u64 index = 2 * hits->index, floor = budget / 16;
+	const bool grow = index > hits->reads;
+	const __u64 step = grow ? damped_step_for(budget, index, hits->reads, hits->interval) :
+				  damped_step_for(budget, hits->reads, index, hits->interval);
 
 	if (grow)
 		index_bytes += step;

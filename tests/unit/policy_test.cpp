@@ -174,14 +174,15 @@ TEST(ICache, AGhostIsWorthItsShareOfTheWrite) {
   EXPECT_EQ(dd_ghost_worth(1, 256), 0);
 }
 
-TEST(ICache, MovesTowardTheSideWithMoreGhostHitsAndKeepsBothFloors) {
+TEST(ICache, MovesTowardTheSideWithMoreGhostHitsPerByteAndKeepsBothFloors) {
   for_seeds(5000, [](Random& random) {
     const uint64_t budget = dd_share_memory(kSmallestMemory + any_size(random, 50)).caches;
     const uint64_t floor = budget / 16, before = floor + random() % (budget - 2 * floor + 1);
     const dd_ghost_hits hits{any_size(random, 38), any_size(random, 30), any_size(random, 30)};
     const uint64_t after = dd_icache_move(budget, before, &hits);
-    EXPECT_GE(after, std::max(floor, hits.index >= hits.reads ? before : before - floor));
-    EXPECT_LE(after, std::min(budget - floor, hits.index <= hits.reads ? before : before + floor));
+    const uint64_t index = 2 * hits.index;
+    EXPECT_GE(after, std::max(floor, index >= hits.reads ? before : before - floor));
+    EXPECT_LE(after, std::min(budget - floor, index <= hits.reads ? before : before + floor));
   });
 }
 
@@ -196,6 +197,7 @@ TEST(ICache, CrossesTheBudgetInFewIntervalsButHardlyMindsAStrayHit) {
   EXPECT_EQ(after(floor, 16, {300, 0, 1024}), budget - floor);
   EXPECT_EQ(after(start, 100, {0, 0, 1024}), start);
   EXPECT_GT(after(start, 1, {0, 1, 1024}), start - budget / 200);
+  EXPECT_GT(after(start, 1, {200, 500, 1024}), start - budget / 500) << "nearly even hits";
 }
 
 TEST(Memory, SharesAddUpToTheSettingAndNoneIsEmpty) {

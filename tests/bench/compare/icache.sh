@@ -3,7 +3,7 @@
 # iCache against fixed boundaries, on the RAID5 of array.sh. With memory 4M, the contents that are
 # written and the blocks that are read would each fill four fifths of what the two caches share.
 
-PHASE=$((QUICK ? 1000 : 30000)) CONTENTS=40000 HOT_BLOCKS=600
+PHASE=$((QUICK ? 1000 : 20000)) CONTENTS=40000 HOT_BLOCKS=600
 PHASE_WRITER=4K,1,$CONTENTS PHASE_READER=0,4K,1,$HOT_BLOCKS
 
 # phase writes|reads|both: each goes on to new addresses.
@@ -24,10 +24,9 @@ count_disk_requests() {
 	done
 }
 
-# timed_phases ROW PHASE...: after the last of them, once, in no time.
+# timed_phases ROW PHASE...
 timed_phases() {
 	local kind began before
-	phase "${!#}"
 	count_disk_requests
 	before=$DISK_REQUESTS began=${EPOCHREALTIME/./}
 	start_time
@@ -38,6 +37,12 @@ timed_phases() {
 	sample icache "$1" $((DISK_REQUESTS - before))
 }
 
+# steady_phase ROW PHASE: after the same in no time.
+steady_phase() {
+	phase "$2"
+	timed_phases "$@"
+}
+
 measure_icache() {
 	local phases=0
 	stop_time
@@ -45,10 +50,12 @@ measure_icache() {
 	dedup-workload write "$VOLUME" --size $((HOT_BLOCKS * 4))K >/dev/null
 	# With seed 0, a first stream that does not repeat has the contents of one that does.
 	dedup-workload mix "$VOLUME" --seed 0 --rounds $((CONTENTS / 64)) --writer 1G,256K,1,0 --flush >/dev/null
-	timed_phases 'Only writes' writes
-	timed_phases 'Both at once' both
-	timed_phases 'Only reads' reads
-	timed_phases 'Each in turn, twice' writes reads writes reads
+	steady_phase 'Only writes' writes
+	steady_phase 'Both at once' both
+	steady_phase 'Only reads' reads
+	# A short phase of writes ends before it has seen half of the contents again.
+	timed_phases 'In turn, short phases' writes reads
+	PHASE=$((3 * PHASE)) timed_phases 'In turn, long phases' writes reads
 	save_counters icache
 	stop_target
 }
@@ -62,7 +69,7 @@ compare_icache() {
 		for row in 'Only writes' 'Both at once' 'Only reads'; do
 			record bound icache "$row" select '<=' 1.03 "select,index_percent=$percent"
 		done
-		record bound icache 'Each in turn, twice' select '<=' 0.9 "select,index_percent=$percent"
+		record bound icache 'In turn, long phases' select '<=' 0.9 "select,index_percent=$percent"
 	done
 	start_array $((QUICK ? 6144 : 10240)) --assume-clean
 	in_turn 1 "$targets" measure_icache
