@@ -223,6 +223,16 @@ static bool needs_comparing(struct dd_io *io, const struct dd_draft *draft)
 	return !draft->proven || dd_setting(io->base, DD_SET_VERIFY) == DD_VERIFY_ALWAYS;
 }
 
+static bool any_needs_comparing(struct dd_request *req)
+{
+	struct dd_draft *draft;
+
+	dd_for_each_draft(draft, req)
+		if (draft->candidate.n && needs_comparing(req->io, draft))
+			return true;
+	return false;
+}
+
 /* The range lock keeps the old block as it is, and leaving it there fragments nothing. */
 static bool is_unchanged(struct dd_io *io, const struct dd_draft *draft)
 {
@@ -278,13 +288,14 @@ static noinline_for_stack void select_blocks(struct dd_request *req)
 {
 	struct dd_io *io = req->io;
 	const enum dd_policy policy = dd_setting(io->base, DD_SET_POLICY);
+	const struct dd_bounds bounds = dd_stream_bounds(io->lookup, req->stream,
+							 any_needs_comparing(req));
 	u8 likeness[DD_WRITE_BLOCKS];
 	unsigned int i, unchanged = 0, to_write = 0;
 	struct dd_draft *draft;
 
 	i = describe(req, likeness);
-	req->sighting.selection = dd_select(policy, dd_stream_bounds(io->lookup, req->stream),
-					    likeness, i);
+	req->sighting.selection = dd_select(policy, bounds, likeness, i);
 	dd_stream_looked_up(io->lookup, req->stream, &req->sighting);
 
 	i = 0;

@@ -243,17 +243,23 @@ void dd_stream_written(struct dd_lookup *lookup, unsigned int number, unsigned i
 	this_cpu_add(lookup->streams.views->of[number].totals.deduplicated, deduplicated);
 }
 
-struct dd_bounds dd_stream_bounds(struct dd_lookup *lookup, unsigned int number)
+struct dd_bounds dd_stream_bounds(struct dd_lookup *lookup, unsigned int number, bool compared)
 {
 	const u64 threshold = dd_setting(lookup->base, DD_SET_THRESHOLD);
+	const enum dd_policy policy = dd_setting(lookup->base, DD_SET_POLICY);
 	struct dd_run_lengths runs;
+	struct dd_bounds bounds;
 
 	if (threshold != DD_AUTO)
 		return (struct dd_bounds){ threshold, 1 };
 	/* A copy that a report has torn misjudges one write at worst. */
 	data_race(runs = lookup->streams.stream[number].runs);
 	barrier();
-	return dd_automatic_bounds(dd_setting(lookup->base, DD_SET_POLICY), &runs);
+	bounds = dd_automatic_bounds(policy, &runs);
+	/* Each run then costs a seek at once, however it is read later. A write is worth two. */
+	if (compared && policy == DD_POLICY_SELECT)
+		return (struct dd_bounds){ DD_LONGEST_RUN, min(bounds.pieces, 2U) };
+	return bounds;
 }
 
 unsigned int dd_stream_list(struct dd_lookup *lookup, unsigned int number)
@@ -278,5 +284,5 @@ void dd_stream_counters_of(struct dd_lookup *lookup, unsigned int number,
 	values[DD_STREAM_LOCALITY] = DIV_ROUND_CLOSEST(100 * stream->locality, DD_SHARE_ONE);
 	spin_unlock(&stream->lock);
 	values[DD_STREAM_INDEX_ENTRIES] = dd_index_list_entries(&lookup->index, number);
-	values[DD_STREAM_THRESHOLD] = dd_stream_bounds(lookup, number).threshold;
+	values[DD_STREAM_THRESHOLD] = dd_stream_bounds(lookup, number, false).threshold;
 }

@@ -25,7 +25,8 @@ void dd_stream_looked_up(struct dd_lookup *lookup, unsigned int stream,
 			 const struct dd_sighting *sighting);
 void dd_stream_written(struct dd_lookup *lookup, unsigned int stream, unsigned int deduplicated);
 
-struct dd_bounds dd_stream_bounds(struct dd_lookup *lookup, unsigned int stream);
+/* @compared: whether some of the write's duplicates have to be read before they can be shared. */
+struct dd_bounds dd_stream_bounds(struct dd_lookup *lookup, unsigned int stream, bool compared);
 /* Whether its writes go past the index. They still look for samples, and get their fingerprints. */
 static inline bool dd_stream_is_barred(struct dd_lookup *lookup, unsigned int stream)
 {

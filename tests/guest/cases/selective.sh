@@ -105,6 +105,21 @@ test_short_runs_are_shared_on_hdd_only_if_that_removes_the_write() {
 	write_pieces 3 1,30,3
 }
 
+test_runs_that_must_be_compared_have_to_be_longer_on_hdd() {
+	local hash proven
+	for hash in auto xxhash64; do
+		[[ $hash == auto ]] && proven=1 || proven=0
+		format_volume "$DATA" - 4G --hash $hash
+		start_volume
+		io write --size 1M
+		write_pieces $((proven * 32)) 1,0,32 2,0,1
+		write_pieces $((proven * 3)) 1,40,1 1,42,1 1,44,1
+		write_pieces 2 1,50,1 1,52,1
+		write_pieces 64 1,100,64 3,0,1
+		stop_and_check
+	done
+}
+
 # overwrite_and_count WRITES OPTION...: sets RESULT, and asserts that many requests below.
 overwrite_and_count() {
 	local before after
