@@ -10,6 +10,7 @@
 # Options:
 #   --loads 'A B ...'      for all but the last part: of systems, builds, maildir, sqlite, web-vm,
 #                          homes, mail, unique and speckled
+#   --mixes 'N ...'        for the last: how many machines have good locality, of 24, 16 and 8
 #   --targets 'A B ...'    only prints the figures of these, each KEY=VALUE[,KEY=VALUE]...,
 #                          such as 'policy=select policy=idedup,threshold=4'
 #   --module FILE          another build of dm-dedup
@@ -20,12 +21,13 @@ set -euo pipefail
 recorded=(systems builds maildir sqlite)
 # Requests that write about three times what the index holds.
 declare -A synthetic=([web-vm]=40000 [homes]=40000 [mail]=15000 [unique]=40000)
-loads=() targets=() guest=()
+loads=() mixes=() targets=() guest=()
 
 while [[ ${1:-} == -* ]]; do
 	(($# >= 2)) || usage
 	case $1 in
 	--loads) read -ra loads <<<"$2" ;;
+	--mixes) read -ra mixes <<<"$2" ;;
 	--targets) read -ra targets <<<"$2" ;;
 	--module) guest+=(--module "$2") ;;
 	*) usage ;;
@@ -43,6 +45,11 @@ for word in "${targets[@]}"; do
 	[[ ,$word =~ ^(,[a-z_]+=[[:alnum:]]+)+$ ]] || die "'$word' is not KEY=VALUE[,KEY=VALUE]..."
 done
 [[ ${#loads[@]} == 0 || $* =~ policies|persistence|checks ]] || die "--loads does nothing for the part 'machines'"
+for word in "${mixes[@]}"; do
+	[[ $word =~ ^(24|16|8)$ ]] || die "--mixes takes 24, 16 and 8, not '$word'"
+done
+[[ ${#mixes[@]} == 0 || $* == *machines* ]] || die "--mixes does nothing without the part 'machines'"
+((${#mixes[@]})) || mixes=(24 16 8)
 [[ -x $BUILD/bin/dedup-packed ]] || die "$BUILD/bin/dedup-packed is missing; run 'make tools'"
 
 work=$(mktemp -d --tmpdir dm-dedup-replay.XXXXXX)
@@ -69,8 +76,8 @@ pack() {
 pack_mixes() {
 	local good
 	pack maildir sqlite systems
-	for good in 24 16 8; do
-		"$BUILD/bin/dedup-packed" mix "$work/mix$good" 32 "$work/maildir" $good \
+	for good in "${mixes[@]}"; do
+		"$BUILD/bin/dedup-packed" mix "$work/mix$good" 32 "$work/maildir" "$good" \
 			"$work/sqlite" $((16 - good / 2)) "$work/systems" $((16 - good / 2)) >"$work/mix$good.shape"
 	done
 }
@@ -87,4 +94,4 @@ done
 "$REPO/scripts/guest.sh" --cpus 1 --timeout 43200 --out "$BUILD/replay" "${guest[@]}" \
 	--disk 4G --disk 256M --disk 1G --disk 1T --env "PACKED=$work" --env "TARGETS=${targets[*]}" \
 	--env "POLICY_LOADS=${for_policies[*]}" --env "PERSISTENCE_LOADS=${for_persistence[*]}" \
-	"$REPO/tests/bench/driver.sh" "${@/#/replay_}"
+	--env "MIXES=${mixes[*]}" "$REPO/tests/bench/driver.sh" "${@/#/replay_}"

@@ -119,7 +119,7 @@ bench_replay_checks() {
 bench_replay_machines() {
 	local good target lru=index_admission=off,index_policy=lru
 	local -A shared
-	for good in 24 16 8; do
+	for good in $MIXES; do
 		describe_load "mix$good"
 		for target in ${TARGETS:-index_admission=on index_admission=off $lru $lru,policy=idedup,threshold=4}; do
 			replay_load "mix$good" 128G "profile=hdd,$target"
