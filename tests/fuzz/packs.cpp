@@ -4,8 +4,8 @@
 
 #include <vector>
 
+#include "disk/pack_reader.hpp"
 #include "input.hpp"
-#include "offline/pack_reader.hpp"
 
 namespace {
 

@@ -42,7 +42,7 @@ declare -A longest=([packs]=60 [pages]=700 [protocol]=1800 [superblock]=750)
 for target in packs pages protocol superblock; do
 	more=() own_limits=("${limits[@]}")
 	# A pack takes a hundred times as long as a page.
-	[[ $target != packs ]] || more=("$REPO/tools/lib/offline/pack_reader.cpp" -lzstd) own_limits=("${limits[@]/%=300000/=15000}")
+	[[ $target != packs ]] || more=("$REPO/tools/lib/disk/pack_reader.cpp" -lzstd) own_limits=("${limits[@]/%=300000/=15000}")
 	clang++ -std=c++20 "${flags[@]}" "$REPO/tests/fuzz/$target.cpp" ./*.o "${more[@]}" -lisal -o "$target"
 	if ! "./$target" "${own_limits[@]}" -max_len="${longest[$target]}" -timeout=10 "corpus/$target" 2>"$target.log"; then
 		grep -v '^#[0-9]' "$target.log" >&2

@@ -9,9 +9,9 @@
 #include <set>
 #include <sstream>
 
+#include "mend/live.hpp"
 #include "pass/beacon.hpp"
 #include "pass/config.hpp"
-#include "pass/mend.hpp"
 #include "sparse_device.hpp"
 
 namespace dedup::pass {

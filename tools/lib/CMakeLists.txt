@@ -24,15 +24,14 @@ target_link_libraries(
 
 sources_in(sources offline repair)
 add_library(dedup_offline STATIC ${sources})
-target_link_libraries(dedup_offline PUBLIC dedup PRIVATE PkgConfig::CRYPTO PkgConfig::XXHASH
-                                                        PkgConfig::ZSTD)
+target_link_libraries(dedup_offline PUBLIC dedup PRIVATE PkgConfig::CRYPTO PkgConfig::XXHASH)
 
 # dedupctl starts volumes at boot, so it must not load RocksDB or libcurl. These files of pass/ need
 # the first, and go into dedup_daemon.
 set(indexed pass/index.cpp pass/key.cpp pass/lap.cpp pass/packer.cpp pass/pass.cpp
             pass/rework.cpp pass/sharer.cpp)
 
-sources_in(sources moves pass)
+sources_in(sources moves pass mend)
 list(REMOVE_ITEM sources ${indexed})
 add_library(dedup_background STATIC ${sources})
 target_link_libraries(dedup_background PUBLIC dedup_offline)

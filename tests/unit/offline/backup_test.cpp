@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 // verify --mend on a stopped volume.
-#include "offline/backup.hpp"
+#include "mend/backup.hpp"
 
 #include <gmock/gmock.h>
 

@@ -5,8 +5,8 @@
 #include <array>
 #include <functional>
 
+#include "disk/pack_reader.hpp"
 #include "offline/metadata.hpp"
-#include "offline/pack_reader.hpp"
 
 namespace dedup {
 

@@ -4,8 +4,8 @@
 
 #include <cstdio>
 
+#include "mend/backup.hpp"
 #include "offline/audit.hpp"
-#include "offline/backup.hpp"
 #include "offline/export.hpp"
 #include "offline/rehash.hpp"
 #include "offline/verify.hpp"

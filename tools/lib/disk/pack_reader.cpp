@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "offline/pack_reader.hpp"
+#include "disk/pack_reader.hpp"
 
 #include <zstd.h>
 #include <zstd_errors.h>

@@ -2,7 +2,7 @@
 // Has the module mend a running volume's bad blocks from a backup.
 #pragma once
 
-#include "offline/backup.hpp"
+#include "mend/backup.hpp"
 #include "pass/primitives.hpp"
 
 namespace dedup::pass {

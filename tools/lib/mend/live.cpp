@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "pass/mend.hpp"
+#include "mend/live.hpp"
 
 #include <fmt/format.h>
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "offline/backup.hpp"
+#include "mend/backup.hpp"
 
 #include <fmt/format.h>
 
