@@ -6,6 +6,7 @@
 
 #include "disk/owner.hpp"
 #include "folder.hpp"
+#include "offline/check.hpp"
 
 namespace dedup {
 namespace {
