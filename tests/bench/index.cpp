@@ -42,13 +42,16 @@ class Synthetic {
     if (verb == "share") return share(words);
     if (verb == "changed") return fmt::format("0 {0}\nnext {0}\n", is_shared_.size());
     if (verb == "stats") {
-      return fmt::format("logical_blocks {}\ndata_blocks_used {}\nlow_space false\n",
-                         is_shared_.size(), used_);
+      return fmt::format(
+          "logical_blocks {0}\ndata_blocks_total {0}\ndata_blocks_used {1}\nlow_space false\n",
+          is_shared_.size(), used_);
     }
     if (verb == "get") {
-      return "settle_seconds - - 0\nhot_reads - - 1\nsequential_percent - - 0\nprofile - - flash\n";
+      return "settle_seconds - - 0\nhot_reads - - 1\nsequential_percent - - 0\nprofile - - flash\n"
+             "low_water_percent - - 10\n";
     }
-    if (verb == "secret") return "none";
+    if (verb == "map") return fmt::format("next {}\n", is_shared_.size());
+    if (verb == "secret" || verb == "member") return "none";
     if (verb == "heat") return "next 0";
     return verb == "cursor" ? "1 1" : "0";
   }

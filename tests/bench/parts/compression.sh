@@ -53,6 +53,7 @@ settled_space() {
 pass_after() {
 	optimize
 	days_pass "$1"
+	days_passed=$((days_passed + $1))
 	optimize
 }
 
@@ -86,7 +87,7 @@ second_packed_copy() {
 	stop_and_check
 }
 
-# Of the first image's blocks, which are chosen at random, nine in ten are trimmed.
+# The trimmed blocks are chosen at random.
 nine_in_ten() {
 	local blocks after
 	blocks=$(($(stat -c %s "$IMAGES/files.img") / 4096))
@@ -134,6 +135,7 @@ full_volume() {
 	# A first write makes the leaves that the clone needs, which a full volume has no room for.
 	for ((mib = 1024; mib < 1024 + 96; mib += 2)); do io write --offset ${mib}M --size 4K; done
 	assert_fails copy_images 0 files
+	assert_fails dedup-workload write "$VOLUME" --offset 90M --size 4M --request 4K --seed 2
 	dedupctl clone v 0 1G 96M --force >/dev/null
 	counter data_blocks_total
 	total=$VALUE
@@ -146,6 +148,7 @@ full_volume() {
 }
 
 bench_compression() {
+	local days_passed=0
 	space_beside_vdo 'Headers and programs' files
 	second_packed_copy
 	nine_in_ten
@@ -153,4 +156,5 @@ bench_compression() {
 	space_beside_vdo 'Three Debian systems' system0 system1 system2
 	stop_and_check
 	full_volume
+	days_pass -$days_passed
 }
