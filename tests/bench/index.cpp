@@ -11,7 +11,7 @@
 #include <sstream>
 
 #include "base/text.hpp"
-#include "pass/pass.hpp"
+#include "runner/pass.hpp"
 
 namespace {
 

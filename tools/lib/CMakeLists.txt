@@ -26,12 +26,12 @@ sources_in(sources offline repair)
 add_library(dedup_offline STATIC ${sources})
 target_link_libraries(dedup_offline PUBLIC dedup PRIVATE PkgConfig::CRYPTO PkgConfig::XXHASH)
 
-# dedupctl starts volumes at boot, so it must not load RocksDB or libcurl. These files of pass/ need
+# dedupctl starts volumes at boot, so it must not load RocksDB or libcurl. These files need
 # the first, and go into dedup_daemon.
-set(indexed pass/index.cpp pass/key.cpp pass/lap.cpp pass/packer.cpp pass/pass.cpp
-            pass/rework.cpp pass/sharer.cpp)
+set(indexed pack/packer.cpp pack/rework.cpp pass/index.cpp pass/key.cpp pass/lap.cpp
+            pass/sharer.cpp runner/pass.cpp)
 
-sources_in(sources moves pass mend)
+sources_in(sources moves pass pack mend)
 list(REMOVE_ITEM sources ${indexed})
 add_library(dedup_background STATIC ${sources})
 target_link_libraries(dedup_background PUBLIC dedup_offline)

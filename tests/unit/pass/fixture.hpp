@@ -8,7 +8,7 @@
 #include <random>
 
 #include "fake_volume.hpp"
-#include "pass/pass.hpp"
+#include "runner/pass.hpp"
 
 namespace dedup::pass {
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "fixture.hpp"
-#include "pass/sample.hpp"
+#include "pack/sample.hpp"
 
 namespace dedup::pass {
 namespace {

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "cluster/member.hpp"
-#include "pass/pass.hpp"
+#include "runner/pass.hpp"
 
 namespace dedup::cluster {
 

@@ -2,7 +2,7 @@
 // Supervises work that a person waits for: a progress bar, and an end at SIGINT or SIGTERM.
 #pragma once
 
-#include "pass/pass.hpp"
+#include "runner/pass.hpp"
 #include "sys/progress.hpp"
 
 namespace dedup::pass {

@@ -10,7 +10,7 @@
 #include "daemon/supplier.hpp"
 #include "pass/beacon.hpp"
 #include "pass/pacer.hpp"
-#include "pass/pass.hpp"
+#include "runner/pass.hpp"
 
 namespace dedup::pass {
 

@@ -93,6 +93,14 @@ void save_scrub_progress(const fs::path& directory, const ScrubProgress& progres
   save(directory / "scrub", progress);
 }
 
+PackSummary load_pack_summary(const fs::path& directory) {
+  return load<PackSummary>(directory / "packing");
+}
+
+void save_pack_summary(const fs::path& directory, const PackSummary& summary) {
+  save(directory / "packing", summary);
+}
+
 RegionTable::RegionTable(const fs::path& directory, bool writable)
     : path_(directory / "regions"), file_(writable ? open_to_write(path_) : open_to_read(path_)) {}
 

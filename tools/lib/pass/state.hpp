@@ -83,6 +83,20 @@ void save_summary(const std::filesystem::path& directory, const Summary& summary
 ScrubProgress load_scrub_progress(const std::filesystem::path& directory);
 void save_scrub_progress(const std::filesystem::path& directory, const ScrubProgress& progress);
 
+// Of compression. It is stored as it is.
+struct PackSummary {
+  uint64_t walked_at = 0;
+  uint64_t walked_for =
+      0;  // the PackWork::signature that the waiting regions have been tried under
+  uint64_t sampled_at = 0;
+  uint64_t sampled_from = 0;    // so many plain blocks
+  uint64_t saving_percent = 0;  // of those
+};
+
+// A missing or damaged one is empty.
+PackSummary load_pack_summary(const std::filesystem::path& directory);
+void save_pack_summary(const std::filesystem::path& directory, const PackSummary& summary);
+
 // A stamp is written to the index before the regions, and to the regions before the summary. So a
 // lower one in the earlier place means that something was lost.
 struct Stamps {

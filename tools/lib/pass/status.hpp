@@ -3,7 +3,7 @@
 #pragma once
 
 #include "base/json.hpp"
-#include "pass/pack_state.hpp"
+#include "pass/state.hpp"
 
 namespace dedup::pass {
 

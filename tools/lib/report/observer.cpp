@@ -13,7 +13,7 @@
 
 #include "live/damage.hpp"
 #include "live/running.hpp"
-#include "pass/sample.hpp"
+#include "pack/sample.hpp"
 #include "sys/errands.hpp"
 #include "sys/sysfs.hpp"
 

@@ -3,7 +3,7 @@
 // it, and keeps the index right. Sharers in other regions are left to forward_sharers().
 #pragma once
 
-#include "pass/forwarding.hpp"
+#include "pack/forwarding.hpp"
 #include "pass/index.hpp"
 
 namespace dedup::pass {

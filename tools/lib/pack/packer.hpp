@@ -7,7 +7,7 @@
 // when free space is short.
 #pragma once
 
-#include "pass/rework.hpp"
+#include "pack/rework.hpp"
 
 namespace dedup::pass {
 

@@ -3,10 +3,10 @@
 // goes on from there.
 #pragma once
 
+#include "pack/rework.hpp"
 #include "pass/config.hpp"
 #include "pass/heat.hpp"
 #include "pass/index.hpp"
-#include "pass/rework.hpp"
 #include "pass/state.hpp"
 
 namespace dedup::pass {

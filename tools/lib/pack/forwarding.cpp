@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "pass/forwarding.hpp"
+#include "pack/forwarding.hpp"
 
 #include <algorithm>
 #include <utility>

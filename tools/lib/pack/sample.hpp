@@ -3,7 +3,7 @@
 // sample, so it is no foreground load and adds no heat.
 #pragma once
 
-#include "pass/pack_state.hpp"
+#include "pass/state.hpp"
 
 namespace dedup::pass {
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "pass/sample.hpp"
+#include "pack/sample.hpp"
 
 #include <algorithm>
 #include <random>

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "pass/packer.hpp"
+#include "pack/packer.hpp"
 
 #include <fmt/format.h>
 

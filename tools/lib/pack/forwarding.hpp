@@ -6,8 +6,8 @@
 // wrong costs only a comparison, which the module makes anyway.
 #pragma once
 
-#include "pass/census.hpp"
-#include "pass/pack_state.hpp"
+#include "pack/census.hpp"
+#include "pack/records.hpp"
 
 namespace dedup::pass {
 

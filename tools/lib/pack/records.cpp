@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "pass/pack_state.hpp"
+#include "pack/records.hpp"
 
 #include "pass/state_files.hpp"
 
@@ -23,14 +23,6 @@ off_t place_of(uint64_t number) {
 }
 
 }  // namespace
-
-PackSummary load_pack_summary(const std::filesystem::path& directory) {
-  return files::load<PackSummary>(directory / "packing");
-}
-
-void save_pack_summary(const std::filesystem::path& directory, const PackSummary& summary) {
-  files::save(directory / "packing", summary);
-}
 
 RefusalTable::RefusalTable(const std::filesystem::path& directory)
     : path_(directory / "incompressible"), file_(files::open_to_write(path_)) {}

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "pass/rework.hpp"
+#include "pack/rework.hpp"
 
 #include <algorithm>
 #include <bit>

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "pass/census.hpp"
+#include "pack/census.hpp"
 
 #include <algorithm>
 

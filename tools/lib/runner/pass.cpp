@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "pass/pass.hpp"
+#include "runner/pass.hpp"
 
 #include <fmt/format.h>
 
 #include "base/text.hpp"
+#include "pack/packer.hpp"
+#include "pack/sample.hpp"
 #include "pass/defragment.hpp"
 #include "pass/lap.hpp"
-#include "pass/packer.hpp"
-#include "pass/sample.hpp"
 
 namespace dedup::pass {
 namespace {

@@ -1,25 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// What is kept about a volume's compression between passes. Its loss costs only time.
+// The files that packing keeps in a volume's folder. Their loss costs no data.
 #pragma once
 
-#include "pass/census.hpp"
+#include "pack/census.hpp"
 #include "pass/state.hpp"
 
 namespace dedup::pass {
-
-// It is stored as it is.
-struct PackSummary {
-  uint64_t walked_at = 0;
-  uint64_t walked_for =
-      0;  // the PackWork::signature that the waiting regions have been tried under
-  uint64_t sampled_at = 0;
-  uint64_t sampled_from = 0;    // so many plain blocks
-  uint64_t saving_percent = 0;  // of those
-};
-
-// A missing or damaged one is empty.
-PackSummary load_pack_summary(const std::filesystem::path& directory);
-void save_pack_summary(const std::filesystem::path& directory, const PackSummary& summary);
 
 // The blocks of a region that did not compress, in chunks of 32. It is stored as it is.
 struct Refusals {
