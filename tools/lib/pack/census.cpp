@@ -56,7 +56,8 @@ void Census::add(PhysicalBlock address) {
 
 void Census::compact() {
   std::ranges::sort(sources_, {}, &Source::unit);
-  sources_.erase(std::ranges::unique(sources_, {}, &Source::unit).begin(), sources_.end());
+  const auto are_one = [](const Source& a, const Source& b) { return a.unit == b.unit; };
+  sources_.erase(std::unique(sources_.begin(), sources_.end(), are_one), sources_.end());
 }
 
 bool Census::is_full() {

@@ -47,8 +47,10 @@ std::vector<Forward> resolve(const Primitives& volume, const LinkLog& log,
 
 void add_offers(const std::vector<Forward>& forwards, const Link& link,
                 std::vector<Offer>& offers) {
-  for (const Forward& forward :
-       std::ranges::equal_range(forwards, unit_of(link.address), {}, &Forward::unit)) {
+  const uint64_t unit = unit_of(link.address);
+  auto next = std::ranges::lower_bound(forwards, unit, {}, &Forward::unit);
+  for (; next != forwards.end() && next->unit() == unit; ++next) {
+    const Forward& forward = *next;
     const PhysicalBlock end = std::min(link.address + link.blocks, forward.from + forward.blocks);
     for (PhysicalBlock at = std::max(link.address, forward.from); at < end; at = at + 1) {
       offers.push_back({link.logical + (at - link.address), forward.to + (at - forward.from)});

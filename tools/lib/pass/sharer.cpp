@@ -149,8 +149,8 @@ class Sharer {
     };
     if (std::ranges::any_of(run, is_original)) return {};
     Candidates starts = *run.front().candidates;
-    std::ranges::stable_partition(starts,
-                                  [&](PhysicalBlock block) { return follows(previous_, block); });
+    std::stable_partition(starts.begin(), starts.end(),
+                          [&](PhysicalBlock block) { return follows(previous_, block); });
     for (const PhysicalBlock start : starts) {
       std::vector<Offer> copy = trace_copy(run, start);
       if (!copy.empty()) return start != run.front().physical ? copy : std::vector<Offer>();
