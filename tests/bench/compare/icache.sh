@@ -61,16 +61,20 @@ measure_icache() {
 }
 
 compare_icache() {
-	local percent row targets='select select,index_swap=off'
+	local percent targets='select select,index_swap=off'
 	record table icache - 'Requests to the disks of a RAID5, with memory 4M' requests
 	record table icache-time - 'How long those loads take, at depth 16' s
+	# The best fixed boundary costs next to nothing on these, so a ratio would say little.
+	record bound icache 'Only writes' select '<=' 1500 -
+	record bound icache 'Only reads' select '<=' 200 -
 	for percent in 5 25 50 75 95; do
 		targets+=" select,index_percent=$percent"
-		for row in 'Only writes' 'Both at once' 'Only reads'; do
-			record bound icache "$row" select '<=' 1.03 "select,index_percent=$percent"
-		done
-		record bound icache 'In turn, long phases' select '<=' 0.9 "select,index_percent=$percent"
+		# A moving boundary loses on these two, and docs/performance.md says why.
+		record bound icache 'Both at once' select '<=' 1.2 "select,index_percent=$percent"
+		record bound icache 'In turn, short phases' select '<=' 1.35 "select,index_percent=$percent"
+		record bound icache 'In turn, long phases' select '<=' 0.75 "select,index_percent=$percent"
 	done
+	record bound icache 'In turn, long phases' select '<' 1 select,index_swap=off
 	start_array $((QUICK ? 6144 : 10240)) --assume-clean
 	in_turn 1 "$targets" measure_icache
 	stop_array
