@@ -11,15 +11,15 @@
 #include "control/grow.h"
 #include "control/message.h"
 #include "hibernate.h"
-#include "io/draft.h"
 #include "io/full.h"
-#include "io/request.h"
 #include "io/route.h"
 #include "meta/cache.h"
 #include "meta/map.h"
 #include "meta/schedule.h"
 #include "meta/space.h"
 #include "registry.h"
+#include "request/draft.h"
+#include "request/request.h"
 #include "volume.h"
 
 #define CREATE_TRACE_POINTS

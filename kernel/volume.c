@@ -9,8 +9,6 @@
 #include "control/config.h"
 #include "control/grow.h"
 #include "io/full.h"
-#include "io/gate.h"
-#include "io/lock.h"
 #include "io/route.h"
 #include "lookup/budget.h"
 #include "lookup/changes.h"
@@ -26,6 +24,8 @@
 #include "meta/schedule.h"
 #include "meta/space.h"
 #include "meta/super.h"
+#include "request/gate.h"
+#include "request/lock.h"
 #include "upkeep/upkeep.h"
 #include "volume.h"
 

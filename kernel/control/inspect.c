@@ -6,7 +6,6 @@
 #include "base/inflight.h"
 #include "base/mode.h"
 #include "control/inspect.h"
-#include "io/lock.h"
 #include "lookup/changes.h"
 #include "lookup/packs.h"
 #include "lookup/range.h"
@@ -18,6 +17,7 @@
 #include "meta/map.h"
 #include "meta/refcount.h"
 #include "meta/super.h"
+#include "request/lock.h"
 
 struct inspection {
 	struct dd_control *control;

@@ -3,7 +3,7 @@
 #ifndef DD_CONTROL_STATE_H
 #define DD_CONTROL_STATE_H
 
-#include "io/state.h"
+#include "request/state.h"
 #include "upkeep/state.h"
 
 struct dd_config {

@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "base/mode.h"
 #include "control/stats.h"
-#include "io/lock.h"
 #include "lookup/index.h"
 #include "lookup/sample.h"
 #include "meta/damage.h"
@@ -9,6 +8,7 @@
 #include "meta/schedule.h"
 #include "meta/space.h"
 #include "meta/super.h"
+#include "request/lock.h"
 
 static u64 value_of(struct dd_control *control, enum dd_counter counter)
 {

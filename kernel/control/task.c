@@ -1,10 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "base/hash.h"
 #include "control/task.h"
-#include "io/draft.h"
-#include "io/lock.h"
 #include "io/proof.h"
-#include "io/request.h"
 #include "io/write.h"
 #include "lookup/changes.h"
 #include "lookup/packs.h"
@@ -16,6 +13,9 @@
 #include "meta/group.h"
 #include "meta/map.h"
 #include "meta/schedule.h"
+#include "request/draft.h"
+#include "request/lock.h"
+#include "request/request.h"
 
 struct task_input {
 	dd_physical_t twin;	/* the first block to share */

@@ -3,7 +3,6 @@
 #include "base/hash.h"
 #include "base/mode.h"
 #include "io/dedupe.h"
-#include "io/draft.h"
 #include "io/proof.h"
 #include "lookup/claim.h"
 #include "lookup/index.h"
@@ -12,6 +11,7 @@
 #include "lookup/stream.h"
 #include "lookup/swap.h"
 #include "meta/damage.h"
+#include "request/draft.h"
 
 /* Fingerprint pages, and headers of packs, that one write may wait for. */
 #define MAX_FETCHES	8

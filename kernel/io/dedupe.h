@@ -3,7 +3,7 @@
 #ifndef DD_DEDUPE_H
 #define DD_DEDUPE_H
 
-#include "io/request.h"
+#include "request/request.h"
 
 /*
  * Links the duplicates, among the open drafts, that the policy wants shared. Gives -EINPROGRESS if

@@ -1,8 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "base/mode.h"
 #include "io/discard.h"
-#include "io/lock.h"
-#include "io/request.h"
 #include "io/write.h"
 #include "lookup/changes.h"
 #include "meta/cache.h"
@@ -11,6 +9,8 @@
 #include "meta/map.h"
 #include "meta/passdown.h"
 #include "meta/schedule.h"
+#include "request/lock.h"
+#include "request/request.h"
 
 /* Unmapping a block costs 1. */
 #define LEAF_COST	64

@@ -3,7 +3,7 @@
 #ifndef DD_DISCARD_H
 #define DD_DISCARD_H
 
-#include "io/state.h"
+#include "request/state.h"
 
 void dd_trim_init(struct dd_trim *trim);
 /* The work that finds the next piece, locks it and discards it. */

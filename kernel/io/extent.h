@@ -3,9 +3,9 @@
 #ifndef DD_EXTENT_H
 #define DD_EXTENT_H
 
-#include "io/request.h"
 #include "meta/damage.h"
 #include "meta/map.h"
+#include "request/request.h"
 
 /* Sectors that continue each other on the data device or in a pack, or are all unmapped or lost. */
 struct dd_read_extent {

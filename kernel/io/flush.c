@@ -3,9 +3,9 @@
 
 #include "base/device.h"
 #include "io/flush.h"
-#include "io/gate.h"
 #include "meta/commit.h"
 #include "meta/schedule.h"
+#include "request/gate.h"
 
 static void join_commit(struct work_struct *work)
 {

@@ -3,7 +3,7 @@
 #ifndef DD_FLUSH_H
 #define DD_FLUSH_H
 
-#include "io/request.h"
+#include "request/request.h"
 
 /* Neither waits. The second is for a flush that went below, and returns what end_io() does. */
 int dd_flush_map(struct dd_request *req);

@@ -6,7 +6,7 @@
 #ifndef DD_FULL_H
 #define DD_FULL_H
 
-#include "io/request.h"
+#include "request/request.h"
 
 void dd_full_init(struct dd_full *full);
 

@@ -2,10 +2,8 @@
 #include "base/device.h"
 #include "base/hash.h"
 #include "base/trace.h"
-#include "io/draft.h"
 #include "io/full.h"
 #include "io/intake.h"
-#include "io/lock.h"
 #include "io/place.h"
 #include "lookup/budget.h"
 #include "lookup/changes.h"
@@ -18,6 +16,8 @@
 #include "meta/group.h"
 #include "meta/map.h"
 #include "meta/schedule.h"
+#include "request/draft.h"
+#include "request/lock.h"
 
 static int look(struct dd_request *req, struct dd_draft *draft, bool nowait)
 {

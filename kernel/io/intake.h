@@ -3,7 +3,7 @@
 #ifndef DD_INTAKE_H
 #define DD_INTAKE_H
 
-#include "io/request.h"
+#include "request/request.h"
 
 /* Gives each draft its logical block and its entry. With @nowait it may give -EAGAIN. */
 int dd_find_entries(struct dd_request *req, bool nowait);

@@ -1,5 +1,4 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "io/draft.h"
 #include "io/place.h"
 #include "meta/alloc.h"
 #include "meta/cache.h"
@@ -8,6 +7,7 @@
 #include "meta/map.h"
 #include "meta/refcount.h"
 #include "meta/schedule.h"
+#include "request/draft.h"
 
 static bool may_overwrite(const struct dd_draft *draft)
 {

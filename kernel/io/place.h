@@ -3,7 +3,7 @@
 #ifndef DD_PLACE_H
 #define DD_PLACE_H
 
-#include "io/request.h"
+#include "request/request.h"
 
 /* Also does whatever publishing could fail at. Each part skips what an earlier call has done. */
 int dd_place(struct dd_request *req, struct dd_cursor *cursor);

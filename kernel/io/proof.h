@@ -3,7 +3,7 @@
 #ifndef DD_PROOF_H
 #define DD_PROOF_H
 
-#include "io/request.h"
+#include "request/request.h"
 
 /* Links the draft to its candidate. Returns what dd_ref_link() does. */
 int dd_draft_link(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft);

@@ -3,7 +3,6 @@
 #include "base/hash.h"
 #include "base/inflight.h"
 #include "base/mode.h"
-#include "io/draft.h"
 #include "io/proof.h"
 #include "io/publish.h"
 #include "lookup/claim.h"
@@ -14,6 +13,7 @@
 #include "meta/damage.h"
 #include "meta/fingerprint.h"
 #include "meta/map.h"
+#include "request/draft.h"
 
 /* Fingerprints of consecutive blocks in one page, all known or all unknown. */
 struct record {

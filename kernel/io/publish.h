@@ -3,7 +3,7 @@
 #ifndef DD_PUBLISH_H
 #define DD_PUBLISH_H
 
-#include "io/request.h"
+#include "request/request.h"
 
 /*
  * Nobody looks at the fingerprint of a block in flight, so it is recorded before the data is stored,

@@ -2,7 +2,6 @@
 #include "base/device.h"
 #include "io/check.h"
 #include "io/extent.h"
-#include "io/lock.h"
 #include "io/read.h"
 #include "io/unpack.h"
 #include "lookup/budget.h"
@@ -10,6 +9,7 @@
 #include "lookup/range.h"
 #include "lookup/readcache.h"
 #include "lookup/stream.h"
+#include "request/lock.h"
 
 /* @bio covers the extent. Returns true if it is to be submitted, and otherwise ends it. */
 static bool aim(struct dd_io *io, struct bio *bio, const struct dd_read_extent *extent)

@@ -3,7 +3,7 @@
 #ifndef DD_READ_H
 #define DD_READ_H
 
-#include "io/request.h"
+#include "request/request.h"
 
 /* Never waits. */
 int dd_read_map(struct dd_request *req);

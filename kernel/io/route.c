@@ -5,18 +5,18 @@
 #include "base/trace.h"
 #include "io/check.h"
 #include "io/discard.h"
-#include "io/draft.h"
 #include "io/flush.h"
 #include "io/full.h"
-#include "io/gate.h"
 #include "io/intake.h"
-#include "io/lock.h"
 #include "io/read.h"
-#include "io/request.h"
 #include "io/route.h"
 #include "io/start.h"
 #include "io/write.h"
 #include "meta/schedule.h"
+#include "request/draft.h"
+#include "request/gate.h"
+#include "request/lock.h"
+#include "request/request.h"
 
 static struct dd_request *request_in(struct bio *bio)
 {

@@ -3,7 +3,7 @@
 #ifndef DD_ROUTE_H
 #define DD_ROUTE_H
 
-#include "io/state.h"
+#include "request/state.h"
 
 /* The layers below are set. Whatever part fails, destroying undoes the others. */
 int dd_io_init(struct dd_io *io);

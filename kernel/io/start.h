@@ -11,7 +11,7 @@
 #ifndef DD_START_H
 #define DD_START_H
 
-#include "io/request.h"
+#include "request/request.h"
 
 int dd_pumps_create(struct dd_io *io);
 /* From map(), where it may wait for admission. The piece is set. */

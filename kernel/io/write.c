@@ -1,12 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "base/compat.h"
 #include "base/buffer.h"
+#include "base/compat.h"
 #include "base/device.h"
 #include "base/mode.h"
 #include "io/dedupe.h"
-#include "io/draft.h"
 #include "io/intake.h"
-#include "io/lock.h"
 #include "io/place.h"
 #include "io/proof.h"
 #include "io/publish.h"
@@ -16,6 +14,8 @@
 #include "meta/commit.h"
 #include "meta/group.h"
 #include "meta/schedule.h"
+#include "request/draft.h"
+#include "request/lock.h"
 
 /*
  * A write that is held up claims its end as a turn, and one that starts there follows it. So those of

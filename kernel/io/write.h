@@ -16,7 +16,7 @@
 #ifndef DD_WRITE_H
 #define DD_WRITE_H
 
-#include "io/request.h"
+#include "request/request.h"
 
 /* The work that locks a piece and writes it. */
 void dd_write_run(struct work_struct *work);

@@ -3,7 +3,7 @@
 
 #include <dm-dedup/format.h>
 
-#include "io/lock.h"
+#include "request/lock.h"
 
 void dd_locks_init(struct dd_locks *locks)
 {

@@ -6,8 +6,8 @@
 #include <linux/llist.h>
 #include <linux/percpu-refcount.h>
 
-#include "io/lock.h"
 #include "lookup/state.h"
+#include "request/lock.h"
 
 struct dd_pump {
 	struct llist_head writes;

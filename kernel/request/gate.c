@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "io/gate.h"
+#include "request/gate.h"
 
 #define PATIENCE (20 * HZ)
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "io/request.h"
+#include "request/request.h"
 
 void dd_request_set_piece(struct dd_request *req, sector_t sector, unsigned int sectors)
 {

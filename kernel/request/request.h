@@ -9,11 +9,11 @@
 
 #include <dm-dedup/policy.h>
 
-#include "io/draft.h"
-#include "io/state.h"
 #include "lookup/stream.h"
 #include "meta/group.h"
 #include "meta/schedule.h"
+#include "request/draft.h"
+#include "request/state.h"
 
 struct dd_request;
 

@@ -7,7 +7,7 @@
 #ifndef DD_GATE_H
 #define DD_GATE_H
 
-#include "io/request.h"
+#include "request/request.h"
 
 int dd_gate_init(struct dd_gate *gate);
 void dd_gate_destroy(struct dd_gate *gate);
