@@ -41,12 +41,16 @@ enum dd_counter_type {
 	X(METADATA_USED, metadata_blocks_used, GAUGE, "blocks that store metadata") \
 	X(METADATA_TOTAL, metadata_blocks_total, GAUGE, "blocks that can") \
 	X(LOW_SPACE, low_space, FLAG, "free space is below low_water_percent") \
+	X(POOL, pool, FLAG, "it holds disks") \
+	X(DISKS_PENDING, disks_pending, FLAG, "it is a pool that has not been told of its disks yet") \
 	X(RECOUNT_PENDING, recount_pending, FLAG, "the space figures await a recount") \
 	X(RECOUNT_PERCENT, recount_percent, GAUGE, "how far the recount has come") \
 	X(OPEN_GROUPS, open_groups, GAUGE, "groups that a crash now would leave to recount") \
 	X(BAD_BLOCKS, bad_blocks, GAUGE, "stored blocks that are on record as wrong or unreadable") \
 	X(OVERFLOWED, bad_blocks_overflowed, FLAG, "there are more than the record can hold") \
 	X(LOST_BLOCKS, lost_blocks, GAUGE, "logical blocks that a repair gave up, whose reads fail") \
+	X(BAD_LEAVES, bad_map_pages, TOTAL, "times that a map page was found damaged, which fails its blocks") \
+	X(COUNTS_REBUILT, bad_count_pages, TOTAL, "damaged pages of counts, which a recount rebuilds") \
 	X(VERIFIED_AT, verified_at, GAUGE, "when all data was last verified, in seconds since 1970") \
 	X(CHECKED_BLOCKS, verified_blocks, GAUGE, "blocks that were then compared with a fingerprint") \
 	X(UNCHECKED_BLOCKS, unverified_blocks, GAUGE, "blocks that had none to compare with") \
@@ -107,6 +111,7 @@ enum dd_counter_type {
 	X(METADATA_WRITES, metadata_blocks_written, TOTAL, "metadata blocks written") \
 	X(PAGES_FREED, map_pages_freed, TOTAL, "empty map pages that have been freed") \
 	X(IO_ERRORS, io_errors, TOTAL, "requests that failed, other than for space") \
+	X(QUOTA_ERRORS, quota_errors, TOTAL, "writes that a disk's quota refused") \
 	X(NO_SPACE_ERRORS, no_space_errors, TOTAL, "writes that failed for lack of space")
 
 enum dd_counter {

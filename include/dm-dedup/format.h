@@ -262,6 +262,38 @@ static inline __u64 dd_fingerprint_private(__u64 fingerprint)
 	return fingerprint ^ 0x5a5a5a5a5a5a5aULL;
 }
 
+/*
+ * In a pool, the top two bytes of a fingerprint are a mark and the number of its block's domain, so no
+ * content can be made to match another domain's. Domain 0 keeps its own, unless they begin with the mark.
+ */
+#define DD_DOMAINS		256U
+#define DD_TABLE_DOMAIN		255U	/* of the table of disks */
+#define DD_DOMAIN_MARK		0xd0U
+#define DD_DOMAIN_SHIFT		40
+
+static inline bool dd_has_domain(__u64 fingerprint)
+{
+	return (__u8)(fingerprint >> (DD_DOMAIN_SHIFT + 8)) == DD_DOMAIN_MARK;
+}
+
+static inline __u64 dd_fingerprint_in(__u64 fingerprint, unsigned int domain)
+{
+	if (domain == 0)
+		return fingerprint ^ (__u64)dd_has_domain(fingerprint) << (DD_DOMAIN_SHIFT + 8);
+	return fingerprint % (1ULL << DD_DOMAIN_SHIFT) |
+	       (__u64)(DD_DOMAIN_MARK << 8 | domain) << DD_DOMAIN_SHIFT;
+}
+
+/* Whether content whose fingerprint is @actual, in any domain or none, is what @stored stands for. */
+static inline bool dd_fingerprint_matches(__u64 stored, __u64 actual)
+{
+	if (stored >> (DD_DOMAIN_SHIFT + 9) == DD_DOMAIN_MARK / 2 ||
+	    actual >> (DD_DOMAIN_SHIFT + 9) == DD_DOMAIN_MARK / 2)
+		if ((stored ^ actual) % (1ULL << DD_DOMAIN_SHIFT) == 0)
+			return true;
+	return stored == actual || stored == dd_fingerprint_private(actual);
+}
+
 static inline __u64 dd_fingerprint_get(const void *page, unsigned int slot)
 {
 	return dd_field_get(page, slot, 6, 56);
@@ -332,6 +364,14 @@ static inline struct dd_range *dd_range_in(void *page, unsigned int record)
 }
 
 /*
+ * A pool's logical space begins with its table of disks, which only the tools read; pool.h describes it.
+ * A disk or a snapshot is a range that begins at a multiple of DD_DISK_ALIGNMENT beyond that.
+ */
+#define DD_DISK_TABLE_BLOCKS	4096U
+#define DD_DISK_ALIGNMENT	(1ULL << 18)
+#define DD_MAX_DISKS		8192U	/* with the snapshots */
+
+/*
  * When each part of the logical space last changed: 30-bit generations, packed like counts. They
  * are hints, and mean something only in a clean volume whose history is not 0.
  */
@@ -384,10 +424,11 @@ enum dd_role {
 #define DD_INCOMPAT_CLUSTER	2ULL	/* a shared device, or a member's metadata device */
 #define DD_INCOMPAT_REHASHING	4ULL	/* a rehash is unfinished: a fingerprint may be of either hash */
 #define DD_INCOMPAT_PACKS	8ULL	/* it may have packs; never in a label or a cluster */
+#define DD_INCOMPAT_POOL	16ULL	/* it holds disks, and has xxhash64; never in a label */
 
 /* Any other bit forbids opening it. */
 #define DD_INCOMPAT_KNOWN	(DD_INCOMPAT_REPAIRING | DD_INCOMPAT_CLUSTER | DD_INCOMPAT_REHASHING | \
-				 DD_INCOMPAT_PACKS)
+				 DD_INCOMPAT_PACKS | DD_INCOMPAT_POOL)
 #define DD_RO_COMPAT_KNOWN	0ULL	/* any other bit forbids writing it */
 
 #define DD_NOTE_DAMAGE		1U	/* the damage pages have been written */

@@ -96,6 +96,31 @@
  *                         during a recount. With `try` it only answers, whatever `compression` is.
  *   unpacked              clears the feature bit of packs; EBUSY if there are any, or a recount
  *
+ * Pools; these give EINVAL on any other volume, and `range add` does on a pool. What the first two say lasts
+ * until the pool stops, and they need no I/O. A range begins at a multiple of DD_DISK_ALIGNMENT.
+ *
+ *   disk <first> <count> <domain> <quota> <label | ->
+ *                         tells of a disk or a snapshot, or changes the one that begins there; a count of 0
+ *                         forgets it. What lies outside all of them is in domain 0. The domain is below
+ *                         DD_TABLE_DOMAIN, and must not change while the range holds data. Up to DD_MAX_RANGES
+ *                         with a label are streams. A quota other than 0 fails, with ENOSPC and at once, a
+ *                         write that would map more blocks than that; writes in flight may exceed it together.
+ *                         EINVAL if it overlaps another, and ENOSPC past DD_MAX_DISKS.
+ *   disks-known           until this, all that hashes, shares or copies stored data gives EBUSY, as does `arm`
+ *   held <first>          goes on counting a disk's mapped blocks, which writes keep up from then on.
+ *                         Answers "<blocks> <1 once all are counted, else 0>". A quota goes by those counted.
+ *   arm <from> <to> <count>
+ *                         begins a snapshot into a range that is empty, and of the same domain. Nothing may be
+ *                         writing to <from>. From then on, a write or a discard there first clones its leaf.
+ *                         EBUSY during a recount, and ENOSPC if DD_MAX_ARMED are under way.
+ *   copy <to>             clones more of the rest, and answers "next <blocks done>". If some part could not be
+ *                         cloned, now or before a write, it gives that error, such as ENOSPC. ENOENT unless armed.
+ *   disarm <to>           ends that, finished or not. The snapshot is durable after the next commit.
+ *   differs <base> <first> <count>
+ *                         "<logical> <blocks> <data | hole>" where the entries from <first> on are not those
+ *                         from <base> on, then "next <logical>". Both are multiples of a region. A lost block
+ *                         counts as data that differs. It works on any volume.
+ *
  * Damage. A block that differs from its fingerprint, or cannot be read, goes on record, durably. It
  * leaves the record when it is found sound, is overwritten or is freed.
  *
@@ -155,6 +180,7 @@ DD_BEGIN_DECLS
 #define DD_LONG_READ_BLOCKS	4U
 #define DD_SHARE_RUNS		32U
 #define DD_CHUNK_BLOCKS		256U
+#define DD_MAX_ARMED		64U
 #define DD_LEDGER_CHUNKS	24U
 #define DD_MASK_DIGITS		(DD_CHUNK_BLOCKS / 4)
 
@@ -197,6 +223,13 @@ enum dd_verb {
 	DD_MSG_PACK,
 	DD_MSG_UNPACKED,
 	DD_MSG_MEND,
+	DD_MSG_DIFFERS,
+	DD_MSG_DISK,
+	DD_MSG_DISKS_KNOWN,
+	DD_MSG_HELD,
+	DD_MSG_ARM,
+	DD_MSG_COPY,
+	DD_MSG_DISARM,
 	DD_MSG_MEMBER,
 	DD_MSG_GROUPS,
 	DD_MSG_GRANT,
@@ -250,6 +283,7 @@ struct dd_message {
 	__u64 first;
 	__u64 count;
 	__u64 source;
+	__u64 quota;
 	const char *content;	/* a block, in hexadecimal */
 	struct dd_geometry sizes;
 	__u64 history;

@@ -168,6 +168,13 @@ static bool parse_mend(char *const *words, struct dd_message *message)
 	       dd_parse_number(words[0], &message->first) && dd_parse_number(words[1], &message->source);
 }
 
+static bool parse_disk(char *const *words, struct dd_message *message)
+{
+	return parse_span(words, message) && dd_parse_number(words[2], &message->value) &&
+	       message->value < DD_TABLE_DOMAIN && dd_parse_number(words[3], &message->quota) &&
+	       (!strcmp(words[4], "-") || parse_label(words[4], message->range.label));
+}
+
 const char *const dd_grant_names[DD_GRANT_COUNT] = { "foreign", "own", "draining" };
 
 static bool parse_grant(char *const *words, struct dd_message *message)
@@ -197,6 +204,7 @@ static const struct {
 	BARE("cause", DD_MSG_CAUSE),
 	BARE("secret", DD_MSG_SECRET),
 	BARE("unpacked", DD_MSG_UNPACKED),
+	BARE("disks-known", DD_MSG_DISKS_KNOWN),
 	SPAN("scrub", DD_MSG_SCRUB),
 	SPAN("map", DD_MSG_MAP),
 	SPAN("unshare", DD_MSG_UNSHARE),
@@ -204,6 +212,13 @@ static const struct {
 	{ "move", DD_MSG_MOVE, -1, "Expected: move <first block> <number of blocks> [<physical block>]" },
 	{ "pack", DD_MSG_PACK, -1, "Expected: pack <region> <mask> <mask> [all | try]" },
 	{ "mend", DD_MSG_MEND, 3, "Expected: mend <logical block> <physical block> <8192 hexadecimal digits>" },
+	{ "disk", DD_MSG_DISK, 5,
+	  "Expected: disk <first block> <number of blocks> <domain below 255> <quota> <label | ->" },
+	{ "held", DD_MSG_HELD, 1, "Expected: held <first block>" },
+	{ "arm", DD_MSG_ARM, 3, "Expected: arm <from block> <to block> <number of blocks>" },
+	{ "copy", DD_MSG_COPY, 1, "Expected: copy <to block>" },
+	{ "disarm", DD_MSG_DISARM, 1, "Expected: disarm <to block>" },
+	{ "differs", DD_MSG_DIFFERS, 3, "Expected: differs <base block> <first block> <number of blocks>" },
 	{ "free", DD_MSG_FREE, 1, "Expected: free <first block>" },
 	{ "get", DD_MSG_GET, -1, "Expected: get [<key>]" },
 	{ "set", DD_MSG_SET, 2, "Expected a key and a value" },
@@ -275,12 +290,19 @@ static const char *parse_arguments(unsigned int count, char *const *words, const
 		return (count == 2 || count == 3) && parse_span(words, message) ? NULL : usage;
 	case DD_MSG_DAMAGE:
 	case DD_MSG_FREE:
+	case DD_MSG_HELD:
+	case DD_MSG_COPY:
+	case DD_MSG_DISARM:
 	case DD_MSG_HEAT:
 		return dd_parse_number(words[0], &message->value) ? NULL : usage;
 	case DD_MSG_GROW:
 		return dd_parse_number(words[0], &message->sizes.logical_blocks) &&
 		       dd_parse_number(words[1], &message->sizes.data_blocks) &&
 		       dd_parse_number(words[2], &message->sizes.metadata_blocks) ? NULL : usage;
+	case DD_MSG_DISK:
+		return parse_disk(words, message) ? NULL : usage;
+	case DD_MSG_ARM:
+	case DD_MSG_DIFFERS:
 	case DD_MSG_CLONE:
 		return dd_parse_number(words[0], &message->source) &&
 		       parse_span(words + 1, message) ? NULL : usage;

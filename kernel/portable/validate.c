@@ -93,6 +93,8 @@ static const char *super_fault(const struct dd_super *super)
 		return "The superblock names an impossible slot";
 	if (super->hash != DD_HASH_SHA256 && super->hash != DD_HASH_XXHASH64)
 		return "The superblock names an unknown hash";
+	if (super->hash != DD_HASH_XXHASH64 && __le64_to_cpu(super->incompat) & DD_INCOMPAT_POOL)
+		return "The superblock says that a pool has the hash SHA-256";
 	if (sector_size != DD_SECTOR_SIZE && sector_size != DD_BLOCK_SIZE)
 		return "The superblock has a sector size other than 512 or 4096";
 	if (super->name[DD_NAME_SIZE - 1])

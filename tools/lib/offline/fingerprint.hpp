@@ -12,7 +12,7 @@ uint64_t fingerprint_of(unsigned hash, const Block& bytes);
 // A block keeps its private fingerprint when its range is removed, so either form is right.
 inline bool matches_fingerprint(unsigned hash, const Block& bytes, uint64_t stored) {
   const uint64_t actual = fingerprint_of(hash, bytes);
-  return stored == actual || stored == dd_fingerprint_private(actual);
+  return dd_fingerprint_matches(stored, actual);
 }
 
 }  // namespace dedup
