@@ -8,10 +8,13 @@
 #include "base/mode.h"
 #include "control/config.h"
 #include "control/grow.h"
+#include "control/heal.h"
+#include "control/snapshot.h"
 #include "io/full.h"
 #include "io/route.h"
 #include "lookup/budget.h"
 #include "lookup/changes.h"
+#include "lookup/disks.h"
 #include "lookup/index.h"
 #include "lookup/lookup.h"
 #include "lookup/packs.h"
@@ -72,6 +75,16 @@ static void leaf_goes(struct dd_meta *meta, dd_logical_t first)
 	dd_changes_note_gap(&volume_above(meta)->lookup, first);
 }
 
+static void mapped_changed(struct dd_meta *meta, dd_logical_t first, int change)
+{
+	dd_disk_account(&volume_above(meta)->lookup, first, change);
+}
+
+static void counts_spoiled(struct dd_meta *meta)
+{
+	dd_heal(&volume_above(meta)->control);
+}
+
 static void do_chores(struct dd_meta *meta, unsigned int chores)
 {
 	dd_upkeep_do(&volume_above(meta)->upkeep, chores);
@@ -79,7 +92,7 @@ static void do_chores(struct dd_meta *meta, unsigned int chores)
 
 static const struct dd_listener listener = {
 	forget, confirms, fingerprint_changed, room_changed, recount_changed, summaries_grew,
-	leaf_goes, do_chores
+	leaf_goes, mapped_changed, counts_spoiled, do_chores
 };
 
 static void stack_layers(struct dd_volume *vol)
@@ -93,6 +106,7 @@ static void stack_layers(struct dd_volume *vol)
 	vol->io.base = &vol->base;
 	vol->io.meta = &vol->meta;
 	vol->io.lookup = &vol->lookup;
+	vol->io.interceptor = &vol->control.snapshots;
 	vol->control.base = &vol->base;
 	vol->control.meta = &vol->meta;
 	vol->control.upkeep = &vol->upkeep;
@@ -110,6 +124,8 @@ static int init_layers(struct dd_volume *vol)
 	const int io = dd_io_init(&vol->io);
 
 	mutex_init(&vol->control.state_lock);
+	dd_snapshots_init(&vol->control.snapshots);
+	dd_healing_init(&vol->control);
 	dd_config_init(&vol->control.config);
 	return meta ?: upkeep ?: lookup ?: io ?: base;
 }
@@ -139,8 +155,10 @@ void dd_volume_destroy(struct dd_volume *vol)
 	/* A change of setting can start these while the volume is suspended. */
 	dd_timers_stop(&vol->meta);
 	cancel_delayed_work_sync(&vol->io.trim.rest);
+	cancel_delayed_work_sync(&vol->control.healing);
 	dd_base_drain(&vol->base);
 
+	dd_snapshots_destroy(&vol->control.snapshots);
 	dd_io_destroy(&vol->io);
 	dd_lookup_destroy(&vol->lookup);
 	dd_upkeep_destroy(&vol->upkeep);
@@ -155,6 +173,7 @@ static bool is_same_volume(struct dd_volume *vol, const struct dd_super *found)
 	const struct dd_geometry geo = dd_geometry_of(found);
 
 	return !memcmp(found->uuid, known->uuid, DD_UUID_SIZE) && found->hash == known->hash &&
+	       !((found->incompat ^ known->incompat) & cpu_to_le64(DD_INCOMPAT_POOL)) &&
 	       found->sector_size == known->sector_size && !memcmp(&geo, &vol->base.geo, sizeof(geo));
 }
 
@@ -235,6 +254,7 @@ void dd_volume_resume(struct dm_target *ti, struct dd_volume *vol, const struct 
 		dd_space_freed(&vol->meta);
 		dd_lookup_run(&vol->lookup, true);
 		vol->control.running = true;
+		dd_heal(&vol->control);
 	}
 	mutex_unlock(&vol->control.state_lock);
 	kfree(headers);
@@ -270,7 +290,7 @@ int dd_volume_freeze(struct dd_volume *vol)
 	mutex_lock(&vol->control.state_lock);
 	if (vol->control.running && !vol->frozen) {
 		vol->frozen = true;
-		err = dd_gate_close(&vol->io.gate);
+		err = dd_gate_close(&vol->io.gate, true);
 		dd_upkeep_stop(&vol->upkeep);
 		if (err) {
 			DMERR("%s: the host cannot hibernate while requests are unfinished",

@@ -118,7 +118,7 @@
  *   disarm <to>           ends that, finished or not. The snapshot is durable after the next commit.
  *   differs <base> <first> <count>
  *                         "<logical> <blocks> <data | hole>" where the entries from <first> on are not those
- *                         from <base> on, then "next <logical>". Both are multiples of a region. A lost block
+ *                         from <base> on, then "next <logical>". The two lie whole regions apart. A lost block
  *                         counts as data that differs. It works on any volume.
  *
  * Damage. A block that differs from its fingerprint, or cannot be read, goes on record, durably. It

@@ -12,6 +12,7 @@ static const struct {
 	unsigned int flags;
 	int threads;
 } queue_info[DD_QUEUE_COUNT] = {
+	[DD_QUEUE_SNAPSHOT]	= { "snapshot", WQ_UNBOUND, 16 },
 	[DD_QUEUE_READ]		= { "read", WQ_UNBOUND, 32 },
 	[DD_QUEUE_UNPACK]	= { "unpack", WQ_UNBOUND, 32 },
 	[DD_QUEUE_CHECK]	= { "check", WQ_UNBOUND, 64 },
@@ -70,6 +71,7 @@ int dd_base_init(struct dd_base *base, const struct dd_super *super)
 	dd_mode_init(base);
 	base->has_auto_hash = super->hash == DD_HASH_XXHASH64 &&
 			      le64_to_cpu(super->compat) & DD_COMPAT_AUTO_HASH;
+	base->is_pool = le64_to_cpu(super->incompat) & DD_INCOMPAT_POOL;
 
 	base->totals = alloc_percpu(struct dd_totals);
 	if (dd_admission_init(&base->admission) || !base->totals)

@@ -19,6 +19,7 @@
 
 /* A work waits only for works further down, so one thread for each queue ensures progress. */
 enum dd_queue {
+	DD_QUEUE_SNAPSHOT,
 	DD_QUEUE_READ,
 	DD_QUEUE_UNPACK,
 	DD_QUEUE_CHECK,
@@ -58,6 +59,7 @@ struct dd_base {
 	u32 seed;
 	struct crypto_shash *sha256;	/* NULL with xxhash64 */
 	bool has_auto_hash;
+	bool is_pool;
 	u8 proof_key[DD_PROOF_KEY_SIZE];	/* neither it nor a digest made with it leaves memory */
 	u64 settings[DD_SETTING_COUNT];	/* in force, with auto resolved where it can be */
 

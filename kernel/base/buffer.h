@@ -22,6 +22,7 @@ struct dd_buffer {
 	struct list_head node;
 	void *data;
 	dd_physical_t source;	/* where it is read from, if it is */
+	u16 tag;		/* in a pool, one more than the domain that its digest is to be in */
 	bool wanted;		/* by the functions that read or hash a whole list */
 	bool hashed;
 	bool proves;		/* its digest does; see hash.h */

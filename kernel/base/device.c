@@ -127,18 +127,25 @@ int dd_batch_wait(struct dd_batch *batch)
 	return batch->status ? -EIO : 0;
 }
 
-int dd_device_block(struct block_device *bdev, blk_opf_t opf, u64 block, void *buffer)
+int dd_device_sectors(struct block_device *bdev, blk_opf_t opf, u64 block, void *buffer,
+		      unsigned int first, unsigned int sectors)
 {
 	struct bio_vec vec;
 	struct bio bio;
 	int err;
 
+	buffer += first * DD_SECTOR_SIZE;
 	bio_init(&bio, bdev, &vec, 1, opf);
-	bio.bi_iter.bi_sector = block * DD_BLOCK_SECTORS;
-	__bio_add_page(&bio, virt_to_page(buffer), DD_BLOCK_SIZE, offset_in_page(buffer));
+	bio.bi_iter.bi_sector = block * DD_BLOCK_SECTORS + first;
+	__bio_add_page(&bio, virt_to_page(buffer), sectors * DD_SECTOR_SIZE, offset_in_page(buffer));
 	err = submit_bio_wait(&bio);
 	bio_uninit(&bio);
-	return err ? -EIO : 0;
+	return err;
+}
+
+int dd_device_block(struct block_device *bdev, blk_opf_t opf, u64 block, void *buffer)
+{
+	return dd_device_sectors(bdev, opf, block, buffer, 0, DD_BLOCK_SECTORS) ? -EIO : 0;
 }
 
 void dd_bio_fill(struct bio *bio, struct bvec_iter *iter, const void *data, unsigned int bytes)

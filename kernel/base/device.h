@@ -47,6 +47,10 @@ int dd_batch_wait(struct dd_batch *batch);
 /* One block, synchronously, with no need for a volume. Returns 0 or -EIO. */
 int dd_device_block(struct block_device *bdev, blk_opf_t opf, u64 block, void *buffer);
 
+/* The same for some of its sectors, which go to their place in @buffer. Gives the device's own error. */
+int dd_device_sectors(struct block_device *bdev, blk_opf_t opf, u64 block, void *buffer,
+		      unsigned int first, unsigned int sectors);
+
 /* Copies to a bio's pages, and advances @iter. */
 void dd_bio_fill(struct bio *bio, struct bvec_iter *iter, const void *data, unsigned int bytes);
 

@@ -23,10 +23,19 @@ struct helper {
 	struct hashing *hashing;
 };
 
+static void set_key(struct dd_buffer *buffer, u64 hash)
+{
+	const u64 fingerprint = hash & GENMASK_ULL(55, 0);
+
+	if (buffer->tag)
+		hash ^= fingerprint ^ dd_fingerprint_in(fingerprint, buffer->tag - 1);
+	put_unaligned_le64(hash, buffer->digest);
+}
+
 int dd_buffer_hash(struct dd_base *base, struct dd_buffer *buffer)
 {
 	if (!base->sha256)
-		put_unaligned_le64(xxh64(buffer->data, DD_BLOCK_SIZE, 0), buffer->digest);
+		set_key(buffer, xxh64(buffer->data, DD_BLOCK_SIZE, 0));
 	else if (crypto_shash_tfm_digest(base->sha256, buffer->data, DD_BLOCK_SIZE, buffer->digest))
 		return -EIO;
 	buffer->hashed = true;
@@ -76,7 +85,7 @@ void dd_buffer_copy_and_hash(struct dd_buffer *buffer, const void *block)
 	hash += DD_BLOCK_SIZE;
 	hash = (hash ^ hash >> 33) * PRIME_2;
 	hash = (hash ^ hash >> 29) * PRIME_3;
-	put_unaligned_le64(hash ^ hash >> 32, buffer->digest);
+	set_key(buffer, hash ^ hash >> 32);
 	buffer->hashed = true;
 }
 

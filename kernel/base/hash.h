@@ -38,12 +38,10 @@ static inline u64 dd_digest_key(const u8 *digest)
 	return get_unaligned_le64(digest);
 }
 
-/* Whether a digest's key, or a hashed buffer, fits a stored fingerprint, be that private or not. */
+/* Whether a digest's key, or a hashed buffer, fits a stored fingerprint, be that private or of any domain. */
 static inline bool dd_key_matches(const u8 *key, u64 stored)
 {
-	const u64 fingerprint = dd_fingerprint_of(key);
-
-	return stored == fingerprint || stored == dd_fingerprint_private(fingerprint);
+	return dd_fingerprint_matches(stored, dd_fingerprint_of(key));
 }
 
 static inline bool dd_buffer_matches(const struct dd_buffer *buffer, u64 stored)

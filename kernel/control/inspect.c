@@ -83,11 +83,13 @@ static int look_up(struct inspection *job, dd_logical_t logical, bool verify)
 	if (IS_ERR(leaf))
 		return PTR_ERR(leaf);
 	list_for_each_entry(buffer, &job->buffers, node) {
+		const struct dd_span span = dd_span_at(control->lookup, logical);
 		const dd_entry_t entry = dd_map_entry(leaf, logical);
 
 		found->logical = logical;
 		found->physical = dd_entry_block(entry);
-		found->protect = dd_span_at(control->lookup, logical).protect;
+		found->protect = span.protect;
+		buffer->tag = span.tag;
 		if (dd_entry_is(entry, DD_MAPPED)) {
 			take_up(job, buffer, found);
 			buffer->wanted = verify || (!found->trusted && !found->flaw);
@@ -132,7 +134,8 @@ static void renew(struct inspection *job, const struct dd_buffer *buffer, struct
 	const u64 stored = found->fingerprint;
 	struct dd_control *control = job->control;
 
-	if (found->flaw || (!job->by_address && READ_ONCE(control->lookup->ranges.any_protected)))
+	if (found->flaw || (!job->by_address && (READ_ONCE(control->lookup->ranges.any_protected) ||
+						 control->base->is_pool)))
 		return;
 	if (job->by_address || !found->checked)
 		found->fingerprint = dd_buffer_fingerprint(buffer, found->protect);

@@ -2,6 +2,7 @@
 #include "base/compat.h"
 #include "base/mode.h"
 #include "control/config.h"
+#include "control/differ.h"
 #include "control/free.h"
 #include "control/grow.h"
 #include "control/ledger.h"
@@ -11,9 +12,11 @@
 #include "control/packer.h"
 #include "control/reply.h"
 #include "control/scrub.h"
+#include "control/snapshot.h"
 #include "control/stats.h"
 #include "control/walk.h"
 #include "lookup/changes.h"
+#include "lookup/disks.h"
 #include "lookup/heat.h"
 #include "lookup/range.h"
 #include "lookup/stream.h"
@@ -166,6 +169,53 @@ static int answer_cluster(struct dd_control *control, const struct dd_message *m
 	return dd_answer_ledger(control, message, reply);
 }
 
+static int answer_held(struct dd_control *control, u64 first, struct dd_reply *reply)
+{
+	u64 held;
+	const int result = dd_disk_count(control->lookup, dd_logical(first), &held);
+
+	if (result < 0)
+		return result;
+	dd_say(reply, "%llu %d\n", held, result);
+	return 1;
+}
+
+/* These must know a block's domain. */
+static bool needs_disks(enum dd_verb verb)
+{
+	return verb == DD_MSG_FINGERPRINTS || verb == DD_MSG_VERIFY || verb == DD_MSG_SHARE ||
+	       verb == DD_MSG_MOVE || verb == DD_MSG_UNSHARE || verb == DD_MSG_CLONE ||
+	       verb == DD_MSG_PACK || verb == DD_MSG_MEND || verb == DD_MSG_ARM;
+}
+
+static int check_kind(struct dd_control *control, enum dd_verb verb)
+{
+	const bool is_pool = control->base->is_pool;
+
+	if (is_pool ? verb == DD_MSG_RANGE_ADD || verb == DD_MSG_RANGE_REMOVE :
+		      verb >= DD_MSG_DISK && verb <= DD_MSG_DISARM) {
+		DMERR("%s: %s", control->base->name,
+		      is_pool ? "A pool has disks, and no ranges" : "The volume is no pool");
+		return -EINVAL;
+	}
+	return dd_disks_are_pending(control->lookup) && needs_disks(verb) ? -EBUSY : 0;
+}
+
+static int answer_about_disks(struct dd_control *control, const struct dd_message *message)
+{
+	int err = 0;
+
+	mutex_lock(&control->state_lock);
+	if (message->verb == DD_MSG_DISK)
+		err = dd_disk_set(control->lookup, message);
+	else if (message->verb == DD_MSG_DISARM)
+		dd_answer_disarm(control, message->value);
+	else
+		WRITE_ONCE(control->lookup->disks.known, true);
+	mutex_unlock(&control->state_lock);
+	return err;
+}
+
 static int answer_running(struct dd_control *control, const struct dd_message *message,
 			  struct dd_reply *reply)
 {
@@ -178,6 +228,10 @@ static int answer_running(struct dd_control *control, const struct dd_message *m
 		return answer_cluster(control, message, reply);
 	if (verb == DD_MSG_SCRUB)
 		return dd_answer_scrub(control, message, reply);
+	if (verb == DD_MSG_DIFFERS)
+		return dd_answer_differs(control, message, reply);
+	if (verb == DD_MSG_HELD)
+		return answer_held(control, message->value, reply);
 	if (verb == DD_MSG_FREE)
 		return dd_answer_free(control, dd_physical(message->value), reply);
 	if (verb == DD_MSG_VERIFIED)
@@ -185,7 +239,7 @@ static int answer_running(struct dd_control *control, const struct dd_message *m
 	if (!dd_is_writable(control->base))
 		return -EROFS;
 	/* `blockdev --setro` promises that what is read stays the same. */
-	if ((verb == DD_MSG_CLONE || verb == DD_MSG_GROW) &&
+	if ((verb == DD_MSG_CLONE || verb == DD_MSG_ARM || verb == DD_MSG_GROW) &&
 	    bdev_read_only(dm_disk(control->base->md)->part0))
 		return -EROFS;
 
@@ -212,6 +266,10 @@ static int answer_running(struct dd_control *control, const struct dd_message *m
 		return dd_grow_plan(control, &message->sizes);
 	case DD_MSG_CLONE:
 		return dd_answer_clone(control, message, reply);
+	case DD_MSG_ARM:
+		return dd_answer_arm(control, message);
+	case DD_MSG_COPY:
+		return dd_answer_copy(control, message->value, reply);
 	case DD_MSG_PACK:
 		return dd_answer_pack(control, message, reply);
 	case DD_MSG_UNPACKED:
@@ -248,11 +306,15 @@ int dd_message(struct dd_control *control, unsigned int argc, char **argv, char 
 	struct dd_reply reply = { result, maxlen, 0 };
 	struct dd_message message;
 	const char *fault = dd_parse_message(argc, argv, &message);
+	int err;
 
 	if (fault) {
 		DMERR("%s: %s", control->base->name, fault);
 		return -EINVAL;
 	}
+	err = check_kind(control, message.verb);
+	if (err)
+		return err;
 	/* It overlays the words, which must not pass for an empty reply. */
 	if (!message.content)
 		dd_say(&reply, "%s", "");
@@ -292,6 +354,10 @@ int dd_message(struct dd_control *control, unsigned int argc, char **argv, char 
 	case DD_MSG_HEAT:
 		answer_heat(control, message.value, &reply);
 		return 1;
+	case DD_MSG_DISK:
+	case DD_MSG_DISKS_KNOWN:
+	case DD_MSG_DISARM:
+		return answer_about_disks(control, &message);
 	case DD_MSG_SET:
 		return dd_config_set(control, message.setting, message.value);
 	default:

@@ -59,8 +59,10 @@ static dd_logical_t logical_at(struct packer *job, unsigned int slot)
 
 static bool may_pack(struct packer *job, unsigned int slot, dd_entry_t entry)
 {
-	return dd_entry_refers(entry) &&
-	       !dd_span_at(job->control->lookup, logical_at(job, slot)).protect &&
+	const struct dd_span span = dd_span_at(job->control->lookup, logical_at(job, slot));
+
+	/* The table of disks must take writes on a full pool. */
+	return dd_entry_refers(entry) && !span.protect && span.tag != DD_TABLE_DOMAIN + 1 &&
 	       !dd_damage_of(&job->control->meta->damage, dd_home_of(dd_entry_block(entry)));
 }
 
@@ -117,6 +119,7 @@ static int read_sources(struct packer *job)
 
 	list_for_each_entry(buffer, &job->buffers, node) {
 		buffer->source = job->sources[place++];
+		buffer->tag = dd_span_at(control->lookup, job->region).tag;
 		buffer->wanted = true;
 	}
 	err = dd_buffers_read(control->lookup, &job->buffers, job->shape.places) ?:

@@ -11,6 +11,12 @@ struct dd_config {
 	struct dd_layer layers[DD_SOURCE_COUNT];
 };
 
+struct dd_snapshots {
+	struct rw_semaphore lock;	/* shared while a leaf is cloned for a request; RCU will do to look */
+	struct list_head armed;		/* changing it takes the state lock too */
+	unsigned int count;
+};
+
 struct dd_control {
 	struct dd_base *base;
 	struct dd_meta *meta;
@@ -22,6 +28,8 @@ struct dd_control {
 	bool running;
 	struct dd_geometry planned;	/* the sizes to grow to, if it has a logical one */
 	struct dd_config config;
+	struct dd_snapshots snapshots;
+	struct delayed_work healing;	/* see heal.h */
 	struct dd_sysfs *sysfs;		/* its callers serialise adding and removing it */
 };
 

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "base/mode.h"
 #include "control/stats.h"
+#include "lookup/disks.h"
 #include "lookup/index.h"
 #include "lookup/sample.h"
 #include "meta/damage.h"
@@ -54,6 +55,10 @@ static u64 value_of(struct dd_control *control, enum dd_counter counter)
 		return space.metadata_total;
 	case DD_STAT_LOW_SPACE:
 		return atomic_read(&control->meta->low_space);
+	case DD_STAT_POOL:
+		return control->base->is_pool;
+	case DD_STAT_DISKS_PENDING:
+		return dd_disks_are_pending(control->lookup);
 	case DD_STAT_RECOUNT_PENDING:
 		return recounting;
 	case DD_STAT_RECOUNT_PERCENT:

@@ -166,7 +166,7 @@ static int choose_rewrites(struct dd_request *req, struct dd_cursor *cursor)
 
 /* The lock covers the source too, so it needs no comparing. What takes no link stays open. */
 static int clone_block(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft,
-		       dd_logical_t from, dd_entry_t entry)
+		       const struct dd_span *source, dd_entry_t entry)
 {
 	int result = 0;
 
@@ -178,7 +178,7 @@ static int clone_block(struct dd_io *io, struct dd_cursor *cursor, struct dd_dra
 	draft->buffer.source = dd_entry_block(entry);
 	if (dd_entry_same(entry, draft->old)) {
 		dd_draft_keep(draft);
-	} else if (!draft->protect && !dd_span_at(io->lookup, from).protect) {
+	} else if (!draft->protect && !source->protect && source->tag == draft->buffer.tag) {
 		draft->candidate = draft->buffer.source;
 		draft->by_hint = true;
 		result = dd_draft_link(io, cursor, draft);
@@ -190,13 +190,16 @@ static int choose_clones(struct dd_request *req, struct dd_cursor *cursor)
 {
 	dd_logical_t from = task_of(req)->input->from;
 	struct dd_page *leaf = dd_map_find(req->io->meta, from);
+	struct dd_span source = dd_span_at(req->io->lookup, from);
 	struct dd_draft *draft;
 	int err = 0;
 
 	if (IS_ERR(leaf))
 		return PTR_ERR(leaf);
 	dd_for_each_draft(draft, req) {
-		err = err ?: clone_block(req->io, cursor, draft, from, dd_map_entry(leaf, from));
+		if (from.n == source.end)
+			source = dd_span_at(req->io->lookup, from);
+		err = err ?: clone_block(req->io, cursor, draft, &source, dd_map_entry(leaf, from));
 		from.n++;
 	}
 	dd_page_put(req->io->meta, leaf);

@@ -1,8 +1,9 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
  * What messages ask the volume to do with its own data. Each step is a write with no bio: it
- * takes the same locks and references, and goes through the same commit. The caller holds the
- * state lock, and waits. A step has at most DD_STEP_BLOCKS blocks.
+ * takes the same locks and references, and goes through the same commit. The caller waits, and
+ * keeps the volume from being suspended: by the state lock, or by a request in flight.
+ * A step has at most DD_STEP_BLOCKS blocks.
  */
 #ifndef DD_TASK_H
 #define DD_TASK_H

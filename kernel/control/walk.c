@@ -2,6 +2,7 @@
 #include "base/buffer.h"
 #include "control/inspect.h"
 #include "control/scrub.h"
+#include "control/snapshot.h"
 #include "control/task.h"
 #include "control/walk.h"
 #include "lookup/changes.h"
@@ -129,7 +130,8 @@ static void say_fingerprint(const struct dd_inspected *block, void *context)
 	struct walk *walk = context;
 	struct dd_cursor cursor = {};
 
-	if (block->protect || block->flaw)
+	if (block->protect || block->flaw ||
+	    (walk->control->base->is_pool && block->logical.n < DD_DISK_TABLE_BLOCKS))
 		return;
 	dd_say(walk->reply, "%llu %llu %d %llx\n", block->logical.n, block->physical.n,
 	       max(dd_ref_read(walk->control->meta, &cursor, block->physical), 0),
@@ -185,7 +187,7 @@ static int step(struct walk *walk, u64 end)
 	}
 }
 
-static int check_range(struct dd_control *control, u64 first, u64 count)
+int dd_check_range(struct dd_control *control, u64 first, u64 count)
 {
 	if (first <= control->base->geo.logical_blocks &&
 	    count <= control->base->geo.logical_blocks - first)
@@ -202,7 +204,7 @@ static int check_walk(struct dd_control *control, const struct dd_message *messa
 	    first <= control->base->geo.data_blocks &&
 	    message->count <= control->base->geo.data_blocks - first)
 		return 0;
-	return check_range(control, message->first, message->count);
+	return dd_check_range(control, message->first, message->count);
 }
 
 int dd_answer_walk(struct dd_control *control, const struct dd_message *message,
@@ -251,7 +253,7 @@ int dd_answer_share(struct dd_control *control, const struct dd_message *message
 	int err = 0;
 
 	for (run = message->run; run < end && !err; run++)
-		err = check_range(control, run->logical, run->count);
+		err = dd_check_range(control, run->logical, run->count);
 	/* Before any is shared, or the answer to a repeat would differ. */
 	if (!err && !dd_reply_has_room(reply, (DD_STEP_BLOCKS + DD_SHARE_RUNS) / DD_LINE_ROOM))
 		return 1;
@@ -288,8 +290,8 @@ static int step_clone(struct dd_control *control, const struct dd_message *messa
 int dd_answer_clone(struct dd_control *control, const struct dd_message *message,
 		    struct dd_reply *reply)
 {
-	int budget = BUDGET, cost = check_range(control, message->source, message->count) ?:
-				    check_range(control, message->first, message->count);
+	int budget = BUDGET, cost = dd_check_range(control, message->source, message->count) ?:
+				    dd_check_range(control, message->first, message->count);
 	u64 done = 0;
 
 	if (cost)
@@ -300,7 +302,7 @@ int dd_answer_clone(struct dd_control *control, const struct dd_message *message
 		return -EINVAL;
 	}
 	/* Suspect groups take no new link, so their blocks would be copied. */
-	if (dd_is_recounting(control->meta))
+	if (dd_is_recounting(control->meta) || dd_snapshots_cover(control, message->first, message->count))
 		return -EBUSY;
 	if (!dd_reply_has_room(reply, 0))
 		return 1;

@@ -9,6 +9,8 @@
 #include "control/reply.h"
 #include "control/state.h"
 
+/* Gives -ERANGE, and logs that, if the range ends beyond the volume. */
+int dd_check_range(struct dd_control *control, u64 first, u64 count);
 int dd_answer_walk(struct dd_control *control, const struct dd_message *message,
 		   struct dd_reply *reply);
 int dd_answer_share(struct dd_control *control, const struct dd_message *message,

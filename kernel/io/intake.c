@@ -7,6 +7,7 @@
 #include "io/place.h"
 #include "lookup/budget.h"
 #include "lookup/changes.h"
+#include "lookup/disks.h"
 #include "lookup/heat.h"
 #include "lookup/packs.h"
 #include "lookup/range.h"
@@ -46,6 +47,7 @@ int dd_find_entries(struct dd_request *req, bool nowait)
 		if (logical.n == span.end)
 			span = dd_span_at(req->io->lookup, logical);
 		draft->protect = span.protect;
+		draft->buffer.tag = span.tag;
 		draft->logical = logical;
 		logical.n++;
 		if (in_extent)
@@ -168,6 +170,16 @@ static int copy_data(struct dd_request *req, struct dd_cursor *cursor, bool hash
 	return 0;
 }
 
+static int check_quota(struct dd_request *req)
+{
+	struct dd_draft *draft;
+	unsigned int added = 0;
+
+	dd_for_each_draft(draft, req)
+		added += draft->fate != DD_FATE_ZERO && !dd_entry_refers(draft->old);
+	return !added || dd_disk_has_room(req->io->lookup, dd_piece_first(req), added) ? 0 : -EDQUOT;
+}
+
 static int take_data(struct dd_request *req, struct dd_cursor *cursor)
 {
 	const bool hash = dd_setting(req->io->base, DD_SET_POLICY) != DD_POLICY_OFF;
@@ -176,6 +188,8 @@ static int take_data(struct dd_request *req, struct dd_cursor *cursor)
 	if (cursor->nowait && (req->sector | req->sectors) % DD_BLOCK_SECTORS)
 		return -EAGAIN;
 	err = copy_data(req, cursor, hash);
+	if (!err && req->io->base->is_pool)
+		err = check_quota(req);
 	if (!err && req->io->base->sha256)
 		err = dd_buffers_hash(req->io->base, &req->buffers, hash ? dd_piece_blocks(req) : 0);
 	/*

@@ -32,10 +32,13 @@ int dd_draft_link(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *d
 
 int dd_draft_unreference(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft)
 {
+	int result;
+
 	if (!draft->has_reference || !dd_is_writable(io->base))
 		return 0;
 	draft->has_reference = false;
-	if (dd_ref_put(io->meta, cursor, dd_draft_target(draft)) >= 0)
+	result = dd_ref_put(io->meta, cursor, dd_draft_target(draft));
+	if (result >= 0 || result == -EBUSY)
 		return 0;
 	return dd_stop_writing(io->base, "a reference count cannot be read");
 }
@@ -46,18 +49,39 @@ static bool awaits_proof(const struct dd_draft *draft)
 	       (draft->fate == DD_FATE_KEPT || draft->fate == DD_FATE_LINKED);
 }
 
-/* A hint may be older than the range that now protects its block, and so may a stale page. */
+static bool is_doubted(struct dd_io *io, const struct dd_draft *draft)
+{
+	return draft->by_hint && READ_ONCE(io->lookup->ranges.any_protected);
+}
+
+static noinline_for_stack u64 packed_fingerprint(struct dd_io *io, dd_physical_t block)
+{
+	struct dd_pack_listing listing;
+
+	if (dd_pack_list(io->lookup, block, true, &listing) < 0 || dd_pack_place(block.n) >= listing.places)
+		return 0;
+	return listing.fingerprints[dd_pack_place(block.n)];
+}
+
+/*
+ * A hint may be older than the range that now protects its block, or than its passing to another domain,
+ * and so may a stale page.
+ */
 static bool may_be_protected(struct dd_io *io, struct dd_cursor *cursor, struct dd_draft *draft)
 {
-	bool trusted;
+	const dd_physical_t target = dd_draft_target(draft);
+	bool trusted = true;
+	u64 stored;
 
-	if (!draft->by_hint || !READ_ONCE(io->lookup->ranges.any_protected) ||
-	    dd_entry_is(draft->new, DD_PACKED) || dd_block_is_foreign(io->meta, cursor, dd_draft_target(draft)))
+	if (!is_doubted(io, draft) || (dd_is_packed(target.n) && !io->base->is_pool))
 		return false;
+	if (dd_block_is_foreign(io->meta, cursor, target))
+		return draft->buffer.tag > 1;
 	if (!draft->buffer.hashed && dd_buffer_hash(io->base, &draft->buffer))
 		return true;
-	return dd_fingerprint_read(io->meta, cursor, dd_draft_target(draft), &trusted) !=
-	       dd_fingerprint_of(draft->buffer.digest) || !trusted;
+	stored = dd_is_packed(target.n) ? packed_fingerprint(io, target) :
+					  dd_fingerprint_read(io->meta, cursor, target, &trusted);
+	return stored != dd_fingerprint_of(draft->buffer.digest) || !trusted;
 }
 
 /* The index says what was written to the target, so another key there means that it has decayed. */
@@ -97,6 +121,7 @@ static int compare_some(struct dd_request *req, struct dd_cursor *cursor, struct
 	list_for_each_entry(copy, &copies, node) {
 		draft = next_unproven(draft);
 		copy->source = dd_draft_target(draft);
+		copy->tag = draft->buffer.tag;
 		copy->wanted = true;
 	}
 	/* A block that cannot be read is no match, and the write stores a good copy. */
@@ -126,14 +151,13 @@ bool dd_proof_prepare(struct dd_request *req)
 	struct dd_draft *draft;
 	unsigned int count = 0;
 
-	if (req->stage != DD_STAGE_SELECTED || !req->needs_reading || !dd_is_short(req) ||
-	    READ_ONCE(io->lookup->ranges.any_protected))
+	if (req->stage != DD_STAGE_SELECTED || !req->needs_reading || !dd_is_short(req))
 		return false;
 	req->needs_reading = false;
 	dd_for_each_draft(draft, req) {
 		if (!awaits_proof(draft))
 			continue;
-		if (dd_entry_is(draft->new, DD_PACKED))
+		if (dd_entry_is(draft->new, DD_PACKED) || is_doubted(io, draft))
 			return false;
 		count++;
 	}
@@ -162,12 +186,12 @@ void dd_proof_read(struct dd_request *req, void (*done)(struct dd_batch *batch))
 void dd_proof_judge(struct dd_request *req)
 {
 	struct dd_draft *draft = list_entry(&req->buffers, struct dd_draft, buffer.node);
-	const bool usable = !req->batch.status && !READ_ONCE(req->io->lookup->ranges.any_protected);
 	struct dd_buffer *copy;
 
 	list_for_each_entry(copy, &req->copies, node) {
 		draft = next_unproven(draft);
-		draft->compared = usable && dd_blocks_are_equal(copy->data, draft->buffer.data);
+		draft->compared = !req->batch.status && !is_doubted(req->io, draft) &&
+				  dd_blocks_are_equal(copy->data, draft->buffer.data);
 		dd_count(req->io->base, DD_STAT_BLOCKS_COMPARED, draft->compared);
 	}
 	dd_pool_return(&req->io->base->compare_pool, req->copy_count, &req->copies);

@@ -33,24 +33,31 @@ static void limit_to(struct bio *bio, unsigned int blocks)
 		dm_accept_partial_bio(bio, most);
 }
 
+void dd_route_choose_steps(struct dd_request *req)
+{
+	const bool writes = bio_op(req->bio) == REQ_OP_WRITE;
+
+	req->piece_queue = writes ? DD_QUEUE_WRITE : DD_QUEUE_DISCARD;
+	req->run_piece = writes ? dd_write_run : dd_discard_run;
+}
+
 static int map_update(struct dd_request *req)
 {
+	bool (*const intercept)(struct dd_request *) = READ_ONCE(req->io->intercept);
 	struct dd_io *io = req->io;
 	struct bio *bio = req->bio;
+	bool intercepted;
 
 	if (!dd_is_writable(io->base))
 		return DM_MAPIO_KILL;
+	dd_route_choose_steps(req);
 	if (bio_op(bio) == REQ_OP_WRITE) {
 		limit_to(bio, DD_WRITE_BLOCKS);
 		dd_request_set_piece(req, bio->bi_iter.bi_sector, bio_sectors(bio));
-		req->piece_queue = DD_QUEUE_WRITE;
-		req->run_piece = dd_write_run;
 	} else {
 		dd_count(io->base, DD_STAT_DISCARD_REQUESTS, 1);
 		req->sector = bio->bi_iter.bi_sector;
 		req->sectors = 0;
-		req->piece_queue = DD_QUEUE_DISCARD;
-		req->run_piece = dd_discard_run;
 	}
 	req->end = bio_end_sector(bio);
 	req->ops = &dd_bio_ops;
@@ -62,9 +69,10 @@ static int map_update(struct dd_request *req)
 		dd_commit_expect(io->meta);
 		dd_commit_asked(io->meta);
 	}
+	intercepted = intercept && intercept(req);
 	if (!dd_gate_enter(req))
 		return DM_MAPIO_SUBMITTED;
-	if (bio_op(bio) == REQ_OP_WRITE)
+	if (bio_op(bio) == REQ_OP_WRITE && !intercepted)
 		dd_write_start(req);
 	else
 		dd_request_queue(req);

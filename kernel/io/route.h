@@ -12,5 +12,7 @@ void dd_io_destroy(struct dd_io *io);
 /* Both return what a target's map() and end_io() do, and wait for no I/O of their own. */
 int dd_route(struct dd_io *io, struct bio *bio);
 int dd_route_end(struct dd_io *io, struct bio *bio, blk_status_t status);
+/* Gives a write or a discard its usual steps. */
+void dd_route_choose_steps(struct dd_request *req);
 
 #endif

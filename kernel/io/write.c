@@ -218,10 +218,13 @@ static void give_up(struct dd_request *req, struct dd_cursor *cursor, int err)
 	dd_record_undo(req, cursor);
 	dd_release(req, cursor, &followers);
 	wake_followers(&followers, false);
-	if (err == -ENOSPC)
+	/* Some of the writes that were merged may fit the quota. */
+	if (err == -ENOSPC || (err == -EDQUOT && req->merged)) {
 		req->ops->lacked_space(req);
-	else
-		req->ops->ended(req, BLK_STS_IOERR);
+		return;
+	}
+	dd_count(req->io->base, DD_STAT_QUOTA_ERRORS, err == -EDQUOT);
+	req->ops->ended(req, err == -EDQUOT ? BLK_STS_NOSPC : BLK_STS_IOERR);
 }
 
 static void run_stalled(struct work_struct *work)
@@ -256,7 +259,7 @@ static void advance(struct dd_request *req, bool nowait)
 
 	do {
 		err = plan(req, &cursor);
-		if (err && err != -EINPROGRESS && !nowait) {
+		if (err && err != -EINPROGRESS && (!nowait || err == -EDQUOT)) {
 			give_up(req, &cursor, err);
 			return;
 		}

@@ -3,6 +3,7 @@
 
 #include "base/device.h"
 #include "lookup/changes.h"
+#include "lookup/disks.h"
 #include "meta/pageout.h"
 #include "meta/schedule.h"
 
@@ -22,8 +23,21 @@ static void stamp(struct dd_changes *changes, u32 *slot)
 			seen = generation;
 }
 
+static void stamp_disk(struct dd_lookup *lookup, dd_logical_t logical)
+{
+	struct dd_disk *disk;
+
+	rcu_read_lock();
+	disk = dd_disk_at(lookup, logical);
+	if (disk)
+		stamp(&lookup->changes, &disk->generation);
+	rcu_read_unlock();
+}
+
 void dd_changes_note(struct dd_lookup *lookup, dd_logical_t first, unsigned int count)
 {
+	if (lookup->base->is_pool)
+		stamp_disk(lookup, first);
 	/* A write touches two parts at most. */
 	stamp(&lookup->changes, stamp_of(&lookup->changes, first));
 	stamp(&lookup->changes, stamp_of(&lookup->changes, dd_logical(first.n + count - 1)));
@@ -225,7 +239,14 @@ void dd_changes_advance(struct dd_lookup *lookup)
 bool dd_changed_since(struct dd_lookup *lookup, u64 history, u64 generation, dd_logical_t logical)
 {
 	struct dd_changes *changes = &lookup->changes;
+	const struct dd_disk *disk;
+	bool is_still;
 
+	/* A pool has far more parts than slots, but most of them are in snapshots. */
+	rcu_read_lock();
+	disk = dd_disk_at(lookup, logical);
+	is_still = disk && READ_ONCE(disk->generation) < generation;
+	rcu_read_unlock();
 	return !is_known(changes, history, generation) ||
-	       READ_ONCE(*stamp_of(changes, logical)) >= generation;
+	       (!is_still && READ_ONCE(*stamp_of(changes, logical)) >= generation);
 }

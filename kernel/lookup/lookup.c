@@ -2,6 +2,7 @@
 #include "lookup/budget.h"
 #include "lookup/changes.h"
 #include "lookup/claim.h"
+#include "lookup/disks.h"
 #include "lookup/index.h"
 #include "lookup/lookup.h"
 #include "lookup/packs.h"
@@ -16,6 +17,7 @@ int dd_lookup_init(struct dd_lookup *lookup)
 	const int err = dd_budget_init(&lookup->budget) ?: dd_streams_init(&lookup->streams);
 
 	dd_ranges_init(&lookup->ranges);
+	mutex_init(&lookup->disks.lock);
 	dd_read_cache_init(&lookup->read_cache);
 	dd_packs_init(&lookup->packs);
 	spin_lock_init(&lookup->changes.gap_lock);
@@ -28,6 +30,7 @@ int dd_lookup_init(struct dd_lookup *lookup)
 void dd_lookup_destroy(struct dd_lookup *lookup)
 {
 	dd_budget_destroy(lookup);
+	dd_disks_destroy(&lookup->disks);
 	dd_packs_destroy(&lookup->packs);
 	dd_index_destroy(&lookup->index);
 	dd_streams_destroy(&lookup->streams);

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "base/device.h"
 #include "base/mode.h"
+#include "lookup/disks.h"
 #include "lookup/range.h"
 #include "lookup/stream.h"
 #include "meta/cache.h"
@@ -87,7 +88,7 @@ void dd_ranges_load(struct dd_lookup *lookup)
 	unsigned int page;
 
 	dd_commit_lock(lookup->meta);
-	for (page = 0; are_written(lookup) && page < DD_RANGE_PAGES; page++)
+	for (page = 0; are_written(lookup) && !lookup->base->is_pool && page < DD_RANGE_PAGES; page++)
 		load_ranges(lookup, page, lookup->meta->pageout.buffers[0]);
 	mutex_unlock(&lookup->meta->commit.lock);
 }
@@ -157,6 +158,24 @@ int dd_range_remove(struct dd_lookup *lookup, const char *label)
 	return -ENOENT;
 }
 
+int dd_range_lend(struct dd_lookup *lookup, unsigned int stream, const struct dd_range *range)
+{
+	struct dd_ranges *ranges = &lookup->ranges;
+	unsigned int record = stream - DD_SLICES;
+
+	if (stream < DD_SLICES) {
+		for (record = 0; record < DD_MAX_RANGES && ranges->records[record].blocks; record++)
+			;
+		if (!range || record == DD_MAX_RANGES)
+			return -1;
+		dd_stream_reset(lookup, DD_SLICES + record);
+	}
+	mutex_lock(&ranges->records_lock);
+	ranges->records[record] = range ? *range : (struct dd_range){};
+	mutex_unlock(&ranges->records_lock);
+	return range ? DD_SLICES + record : -1;
+}
+
 static u64 slice_blocks(struct dd_lookup *lookup)
 {
 	return DIV_ROUND_UP_ULL(lookup->base->geo.logical_blocks, DD_SLICES);
@@ -184,6 +203,8 @@ struct dd_span dd_span_at(struct dd_lookup *lookup, dd_logical_t logical)
 	struct dd_span span;
 	unsigned int sequence;
 
+	if (lookup->base->is_pool)
+		return dd_disk_span(lookup, logical);
 	do {
 		sequence = read_seqbegin(&lookup->ranges.lock);
 		span = next_span(lookup, logical);

@@ -18,6 +18,12 @@ void dd_ranges_load(struct dd_lookup *lookup);
 int dd_range_add(struct dd_lookup *lookup, const struct dd_range *range);
 int dd_range_remove(struct dd_lookup *lookup, const char *label);
 
+/*
+ * In a pool: gives a disk a record, in memory only, or with no @range takes that back. @stream is what the
+ * disk has had. Returns its stream, or -1 if it has none now.
+ */
+int dd_range_lend(struct dd_lookup *lookup, unsigned int stream, const struct dd_range *range);
+
 /* The block's stream. Up to the span's end, blocks are protected as this one is. */
 struct dd_span dd_span_at(struct dd_lookup *lookup, dd_logical_t logical);
 /* A stream's range, or its slice with no label. It has no blocks if there is none. */

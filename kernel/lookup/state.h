@@ -22,6 +22,32 @@ struct dd_span {
 	u64 end;
 	u8 stream;
 	bool protect;
+	u16 tag;	/* for its buffers */
+};
+
+/* A disk or a snapshot of a pool. */
+struct dd_disk {
+	u64 first;
+	u64 end;
+	u64 quota;
+	atomic64_t held;	/* mapped blocks, in the leaves before the next */
+	u64 counted;		/* moves past a leaf under its lock, and past a hole under the map's grow_lock */
+	u32 generation;		/* of its last change; see changes.h */
+	u8 domain;
+	u8 stream;
+	struct rcu_head rcu;
+};
+
+struct dd_disk_list {
+	struct rcu_head rcu;
+	unsigned int count;
+	struct dd_disk *disks[];	/* in order */
+};
+
+struct dd_disks {
+	struct mutex lock;		/* held to change the list or a disk, and to count */
+	struct dd_disk_list __rcu *list;
+	bool known;
 };
 
 struct dd_ranges {
@@ -31,7 +57,7 @@ struct dd_ranges {
 	seqlock_t lock;			/* guards the same, in order, for the I/O path */
 	struct dd_span spans[DD_MAX_RANGES];
 	unsigned int count;
-	bool any_protected;
+	bool any_protected;		/* or, in a pool, in a domain of its own */
 };
 
 struct dd_stream_totals {
@@ -277,6 +303,7 @@ struct dd_lookup {
 	struct dd_sketches __rcu *sketches;
 	struct dd_budget budget;
 	struct dd_ranges ranges;
+	struct dd_disks disks;
 	struct dd_streams streams;
 	struct dd_index index;
 	struct dd_claims claims;

@@ -58,6 +58,16 @@ void dd_alloc_load(struct dd_meta *meta)
 			rotor[use] = 0;
 }
 
+void dd_alloc_leave_groups(struct dd_alloc *alloc)
+{
+	unsigned int i;
+
+	for (i = 0; i < DD_LANES; i++)
+		alloc->lanes[i].left.first = alloc->lanes[i].left.end;
+	alloc->tree_lane.left.first = alloc->tree_lane.left.end;
+	alloc->pack_lane.left.first = alloc->pack_lane.left.end;
+}
+
 bool dd_alloc_extend_toward(struct dd_meta *meta, u64 group)
 {
 	bool reached;
@@ -139,6 +149,11 @@ static int find_run(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_la
 					     round_up(place.slot + 1, DD_COUNT_SLOTS));
 		int err = dd_ref_seek(meta, cursor, place);
 
+		if (err == -EBUSY) {
+			run = 0;
+			place.slot = end;
+			continue;
+		}
 		if (err)
 			return err;
 		mutex_lock(&cursor->table->lock);

@@ -42,6 +42,7 @@ struct dd_page {
 			struct list_head empty;	/* under the map's lock */
 			u8 changed;		/* a bit for each sector, since it was last copied */
 			u8 copied;		/* the same of that copy, which its writer owns */
+			u8 unsound;		/* and of those that are bad on disk; see salvage.h */
 		} map;
 		/* A bit for each group; see group.h. */
 		struct {

@@ -62,6 +62,8 @@ bool dd_page_condense(struct dd_meta *meta, struct dd_page *page, bool wanted)
 	lockdep_assert_held(&page->lock);
 	if (!dd_page_is_durable(page) || !(is_leaf(page->id) || page->id.kind == DD_KIND_COUNTS))
 		return false;
+	if (is_leaf(page->id) && page->map.unsound)
+		return false;
 	if (dd_page_has_summary(meta, page->id))
 		return true;
 	if (full)
@@ -80,6 +82,11 @@ void dd_page_changes(struct dd_meta *meta, struct dd_page *page)
 	WRITE_ONCE(page->condensed, false);
 	if (is_leaf(page->id) || page->id.kind == DD_KIND_COUNTS)
 		dd_summary_remove(&meta->summaries, key_of(page->id));
+}
+
+void dd_summary_forget(struct dd_meta *meta, struct dd_page_id id)
+{
+	dd_summary_remove(&meta->summaries, key_of(id));
 }
 
 void dd_summary_missed(struct dd_meta *meta, struct dd_page_id id)

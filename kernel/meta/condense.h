@@ -19,6 +19,8 @@ struct dd_page;
 bool dd_page_condense(struct dd_meta *meta, struct dd_page *page, bool wanted);
 void dd_page_changes(struct dd_meta *meta, struct dd_page *page);
 
+/* For a page that is not cached, and that nobody is about to read. */
+void dd_summary_forget(struct dd_meta *meta, struct dd_page_id id);
 bool dd_page_has_summary(struct dd_meta *meta, struct dd_page_id id);
 /* A request has to read the page, where a summary would have done. */
 void dd_summary_missed(struct dd_meta *meta, struct dd_page_id id);

@@ -271,7 +271,7 @@ struct dd_descriptor dd_group_descriptor(struct dd_page *directory, u64 group)
 
 bool dd_group_is_suspect(struct dd_cursor *cursor, u64 group)
 {
-	/* Pairs with dd_group_clear(), the only place that changes it. */
+	/* Pairs with dd_group_clear(), the only place that changes it beside requests. */
 	return smp_load_acquire(&cursor->directory->dir.suspect) & dd_group_bit(group);
 }
 
@@ -593,6 +593,15 @@ int dd_groups_sum_page(struct dd_meta *meta)
 	mutex_unlock(&cursor.directory->lock);
 	dd_cursor_release(meta, &cursor);
 	return result;
+}
+
+void dd_group_suspect(struct dd_meta *meta, struct dd_page *directory, u64 group)
+{
+	mutex_lock(&directory->lock);
+	dd_descriptor_in(directory->data, group)->flags |= cpu_to_le32(DD_GROUP_OPEN);
+	WRITE_ONCE(directory->dir.suspect, directory->dir.suspect | dd_group_bit(group));
+	dd_page_dirty(meta, directory, DD_DIRTY_DIRECTORY);
+	mutex_unlock(&directory->lock);
 }
 
 /*

@@ -143,6 +143,8 @@ bool dd_groups_are_crowded(struct dd_meta *meta);
 
 /* For the recount: adds the next unsummed page to the sums, and returns its suspects' number. */
 int dd_groups_sum_page(struct dd_meta *meta);
+/* While nothing else runs, and all groups are closed. Sync the directory, and then unsum it. */
+void dd_group_suspect(struct dd_meta *meta, struct dd_page *directory, u64 group);
 /* Lifts suspicion from a group whose rebuilt count pages have been written. */
 void dd_group_clear(struct dd_meta *meta, struct dd_page *directory, u64 group,
 		    const struct dd_descriptor *rebuilt);

@@ -6,6 +6,7 @@
 #include "meta/condense.h"
 #include "meta/map.h"
 #include "meta/pageout.h"
+#include "meta/salvage.h"
 #include "meta/schedule.h"
 
 /* In memory only: the child is not durable yet, so the parent is written without this entry. */
@@ -99,7 +100,7 @@ static int fill_child(struct dd_meta *meta, struct dd_page *page, void *parent)
 	if (dd_summary_expand(meta, page))
 		return 0;
 	dd_summary_missed(meta, page->id);
-	return dd_page_read(meta, page);
+	return dd_leaf_read(meta, page);
 }
 
 bool dd_map_has_child(struct dd_page *page, unsigned int slot)
@@ -356,7 +357,7 @@ static bool note_drop(struct dd_meta *meta, struct dd_page *leaf, dd_physical_t 
 static int try_publish(struct dd_meta *meta, struct dd_page *leaf, unsigned int slot,
 		       dd_entry_t entry, unsigned int count)
 {
-	unsigned int i;
+	unsigned int dropped = 0, i;
 
 	/* First, so that a commit which fails from now on finds the leaf and reverts it. */
 	dd_page_dirty(meta, leaf, DD_DIRTY_LEAVES);
@@ -367,12 +368,16 @@ static int try_publish(struct dd_meta *meta, struct dd_page *leaf, unsigned int 
 
 		if (dd_entry_refers(old) && !note_drop(meta, leaf, dd_entry_block(old)))
 			break;
+		dropped += dd_entry_refers(old);
 		set_slot(leaf, slot + i, dd_entry_after(entry, i).stored);
 		if (dd_entry_is(old, DD_LOST))
 			atomic64_dec_if_positive(&meta->map.lost);
 	}
 	if (dd_entry_is(entry, DD_LOST))
 		atomic64_add(i, &meta->map.lost);
+	if (meta->base->is_pool)
+		meta->listener->mapped_changed(meta, dd_map_start(leaf->id),
+					       dd_entry_refers(entry) * i - dropped);
 	return i;
 }
 

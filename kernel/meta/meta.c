@@ -24,6 +24,7 @@ int dd_meta_init(struct dd_meta *meta)
 	dd_fingerprints_refill(meta);
 	dd_lapses_init(&meta->lapses);
 	spin_lock_init(&meta->damage.lock);
+	xa_init(&meta->spoiled);
 	dd_commit_init(&meta->commit);
 	dd_chores_init(&meta->chores);
 	dd_refs_init(meta);
@@ -38,6 +39,7 @@ int dd_meta_init(struct dd_meta *meta)
 
 void dd_meta_destroy(struct dd_meta *meta)
 {
+	xa_destroy(&meta->spoiled);
 	dd_lapses_destroy(&meta->lapses);
 	dd_data_free_all(meta->damage.snapshots, DD_DAMAGE_PAGES);
 	dd_data_free_all(meta->commit.snapshots, DD_COMMIT_LEAVES);

@@ -6,6 +6,7 @@
 #include "meta/condense.h"
 #include "meta/damage.h"
 #include "meta/refcount.h"
+#include "meta/salvage.h"
 
 /* Links stop short of the limit by more than all the blocks in flight can add by repeating. */
 #define LINK_LIMIT (DD_COUNT_MAX - 4 * DD_MOST_ADMITTED)
@@ -42,7 +43,7 @@ static int fill_counts(struct dd_meta *meta, struct dd_page *page, void *context
 		le64_to_cpu(dd_group_descriptor(context, page->id.index / 64).counts_written);
 
 	if (written & page_bit(page))
-		return dd_page_read(meta, page);
+		return dd_counts_read(meta, page);
 	memset(page->data, 0, DD_BLOCK_SIZE);
 	return 0;
 }
@@ -327,7 +328,7 @@ int dd_ref_seize(struct dd_meta *meta, struct dd_cursor *cursor, dd_physical_t f
 			dd_summary_missed(meta, counts_id(data_place(meta, first)));
 		result = dd_ref_seek(meta, cursor, data_place(meta, first));
 		if (result)
-			return result;
+			return result == -EBUSY ? 0 : result;
 	}
 }
 
@@ -369,7 +370,7 @@ int dd_ref_take(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place 
 	int taken, i;
 
 	if (err)
-		return err;
+		return err == -EBUSY ? 0 : err;
 	most = min(most, DD_COUNT_SLOTS - place.slot % DD_COUNT_SLOTS);
 
 	mutex_lock(&cursor->table->lock);
@@ -400,7 +401,7 @@ int dd_ref_take_pack(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_p
 	int result = dd_group_open(meta, cursor, place.group) ?: dd_ref_seek(meta, cursor, place);
 
 	if (result)
-		return result;
+		return result == -EBUSY ? 0 : result;
 	mutex_lock(&cursor->table->lock);
 	if (await_scrub(meta, cursor, head, shape->length))
 		return -EAGAIN;

@@ -30,7 +30,7 @@ void dd_refs_init(struct dd_meta *meta);
 /* Adds a block's count page to a fetch, if it will have to be read. Never waits. */
 void dd_ref_fetch(struct dd_meta *meta, struct dd_fetch *fetch, dd_physical_t block);
 
-/* Points the cursor at the count page of a place, in a group that is not suspect. */
+/* Points the cursor at the count page of a place, in a group that is not suspect. See salvage.h for -EBUSY. */
 int dd_ref_seek(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_place place);
 
 /*

@@ -250,6 +250,9 @@ struct dd_listener {
 	void (*summaries_grew)(struct dd_meta *meta);
 	/* It is about to be freed. */
 	void (*leaf_goes)(struct dd_meta *meta, dd_logical_t first);
+	/* With the leaf locked, in a pool: it maps so many more blocks. */
+	void (*mapped_changed)(struct dd_meta *meta, dd_logical_t first, int change);
+	void (*counts_spoiled)(struct dd_meta *meta);
 	/* Only this one waits for I/O. */
 	void (*do_chores)(struct dd_meta *meta, unsigned int chores);
 };
@@ -276,6 +279,7 @@ struct dd_meta {
 	atomic_t fingerprint_credit;
 	struct dd_lapses lapses;
 	struct dd_damage damage;
+	struct xarray spoiled;		/* pages of counts; see salvage.h */
 	struct dd_commit commit;
 	struct dd_chores chores;
 	struct dd_recount_status recount;

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "request/gate.h"
 
-#define PATIENCE (20 * HZ)
+#define PATIENCE	(20 * HZ)
+#define SHORT_PATIENCE	(2 * HZ)
 
 static void emptied(struct percpu_ref *within)
 {
@@ -49,18 +50,22 @@ bool dd_gate_wait(struct dd_request *req)
 	spin_lock(&gate->lock);
 	entered = percpu_ref_tryget_live(&gate->within);
 	req->within_gate = entered;
-	if (!entered) {
+	if (!entered)
 		list_add_tail(&req->node, &gate->waiting);
+	if (!entered && gate->for_hibernation)
 		queue_delayed_work(req->io->base->queues[DD_QUEUE_SPACE], &gate->patience, PATIENCE);
-	}
 	spin_unlock(&gate->lock);
 	return entered;
 }
 
-int dd_gate_close(struct dd_gate *gate)
+int dd_gate_close(struct dd_gate *gate, bool for_hibernation)
 {
+	spin_lock(&gate->lock);
+	gate->for_hibernation = for_hibernation;
+	spin_unlock(&gate->lock);
 	percpu_ref_kill(&gate->within);
-	return wait_event_timeout(gate->empty, percpu_ref_is_zero(&gate->within), PATIENCE) ? 0 : -EBUSY;
+	return wait_event_timeout(gate->empty, percpu_ref_is_zero(&gate->within),
+				  for_hibernation ? PATIENCE : SHORT_PATIENCE) ? 0 : -EBUSY;
 }
 
 void dd_gate_open(struct dd_gate *gate)

@@ -53,8 +53,11 @@ struct dd_gate {
 	wait_queue_head_t empty;
 	spinlock_t lock;		/* guards the list */
 	struct list_head waiting;
+	bool for_hibernation;
 	struct delayed_work patience;
 };
+
+struct dd_request;
 
 struct dd_io {
 	struct dd_base *base;
@@ -69,6 +72,9 @@ struct dd_io {
 	struct dd_trim trim;
 	struct dd_full full;
 	struct dd_gate gate;
+	/* If set, it sees each write and discard first. It returns true if it has given that a first step. */
+	bool (*intercept)(struct dd_request *req);
+	void *interceptor;
 };
 
 #endif

@@ -134,11 +134,12 @@ static int unhook(struct dd_upkeep *upkeep)
 static void free_page_block(struct dd_upkeep *upkeep, struct dd_cursor *cursor, u64 block)
 {
 	struct dd_meta *meta = upkeep->meta;
+	const int err = dd_ref_free_page(meta, cursor, block);
 
-	if (dd_ref_free_page(meta, cursor, block)) {
+	if (err && err != -EBUSY)
 		dd_stop_writing(meta->base, "a reference count cannot be read");
+	if (err)
 		return;
-	}
 	dd_count(meta->base, DD_STAT_PAGES_FREED, 1);
 	if (!dd_is_split(&meta->base->geo))
 		dd_passdown_note(meta, dd_physical(block));

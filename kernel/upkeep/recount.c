@@ -3,10 +3,13 @@
 #include <linux/kthread.h>
 
 #include "base/mode.h"
+#include "meta/alloc.h"
 #include "meta/commit.h"
+#include "meta/condense.h"
 #include "meta/damage.h"
 #include "meta/map.h"
 #include "meta/pageout.h"
+#include "meta/salvage.h"
 #include "meta/schedule.h"
 #include "meta/space.h"
 #include "upkeep/recount.h"
@@ -95,6 +98,7 @@ static int count_page(struct dd_survey *survey, struct dd_page *page)
 			   dd_place_of(&upkeep->base->geo, page->block, DD_USE_TREE), 1, 1);
 	if (!err && !page->id.level) {
 		mutex_lock(&page->lock);
+		dd_leaf_give_up(upkeep->meta, page);
 		err = count_entries(upkeep, page);
 		if (!err)
 			set_position(upkeep, page->id.index + 1);
@@ -379,5 +383,46 @@ void dd_recount_restart(struct dd_upkeep *upkeep)
 	dd_groups_unsum(upkeep->meta);
 	upkeep->recount.suspects = 0;
 	upkeep->recount.cleared = 0;
+	upkeep->recount.next_group = 0;
 	WRITE_ONCE(upkeep->meta->recount.percent, 0);
+}
+
+/* Returns false if someone still uses one of them. */
+static bool drop_count_pages(struct dd_meta *meta, u64 group)
+{
+	unsigned int number;
+	bool gone = true;
+
+	for (number = 0; gone && number < DD_COUNT_PAGES; number++) {
+		const struct dd_page_id id = { dd_table_index(group, number), DD_KIND_COUNTS };
+		struct dd_page *page = dd_page_peek(meta, id);
+
+		gone = !page || dd_page_detach(meta, page);
+		dd_page_put(meta, page);
+		dd_summary_forget(meta, id);
+	}
+	return gone;
+}
+
+void dd_recount_spoiled(struct dd_upkeep *upkeep)
+{
+	struct dd_meta *meta = upkeep->meta;
+	struct dd_cursor cursor = {};
+	unsigned long index;
+	void *entry;
+
+	/* First, since a directory page may have an open group only if it is to be summed. */
+	dd_recount_restart(upkeep);
+	dd_alloc_leave_groups(&meta->alloc);
+	xa_for_each(&meta->spoiled, index, entry) {
+		if (dd_group_seek(meta, &cursor, index / 64) || !drop_count_pages(meta, index / 64))
+			continue;
+		dd_group_suspect(meta, cursor.directory, index / 64);
+		xa_erase(&meta->spoiled, index);
+	}
+	dd_cursor_release(meta, &cursor);
+	dd_commit_lock(meta);
+	if (dd_is_writable(meta->base))
+		dd_groups_sync(meta);
+	dd_commit_unlock(meta);
 }

@@ -12,10 +12,12 @@
 
 #include "upkeep/state.h"
 
-/* Both are for the holder of the state lock, while the thread is stopped. */
+/* These three are for the holder of the state lock, while the thread is stopped. */
 void dd_recount_begin(struct dd_upkeep *upkeep);
 /* The volume has grown, so what has been summed no longer holds. */
 void dd_recount_restart(struct dd_upkeep *upkeep);
+/* While nothing else runs, and all is at rest: makes the groups with spoiled counts suspect. */
+void dd_recount_spoiled(struct dd_upkeep *upkeep);
 
 /* For the upkeep's thread. Returns when it is done, cannot go on, or is to stop. */
 void dd_recount(struct dd_upkeep *upkeep);
