@@ -182,7 +182,7 @@ static int replace_disk(struct dd_lookup *lookup, unsigned int position, struct 
 	return 0;
 }
 
-static int add_disk(struct dd_lookup *lookup, unsigned int position, struct dd_disk *old,
+static int new_disk(struct dd_lookup *lookup, unsigned int position, struct dd_disk *old,
 		    const struct dd_message *message)
 {
 	struct dd_disk *disk = kzalloc(sizeof(*disk), GFP_NOIO);
@@ -249,7 +249,7 @@ static int change_disk(struct dd_lookup *lookup, const struct dd_message *messag
 	if (!disk && list && list->count == DD_MAX_DISKS)
 		return -ENOSPC;
 	if (!disk || disk->domain != message->value || disk->end > message->first + message->count) {
-		err = add_disk(lookup, position, disk, message);
+		err = new_disk(lookup, position, disk, message);
 		if (err)
 			return err;
 		disk = list_of(lookup)->disks[position];
