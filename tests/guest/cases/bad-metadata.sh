@@ -41,7 +41,7 @@ test_a_bad_sector_of_a_leaf_fails_only_its_own_addresses() {
 
 	# Nothing has been written over it, so it is not lost if the device comes to read it.
 	stop_volume
-	busybox dd if=sound of="$META" bs=512 skip=1 seek=$((LEAF * 8 + 1)) count=1 oflag=direct status=none
+	busybox dd if=sound of="$META" bs=512 skip=1 seek=$((LEAF * 8 + 1)) count=1 conv=fsync status=none
 	start_volume
 	io read --size 1M
 	stop_and_check
