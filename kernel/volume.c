@@ -10,6 +10,7 @@
 #include "control/grow.h"
 #include "control/heal.h"
 #include "control/snapshot.h"
+#include "control/task.h"
 #include "io/full.h"
 #include "io/route.h"
 #include "lookup/budget.h"
@@ -127,7 +128,7 @@ static int init_layers(struct dd_volume *vol)
 	dd_snapshots_init(&vol->control.snapshots);
 	dd_healing_init(&vol->control);
 	dd_config_init(&vol->control.config);
-	return meta ?: upkeep ?: lookup ?: io ?: base;
+	return meta ?: upkeep ?: lookup ?: io ?: base ?: dd_tasks_init(&vol->control);
 }
 
 struct dd_volume *dd_volume_create(struct mapped_device *md, struct block_device *data,
@@ -158,6 +159,7 @@ void dd_volume_destroy(struct dd_volume *vol)
 	cancel_delayed_work_sync(&vol->control.healing);
 	dd_base_drain(&vol->base);
 
+	mempool_exit(&vol->control.tasks);
 	dd_snapshots_destroy(&vol->control.snapshots);
 	dd_io_destroy(&vol->io);
 	dd_lookup_destroy(&vol->lookup);

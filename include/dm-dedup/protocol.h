@@ -112,7 +112,7 @@
  *   arm <from> <to> <count>
  *                         begins a snapshot into a range that is empty, and of the same domain. Nothing may be
  *                         writing to <from>. From then on, a write or a discard there first clones its leaf.
- *                         EBUSY during a recount, and ENOSPC if DD_MAX_ARMED are under way.
+ *                         EBUSY during a recount, EEXIST if <to> is armed, and ENOSPC past DD_MAX_ARMED.
  *   copy <to>             clones more of the rest, and answers "next <blocks done>". If some part could not be
  *                         cloned, now or before a write, it gives that error, such as ENOSPC. ENOENT unless armed.
  *   disarm <to>           ends that, finished or not. The snapshot is durable after the next commit.

@@ -17,18 +17,22 @@
 
 static void make_suspect(struct dd_control *control)
 {
-	if (!dd_gate_close(&control->io->gate, false)) {
-		dd_lookup_run(control->lookup, false);
-		dd_upkeep_stop(control->upkeep);
-		dd_upkeep_quiesce(control->upkeep);
-		dd_passdown_finish(control->meta);
-		if (dd_is_writable(control->base))
-			dd_recount_spoiled(control->upkeep);
-		dd_upkeep_start(control->upkeep);
-		dd_space_freed(control->meta);
-		dd_lookup_run(control->lookup, true);
+	if (dd_gate_close(&control->io->gate, false)) {
+		dd_gate_open(&control->io->gate);
+		return;
 	}
+	dd_lookup_run(control->lookup, false);
+	dd_upkeep_stop(control->upkeep);
+	dd_upkeep_quiesce(control->upkeep);
+	dd_passdown_finish(control->meta);
+	if (dd_is_writable(control->base))
+		dd_recount_spoiled(control->upkeep);
+	dd_upkeep_wake(control->upkeep);
 	dd_gate_open(&control->io->gate);
+
+	dd_upkeep_start(control->upkeep);
+	dd_space_freed(control->meta);
+	dd_lookup_run(control->lookup, true);
 }
 
 static void run_healing(struct work_struct *work)

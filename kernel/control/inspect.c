@@ -16,6 +16,7 @@
 #include "meta/group.h"
 #include "meta/map.h"
 #include "meta/refcount.h"
+#include "meta/salvage.h"
 #include "meta/super.h"
 #include "request/lock.h"
 
@@ -241,7 +242,8 @@ int dd_inspect(struct dd_control *control, dd_logical_t first, unsigned int coun
 /* The bar keeps writes off a block, but it may be freed, and then discarded below. */
 static bool is_freed(struct inspection *job, const struct dd_inspected *found)
 {
-	if (dd_ref_read(job->control->meta, &job->cursor, found->physical))
+	if (dd_ref_read(job->control->meta, &job->cursor, found->physical) ||
+	    dd_any_counts_spoiled(job->control->meta))
 		return false;
 	dd_damage_set(job->control->meta, found->physical, DD_FLAW_NONE);
 	return true;

@@ -17,6 +17,7 @@
 #include "meta/group.h"
 #include "meta/map.h"
 #include "meta/refcount.h"
+#include "meta/salvage.h"
 #include "meta/schedule.h"
 #include "meta/space.h"
 
@@ -92,7 +93,7 @@ static int release(struct job *job, dd_physical_t block)
 
 	if (!is_entered(job, block)) {
 		result = dd_ref_read(job->control->meta, &job->cursor, block);
-		return result < 0 ? result : !result;
+		return result < 0 ? result : !result && !dd_any_counts_spoiled(job->control->meta);
 	}
 	result = dd_ref_isolate(job->control->meta, &job->cursor, block);
 	return result <= 0 ? result : set_entry(job, block, false);

@@ -144,13 +144,14 @@ static bool overlap(u64 first, u64 count, u64 other, u64 other_count)
 	return first < other + other_count && other < first + count;
 }
 
-bool dd_snapshots_cover(struct dd_control *control, u64 first, u64 count)
+bool dd_snapshots_forbid(struct dd_control *control, const struct dd_message *clone)
 {
 	struct snapshot *snapshot;
 
 	list_for_each_entry(snapshot, &control->snapshots.armed, node)
-		if (overlap(first, count, snapshot->from, snapshot->count) ||
-		    overlap(first, count, snapshot->to, snapshot->count))
+		if (overlap(clone->first, clone->count, snapshot->from, snapshot->count) ||
+		    overlap(clone->first, clone->count, snapshot->to, snapshot->count) ||
+		    overlap(clone->source, clone->count, snapshot->to, snapshot->count))
 			return true;
 	return false;
 }
@@ -174,7 +175,7 @@ static const char *arming_fault(struct dd_control *control, const struct dd_mess
 	    (message->source | message->first) % DD_DISK_ALIGNMENT)
 		return "A snapshot and its source have blocks, and begin at a multiple of 1 GiB, but not at 0";
 	if (overlap(message->source, message->count, message->first, message->count) ||
-	    dd_snapshots_cover(control, message->first, message->count))
+	    dd_snapshots_forbid(control, message))
 		return "The snapshot overlaps its source, or one that is under way";
 	return from.tag == to.tag ? NULL : "A snapshot must be in the domain of its source";
 }
@@ -188,8 +189,8 @@ int dd_answer_arm(struct dd_control *control, const struct dd_message *message)
 	const char *fault;
 	unsigned int noio;
 
-	if (err || (snapshot && snapshot->from == message->source && snapshot->count == message->count))
-		return err;
+	if (err || snapshot)
+		return err ?: -EEXIST;
 	fault = arming_fault(control, message);
 	if (fault) {
 		DMERR("%s: %s", control->base->name, fault);

@@ -17,7 +17,7 @@ void dd_snapshots_destroy(struct dd_snapshots *snapshots);
 int dd_answer_arm(struct dd_control *control, const struct dd_message *message);
 int dd_answer_copy(struct dd_control *control, u64 to, struct dd_reply *reply);
 void dd_answer_disarm(struct dd_control *control, u64 to);
-/* Whether the range meets either side of one that is armed. */
-bool dd_snapshots_cover(struct dd_control *control, u64 first, u64 count);
+/* Whether it would change either side of one that is armed, or read the unfinished one. */
+bool dd_snapshots_forbid(struct dd_control *control, const struct dd_message *clone);
 
 #endif

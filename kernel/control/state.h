@@ -29,6 +29,7 @@ struct dd_control {
 	struct dd_geometry planned;	/* the sizes to grow to, if it has a logical one */
 	struct dd_config config;
 	struct dd_snapshots snapshots;
+	mempool_t tasks;		/* a write may have to wait for one */
 	struct delayed_work healing;	/* see heal.h */
 	struct dd_sysfs *sysfs;		/* its callers serialise adding and removing it */
 };

@@ -290,11 +290,9 @@ static int attempt(struct task *task)
 static int run(struct dd_control *control, const struct dd_write_ops *ops, dd_logical_t first,
 	       unsigned int count, const struct task_input *input)
 {
-	struct task *task = kzalloc(sizeof(*task), GFP_NOIO);
+	struct task *task = memset(mempool_alloc(&control->tasks, GFP_NOIO), 0, sizeof(*task));
 	int err;
 
-	if (!task)
-		return -ENOMEM;
 	task->req.io = control->io;
 	task->req.ops = ops;
 	task->req.sector = first.n * DD_BLOCK_SECTORS;
@@ -308,8 +306,13 @@ static int run(struct dd_control *control, const struct dd_write_ops *ops, dd_lo
 		dd_chores_wait(control->meta, DD_CHORES_RECLAIM);
 		err = attempt(task);
 	}
-	kfree(task);
+	mempool_free(task, &control->tasks);
 	return err;
+}
+
+int dd_tasks_init(struct dd_control *control)
+{
+	return mempool_init_kmalloc_pool(&control->tasks, 1, sizeof(struct task));
 }
 
 int dd_task_share(struct dd_control *control, const struct dd_share_run *step, bool whole,

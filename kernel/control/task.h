@@ -12,6 +12,8 @@
 
 #include "control/state.h"
 
+int dd_tasks_init(struct dd_control *control);
+
 /* Fills @letters with each block's outcome; see protocol.h. */
 int dd_task_share(struct dd_control *control, const struct dd_share_run *run, bool whole,
 		  char *letters);

@@ -302,7 +302,7 @@ int dd_answer_clone(struct dd_control *control, const struct dd_message *message
 		return -EINVAL;
 	}
 	/* Suspect groups take no new link, so their blocks would be copied. */
-	if (dd_is_recounting(control->meta) || dd_snapshots_cover(control, message->first, message->count))
+	if (dd_is_recounting(control->meta) || dd_snapshots_forbid(control, message))
 		return -EBUSY;
 	if (!dd_reply_has_room(reply, 0))
 		return 1;

@@ -11,7 +11,7 @@
 
 static bool may_overwrite(const struct dd_draft *draft)
 {
-	return draft->fate == DD_FATE_OPEN && dd_entry_is(draft->old, DD_MAPPED);
+	return draft->fate == DD_FATE_OPEN && dd_entry_is(draft->old, DD_MAPPED) && !draft->uncounted;
 }
 
 /* How many drafts from this one on may be written over consecutive blocks. */
@@ -25,6 +25,24 @@ static unsigned int run_over_old(struct dd_request *req, struct dd_draft *draft)
 	       dd_entry_same(draft->old, dd_entry_after(first, count)))
 		count++;
 	return count;
+}
+
+/* An overwrite needs no count, but its repeats do. */
+static int look_at_counts(struct dd_request *req, struct dd_cursor *cursor)
+{
+	struct dd_draft *draft;
+
+	dd_for_each_draft(draft, req) {
+		int count;
+
+		if (!draft->has_repeats || !may_overwrite(draft))
+			continue;
+		count = dd_ref_read(req->io->meta, cursor, dd_draft_old(draft));
+		if (count < 0)
+			return count;
+		draft->uncounted = !count;
+	}
+	return 0;
 }
 
 int dd_place_over_old(struct dd_request *req, struct dd_cursor *cursor)
@@ -223,7 +241,8 @@ static void gather(struct dd_request *req)
 /* It decides once, since the steps that follow rely on the blocks, and a retry resumes those. */
 static int overwrite_or_gather(struct dd_request *req, struct dd_cursor *cursor)
 {
-	const int err = dd_place_over_old(req, cursor);
+	const int err = (req->sighting.hits ? look_at_counts(req, cursor) : 0) ?:
+			dd_place_over_old(req, cursor);
 
 	if (err || !req->may_gather)
 		return err;

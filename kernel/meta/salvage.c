@@ -13,7 +13,7 @@ static unsigned int bad_sectors(struct dd_meta *meta, struct dd_page *page)
 }
 
 /* Only the medium's own errors count as damage. Any other may pass, and so must lose nothing. */
-static int read_in_parts(struct dd_meta *meta, struct dd_page *page)
+static int read_in_parts(struct dd_meta *meta, struct dd_page *page, bool *any_read)
 {
 	const unsigned int step = bdev_logical_block_size(meta->base->metadata) / DD_SECTOR_SIZE;
 	unsigned int sector;
@@ -24,6 +24,7 @@ static int read_in_parts(struct dd_meta *meta, struct dd_page *page)
 
 		if (err && err != -ENODATA)
 			return err;
+		*any_read |= !err;
 		if (err)
 			memset(page->data + sector * DD_SECTOR_SIZE, 0, step * DD_SECTOR_SIZE);
 	}
@@ -31,7 +32,7 @@ static int read_in_parts(struct dd_meta *meta, struct dd_page *page)
 }
 
 /* Returns a bit for each sector that has been bad twice, and in the same way, or -EIO. */
-static int read_twice_if_bad(struct dd_meta *meta, struct dd_page *page)
+static int read_twice_if_bad(struct dd_meta *meta, struct dd_page *page, bool *any_read)
 {
 	int err = dd_device_sectors(meta->base->metadata, READ_META, page->block, page->data, 0,
 				    DD_BLOCK_SECTORS);
@@ -41,9 +42,9 @@ static int read_twice_if_bad(struct dd_meta *meta, struct dd_page *page)
 	if (!err && !bad_sectors(meta, page))
 		return 0;
 	if (err == -ENODATA)
-		err = read_in_parts(meta, page);
+		err = read_in_parts(meta, page, any_read);
 	before = dd_crc32c(0, page->data, DD_BLOCK_SIZE);
-	err = err ?: read_in_parts(meta, page);
+	err = err ?: read_in_parts(meta, page, any_read);
 	if (!err && (!bad_sectors(meta, page) || before == dd_crc32c(0, page->data, DD_BLOCK_SIZE)))
 		return bad_sectors(meta, page);
 	DMERR_LIMIT("%s: cannot read metadata block %llu of %pg", meta->base->name, page->block,
@@ -62,7 +63,8 @@ static void report_damage(struct dd_meta *meta, struct dd_page *page, enum dd_co
 
 int dd_leaf_read(struct dd_meta *meta, struct dd_page *leaf)
 {
-	const int bad = read_twice_if_bad(meta, leaf);
+	bool any_read = false;
+	const int bad = read_twice_if_bad(meta, leaf, &any_read);
 	const char *fault;
 	unsigned int slot;
 
@@ -73,8 +75,8 @@ int dd_leaf_read(struct dd_meta *meta, struct dd_page *leaf)
 		return dd_page_check(meta, leaf->data, leaf->block, leaf->id);
 	if (bad)
 		report_damage(meta, leaf, DD_STAT_BAD_LEAVES, "the addresses that it maps fail");
-	/* Nothing shows that this is the leaf at all, so nothing may be written over it. */
-	if (bad == ALL_SECTORS)
+	/* The device has something else there, so nothing may be written over it. */
+	if (bad == ALL_SECTORS && any_read)
 		return -EIO;
 	for (slot = 0; bad && slot < DD_MAP_SLOTS; slot++)
 		if (bad & BIT(slot / SECTOR_SLOTS))
@@ -102,7 +104,7 @@ int dd_counts_read(struct dd_meta *meta, struct dd_page *counts)
 
 	if (xa_load(&meta->spoiled, counts->id.index))
 		return -EBUSY;
-	bad = read_twice_if_bad(meta, counts);
+	bad = read_twice_if_bad(meta, counts, &(bool){ false });
 	if (bad <= 0)
 		return bad;
 	report_damage(meta, counts, DD_STAT_COUNTS_REBUILT, "its counts will be rebuilt");

@@ -3,7 +3,7 @@
  * Reads the two kinds of page whose damage need not end writing.
  *
  * A leaf's bad sectors count as lost entries, whose blocks stay counted. That reaches the disk only
- * when a write changes such a sector, or a recount is about to free the blocks. Until then the leaf
+ * when a write changes the leaf, or a recount is about to free the blocks. Until then the leaf
  * gets no summary, so it is whole again if the device comes to read it.
  *
  * A page of counts that is bad is spoiled: it gives -EBUSY, as if its group were suspect, until the

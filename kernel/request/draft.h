@@ -33,6 +33,7 @@ struct dd_draft {
 	bool compared;			/* and has been found equal */
 	bool has_reference;		/* to the target, not yet passed to the map */
 	bool has_repeats;
+	bool uncounted;			/* its old block could not take their references */
 	struct dd_draft *leader;
 	struct dd_claim claim;
 	struct dd_flight flight;	/* the run that starts here */

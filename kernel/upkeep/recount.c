@@ -143,7 +143,13 @@ static int scan(struct dd_upkeep *upkeep)
 static void forget_freed(struct dd_meta *meta, const struct dd_tally *tally)
 {
 	dd_physical_t bad = dd_physical(tally->group * DD_GROUP_BLOCKS);
+	unsigned int slot;
 
+	/* The entries of a bad sector have gone with no drop. */
+	if (dd_total(meta->base, DD_STAT_BAD_LEAVES))
+		for (slot = 0; slot < DD_GROUP_BLOCKS; slot++)
+			if (!dd_tally_get(tally, DD_USE_DATA, slot))
+				meta->listener->forget(meta, dd_physical_add(bad, slot));
 	for (; dd_group_of(bad = dd_damage_next(&meta->damage, bad)) == tally->group; bad.n++)
 		if (!dd_tally_get(tally, DD_USE_DATA, bad.n % DD_GROUP_BLOCKS))
 			dd_damage_set(meta, bad, DD_FLAW_NONE);

@@ -39,7 +39,7 @@ static void do_chores(struct dd_upkeep *upkeep, unsigned int chores, bool close_
 	if (chores & DD_CHORE_COMMIT)
 		dd_commit_now(meta);
 	dd_drops_apply(upkeep);
-	if (chores & DD_CHORE_PRUNE || dd_commit_is_pressed(meta))
+	if ((chores & DD_CHORE_PRUNE || dd_commit_is_pressed(meta)) && !dd_is_recounting(meta))
 		dd_prune(upkeep);
 	if (chores & DD_CHORE_CLOSE)
 		dd_checkpoint(upkeep, drained || close_all, close_all);
@@ -86,16 +86,22 @@ static int run_thread(void *context)
 	return 0;
 }
 
+void dd_upkeep_wake(struct dd_upkeep *upkeep)
+{
+	mutex_lock(&upkeep->lock);
+	upkeep->at_rest = false;
+	mutex_unlock(&upkeep->lock);
+	if (!upkeep->thread)
+		dd_recount_begin(upkeep);
+}
+
 void dd_upkeep_start(struct dd_upkeep *upkeep)
 {
 	struct task_struct *thread;
 
-	mutex_lock(&upkeep->lock);
-	upkeep->at_rest = false;
-	mutex_unlock(&upkeep->lock);
+	dd_upkeep_wake(upkeep);
 	if (upkeep->thread)
 		return;
-	dd_recount_begin(upkeep);
 	WRITE_ONCE(upkeep->sweeping, dd_is_recounting(upkeep->meta) || dd_sweep_is_due(upkeep));
 	if (!upkeep->sweeping)
 		return;

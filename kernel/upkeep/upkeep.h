@@ -18,6 +18,8 @@ void dd_upkeep_do(struct dd_upkeep *upkeep, unsigned int chores);
 
 /* These are for the holder of the state lock. Stopping loses the present scan of a recount. */
 void dd_upkeep_start(struct dd_upkeep *upkeep);
+/* The part of starting that requests need. The rest makes a thread, which may have to wait for them. */
+void dd_upkeep_wake(struct dd_upkeep *upkeep);
 void dd_upkeep_stop(struct dd_upkeep *upkeep);
 /* Stopped, and with no request in flight: writes everything, closes every group, stops the timers. */
 void dd_upkeep_quiesce(struct dd_upkeep *upkeep);

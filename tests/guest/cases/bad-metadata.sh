@@ -95,4 +95,16 @@ test_a_bad_page_of_counts_is_rebuilt_in_use() {
 	stop_and_check
 }
 
+test_equal_blocks_are_written_over_ones_whose_counts_are_bad() {
+	format_volume "$DATA" "$META" 4G
+	start_volume profile flash
+	io write --size 1M
+	stop_volume
+	spoil $COUNTS 2
+	start_volume profile flash
+	io write --size 16K --distinct 1 --seed 2 --flush
+	io read --size 16K --distinct 1 --seed 2
+	assert_counter bad_count_pages ge 1
+}
+
 counts_are_exact() { send map 600 1 && [[ $REPLY == *$' 1 2\n'* ]] && counter_is recount_pending false; }

@@ -48,7 +48,10 @@ test_a_snapshot_is_of_the_instant_at_which_it_was_armed() {
 	io write --offset 2G --size 40M
 	note_used
 	send arm $((2 * GIB)) $((4 * GIB)) $GIB
+	assert_fails send arm $((2 * GIB)) $((4 * GIB)) $GIB
+	assert_fails send arm $((4 * GIB)) $((8 * GIB)) $GIB
 	assert_fails send clone 0 $((2 * GIB)) 1
+	assert_fails send clone $((4 * GIB)) $((8 * GIB)) 1
 	io write --offset $((2048 + 36))M --seed 2
 	assert_grown 1
 	io discard --offset $((2048 + 38))M --size 2M
