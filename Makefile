@@ -62,6 +62,7 @@ guest-test: tools modules
 
 crash-test: tools modules
 	tests/crash/run.sh
+	tests/crash/disks.sh
 
 cluster-test: tools modules
 	tests/cluster/run.sh $(CASES)
@@ -114,6 +115,7 @@ soak: deps
 	tests/golden/round-trip.sh
 	tests/hibernate/run.sh
 	tests/crash/run.sh --soak
+	tests/crash/disks.sh
 	tests/cluster/run.sh --soak
 	tests/fuzz/run.sh --soak
 	tests/model/run.sh --soak

@@ -14,7 +14,7 @@ _dedupctl() {
 		COMPREPLY+=("$word")
 	done < <(printf '%s\n' "${words[@]:1:cword-1}" "$cur" |
 		PATH=$PATH:/usr/local/sbin:/usr/sbin "$1" complete 2>/dev/null)
-	[[ ${COMPREPLY[0]:-} != *= ]] || compopt -o nospace
+	[[ ${COMPREPLY[0]:-} != *[=/] ]] || compopt -o nospace
 }
 
 complete -o default -F _dedupctl dedupctl

@@ -33,6 +33,10 @@
 #   buffer    the hit rate of dm-cache below a volume and above it
 #   locks     time spent waiting for locks, and the busiest thread, under four writers
 #   fairness  buffered writes, and a small writer beside writeback, a throttled cgroup and background work
+#   disks     what a snapshot, a first write after it and `send --since` read and write, beside dm-thin
+#   pause     how long a snapshot holds up a full disk of 1 GiB and of 100 GiB
+#   thousand  the time of `disk list` and of a start, with 100 and 1000 disks and snapshots
+#   hundred   blocks and instructions for requests to a disk with one snapshot and with 100
 #   instructions  what the CPU executes for each request, which a busy host does not change.
 #             Beside dm-linear, --targets picks among flash, hdd, sha256, vdo, packs (flash beside packed
 #             data), checked (flash with check_reads on) and unchecked (hdd with it off); default the
@@ -58,8 +62,8 @@ while [[ ${1:-} == -* ]]; do
 done
 (($#)) || set -- costs space compression traces memory merging durable packs checks trim recovery \
 	age sampling icache boundary streams mixes exact ranks warm aged hotspots neighbour speed index buffer locks \
-	fairness instructions replay large compare
-parts=() compare='' large='' replay='' instructions='' status=0
+	fairness disks pause thousand hundred instructions replay large compare
+parts=() compare='' large='' replay='' instructions='' hundred='' status=0
 for part; do
 	case $part in
 	compare) compare=1 ;;
@@ -67,6 +71,7 @@ for part; do
 	replay) replay=1 ;;
 	large_* | replay_*) usage ;;
 	instructions) instructions=1 ;;
+	hundred) hundred=1 ;;
 	*)
 		parts+=("$part")
 		grep -qFx "bench_$part() {" "$REPO"/tests/bench/parts/*.sh || usage
@@ -116,6 +121,7 @@ driver=$REPO/tests/bench/driver.sh
 	--env "TREE_ARCHIVE=$work/tree.tar" "$driver" "${parts[@]}"
 [[ -z $instructions ]] || in_guest --count-instructions --memory 2G --env "TARGETS=$targets" \
 	--env "VDOFORMAT=${vdoformat:-}" "$driver" instructions
+[[ -z $hundred ]] || in_guest --count-instructions "$driver" hundred
 [[ -z $replay ]] || DEDUP_KERNEL=$kernel "$REPO/tests/bench/replay.sh" "${guest[@]}" || status=$?
 [[ -z $large ]] || "$REPO/tests/bench/large.sh" "${guest[@]}" || status=$?
 [[ -z $compare ]] || "$REPO/tests/bench/compare.sh" "${guest[@]}" || status=$?

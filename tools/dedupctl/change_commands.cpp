@@ -10,6 +10,7 @@
 #include "base/table.hpp"
 #include "commands.hpp"
 #include "disk/formatter.hpp"
+#include "pool/pool.hpp"
 #include "sys/confirm.hpp"
 
 namespace dedup {
@@ -27,14 +28,15 @@ struct ChangeOptions {
   bool json = false;
 };
 
-std::string fit_text(const dd_geometry& geometry) {
+std::string fit_text(const dd_geometry& geometry, bool is_pool = false) {
   const uint64_t fitting = fitting_logical_blocks(geometry);
-  if (geometry.logical_blocks <= fitting) return blocks_text(fitting) + " of distinct data";
+  if (is_pool || geometry.logical_blocks <= fitting)
+    return blocks_text(fitting) + " of distinct data";
   return fmt::format("{} of distinct data, and the size is {:.2f} times that", blocks_text(fitting),
                      static_cast<double>(geometry.logical_blocks) / static_cast<double>(fitting));
 }
 
-std::string growth_text(const Growth& growth) {
+std::string growth_text(const Growth& growth, bool is_pool) {
   Rows rows;
   const auto add = [&](const char* label, uint64_t before, uint64_t after) {
     if (after == 0) return;
@@ -42,10 +44,10 @@ std::string growth_text(const Growth& growth) {
         {label,
          blocks_text(after) + (after == before ? ", as before" : ", from " + blocks_text(before))});
   };
-  add("Size", growth.before.logical_blocks, growth.after.logical_blocks);
+  if (!is_pool) add("Size", growth.before.logical_blocks, growth.after.logical_blocks);
   add("Data device", growth.before.data_blocks, growth.after.data_blocks);
   add("Metadata device", growth.before.metadata_blocks, growth.after.metadata_blocks);
-  rows.push_back({"Room for", fit_text(growth.after)});
+  rows.push_back({"Room for", fit_text(growth.after, is_pool)});
   return aligned(rows);
 }
 
@@ -61,6 +63,7 @@ ExitStatus run_resize(const ChangeOptions& options) {
   std::optional<WantedSize> size;
   if (options.size) size.emplace(*options.size);
   const RunningVolume volume = RunningVolume::open(options.name);
+  if (size) pool::refuse_pool(volume, "leave out --size, and see dedupctl disk resize");
   const Growth growth = plan_resize(volume, size);
   if (growth.overcommits()) {
     confirm(fmt::format("{}: This grows the volume from {} to {}, which cannot be undone. It has "
@@ -70,7 +73,8 @@ ExitStatus run_resize(const ChangeOptions& options) {
             options.yes, Unattended::kProceed);
   }
   resize_volume(volume, growth);
-  report(options.json ? growth_json(growth) : growth_text(growth));
+  report(options.json ? growth_json(growth)
+                      : growth_text(growth, pool::is_pool(volume.statistics())));
   if (growth.after.data_blocks == growth.data_device_blocks) return ExitStatus::kSuccess;
   complain(fmt::format(
       "{}: The metadata device is too small, so only {} of the data device's {} is used: grow it "

@@ -13,6 +13,7 @@ void add_range_command(CLI::App& app, Action& action);
 void add_watch_commands(CLI::App& app, Action& action);
 void add_estimate_command(CLI::App& app, Action& action);
 void add_change_commands(CLI::App& app, Action& action);
+void add_disk_commands(CLI::App& app, Action& action);
 void add_help_command(CLI::App& app, Action& action);
 
 }  // namespace dedup

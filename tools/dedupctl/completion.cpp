@@ -8,6 +8,10 @@
 #include <fstream>
 #include <span>
 
+#include "pool/devices.hpp"
+#include "pool/names.hpp"
+#include "sys/sysfs.hpp"
+
 namespace dedup {
 namespace {
 
@@ -20,6 +24,21 @@ Candidates running_volume_names() {
   for (const auto& disk : std::filesystem::directory_iterator("/sys/block", error)) {
     if (!std::filesystem::exists(disk.path() / "dedup", error)) continue;
     std::getline(std::ifstream(disk.path() / "dm/name"), names.emplace_back());
+  }
+  return names;
+}
+
+// Each pool's name as a start, and its disks and snapshots that are started.
+Candidates disk_names(bool may_be_pool) {
+  Candidates names;
+  for (const dev_t volume : running_volume_numbers()) {
+    if (first_line(sysfs_folder(volume) / "dedup/pool") != "true") continue;
+    const std::string own = mapper_name(volume);
+    const std::string prefix = pool::device_name(own, "");
+    names.push_back(may_be_pool ? own : own + "/");
+    for (const auto& [id, name] : pool::started_devices(volume)) {
+      if (name.starts_with(prefix)) names.push_back(own + "/" + name.substr(prefix.size()));
+    }
   }
   return names;
 }
@@ -51,6 +70,9 @@ Candidates value_candidates(const CLI::App& command, const CLI::Option& option,
   const std::string type = option.get_type_name();
   if (name == "SETTING" || type == "KEY=VALUE") return assignment_candidates(typed);
   if (type.find('|') != std::string::npos) return CLI::detail::split(type, '|');
+  if (name == "PROPERTY") return {"quota=", "autostart=on", "autostart=off"};
+  if (name == "POOL" || name == "DISK" || name == "SNAPSHOT" || name == "--from")
+    return disk_names(name == "POOL");
   const bool names_a_new_one = command.get_name() == "create" || command.get_name() == "start";
   if ((name == "NAME" && !names_a_new_one) || name == "--into") return running_volume_names();
   Candidates found;

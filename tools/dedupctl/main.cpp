@@ -33,6 +33,7 @@ ExitStatus run(int argc, char** argv) {
   add_setting_commands(app, action);
   add_range_command(app, action);
   add_change_commands(app, action);
+  add_disk_commands(app, action);
   add_pass_commands(app, action);
   add_cluster_commands(app, action, {argv + std::min(argc, 1), argv + argc});
   add_offline_commands(app, action);

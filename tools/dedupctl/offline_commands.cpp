@@ -12,6 +12,8 @@
 #include "base/error.hpp"
 #include "base/json.hpp"
 #include "base/text.hpp"
+#include "manage/shifted.hpp"
+#include "manage/stopped.hpp"
 #include "offline/rivals.hpp"
 #include "pass_commands.hpp"
 #include "report/findings.hpp"
@@ -31,6 +33,7 @@ struct Request {
   std::optional<std::string> size;
   std::optional<std::string> rate;
   std::optional<std::string> backup;
+  std::optional<std::string> disk;
   HeaderHints hints;
   Tolerance accepted;
   bool dry_run = false;
@@ -42,6 +45,9 @@ struct Request {
   bool json = false;
 
   Output output() const { return {stdout, json, devices.data}; }
+  Output output(const Volume& volume) const {
+    return {stdout, json, devices.data, pool::stopped_places(volume)};
+  }
 
   OfflineOptions options() const {
     const uint64_t bytes = memory ? parse_size(*memory, "--memory")
@@ -126,7 +132,10 @@ ExitStatus run_check(const Request& request) {
   const OfflineOptions options = request.options();
   if (asks_for_audit(request)) return run_audit(request);
   const Devices devices = open_volume_devices(request.devices, Access::kRead);
-  const CheckReport report = check_volume(open_for_check(devices, request.json), options);
+  const Volume volume = open_for_check(devices, request.json);
+  CheckReport report = check_volume(volume, options);
+  for (std::string& fault : pool::disk_faults(volume))
+    report.damage.add(DamageKind::kDisks, std::move(fault));
   print_findings(request.output(), report);
   return failure_if(!report.damage.empty());
 }
@@ -183,7 +192,8 @@ ExitStatus run_online_verify(const Request& request) {
     throw UsageError(fmt::format("{} is for a stopped volume, and {} is running: leave it out",
                                  idle, request.devices.data));
   }
-  return verify_running_volume(request.devices.data, request.rate, request.backup, request.json);
+  return verify_running_volume(request.devices.data, request.rate, request.backup, request.disk,
+                               request.json);
 }
 
 // A member's shared device may have other members running on it.
@@ -199,13 +209,14 @@ ExitStatus run_mend(const Request& request, const std::string& path) {
   const Volume volume(devices);
   require_own_devices(devices, volume);
   require_mendable(volume, options);
+  const pool::Shifted source(*backup, pool::stopped_part(volume, request.disk));
   FileDevice data(devices.data->name(), Access::kShare);
   VerifyReport found = verify_volume(volume, options);
   // That may have taken hours, in which another host may have started the volume.
   require_recordable(volume, volume.metadata());
-  const BackupReport report = mend_from_backup(volume, found, *backup, data);
+  const BackupReport report = mend_from_backup(volume, found, source, data);
   const Recording recording = try_to_record(request, devices, volume, found);
-  print_findings(request.output(), report);
+  print_findings(request.output(volume), report);
   return failure_if(report.leaves_damage() || recording == Recording::kNotUpdated);
 }
 
@@ -218,7 +229,7 @@ ExitStatus run_verify(const Request& request) {
   const Volume volume(devices, {.short_devices = true});
   if (!volume.size_fault().empty()) complain(volume.size_fault());
   const VerifyReport report = verify_volume(volume, options);
-  print_findings(request.output(), report, try_to_record(request, devices, volume, report));
+  print_findings(request.output(volume), report, try_to_record(request, devices, volume, report));
   return failure_if(report.found_damage());
 }
 
@@ -251,7 +262,7 @@ ExitStatus run_export(const Request& request) {
   if (streams && request.overwrite) {
     throw UsageError("--force is for a file or a device, not for standard output: leave it out");
   }
-  const ExportOptions options{request.options(), request.keep_going, request.as_is};
+  ExportOptions options{request.options(), request.keep_going, request.as_is};
   const Devices devices = open_volume_devices(request.devices, Access::kRead);
   const Volume volume(devices, {.short_devices = true, .different_ages = true});
   const std::string doubt = doubt_about(devices, volume);
@@ -259,14 +270,20 @@ ExitStatus run_export(const Request& request) {
     throw Error(doubt + ". With --keep-going, export saves what it can");
   }
   if (!volume.size_fault().empty()) complain(volume.size_fault());
+  options.part = pool::stopped_part(volume, request.disk);
+  Output output = request.output(volume);
+  if (options.part && output.places) output.places->add(*options.part, request.disk.value_or(""));
   std::unique_ptr<ExportSink> sink;
   if (streams) {
+    output.file = stderr;
     sink = std::make_unique<ExportStream>(volume);
   } else {
-    sink = std::make_unique<ExportTarget>(request.target, volume, request.overwrite);
+    sink = std::make_unique<ExportTarget>(
+        request.target, volume, request.overwrite,
+        options.part ? std::optional(options.part->blocks) : std::nullopt);
   }
   const ExportReport report = export_volume(volume, *sink, options);
-  print_findings({streams ? stderr : stdout, request.json, request.devices.data}, report);
+  print_findings(output, report);
   if (!doubt.empty()) throw Error(doubt);
   return failure_if(!report.ranges.empty());
 }
@@ -284,6 +301,17 @@ void refuse_rival(const FileDevice& metadata, const dd_super& super) {
   if (rival.empty()) return;
   throw Error(fmt::format("{}: {}. If this device is surely not in use, --force repairs it",
                           metadata.name(), rival));
+}
+
+// A dry run may leave the volume unfit to be opened, and its ranges are then given as they are.
+Output examine_disks(const Request& request, const Devices& devices, RepairReport& report) {
+  try {
+    const Volume volume(devices);
+    std::ranges::move(pool::disk_faults(volume), std::back_inserter(report.notes));
+    return request.output(volume);
+  } catch (const Error&) {
+    return request.output();
+  }
 }
 
 ExitStatus run_repair(const Request& request) {
@@ -309,8 +337,8 @@ ExitStatus run_repair(const Request& request) {
                    request.dry_run);
     return ExitStatus::kSuccess;
   }
-  const RepairReport report = repair_volume(pair, options);
-  print_findings(request.output(), report, request.dry_run);
+  RepairReport report = repair_volume(pair, options);
+  print_findings(examine_disks(request, devices, report), report, request.dry_run);
   return failure_if(request.dry_run ? !report.damage.empty() : report.lost_data());
 }
 
@@ -402,6 +430,8 @@ void add_export_command(CLI::App& app, Action& action) {
                   "A new sparse file, a device to overwrite, or - for standard output")
       ->required()
       ->type_name("");
+  add_optional(command, "--disk", request.disk, "Of a pool: the disk or the snapshot to copy")
+      ->type_name("DISK[@SNAPSHOT]");
   CLI::Option* keep_going = command.add_flag(
       "--keep-going", request.keep_going,
       "Write zeros for what is wrong or cannot be read, list those ranges, and exit with 1; "
@@ -440,6 +470,9 @@ void add_offline_commands(CLI::App& app, Action& action) {
                "Mend bad blocks from this image or device of the volume's content")
       ->type_name("FILE")
       ->excludes("--read-only");
+  add_optional(verify, "--disk", verifying.disk, "Of a pool: the disk or snapshot that FILE is of")
+      ->type_name("DISK[@SNAPSHOT]")
+      ->needs("--mend");
   verify.footer(
       "DEV may also be a running volume's NAME.\nLists every range that is wrong, unreadable or "
       "lost, puts the bad blocks on record, and then exits with 1.\nWith --mend it writes only "

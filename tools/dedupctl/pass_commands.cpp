@@ -12,11 +12,13 @@
 #include "cluster/options.hpp"
 #include "live/damage.hpp"
 #include "live/running.hpp"
+#include "manage/shifted.hpp"
 #include "mend/live.hpp"
 #include "pass/config.hpp"
 #include "pass/pacer.hpp"
 #include "pass/scrub.hpp"
 #include "pass/state.hpp"
+#include "pool/pool.hpp"
 #include "report/findings.hpp"
 #include "sys/progress.hpp"
 #include "sys/sysfs.hpp"
@@ -174,7 +176,8 @@ std::unique_ptr<FileDevice> open_backup(const std::string& path, const DevicePat
 }
 
 ExitStatus verify_running_volume(const std::string& name, const std::optional<std::string>& rate,
-                                 const std::optional<std::string>& backup, bool json) {
+                                 const std::optional<std::string>& backup,
+                                 const std::optional<std::string>& disk, bool json) {
   const uint64_t bytes_per_second = rate ? parse_size(*rate, "--rate") : pass::Config().rate;
   if (bytes_per_second != 0 && bytes_per_second < 1 << 20) {
     throw UsageError(fmt::format("--rate '{}' is neither 0 nor 1M or more", rate.value_or("")));
@@ -185,14 +188,24 @@ ExitStatus verify_running_volume(const std::string& name, const std::optional<st
     throw Error(source->name() + ": That is the volume itself: name a copy of its content");
   }
   if (source) running.require_changeable();
+  Output output{stdout, json, running.name()};
+  std::optional<pool::Area> part;
+  if (disk || pool::is_pool(running.statistics())) {
+    const pool::Pool pool(running.name(), complain);
+    if (pool::awaits_disks(running.statistics())) pool.require_whole_table();
+    if (source && !disk) throw UsageError(running.name() + ": This is a pool, so add --disk");
+    if (disk) part = pool.get(*disk).area;
+    output.places.emplace(pool.table());
+  }
   const pass::Primitives volume(running.name());
   const OnlineVerifyReport report = scrub_now(volume, bytes_per_second);
   if (source) {
-    const BackupReport mended = pass::mend_from_backup(volume, report, *source);
-    print_findings({stdout, json, volume.name()}, mended);
+    const BackupReport mended =
+        pass::mend_from_backup(volume, report, pool::Shifted(*source, part));
+    print_findings(output, mended);
     return failure_if(mended.leaves_damage());
   }
-  print_findings({stdout, json, volume.name()}, report);
+  print_findings(output, report);
   return failure_if(report.bad_blocks != 0 || !report.ranges.empty());
 }
 

@@ -28,6 +28,7 @@ struct SetupOptions {
   std::vector<std::string> pairs;
   std::vector<std::string> stored_pairs;
   bool compression = false;
+  bool pool = false;
   bool force = false;
   bool read_only = false;
   bool json = false;
@@ -42,7 +43,8 @@ FormatRequest format_request(const SetupOptions& options) {
                         .hash = hashes_by_name().at(options.hash),
                         .sector_size = options.sector_size,
                         .force = options.force,
-                        .stored = parse_assignments(options.stored_pairs)};
+                        .stored = parse_assignments(options.stored_pairs),
+                        .pool = options.pool};
   if (options.compression) {
     const auto given =
         std::ranges::find(request.stored, unsigned{DD_SET_COMPRESSION}, &Assignment::setting);
@@ -93,7 +95,12 @@ std::string advice_on_new_volume(const SetupOptions& options, const dd_header& h
                                  const StartRequest& start) {
   std::string advice;
   const dd_geometry geometry = dd_geometry_of(&header.super);
-  if (!options.size) {
+  if (options.pool) {
+    advice += fmt::format(
+        "Go on with dedupctl disk create {}/DISK. It can fill up before its disks "
+        "do: watch dedupctl health\n",
+        options.name);
+  } else if (!options.size) {
     advice += fmt::format(
         "That always fits. To use the room that duplicates save, grow it: dedupctl resize {} "
         "--size SIZE\n",
@@ -153,6 +160,8 @@ void add_format_options(CLI::App& command, SetupOptions& options) {
       ->allow_extra_args(false)
       ->type_name("KEY=VALUE");
   command.add_flag("--compression", options.compression, "Compress cold data in the background");
+  command.add_flag("--pool", options.pool, "Make a pool, which holds disks: see dedupctl disk")
+      ->excludes("--size");
   command.add_flag("--force", options.force, "Destroy a filesystem, volume or partition table");
   add_json_flag(command, options.json);
 }

@@ -19,6 +19,7 @@
 #include "disk/volume.hpp"
 #include "etcd/contact.hpp"
 #include "live/running.hpp"
+#include "pool/table.hpp"
 
 namespace dedup::cluster {
 namespace {
@@ -115,7 +116,7 @@ std::optional<dd_super> member_on(const BlockDevice& metadata, const Slots& shar
 
 dd_super join_devices(const Options& options, const DevicePaths& paths) {
   const Contact contact = contact_from(options);
-  FormatOptions format{.name = options.name.value_or("")};
+  FormatOptions format{.name = options.name.value_or(""), .pool = options.pool};
   if (options.name) check_name(*options.name);
   if (options.size) format.logical_blocks = parse_logical_size(*options.size);
   Etcd etcd(contact);
@@ -130,6 +131,9 @@ dd_super join_devices(const Options& options, const DevicePaths& paths) {
       throw Error(devices.metadata->name() +
                   ": It is a member already, of another name or size: leave out --name and --size");
     }
+    if (options.pool && !pool::is_pool(*known))
+      throw Error(devices.metadata->name() +
+                  ": It is a member already, and no pool: leave out --pool");
     rejoin(shared, *devices.metadata, *known, contact, etcd, Host::current());
     return *known;
   }

@@ -12,7 +12,7 @@ add_library(dedup_portable STATIC ${sources} base/crc32c.cpp)
 target_include_directories(dedup_portable PUBLIC ${PROJECT_SOURCE_DIR}/include)
 target_link_libraries(dedup_portable PRIVATE PkgConfig::ISAL)
 
-sources_in(sources base sys disk live estimate admin)
+sources_in(sources base sys disk live pool estimate admin)
 list(REMOVE_ITEM sources base/crc32c.cpp)
 add_library(dedup STATIC ${sources})
 target_include_directories(dedup PUBLIC .)
@@ -35,6 +35,12 @@ sources_in(sources moves pass pack mend)
 list(REMOVE_ITEM sources ${indexed})
 add_library(dedup_background STATIC ${sources})
 target_link_libraries(dedup_background PUBLIC dedup_offline)
+
+sources_in(sources manage stream)
+add_library(dedup_disks STATIC ${sources})
+target_link_libraries(dedup_disks PUBLIC dedup_offline PRIVATE PkgConfig::UUID PkgConfig::XXHASH)
+# What is hot here is in other libraries.
+target_compile_options(dedup_disks PRIVATE -O1)
 
 sources_in(sources report)
 add_library(dedup_report STATIC ${sources})

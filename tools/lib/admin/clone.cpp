@@ -6,6 +6,7 @@
 #include "base/error.hpp"
 #include "live/idle_span.hpp"
 #include "live/writable.hpp"
+#include "pool/pool.hpp"
 #include "sys/progress.hpp"
 
 namespace dedup {
@@ -58,6 +59,7 @@ void check_clone(const CloneRequest& request) {
 }
 
 void clone_range(const RunningVolume& volume, const CloneRequest& request) {
+  pool::refuse_pool(volume, "see dedupctl disk create --from, and dedupctl snapshot");
   volume.check_within(request.from, request.blocks, "source");
   volume.check_within(request.to, request.blocks, "destination");
   refuse_read_only(volume);

@@ -18,6 +18,7 @@
 #include "disk/tenancy.hpp"
 #include "disk/volume.hpp"
 #include "live/running.hpp"
+#include "pool/devices.hpp"
 #include "sys/confirm.hpp"
 #include "sys/sysfs.hpp"
 
@@ -114,6 +115,9 @@ void rename_running(const RunningVolume& volume, const std::string& name) {
   if (name != volume.name() && mapper::find(name)) {
     throw Error(name + ": A device of this name is already running: choose another name");
   }
+  const bool is_pool = pool::is_pool(volume.statistics());
+  if (is_pool && name != volume.name())
+    pool::check_pool_rename(find_mapped_device(volume.name()), name);
   try {
     volume.send("rename " + name);
   } catch (const SystemError& error) {
@@ -121,6 +125,14 @@ void rename_running(const RunningVolume& volume, const std::string& name) {
     throw Error(volume.name() + ": The volume cannot be written, so it cannot store a name");
   }
   if (name != volume.name()) mapper::rename(volume.name(), name);
+  if (!is_pool) return;
+  try {
+    pool::Pool renamed(name, print_note);
+    const pool::Pool::Lock held = renamed.lock();
+    pool::rename_devices(renamed);
+  } catch (const Error& error) {
+    print_note(fmt::format("{}. Its disks get their new names at its next start", error.what()));
+  }
 }
 
 void rename_stopped(const DevicePaths& paths, const std::string& name, bool force) {

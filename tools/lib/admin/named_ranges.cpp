@@ -9,6 +9,7 @@
 #include "base/error.hpp"
 #include "base/text.hpp"
 #include "live/writable.hpp"
+#include "pool/pool.hpp"
 #include "sys/progress.hpp"
 
 namespace dedup {
@@ -117,6 +118,7 @@ void check_range(const std::string& volume, uint64_t volume_blocks, const NamedR
 }
 
 void add_range(const RunningVolume& volume, const NamedRange& range) {
+  pool::refuse_pool(volume, "see dedupctl disk create");
   const std::vector<NamedRange> others = ranges_among(volume.streams());
   check_range(volume.name(), volume.blocks(), range, others);
   if (std::ranges::count(others, range) == 0) {
@@ -127,6 +129,7 @@ void add_range(const RunningVolume& volume, const NamedRange& range) {
 }
 
 void remove_range(const RunningVolume& volume, const std::string& label) {
+  pool::refuse_pool(volume, "see dedupctl disk remove");
   const std::vector<NamedRange> ranges = ranges_among(volume.streams());
   const auto range = std::ranges::find(ranges, label, &NamedRange::label);
   if (range == ranges.end()) {

@@ -17,6 +17,7 @@
 #include "disk/tenancy.hpp"
 #include "disk/volume.hpp"
 #include "live/running.hpp"
+#include "pool/devices.hpp"
 #include "sys/kernel_log.hpp"
 #include "sys/signatures.hpp"
 #include "sys/sysfs.hpp"
@@ -65,7 +66,7 @@ void store_settings(dd_header& header, const std::vector<Assignment>& settings) 
 dd_header format_opened(const Devices& devices, const FormatRequest& request) {
   dd_header header = plan_volume(*devices.data, devices.metadata.get(),
                                  {request.name, request.logical_blocks, request.hash,
-                                  choose_sector_size(devices, request.sector_size)});
+                                  choose_sector_size(devices, request.sector_size), request.pool});
   store_settings(header, request.stored);
   std::vector<std::pair<const FileDevice*, HeaderProbe>> before;
   for (const FileDevice* device : each_of(devices))
@@ -203,6 +204,16 @@ void claim_started(const DevicePaths& paths, const dd_super& super, const StartR
   record_volume(paths, super, request.name, request.starter, request.note);
 }
 
+void start_pool_disks(const StartRequest& request) {
+  try {
+    pool::Pool started(request.name, request.note);
+    pool::start_disks(started);
+  } catch (const Error& error) {
+    request.note(fmt::format("{}. The pool has started without its disks: see dedupctl disk start",
+                             error.what()));
+  }
+}
+
 std::optional<std::string> name_fault(const std::string& name) {
   // The device mapper's tools would write any other character as \xNN.
   constexpr std::string_view kPunctuation = "#+-.:=@_";
@@ -298,12 +309,14 @@ std::optional<std::string> start_volume(const DevicePaths& paths, const StartReq
     stop_volume(request.name);
     throw Error(paths.data + ": The volume cannot be used" + cause);
   }
-  if (request.read_only) return std::nullopt;
-  if (volume.has_stopped_writing()) {
-    return request.name + ": Started, but it cannot be written" + volume.explain_mode(log);
+  std::optional<std::string> warning;
+  if (!request.read_only && volume.has_stopped_writing()) {
+    warning = request.name + ": Started, but it cannot be written" + volume.explain_mode(log);
+  } else if (!request.read_only) {
+    claim_started(paths, plan.super, request);
   }
-  claim_started(paths, plan.super, request);
-  return std::nullopt;
+  if (pool::is_pool(plan.super)) start_pool_disks(request);
+  return warning;
 }
 
 dd_header create_volume(const DevicePaths& paths, const FormatRequest& format,

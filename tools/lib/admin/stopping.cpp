@@ -9,6 +9,7 @@
 #include "disk/owner.hpp"
 #include "disk/volume.hpp"
 #include "live/running.hpp"
+#include "pool/devices.hpp"
 #include "sys/kernel_log.hpp"
 #include "sys/sysfs.hpp"
 
@@ -97,6 +98,7 @@ bool try_to_remove(const std::string& name) {
 }  // namespace
 
 std::optional<std::string> stop_volume(const std::string& name) {
+  pool::stop_disks(find_mapped_device(name), true);
   // udev opens a device for a moment whenever a writer has closed it.
   constexpr int kAttempts = 20;
   for (int attempt = 1;; ++attempt) {

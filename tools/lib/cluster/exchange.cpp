@@ -43,7 +43,7 @@ class Exchanger {
   enum class Stage { kBeforeOffer, kAfterOffer };
 
   std::vector<pass::Mapping> list(const ShownRegion& region) const {
-    return catalog_.key().list(member_.volume, member_.volume.region(region.number));
+    return catalog_.key().list_common(member_.volume, member_.volume.region(region.number));
   }
 
   bool is_own(PhysicalBlock block) const {

@@ -218,7 +218,7 @@ dd_header plan_member(const Slots& shared, const BlockDevice& metadata, FormatOp
   options.hash = hash_of(shared.label());
   dd_header member = plan_volume(whole_groups_of(shared.device()), &metadata, options);
   member.super.incompat |= __cpu_to_le64(DD_INCOMPAT_CLUSTER);
-  if (!options.logical_blocks) {
+  if (!options.logical_blocks && !options.pool) {
     member.super.logical_blocks =
         __cpu_to_le64(fitting_logical_blocks(dd_geometry_of(&member.super)));
   }

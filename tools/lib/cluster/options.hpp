@@ -23,6 +23,7 @@ struct Options {
   std::optional<std::string> name;
   std::optional<std::string> size;
   std::string via;
+  bool pool = false;
   bool force = false;
   bool json = false;
 };
@@ -87,6 +88,8 @@ inline CLI::App& add_options(CLI::App& app, Options& options) {
   add_text(join, "--name", options.name, "NAME", "Store this name, and start the volume");
   add_text(join, "--size", options.size, "SIZE",
            "The logical size; by default what the shared device can hold");
+  join->add_flag("--pool", options.pool, "Make it a pool, which holds disks: see dedupctl disk")
+      ->excludes("--size");
   add_setup(join);
 
   add("status", "NAME", "A member that runs here",

@@ -125,6 +125,7 @@ void Worker::work(Turn& turn) {
   check_permission();
   const Statistics statistics = turn.volume.statistics();
   if (statistics.flag(DD_STAT_RECOUNT_PENDING)) throw Interrupted(name_ + ": Awaiting the recount");
+  turn.volume.check_disks_known();
   sample();
   // That was somebody else's work.
   if (meter_) meter_->take_bytes();

@@ -86,6 +86,11 @@ uint64_t fitting_logical_blocks(const dd_geometry& geometry) {
   return std::min<uint64_t>(blocks - blocks % kMebibyte, DD_MAX_LOGICAL_BLOCKS);
 }
 
+uint64_t mappable_blocks(const dd_geometry& geometry) {
+  // A full page above the leaves comes with one for each of its slots.
+  return dd_capacity(&geometry, DD_USE_TREE) / (DD_MAP_SLOTS + 1) * DD_MAP_SLOTS * DD_MAP_SLOTS;
+}
+
 dd_header plan_volume(const BlockDevice& data, const BlockDevice* metadata,
                       const FormatOptions& options) {
   if (options.name.size() >= DD_NAME_SIZE) {
@@ -94,10 +99,15 @@ dd_header plan_volume(const BlockDevice& data, const BlockDevice* metadata,
   if (options.sector_size != DD_SECTOR_SIZE && options.sector_size != DD_BLOCK_SIZE) {
     throw UsageError("The sector size must be 512 or 4096");
   }
+  if (options.pool && options.logical_blocks)
+    throw UsageError("A pool has no --size: each of its disks has its own");
+  if (options.pool && options.hash == Hash::kSha256)
+    throw UsageError("A pool needs the hash auto or xxhash64, not sha256");
   dd_geometry geometry{options.logical_blocks.value_or(1), data.blocks(),
                        metadata != nullptr ? metadata->blocks() : 0, 0};
   check_geometry(geometry, data, metadata);
   if (!options.logical_blocks) geometry.logical_blocks = fitting_logical_blocks(geometry);
+  if (options.pool) geometry.logical_blocks = DD_MAX_LOGICAL_BLOCKS;
 
   dd_header header{};
   dd_super& super = header.super;
@@ -105,6 +115,7 @@ dd_header plan_volume(const BlockDevice& data, const BlockDevice* metadata,
   super.version = __cpu_to_le32(DD_FORMAT_VERSION);
   super.role = metadata != nullptr ? DD_ROLE_METADATA : DD_ROLE_BOTH;
   set_hash(super, options.hash);
+  if (options.pool) super.incompat = __cpu_to_le64(DD_INCOMPAT_POOL);
   super.sector_size = __cpu_to_le16(options.sector_size);
   uuid_generate_random(super.uuid);
   options.name.copy(super.name, sizeof(super.name) - 1);
@@ -155,6 +166,7 @@ void write_volume(BlockDevice& data, BlockDevice* metadata, const dd_header& hea
   write_metadata_device(*metadata, header);
   dd_header label = header;
   label.super.role = DD_ROLE_DATA;
+  label.super.incompat &= ~__cpu_to_le64(DD_INCOMPAT_POOL);
   write_label(data, label);
 }
 

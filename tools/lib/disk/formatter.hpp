@@ -17,11 +17,15 @@ struct FormatOptions {
   std::optional<uint64_t> logical_blocks{};  // by default, fitting_logical_blocks()
   Hash hash = Hash::kAuto;
   unsigned sector_size = DD_SECTOR_SIZE;
+  bool pool = false;  // it then has the largest logical size
 };
 
 // The largest logical size, in whole MiB, that these devices hold even if no two blocks are equal.
 // For a cluster's member, that is if it has the shared device to itself.
 uint64_t fitting_logical_blocks(const dd_geometry& geometry);
+
+// The most data that a separate metadata device can map, however much of it is shared.
+uint64_t mappable_blocks(const dd_geometry& geometry);
 
 // The header of a new volume on these devices, with a new UUID. Writes nothing, and throws if the
 // options or the sizes are impossible. `metadata` may be null.

@@ -311,8 +311,8 @@ class Checker {
 const char* damage_kind_name(DamageKind kind) {
   static constexpr std::array kNames{"superblock", "map",    "cross_link",   "directory", "counts",
                                      "leak",       "totals", "fingerprints", "ranges",    "record",
-                                     "size",       "age",    "data",         "rehash",    "slot",
-                                     "owners",     "unheld", "unpinned"};
+                                     "size",       "age",    "data",         "rehash",    "disks",
+                                     "slot",       "owners", "unheld",       "unpinned"};
   return kNames.at(static_cast<size_t>(kind));
 }
 

@@ -24,6 +24,7 @@ enum class DamageKind {
   kAge,     // one device is an earlier copy
   kData,    // blocks are on record as bad, which no repair mends
   kRehash,  // one is unfinished, which no repair mends either
+  kDisks,   // a pool's table, which is mended while the pool runs
   // Only a cluster's audit finds these.
   kSlot,
   kOwners,    // a group has several

@@ -30,14 +30,15 @@ class Exporter {
         judge_(metadata_, record_, volume.older()),
         pack_(volume.data()),
         target_(target),
-        options_(options) {
+        options_(options),
+        part_(options.part.value_or(pool::Area{0, volume.geometry().logical_blocks})) {
     report_.as_is = options.as_is;
     pending_.reserve(kWriteBlocks);
   }
 
   ExportReport run() {
-    ProgressBar bar("Exporting", options_.show_progress ? mapped_blocks(metadata_) : 0);
-    walk_extents(metadata_, [&](const MapExtent& extent) {
+    ProgressBar bar("Exporting", options_.show_progress ? mapped_blocks() : 0);
+    walk([&](const MapExtent& extent) {
       if (extent.state == MapExtent::State::kData) {
         copy(extent);
         bar.advance(extent.length);
@@ -46,7 +47,7 @@ class Exporter {
               extent.state == MapExtent::State::kLost ? Trouble::kLost : Trouble::kMapDamaged});
       }
     });
-    move_to(LogicalBlock(volume_.geometry().logical_blocks));
+    move_to(LogicalBlock(part_.end()));
     target_.flush();
     return std::move(report_);
   }
@@ -54,11 +55,16 @@ class Exporter {
  private:
   static constexpr size_t kWriteBlocks = 256;
 
-  static uint64_t mapped_blocks(const Metadata& metadata) {
-    const dd_super& super = metadata.super();
-    if (is_clean(super) && !is_in_cluster(super)) return __le64_to_cpu(super.logical_mapped);
+  void walk(const std::function<void(const MapExtent&)>& visit) const {
+    walk_extents(metadata_, LogicalBlock(part_.first), part_.blocks, visit);
+  }
+
+  uint64_t mapped_blocks() const {
+    const dd_super& super = metadata_.super();
+    if (is_clean(super) && !is_in_cluster(super) && !options_.part)
+      return __le64_to_cpu(super.logical_mapped);
     uint64_t blocks = 0;
-    walk_extents(metadata, [&](const MapExtent& extent) {
+    walk([&](const MapExtent& extent) {
       if (extent.state == MapExtent::State::kData) blocks += extent.length;
     });
     return blocks;
@@ -104,20 +110,25 @@ class Exporter {
 
   void skip(const Range& range) {
     if (!options_.keep_going) {
-      throw Error(fmt::format(
-          "{}: Cannot read the volume at byte {} ({}), so the copy is incomplete: "
-          "--keep-going copies all that can be read",
-          volume_.data().name(), range.first.byte_offset(), trouble_name(range.trouble)));
+      throw Error(
+          fmt::format("{}: Cannot read the {} at byte {} ({}), so the copy is incomplete: "
+                      "--keep-going copies all that can be read",
+                      volume_.data().name(), options_.part ? "disk" : "volume",
+                      in_target(range.first).byte_offset(), trouble_name(range.trouble)));
     }
     report_.ranges.add(range);
   }
 
+  LogicalBlock in_target(LogicalBlock block) const {
+    return LogicalBlock(block.value() - part_.first);
+  }
+
   // Completes the target up to `next`.
   void move_to(LogicalBlock next) {
-    if (!pending_.empty()) target_.write(written_, std::as_bytes(std::span(pending_)));
+    if (!pending_.empty()) target_.write(in_target(written_), std::as_bytes(std::span(pending_)));
     written_ = written_ + pending_.size();
     pending_.clear();
-    if (next > written_) target_.zero(written_, next - written_);
+    if (next > written_) target_.zero(in_target(written_), next - written_);
     written_ = next;
   }
 
@@ -129,7 +140,8 @@ class Exporter {
   Verdict pack_verdict_ = Verdict::kUnknown;
   ExportSink& target_;
   const ExportOptions& options_;
-  LogicalBlock written_;
+  const pool::Area part_;
+  LogicalBlock written_{part_.first};
   std::vector<Block> pending_;  // belongs at written_
   ExportReport report_;
 };
@@ -149,11 +161,12 @@ void resize_image(const FileDevice& image, uint64_t blocks, bool is_new) {
 
 }  // namespace
 
-ExportTarget::ExportTarget(const std::string& path, const Volume& volume, bool overwrite) {
+ExportTarget::ExportTarget(const std::string& path, const Volume& volume, bool overwrite,
+                           std::optional<uint64_t> part) {
   if (is_same_file(path, volume.data().name()) || is_same_file(path, volume.metadata().name())) {
     throw Error(path + ": The volume itself is stored there: name another file or device");
   }
-  const uint64_t blocks = volume.geometry().logical_blocks;
+  const uint64_t blocks = part.value_or(volume.geometry().logical_blocks);
   const bool is_new = access(path.c_str(), F_OK) != 0;
   if (is_new) {
     // A mistyped device name must not become a file that fills memory.

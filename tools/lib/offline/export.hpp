@@ -4,10 +4,11 @@
 
 #include "offline/metadata.hpp"
 #include "offline/ranges.hpp"
+#include "pool/table.hpp"
 
 namespace dedup {
 
-// Where the content goes. It is given the whole volume, in ascending order.
+// Where the content goes. It is given all of that, in ascending order.
 class ExportSink {
  public:
   virtual ~ExportSink() = default;
@@ -22,8 +23,9 @@ class ExportTarget final : public ExportSink {
  public:
   // Creates or empties the file. Refuses the volume's own devices, any cluster's shared device, one
   // that is in use or too small, and without `overwrite` a file with content or a device with a
-  // known signature.
-  ExportTarget(const std::string& path, const Volume& volume, bool overwrite);
+  // known signature. It is for the whole volume, or for `part` blocks.
+  ExportTarget(const std::string& path, const Volume& volume, bool overwrite,
+               std::optional<uint64_t> part = {});
 
   void write(LogicalBlock first, std::span<const std::byte> bytes) override;
   void zero(LogicalBlock first, uint64_t length) override;
@@ -49,6 +51,8 @@ struct ExportOptions : OfflineOptions {
   bool keep_going = false;
   // Instead of those zeros, writes what the device holds, if it can be read.
   bool as_is = false;
+  // By default the whole volume. The report's ranges count from the volume's start all the same.
+  std::optional<pool::Area> part{};
 };
 
 // These count logical blocks.

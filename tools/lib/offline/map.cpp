@@ -31,21 +31,23 @@ void walk_pages_below(const Metadata& metadata, const MapPage& page, const PageV
   }
 }
 
-void walk_extents_below(const Metadata& metadata, const MapPage& page,
-                        const std::function<void(const MapExtent&)>& visit) {
+// Leaves out what lies wholly outside [from, end).
+void walk_extents_below(const Metadata& metadata, const MapPage& page, LogicalBlock from,
+                        LogicalBlock end, const std::function<void(const MapExtent&)>& visit) {
   const uint64_t step = span_of(page.id) / DD_MAP_SLOTS;
   for (unsigned slot = 0; slot < DD_MAP_SLOTS; ++slot) {
     const uint64_t entry = page.entries[slot];
     if (entry == 0) continue;
     const LogicalBlock first = start_of(page.id) + slot * step;
-    if (first.value() >= DD_LEDGER_BASE) return;
+    if (first >= end) return;
+    if (first + step <= from) continue;
     if (!is_data_entry(entry)) {
       visit({first,
              std::min<uint64_t>(step, metadata.geometry()->logical_blocks - first.value()),
              entry == DD_ENTRY_LOST ? MapExtent::State::kLost : MapExtent::State::kDamaged,
              {}});
     } else if (page.id.level > 0) {
-      walk_extents_below(metadata, read_child(metadata, page, slot), visit);
+      walk_extents_below(metadata, read_child(metadata, page, slot), from, end, visit);
     } else {
       const unsigned most = std::min(
           DD_MAP_SLOTS - slot, dd_is_packed(entry) ? DD_PACK_PLACES - dd_pack_place(entry) : ~0U);
@@ -86,7 +88,19 @@ void walk_map(const Metadata& metadata, const PageVisitor& visit) {
 }
 
 void walk_extents(const Metadata& metadata, const std::function<void(const MapExtent&)>& visit) {
-  walk_extents_below(metadata, read_root(metadata), visit);
+  walk_extents_below(metadata, read_root(metadata), LogicalBlock(0), LogicalBlock(DD_LEDGER_BASE),
+                     visit);
+}
+
+void walk_extents(const Metadata& metadata, LogicalBlock first, uint64_t blocks,
+                  const std::function<void(const MapExtent&)>& visit) {
+  walk_extents_below(metadata, read_root(metadata), first, first + blocks, [&](MapExtent extent) {
+    const LogicalBlock end = std::min(extent.first + extent.length, first + blocks);
+    // Only what has no data can begin earlier.
+    extent.first = std::max(extent.first, first);
+    extent.length = end - extent.first;
+    visit(extent);
+  });
 }
 
 uint64_t VolumeReader::entry(LogicalBlock logical) {

@@ -60,6 +60,9 @@ struct MapExtent {
 
 // Visits all that does not read as zeros, in ascending order. The ledger is no part of that.
 void walk_extents(const Metadata& metadata, const std::function<void(const MapExtent&)>& visit);
+// The same, cut to these blocks. It reads only their part of the map.
+void walk_extents(const Metadata& metadata, LogicalBlock first, uint64_t blocks,
+                  const std::function<void(const MapExtent&)>& visit);
 
 // Reads logical blocks as the module would. The devices must not change meanwhile.
 class VolumeReader {

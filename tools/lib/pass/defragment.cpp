@@ -55,7 +55,7 @@ std::vector<uint64_t> Defragmenter::survey(uint64_t& next, uint64_t regions) {
        ++next, ++seen) {
     bool is_tidy = true;
     for_each_step(next, [&](std::span<const Piece> pieces) {
-      for (const Stretch& stretch : stretches_of(pieces, kMostUnshared)) {
+      for (const Stretch& stretch : stretches_of(pieces, ceiling_)) {
         prices.add(stretch);
         is_tidy = false;
       }
@@ -68,7 +68,8 @@ std::vector<uint64_t> Defragmenter::survey(uint64_t& next, uint64_t regions) {
   }
   // The regions to come get their share of the budget.
   if (!batch.empty()) {
-    most_shared_ = prices.limit_within(allowance() / (std::max(ahead, seen) / seen));
+    most_shared_ =
+        std::min(ceiling_, prices.limit_within(allowance() / (std::max(ahead, seen) / seen)));
   }
   return batch;
 }
@@ -111,7 +112,7 @@ bool Defragmenter::join_region(uint64_t number, bool in_part, Want& want) {
     for (const Stretch& stretch : stretches_of(pieces, limit, room)) cost += stretch.shared;
     if (cost != 0 && cost > allowance()) limit = 0;
     is_tidy &= pieces.size() < 2 || std::ranges::none_of(pieces, [&](const Piece& piece) {
-                 return piece.shared > limit && piece.shared <= kMostUnshared;
+                 return piece.shared > limit && piece.shared <= ceiling_;
                });
     for (const Stretch& stretch : stretches_of(pieces, limit, room)) {
       is_done &= join(number, stretch, want);

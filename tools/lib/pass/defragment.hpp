@@ -53,6 +53,8 @@ class Defragmenter {
   uint64_t spent_;
   const bool insists_;
   const uint64_t end_ = volume_.regions();
+  // In a pool, a snapshot may be what shares a block, so nothing is unshared.
+  const uint64_t ceiling_ = volume_.is_pool() ? 0 : kMostUnshared;
   Mover mover_{host_};
   uint64_t most_shared_ = 0;
   uint64_t next_to_clear_ = 0;

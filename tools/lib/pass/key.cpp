@@ -65,7 +65,17 @@ void FingerprintKey::apply(std::span<uint64_t> fingerprints) const {
 }
 
 std::vector<Mapping> FingerprintKey::list(const Primitives& volume, Span span) const {
+  return keyed(volume.fingerprints(span));
+}
+
+std::vector<Mapping> FingerprintKey::list_common(const Primitives& volume, Span span) const {
   std::vector<Mapping> mappings = volume.fingerprints(span);
+  if (volume.is_pool())
+    std::erase_if(mappings, [](const Mapping& each) { return dd_has_domain(each.fingerprint); });
+  return keyed(std::move(mappings));
+}
+
+std::vector<Mapping> FingerprintKey::keyed(std::vector<Mapping> mappings) const {
   std::vector<uint64_t> fingerprints;
   fingerprints.reserve(mappings.size());
   for (const Mapping& mapping : mappings) fingerprints.push_back(mapping.fingerprint);

@@ -27,8 +27,12 @@ class FingerprintKey {
   void apply(std::span<uint64_t> fingerprints) const;
   // The volume's mapped blocks, with keyed fingerprints.
   std::vector<Mapping> list(const Primitives& volume, Span span) const;
+  // The same without what a pool has in a named domain, of which a cluster must learn nothing.
+  std::vector<Mapping> list_common(const Primitives& volume, Span span) const;
 
  private:
+  std::vector<Mapping> keyed(std::vector<Mapping> mappings) const;
+
   Secret secret_;
   uint64_t id_ = 0;
 };

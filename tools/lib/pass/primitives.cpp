@@ -7,6 +7,7 @@
 #include <charconv>
 
 #include "live/module.hpp"
+#include "pool/pool.hpp"
 
 namespace dedup::pass {
 namespace {
@@ -75,9 +76,10 @@ class Primitives::Line {
 };
 
 Primitives::Primitives(std::string name, Transport transport)
-    : name_(std::move(name)),
-      transport_(std::move(transport)),
-      blocks_(statistics().number(DD_STAT_LOGICAL_BLOCKS)) {
+    : name_(std::move(name)), transport_(std::move(transport)) {
+  const Statistics current = statistics();
+  learn_size(current);
+  is_pool_ = pool::is_pool(current);
   uuid_ = send("uuid");
   uuid_.erase(uuid_.find_last_not_of('\n') + 1);
   // It names a folder.
@@ -92,6 +94,12 @@ Primitives::Primitives(const std::string& name)
 Span Primitives::region(uint64_t number) const {
   const uint64_t first = std::min(number * kRegionBlocks, blocks_);
   return {LogicalBlock(first), std::min(kRegionBlocks, blocks_ - first)};
+}
+
+void Primitives::check_disks_known() const {
+  if (!is_pool_ || !pool::awaits_disks(statistics())) return;
+  throw Interrupted(
+      fmt::format("{0}: Waiting to be told of its disks: see dedupctl disk start {0}", name_));
 }
 
 void Primitives::check_identity() const {

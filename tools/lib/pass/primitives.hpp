@@ -72,6 +72,9 @@ class Primitives {
 
   const std::string& name() const { return name_; }
   const std::string& uuid() const { return uuid_; }
+  bool is_pool() const { return is_pool_; }
+  // Throws Interrupted while a pool has not been told of its disks.
+  void check_disks_known() const;
   Span whole() const { return {LogicalBlock(0), blocks_}; }
   uint64_t regions() const { return (blocks_ + kRegionBlocks - 1) / kRegionBlocks; }
   // The part of a region that is inside the volume.
@@ -124,7 +127,8 @@ class Primitives {
   std::string name_;
   Transport transport_;
   std::string uuid_;
-  uint64_t blocks_;
+  uint64_t blocks_ = 0;
+  bool is_pool_ = false;
 };
 
 }  // namespace dedup::pass

@@ -12,6 +12,7 @@
 #include "offline/fingerprint.hpp"
 #include "offline/range_table.hpp"
 #include "offline/record.hpp"
+#include "pool/table.hpp"
 #include "repair/mender.hpp"
 #include "repair/salvage_cluster.hpp"
 
@@ -168,16 +169,36 @@ struct Evidence {
   uint64_t last_map_page = DD_HEAD_BLOCKS;
   unsigned samples = 0;           // blocks with a fingerprint
   std::optional<dd_hash> hash{};  // by which one of them matches
+  bool has_disks = false;         // it begins with a pool's table
+
+  // A copy of such a table on another kind of volume has a fingerprint with no domain.
+  void seek_table(const Metadata& metadata, const BlockDevice& data, uint64_t logical,
+                  uint64_t entry) {
+    Block bytes;
+    if (dd_is_packed(entry) || !try_read(data, PhysicalBlock(entry), bytes) ||
+        !pool::is_table_block(logical, bytes)) {
+      return;
+    }
+    const uint64_t actual = fingerprint_of(DD_HASH_XXHASH64, bytes);
+    const uint64_t stored = stored_fingerprint(metadata, entry);
+    has_disks = stored != actual && stored != fingerprint_of(DD_HASH_SHA256, bytes);
+  }
+
+  // 0 if there is none.
+  static uint64_t stored_fingerprint(const Metadata& metadata, uint64_t block) {
+    const dd_place place = dd_place_of(metadata.geometry(), block, DD_USE_DATA);
+    const Page page =
+        metadata.read_table(fingerprints_id(place.group, place.slot / DD_FINGERPRINT_SLOTS));
+    return page.is_sound() ? dd_fingerprint_get(page.bytes.data(), block % DD_FINGERPRINT_SLOTS)
+                           : 0;
+  }
 
   // A pack is sampled by its first anchor: its header may name a hash from before a rehash.
   void sample(const Metadata& metadata, const BlockDevice& data, uint64_t entry) {
     const uint64_t home = dd_home_block(entry);
-    const dd_place place = dd_place_of(metadata.geometry(), home, DD_USE_DATA);
-    const Page page =
-        metadata.read_table(fingerprints_id(place.group, place.slot / DD_FINGERPRINT_SLOTS));
-    const uint64_t stored = dd_fingerprint_get(page.bytes.data(), home % DD_FINGERPRINT_SLOTS);
+    const uint64_t stored = stored_fingerprint(metadata, home);
     Block bytes;
-    if (!page.is_sound() || stored == 0 || !try_read(data, PhysicalBlock(home), bytes)) return;
+    if (stored == 0 || !try_read(data, PhysicalBlock(home), bytes)) return;
     ++samples;
     if (dd_is_packed(entry)) {
       PackReader reader(data);
@@ -215,6 +236,10 @@ Evidence gather_evidence(DevicePair devices, const dd_super& super, const Offlin
       reach(slot);
       if (!is_data_entry(entry)) continue;
       evidence.last_data_block = std::max(evidence.last_data_block, last_block_of(entry).value());
+      if (const uint64_t logical = start_of(page.id).value() + slot;
+          logical < DD_DISK_TABLE_BLOCKS && !evidence.has_disks) {
+        evidence.seek_table(metadata, devices.data, logical, entry);
+      }
       if (!evidence.hash && evidence.samples < kMostSamples && (!sampled || slot % 64 == 0)) {
         evidence.sample(metadata, devices.data, entry);
         sampled = true;
@@ -279,7 +304,7 @@ class Salvager {
     dd_header label = label_.value_or(result_.header);
     label.super.role = DD_ROLE_DATA;
     label.super.notes = {};
-    label.super.incompat &= ~__cpu_to_le64(DD_INCOMPAT_PACKS);
+    label.super.incompat &= ~__cpu_to_le64(DD_INCOMPAT_PACKS | DD_INCOMPAT_POOL);
     copy_hash(label.super, super());
     if (!label_) dd_label_set_stamp(&label.super, __le64_to_cpu(super().sequence));
     set_sizes(label.super, dd_geometry_of(&super()));
@@ -429,8 +454,13 @@ class Salvager {
     const Evidence evidence = gather_evidence(devices_, super(), options_);
     require_proof(evidence);
     find_record();
-    choose_size(__le64_to_cpu(own_label() ? label_->super.logical_blocks : super().data_blocks),
-                evidence.logical_end, find_ranges());
+    if (evidence.has_disks) {
+      super().incompat |= __cpu_to_le64(DD_INCOMPAT_POOL);
+      note("It has a table of disks, so it is a pool");
+    } else {
+      choose_size(__le64_to_cpu(own_label() ? label_->super.logical_blocks : super().data_blocks),
+                  evidence.logical_end, find_ranges());
+    }
     if (label_) copy_hash(super(), label_->super);
     // Fingerprints cannot tell plain xxhash64 from auto.
     if (!own_label() && evidence.hash && *evidence.hash != super().hash) {

@@ -24,29 +24,57 @@ void print_object(const Output& output, const Json& object) {
   fmt::print(output.file, "{}\n", json_text(object));
 }
 
+using Part = pool::Places::Part;
+
+// A pool's ranges are cut where its disks begin and end.
+void for_each_part(const Output& output, const RangeList& ranges,
+                   const std::function<void(const Range&, const Part&)>& visit) {
+  ranges.for_each([&](const Range& range) {
+    const pool::Area area{range.first.value(), range.length};
+    if (!output.places) return visit(range, {area, "", area.first});
+    for (const Part& part : output.places->split(area)) visit(range, part);
+  });
+}
+
 // Adds "ranges" as it prints, since the list may not fit in memory.
 void print_object(const Output& output, const Json& object, const RangeList& ranges) {
   const std::string text = json_text(object);
   fmt::print(output.file, "{},\n  \"ranges\": [", text.substr(0, text.rfind('\n')));
   const char* separator = "";
-  ranges.for_each([&](const Range& range) {
+  for_each_part(output, ranges, [&](const Range& range, const Part& part) {
+    std::string more;
+    if (range.cure != Cure::kNotTried)
+      more = fmt::format(R"(, "result": "{}")", cure_name(range.cure));
+    if (output.places) {
+      more += fmt::format(R"(, "disk": {}, "offset": {})",
+                          json_text(part.disk.empty() ? Json() : Json(part.disk)),
+                          part.offset * kBlockSize);
+    }
     fmt::print(output.file, "{}\n    {{\"start\": {}, \"length\": {}, \"trouble\": \"{}\"{}}}",
-               std::exchange(separator, ","), range.first.byte_offset(), range.length * kBlockSize,
-               trouble_name(range.trouble),
-               range.cure != Cure::kNotTried
-                   ? fmt::format(R"(, "result": "{}")", cure_name(range.cure))
-                   : "");
+               std::exchange(separator, ","), part.area.first * kBlockSize,
+               part.area.blocks * kBlockSize, trouble_name(range.trouble), more);
   });
   fmt::print(output.file, "{}]\n}}\n", ranges.empty() ? "" : "\n  ");
 }
 
-void print_ranges(const Output& output, const RangeList& ranges) {
+// `describe` gives what follows a range's place, and `heading` is above that.
+void print_ranges(const Output& output, const RangeList& ranges, const std::string& heading,
+                  const std::function<std::string(const Range&)>& describe) {
   if (ranges.empty()) return;
-  fmt::print(output.file, "{:>17} {:>17}  {}\n", "START (bytes)", "LENGTH", "TROUBLE");
-  ranges.for_each([&](const Range& range) {
-    fmt::print(output.file, "{:>17} {:>17}  {}\n", range.first.byte_offset(),
-               range.length * kBlockSize, trouble_name(range.trouble));
+  const auto lead = [&](const std::string& owner) {
+    return output.places ? fmt::format("{:<24} ", owner) : "";
+  };
+  fmt::print(output.file, "{}{:>17} {:>17}  {}\n", lead("DISK"), "START (bytes)", "LENGTH",
+             heading);
+  for_each_part(output, ranges, [&](const Range& range, const Part& part) {
+    fmt::print(output.file, "{}{:>17} {:>17}  {}\n", lead(part.owner()), part.offset * kBlockSize,
+               part.area.blocks * kBlockSize, describe(range));
   });
+}
+
+void print_ranges(const Output& output, const RangeList& ranges) {
+  print_ranges(output, ranges, "TROUBLE",
+               [](const Range& range) { return trouble_name(range.trouble); });
 }
 
 void print_line(const Output& output, const std::string& text) {
@@ -140,6 +168,8 @@ std::string check_verdict(const CheckReport& report) {
   if (damage.has(DamageKind::kAge)) return "The devices are of DIFFERENT AGES, so it cannot start";
   if (damage.has(DamageKind::kSize)) return "A device is TOO SHORT, so it cannot start";
   if (damage.has(DamageKind::kRehash)) return "The rehash is UNFINISHED, so it cannot start";
+  if (damage.has_only(DamageKind::kDisks))
+    return "The metadata is sound, but the table of disks is DAMAGED";
   if (damage.has_only(DamageKind::kData)) {
     return fmt::format("The metadata is sound, but the data {} DAMAGED: run dedupctl verify",
                        report.bad_blocks != 0 ? "is" : "may be");
@@ -372,13 +402,8 @@ void print_findings(const Output& output, const BackupReport& report) {
   print_blocks(output, "Not checked", report.unchecked_blocks);
   print_blocks(output, "Mended", report.mended_blocks);
   print_blocks(output, "Not mended", report.unmended_blocks);
-  constexpr std::string_view kRow = "{:>17} {:>17}  {:<10}  {}\n";
-  if (!report.ranges.empty()) {
-    fmt::print(output.file, kRow, "START (bytes)", "LENGTH", "TROUBLE", "RESULT");
-  }
-  report.ranges.for_each([&](const Range& range) {
-    fmt::print(output.file, kRow, range.first.byte_offset(), range.length * kBlockSize,
-               trouble_name(range.trouble), cure_text(range.cure));
+  print_ranges(output, report.ranges, "TROUBLE     RESULT", [](const Range& range) {
+    return fmt::format("{:<10}  {}", trouble_name(range.trouble), cure_text(range.cure));
   });
   if (report.unmended_blocks != 0) {
     print_verdict(output, "The data is still DAMAGED in the ranges that were not mended");

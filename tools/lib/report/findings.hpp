@@ -9,6 +9,7 @@
 #include "offline/export.hpp"
 #include "offline/rehash.hpp"
 #include "offline/verify.hpp"
+#include "pool/places.hpp"
 #include "repair/repair.hpp"
 
 namespace dedup {
@@ -16,7 +17,8 @@ namespace dedup {
 struct Output {
   FILE* file;
   bool json;
-  std::string device;  // the volume's name in messages
+  std::string device;                    // the volume's name in messages
+  std::optional<pool::Places> places{};  // of a pool, whose ranges are given by disk
 };
 
 // What a verify did to the volume's record of bad blocks.

@@ -10,6 +10,7 @@
 
 #include "base/json.hpp"
 #include "base/text.hpp"
+#include "pool/pool.hpp"
 
 namespace dedup {
 namespace {
@@ -115,6 +116,29 @@ void judge_checks(const Observation& volume, Problems& problems) {
                   failures, volume.name));
 }
 
+void judge_disks_and_pages(const Observation& volume, Problems& problems) {
+  const Statistics& statistics = volume.statistics;
+  problems.critical_if(
+      statistics.number_or_0(DD_STAT_BAD_LEAVES) != 0,
+      fmt::format("a page of its map is damaged, so the addresses there fail until they are "
+                  "written again (dedupctl verify {} names them)",
+                  volume.name));
+  const uint64_t rebuilt = statistics.number_or_0(DD_STAT_COUNTS_REBUILT);
+  problems.warn_if(rebuilt != 0,
+                   fmt::format("{} pages of counts were found damaged since the start, which a "
+                               "recount rebuilds with no loss (check the device)",
+                               rebuilt));
+  const uint64_t refused = statistics.number_or_0(DD_STAT_QUOTA_ERRORS);
+  problems.warn_if(refused != 0,
+                   fmt::format("{} writes failed at a disk's quota since the start (see dedupctl "
+                               "disk list {})",
+                               refused, volume.name));
+  problems.warn_if(pool::awaits_disks(statistics),
+                   fmt::format("it does not know its disks, so background work waits (run dedupctl "
+                               "disk start {})",
+                               volume.name));
+}
+
 void judge_requests(const Observation& volume, Problems& problems) {
   const Statistics& statistics = volume.statistics;
   const uint64_t waited = statistics.number(DD_STAT_OLDEST_REQUEST);
@@ -169,6 +193,7 @@ Health judge_health(const Observation& volume) {
   judge_mode_and_space(volume, problems);
   for (const std::string& phrase : damage_phrases(damage)) problems.critical_if(true, phrase);
   judge_checks(volume, problems);
+  judge_disks_and_pages(volume, problems);
   judge_requests(volume, problems);
   judge_memory(volume, problems);
   problems.critical_if(volume.damage_suspected,

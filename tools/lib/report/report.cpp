@@ -11,9 +11,11 @@
 #include "base/table.hpp"
 #include "base/text.hpp"
 #include "disk/catalog_kind.hpp"
+#include "disk/formatter.hpp"
 #include "disk/owner.hpp"
 #include "disk/volume.hpp"
 #include "live/assignment.hpp"
+#include "pool/table.hpp"
 #include "sys/sysfs.hpp"
 
 namespace dedup {
@@ -166,6 +168,17 @@ VolumeInfo read_superblocks(const Devices& devices) {
       .age_fault = volume.age_fault()};
 }
 
+// Each snapshot has a map of its own, and that of a separate device cannot borrow from the data.
+std::string pool_text(const dd_geometry& geometry) {
+  if (!dd_is_split(&geometry)) return "each snapshot takes 2 MiB for each GiB that it holds";
+  const uint64_t copies = mappable_blocks(geometry) / fitting_logical_blocks(geometry);
+  return fmt::format(
+      "its metadata device can map {} in all its disks and snapshots, which is {} snapshots of "
+      "each "
+      "disk if the disks fill it with distinct data",
+      blocks_text(mappable_blocks(geometry)), std::max<uint64_t>(copies, 1) - 1);
+}
+
 std::string state_text(const VolumeInfo& info) {
   const dd_super& super = info.header.super;
   if (!info.running_as.empty())
@@ -209,6 +222,7 @@ std::string info_text(const VolumeInfo& info) {
       {"Data device", blocks_text(geometry.data_blocks)},
       {"Metadata device", dd_is_split(&geometry) ? blocks_text(geometry.metadata_blocks) : "none"},
       {"State", state_text(info)}};
+  if (pool::is_pool(super)) rows.push_back({"Pool", pool_text(geometry)});
   if (info.devices) rows.push_back({"Found on", devices_text(*info.devices)});
   if (const auto space = space_at_rest(info)) {
     add_space(rows, geometry.logical_blocks, mapped_at_rest(info), *space, packs_at_rest(super));
@@ -240,6 +254,7 @@ std::string info_json(const VolumeInfo& info) {
               {"data_device_blocks", geometry.data_blocks},
               {"metadata_device_blocks", geometry.metadata_blocks},
               {"writable", is_writable(super)},
+              {"pool", super.role != DD_ROLE_DATA ? Json(pool::is_pool(super)) : Json()},
               {dd_counters[DD_STAT_HAS_PACKS].key, has_packs_feature(super)},
               {"damaged_superblocks", info.bad_superblocks},
               {"clean", super.role != DD_ROLE_DATA ? Json(is_clean(super)) : Json()},
@@ -248,6 +263,8 @@ std::string info_json(const VolumeInfo& info) {
               {"ages_differ", text_or_null(info.age_fault)},
               {"running_on", info.owner ? Json(info.owner->name) : Json()},
               {"settings", Json::object()}};
+  if (pool::is_pool(super) && dd_is_split(&geometry))
+    object["mappable_blocks"] = mappable_blocks(geometry);
   if (info.devices) {
     object["data_device"] = info.devices->data;
     object["metadata_device"] = info.devices->metadata ? Json(*info.devices->metadata) : Json();
@@ -266,10 +283,13 @@ std::string info_json(const VolumeInfo& info) {
 }
 
 std::string capacity_text(const dd_header& header) {
+  const dd_geometry geometry = dd_geometry_of(&header.super);
+  const bool is_pool = pool::is_pool(header.super);
   return fmt::format(
-      "{}, with room for {} of distinct data\n",
-      blocks_text(__le64_to_cpu(header.super.logical_blocks)),
-      blocks_text(space_at_rest({header, 0}).value_or(dd_space_figures{}).data_total));
+      "{}, with room for {} of distinct data{}\n",
+      is_pool ? "a pool" : blocks_text(geometry.logical_blocks),
+      blocks_text(space_at_rest({header, 0}).value_or(dd_space_figures{}).data_total),
+      is_pool ? "; " + pool_text(geometry) : "");
 }
 
 std::string list_text(const std::vector<ListEntry>& volumes) {

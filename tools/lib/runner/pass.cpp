@@ -37,6 +37,7 @@ class Pass final : private LapHost, private MoveHost, private PackHost {
         packing_(load_pack_summary(directory)) {}
 
   PassReport run() {
+    volume_.check_disks_known();
     if (mode_ != Mode::kRoutine) volume_.commit();
     report_.used_before = volume_.statistics().number(DD_STAT_DATA_USED);
     try {
@@ -226,6 +227,8 @@ class Pass final : private LapHost, private MoveHost, private PackHost {
       forget_regions(next, span.first.value() / kRegionBlocks);
       for (next = span.first.value() / kRegionBlocks; next * kRegionBlocks < span.end().value();
            ++next) {
+        // A full pool can change its table of disks only in place, so that is left alone.
+        if (volume_.is_pool() && next * kRegionBlocks < DD_DISK_TABLE_BLOCKS) continue;
         Region region = regions_.get(next);
         region.known = region.changed = 1;
         region.forget_packing();

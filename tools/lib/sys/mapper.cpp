@@ -44,9 +44,9 @@ class Task {
   }
 
   // For a request that adds or removes a node: waits until udev, or else the library, has done so.
-  void run_and_settle() const {
+  void run_and_settle(uint16_t udev_flags = 0) const {
     uint32_t cookie = 0;
-    require(dm_task_set_cookie(get(), &cookie, 0));
+    require(dm_task_set_cookie(get(), &cookie, udev_flags));
     const int succeeded = dm_task_run(get());
     dm_udev_wait(cookie);
     if (succeeded == 0) fail();
@@ -84,9 +84,9 @@ void load_table(const std::string& name, const Target& target, bool read_only) {
   load.run();
 }
 
-void activate(const std::string& name, const Target& target, bool read_only) {
+void activate(const std::string& name, const Target& target, bool read_only, bool is_copy) {
   load_table(name, target, read_only);
-  Task(DM_DEVICE_RESUME, name, "start it").run_and_settle();
+  Task(DM_DEVICE_RESUME, name, "start it").run_and_settle(is_copy ? DM_UDEV_LOW_PRIORITY_FLAG : 0);
 
   // udev may be running without the device mapper's rules.
   const std::string node = fmt::format("{}/{}", dm_dir(), name);
@@ -138,14 +138,14 @@ bool has_target(const std::string& type) {
   return dm_task_run(task.get()) != 0;
 }
 
-void create(const std::string& name, const std::string& uuid, const Target& target,
-            bool read_only) {
+void create(const std::string& name, const std::string& uuid, const Target& target, bool read_only,
+            bool is_copy) {
   // In steps, because libdevmapper loses the errno when it takes them all at once.
   const Task task(DM_DEVICE_CREATE, name, "create the device");
   task.require(dm_task_set_uuid(task.get(), uuid.c_str()));
   task.run();
   try {
-    activate(name, target, read_only);
+    activate(name, target, read_only, is_copy);
   } catch (const Error& failure) {
     try {
       remove(name);
@@ -154,6 +154,25 @@ void create(const std::string& name, const std::string& uuid, const Target& targ
     }
     throw;
   }
+}
+
+void suspend(const std::string& name) { Task(DM_DEVICE_SUSPEND, name, "suspend it").run(); }
+
+void resume(const std::vector<std::string>& names) {
+  uint32_t cookie = 0;
+  std::exception_ptr failure;
+  for (const std::string& name : names) {
+    try {
+      const Task task(DM_DEVICE_RESUME, name, "resume it");
+      // Without a cookie it is resumed all the same.
+      dm_task_set_cookie(task.get(), &cookie, 0);
+      task.run();
+    } catch (const Error&) {
+      failure = std::current_exception();
+    }
+  }
+  dm_udev_wait(cookie);
+  if (failure) std::rethrow_exception(failure);
 }
 
 void reload(const std::string& name, const Target& target) {

@@ -37,7 +37,13 @@ std::vector<Target> table(const std::string& name);
 bool has_target(const std::string& type);
 
 // On success the node in /dev/mapper exists, with udev or without. On failure nothing does.
-void create(const std::string& name, const std::string& uuid, const Target& target, bool read_only);
+// A copy gets no link in /dev/disk that its original has too.
+void create(const std::string& name, const std::string& uuid, const Target& target, bool read_only,
+            bool is_copy = false);
+// Freezes a filesystem that is mounted from it, waits for its I/O, and holds back the rest.
+void suspend(const std::string& name);
+// Tries each, and only then waits for udev.
+void resume(const std::vector<std::string>& names);
 // Swaps the table without freezing a filesystem, and retries the I/O that the target holds back.
 void reload(const std::string& name, const Target& target);
 void rename(const std::string& name, const std::string& new_name);

@@ -1,0 +1,81 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+# shellcheck shell=bash disable=SC2034
+# Helpers for pools. Needs volume.sh, whose volume v is then the pool.
+
+watch_pool() {
+	find_sysfs "$VOLUME"
+	SYSFS=$FOUND/dedup
+}
+
+# make_pool DATA METADATA|- [OPTION OF dedupctl create]...
+make_pool() {
+	VOLUME_DATA=$1 VOLUME_META=$2 VOLUME_DEVICES=("$1")
+	[[ $2 == - ]] || VOLUME_DEVICES+=(--metadata "$2")
+	dedupctl create v "${VOLUME_DEVICES[@]}" --pool --force "${@:3}" >/dev/null
+	watch_pool
+}
+
+# shellcheck disable=SC2120 # the options are optional
+start_pool() {
+	dedupctl start v "${VOLUME_DEVICES[@]}" "$@"
+	watch_pool
+}
+
+stop_pool() {
+	dedupctl stop v
+	check_volume
+}
+
+# new_disk NAME OPTION...
+new_disk() { dedupctl disk create "v/$1" "${@:2}" >/dev/null; }
+
+# on_disk NAME write|read|discard|flush [OPTION]...: runs tests/workload.
+on_disk() { VOLUME=/dev/mapper/v-$1 io "${@:2}"; }
+
+# Sets LISTED to the names of all disks and snapshots.
+list_names() {
+	local name lines
+	lines=$(dedupctl disk list v --brief) LISTED=''
+	while read -r name _; do
+		[[ $name != v/* ]] || LISTED+=${LISTED:+ }${name#v/}
+	done <<<"$lines"
+}
+
+assert_names() {
+	list_names
+	assert_eq "$LISTED" "$*" 'the disks'
+}
+
+# describe NAME KEY...: sets VALUE to those figures of `disk list`.
+describe() {
+	local key report values=()
+	report=$(dedupctl disk list "v/$1" --json)
+	for key in "${@:2}"; do
+		[[ $report =~ \"$key\":\ *\"?([^\",$'\n']+) ]] || fail "no $key in $report"
+		values+=("${BASH_REMATCH[1]}")
+	done
+	VALUE=${values[*]}
+}
+
+# Sets TABLE_BLOCKS to what the table of disks maps.
+measure_table() {
+	local lines blocks
+	lines=$(dmsetup message v 0 map 0 4096) TABLE_BLOCKS=0
+	while read -r _ _ blocks _; do TABLE_BLOCKS=$((TABLE_BLOCKS + ${blocks:-0})); done <<<"$lines"
+}
+
+# assert_pool_holds MAPPED [USED]: blocks, without those of the table.
+assert_pool_holds() {
+	dmsetup message v 0 commit
+	measure_table
+	assert_counter logical_blocks_mapped eq $(($1 + TABLE_BLOCKS))
+	(($# == 1)) || assert_counter data_blocks_used eq $(($2 + TABLE_BLOCKS))
+}
+
+# cut_pools_power LAYER...: as cut_power.
+cut_pools_power() {
+	local layer device
+	for layer; do set_layer "$layer" dead; done
+	for device in /dev/mapper/v-*; do [[ ! -e $device ]] || dmsetup remove "${device##*/}"; done
+	cut_power "$@"
+}
