@@ -2,7 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # Usage: demo.sh [DIR]
 # Copies DIR (default /usr/include) twice onto a volume in a throwaway guest,
-# restarts the volume, compares every file and prints what was saved.
+# restarts the volume, compares every file and prints what was saved. Then makes
+# three disks from one template in a pool.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/common.sh"

@@ -67,3 +67,21 @@ row 'Data, first copy' "$first_mapped" "$first_used"
 row 'Data, second copy' $((mapped - first_mapped)) $((used - first_used))
 row 'Space, with metadata' "$mapped" $((used + metadata))
 row 'Writes, with metadata' "$asked" "$written"
+
+printf '\nThe same device as a pool, with three disks from one template:\n\n'
+show dedupctl create vms "$disk" --pool --force
+show dedupctl disk create vms/template --size 256M
+show mkfs.ext4 -q -b 4096 /dev/mapper/vms-template
+mount /dev/mapper/vms-template "$mnt"
+head -c 16M /dev/urandom >"$mnt/system"
+show dedupctl snapshot vms/template@1
+umount "$mnt"
+for name in db mail web; do
+	show dedupctl disk create vms/$name --from template@1
+	mount /dev/mapper/vms-$name "$mnt"
+	head -c 1M /dev/urandom >"$mnt/$name"
+	umount "$mnt"
+done
+show dedupctl disk list vms
+dedupctl stats vms | grep -E '^(Stored in|Duplicates save)'
+show dedupctl stop vms

@@ -3,5 +3,4 @@
 add_library(fuzz_targets OBJECT packs.cpp pages.cpp protocol.cpp stream.cpp superblock.cpp)
 target_link_libraries(fuzz_targets PRIVATE dedup_portable)
 target_include_directories(fuzz_targets PRIVATE ${PROJECT_SOURCE_DIR}/tools/lib)
-target_include_directories(fuzz_targets PRIVATE ${PROJECT_SOURCE_DIR}/tools/lib)
 set_target_properties(fuzz_targets PROPERTIES UNITY_BUILD OFF)

@@ -4,6 +4,8 @@
 # list of facts. The hashes are of what was written, not of what the module read back.
 # shellcheck source=tests/guest/volume.sh
 . "$REPO/tests/guest/volume.sh"
+# shellcheck source=tests/guest/disks.sh
+. "$REPO/tests/guest/disks.sh"
 
 GIB=$((1 << 18))
 
@@ -150,6 +152,48 @@ record_packs() {
 
 test_packs_clean() { record_packs packs-clean clean; }
 test_packs_crashed() { record_packs packs-crashed crashed; }
+
+# shows DISK FILE
+shows() { fact disk "$1" "$(sha256sum <"$2" | cut -d' ' -f1)"; }
+
+# Two disks, one in a domain and with a quota, a snapshot, and a receive that a power cut has ended.
+# The archive also has a stream, of a@2 since a@1.
+test_pool() {
+	local facts=$OUT/pool-crashed.txt receiver i
+	add_image data 1G
+	make_pool /dev/mapper/data -
+	new_disk a --size 1M
+	VOLUME=/dev/mapper/v-a put 0 first 256
+	cp piece first
+	dedupctl snapshot v/a@1
+	new_disk b --from a@1 --domain red --quota 2M --size 4M
+	VOLUME=/dev/mapper/v-a put 0 second 16
+	dd if=piece of=/dev/mapper/v-a bs=4096 seek=16 oflag=direct status=none
+	on_disk a discard --offset 128K --size 64K
+	dedupctl snapshot v/a@2
+	dedupctl send --since @1 v/a@2 >stream.img
+	dedupctl rollback v/a@1 --yes
+	dedupctl disk remove v/a@2 --yes
+	shows a first
+	shows a@1 first
+	{ cat piece piece && head -c 64K /dev/zero && tail -c +$((48 * 4096 + 1)) first; } >second
+	fact received a@2 "$(sha256sum <second | cut -d' ' -f1)"
+	truncate -s 4M first
+	shows b first
+
+	mkfifo pipe
+	dedupctl receive v/a <pipe &
+	receiver=$!
+	exec {i}>pipe
+	head -c -1 stream.img >&$i
+	wait_until 20 has_mapped $((2 + 3 * 256 + 240))
+	kill -KILL $receiver
+	wait $receiver || true
+	cut_pools_power data
+	fact counter logical_blocks_mapped $((2 + 3 * 256))
+	fact counter data_blocks_used $((2 + 2 * 256))
+	tar --sparse --mtime=@0 -cf "$OUT/pool-crashed.tar" -- *.img
+}
 
 # Two members: o offers 24 blocks and stops; v borrows those, offers 40 of its own, and crashes.
 record_cluster() {

@@ -72,6 +72,8 @@ assert_pool_holds() {
 	(($# == 1)) || assert_counter data_blocks_used eq $(($2 + TABLE_BLOCKS))
 }
 
+has_mapped() { dmsetup message v 0 commit && counter_is logical_blocks_mapped "$1"; }
+
 # cut_pools_power LAYER...: as cut_power.
 cut_pools_power() {
 	local layer device

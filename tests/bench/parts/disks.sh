@@ -87,15 +87,17 @@ on_both() {
 	DATA_READ=$BLOCKS_READ DATA_WRITTEN=$BLOCKS_WRITTEN
 }
 
-# first_write_figures LABEL DEVICE [BOUND]: 64 flushed writes, each to a 2 MiB of its own.
-first_write_figures() {
+# 64 flushed writes to a device, each to a 2 MiB of its own.
+write_each() {
 	local i
-	write_each() {
-		for ((i = 0; i < 64; i++)); do
-			dedup-workload write "$2" --offset $((2 * i))M --seed $((100 + i)) --flush >/dev/null
-		done
-	}
-	on_both write_each "$@"
+	for ((i = 0; i < 64; i++)); do
+		dedup-workload write "$1" --offset $((2 * i))M --seed $((100 + i)) --flush >/dev/null
+	done
+}
+
+# first_write_figures LABEL DEVICE [BOUND]
+first_write_figures() {
+	on_both write_each "$2"
 	figure "$1: data blocks written" "$DATA_WRITTEN" 64 2 ${3:+'<=' "$3"}
 	figure "$1: data blocks read" "$DATA_READ" 64 2
 	figure "$1: metadata blocks written" "$META_WRITTEN" 64 2

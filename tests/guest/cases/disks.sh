@@ -214,9 +214,9 @@ test_disks_are_renamed_set_and_started_with_their_pool() {
 	dedupctl disk rename v/c@1 @2
 	on_disk c@2 read --size 1M
 	dedupctl disk set v/b-1 autostart=off
-	dedupctl rename v v-c
-	dedup-workload read /dev/mapper/v--c-c@2 --size 1M
-	dedupctl rename v-c v
+	dedupctl rename v v-x
+	dedup-workload read /dev/mapper/v--x-c@2 --size 1M
+	dedupctl rename v-x v
 	dedupctl shutdown
 	dedupctl scan "$DATA"
 	assert_eq "$(echo /dev/mapper/v-*)" /dev/mapper/v-c
@@ -482,8 +482,6 @@ test_a_receive_that_is_killed_is_cleared_up_and_one_at_work_is_left_alone() {
 	assert_pool_holds 1024 512
 	stop_pool
 }
-
-has_mapped() { dmsetup message v 0 commit && counter_is logical_blocks_mapped "$1"; }
 
 test_damage_is_named_by_disk_and_is_not_sent() {
 	pool_with_a_disk --store check_reads=off

@@ -164,6 +164,31 @@ test_volumes_with_packs() {
 	done
 }
 
+has_disk() {
+	local hash
+	hash=$(busybox sha256sum <"$(dedupctl disk start "v/$1")")
+	assert_eq "${hash%% *}" "$2" "the hash of $1"
+}
+
+test_a_pool_with_an_unfinished_receive_and_its_stream() {
+	local archive
+	for archive in "$REPO"/tests/golden/*/pool-crashed.tar.zst; do
+		unpack "$archive"
+		check_volume
+		start_unpacked --force
+		each_fact disk has_disk
+		wait_for_recount
+		send commit
+		each_fact counter has_value
+		assert_matches "$(dedupctl disk list v/b --brief)" '4.0 MiB +2.0 MiB +red'
+		dedupctl receive v/a <stream.img
+		each_fact received has_disk
+		assert_status 0 dedupctl verify v
+		dedupctl stop v
+		check_volume
+	done
+}
+
 assert_cluster_stores() {
 	REPORT=$(dedupctl check "$VOLUME_DATA" --member "$VOLUME_META" --member other.img --json) ||
 		fail "the audit failed: $REPORT"

@@ -51,14 +51,14 @@ disks() {
 }
 carved=0
 
-# The guest has no udev, no daemons and no cache_check.
+# The guest has no udev, no daemons and no cache_check or thin_check.
 configure_lvm() {
 	busybox rm -rf /dev/{vg,vms,tiers}
 	busybox mkdir "$LVM_SYSTEM_DIR"
 	cat >"$LVM_SYSTEM_DIR/lvm.conf" <<-'END'
 		devices { obtain_device_list_from_udev = 0 hints = "none" }
 		activation { udev_sync = 0 udev_rules = 0 monitoring = 0 polling_interval = 1 }
-		global { use_lvmpolld = 0 notify_dbus = 0 cache_check_executable = "" }
+		global { use_lvmpolld = 0 notify_dbus = 0 cache_check_executable = "" thin_check_executable = "" }
 		backup { backup = 0 archive = 0 }
 	END
 }
@@ -67,14 +67,14 @@ configure_lvm() {
 on() { dedup-workload "$2" "$1" "${CONTENT[@]}" "${@:3}" >/dev/null; }
 
 find_pool() {
-	find_sysfs $POOL
+	find_sysfs "$POOL"
 	SYSFS=$FOUND/dedup
 }
 
 # assert_saved eq|ge|... BLOCKS
 assert_saved() {
 	find_pool
-	dedup-workload flush $POOL >/dev/null
+	dedup-workload flush "$POOL" >/dev/null
 	assert_counter data_blocks_saved "$@"
 }
 
@@ -106,6 +106,49 @@ test_lvm_on_top() {
 	assert_saved ge 256
 	assert_counter data_blocks_used le $((used - 250))
 	on /dev/vms/db read
+}
+
+soak_virtual_machines() {
+	local IMAGE=base.qcow2 POOL=/dev/mapper/vms options
+	disks 128 DISK
+	busybox dd if=/dev/urandom of=base.raw bs=1M count=4
+	qemu-img convert -f raw -O qcow2 base.raw $IMAGE
+	follow 'Virtual machines'
+	assert_saved eq $((3 * 1024))
+	follow 'Virtual machines' 2
+	options=$(busybox sed -n 's/^-blockdev //p' "$REPO/docs/recipes.md")
+	qemu-io --image-opts "$options" -c 'discard 0 1M' -c 'write -P 7 39G 4K' -c flush
+	qemu-io --image-opts "$options" -c 'read -P 0 0 1M' -c 'read -P 7 39G 4K'
+	assert_counter logical_blocks_mapped eq $((5 * 1024 - 256 + 1 + 2))
+	follow 'Virtual machines' 3
+	dedupctl stop vms
+	dedupctl start vms "$DISK"
+	cmp -n 4M base.raw /dev/mapper/vms-web
+	cmp -n 4M base.raw /dev/mapper/vms-db
+}
+
+soak_thin_pool_on_top() {
+	local used
+	needs_modules dm-thin-pool
+	configure_lvm
+	disks 128 DISK
+	follow "LVM's thin pool on top"
+	lvremove --yes vms/monday
+	on /dev/vms/web write
+	lvcreate --snapshot --name sunday vms/web
+	on /dev/vms/web write --seed 2
+	lvcreate --snapshot --name monday vms/web
+	on /dev/vms/web write --seed 3 --flush
+	find_pool
+	counter data_blocks_used
+	used=$VALUE
+	lvremove --yes vms/sunday
+	dedup-workload flush $POOL >/dev/null
+	assert_counter data_blocks_used ge $((used - 16))
+	follow "LVM's thin pool on top" 2
+	dedup-workload flush $POOL >/dev/null
+	assert_counter data_blocks_used le $((used - 200))
+	on /dev/vms/web read --seed 3
 }
 
 soak_raw_vm_images() {
