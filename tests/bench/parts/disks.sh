@@ -117,10 +117,11 @@ thin_first_writes() {
 	first_write_figures 'The same on dm-thin' /dev/mapper/origin
 }
 
+# Sets PAGES to the map pages that `check` counts.
 map_pages() {
 	dedupctl stop v
 	check_volume
-	[[ $CHECKED =~ \"map_pages\":\ ([0-9]+) ]] && VALUE=${BASH_REMATCH[1]}
+	[[ $CHECKED =~ \"map_pages\":\ ([0-9]+) ]] && PAGES=${BASH_REMATCH[1]}
 	start_pool
 	await_background
 }
@@ -142,21 +143,21 @@ bench_disks() {
 	make_pool "$DATA" "$META"
 	new_disk a --size 128M
 	map_pages
-	empty=$VALUE
+	empty=$PAGES
 	on_disk a write --size 128M
 	map_pages
-	pages=$VALUE
+	pages=$PAGES
 	snapshot_figures 'A snapshot' snapshot v/a@1
 	snapshot_figures 'A disk from it' disk create v/b --from a@1
 	map_pages
 	# A source that lies beside the table shares one upper page with it.
-	figure "Map pages for each, of the source's $((pages - empty)) and one" $((VALUE - pages)) 2 1 \
+	figure "Map pages for each, of the source's $((pages - empty)) and one" $((PAGES - pages)) 2 1 \
 		'<=' $((pages - empty + 1))
 	dedupctl disk remove v/b --yes
 	dedupctl disk remove v/a@1 --yes
 	map_pages
 	map_pages
-	figure 'Map pages left after their removal' $((VALUE - pages)) 1 0 '==' 0
+	figure 'Map pages left after their removal' $((PAGES - pages)) 1 0 '==' 0
 
 	dedupctl snapshot v/a@1
 	on_disk a write --size $((328 * 4))K --request 4K --scatter 128M --seed 2
@@ -219,7 +220,7 @@ with_snapshots() {
 	on_disk a write --size 32M
 	for ((left = $1; left > 0; left -= 50)); do
 		# shellcheck disable=SC2046 # one word each
-		dedupctl snapshot $(busybox seq -f v/a@%g $((left > 50 ? left - 49 : 1)) $left)
+		dedupctl snapshot $(seq -f v/a@%g $((left > 50 ? left - 49 : 1)) $left)
 	done
 	settle_pool
 	for job in read:randread shared:randwrite overwrite:randwrite; do

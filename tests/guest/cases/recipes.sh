@@ -135,9 +135,9 @@ soak_thin_pool_on_top() {
 	follow "LVM's thin pool on top"
 	lvremove --yes vms/monday
 	on /dev/vms/web write
-	lvcreate --snapshot --name sunday vms/web
+	lvcreate --type thin --name sunday vms/web
 	on /dev/vms/web write --seed 2
-	lvcreate --snapshot --name monday vms/web
+	lvcreate --type thin --name monday vms/web
 	on /dev/vms/web write --seed 3 --flush
 	find_pool
 	counter data_blocks_used
