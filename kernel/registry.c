@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "control/sysfs.h"
+#include "interface/sysfs.h"
 #include "meta/super.h"
 #include "registry.h"
 

@@ -4,11 +4,11 @@
 #include "base/compat.h"
 #include "base/mode.h"
 #include "control/heal.h"
-#include "io/gate.h"
 #include "lookup/lookup.h"
-#include "meta/passdown.h"
 #include "meta/salvage.h"
 #include "meta/space.h"
+#include "request/gate.h"
+#include "upkeep/passdown.h"
 #include "upkeep/recount.h"
 #include "upkeep/upkeep.h"
 

@@ -4,10 +4,10 @@
 #include "control/snapshot.h"
 #include "control/task.h"
 #include "control/walk.h"
-#include "io/request.h"
 #include "io/route.h"
 #include "lookup/range.h"
 #include "meta/map.h"
+#include "request/request.h"
 
 /* Of one message, since a suspend waits for it. A leaf costs LEAF_COST, and a hole 1. */
 #define COPY_BUDGET		4096

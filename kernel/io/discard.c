@@ -7,10 +7,10 @@
 #include "meta/commit.h"
 #include "meta/group.h"
 #include "meta/map.h"
-#include "meta/passdown.h"
 #include "meta/schedule.h"
 #include "request/lock.h"
 #include "request/request.h"
+#include "upkeep/passdown.h"
 
 /* Unmapping a block costs 1. */
 #define LEAF_COST	64

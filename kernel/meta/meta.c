@@ -10,7 +10,6 @@
 #include "meta/map.h"
 #include "meta/meta.h"
 #include "meta/pageout.h"
-#include "meta/passdown.h"
 #include "meta/refcount.h"
 #include "meta/schedule.h"
 
@@ -20,7 +19,6 @@ int dd_meta_init(struct dd_meta *meta)
 
 	dd_alloc_init(&meta->alloc);
 	init_waitqueue_head(&meta->inflight.lifted);
-	dd_passdown_init(&meta->passdown);
 	dd_fingerprints_refill(meta);
 	dd_lapses_init(&meta->lapses);
 	spin_lock_init(&meta->damage.lock);

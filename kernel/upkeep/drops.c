@@ -3,11 +3,11 @@
 
 #include "base/mode.h"
 #include "meta/map.h"
-#include "meta/passdown.h"
 #include "meta/refcount.h"
 #include "meta/space.h"
 #include "upkeep/checkpoint.h"
 #include "upkeep/drops.h"
+#include "upkeep/passdown.h"
 #include "upkeep/recount.h"
 
 /* Drops that are applied between two looks at the dirty pages, if they share count pages. */

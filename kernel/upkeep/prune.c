@@ -5,11 +5,11 @@
 #include "meta/commit.h"
 #include "meta/map.h"
 #include "meta/pageout.h"
-#include "meta/passdown.h"
 #include "meta/refcount.h"
 #include "meta/schedule.h"
 #include "meta/space.h"
 #include "upkeep/checkpoint.h"
+#include "upkeep/passdown.h"
 #include "upkeep/prune.h"
 
 /* The cache has a reserve for so many. */

@@ -10,6 +10,7 @@
 #include "meta/schedule.h"
 #include "upkeep/checkpoint.h"
 #include "upkeep/drops.h"
+#include "upkeep/passdown.h"
 #include "upkeep/prune.h"
 #include "upkeep/recount.h"
 #include "upkeep/sweep.h"
@@ -19,6 +20,7 @@ int dd_upkeep_init(struct dd_upkeep *upkeep)
 {
 	mutex_init(&upkeep->lock);
 	mutex_init(&upkeep->recount.tallies.lock);
+	dd_passdown_init(&upkeep->meta->passdown);
 	return dd_pageout_init(&upkeep->pageout, upkeep->base, REQ_BACKGROUND);
 }
 

@@ -4,7 +4,7 @@
 
 #include "base/compat.h"
 #include "base/mode.h"
-#include "control/config.h"
+#include "interface/config.h"
 #include "lookup/budget.h"
 #include "lookup/sample.h"
 #include "meta/commit.h"

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "base/mode.h"
-#include "control/stats.h"
+#include "interface/stats.h"
 #include "lookup/disks.h"
 #include "lookup/index.h"
 #include "lookup/sample.h"

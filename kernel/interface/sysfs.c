@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-#include "control/config.h"
-#include "control/stats.h"
-#include "control/sysfs.h"
+#include "interface/config.h"
+#include "interface/stats.h"
+#include "interface/sysfs.h"
 #include "meta/schedule.h"
 
 #define FILES (DD_SETTING_COUNT + DD_COUNTER_COUNT)

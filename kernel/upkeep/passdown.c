@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "base/mode.h"
 #include "meta/group.h"
-#include "meta/passdown.h"
 #include "meta/refcount.h"
 #include "meta/schedule.h"
+#include "upkeep/passdown.h"
 
 #define THROTTLE_BACKLOG	1024
 #define MAX_BACKLOG		4096	/* beyond it, only the part of the device is noted */
