@@ -5,6 +5,8 @@
 #include <dm-dedup/pool.h>
 #include <xxhash.h>
 
+#include <utility>
+
 #include "base/error.hpp"
 #include "input.hpp"
 
