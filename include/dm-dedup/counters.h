@@ -41,6 +41,10 @@ enum dd_counter_type {
 	X(METADATA_USED, metadata_blocks_used, GAUGE, "blocks that store metadata") \
 	X(METADATA_TOTAL, metadata_blocks_total, GAUGE, "blocks that can") \
 	X(LOW_SPACE, low_space, FLAG, "free space is below low_water_percent") \
+	X(DEVICE_FULL, device_full, FLAG, "a thin device below refuses writes for lack of space") \
+	X(GROWTH_BLOCKS, recent_growth_blocks, GAUGE, "by how much the used blocks have risen lately") \
+	X(GROWTH_SECONDS, recent_growth_seconds, GAUGE, "in what time: one to two hours, or since the start") \
+	X(INCIDENTS, incidents, GAUGE, "kinds of incident that are on record") \
 	X(POOL, pool, FLAG, "it holds disks") \
 	X(DISKS_PENDING, disks_pending, FLAG, "it is a pool that has not been told of its disks yet") \
 	X(RECOUNT_PENDING, recount_pending, FLAG, "the space figures await a recount") \

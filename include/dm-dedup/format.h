@@ -39,6 +39,7 @@ enum dd_kind {
 	DD_KIND_DAMAGE,
 	DD_KIND_OWNER,
 	DD_KIND_STAMP,
+	DD_KIND_INCIDENTS,
 };
 
 struct dd_trailer {
@@ -396,6 +397,35 @@ struct dd_bad_place {
 };
 
 /*
+ * What went wrong, for the administrator. Sector i of the page holds the last incident of kind i.
+ * A sector that is not sound holds none.
+ */
+
+enum dd_incident_kind {
+	DD_INCIDENT_FAILED_WRITE,
+	DD_INCIDENT_FULL,
+	DD_INCIDENT_MODE,
+	DD_INCIDENT_DAMAGE,
+	DD_INCIDENT_KINDS,
+};
+
+#define DD_INCIDENT_TEXT_SIZE	160U
+
+struct dd_incident {
+	__le64 count;			/* since the record was cleared; 0 if there was none */
+	__le64 time;			/* of the last, in seconds since 1970 */
+	char text[DD_INCIDENT_TEXT_SIZE];	/* printable ASCII that ends with a NUL */
+};
+
+extern const char *const dd_incident_names[DD_INCIDENT_KINDS];
+
+/* @block is where the page lies. Reading takes any bytes, and gives only what the comments above allow. */
+void dd_incidents_read(const void *page, __u32 seed, __u64 block,
+		       struct dd_incident incidents[DD_INCIDENT_KINDS]);
+void dd_incidents_write(const struct dd_incident incidents[DD_INCIDENT_KINDS], __u32 seed, __u64 block,
+			void *page);
+
+/*
  * The superblock: sector 0 is struct dd_super, sector 1 struct dd_stored_settings, and both have
  * index 0. Of each, the sound copy with the higher sequence counts. A data device whose metadata
  * is elsewhere has only sector 0, as a label. Its sequence is the stamp: the superblock's, as of the
@@ -419,12 +449,14 @@ enum dd_role {
 #define DD_COMPAT_NOTES		1ULL	/* the superblock has notes, or the label a stamp */
 #define DD_COMPAT_AUTO_HASH	2ULL	/* with xxhash64: a keyed digest in memory may prove a match */
 #define DD_COMPAT_SAMPLED	4ULL	/* on a shared device: etcd has only a sample of the fingerprints */
+#define DD_COMPAT_INCIDENTS	8ULL	/* the page of incidents has been written */
 
 #define DD_INCOMPAT_REPAIRING	1ULL	/* a repair is unfinished: only the offline tools may open it */
 #define DD_INCOMPAT_CLUSTER	2ULL	/* a shared device, or a member's metadata device */
 #define DD_INCOMPAT_REHASHING	4ULL	/* a rehash is unfinished: a fingerprint may be of either hash */
 #define DD_INCOMPAT_PACKS	8ULL	/* it may have packs; never in a label or a cluster */
 #define DD_INCOMPAT_POOL	16ULL	/* it holds disks, and has xxhash64; never in a label */
+#define DD_INCOMPAT_ADOPTING	32ULL	/* `adopt` or `unadopt` is unfinished: only that command may open it */
 
 /* Any other bit forbids opening it. */
 #define DD_INCOMPAT_KNOWN	(DD_INCOMPAT_REPAIRING | DD_INCOMPAT_CLUSTER | DD_INCOMPAT_REHASHING | \

@@ -44,6 +44,7 @@ DD_BEGIN_DECLS
 #define DD_TABLE_CONTACT	46U		/* in a member's group 0: how to reach etcd */
 #define DD_TABLE_DAMAGE		47U		/* in group 0 */
 #define DD_TABLE_OWNER		55U		/* in group 0 */
+#define DD_TABLE_INCIDENTS	56U		/* in group 0 */
 #define DD_TABLE_FINGERPRINTS	64U
 
 enum dd_use {

@@ -15,6 +15,13 @@
  *   rename <name>         stores the volume's name, and leaves the mapped device's; EROFS likewise
  *   cause                 "mode <sentence>" if an error has ended writing, and "error <sentence>"
  *                         for the last request that failed. It needs no I/O.
+ *   incidents             "<failed_write | full | mode | damage> <count> <seconds since 1970> <sentence>" for
+ *                         the last incident of each kind that is on record. It needs no I/O. A new one
+ *                         raises an event: the first at once, and then at most one in DD_INCIDENT_SECONDS.
+ *   clear-incidents       empties that record, durably; EROFS if the table is read-only or the mode is fail
+ *   trim <physical>       discards the free blocks of this block's group on the data device, whatever
+ *                         `discard_passdown` is. Answers "blocks <discarded>", then "next <physical>", which
+ *                         is 0 after the last group. EOPNOTSUPP if the device takes no discards, EBUSY during a recount.
  *   map <first> <count>   "<logical> <physical> <blocks> <references>" for each mapped extent
  *                         among these logical blocks, then "next <logical>": go on from there
  *                         unless it is first + count. <physical> is "lost" if reads fail, and
@@ -180,6 +187,7 @@ DD_BEGIN_DECLS
 #define DD_LONG_READ_BLOCKS	4U
 #define DD_SHARE_RUNS		32U
 #define DD_CHUNK_BLOCKS		256U
+#define DD_INCIDENT_SECONDS	5U
 #define DD_MAX_ARMED		64U
 #define DD_LEDGER_CHUNKS	24U
 #define DD_MASK_DIGITS		(DD_CHUNK_BLOCKS / 4)
@@ -230,6 +238,9 @@ enum dd_verb {
 	DD_MSG_ARM,
 	DD_MSG_COPY,
 	DD_MSG_DISARM,
+	DD_MSG_INCIDENTS,
+	DD_MSG_CLEAR_INCIDENTS,
+	DD_MSG_TRIM,
 	DD_MSG_MEMBER,
 	DD_MSG_GROUPS,
 	DD_MSG_GRANT,

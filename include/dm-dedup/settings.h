@@ -34,6 +34,7 @@ enum dd_setting {
 	DD_SET_COLD_DAYS,
 	DD_SET_COMPRESSION,
 	DD_SET_CHECK_READS,
+	DD_SET_AUTOEXTEND_PERCENT,
 	DD_SETTING_COUNT,
 };
 
@@ -59,6 +60,7 @@ struct dd_setting_info {
 	const char *key;
 	enum dd_value_type type;
 	bool allows_auto;
+	bool allows_off;		/* a number, for which 0 is written so */
 	__u64 initial;
 	__u64 min;
 	__u64 max;

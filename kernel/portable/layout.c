@@ -40,6 +40,8 @@ __u64 dd_table_block(const struct dd_geometry *geo, struct dd_page_id id)
 		return dd_table_area(geo, 0) + DD_TABLE_DAMAGE + id.index;
 	case DD_KIND_OWNER:
 		return dd_table_area(geo, 0) + DD_TABLE_OWNER;
+	case DD_KIND_INCIDENTS:
+		return dd_table_area(geo, 0) + DD_TABLE_INCIDENTS;
 	default:
 		return dd_table_area(geo, id.index / 64) + id.index % 64 +
 		       (id.kind == DD_KIND_COUNTS ? DD_TABLE_COUNTS : DD_TABLE_FINGERPRINTS);

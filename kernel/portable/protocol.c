@@ -205,6 +205,8 @@ static const struct {
 	BARE("secret", DD_MSG_SECRET),
 	BARE("unpacked", DD_MSG_UNPACKED),
 	BARE("disks-known", DD_MSG_DISKS_KNOWN),
+	BARE("incidents", DD_MSG_INCIDENTS),
+	BARE("clear-incidents", DD_MSG_CLEAR_INCIDENTS),
 	SPAN("scrub", DD_MSG_SCRUB),
 	SPAN("map", DD_MSG_MAP),
 	SPAN("unshare", DD_MSG_UNSHARE),
@@ -220,6 +222,7 @@ static const struct {
 	{ "disarm", DD_MSG_DISARM, 1, "Expected: disarm <to block>" },
 	{ "differs", DD_MSG_DIFFERS, 3, "Expected: differs <base block> <first block> <number of blocks>" },
 	{ "free", DD_MSG_FREE, 1, "Expected: free <first block>" },
+	{ "trim", DD_MSG_TRIM, 1, "Expected: trim <first block>" },
 	{ "get", DD_MSG_GET, -1, "Expected: get [<key>]" },
 	{ "set", DD_MSG_SET, 2, "Expected a key and a value" },
 	{ "store", DD_MSG_STORE, 2, "Expected a key and a value" },
@@ -290,6 +293,7 @@ static const char *parse_arguments(unsigned int count, char *const *words, const
 		return (count == 2 || count == 3) && parse_span(words, message) ? NULL : usage;
 	case DD_MSG_DAMAGE:
 	case DD_MSG_FREE:
+	case DD_MSG_TRIM:
 	case DD_MSG_HELD:
 	case DD_MSG_COPY:
 	case DD_MSG_DISARM:

@@ -129,6 +129,11 @@ const struct dd_setting_info dd_settings[DD_SETTING_COUNT] = {
 		.refusal = "check_reads takes auto, on or off",
 		.meaning = "check reads against stored fingerprints; auto checks on hdd where that is cheap",
 	},
+	[DD_SET_AUTOEXTEND_PERCENT] = {
+		.key = "autoextend_percent", .type = DD_TYPE_NUMBER, .min = 1, .max = 100, .allows_off = true,
+		.refusal = "autoextend_percent takes off or a whole number from 1 to 100",
+		.meaning = "how full the volume is when dedupd has the logical volume below extended",
+	},
 };
 
 const char *const dd_source_names[DD_SOURCE_COUNT] = { "default", "stored", "table", "live" };
@@ -181,6 +186,8 @@ bool dd_setting_allows(unsigned int setting, __u64 value)
 {
 	const struct dd_setting_info *info = &dd_settings[setting];
 
+	if (!value && info->allows_off)
+		return true;
 	return value == DD_AUTO ? info->allows_auto : value >= info->min && value <= info->max;
 }
 
@@ -191,6 +198,10 @@ const char *dd_setting_parse(unsigned int setting, const char *text, __u64 *valu
 
 	if (info->allows_auto && !strcmp(text, "auto")) {
 		*value = DD_AUTO;
+		return NULL;
+	}
+	if (info->allows_off && !strcmp(text, "off")) {
+		*value = 0;
 		return NULL;
 	}
 	if (info->type == DD_TYPE_WORD) {
@@ -212,6 +223,10 @@ void dd_setting_print(unsigned int setting, __u64 value, char text[DD_VALUE_SIZE
 
 	if (value == DD_AUTO || info->type == DD_TYPE_WORD) {
 		snprintf(text, DD_VALUE_SIZE, "%s", value == DD_AUTO ? "auto" : info->words[value]);
+		return;
+	}
+	if (!value && info->allows_off) {
+		snprintf(text, DD_VALUE_SIZE, "off");
 		return;
 	}
 	for (; info->type == DD_TYPE_SIZE && units[unit] && value && value % 1024 == 0; unit++)

@@ -81,6 +81,8 @@ static const char *super_fault(const struct dd_super *super)
 
 	if (__le32_to_cpu(super->version) != DD_FORMAT_VERSION)
 		return "The volume has an unknown format version: use a newer dm-dedup";
+	if (__le64_to_cpu(super->incompat) & DD_INCOMPAT_ADOPTING)
+		return "An adoption, or its reversal, was interrupted: run the same dedupctl adopt or unadopt again";
 	if (__le64_to_cpu(super->incompat) & ~DD_INCOMPAT_KNOWN)
 		return "The volume uses an unknown incompatible feature: use a newer dm-dedup";
 	if (super->role < DD_ROLE_BOTH || super->role > DD_ROLE_SHARED ||

@@ -14,6 +14,8 @@ void add_watch_commands(CLI::App& app, Action& action);
 void add_estimate_command(CLI::App& app, Action& action);
 void add_change_commands(CLI::App& app, Action& action);
 void add_disk_commands(CLI::App& app, Action& action);
+void add_adopt_commands(CLI::App& app, Action& action);
+void add_inspect_commands(CLI::App& app, Action& action);
 void add_help_command(CLI::App& app, Action& action);
 
 }  // namespace dedup

@@ -46,6 +46,7 @@ Candidates disk_names(bool may_be_pool) {
 Candidates values_of(const dd_setting_info& setting) {
   Candidates found;
   if (setting.allows_auto) found.emplace_back("auto");
+  if (setting.allows_off) found.emplace_back("off");
   if (setting.type != DD_TYPE_WORD) return found;
   for (__u64 value = 0; value <= setting.max; ++value) found.emplace_back(setting.words[value]);
   return found;

@@ -27,9 +27,11 @@ ExitStatus run(int argc, char** argv) {
   app.require_subcommand(0, 1);
   Action action;
   add_setup_commands(app, action);
+  add_adopt_commands(app, action);
   add_estimate_command(app, action);
   add_query_commands(app, action);
   add_watch_commands(app, action);
+  add_inspect_commands(app, action);
   add_setting_commands(app, action);
   add_range_command(app, action);
   add_change_commands(app, action);

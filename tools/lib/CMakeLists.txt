@@ -42,6 +42,11 @@ target_link_libraries(dedup_disks PUBLIC dedup_offline PRIVATE PkgConfig::UUID P
 # What is hot here is in other libraries.
 target_compile_options(dedup_disks PRIVATE -O1)
 
+sources_in(sources adopt shrink files dump)
+add_library(dedup_tasks STATIC ${sources})
+target_link_libraries(dedup_tasks PUBLIC dedup_background dedup_disks PRIVATE PkgConfig::BLKID PkgConfig::MOUNT)
+target_compile_options(dedup_tasks PRIVATE -O1)
+
 sources_in(sources report)
 add_library(dedup_report STATIC ${sources})
 target_link_libraries(dedup_report PUBLIC dedup_background)

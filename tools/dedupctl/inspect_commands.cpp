@@ -1,0 +1,8 @@
+// SPDX-License-Identifier: GPL-2.0-or-later
+#include "commands.hpp"
+
+namespace dedup {
+
+void add_inspect_commands(CLI::App& /*app*/, Action& /*action*/) {}
+
+}  // namespace dedup
