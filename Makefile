@@ -10,6 +10,7 @@ CASES =
 CHECKS =
 COMPARE =
 KERNELS = 6.1 6.12
+PARTS = $(shell tests/soak.sh list)
 TARGETS =
 
 override BUILD := $(abspath $(BUILD))
@@ -105,24 +106,15 @@ system-test: tools deb
 	tests/system/run.sh
 	$(MAKE) guest-test KERNELS=newest CASES="$(CORE_CASES) below"
 
+# The parts run as -j and -k say. The report fails if any of them did not pass.
 soak: deps
-	$(MAKE) tools modules KERNELS="$(KERNELS) debug"
-	tests/guest/selftest.sh
-	tests/guest/run.sh --kernel 6.1
-	tests/guest/run.sh --kernel 6.12 --soak
-	tests/guest/run.sh --kernel debug
-	tests/guest/run.sh --kernel debug --soak 'memory:soak_*allocation*'
-	tests/golden/round-trip.sh
-	tests/hibernate/run.sh
-	tests/crash/run.sh --soak
-	tests/crash/disks.sh
-	tests/cluster/run.sh --soak
-	tests/fuzz/run.sh --soak
-	tests/model/run.sh --soak
-	PASS_TEST_SEEDS=500 "$$BUILD/bin/pass_tests"
-	CLUSTER_TEST_SOAK=1 "$$BUILD/bin/cluster_tests"
-	! command -v micromamba >/dev/null || tests/newer-libraries.sh
-	$(MAKE) system-test
+	@tests/soak.sh forget $(PARTS)
+	$(MAKE) tools modules
+	-@$(MAKE) $(addprefix soak-part-,$(PARTS))
+	@tests/soak.sh report $(PARTS)
+
+soak-part-%:
+	@CORE_CASES="$(CORE_CASES)" tests/soak.sh run $*
 
 bench: deps
 	$(MAKE) tools modules

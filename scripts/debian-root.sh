@@ -13,7 +13,7 @@ debian_mirror() {
 # Runs a command in ROOT, which sees the folders at their own paths. No mount outlives it.
 in_root() {
 	# shellcheck disable=SC2016 # the inner shell expands them
-	as_root unshare --mount --pid --fork bash -ec '
+	as_root unshare --mount --pid --kill-child bash -ec '
 		root=$1
 		shift
 		mount -t proc proc "$root/proc"

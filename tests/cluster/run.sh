@@ -6,6 +6,7 @@
 #   --kernel 6.1|6.12  default $DEDUP_KERNEL, else 6.12
 #   --soak             soak_* functions too
 #   --steps "N..."     only these steps of a sweep
+#   --out DIR          the logs go into DIR/cluster; default $BUILD
 #   --list             name the tests and stop
 set -euo pipefail
 # shellcheck source=scripts/common.sh
@@ -13,14 +14,15 @@ set -euo pipefail
 # shellcheck source=tests/cluster/harness.sh
 . "$REPO/tests/cluster/harness.sh"
 
-kinds=test list='' cases=() queue=() passed=0 failures=()
+kinds=test list='' cases=() queue=() passed=0 failures=() out=$BUILD
 export STEPS=''
 while (($#)); do
-	[[ $1 != --@(kernel|steps) || $# -ge 2 ]] || usage
+	[[ $1 != --@(kernel|steps|out) || $# -ge 2 ]] || usage
 	case $1 in
 	--kernel) GUEST_OPTIONS+=(--kernel "$2") && shift ;;
 	--soak) kinds='test|soak' ;;
 	--steps) STEPS=$2 && shift ;;
+	--out) out=$(realpath -m "$2") && shift ;;
 	--list) list=1 ;;
 	-*) usage ;;
 	*) cases+=("$1") ;;
@@ -76,7 +78,7 @@ if [[ -n $list ]]; then
 	exit
 fi
 
-open_harness "$BUILD/cluster"
+open_harness "$out/cluster"
 for title in "${queue[@]}"; do run_test "$title"; done
 shut_down_hosts a b c
 ((${#failures[@]} == 0)) || printf '%s\n' "Failures (logs in $LOGS):" "${failures[@]}"
