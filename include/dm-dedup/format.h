@@ -461,7 +461,9 @@ enum dd_role {
 /* Any other bit forbids opening it. */
 #define DD_INCOMPAT_KNOWN	(DD_INCOMPAT_REPAIRING | DD_INCOMPAT_CLUSTER | DD_INCOMPAT_REHASHING | \
 				 DD_INCOMPAT_PACKS | DD_INCOMPAT_POOL)
-#define DD_RO_COMPAT_KNOWN	0ULL	/* any other bit forbids writing it */
+
+#define DD_RO_COMPAT_LIMITED	2ULL	/* data_limit counts; never in a label or a cluster */
+#define DD_RO_COMPAT_KNOWN	DD_RO_COMPAT_LIMITED	/* any other bit forbids writing it */
 
 #define DD_NOTE_DAMAGE		1U	/* the damage pages have been written */
 #define DD_NOTE_OVERFLOWED	2U	/* there are bad blocks that those pages lack */
@@ -516,6 +518,7 @@ struct dd_super {
 	struct dd_notes notes;
 	__le64 pack_blocks;		/* two more of the descriptors' sums */
 	__le64 packed_blocks;
+	__le64 data_limit;		/* see dd_limit_of() */
 };
 
 static inline bool dd_is_label(const struct dd_super *super)
@@ -573,7 +576,7 @@ static_assert(sizeof(struct dd_bad_place) * DD_SECTOR_BAD_PLACES == DD_SECTOR_PA
 static_assert(sizeof(struct dd_slot) <= DD_SECTOR_PAYLOAD, "slot");
 static_assert(sizeof(struct dd_trailer) == DD_SECTOR_SIZE - DD_SECTOR_PAYLOAD, "trailer");
 static_assert(sizeof(struct dd_descriptor) == 56, "descriptor");
-static_assert(sizeof(struct dd_super) == 440, "superblock");
+static_assert(sizeof(struct dd_super) == 448, "superblock");
 static_assert(sizeof(struct dd_range) * 4 == DD_SECTOR_PAYLOAD, "range");
 static_assert(sizeof(struct dd_stored_settings) <= DD_SECTOR_PAYLOAD, "settings");
 

@@ -30,13 +30,38 @@
  *
  * Growing and cloning. Both give EBUSY until the recount has ended, and EROFS under `blockdev --setro`.
  *
- *   sizes                 "<logical> <data> <metadata>": the blocks of the volume and of its devices
+ *   sizes                 "<logical> <data> <metadata>": the blocks of the volume and of its devices. While
+ *                         a limit is in force, that is a fourth word.
  *   grow <logical> <data> <metadata>
  *                         plans new sizes, which take effect when a table of that length is resumed.
- *                         EINVAL if dd_growth_fault() objects or a device is too small.
+ *                         EINVAL if dd_growth_fault() objects, a device is too small, or <data> passes the limit.
  *   clone <from> <to> <count>
  *                         makes the second range read as the first, by reference, whatever it held.
  *                         Protected blocks are copied. Answers "next <blocks done>". EINVAL if they overlap.
+ *
+ * Shrinking. What lies on the data device from the limit on is the tail. All give EINVAL on a cluster's member.
+ * They give EBUSY during a recount, but for `referrers`, and a `limit` that is raised or lifted.
+ *
+ *   limit <blocks>        stores the limit, durably, or with 0 lifts it. From then on nothing is allocated in the
+ *                         tail, and no duplicate is shared with it. It lapses once the device is seen to be no
+ *                         larger. ENOSPC if what is in use would not fit, beside the reserves.
+ *   beyond <physical>     "<blocks of data> <of those, in packs> <map pages>" that are in use in some groups of the data
+ *                         device from this block on, then "next <physical>", which is 0 after the last
+ *   referrers <first> <count> <physical> <blocks>
+ *                         "<logical> <physical> <blocks>" where these logical blocks map to those physical ones,
+ *                         then "next <logical>". A pack counts as lying where its last block does.
+ *   evacuate <first> <count> ...
+ *                         up to DD_SHARE_RUNS runs, each of up to DD_STEP_BLOCKS logical blocks. Moves what they
+ *                         have in the tail, and packs whole. A block that was moved for another address is shared
+ *                         again, provided that no other group's blocks have been moved since. EIO at a bad block.
+ *   evacuate-map <logical>
+ *                         moves some of the map's pages out of the tail, from 0 at first. Answers "next <logical>",
+ *                         which is 0 after the last.
+ *   shrink <logical> <data>
+ *                         plans smaller sizes, which take effect if the next table that is resumed has that length.
+ *                         <data> is the present size or the limit. Until that resume, writes beyond <logical> fail.
+ *                         ENOTEMPTY if data or a range lies beyond <logical>, and ETXTBSY if the tail is in use.
+ *                         EBUSY also if it cannot tell yet.
  *
  * Streams and ranges. A label travels as hexadecimal bytes.
  *
@@ -241,6 +266,12 @@ enum dd_verb {
 	DD_MSG_INCIDENTS,
 	DD_MSG_CLEAR_INCIDENTS,
 	DD_MSG_TRIM,
+	DD_MSG_LIMIT,
+	DD_MSG_BEYOND,
+	DD_MSG_REFERRERS,
+	DD_MSG_EVACUATE,
+	DD_MSG_EVACUATE_MAP,
+	DD_MSG_SHRINK,
 	DD_MSG_MEMBER,
 	DD_MSG_GROUPS,
 	DD_MSG_GRANT,

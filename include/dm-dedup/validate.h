@@ -29,6 +29,12 @@ void dd_header_write(const struct dd_header *header, unsigned int copy, void *bl
 struct dd_geometry dd_geometry_of(const struct dd_super *super);
 const char *dd_geometry_fault(const struct dd_geometry *geo);
 const char *dd_growth_fault(const struct dd_geometry *from, const struct dd_geometry *to);
+/*
+ * A shrink's limit, or 0: the volume takes no new space on the data device from this block on, and does
+ * not grow past it. While it is below data_blocks, the shrink is unfinished.
+ */
+__u64 dd_limit_of(const struct dd_super *super);
+void dd_set_limit(struct dd_super *super, __u64 limit);
 /* For a superblock whose geometry has no fault. */
 const char *dd_totals_fault(const struct dd_super *super);
 

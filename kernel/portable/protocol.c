@@ -110,6 +110,20 @@ static const char *parse_share(unsigned int count, char *const *words, struct dd
 	return NULL;
 }
 
+static bool parse_evacuate(unsigned int count, char *const *words, struct dd_message *message)
+{
+	if (!count || count % 2 || count / 2 > DD_SHARE_RUNS)
+		return false;
+	for (; message->runs < count / 2; message->runs++, words += 2) {
+		struct dd_share_run *run = &message->run[message->runs];
+
+		if (!dd_parse_number(words[0], &run->logical) || !dd_parse_number(words[1], &run->count) ||
+		    !run->count || run->count > DD_STEP_BLOCKS)
+			return false;
+	}
+	return true;
+}
+
 bool dd_mask_parse(const char *text, struct dd_chunk *chunk)
 {
 	unsigned int i;
@@ -223,6 +237,14 @@ static const struct {
 	{ "differs", DD_MSG_DIFFERS, 3, "Expected: differs <base block> <first block> <number of blocks>" },
 	{ "free", DD_MSG_FREE, 1, "Expected: free <first block>" },
 	{ "trim", DD_MSG_TRIM, 1, "Expected: trim <first block>" },
+	{ "limit", DD_MSG_LIMIT, 1, "Expected: limit <blocks of the data device, or 0>" },
+	{ "beyond", DD_MSG_BEYOND, 1, "Expected: beyond <first block>" },
+	{ "referrers", DD_MSG_REFERRERS, 4,
+	  "Expected: referrers <first block> <number of blocks> <first physical block> <number of those>" },
+	{ "evacuate", DD_MSG_EVACUATE, -1,
+	  "Expected: evacuate, and <first block> <1 to 256 blocks> up to 32 times" },
+	{ "evacuate-map", DD_MSG_EVACUATE_MAP, 1, "Expected: evacuate-map <first block>" },
+	{ "shrink", DD_MSG_SHRINK, 2, "Expected: shrink <logical blocks> <data blocks>" },
 	{ "get", DD_MSG_GET, -1, "Expected: get [<key>]" },
 	{ "set", DD_MSG_SET, 2, "Expected a key and a value" },
 	{ "store", DD_MSG_STORE, 2, "Expected a key and a value" },
@@ -294,6 +316,9 @@ static const char *parse_arguments(unsigned int count, char *const *words, const
 	case DD_MSG_DAMAGE:
 	case DD_MSG_FREE:
 	case DD_MSG_TRIM:
+	case DD_MSG_LIMIT:
+	case DD_MSG_BEYOND:
+	case DD_MSG_EVACUATE_MAP:
 	case DD_MSG_HELD:
 	case DD_MSG_COPY:
 	case DD_MSG_DISARM:
@@ -303,6 +328,14 @@ static const char *parse_arguments(unsigned int count, char *const *words, const
 		return dd_parse_number(words[0], &message->sizes.logical_blocks) &&
 		       dd_parse_number(words[1], &message->sizes.data_blocks) &&
 		       dd_parse_number(words[2], &message->sizes.metadata_blocks) ? NULL : usage;
+	case DD_MSG_SHRINK:
+		return dd_parse_number(words[0], &message->sizes.logical_blocks) &&
+		       dd_parse_number(words[1], &message->sizes.data_blocks) ? NULL : usage;
+	case DD_MSG_REFERRERS:
+		return parse_span(words, message) && dd_parse_number(words[2], &message->source) &&
+		       dd_parse_number(words[3], &message->value) ? NULL : usage;
+	case DD_MSG_EVACUATE:
+		return parse_evacuate(count, words, message) ? NULL : usage;
 	case DD_MSG_DISK:
 		return parse_disk(words, message) ? NULL : usage;
 	case DD_MSG_ARM:

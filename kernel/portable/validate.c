@@ -48,8 +48,25 @@ const char *dd_growth_fault(const struct dd_geometry *from, const struct dd_geom
 		return "A volume cannot gain or lose a metadata device";
 	if (to->logical_blocks < from->logical_blocks || to->data_blocks < from->data_blocks ||
 	    to->metadata_blocks < from->metadata_blocks)
-		return "A volume cannot shrink";
+		return "A volume cannot shrink by growing";
 	return dd_geometry_fault(to);
+}
+
+__u64 dd_limit_of(const struct dd_super *super)
+{
+	const __u64 limit = __le64_to_cpu(super->data_limit);
+
+	if (!(__le64_to_cpu(super->ro_compat) & DD_RO_COMPAT_LIMITED) || dd_geometry_of(super).member)
+		return 0;
+	return limit < DD_MIN_DEVICE_BLOCKS ? DD_MIN_DEVICE_BLOCKS : limit;
+}
+
+void dd_set_limit(struct dd_super *super, __u64 limit)
+{
+	super->data_limit = __cpu_to_le64(limit);
+	super->ro_compat &= ~__cpu_to_le64(DD_RO_COMPAT_LIMITED);
+	if (limit)
+		super->ro_compat |= __cpu_to_le64(DD_RO_COMPAT_LIMITED);
 }
 
 const char *dd_totals_fault(const struct dd_super *super)

@@ -70,6 +70,7 @@ void try_message(const std::vector<char*>& argv) {
     case DD_MSG_MOVE:
     case DD_MSG_GROUPS:
     case DD_MSG_SCRUB:
+    case DD_MSG_REFERRERS:
       return require_span(1);
     case DD_MSG_CLONE:
       return require_span(2);
@@ -83,6 +84,12 @@ void try_message(const std::vector<char*>& argv) {
       return require_label(message.range, argv.at(2));
     case DD_MSG_SHARE:
       return require_runs(message, argv);
+    case DD_MSG_EVACUATE:
+      REQUIRE(message.runs != 0 && message.runs <= DD_SHARE_RUNS &&
+              argv.size() == 1 + 2 * message.runs);
+      for (const dd_share_run& run : std::span(message.run, message.runs))
+        REQUIRE(run.count != 0 && run.count <= DD_STEP_BLOCKS);
+      return;
     case DD_MSG_PIN:
     case DD_MSG_UNPIN:
     case DD_MSG_HOLD:

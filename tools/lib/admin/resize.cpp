@@ -5,6 +5,7 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <sstream>
 
 #include "base/error.hpp"
 #include "base/text.hpp"
@@ -40,8 +41,8 @@ bool Growth::overcommits() const {
 WantedSize::WantedSize(const std::string& text) : is_relative_(text.starts_with('+')) {
   if (text.starts_with('-')) {
     throw UsageError(fmt::format(
-        "--size '{}' is refused, since a volume cannot shrink: give its new size, or what to add "
-        "as in +1G",
+        "--size '{}' is refused, since it cannot shrink by an amount: give the new size, or what "
+        "to add as in +1G",
         text));
   }
   blocks_ = parse_logical_size(text.substr(is_relative_ ? 1 : 0));
@@ -57,8 +58,8 @@ uint64_t WantedSize::blocks_from(uint64_t present) const {
 Growth plan_growth(const std::string& name, const dd_geometry& before, const dd_geometry& offered) {
   if (offered.logical_blocks < before.logical_blocks) {
     throw Error(fmt::format(
-        "{}: A volume cannot shrink: it has {} bytes ({}), and --size asks for {} ({}). Discard "
-        "what is not needed, which then takes no space",
+        "{}: A volume cannot shrink unless you add --shrink: it has {} bytes ({}), and --size asks "
+        "for {} ({})",
         name, before.logical_blocks * kBlockSize, blocks_text(before.logical_blocks),
         offered.logical_blocks * kBlockSize, blocks_text(offered.logical_blocks)));
   }
@@ -74,14 +75,29 @@ Growth plan_growth(const std::string& name, const dd_geometry& before, const dd_
   return {before, after, usable};
 }
 
+uint64_t limit_of(const RunningVolume& volume) {
+  std::istringstream words(volume.send("sizes"));
+  uint64_t size = 0;
+  uint64_t limit = 0;
+  words >> size >> size >> size >> limit;
+  return limit;
+}
+
 Growth plan_resize(const RunningVolume& volume, const std::optional<WantedSize>& size) {
+  return plan_resize(volume, size, limit_of(volume));
+}
+
+Growth plan_resize(const RunningVolume& volume, const std::optional<WantedSize>& size,
+                   uint64_t limit) {
   const dd_geometry before = volume.sizes();
   const Devices devices(volume.devices(), Access::kPeek);
-  const Growth growth =
-      plan_growth(volume.name(), before,
-                  {size ? size->blocks_from(before.logical_blocks) : before.logical_blocks,
-                   devices.data->blocks(), devices.metadata ? devices.metadata->blocks() : 0,
-                   volume.membership() ? 1U : 0U});
+  const uint64_t allowed = limit != 0 ? std::max<uint64_t>(limit, before.data_blocks) : UINT64_MAX;
+  Growth growth = plan_growth(
+      volume.name(), before,
+      {size ? size->blocks_from(before.logical_blocks) : before.logical_blocks,
+       std::min(devices.data->blocks(), allowed), devices.metadata ? devices.metadata->blocks() : 0,
+       volume.membership() ? 1U : 0U});
+  growth.limit = limit;
   if (growth.changes_anything()) refuse_read_only(volume);
   return growth;
 }
@@ -92,20 +108,25 @@ void resize_volume(const RunningVolume& volume, const Growth& growth) {
   const dd_geometry& after = growth.after;
   volume.send(
       fmt::format("grow {} {} {}", after.logical_blocks, after.data_blocks, after.metadata_blocks));
+  KernelLog log;
+  reload_volume(volume, after.logical_blocks);
+  if (!covers(volume.sizes(), after)) {
+    throw Error(volume.name() + ": The volume has not grown" + log.explanation());
+  }
+  // A superblock that could not be written shows only in the mode.
+  volume.require_changeable();
+}
+
+void reload_volume(const RunningVolume& volume, uint64_t logical_blocks) {
   // The live table has the live settings too.
   mapper::Target table = volume.table();
-  table.sectors = after.logical_blocks * DD_BLOCK_SECTORS;
+  table.sectors = logical_blocks * DD_BLOCK_SECTORS;
   KernelLog log;
   try {
     mapper::reload(volume.name(), table);
   } catch (const SystemError& error) {
     throw Error(error.what() + log.explanation());
   }
-  if (!covers(volume.sizes(), after)) {
-    throw Error(volume.name() + ": The volume has not grown" + log.explanation());
-  }
-  // A superblock that could not be written shows only in the mode.
-  volume.require_changeable();
 }
 
 }  // namespace dedup

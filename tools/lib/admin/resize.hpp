@@ -12,7 +12,10 @@ struct Growth {
   // More than after.data_blocks if the metadata device is too small for all of it. A cluster's
   // member counts only whole groups.
   uint64_t data_device_blocks;
+  // A shrink's, or 0. While it is in force, the data device counts as ending there.
+  uint64_t limit = 0;
 
+  bool has_unfinished_shrink() const { return limit != 0 && limit < before.data_blocks; }
   bool changes_anything() const;
   // Whether the logical size grows, to more than the devices hold of data with no duplicates.
   bool overcommits() const;
@@ -34,9 +37,18 @@ class WantedSize {
   uint64_t blocks_;
 };
 
-// Takes up what the devices have gained. The logical size stays, unless one is given. Changes
-// nothing, and throws if the volume could not take the change.
+// A shrink's limit on the data device, in blocks, or 0 if none is in force.
+uint64_t limit_of(const RunningVolume& volume);
+
+// Takes up what the devices have gained, but nothing beyond a limit. The logical size stays, unless
+// one is given. Changes nothing, and throws if the volume could not take the change.
 Growth plan_resize(const RunningVolume& volume, const std::optional<WantedSize>& size);
+// The same as if `limit` were the one in force.
+Growth plan_resize(const RunningVolume& volume, const std::optional<WantedSize>& size,
+                   uint64_t limit);
 void resize_volume(const RunningVolume& volume, const Growth& growth);
+
+// Gives the volume a table of this length, at which the sizes that were planned take effect.
+void reload_volume(const RunningVolume& volume, uint64_t logical_blocks);
 
 }  // namespace dedup
