@@ -20,6 +20,7 @@
 #include "registry.h"
 #include "request/draft.h"
 #include "request/request.h"
+#include "upkeep/stall.h"
 #include "volume.h"
 
 #define CREATE_TRACE_POINTS
@@ -150,12 +151,14 @@ static int dedup_end_io(struct dm_target *ti, struct bio *bio, blk_status_t *sta
 
 static void dedup_presuspend(struct dm_target *ti)
 {
+	dd_stall_limit(&volume_of(ti)->base, true);
 	dd_full_evict(&volume_of(ti)->io,
 		      dm_noflush_suspending(ti) ? BLK_STS_DM_REQUEUE : BLK_STS_NOSPC);
 }
 
 static void dedup_presuspend_undo(struct dm_target *ti)
 {
+	dd_stall_limit(&volume_of(ti)->base, false);
 	dd_full_evict(&volume_of(ti)->io, BLK_STS_OK);
 }
 

@@ -29,7 +29,9 @@
 #include "meta/super.h"
 #include "request/gate.h"
 #include "request/lock.h"
+#include "upkeep/logbook.h"
 #include "upkeep/passdown.h"
+#include "upkeep/stall.h"
 #include "upkeep/upkeep.h"
 #include "volume.h"
 
@@ -93,7 +95,7 @@ static void do_chores(struct dd_meta *meta, unsigned int chores)
 
 static const struct dd_listener listener = {
 	forget, confirms, fingerprint_changed, room_changed, recount_changed, summaries_grew,
-	leaf_goes, mapped_changed, counts_spoiled, do_chores
+	leaf_goes, mapped_changed, counts_spoiled, dd_stall, dd_stall_end, do_chores
 };
 
 static void stack_layers(struct dd_volume *vol)
@@ -157,6 +159,7 @@ void dd_volume_destroy(struct dd_volume *vol)
 	dd_timers_stop(&vol->meta);
 	cancel_delayed_work_sync(&vol->io.trim.rest);
 	cancel_delayed_work_sync(&vol->control.healing);
+	dd_logbook_close(&vol->upkeep);
 	dd_base_drain(&vol->base);
 
 	mempool_exit(&vol->control.tasks);
@@ -194,6 +197,7 @@ static const char *load(struct dd_volume *vol, struct dd_headers *headers)
 		return NULL;
 
 	vol->meta.header = headers->volume;
+	dd_logbook_load(&vol->upkeep);
 	if (dd_meta_load(&vol->meta))
 		return "The root of its map is unreadable: run dedupctl repair";
 	dd_lookup_load(&vol->lookup);
@@ -223,8 +227,10 @@ static void begin_writing(struct dd_volume *vol, struct dd_headers *headers, sec
 	if (!memchr_inv(secret, 0, DD_SECRET_SIZE))
 		get_random_bytes_wait(secret, DD_SECRET_SIZE);
 	vol->meta.label = headers->label;
-	if (!err)
+	if (!err) {
+		dd_logbook_provide(&vol->upkeep);
 		dd_super_stamp(&vol->meta, false);
+	}
 	mutex_unlock(&vol->meta.commit.lock);
 }
 
@@ -234,6 +240,9 @@ void dd_volume_resume(struct dm_target *ti, struct dd_volume *vol, const struct 
 	const char *fault = NULL;
 
 	mutex_lock(&vol->control.state_lock);
+	dd_base_refresh_name(&vol->base);
+	dd_stall_limit(&vol->base, true);
+	WRITE_ONCE(vol->base.refusals.of_data, false);
 	dd_set_table(&vol->base, ti->table);
 	WRITE_ONCE(vol->base.read_only, !dd_table_is_writable(ti->table));
 	/* After a failed write the disk may differ from memory, which is all that reads need. */
@@ -251,6 +260,8 @@ void dd_volume_resume(struct dm_target *ti, struct dd_volume *vol, const struct 
 		dd_config_load(&vol->control, NULL);
 	}
 	dd_full_evict(&vol->io, BLK_STS_OK);
+	dd_stall_limit(&vol->base, false);
+	dd_logbook_open(&vol->upkeep);
 	if (vol->base.mode != DD_MODE_FAIL) {
 		dd_upkeep_start(&vol->upkeep);
 		dd_space_freed(&vol->meta);
@@ -279,6 +290,7 @@ void dd_volume_suspend(struct dd_volume *vol)
 					   !atomic_read(&vol->meta.groups.active_pages));
 	mutex_unlock(&vol->meta.commit.lock);
 
+	dd_logbook_close(&vol->upkeep);
 	vol->control.running = false;
 	flush_work(&vol->base.event_work);
 	dd_set_table(&vol->base, NULL);
@@ -289,6 +301,7 @@ int dd_volume_freeze(struct dd_volume *vol)
 {
 	int err = 0;
 
+	dd_stall_limit(&vol->base, true);
 	mutex_lock(&vol->control.state_lock);
 	if (vol->control.running && !vol->frozen) {
 		vol->frozen = true;
@@ -300,6 +313,7 @@ int dd_volume_freeze(struct dd_volume *vol)
 		} else {
 			dd_upkeep_quiesce(&vol->upkeep);
 			dd_passdown_finish(&vol->meta);
+			dd_logbook_close(&vol->upkeep);
 		}
 	}
 	mutex_unlock(&vol->control.state_lock);
@@ -327,6 +341,9 @@ int dd_volume_thaw(struct dd_volume *vol)
 	/* A task may have suspended and resumed it since the tasks thawed. */
 	if (vol->frozen && vol->control.running && vol->base.mode != DD_MODE_FAIL)
 		dd_upkeep_start(&vol->upkeep);
+	if (vol->frozen && vol->control.running)
+		dd_logbook_open(&vol->upkeep);
+	dd_stall_limit(&vol->base, false);
 	if (vol->frozen)
 		dd_gate_open(&vol->io.gate);
 	vol->frozen = false;

@@ -56,12 +56,21 @@ static int alloc_hash(struct dd_base *base, enum dd_hash hash)
 	return 0;
 }
 
+void dd_base_refresh_name(struct dd_base *base)
+{
+	char name[DM_NAME_LEN] = {};
+
+	if (!dm_copy_name_and_uuid(base->md, name, NULL))
+		data_race(memcpy(base->name, name, sizeof(name) - 1));
+}
+
 int dd_base_init(struct dd_base *base, const struct dd_super *super)
 {
 	unsigned int i;
 	int err;
 
-	base->name = dm_device_name(base->md);
+	strscpy(base->name, dm_device_name(base->md), sizeof(base->name));
+	dd_base_refresh_name(base);
 	base->geo = dd_geometry_of(super);
 	base->sector_size = le16_to_cpu(super->sector_size);
 	memcpy(base->uuid, super->uuid, DD_UUID_SIZE);

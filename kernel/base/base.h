@@ -4,6 +4,7 @@
 #define DD_BASE_H
 
 #include <linux/device-mapper.h>
+#include <linux/dm-ioctl.h>
 
 #include <dm-dedup/counters.h>
 #include <dm-dedup/protocol.h>
@@ -15,6 +16,7 @@
 #define DM_MSG_PREFIX DD_TARGET_NAME
 
 #define DD_CAUSE_SIZE		160
+#define DD_FULL_PATIENCE	(60 * HZ)	/* with `when_full queue` */
 #define DD_PROOF_KEY_SIZE	32
 
 /* A work waits only for works further down, so one thread for each queue ensures progress. */
@@ -36,12 +38,23 @@ enum dd_queue {
 	DD_QUEUE_COUNT,
 };
 
-/* A request that has failed. */
-struct dd_failure {
-	const char *what;
-	sector_t sector;
-	unsigned int sectors;
-	int error;
+/* The record of incidents; see upkeep/logbook.h. Changes take the cause's lock. */
+struct dd_incidents {
+	struct dd_incident last[DD_INCIDENT_KINDS];
+	bool unsaved;
+	bool unannounced;
+	bool is_kept;			/* the work may be queued */
+	unsigned long quiet_until;	/* in jiffies */
+	struct delayed_work work;
+	void *keeper;			/* for the work */
+};
+
+/* A thin device below that has no room; see upkeep/stall.h. */
+struct dd_refusals {
+	bool of_data;			/* the last write to new space was refused */
+	atomic_t stalls;		/* writers of metadata that are waiting to try again */
+	bool limited;			/* they give up, at this time in jiffies: */
+	unsigned long limit;
 };
 
 struct dd_totals {
@@ -50,7 +63,7 @@ struct dd_totals {
 
 struct dd_base {
 	struct mapped_device *md;
-	const char *name;
+	char name[DM_NAME_LEN];		/* for the log; its last byte stays 0 */
 	struct block_device *data;
 	struct block_device *metadata;	/* the same as data if there is one device */
 	struct dd_geometry geo;		/* only grows, and only while suspended */
@@ -64,15 +77,18 @@ struct dd_base {
 	u64 settings[DD_SETTING_COUNT];	/* in force, with auto resolved where it can be */
 
 	enum dd_mode mode;		/* changed only by dd_change_mode() */
+	unsigned long full_since;	/* when it last became out_of_space, in jiffies */
+	struct dd_refusals refusals;
 	bool read_only;			/* by its table, whatever the mode */
 	bool flush_failed;		/* under the commit lock, or by a flush that bypasses it */
 	u64 flush_ns;			/* how long a flush of the data device takes */
 	struct mutex event_lock;	/* guards table */
 	struct dm_table *table;
 	struct work_struct event_work;
-	spinlock_t cause_lock;		/* guards the next two; taken in interrupt context */
+	spinlock_t cause_lock;		/* guards the next three; taken in interrupt context */
 	char cause[DD_CAUSE_SIZE];	/* of a mode from ro on */
-	struct dd_failure failure;	/* the last */
+	char failure[DD_CAUSE_SIZE];	/* of the last request that failed */
+	struct dd_incidents incidents;
 
 	struct workqueue_struct *queues[DD_QUEUE_COUNT];
 	struct bio_set bios;
@@ -86,6 +102,19 @@ int dd_base_init(struct dd_base *base, const struct dd_super *super);
 /* Waits for all work, so it comes before any layer is destroyed. */
 void dd_base_drain(struct dd_base *base);
 void dd_base_destroy(struct dd_base *base);
+
+/* Takes up the mapped device's name. Device-mapper tells no target when that changes. */
+void dd_base_refresh_name(struct dd_base *base);
+
+static inline bool dd_is_stalled(struct dd_base *base)
+{
+	return atomic_read(&base->refusals.stalls);
+}
+
+static inline bool dd_device_is_full(struct dd_base *base)
+{
+	return READ_ONCE(base->refusals.of_data) || dd_is_stalled(base);
+}
 
 static inline u64 dd_setting(struct dd_base *base, enum dd_setting setting)
 {

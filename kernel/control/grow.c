@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "control/grow.h"
 #include "lookup/changes.h"
+#include "lookup/stream.h"
 #include "upkeep/recount.h"
 
 static const char *growth_fault(struct dd_control *control, struct dd_geometry sizes)
@@ -42,6 +43,7 @@ void dd_grow_apply(struct dd_control *control, sector_t length)
 {
 	const struct dd_geometry sizes = control->planned;
 	const char *fault;
+	unsigned int i;
 
 	lockdep_assert_held(&control->state_lock);
 	if (length != sizes.logical_blocks * DD_BLOCK_SECTORS)
@@ -51,6 +53,9 @@ void dd_grow_apply(struct dd_control *control, sector_t length)
 		DMERR("%s: it cannot grow after all: %s", control->base->name, fault);
 		return;
 	}
+	/* The slices get other addresses. */
+	for (i = 0; sizes.logical_blocks != control->base->geo.logical_blocks && i < DD_SLICES; i++)
+		dd_stream_reset(control->lookup, i);
 	WRITE_ONCE(control->base->geo.metadata_blocks, sizes.metadata_blocks);
 	WRITE_ONCE(control->base->geo.data_blocks, sizes.data_blocks);
 	WRITE_ONCE(control->base->geo.logical_blocks, sizes.logical_blocks);

@@ -127,7 +127,8 @@ static void tell_parts(struct dd_control *control, unsigned int setting)
 	if (setting == DD_SET_COMMIT_INTERVAL_MS || setting == DD_SET_LAZY_DELAY_MS)
 		dd_commit_retime(control->meta);
 	else if (setting == DD_SET_RESERVE || setting == DD_SET_WHEN_FULL ||
-		 setting == DD_SET_LOW_WATER_PERCENT || setting == DD_SET_CLUSTER_FREE)
+		 setting == DD_SET_LOW_WATER_PERCENT || setting == DD_SET_CLUSTER_FREE ||
+		 setting == DD_SET_AUTOEXTEND_PERCENT)
 		dd_space_freed(control->meta);
 }
 

@@ -23,6 +23,7 @@
 #include "meta/commit.h"
 #include "meta/schedule.h"
 #include "meta/super.h"
+#include "upkeep/logbook.h"
 
 /* Slots that one heat message looks at. */
 #define HEAT_STEPS 65536
@@ -110,36 +111,28 @@ static void answer_secret(struct dd_control *control, struct dd_reply *reply)
 		dd_say(reply, "none\n");
 }
 
-static const char *error_text(int error)
+static void answer_cause(struct dd_base *base, struct dd_reply *reply)
 {
-	switch (error) {
-	case -ENOSPC:
-		return "for lack of space";
-	case -ETIMEDOUT:
-		return "because the device below timed out";
-	case -ENODATA:
-		return "with a medium error";
-	case -ENODEV:
-		return "because the device below is offline";
-	default:
-		return "with an I/O error";
-	}
+	spin_lock_irq(&base->cause_lock);
+	if (base->cause[0])
+		dd_say(reply, "mode %s\n", base->cause);
+	if (base->failure[0])
+		dd_say(reply, "error %s\n", base->failure);
+	spin_unlock_irq(&base->cause_lock);
 }
 
-static void answer_cause(struct dd_control *control, struct dd_reply *reply)
+static void answer_incidents(struct dd_base *base, struct dd_reply *reply)
 {
-	const struct dd_failure *last = &control->base->failure;
+	const struct dd_incident *last = base->incidents.last;
+	unsigned int kind;
 
-	spin_lock_irq(&control->base->cause_lock);
-	if (control->base->cause[0])
-		dd_say(reply, "mode %s\n", control->base->cause);
-	if (last->what && last->sectors)
-		dd_say(reply, "error a %s of %llu bytes at byte %llu failed %s\n", last->what,
-		       (u64)last->sectors * DD_SECTOR_SIZE, (u64)last->sector * DD_SECTOR_SIZE,
-		       error_text(last->error));
-	else if (last->what)
-		dd_say(reply, "error a %s failed %s\n", last->what, error_text(last->error));
-	spin_unlock_irq(&control->base->cause_lock);
+	spin_lock_irq(&base->cause_lock);
+	for (kind = 0; kind < DD_INCIDENT_KINDS; kind++)
+		if (last[kind].count)
+			dd_say(reply, "%s %llu %llu %s\n", dd_incident_names[kind],
+			       le64_to_cpu(last[kind].count), le64_to_cpu(last[kind].time),
+			       last[kind].text);
+	spin_unlock_irq(&base->cause_lock);
 }
 
 static int answer_rename(struct dd_control *control, const char name[DD_NAME_SIZE])
@@ -236,6 +229,8 @@ static int answer_running(struct dd_control *control, const struct dd_message *m
 		return dd_answer_free(control, dd_physical(message->value), reply);
 	if (verb == DD_MSG_VERIFIED)
 		return dd_answer_verified(control, &message->verified);
+	if (verb == DD_MSG_CLEAR_INCIDENTS)
+		return dd_logbook_clear(control->upkeep);
 	if (!dd_is_writable(control->base))
 		return -EROFS;
 	/* `blockdev --setro` promises that what is read stays the same. */
@@ -262,6 +257,8 @@ static int answer_running(struct dd_control *control, const struct dd_message *m
 		dd_say(reply, "%llu %u\n", control->lookup->changes.history,
 		       control->lookup->changes.generation);
 		return 1;
+	case DD_MSG_TRIM:
+		return dd_answer_trim(control, dd_physical(message->value), reply);
 	case DD_MSG_GROW:
 		return dd_grow_plan(control, &message->sizes);
 	case DD_MSG_CLONE:
@@ -308,6 +305,7 @@ int dd_message(struct dd_control *control, unsigned int argc, char **argv, char 
 	const char *fault = dd_parse_message(argc, argv, &message);
 	int err;
 
+	dd_base_refresh_name(control->base);
 	if (fault) {
 		DMERR("%s: %s", control->base->name, fault);
 		return -EINVAL;
@@ -334,7 +332,10 @@ int dd_message(struct dd_control *control, unsigned int argc, char **argv, char 
 		answer_secret(control, &reply);
 		return 1;
 	case DD_MSG_CAUSE:
-		answer_cause(control, &reply);
+		answer_cause(control->base, &reply);
+		return 1;
+	case DD_MSG_INCIDENTS:
+		answer_incidents(control->base, &reply);
 		return 1;
 	case DD_MSG_DAMAGE:
 		dd_answer_damage(control, message.value, &reply);

@@ -11,6 +11,15 @@
 #include "meta/super.h"
 #include "request/lock.h"
 
+static unsigned int kinds_on_record(struct dd_base *base)
+{
+	unsigned int kind, kinds = 0;
+
+	for (kind = 0; kind < DD_INCIDENT_KINDS; kind++)
+		kinds += !!data_race(base->incidents.last[kind].count);
+	return kinds;
+}
+
 static u64 value_of(struct dd_control *control, enum dd_counter counter)
 {
 	const struct dd_space_figures space = dd_space_figures(control->meta);
@@ -55,6 +64,14 @@ static u64 value_of(struct dd_control *control, enum dd_counter counter)
 		return space.metadata_total;
 	case DD_STAT_LOW_SPACE:
 		return atomic_read(&control->meta->low_space);
+	case DD_STAT_DEVICE_FULL:
+		return dd_device_is_full(control->base);
+	case DD_STAT_GROWTH_BLOCKS:
+		return recounting ? 0 : dd_rise_until(&control->meta->rise, space.data_used).value;
+	case DD_STAT_GROWTH_SECONDS:
+		return recounting ? 0 : dd_rise_until(&control->meta->rise, space.data_used).seconds;
+	case DD_STAT_INCIDENTS:
+		return kinds_on_record(control->base);
 	case DD_STAT_POOL:
 		return control->base->is_pool;
 	case DD_STAT_DISKS_PENDING:

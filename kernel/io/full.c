@@ -4,7 +4,6 @@
 #include "meta/schedule.h"
 #include "meta/space.h"
 
-#define QUEUE_TIMEOUT		(60 * HZ)
 #define RECOUNT_PATIENCE	(10 * HZ)
 
 static void kick(struct dd_io *io)
@@ -29,11 +28,10 @@ static blk_status_t verdict(struct dd_request *req)
 	struct dd_full *full = &io->full;
 
 	lockdep_assert_held(&full->lock);
-	if (dd_change_mode(io->base, DD_MODE_RW, DD_MODE_OUT_OF_SPACE))
-		full->since = jiffies;
+	dd_change_mode(io->base, DD_MODE_RW, DD_MODE_OUT_OF_SPACE);
 	/* One deadline for all, or a filesystem would wait it out again for each of its writes. */
 	if (!req->has_deadline)
-		req->deadline = full->since + QUEUE_TIMEOUT;
+		req->deadline = READ_ONCE(io->base->full_since) + DD_FULL_PATIENCE;
 	req->has_deadline = true;
 
 	if (dd_setting(io->base, DD_SET_WHEN_FULL) == DD_WHEN_FULL_ERROR ||
@@ -102,7 +100,7 @@ static void reclaim(struct dd_io *io, struct list_head *arrived)
 	const bool was_recounting = dd_is_recounting(io->meta);
 	struct dd_request *req, *next;
 
-	dd_chores_wait(io->meta, DD_CHORES_RECLAIM);
+	dd_chores_wait_or_stall(io->meta, DD_CHORES_RECLAIM);
 	list_for_each_entry_safe(req, next, arrived, node) {
 		bool wait, evict;
 

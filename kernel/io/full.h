@@ -2,6 +2,7 @@
 /*
  * A full volume. A write that finds no space gives up all that it holds, so it delays no other
  * request. It is tried again after a commit and any recount, and only then is the volume full.
+ * A write that a thin device below has no room for goes the same way.
  */
 #ifndef DD_FULL_H
 #define DD_FULL_H

@@ -189,9 +189,7 @@ static int guard_fingerprints(struct dd_request *req, struct dd_cursor *cursor)
 	}
 	if (unsynced && cursor->nowait)
 		return -EAGAIN;
-	if (unsynced)
-		dd_marks_wait(req->io->meta);
-	return 0;
+	return unsynced ? dd_marks_wait(req->io->meta) : 0;
 }
 
 /*

@@ -125,7 +125,8 @@ static void count_failure(struct dd_request *req, blk_status_t status)
 	dd_count(req->io->base,
 		 status == BLK_STS_NOSPC ? DD_STAT_NO_SPACE_ERRORS : DD_STAT_IO_ERRORS, 1);
 	dd_note_failure(req->io->base, &(struct dd_failure){
-		name_of(req), req->arrived_at, req->arrived_sectors, blk_status_to_errno(status)
+		name_of(req), req->arrived_at, req->arrived_sectors, blk_status_to_errno(status),
+		op_is_write(bio_op(req->bio))
 	});
 }
 

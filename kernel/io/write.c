@@ -65,10 +65,17 @@ static bool yields_to_commits(struct dd_request *req)
 	return req->ticket.background && dd_commits_need_the_device(req->io->meta);
 }
 
+static int admits_writes(struct dd_base *base)
+{
+	if (!dd_is_writable(base))
+		return -EIO;
+	return dd_is_stalled(base) ? -ENOSPC : 0;
+}
+
 /* Decides each draft's fate. If it has to start again, each stage skips what is done. */
 static int plan(struct dd_request *req, struct dd_cursor *cursor)
 {
-	int err = dd_is_writable(req->io->base) ? 0 : -EIO;
+	int err = admits_writes(req->io->base);
 
 	if (req->stage == DD_STAGE_BEGUN) {
 		err = err ?: dd_find_entries(req, cursor->nowait);
@@ -109,6 +116,24 @@ enum context {
 	IDLE_THREAD,
 };
 
+/* A thin device may have grown, or have had blocks back. */
+static void note_acceptance(struct dd_request *req)
+{
+	if (!req->fates[DD_FATE_NEW] && !(req->reclaimed && req->fates[DD_FATE_IN_PLACE]))
+		return;
+	WRITE_ONCE(req->io->base->refusals.of_data, false);
+	dd_space_freed(req->io->meta);
+}
+
+static void start_over_for_space(struct dd_request *req)
+{
+	WRITE_ONCE(req->io->base->refusals.of_data, true);
+	if (req->forced)
+		dd_commit_expect(req->io->meta);
+	req->forced = false;
+	req->ops->lacked_space(req);
+}
+
 static void finish(struct dd_request *req, enum context context)
 {
 	struct dd_cursor cursor = { .nowait = context == ATOMIC };
@@ -116,7 +141,12 @@ static void finish(struct dd_request *req, enum context context)
 	HLIST_HEAD(followers);
 
 	dd_release(req, &cursor, &followers);
-	req->ops->ended(req, status);
+	if (READ_ONCE(req->io->base->refusals.of_data) && !status && context != ATOMIC)
+		note_acceptance(req);
+	if (status == BLK_STS_NOSPC)
+		start_over_for_space(req);
+	else
+		req->ops->ended(req, status);
 	wake_followers(&followers, context == IDLE_THREAD);
 }
 

@@ -243,14 +243,18 @@ static void anticipate(struct dd_meta *meta)
 	wait_event_hrtimeout(commit->joined, has_company(commit), ns_to_ktime(patience));
 }
 
-static void end_waiters(struct dd_meta *meta, struct list_head *waiters, int err)
+static void end_waiters(struct dd_meta *meta, int err)
 {
 	struct dd_commit_waiter *waiter, *next;
+	LIST_HEAD(waiters);
 
+	spin_lock(&meta->commit.state_lock);
+	list_splice_init(&meta->commit.served, &waiters);
+	spin_unlock(&meta->commit.state_lock);
 	/* A volume that was started read-only has nothing to flush. */
 	if (READ_ONCE(meta->base->mode) < DD_MODE_RO)
 		err = 0;
-	list_for_each_entry_safe(waiter, next, waiters, node)
+	list_for_each_entry_safe(waiter, next, &waiters, node)
 		waiter->done(waiter, err ? BLK_STS_IOERR : BLK_STS_OK);
 }
 
@@ -266,14 +270,13 @@ static void run_commit(struct work_struct *work)
 	struct dd_meta *meta = container_of(work, struct dd_meta, commit.work);
 	struct dd_commit *commit = &meta->commit;
 	unsigned int served;
-	LIST_HEAD(waiters);
 	bool all, marks;
 	int err = 0;
 
 	anticipate(meta);
 	dd_commit_lock(meta);
 	spin_lock(&commit->state_lock);
-	list_splice_init(&commit->waiters, &waiters);
+	list_splice_init(&commit->waiters, &commit->served);
 	served = commit->waiting;
 	commit->serves_requests = served;
 	WRITE_ONCE(commit->waiting, 0);
@@ -290,7 +293,7 @@ static void run_commit(struct work_struct *work)
 		err = traced_commit(meta, all, served);
 	if (served)
 		commit->company = served + READ_ONCE(commit->waiting);
-	end_waiters(meta, &waiters, err);
+	end_waiters(meta, err);
 
 	if (all && !err && !dd_setting(meta->base, DD_SET_LAZY_DELAY_MS))
 		dd_chores_kick(meta, DD_CHORES_CHECKPOINT);
@@ -311,7 +314,8 @@ static bool has_room(struct dd_meta *meta, unsigned int eighths)
 	       !dd_is_writable(meta->base);
 }
 
-static int make_room(struct dd_meta *meta, bool background, bool nowait)
+/* A write that goes on because of a stall is given up before it has dirtied much. */
+static int make_room(struct dd_meta *meta, bool background, bool nowait, bool outwaits)
 {
 	const unsigned int eighths = background ? 7 : 8;
 
@@ -321,31 +325,32 @@ static int make_room(struct dd_meta *meta, bool background, bool nowait)
 	dd_relief_kick(meta);
 	if (nowait)
 		return has_room(meta, eighths) ? 0 : -EAGAIN;
-	while (!wait_event_timeout(meta->cache.relieved, has_room(meta, eighths), HZ / 20))
+	while (!wait_event_timeout(meta->cache.relieved, has_room(meta, eighths), HZ / 20) &&
+	       (outwaits || !dd_is_stalled(meta->base)))
 		dd_relief_kick(meta);
 	return 0;
 }
 
 int dd_commit_make_room(struct dd_meta *meta, const struct dd_cursor *cursor)
 {
-	return make_room(meta, cursor->background, cursor->nowait);
+	return make_room(meta, cursor->background, cursor->nowait, false);
 }
 
 void dd_commit_throttle_pages(struct dd_meta *meta)
 {
 	might_sleep();
-	make_room(meta, true, false);
+	make_room(meta, true, false, true);
 }
 
 void dd_commit_throttle_groups(struct dd_meta *meta)
 {
 	unsigned int rounds = 0;
 
-	while (dd_groups_are_crowded(meta) && dd_is_writable(meta->base)) {
+	while (dd_groups_are_crowded(meta) && dd_is_writable(meta->base) && !dd_is_stalled(meta->base)) {
 		/* It takes two checkpoints, and between them the writes in flight must end. */
 		if (rounds++ >= 2)
 			msleep(20);
-		dd_chores_wait(meta, DD_CHORES_CHECKPOINT);
+		dd_chores_wait_or_stall(meta, DD_CHORES_CHECKPOINT);
 	}
 }
 
@@ -361,7 +366,8 @@ int dd_commit_throttle_drops(struct dd_meta *meta, bool nowait)
 		return 0;
 	if (nowait)
 		return -EAGAIN;
-	wait_event(meta->cache.relieved, dd_drop_backlog(meta) <= MOST_DROPS_BEHIND);
+	wait_event(meta->cache.relieved,
+		   dd_drop_backlog(meta) <= MOST_DROPS_BEHIND || dd_is_stalled(meta->base));
 	return 0;
 }
 
@@ -407,6 +413,7 @@ void dd_commit_init(struct dd_commit *commit)
 	commit->asked_at = jiffies - MAX_JIFFY_OFFSET;
 	spin_lock_init(&commit->state_lock);
 	INIT_LIST_HEAD(&commit->waiters);
+	INIT_LIST_HEAD(&commit->served);
 	init_waitqueue_head(&commit->joined);
 	init_waitqueue_head(&commit->done);
 	init_waitqueue_head(&commit->direct_ended);

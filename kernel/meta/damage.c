@@ -121,6 +121,8 @@ bool dd_damage_set(struct dd_meta *meta, dd_physical_t block, enum dd_flaw flaw)
 	if (flaw) {
 		DMERR_LIMIT("%s: block %llu of %pg is bad (%s): see dedupctl verify",
 			    meta->base->name, block.n, meta->base->data, dd_flaw_names[flaw]);
+		dd_note_incident(meta->base, DD_INCIDENT_DAMAGE, "data block %llu is bad (%s)", block.n,
+				 dd_flaw_names[flaw]);
 		dd_raise_event(meta->base);
 	}
 	return recorded;

@@ -26,11 +26,12 @@ int dd_meta_init(struct dd_meta *meta)
 	dd_commit_init(&meta->commit);
 	dd_chores_init(&meta->chores);
 	dd_refs_init(meta);
+	dd_rise_init(&meta->rise);
 
 	err = dd_groups_init(&meta->groups) ?: err;
 	err = dd_map_init(&meta->map) ?: err;
 	err = dd_summaries_init(&meta->summaries) ?: err;
-	err = err ?: dd_pageout_init(&meta->pageout, meta->base, REQ_SYNC);
+	err = err ?: dd_pageout_init(&meta->pageout, meta, REQ_SYNC);
 	err = err ?: dd_data_alloc_all(meta->commit.snapshots, DD_COMMIT_LEAVES);
 	return err ?: dd_data_alloc_all(meta->damage.snapshots, DD_DAMAGE_PAGES);
 }
@@ -56,5 +57,6 @@ int dd_meta_load(struct dd_meta *meta)
 		return -EIO;
 	atomic64_set(&meta->map.lost, le64_to_cpu(meta->header.super.notes.lost_blocks));
 	dd_damage_load(meta);
+	dd_rise_forget(&meta->rise);
 	return 0;
 }

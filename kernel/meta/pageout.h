@@ -9,7 +9,7 @@
 #include "meta/state.h"
 
 /* Destroy it after a failure too. */
-int dd_pageout_init(struct dd_pageout *pageout, struct dd_base *base, blk_opf_t urgency);
+int dd_pageout_init(struct dd_pageout *pageout, struct dd_meta *meta, blk_opf_t urgency);
 void dd_pageout_destroy(struct dd_pageout *pageout);
 
 /* Returns a buffer to fill and pass to dd_pageout_add(). Waits if all are in flight. */
@@ -20,9 +20,12 @@ void dd_pageout_add(struct dd_pageout *pageout, void *buffer, u64 block, struct 
 void dd_pageout_add_sectors(struct dd_pageout *pageout, void *buffer, u64 block,
 			    struct dd_page_id id, u8 sectors);
 
-/* Both make the volume read-only if anything failed. */
+/* Both make the volume read-only if anything failed, and outwait a device that has no room. */
 int dd_pageout_wait(struct dd_pageout *pageout);
 /* This also flushes if there is a need, so it takes a holder of the commit lock. */
 int dd_pageout_sync(struct dd_pageout *pageout);
+
+/* One block that is sealed already, to either device. It outwaits too, and returns 0 or -EIO. */
+int dd_pageout_block(struct dd_meta *meta, struct block_device *bdev, u64 block, void *buffer);
 
 #endif

@@ -58,6 +58,8 @@ static void report_damage(struct dd_meta *meta, struct dd_page *page, enum dd_co
 	DMERR_LIMIT("%s: damage at block %llu of %pg: A sector has a bad checksum; %s", meta->base->name,
 		    page->block, meta->base->metadata, consequence);
 	dd_count(meta->base, counter, 1);
+	dd_note_incident(meta->base, DD_INCIDENT_DAMAGE, "metadata block %llu is damaged; %s",
+			 page->block, consequence);
 	dd_raise_event(meta->base);
 }
 

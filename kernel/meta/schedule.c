@@ -80,23 +80,48 @@ static bool has_reached(spinlock_t *lock, const u64 *finished, u64 number)
 	return reached;
 }
 
-static void wait_for_commit(struct dd_meta *meta, bool *want)
+static bool has_finished(struct dd_commit *commit, u64 number)
 {
-	struct dd_commit *commit = &meta->commit;
-	const u64 number = request_commit(meta, want);
-
-	lockdep_assert_not_held(&commit->lock);
-	wait_event(commit->done, has_reached(&commit->state_lock, &commit->finished, number));
+	return has_reached(&commit->state_lock, &commit->finished, number);
 }
 
 void dd_commit_wait(struct dd_meta *meta)
 {
-	wait_for_commit(meta, &meta->commit.wants_all);
+	const u64 number = request_commit(meta, &meta->commit.wants_all);
+
+	lockdep_assert_not_held(&meta->commit.lock);
+	wait_event(meta->commit.done, has_finished(&meta->commit, number));
 }
 
-void dd_marks_wait(struct dd_meta *meta)
+int dd_marks_wait(struct dd_meta *meta)
 {
-	wait_for_commit(meta, &meta->commit.wants_marks);
+	const u64 number = request_commit(meta, &meta->commit.wants_marks);
+
+	lockdep_assert_not_held(&meta->commit.lock);
+	wait_event(meta->commit.done, has_finished(&meta->commit, number) || dd_is_stalled(meta->base));
+	return has_finished(&meta->commit, number) ? 0 : -ENOSPC;
+}
+
+void dd_waiters_rouse(struct dd_meta *meta)
+{
+	wake_up_all(&meta->commit.done);
+	wake_up_all(&meta->chores.done);
+	wake_up_all(&meta->cache.relieved);
+}
+
+void dd_commit_refuse_waiters(struct dd_meta *meta)
+{
+	struct dd_commit *commit = &meta->commit;
+	struct dd_commit_waiter *waiter, *next;
+	LIST_HEAD(refused);
+
+	spin_lock(&commit->state_lock);
+	list_splice_init(&commit->waiters, &refused);
+	list_splice_init(&commit->served, &refused);
+	WRITE_ONCE(commit->waiting, 0);
+	spin_unlock(&commit->state_lock);
+	list_for_each_entry_safe(waiter, next, &refused, node)
+		waiter->done(waiter, BLK_STS_NOSPC);
 }
 
 void dd_commit_asked(struct dd_meta *meta)
@@ -128,7 +153,7 @@ void dd_commit_let_pass(struct dd_meta *meta)
 	else if (commit->waiting)
 		number = commit->started + 1;
 	spin_unlock(&commit->state_lock);
-	wait_event(commit->done, has_reached(&commit->state_lock, &commit->finished, number));
+	wait_event(commit->done, has_finished(commit, number) || dd_is_stalled(meta->base));
 }
 
 void dd_commit_give_way(struct dd_meta *meta)
@@ -163,6 +188,16 @@ void dd_chores_wait(struct dd_meta *meta, unsigned int wanted)
 
 	lockdep_assert_not_held(&meta->commit.lock);
 	wait_event(chores->done, has_reached(&chores->lock, &chores->finished, number));
+}
+
+void dd_chores_wait_or_stall(struct dd_meta *meta, unsigned int wanted)
+{
+	struct dd_chores *chores = &meta->chores;
+	const u64 number = request_chores(meta, wanted);
+
+	lockdep_assert_not_held(&meta->commit.lock);
+	wait_event(chores->done,
+		   has_reached(&chores->lock, &chores->finished, number) || dd_is_stalled(meta->base));
 }
 
 void dd_drops_await(struct dd_meta *meta)

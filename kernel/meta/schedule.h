@@ -36,8 +36,8 @@ void dd_timers_stop(struct dd_meta *meta);
  * It waits for a commit that starts after the call; see dd_is_writable() for how that went.
  */
 void dd_commit_wait(struct dd_meta *meta);
-/* The same, but it only makes the groups' marks durable. */
-void dd_marks_wait(struct dd_meta *meta);
+/* The same, but it only makes the groups' marks durable, or gives -ENOSPC if the volume stalls first. */
+int dd_marks_wait(struct dd_meta *meta);
 
 /* A request is to be made durable. The second says whether that has happened lately. */
 void dd_commit_asked(struct dd_meta *meta);
@@ -67,6 +67,11 @@ void dd_chores_init(struct dd_chores *chores);
 void dd_chores_kick(struct dd_meta *meta, unsigned int chores);
 /* Like dd_commit_wait(). */
 void dd_chores_wait(struct dd_meta *meta, unsigned int chores);
+/* The same for a request, which must not outwait a stall. */
+void dd_chores_wait_or_stall(struct dd_meta *meta, unsigned int chores);
+/* For a stall: wakes those who look out for one, and fails the requests that wait for a commit. */
+void dd_waiters_rouse(struct dd_meta *meta);
+void dd_commit_refuse_waiters(struct dd_meta *meta);
 /* For a reader of the space figures: gives the drops that are durable a second to be applied. */
 void dd_drops_await(struct dd_meta *meta);
 

@@ -67,25 +67,38 @@ static bool lacks_supply(struct dd_meta *meta, const struct dd_space_figures *no
 	       dd_setting(meta->base, DD_SET_CLUSTER_FREE) / DD_BLOCK_SIZE / 2;
 }
 
-static bool is_low_on_data(struct dd_meta *meta, const struct dd_space_figures *now, u64 percent)
+/* A member's data is left out: it is supplied as it goes. */
+static bool is_low_on_either(struct dd_meta *meta, const struct dd_space_figures *now, u64 percent)
 {
+	const bool split = dd_is_split(&meta->base->geo);
 	/* On one device, map pages take their room from data. */
-	const u64 pages = dd_is_split(&meta->base->geo) ? 0 : atomic64_read(&meta->groups.tree_used);
+	const u64 pages = split ? 0 : atomic64_read(&meta->groups.tree_used);
 
-	return is_low(now->data_used + pages, now->data_total + pages, percent);
+	return (!dd_has_grants(&meta->base->geo) &&
+		is_low(now->data_used + pages, now->data_total + pages, percent)) ||
+	       (split && is_low(now->metadata_used, now->metadata_total, percent));
 }
 
-static void watch_low_water(struct dd_meta *meta)
+static bool turns_true(atomic_t *flag, bool value)
+{
+	return atomic_read(flag) != value && atomic_xchg(flag, value) != value && value;
+}
+
+static void watch_space(struct dd_meta *meta)
 {
 	const u64 percent = dd_setting(meta->base, DD_SET_LOW_WATER_PERCENT);
+	const u64 extend_at = dd_setting(meta->base, DD_SET_AUTOEXTEND_PERCENT);
 	const struct dd_space_figures now = dd_space_figures(meta);
-	const bool granted = dd_has_grants(&meta->base->geo);
-	const bool unsupplied = granted && lacks_supply(meta, &now);
-	const bool low = unsupplied || (!granted && is_low_on_data(meta, &now, percent)) ||
-			 (dd_is_split(&meta->base->geo) &&
-			  is_low(now.metadata_used, now.metadata_total, percent));
+	const bool unsupplied = dd_has_grants(&meta->base->geo) && lacks_supply(meta, &now);
 
-	if (atomic_read(&meta->low_space) == low || atomic_xchg(&meta->low_space, low) == low || !low)
+	/* A recount changes the sums without any write. */
+	if (dd_is_recounting(meta))
+		dd_rise_forget(&meta->rise);
+	else
+		dd_rise_note(&meta->rise, now.data_used);
+	if (turns_true(&meta->wants_extension, extend_at && is_low_on_either(meta, &now, 100 - extend_at)))
+		dd_raise_event(meta->base);
+	if (!turns_true(&meta->low_space, unsupplied || is_low_on_either(meta, &now, percent)))
 		return;
 	if (unsupplied)
 		DMWARN_LIMIT("%s: less than half of cluster_free is free", meta->base->name);
@@ -96,13 +109,14 @@ static void watch_low_water(struct dd_meta *meta)
 
 void dd_space_taken(struct dd_meta *meta)
 {
-	watch_low_water(meta);
+	watch_space(meta);
 }
 
 void dd_space_freed(struct dd_meta *meta)
 {
-	watch_low_water(meta);
-	if (dd_space_room(meta, DD_USE_DATA) && dd_space_room(meta, DD_USE_TREE))
+	watch_space(meta);
+	if (dd_space_room(meta, DD_USE_DATA) && dd_space_room(meta, DD_USE_TREE) &&
+	    !dd_device_is_full(meta->base))
 		dd_change_mode(meta->base, DD_MODE_OUT_OF_SPACE, DD_MODE_RW);
 	meta->listener->room_changed(meta);
 }

@@ -11,6 +11,7 @@
 #include "base/device.h"
 #include "base/inflight.h"
 #include "base/lapse.h"
+#include "base/rise.h"
 #include "base/summary.h"
 
 #define DD_CACHE_SHARDS 32
@@ -53,17 +54,27 @@ struct dd_cache {
 	struct list_head dirty[DD_DIRTY_LISTS];
 };
 
-#define DD_PAGEOUT_BUFFERS 64
+#define DD_PAGEOUT_BUFFERS	64
+#define DD_COMMIT_LEAVES	256	/* written in one round */
+
+struct dd_meta;
+
+struct dd_page_write {
+	void *data;
+	u64 sector : 60;
+	u64 sectors : 4;
+};
 
 struct dd_pageout {
-	struct dd_base *base;
+	struct dd_meta *meta;
 	blk_opf_t urgency;
 	struct dd_batch batch;
 	unsigned int used;
-	bool started;
+	unsigned int pending;
 	bool failed;
 	bool unflushed;
 	void *buffers[DD_PAGEOUT_BUFFERS];
+	struct dd_page_write writes[DD_COMMIT_LEAVES];	/* the batch, in case it must be repeated */
 };
 
 struct dd_map {
@@ -178,16 +189,15 @@ struct dd_damage {
 	bool copied_overflow;
 };
 
-#define DD_COMMIT_LEAVES 256	/* written in one round */
-
 struct dd_commit {
 	struct mutex lock;		/* held for all flushes, and all writes but those of tables */
 	unsigned long locked_at;	/* in jiffies, as is direct_at */
 	void *snapshots[DD_COMMIT_LEAVES];
 	unsigned int company;		/* requests that the last commit served or saw arrive */
 
-	spinlock_t state_lock;		/* guards the next seven */
+	spinlock_t state_lock;		/* guards the next eight */
 	struct list_head waiters;
+	struct list_head served;	/* those that the running commit will answer */
 	unsigned int waiting;
 	u64 started;
 	u64 finished;
@@ -232,8 +242,6 @@ struct dd_recount_status {
 	unsigned int percent;
 };
 
-struct dd_meta;
-
 /* What the layers above must be told, or asked. All may sleep, but none may wait for I/O. */
 struct dd_listener {
 	/* A block's content is about to change, to stop being anyone's, or is in doubt. */
@@ -253,6 +261,10 @@ struct dd_listener {
 	/* With the leaf locked, in a pool: it maps so many more blocks. */
 	void (*mapped_changed)(struct dd_meta *meta, dd_logical_t first, int change);
 	void (*counts_spoiled)(struct dd_meta *meta);
+	/* The device had no room for a write of metadata. Waits, and returns whether to try again. */
+	bool (*stall)(struct dd_meta *meta, bool first);
+	/* That write needs no further try. */
+	void (*stall_end)(struct dd_meta *meta);
 	/* Only this one waits for I/O. */
 	void (*do_chores)(struct dd_meta *meta, unsigned int chores);
 };
@@ -275,6 +287,8 @@ struct dd_meta {
 	struct dd_inflight inflight;
 	struct mutex sharing_locks[DD_SHARING_LOCKS];	/* see refcount.h */
 	atomic_t low_space;
+	atomic_t wants_extension;	/* it is fuller than `autoextend_percent` */
+	struct dd_rise rise;		/* of the used blocks */
 	struct dd_passdown passdown;
 	atomic_t fingerprint_credit;
 	struct dd_lapses lapses;

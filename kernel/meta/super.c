@@ -3,6 +3,7 @@
 #include "base/mode.h"
 #include "base/slab.h"
 #include "meta/map.h"
+#include "meta/pageout.h"
 #include "meta/super.h"
 
 static const char *read_header(struct block_device *bdev, void *buffers[DD_SUPER_COPIES],
@@ -98,9 +99,7 @@ static int write_copies(struct dd_meta *meta, struct block_device *bdev,
 		if (!(copies & BIT(i)))
 			continue;
 		dd_header_write(header, i, buffer);
-		dd_count(meta->base, DD_STAT_METADATA_WRITES, 1);
-		if (dd_device_block(bdev, REQ_OP_WRITE | REQ_SYNC | REQ_META, dd_super_block(i),
-				    buffer))
+		if (dd_pageout_block(meta, bdev, dd_super_block(i), buffer))
 			return dd_stop_writing(meta->base, "a superblock write to %pg failed", bdev);
 		err = dd_device_flush(meta->base, bdev);
 	}
@@ -156,9 +155,7 @@ static int stamp_shared_device(struct dd_meta *meta)
 	label->bad_copies = 0;
 	label->old_copies = 0;
 	dd_stamp_write(super, le64_to_cpu(super->sequence), buffer);
-	dd_count(meta->base, DD_STAT_METADATA_WRITES, 1);
-	if (dd_device_block(meta->base->data, REQ_OP_WRITE | REQ_SYNC | REQ_META,
-			    dd_stamp_block(super), buffer))
+	if (dd_pageout_block(meta, meta->base->data, dd_stamp_block(super), buffer))
 		return dd_stop_writing(meta->base, "a superblock write to %pg failed",
 				       meta->base->data);
 	return dd_device_flush(meta->base, meta->base->data);

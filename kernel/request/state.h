@@ -41,7 +41,6 @@ struct dd_full {
 	struct list_head waiting;	/* and these when space appears */
 	bool retry;
 	blk_status_t eviction;		/* if set, what a write gets instead of waiting */
-	unsigned long since;
 	bool has_met_recount;
 	unsigned long recount_deadline;
 	struct work_struct work;

@@ -69,6 +69,7 @@ struct discards {
 	struct dd_cursor cursor;
 	u32 unit;		/* in blocks */
 	u32 phase;		/* how far into a unit block 0 lies */
+	bool untouched;		/* the group lies beyond the directory, so all of it is free */
 	struct bio *chain;
 	u64 blocks;
 };
@@ -93,6 +94,13 @@ static u64 unit_end(const struct discards *job, u64 block)
 	return unit_start(job, block + job->unit);
 }
 
+static unsigned int free_run(struct discards *job, u64 first, u64 most)
+{
+	if (!job->untouched)
+		return dd_ref_free_run(job->meta, &job->cursor, dd_physical(first), most);
+	return most && dd_block_is_usable(&job->meta->base->geo, first, DD_USE_DATA);
+}
+
 /* Discards the free units in [first, end), which the allocator is kept off. */
 static void discard_free(struct discards *job, u64 first, u64 end)
 {
@@ -101,8 +109,7 @@ static void discard_free(struct discards *job, u64 first, u64 end)
 		unsigned int length;
 
 		do {
-			length = dd_ref_free_run(job->meta, &job->cursor, dd_physical(free_end),
-						 end - free_end);
+			length = free_run(job, free_end, end - free_end);
 			free_end += length;
 		} while (length && free_end < end);
 
@@ -117,7 +124,19 @@ static void discard_free(struct discards *job, u64 first, u64 end)
 	}
 }
 
-static void pass_down(struct dd_meta *meta, const struct dd_freed *freed)
+/* Once the allocator is kept off: whatever it took before then, it had extended the directory for. */
+static bool is_untouched(struct dd_meta *meta, u64 first)
+{
+	bool beyond;
+
+	mutex_lock(&meta->alloc.rotor_lock);
+	beyond = first / DD_GROUP_BLOCKS >= meta->groups.pages * DD_DIRECTORY_GROUPS;
+	mutex_unlock(&meta->alloc.rotor_lock);
+	return beyond && !dd_has_grants(&meta->base->geo);
+}
+
+/* Returns the blocks that it has discarded, or an error. */
+static int discard_freed(struct dd_meta *meta, const struct dd_freed *freed, bool with_untouched)
 {
 	const u64 lowest = freed->base + find_first_bit(freed->slots, DD_COUNT_SLOTS);
 	const u64 highest = freed->base + find_last_bit(freed->slots, DD_COUNT_SLOTS);
@@ -126,13 +145,13 @@ static void pass_down(struct dd_meta *meta, const struct dd_freed *freed)
 	unsigned int first, end;
 	struct blk_plug plug;
 	u64 done = 0;
+	int err = 0;
 
-	if (!dd_is_writable(meta->base) || dd_setting(meta->base, DD_SET_DISCARD_PASSDOWN) != DD_ON)
-		return;
 	find_unit(&job);
 	mutex_lock(&passdown->busy_lock);
 	WRITE_ONCE(passdown->busy_first, unit_start(&job, lowest));
 	WRITE_ONCE(passdown->busy_end, unit_end(&job, highest));
+	job.untouched = with_untouched && is_untouched(meta, passdown->busy_first);
 
 	blk_start_plug(&plug);
 	for_each_set_bitrange(first, end, freed->slots, DD_COUNT_SLOTS) {
@@ -142,15 +161,50 @@ static void pass_down(struct dd_meta *meta, const struct dd_freed *freed)
 		discard_free(&job, from, done);
 	}
 	dd_cursor_release(meta, &job.cursor);
-	/* A failed discard loses nothing. */
-	if (job.chain && !submit_bio_wait(job.chain))
-		dd_count(meta->base, DD_STAT_BLOCKS_PASSED_DOWN, job.blocks);
-	if (job.chain)
+	if (job.chain) {
+		err = submit_bio_wait(job.chain);
 		bio_put(job.chain);
+	}
+	if (!err)
+		dd_count(meta->base, DD_STAT_BLOCKS_PASSED_DOWN, job.blocks);
 	blk_finish_plug(&plug);
 
 	WRITE_ONCE(passdown->busy_end, 0);
 	mutex_unlock(&passdown->busy_lock);
+	return err ?: (int)job.blocks;
+}
+
+/* A failed discard loses nothing. */
+static void pass_down(struct dd_meta *meta, const struct dd_freed *freed)
+{
+	if (dd_is_writable(meta->base) && dd_setting(meta->base, DD_SET_DISCARD_PASSDOWN) == DD_ON)
+		discard_freed(meta, freed, false);
+}
+
+int dd_passdown_group(struct dd_meta *meta, u64 group)
+{
+	const u64 end = min((group + 1) * DD_GROUP_BLOCKS, meta->base->geo.data_blocks);
+	struct dd_freed all = { .base = group * DD_GROUP_BLOCKS };
+	struct discards units = { .meta = meta };
+	int blocks = 0;
+
+	find_unit(&units);
+	for (; all.base < end; all.base += DD_COUNT_SLOTS) {
+		/* A unit belongs to the page that it begins in. */
+		const u64 first = all.base ? unit_end(&units, all.base - 1) - all.base : 0;
+		int result;
+
+		if (first >= DD_COUNT_SLOTS)
+			continue;
+		bitmap_zero(all.slots, DD_COUNT_SLOTS);
+		bitmap_set(all.slots, first, DD_COUNT_SLOTS - first);
+		result = dd_is_writable(meta->base) ? discard_freed(meta, &all, true) : -EROFS;
+		if (result < 0)
+			return result;
+		blocks += result;
+		cond_resched();
+	}
+	return blocks;
 }
 
 /* Discards what is free of one count page in a missed part. Returns false if none is left. */

@@ -22,6 +22,9 @@ void dd_passdown_init(struct dd_passdown *passdown);
 void dd_passdown_note(struct dd_meta *meta, dd_physical_t block);
 void dd_passdown_start(struct dd_meta *meta);
 
+/* Discards all that is free in a group now, whatever the setting. Returns how many blocks, or an error. */
+int dd_passdown_group(struct dd_meta *meta, u64 group);
+
 /* Holds back a discard from above while the device below is far behind. */
 void dd_passdown_throttle(struct dd_meta *meta);
 /* Waits for the queue. */

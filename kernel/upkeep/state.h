@@ -39,6 +39,11 @@ struct dd_prune {
 	struct dd_page *parents[DD_PRUNE_PAGES];
 };
 
+struct dd_logbook {
+	struct mutex lock;		/* held to save it, and taken before the commit lock */
+	void *page;
+};
+
 struct dd_upkeep {
 	struct dd_base *base;
 	struct dd_meta *meta;
@@ -49,6 +54,8 @@ struct dd_upkeep {
 	struct dd_pageout pageout;
 	struct dd_fetch fetch;
 	struct dd_prune prune;
+
+	struct dd_logbook logbook;
 
 	/* The rest belongs to the thread that recounts and sweeps. */
 	struct task_struct *thread;

@@ -10,6 +10,7 @@
 #include "meta/schedule.h"
 #include "upkeep/checkpoint.h"
 #include "upkeep/drops.h"
+#include "upkeep/logbook.h"
 #include "upkeep/passdown.h"
 #include "upkeep/prune.h"
 #include "upkeep/recount.h"
@@ -21,12 +22,13 @@ int dd_upkeep_init(struct dd_upkeep *upkeep)
 	mutex_init(&upkeep->lock);
 	mutex_init(&upkeep->recount.tallies.lock);
 	dd_passdown_init(&upkeep->meta->passdown);
-	return dd_pageout_init(&upkeep->pageout, upkeep->base, REQ_BACKGROUND);
+	return dd_logbook_init(upkeep) ?: dd_pageout_init(&upkeep->pageout, upkeep->meta, REQ_BACKGROUND);
 }
 
 void dd_upkeep_destroy(struct dd_upkeep *upkeep)
 {
 	dd_pageout_destroy(&upkeep->pageout);
+	dd_logbook_destroy(upkeep);
 }
 
 static void do_chores(struct dd_upkeep *upkeep, unsigned int chores, bool close_all)
