@@ -166,7 +166,7 @@ soak_random_requests_survive_a_device_that_keeps_filling() {
 	add_thin_device $size
 	format_volume "$THIN" - 1G
 	start_volume memory 4M lazy_delay_ms 100 discard_passdown off
-	dedup-workload model "$VOLUME" --seed "$SEED" --size 32M --regions 16 --rounds 60 --depth 16 &
+	dedup-workload model "$VOLUME" --seed "${SEED:-$SRANDOM}" --size 32M --regions 16 --rounds 60 --depth 16 &
 	model=$!
 	while kill -0 $model 2>/dev/null; do
 		pause 0.3
@@ -201,7 +201,7 @@ soak_trim_spares_what_is_written_meanwhile() {
 	add_thin_device 900
 	format_volume "$THIN" - 1G
 	start_volume
-	dedup-workload model "$VOLUME" --seed "$SEED" --size 32M --regions 16 --rounds 60 --depth 16 &
+	dedup-workload model "$VOLUME" --seed "${SEED:-$SRANDOM}" --size 32M --regions 16 --rounds 60 --depth 16 &
 	model=$!
 	while kill -0 $model 2>/dev/null; do dmsetup message v 0 trim 0 >/dev/null; done
 	wait $model
