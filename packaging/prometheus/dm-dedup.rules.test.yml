@@ -39,6 +39,27 @@ tests:
             exp_annotations:
               summary: "upgraded has bad blocks: dedupctl verify names the ranges"
 
+  - name: each kind of incident warns until it is cleared, and a full device below is critical
+    interval: 5m
+    input_series:
+      - {series: 'dedup_incident_occurrences{volume="v",kind="full"}', values: 0 2 2 0}
+      - {series: 'dedup_incident_occurrences{volume="v",kind="damage"}', values: 0 0 0 0}
+      - {series: 'dedup_device_full{volume="v"}', values: 0 1 0 0}
+    alert_rule_test:
+      - {eval_time: 0m, alertname: DedupIncident}
+      - eval_time: 5m
+        alertname: DedupDeviceFull
+        exp_alerts:
+          - exp_labels: {volume: v, severity: critical}
+            exp_annotations: {summary: "The thin device below v is full: extend its pool"}
+      - {eval_time: 10m, alertname: DedupDeviceFull}
+      - eval_time: 10m
+        alertname: DedupIncident
+        exp_alerts:
+          - exp_labels: {volume: v, kind: full, severity: warning}
+            exp_annotations: {summary: "v has an incident on record (full): see dedupctl status"}
+      - {eval_time: 15m, alertname: DedupIncident}
+
   - name: memory that stays too small for a busy volume
     interval: 5m
     input_series:

@@ -18,6 +18,19 @@ groups:
         annotations:
           summary: "{{ $labels.volume }} is in mode {{ $labels.mode }}: see dedupctl stats"
 
+      - alert: DedupDeviceFull
+        expr: dedup_device_full == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The thin device below {{ $labels.volume }} is full: extend its pool"
+
+      # The volume keeps these through restarts.
+      - alert: DedupIncident
+        expr: dedup_incident_occurrences > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.volume }} has an incident on record ({{ $labels.kind }}): see dedupctl status"
+
       - alert: DedupDamage
         expr: >
           dedup_bad_blocks > 0 or dedup_bad_blocks_overflowed == 1 or dedup_lost_blocks > 0

@@ -36,6 +36,7 @@ expect 'dedup_data_blocks_saved\{volume="a"\} 15$'
 expect 'dedup_suspended\{volume="b"\} 1$'
 expect 'dedup_health\{volume="b"\} 1$'
 expect 'dedup_device_fault\{volume="a",role="data",fault="gone"\} 0$'
+expect 'dedup_incident_occurrences\{volume="a",kind="full"\} 0$'
 expect 'dedup_mode\{volume="b",mode="ro"\} 1$'
 expect 'dedup_stream_blocks_deduplicated_total\{volume="a",range="vm \\"1\\".*\} 15$'
 while read -r name; do

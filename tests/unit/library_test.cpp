@@ -331,8 +331,9 @@ TEST(Streams, KeepAnyLabelAsText) {
   const auto streams = parse_streams(
       "3 768 256 slice - 1 2 8 2 5 6 7 8\n32 512 2 protect 220a1b 0 0 0 0 0 0 1\n"
       "33 0 1 range 2d 0 0 0 0 0 0 1\n");
-  EXPECT_THAT(streams_text(streams), AllOf(ContainsRegex(R"(25.0% +6% +5 +7 +\(slice 3\))"),
-                                           ContainsRegex(R"(never .*"\\x0a\\x1b)")));
+  EXPECT_THAT(streams_text(streams),
+              AllOf(ContainsRegex(R"(25.0% of 32.0 KiB +6% +5 +7 +\(slice 3\))"),
+                    ContainsRegex(R"(never .*"\\x0a\\x1b)")));
   EXPECT_THAT(statistics_json("v", Statistics(""), streams),
               AllOf(HasSubstr(R"("label": null)"), HasSubstr(R"("label": "\"\n\u001b")"),
                     HasSubstr(R"("start": 2097152)"), HasSubstr(R"("locality_percent": 6)")));

@@ -182,7 +182,8 @@ TEST(Health, IsOneLineWithTheWorstFirst) {
   const Observation volume{
       .name = "a\nb",
       .statistics = statistics_with(
-          {{DD_STAT_LOW_SPACE, "true"}, {DD_STAT_IO_ERRORS, "2"}, {DD_STAT_BAD_BLOCKS, "3"}})};
+          {{DD_STAT_LOW_SPACE, "true"}, {DD_STAT_IO_ERRORS, "2"}, {DD_STAT_BAD_BLOCKS, "3"}}),
+      .causes = {.mode = "", .error = "a read failed"}};
   EXPECT_THAT(health_text(judge_health(volume)),
               ContainsRegex(R"(^a\\x0ab: CRITICAL: .*3 bad blocks.*low on space.*2 I/O errors)"));
   EXPECT_EQ(Json::parse(health_json(judge_health(volume)))["status"], "critical");
@@ -214,8 +215,8 @@ TEST(Health, FollowsTheRecordOfDamageAndSaysWhatWasChecked) {
 }
 
 TEST(Health, NoticesRequestsThatFailedOrAreStuck) {
-  EXPECT_THAT(health_with({{DD_STAT_NO_SPACE_ERRORS, "6"}}),
-              HasSubstr("WARNING: 6 writes failed for lack of space"));
+  EXPECT_THAT(health_with({{DD_STAT_IO_ERRORS, "6"}}, "error a read failed\n"),
+              HasSubstr("WARNING: 6 I/O errors"));
   EXPECT_THAT(health_with({{DD_STAT_OLDEST_REQUEST, "29"}}), HasSubstr("v: OK"));
   EXPECT_THAT(health_with({{DD_STAT_OLDEST_REQUEST, "30"}}), HasSubstr("WARNING: a request"));
   EXPECT_THAT(health_with({{DD_STAT_OLDEST_REQUEST, "100"}}),
@@ -335,7 +336,7 @@ TEST(Top, ShowsRatesTheBusiestStreamFirstAndNothingNegativeAfterARestart) {
       parse_streams("0 0 9 slice - 0 110 0 0 5 0 1\n32 9 1 range 766d 0 30 0 0 0 0 1\n")};
   EXPECT_THAT(top_text({before, after, 2}),
               AllOf(HasSubstr("3 reads, 20 writes"), HasSubstr("I 25.0%"),
-                    ContainsRegex("\n0 +15 .* vm\n0 +5 +0.0% +0% +5 ")));
+                    ContainsRegex("\n0 +15 .* vm\n0 +5 +0.0% of 0 B +0% +5 ")));
   EXPECT_EQ(Json::parse(top_json({before, after, 2}))["per_second"]["write_requests"], 20);
 }
 

@@ -22,7 +22,8 @@
 
 namespace dedup {
 
-enum class ExitStatus { kSuccess = 0, kFailure = 1, kUsage = 2 };
+// The last is what monitoring plugins give when they cannot tell.
+enum class ExitStatus { kSuccess = 0, kFailure = 1, kUsage = 2, kUnknown = 3 };
 
 inline ExitStatus failure_if(bool failed) {
   return failed ? ExitStatus::kFailure : ExitStatus::kSuccess;

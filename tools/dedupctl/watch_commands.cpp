@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// stats, top, health and metrics.
+// status, stats, top, health and metrics.
 #include <fmt/format.h>
 
+#include <algorithm>
+#include <ctime>
 #include <thread>
 
 #include "base/error.hpp"
 #include "commands.hpp"
 #include "report/metrics.hpp"
 #include "report/observer.hpp"
+#include "report/overview.hpp"
 #include "report/stats_report.hpp"
 #include "report/top.hpp"
 #include "sys/screen.hpp"
@@ -24,6 +27,15 @@ struct WatchOptions {
   bool json = false;
 };
 
+struct VerdictOptions {
+  std::optional<std::string> name;
+  double timeout = kDefaultPatience.count();
+  bool clear = false;
+  bool json = false;
+};
+
+constexpr std::chrono::minutes kPatienceWithSlowHost(2);
+
 std::chrono::milliseconds seconds_option(const char* option, double seconds) {
   // Written so that it refuses NaN too.
   if (!(seconds >= 0.1 && seconds <= 3600)) {
@@ -34,7 +46,7 @@ std::chrono::milliseconds seconds_option(const char* option, double seconds) {
 
 // For those who want the figures, however slow the host is just now.
 Inspection look_at(const std::string& name, bool examines_devices) {
-  return Observer{kDefaultPatience, examines_devices, std::chrono::minutes(2)}.observe(name);
+  return Observer{kDefaultPatience, examines_devices, kPatienceWithSlowHost}.observe(name);
 }
 
 ExitStatus run_stats(const WatchOptions& options) {
@@ -96,23 +108,80 @@ ExitStatus run_top(const WatchOptions& options) {
   return ExitStatus::kSuccess;
 }
 
-// A volume that cannot be asked is a verdict too.
-Health health_of(const Observer& observer, const std::string& name) {
+std::vector<Health> judge_all(const Observer& observer) {
+  std::vector<Inspection> inspections;
   try {
-    return judge_health(observer.observe(name).seen());
-  } catch (const UsageError&) {
-    throw;
+    inspections = observer.observe_all(observer.names());
   } catch (const Error& error) {
-    std::string problem = error.what();
-    if (problem.starts_with(name + ": ")) problem.erase(0, name.size() + 2);
-    return {name, Severity::kCritical, {problem}};
+    return {health_after("", error)};
   }
+  std::vector<Health> healths = missing_volumes(inspections);
+  for (const Inspection& inspection : inspections) healths.push_back(inspection.health());
+  std::ranges::stable_sort(healths, {}, &Health::name);
+  return healths;
 }
 
-ExitStatus run_health(const WatchOptions& options) {
-  const Health health = health_of({seconds_option("--timeout", options.timeout)}, options.name);
-  report(options.json ? health_json(health) : health_text(health));
-  return failure_if(health.severity != Severity::kOk);
+ExitStatus run_health(const VerdictOptions& options) {
+  const Observer observer{seconds_option("--timeout", options.timeout)};
+  std::vector<Health> healths;
+  if (options.name) {
+    healths.push_back(observer.observe(*options.name).health());
+    report(options.json ? health_json(healths.front()) : health_text(healths.front()));
+  } else {
+    healths = judge_all(observer);
+    report(options.json ? healths_json(healths) : healths_text(healths));
+  }
+  Severity worst = Severity::kOk;
+  for (const Health& health : healths) worst = std::max(worst, health.severity);
+  return worst == Severity::kUnknown ? ExitStatus::kUnknown : failure_if(worst != Severity::kOk);
+}
+
+// One volume that refuses does not keep the others from being cleared. Returns whether all were.
+bool clear_all(const std::vector<std::string>& names, std::vector<std::vector<Incident>>& cleared) {
+  bool succeeded = true;
+  for (size_t i = 0; i < names.size(); ++i) {
+    try {
+      cleared[i] = take_incidents(names[i], kPatienceWithSlowHost);
+    } catch (const UsageError&) {
+      throw;
+    } catch (const Error& error) {
+      complain(error.what());
+      succeeded = false;
+    }
+  }
+  return succeeded;
+}
+
+// Throws unless the argument leads to a running volume.
+std::string name_of(const std::string& argument, std::chrono::milliseconds patience) {
+  return Observer{patience, false}.observe(argument).seen().name;
+}
+
+ExitStatus run_status(const VerdictOptions& options) {
+  const Observer observer{.patience = seconds_option("--timeout", options.timeout),
+                          .plans_growth = true};
+  const std::vector<std::string> names =
+      options.name ? std::vector{name_of(*options.name, observer.patience)} : observer.names();
+  std::vector<std::vector<Incident>> cleared(names.size());
+  bool failed = options.clear && !clear_all(names, cleared);
+
+  const std::vector<Inspection> inspections = observer.observe_all(names);
+  std::vector<Overview> overviews;
+  for (size_t i = 0; i < names.size(); ++i) {
+    const Inspection& inspection = inspections[i];
+    overviews.push_back(
+        {inspection.health(), inspection.observation, inspection.growth, cleared[i]});
+    failed |= !inspection.observation;
+  }
+  if (!options.name) {
+    for (const Health& health : missing_volumes(inspections)) overviews.push_back({health});
+  }
+  if (options.json) {
+    report(options.name ? overview_json(overviews.front()) : overviews_json(overviews));
+  } else {
+    report(overviews_text(overviews, std::time(nullptr)));
+  }
+  return failure_if(failed);
 }
 
 ExitStatus run_metrics(const WatchOptions& options) {
@@ -139,9 +208,21 @@ void add_timeout(CLI::App& command, double& seconds) {
       ->type_name("SECONDS");
 }
 
+void add_verdict_options(CLI::App& command, VerdictOptions& options) {
+  add_optional(command, "NAME", options.name,
+               "The volume: its name, its path or one of its devices; by default all");
+  add_timeout(command, options.timeout);
+  add_json_flag(command, options.json);
+}
+
 }  // namespace
 
 void add_watch_commands(CLI::App& app, Action& action) {
+  auto [status, glancing] = add_command(
+      app, action, "status", "Show health, savings and free space at a glance", run_status);
+  add_verdict_options(status, glancing);
+  status.add_flag("--clear", glancing.clear, "Forget the incidents that are on record");
+
   auto [stats, counting] =
       add_command(app, action, "stats", "Show a volume's space, savings and activity", run_stats);
   add_name(stats, counting.name);
@@ -158,12 +239,10 @@ void add_watch_commands(CLI::App& app, Action& action) {
   add_json_flag(top, watching.json);
   top.footer("Type q to leave.");
 
-  auto [health, judging] =
-      add_command(app, action, "health", "Judge a volume in one line, for monitoring", run_health);
-  add_name(health, judging.name);
-  add_timeout(health, judging.timeout);
-  add_json_flag(health, judging.json);
-  health.footer("Exits with 0 for OK, and with 1 for WARNING or CRITICAL.");
+  auto [health, judging] = add_command(app, action, "health",
+                                       "Judge each volume in one line, for monitoring", run_health);
+  add_verdict_options(health, judging);
+  health.footer("Exits with 0 for OK, with 1 for WARNING or CRITICAL, and with 3 for UNKNOWN.");
 
   auto [metrics, exposing] = add_command(app, action, "metrics",
                                          "Print all volumes' counters for Prometheus", run_metrics);

@@ -55,6 +55,8 @@ test_damage_is_critical_from_a_verify_until_the_restore() {
 	io write --size 64K --flush
 	assert_health 'CRITICAL: 1 bad blocks'
 	io write --offset 3G --size 64K --flush
+	assert_health 'WARNING: found damage'
+	dedupctl status v --clear
 	assert_health OK
 	assert_metrics 'scrub_bad_blocks{volume="v"} 0' 'health{volume="v"} 0'
 	restart_volume

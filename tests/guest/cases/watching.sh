@@ -99,8 +99,8 @@ test_health_follows_the_volume() {
 	assert_health 1 'CRITICAL: out of space'
 	io discard --size 64M --flush
 	wait_until 10 counter_is mode rw
-	assert_health 1 'WARNING: [0-9]+ writes failed for lack of space'
-	restart_volume
+	assert_health 1 'WARNING: .*ran full'
+	dedupctl status v --clear
 	assert_health 0 OK
 	set_live reserve released
 	assert_health 1 'WARNING: its reserve is released'
@@ -112,6 +112,10 @@ test_health_follows_the_volume() {
 	assert_fails io write --flush
 	assert_health 1 'CRITICAL: .*read-only after an error \([^)]*flush'
 	cut_power data
+	dedupctl start v /dev/mapper/data
+	wait_for_recount
+	dedupctl status v --clear
+	dedupctl stop v
 	dedupctl start v /dev/mapper/data --read-only
 	assert_health 0 'OK: .*started read-only'
 }
@@ -139,13 +143,45 @@ test_top_shows_the_load_of_the_moment() {
 	wait_until 60 counter_reaches write_requests 32
 	REPORT=$(dedupctl top v --json --count 2 --interval 0.5)
 	jq -se 'length == 2 and all(.per_second.read_requests == 0) and
-		any(.per_second.category_1_requests > 0 and .streams[0].label == "busy")' <<<"$REPORT" ||
+		any(.per_second.category_1_requests > 0 and .streams[0].label == "busy" and
+			.per_second.written_bytes > 0 and .write_latency_ms >= 0 and .read_latency_ms == null)' <<<"$REPORT" ||
 		fail "$REPORT"
 	capture dedupctl top v
-	assert_matches "$OUTPUT" '^v: OK.*Space.*0 reads, [1-9].*Categories.*Cache split.*busy'
+	assert_matches "$OUTPUT" '^v: OK.*Space.*0 reads, [1-9].* 0 B read, [1-9].*no reads, [0-9.]+ ms a write.*Cache split.*busy'
+	[[ $OUTPUT != *slice* ]] || fail "an idle slice is shown: $OUTPUT"
 	kill "$writer"
 	wait "$writer"
 	assert_matches "$(dedupctl stats v)" '^v: OK: 0.0% full.*busy'
+}
+
+soak_top_measures_the_latency_and_the_throughput_of_a_slow_device() {
+	local reader
+	add_layer data "$DATA"
+	format_volume /dev/mapper/data - 1G
+	start_volume index_percent 100
+	io write --size 8M --flush
+	set_layer data slow 100 0 0
+	dedup-workload read "$VOLUME" --size 8M --request 64K --depth 1 --loop &
+	reader=$!
+	wait_until 60 counter_reaches read_requests 4
+	REPORT=$(dedupctl top v --json --interval 3)
+	kill "$reader"
+	wait "$reader"
+	jq -e '.read_latency_ms > 90 and .read_latency_ms < 200 and
+		(.per_second.read_bytes / .per_second.read_requests / 65536 - 1 | fabs) < 0.2' <<<"$REPORT" ||
+		fail "$REPORT"
+}
+
+test_slices_begin_again_after_a_resize() {
+	make_volume
+	dedupctl range v add kept 0 1M
+	io write --size 64K --request 4K
+	io write --offset 3G --size 64K --request 4K --flush
+	dedupctl resize v --size 8G --yes
+	io write --offset 1G --size 32K --request 4K
+	REPORT=$(dedupctl stats v --json)
+	jq -e '[.streams[] | select(.write_requests > 0) | [.label, .start, .write_requests]] ==
+		[[null, 1073741824, 8], ["kept", 0, 16]]' <<<"$REPORT" || fail "$(jq .streams <<<"$REPORT")"
 }
 
 test_top_on_a_terminal_ends_at_q_and_gives_the_keyboard_back() {

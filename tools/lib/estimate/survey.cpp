@@ -28,6 +28,10 @@
 namespace dedup {
 namespace {
 
+std::string part_of_data(const Estimate& estimate, double share) {
+  return blocks_text(static_cast<uint64_t>(share * static_cast<double>(estimate.data_blocks())));
+}
+
 constexpr size_t kMostWarnings = 20;
 constexpr uint64_t kWorthAProgressBar = 256 << 20;
 
@@ -100,10 +104,12 @@ class Surveyor {
                       touched_));
     }
     if (survey_.estimate.random_percent >= 50) {
-      warnings.push_back(fmt::format(
-          "{:.0f}% of the data looks encrypted or compressed. Such data is shared only between "
-          "exact copies: encrypt below the volume, and store files uncompressed",
-          survey_.estimate.random_percent));
+      warnings.push_back(
+          fmt::format("{:.0f}% of the data ({}) looks encrypted or compressed. Such data is shared "
+                      "only between "
+                      "exact copies: encrypt below the volume, and store files uncompressed",
+                      survey_.estimate.random_percent,
+                      part_of_data(survey_.estimate, survey_.estimate.random_percent / 100)));
     }
   }
 
@@ -280,11 +286,13 @@ std::string survey_text(const Survey& survey) {
                        : "")},
       {"Stored in", blocks_text(estimate.distinct_blocks)},
       {"With compression",
-       fmt::format("about {}, which is {:.0f}% less, and {:.0f}% saved in all; compression alone "
-                   "would save {:.0f}%",
-                   blocks_text(estimate.distinct_blocks - estimate.compression_saved_blocks()),
-                   100 * estimate.compression.after_sharing, estimate.total_saved_percent(),
-                   100 * estimate.compression.alone)},
+       fmt::format(
+           "about {}, which is {:.0f}% less, and {:.0f}% ({}) saved in all; compression alone "
+           "would save {:.0f}% ({})",
+           blocks_text(estimate.distinct_blocks - estimate.compression_saved_blocks()),
+           100 * estimate.compression.after_sharing, estimate.total_saved_percent(),
+           blocks_text(estimate.duplicate_blocks() + estimate.compression_saved_blocks()),
+           100 * estimate.compression.alone, part_of_data(estimate, estimate.compression.alone))},
       {"Metadata", fmt::format("{} more, or a metadata device of at least {}",
                                blocks_text(estimate.metadata_blocks()),
                                blocks_text(estimate.metadata_device_blocks()))},
@@ -300,10 +308,12 @@ std::string survey_text(const Survey& survey) {
                                                          " in reflinks, which is no saving"});
   }
   if (survey.block_copy) {
-    rows.push_back({"Block by block",
-                    fmt::format("{:.1f}% is saved if the filesystem moves as it is, as with dd or "
-                                "LVM, since its blocks are smaller than 4 KiB",
-                                survey.block_copy->saved_percent())});
+    rows.push_back(
+        {"Block by block",
+         fmt::format("{:.1f}% ({}) is saved if the filesystem moves as it is, as with dd or "
+                     "LVM, since its blocks are smaller than 4 KiB",
+                     survey.block_copy->saved_percent(),
+                     blocks_text(survey.block_copy->duplicate_blocks()))});
   }
   if (survey.room) {
     rows.push_back(

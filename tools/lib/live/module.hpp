@@ -14,6 +14,9 @@ std::string loaded_module_version();
 // For when the module has not done as expected. Throws if its age explains that.
 void refuse_older_module(const std::string& version = loaded_module_version());
 
+// Whether the device mapper refuses this process, as it does all without CAP_SYS_ADMIN.
+bool lacks_right_to_ask();
+
 // Returns the reply. Any other refusal than an older module's throws a SystemError.
 std::string send_to_module(const std::string& volume, const std::string& message);
 

@@ -124,9 +124,13 @@ T Statistics::get(dd_counter counter) const {
 
 uint64_t Statistics::number(dd_counter counter) const { return get<uint64_t>(counter); }
 
+bool Statistics::has(dd_counter counter) const {
+  return std::ranges::any_of(
+      values_, [&](const auto& entry) { return entry.first == dd_counters[counter].key; });
+}
+
 uint64_t Statistics::number_or_0(dd_counter counter) const {
-  const auto is_it = [&](const auto& entry) { return entry.first == dd_counters[counter].key; };
-  return std::ranges::any_of(values_, is_it) ? number(counter) : 0;
+  return has(counter) ? number(counter) : 0;
 }
 
 bool Statistics::flag(dd_counter counter) const { return get<bool>(counter); }

@@ -45,10 +45,13 @@ class Statistics {
   explicit Statistics(const std::string& reply);
 
   const std::vector<std::pair<std::string, Value>>& all() const { return values_; }
+  // An older module lacks some.
+  bool has(dd_counter counter) const;
   uint64_t number(dd_counter counter) const;
   // For what an older module does not count, because it cannot happen there.
   uint64_t number_or_0(dd_counter counter) const;
   bool flag(dd_counter counter) const;
+  bool flag_or_false(dd_counter counter) const { return has(counter) && flag(counter); }
   std::string mode() const;
 
  private:

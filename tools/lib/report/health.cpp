@@ -11,6 +11,7 @@
 #include "base/json.hpp"
 #include "base/text.hpp"
 #include "pool/pool.hpp"
+#include "report/incident_report.hpp"
 
 namespace dedup {
 namespace {
@@ -31,11 +32,14 @@ std::string health_summary(const Observation& volume, const DamageCounts& damage
                                 : percent_text(used, total) + " full";
   const uint64_t mapped = statistics.number(DD_STAT_LOGICAL_MAPPED);
   const uint64_t compressed = statistics.number_or_0(DD_STAT_COMPRESSION_SAVED);
+  const auto saving = [mapped](uint64_t blocks) {
+    return fmt::format("{} ({} of {})", percent_text(blocks, mapped), blocks_text(blocks),
+                       blocks_text(mapped));
+  };
   return fmt::format(
       "{}, {} free, duplicates save {}{}{}{}, {}", space,
-      blocks_text(total - std::min(used, total)),
-      percent_text(statistics.number(DD_STAT_DATA_SAVED), mapped),
-      compressed != 0 ? ", compression saves " + percent_text(compressed, mapped) : "",
+      blocks_text(total - std::min(used, total)), saving(statistics.number(DD_STAT_DATA_SAVED)),
+      compressed != 0 ? ", compression saves " + saving(compressed) : "",
       volume.started_read_only ? ", started read-only" : "",
       statistics.flag(DD_STAT_RECOUNT_PENDING) ? ", recounting" : "", verification_phrase(damage));
 }
@@ -94,7 +98,11 @@ void judge_mode_and_space(const Observation& volume, Problems& problems) {
   problems.critical_if(is(DD_MODE_FAIL), "all I/O fails" + in_brackets(volume.causes.mode));
   problems.critical_if(is(DD_MODE_RO) && !volume.started_read_only,
                        "read-only after an error" + in_brackets(volume.causes.mode));
-  problems.critical_if(is(DD_MODE_OUT_OF_SPACE), "out of " + lacking_space(volume));
+  const bool is_device_full = volume.statistics.flag_or_false(DD_STAT_DEVICE_FULL);
+  problems.critical_if(is_device_full,
+                       "the thin device below it is full (extend its pool, or free space there)");
+  problems.critical_if(is(DD_MODE_OUT_OF_SPACE) && !is_device_full,
+                       "out of " + lacking_space(volume));
   problems.warn_if(is(DD_MODE_RW) && volume.statistics.flag(DD_STAT_LOW_SPACE),
                    "low on " + lacking_space(volume));
   // A volume that was started read-only may have met damage all the same.
@@ -147,14 +155,26 @@ void judge_requests(const Observation& volume, Problems& problems) {
   problems.warn_if(waited >= kSlowSeconds && waited < kStuckSeconds, stuck);
   problems.warn_if(volume.suspended, "suspended (see dmsetup resume)");
 
+  // The totals go on after the incidents are cleared, but the cause is then forgotten.
+  const bool keeps_incidents = statistics.has(DD_STAT_INCIDENTS);
   const uint64_t errors = statistics.number(DD_STAT_IO_ERRORS);
-  problems.warn_if(errors != 0, fmt::format("{} I/O errors since the start{}", errors,
-                                            in_brackets(volume.causes.error, "the last: ")));
+  problems.warn_if(errors != 0 && !(keeps_incidents && volume.causes.error.empty()),
+                   fmt::format("{} I/O errors since the start{}", errors,
+                               in_brackets(volume.causes.error, "the last: ")));
   const uint64_t refused = statistics.number(DD_STAT_NO_SPACE_ERRORS);
-  problems.warn_if(refused != 0,
+  problems.warn_if(refused != 0 && !keeps_incidents,
                    fmt::format("{} writes failed for lack of space since the start (check what "
                                "was being written)",
                                refused));
+}
+
+void judge_incidents(const Observation& volume, Problems& problems) {
+  for (const Incident& incident : volume.incidents) {
+    std::string problem = incident_phrase(incident);
+    if (&incident == &volume.incidents.back())
+      problem += fmt::format(", on record until dedupctl status {} --clear", volume.name);
+    problems.warn_if(true, problem);
+  }
 }
 
 // Misses do not show how much is lacking, so the advice is to double it.
@@ -200,15 +220,24 @@ Health judge_health(const Observation& volume) {
                        "a scrub before the upgrade found bad blocks (run dedupctl verify)");
   problems.warn_if(!volume.background_obstacle.empty(),
                    "dedupd cannot work: " + volume.background_obstacle);
+  judge_incidents(volume, problems);
 
-  Health health{.name = volume.name, .summary = health_summary(volume, damage), .damage = damage};
+  Health health{.name = volume.name,
+                .summary = health_summary(volume, damage),
+                .damage = damage,
+                .incidents = volume.incidents};
   problems.add_to(health);
   return health;
 }
 
+const char* severity_word(Severity severity) {
+  constexpr std::array kWords{"OK", "WARNING", "CRITICAL", "UNKNOWN"};
+  return kWords.at(static_cast<size_t>(severity));
+}
+
 std::string health_text(const Health& health) {
-  constexpr std::array kWords{"OK", "WARNING", "CRITICAL"};
-  std::string line = health.name + ": " + kWords.at(static_cast<size_t>(health.severity));
+  std::string line =
+      (health.name.empty() ? "" : health.name + ": ") + severity_word(health.severity);
   const char* separator = ": ";
   for (const std::string& problem : health.problems) {
     line += std::exchange(separator, "; ") + problem;
@@ -217,19 +246,34 @@ std::string health_text(const Health& health) {
   return printable(line) + "\n";
 }
 
-std::string health_json(const Health& health) {
-  constexpr std::array kWords{"ok", "warning", "critical"};
+Json health_object(const Health& health) {
   const DamageCounts& damage = health.damage;
-  return json_document(
-      {{"name", health.name},
-       {"status", kWords.at(static_cast<size_t>(health.severity))},
-       {"problems", health.problems},
-       {"summary", health.summary},
-       {"bad_blocks", damage.bad_blocks},
-       {"lost_blocks", damage.lost_blocks},
-       {"verified_at", damage.verified_at != 0 ? Json(damage.verified_at) : Json()},
-       {"verified_blocks", damage.checked_blocks},
-       {"unverified_blocks", damage.unchecked_blocks}});
+  return {{"name", health.name.empty() ? Json() : Json(health.name)},
+          {"status", lower_case(severity_word(health.severity))},
+          {"problems", health.problems},
+          {"summary", health.summary},
+          {"bad_blocks", damage.bad_blocks},
+          {"lost_blocks", damage.lost_blocks},
+          {"verified_at", damage.verified_at != 0 ? Json(damage.verified_at) : Json()},
+          {"verified_blocks", damage.checked_blocks},
+          {"unverified_blocks", damage.unchecked_blocks},
+          {"incidents", incidents_json(health.incidents)}};
+}
+
+std::string health_json(const Health& health) { return json_document(health_object(health)); }
+
+std::string healths_text(std::vector<Health> healths) {
+  if (healths.empty()) return health_text({.name = "", .summary = "no volume is running"});
+  std::ranges::stable_sort(healths, std::greater(), &Health::severity);
+  std::string text;
+  for (const Health& health : healths) text += health_text(health);
+  return text;
+}
+
+std::string healths_json(const std::vector<Health>& healths) {
+  Json array = Json::array();
+  for (const Health& health : healths) array.push_back(health_object(health));
+  return json_document(array);
 }
 
 }  // namespace dedup

@@ -2,10 +2,13 @@
 // One verdict on a running volume.
 #pragma once
 
+#include "base/json.hpp"
 #include "live/assignment.hpp"
 #include "live/damage.hpp"
 #include "live/device_faults.hpp"
+#include "live/incidents.hpp"
 #include "live/replies.hpp"
+#include "live/traffic.hpp"
 
 namespace dedup {
 
@@ -42,21 +45,34 @@ struct Observation {
 
   std::optional<Membership> member{};
   uint64_t cluster_free_blocks = 0;  // a member's setting
+
+  std::string uuid{};
+  std::vector<Incident> incidents{};
+  Traffic traffic{};
+  bool is_split = false;
+  bool always_fits = false;  // its devices can hold its whole size of distinct data
 };
 
-enum class Severity { kOk, kWarning, kCritical };
+enum class Severity { kOk, kWarning, kCritical, kUnknown };
 
 struct Health {
-  std::string name;
+  std::string name;  // empty for a verdict on the host
   Severity severity = Severity::kOk;
   std::vector<std::string> problems{};  // the worst first
   std::string summary{};
   DamageCounts damage{};
+  std::vector<Incident> incidents{};
 };
 
 Health judge_health(const Observation& volume);
+// Such as "WARNING".
+const char* severity_word(Severity severity);
 // One line.
 std::string health_text(const Health& health);
+Json health_object(const Health& health);
 std::string health_json(const Health& health);
+// Of all volumes: a line each, with the worst first, since monitors show only one line.
+std::string healths_text(std::vector<Health> healths);
+std::string healths_json(const std::vector<Health>& healths);
 
 }  // namespace dedup

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "report/metrics.hpp"
 
+#include <dm-dedup/format.h>
 #include <fmt/format.h>
 
 #include <algorithm>
@@ -87,6 +88,17 @@ void expose_devices(Exposition& out, const std::string& labels, const Observatio
   }
 }
 
+void expose_incidents(Exposition& out, const std::string& labels, const Observation& volume) {
+  for (const char* kind : dd_incident_names) {
+    const auto found = std::ranges::find(volume.incidents, kind, &Incident::kind);
+    const Incident last = found != volume.incidents.end() ? *found : Incident{};
+    const std::string of_kind = labels + "," + metric_label("kind", kind);
+    out.add_gauge("incident_occurrences", "how often this has happened since status --clear",
+                  of_kind, last.count);
+    out.add_gauge("incident_timestamp_seconds", "when it last did, or 0", of_kind, last.time);
+  }
+}
+
 void expose_volume(Exposition& out, const Observation& volume) {
   const std::string labels = metric_label("volume", volume.name);
   expose_counters(out, labels, volume.statistics);
@@ -112,6 +124,7 @@ void expose_volume(Exposition& out, const Observation& volume) {
   out.add_flag("reserve_released", "the reserve for a full volume is released", labels,
                volume.reserve_released);
   expose_devices(out, labels, volume);
+  expose_incidents(out, labels, volume);
   for (const Stream& stream : volume.streams) {
     const std::string of_stream =
         fmt::format("{},{},start=\"{}\"", labels, metric_label("range", stream.range.label),

@@ -11,7 +11,10 @@
 #include <sstream>
 #include <utility>
 
+#include "admin/roster.hpp"
+#include "disk/formatter.hpp"
 #include "live/damage.hpp"
+#include "live/module.hpp"
 #include "live/running.hpp"
 #include "pack/sample.hpp"
 #include "sys/errands.hpp"
@@ -55,6 +58,8 @@ enum VolumeField {
   kSizes,
   kMember,
   kCause,
+  kTraffic,
+  kIncidents,
 };
 
 // None of these messages needs I/O.
@@ -65,6 +70,8 @@ Fields ask_module(const std::string& argument) {
   for (const char* message : {"stats", "streams", "get", "uuid", "sizes", "member", "cause"}) {
     fields.push_back(volume.send(message));
   }
+  fields.push_back(first_line(sysfs_folder(volume.number()) / "stat"));
+  fields.push_back(ask_for_incidents(volume, Statistics(fields[kStats])));
   return fields;
 }
 
@@ -79,7 +86,13 @@ Observation to_observation(const Fields& fields) {
                    .suspended = !fields[kSuspended].empty(),
                    .started_read_only = !fields[kReadOnly].empty(),
                    .causes = parse_causes(fields[kCause]),
-                   .member = parse_membership(fields[kMember])};
+                   .member = parse_membership(fields[kMember]),
+                   .uuid = uuid_in(fields),
+                   .incidents = parse_incidents(fields[kIncidents]),
+                   .traffic = parse_traffic(fields[kTraffic])};
+  const dd_geometry sizes = parse_sizes(fields[kSizes]);
+  seen.is_split = dd_is_split(&sizes);
+  seen.always_fits = !seen.member && sizes.logical_blocks <= fitting_logical_blocks(sizes);
   for (const SettingState& setting : parse_settings(fields[kSettings])) {
     __u64 value = 0;
     const auto is = [&](dd_setting which) {
@@ -160,6 +173,36 @@ pass::BackgroundStatus to_status(const Outcome& outcome, std::chrono::millisecon
   return status;
 }
 
+static_assert(std::is_trivially_copyable_v<Growth>);
+
+Fields ask_for_growth(const std::string& name) {
+  const Growth growth = plan_resize(RunningVolume::open(name), std::nullopt);
+  return {std::string(reinterpret_cast<const char*>(&growth), sizeof growth)};
+}
+
+std::optional<Growth> to_growth(const Outcome& outcome) {
+  if (outcome.is_late()) return std::nullopt;
+  try {
+    Growth growth{};
+    std::memcpy(static_cast<void*>(&growth), outcome.answer().at(0).data(), sizeof growth);
+    return growth;
+  } catch (const Error&) {
+    return std::nullopt;  // the verdict tells of a device that is gone or has shrunk
+  }
+}
+
+Fields ask_to_clear(const std::string& name) {
+  const RunningVolume volume = RunningVolume::open(name);
+  const Statistics statistics = volume.statistics();
+  const std::string incidents = ask_for_incidents(volume, statistics);
+  // Even with none, the module may have the cause of a failed read to forget.
+  if (!incidents.empty() || (statistics.has(DD_STAT_INCIDENTS) && !volume.has_stopped_writing() &&
+                             !volume.is_read_only() && !volume.is_suspended())) {
+    clear_incidents(volume);
+  }
+  return {incidents};
+}
+
 void add_background(Observation& seen, pass::BackgroundStatus& background) {
   if (!seen.compresses && !seen.member) {
     const uint64_t used = seen.statistics.number(DD_STAT_DATA_USED);
@@ -194,6 +237,16 @@ const Observation& Inspection::seen() const {
   return *observation;
 }
 
+Health Inspection::health() const {
+  try {
+    return judge_health(seen());
+  } catch (const UsageError&) {
+    throw;
+  } catch (const Error& error) {
+    return health_after(name, error);
+  }
+}
+
 std::vector<std::string> Observer::names() const {
   const Outcome outcome = run_errands({{"names", ask_for_names}}, patience).front();
   if (outcome.is_late()) throw Error("The device mapper " + no_answer(patience));
@@ -222,6 +275,10 @@ std::vector<Inspection> Observer::observe_all(const std::vector<std::string>& vo
       inspection = {fields[kName], std::move(seen)};
       errands.push_back({"folder " + inspection.name,
                          [fields] { return ask_folder(fields[kName], uuid_in(fields)); }});
+      if (plans_growth) {
+        errands.push_back({"growth " + inspection.name,
+                           [name = inspection.name] { return ask_for_growth(name); }});
+      }
       for (const DeviceNeeds& each : needs[i]) {
         errands.push_back(
             {"device " + device_number_text(each.device), [each] { return ask_device(each); }});
@@ -238,6 +295,7 @@ std::vector<Inspection> Observer::observe_all(const std::vector<std::string>& vo
     if (!seen) continue;
     inspections[i].background = to_status(*outcome++, patience);
     add_background(*seen, inspections[i].background);
+    if (plans_growth) inspections[i].growth = to_growth(*outcome++);
     std::vector<DeviceFindings> findings;
     for (const DeviceNeeds& each : needs[i])
       findings.push_back(to_findings(*outcome++, each.device, patience));
@@ -253,6 +311,43 @@ bool Observer::is_daemon_running(const std::vector<Inspection>& inspections) con
   const auto ask = [] { return Fields{flag_field(pass::Lock::has_owner(pass::state_root()))}; };
   const Outcome outcome = run_errands({{"folder", ask}}, patience).front();
   return !outcome.is_late() && !outcome.answer().at(0).empty();
+}
+
+Health health_after(const std::string& name, const Error& failure) {
+  if (lacks_right_to_ask()) {
+    return {name, Severity::kUnknown, {"no right to use the device mapper (run this as root)"}};
+  }
+  std::string problem = failure.what();
+  if (problem.starts_with(name + ": ")) problem.erase(0, name.size() + 2);
+  return {name, Severity::kCritical, {problem}};
+}
+
+std::vector<Health> missing_volumes(const std::vector<Inspection>& running) {
+  std::vector<Health> missing;
+  for (const roster::Entry& entry : roster::all()) {
+    // It may run under another name.
+    const auto is_it = [&](const Inspection& each) {
+      return each.observation ? each.observation->uuid == entry.uuid : each.name == entry.name;
+    };
+    if (std::ranges::any_of(running, is_it)) continue;
+    missing.push_back({entry.name,
+                       Severity::kCritical,
+                       {fmt::format("not running, though this host starts it at boot (run dedupctl "
+                                    "start {0}, or dedupctl autostart --remove {0})",
+                                    entry.name)}});
+  }
+  return missing;
+}
+
+std::vector<Incident> take_incidents(const std::string& volume,
+                                     std::chrono::milliseconds patience) {
+  const Outcome outcome =
+      run_errands({{"clear " + volume, [&] { return ask_to_clear(volume); }}}, patience).front();
+  if (outcome.is_late()) {
+    throw Error(
+        fmt::format("{}: The volume {}, so its incidents may stay", volume, no_answer(patience)));
+  }
+  return parse_incidents(outcome.answer().at(0));
 }
 
 }  // namespace dedup

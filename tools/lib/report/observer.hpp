@@ -9,6 +9,8 @@
 #include <string>
 #include <vector>
 
+#include "admin/resize.hpp"
+#include "base/error.hpp"
 #include "pass/status.hpp"
 #include "report/health.hpp"
 
@@ -22,9 +24,13 @@ struct Inspection {
   std::optional<Observation> observation{};
   std::exception_ptr failure{};
   pass::BackgroundStatus background{};
+  // What `resize` would do. None if that was not asked, or if it would fail.
+  std::optional<Growth> growth{};
 
   // Or throws the failure.
   const Observation& seen() const;
+  // A failure is a verdict too, unless it is wrong usage.
+  Health health() const;
 };
 
 struct Observer {
@@ -32,6 +38,7 @@ struct Observer {
   std::chrono::milliseconds patience = kDefaultPatience;
   bool examines_devices = true;
   std::chrono::milliseconds patience_with_module = patience;
+  bool plans_growth = false;
 
   // Of all running volumes, sorted.
   std::vector<std::string> names() const;
@@ -41,5 +48,12 @@ struct Observer {
   // Asks only if there are no inspections to tell.
   bool is_daemon_running(const std::vector<Inspection>& inspections) const;
 };
+
+// A verdict on what could not be asked: UNKNOWN if this process lacks the right.
+Health health_after(const std::string& name, const Error& failure);
+// A verdict on each volume that this host starts at boot, and that is not among these.
+std::vector<Health> missing_volumes(const std::vector<Inspection>& running);
+// Clears a volume's incidents through an errand, and returns them.
+std::vector<Incident> take_incidents(const std::string& volume, std::chrono::milliseconds patience);
 
 }  // namespace dedup

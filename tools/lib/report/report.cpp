@@ -16,6 +16,7 @@
 #include "disk/volume.hpp"
 #include "live/assignment.hpp"
 #include "pool/table.hpp"
+#include "report/incident_report.hpp"
 #include "sys/sysfs.hpp"
 
 namespace dedup {
@@ -202,7 +203,10 @@ VolumeInfo read_info(const DevicePaths& given) {
   if (const auto number = block_device_at(home.name()); number && super.role != DD_ROLE_SHARED) {
     for (const std::string& name : volumes_running_on(*number)) info.running_as = name;
   }
-  if (!dd_is_label(&super)) info.owner = read_owner(home, super);
+  if (!dd_is_label(&super)) {
+    info.owner = read_owner(home, super);
+    info.incidents = read_stored_incidents(home, super);
+  }
   if (!is_in_cluster(super)) return info;
   if (is_shared_device(*devices.data)) info.slots = Slots(*devices.data).read();
   if (super.role == DD_ROLE_METADATA) info.holdings = read_holdings(home, super);
@@ -235,6 +239,11 @@ std::string info_text(const VolumeInfo& info) {
     rows.push_back({"Features", "packs: older modules refuse it until dedupctl optimize --unpack"});
   if (!is_writable(super))
     rows.push_back({"Features", "some are unknown: it starts only read-only"});
+  for (const Incident& incident : info.incidents.value_or(std::vector<Incident>())) {
+    rows.push_back({"Incident", incident_phrase(incident)});
+  }
+  if (!info.incidents && !dd_is_label(&super))
+    rows.push_back({"Incidents", "unknown: their record cannot be read"});
   if (!info.size_fault.empty()) rows.push_back({"Too short", info.size_fault});
   if (!info.age_fault.empty()) rows.push_back({"Ages differ", info.age_fault});
   add_bad_superblocks(rows, info);
@@ -262,6 +271,7 @@ std::string info_json(const VolumeInfo& info) {
               {"too_short", text_or_null(info.size_fault)},
               {"ages_differ", text_or_null(info.age_fault)},
               {"running_on", info.owner ? Json(info.owner->name) : Json()},
+              {"incidents", info.incidents ? incidents_json(*info.incidents) : Json()},
               {"settings", Json::object()}};
   if (pool::is_pool(super) && dd_is_split(&geometry))
     object["mappable_blocks"] = mappable_blocks(geometry);

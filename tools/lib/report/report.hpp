@@ -4,6 +4,7 @@
 
 #include <dm-dedup/validate.h>
 
+#include "live/incidents.hpp"
 #include "live/replies.hpp"
 #include "report/cluster_info.hpp"
 #include "sys/device.hpp"
@@ -21,6 +22,8 @@ struct VolumeInfo {
   std::string size_fault{};
   std::string age_fault{};
   std::optional<Host> owner{};
+  // None if the device with the metadata was not given, or cannot be read there.
+  std::optional<std::vector<Incident>> incidents{};
 };
 
 // Also takes a volume's name or path, as locate_volume() does.

@@ -20,6 +20,8 @@ Json to_json(const Value& value) {
 
 std::string mode_text(const Statistics& statistics, bool is_member) {
   std::string mode = statistics.mode();
+  if (statistics.flag_or_false(DD_STAT_DEVICE_FULL))
+    return mode + ": the thin device below is full";
   if (mode == dd_mode_names[DD_MODE_OUT_OF_SPACE] && is_member) {
     return mode + ": see dedupctl cluster status; dedupctl set reserve=released makes some room";
   }
@@ -128,8 +130,10 @@ uint64_t requests_of(const Stream& stream) {
 
 Row stream_cells(const Stream& stream) {
   const auto& [number, range, of] = stream;
-  return {range.protect ? "never"
-                        : percent_text(of[DD_STREAM_BLOCKS_DUPLICATE], of[DD_STREAM_BLOCKS_HASHED]),
+  const uint64_t hashed = of[DD_STREAM_BLOCKS_HASHED];
+  return {range.protect
+              ? "never"
+              : percent_text(of[DD_STREAM_BLOCKS_DUPLICATE], hashed) + " of " + blocks_text(hashed),
           fmt::format("{}%", of[DD_STREAM_LOCALITY]), std::to_string(of[DD_STREAM_INDEX_ENTRIES]),
           std::to_string(of[DD_STREAM_THRESHOLD]),
           range.label.empty() ? fmt::format("(slice {})", number) : range.label};

@@ -12,7 +12,7 @@ struct Interval {
   double seconds;
 };
 
-// The busiest streams come first, so that a small terminal cuts off the idle ones.
+// The busiest streams come first, for a small terminal, and idle slices are left out.
 std::string top_text(const Interval& interval);
 // One line: totals as rates a second, and gauges as they are.
 std::string top_json(const Interval& interval);
