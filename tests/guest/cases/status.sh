@@ -25,7 +25,7 @@ run_full_and_recover() {
 	wait_until 10 counter_is mode rw
 }
 
-test_running_full_is_remembered_until_it_is_cleared() {
+soak_running_full_is_remembered_until_it_is_cleared() {
 	local began=$EPOCHSECONDS
 	small_volume
 	run_full_and_recover
