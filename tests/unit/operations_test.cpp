@@ -193,7 +193,8 @@ TEST(Health, WarnsOfRefusedDataAndSaysWhatCompressionSaves) {
   const Observation volume{.name = "v",
                            .statistics = statistics_with({{DD_STAT_CHECK_FAILURES, "2"},
                                                           {DD_STAT_LOGICAL_MAPPED, "100"},
-                                                          {DD_STAT_COMPRESSION_SAVED, "40"}})};
+                                                          {DD_STAT_COMPRESSION_SAVED, "40"}}),
+                           .incidents = parse_incidents("damage 1 99 a block is bad")};
   EXPECT_THAT(health_text(judge_health(volume)),
               ContainsRegex("WARNING: .*wrong data 2 times.*compression saves 40.0%"));
 }

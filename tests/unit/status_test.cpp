@@ -71,10 +71,15 @@ TEST(Incidents, WarnAndAreExported) {
 }
 
 TEST(Incidents, OnceClearedTheTotalsWarnNoMore) {
-  const CounterValues errors{{DD_STAT_IO_ERRORS, "2"}, {DD_STAT_NO_SPACE_ERRORS, "6"}};
+  const CounterValues errors{{DD_STAT_IO_ERRORS, "2"},
+                             {DD_STAT_NO_SPACE_ERRORS, "6"},
+                             {DD_STAT_CHECK_FAILURES, "3"},
+                             {DD_STAT_COUNTS_REBUILT, "4"}};
   EXPECT_EQ(judge_health(half_full(errors)).severity, Severity::kOk);
   const Observation older = from_older_module(errors);
-  EXPECT_THAT(glance(older), ContainsRegex("WARNING.*2 I/O errors.*6 writes failed.*older module"));
+  EXPECT_THAT(
+      glance(older),
+      ContainsRegex("WARNING.*data 3 times.*4 pages.*2 I/O errors.*6 writes failed.*older module"));
   EXPECT_NO_THROW(top_json({older, older, 1}));
 }
 
@@ -147,6 +152,14 @@ TEST(Overview, TellsOfTheScrubAndOfDevicesThatHaveGrown) {
                     "resize v.*metadata device has grown.*too small for the last 1.0 MiB"));
   volume.last_scrub_at = 1000001;
   EXPECT_THAT(glance(volume), Not(HasSubstr(" ago")));
+}
+
+TEST(Overview, SaysWhatAShrinkAwaits) {
+  EXPECT_THAT(
+      glance(half_full(), Growth{{9, 512, 0}, {9, 512, 0}, 512, 256}),
+      HasSubstr("unfinished: unless it is running, run dedupctl resize v --device-size 1024K"));
+  EXPECT_THAT(glance(half_full(), Growth{{9, 256, 0}, {9, 256, 0}, 256, 256}),
+              AllOf(HasSubstr("only up to 1.0 MiB: reduce it"), Not(HasSubstr("grown"))));
 }
 
 TEST(Overview, KeepsANameAsText) {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "report/health.hpp"
 
+#include <dm-dedup/format.h>
 #include <fmt/format.h>
 
 #include <algorithm>
@@ -114,9 +115,18 @@ void judge_mode_and_space(const Observation& volume, Problems& problems) {
                                volume.name));
 }
 
+// A total goes on after the incidents are cleared, but is then no reason to warn.
+uint64_t damage_not_cleared(const Observation& volume, dd_counter total) {
+  const bool is_cleared =
+      volume.statistics.has(DD_STAT_INCIDENTS) &&
+      std::ranges::count(volume.incidents, dd_incident_names[DD_INCIDENT_DAMAGE],
+                         &Incident::kind) == 0;
+  return is_cleared ? 0 : volume.statistics.number_or_0(total);
+}
+
 // What is still wrong is on record as bad, and so is critical.
 void judge_checks(const Observation& volume, Problems& problems) {
-  const uint64_t failures = volume.statistics.number_or_0(DD_STAT_CHECK_FAILURES);
+  const uint64_t failures = damage_not_cleared(volume, DD_STAT_CHECK_FAILURES);
   problems.warn_if(
       failures != 0,
       fmt::format("the device gave wrong data {} times since the start, which was refused "
@@ -131,7 +141,7 @@ void judge_disks_and_pages(const Observation& volume, Problems& problems) {
       fmt::format("a page of its map is damaged, so the addresses there fail until they are "
                   "written again (dedupctl verify {} names them)",
                   volume.name));
-  const uint64_t rebuilt = statistics.number_or_0(DD_STAT_COUNTS_REBUILT);
+  const uint64_t rebuilt = damage_not_cleared(volume, DD_STAT_COUNTS_REBUILT);
   problems.warn_if(rebuilt != 0,
                    fmt::format("{} pages of counts were found damaged since the start, which a "
                                "recount rebuilds with no loss (check the device)",

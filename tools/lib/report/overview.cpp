@@ -138,6 +138,17 @@ void add_growth_rows(Rows& rows, const Growth& growth, const std::string& name) 
   };
   add("data", growth.before.data_blocks, growth.after.data_blocks);
   add("metadata", growth.before.metadata_blocks, growth.after.metadata_blocks);
+  if (growth.has_unfinished_shrink()) {
+    rows.push_back(
+        {"Shrink",
+         fmt::format(
+             "to {} is unfinished: unless it is running, run dedupctl resize {} --device-size {}K",
+             blocks_text(growth.limit), name, growth.limit * kBlockSize / 1024)});
+  } else if (growth.limit != 0) {
+    rows.push_back({"Shrink", fmt::format("the data device is used only up to {}: reduce it to "
+                                          "that, or run dedupctl resize {} --device-size all",
+                                          blocks_text(growth.limit), name)});
+  }
   if (growth.data_device_blocks <= growth.after.data_blocks) return;
   rows.push_back(
       {"Resize",
@@ -187,6 +198,8 @@ Json overview_object(const Overview& overview) {
   if (!overview.seen) return object;
   object.update(figures_object(*overview.seen));
   object["resize_pending"] = overview.growth ? Json(overview.growth->changes_anything()) : Json();
+  const uint64_t limit = overview.growth ? overview.growth->limit : 0;
+  object["data_device_limit_blocks"] = limit != 0 ? Json(limit) : Json();
   return object;
 }
 

@@ -227,6 +227,11 @@ std::string info_text(const VolumeInfo& info) {
       {"Metadata device", dd_is_split(&geometry) ? blocks_text(geometry.metadata_blocks) : "none"},
       {"State", state_text(info)}};
   if (pool::is_pool(super)) rows.push_back({"Pool", pool_text(geometry)});
+  if (const uint64_t limit = dd_limit_of(&super)) {
+    rows.push_back(
+        {"Limit", fmt::format("{} of the data device, from a shrink that {}", blocks_text(limit),
+                              limit < geometry.data_blocks ? "is unfinished" : "has ended")});
+  }
   if (info.devices) rows.push_back({"Found on", devices_text(*info.devices)});
   if (const auto space = space_at_rest(info)) {
     add_space(rows, geometry.logical_blocks, mapped_at_rest(info), *space, packs_at_rest(super));
@@ -273,6 +278,7 @@ std::string info_json(const VolumeInfo& info) {
               {"running_on", info.owner ? Json(info.owner->name) : Json()},
               {"incidents", info.incidents ? incidents_json(*info.incidents) : Json()},
               {"settings", Json::object()}};
+  if (const uint64_t limit = dd_limit_of(&super)) object["data_device_limit_blocks"] = limit;
   if (pool::is_pool(super) && dd_is_split(&geometry))
     object["mappable_blocks"] = mappable_blocks(geometry);
   if (info.devices) {
