@@ -49,15 +49,7 @@ struct Request {
     return {stdout, json, devices.data, pool::stopped_places(volume)};
   }
 
-  OfflineOptions options() const {
-    const uint64_t bytes = memory ? parse_size(*memory, "--memory")
-                                  : sysconf(_SC_PHYS_PAGES) / 4 * sysconf(_SC_PAGESIZE);
-    if (bytes < 1 << 20) {
-      throw UsageError(
-          fmt::format("--memory '{}' is not a size of 1M or more", memory.value_or("")));
-    }
-    return {bytes, true};
-  }
+  OfflineOptions options() const { return offline_options(memory); }
 };
 
 bool lacks_superblock(const FileDevice* device) {
@@ -445,6 +437,15 @@ void add_export_command(CLI::App& app, Action& action) {
 }
 
 }  // namespace
+
+OfflineOptions offline_options(const std::optional<std::string>& memory) {
+  const uint64_t bytes = memory ? parse_size(*memory, "--memory")
+                                : sysconf(_SC_PHYS_PAGES) / 4 * sysconf(_SC_PAGESIZE);
+  if (bytes < 1 << 20) {
+    throw UsageError(fmt::format("--memory '{}' is not a size of 1M or more", memory.value_or("")));
+  }
+  return {bytes, true};
+}
 
 void add_offline_commands(CLI::App& app, Action& action) {
   auto [check, checking] = add_offline_command(

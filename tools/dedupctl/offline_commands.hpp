@@ -3,8 +3,12 @@
 #pragma once
 
 #include "command.hpp"
+#include "offline/metadata.hpp"
 
 namespace dedup {
+
+// `memory` is the option --memory.
+OfflineOptions offline_options(const std::optional<std::string>& memory);
 
 void add_offline_commands(CLI::App& app, Action& action);
 

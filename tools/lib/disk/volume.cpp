@@ -6,6 +6,7 @@
 #include "base/error.hpp"
 #include "base/text.hpp"
 #include "disk/slots.hpp"
+#include "disk/unfinished.hpp"
 
 namespace dedup {
 namespace {
@@ -100,6 +101,8 @@ void write_header(BlockDevice& device, const dd_header& header, unsigned copy) {
 std::string describe_volume_on(const BlockDevice& device) {
   const HeaderProbe probe = probe_header(device);
   if (probe.copies_with_magic == 0) return {};
+  if (is_being_adopted(probe.header.super))
+    return "a dedup volume whose adopt or unadopt is unfinished";
   if (probe.fault != nullptr) return "a dedup volume that is damaged or of a newer version";
   const dd_super& super = probe.header.super;
   const std::string part = (probe.copies_with_magic & 1) != 0 ? "" : "the backup superblock of ";

@@ -1,10 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "offline/export.hpp"
 
-#include <fcntl.h>
 #include <fmt/format.h>
-#include <linux/fs.h>
-#include <sys/ioctl.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -213,16 +210,7 @@ void ExportTarget::write(LogicalBlock first, std::span<const std::byte> bytes) {
 }
 
 void ExportTarget::zero(LogicalBlock first, uint64_t length) {
-  if (device_->is_image()) return;
-  // Punching a hole lets a thin device free the space, and fails unless it then reads as zeros.
-  const std::array<uint64_t, 2> range{first.byte_offset(), length * kBlockSize};
-  if (fallocate(device_->fd(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
-                static_cast<off_t>(range[0]), static_cast<off_t>(range[1])) != 0 &&
-      ioctl(device_->fd(), BLKZEROOUT, range.data()) != 0) {
-    const int code = errno;
-    throw SystemError(code,
-                      fmt::format("{}: Cannot zero block {}", device_->name(), first.value()));
-  }
+  if (!device_->is_image()) zero_blocks(*device_, PhysicalBlock(first.value()), length);
 }
 
 ExportStream::ExportStream(const Volume& volume) {

@@ -9,6 +9,7 @@
 #include "base/text.hpp"
 #include "disk/formatter.hpp"
 #include "disk/slots.hpp"
+#include "disk/unfinished.hpp"
 #include "offline/fingerprint.hpp"
 #include "offline/range_table.hpp"
 #include "offline/record.hpp"
@@ -58,11 +59,12 @@ std::optional<dd_header> surviving_header(const BlockDevice& device) {
         (chosen & 1) != 0 ? blocks[0].data() : nullptr,
         (chosen & 2) != 0 ? blocks[1].data() : nullptr};
     dd_header header;
-    dd_header_read(copies.data(), &header);
+    const char* fault = dd_header_read(copies.data(), &header);
     const dd_super& super = header.super;
     if (super.magic[0] == '\0') continue;
     if (!first) first = header;
     if (memcmp(super.uuid, first->super.uuid, DD_UUID_SIZE) != 0) continue;
+    if (is_being_adopted(super)) throw Error(device.name() + ": " + fault);
     if (__le32_to_cpu(super.version) != DD_FORMAT_VERSION || !is_writable(super) ||
         (__le64_to_cpu(super.incompat) & ~DD_INCOMPAT_KNOWN) != 0) {
       throw Error(device.name() +
@@ -304,6 +306,7 @@ class Salvager {
     dd_header label = label_.value_or(result_.header);
     label.super.role = DD_ROLE_DATA;
     label.super.notes = {};
+    dd_set_limit(&label.super, 0);
     label.super.incompat &= ~__cpu_to_le64(DD_INCOMPAT_PACKS | DD_INCOMPAT_POOL);
     copy_hash(label.super, super());
     if (!label_) dd_label_set_stamp(&label.super, __le64_to_cpu(super().sequence));
