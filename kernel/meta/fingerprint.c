@@ -191,7 +191,7 @@ static u64 still_hold(struct dd_meta *meta, struct dd_page *directory, dd_physic
 	mutex_lock(&directory->lock);
 	if (!is_trusted(desc, id))
 		while (!ended && count--)
-			hold = hold << 1 | !dd_has_lapsed(&meta->lapses, id.index,
+			hold = hold * 2 + !dd_has_lapsed(&meta->lapses, id.index,
 							  first.n % DD_FINGERPRINT_SLOTS + count);
 	else if (!ended || !(desc->flags & cpu_to_le32(DD_GROUP_WRITING)))
 		hold = GENMASK_ULL(count - 1, 0);

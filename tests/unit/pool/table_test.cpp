@@ -24,11 +24,11 @@ class TableTest : public testing::Test {
  protected:
   Record add(const std::string& name, dd_disk_state state = DD_DISK_READY, uint64_t deed = 0,
              uint64_t blocks = 100) {
-    const Record record{.id = table.next_id(),
-                        .state = state,
-                        .deed = deed,
-                        .area = choose_area(table, blocks, true, kNoData).value_or(Area{}),
-                        .name = name};
+    Record record{.id = table.next_id(),
+                  .state = state,
+                  .deed = deed,
+                  .area = choose_area(table, blocks, true, kNoData).value_or(Area{}),
+                  .name = name};
     table.put(device, record);
     return record;
   }
