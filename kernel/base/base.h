@@ -51,7 +51,8 @@ struct dd_incidents {
 
 /* A thin device below that has no room; see upkeep/stall.h. */
 struct dd_refusals {
-	bool of_data;			/* the last write to new space was refused */
+	bool of_data;			/* the last write that needed room there was refused, */
+	bool of_overwrites;		/* and it was in place, as below a snapshot */
 	atomic_t stalls;		/* writers of metadata that are waiting to try again */
 	bool limited;			/* they give up, at this time in jiffies: */
 	unsigned long limit;

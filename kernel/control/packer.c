@@ -348,7 +348,8 @@ static int pack_step(struct packer *job, unsigned int most)
 
 	dd_commit_give_way(meta);
 	dd_commit_throttle_drops(meta, false);
-	dd_commit_throttle(meta);
+	if (dd_commit_throttle_or_stall(meta))
+		return -ENOSPC;
 	job->leaf = dd_map_find(meta, job->region);
 	if (IS_ERR(job->leaf))
 		return PTR_ERR(job->leaf);
@@ -378,7 +379,7 @@ static int pack_region(struct packer *job)
 		if (err && err != -ENOSPC)
 			return err;
 		if (err && !reclaimed) {
-			dd_chores_wait(meta, DD_CHORES_RECLAIM);
+			dd_chores_wait_or_stall(meta, DD_CHORES_RECLAIM);
 			reclaimed = true;
 		} else if (err) {
 			most = dd_space_room_for_packs(meta) < DD_PACK_MIN_LENGTH ? 0 : most / 2;

@@ -303,7 +303,7 @@ static int run(struct dd_control *control, const struct dd_write_ops *ops, dd_lo
 	dd_commit_give_way(control->meta);
 	err = attempt(task);
 	if (err == -ENOSPC) {
-		dd_chores_wait(control->meta, DD_CHORES_RECLAIM);
+		dd_chores_wait_or_stall(control->meta, DD_CHORES_RECLAIM);
 		err = attempt(task);
 	}
 	mempool_free(task, &control->tasks);

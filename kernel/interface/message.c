@@ -233,6 +233,9 @@ static int answer_running(struct dd_control *control, const struct dd_message *m
 		return dd_logbook_clear(control->upkeep);
 	if (!dd_is_writable(control->base))
 		return -EROFS;
+	/* It would keep all other messages waiting. */
+	if (dd_is_stalled(control->base) && verb != DD_MSG_TRIM)
+		return -ENOSPC;
 	/* `blockdev --setro` promises that what is read stays the same. */
 	if ((verb == DD_MSG_CLONE || verb == DD_MSG_ARM || verb == DD_MSG_GROW) &&
 	    bdev_read_only(dm_disk(control->base->md)->part0))
@@ -250,7 +253,8 @@ static int answer_running(struct dd_control *control, const struct dd_message *m
 	case DD_MSG_RANGE_REMOVE:
 		return dd_range_remove(control->lookup, message->range.label);
 	case DD_MSG_COMMIT:
-		dd_chores_wait(control->meta, DD_CHORES_RECLAIM);
+		if (dd_chores_wait_or_stall(control->meta, DD_CHORES_RECLAIM))
+			return -ENOSPC;
 		return dd_is_writable(control->base) ? 0 : -EIO;
 	case DD_MSG_MOMENT:
 		dd_changes_advance(control->lookup);

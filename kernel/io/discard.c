@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "base/mode.h"
 #include "io/discard.h"
+#include "io/full.h"
 #include "io/write.h"
 #include "lookup/changes.h"
 #include "meta/cache.h"
@@ -53,7 +54,7 @@ static unsigned long end_round(struct dd_io *io)
 		return 0;
 
 	start = ktime_get_ns();
-	dd_chores_wait(io->meta, DD_CHORE_COMMIT);
+	dd_chores_wait_or_stall(io->meta, DD_CHORE_COMMIT);
 	dd_passdown_drain(io->meta);
 	worked += ktime_get_ns() - start;
 	return min(nsecs_to_jiffies(2 * worked), LONGEST_REST);
@@ -157,7 +158,11 @@ static void discard_piece(struct dd_request *req)
 
 	dd_passdown_throttle(io->meta);
 	dd_commit_throttle_drops(io->meta, false);
-	dd_commit_throttle(io->meta);
+	if (dd_commit_throttle_or_stall(io->meta)) {
+		dd_lock_release(&io->locks, &req->lock);
+		dd_full_await(req);
+		return;
+	}
 	leaf = dd_map_find(io->meta, dd_piece_first(req));
 	if (IS_ERR(leaf)) {
 		dd_piece_done(req, BLK_STS_IOERR);

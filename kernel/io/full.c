@@ -84,7 +84,7 @@ static bool awaits_recount(struct dd_request *req)
 {
 	struct dd_io *io = req->io;
 
-	if (!dd_is_recounting(io->meta) || !dd_is_writable(io->base))
+	if (!dd_is_recounting(io->meta) || !dd_is_writable(io->base) || dd_device_is_full(io->base))
 		return false;
 	if (dd_space_seems_enough(io->meta, dd_piece_blocks(req)))
 		return true;

@@ -187,7 +187,8 @@ bool dd_publish_is_atomic(struct dd_request *req)
 	struct dd_draft *draft;
 
 	if (!dd_is_admitted(&req->ticket) || !dd_is_short(req) || req->changes_map || !req->recorded ||
-	    req->batch.status || (req->durable && !req->forced))
+	    req->batch.status || (req->durable && !req->forced) ||
+	    READ_ONCE(req->io->base->refusals.of_data))
 		return false;
 	dd_for_each_draft(draft, req)
 		if (is_worth_offering(req, draft))

@@ -16,6 +16,7 @@
 #include "meta/schedule.h"
 #include "request/draft.h"
 #include "request/lock.h"
+#include "upkeep/passdown.h"
 
 /*
  * A write that is held up claims its end as a turn, and one that starts there follows it. So those of
@@ -116,18 +117,33 @@ enum context {
 	IDLE_THREAD,
 };
 
-/* A thin device may have grown, or have had blocks back. */
+/* A thin device may have grown, or have had blocks back. An overwrite says so only if one was refused. */
 static void note_acceptance(struct dd_request *req)
 {
-	if (!req->fates[DD_FATE_NEW] && !(req->reclaimed && req->fates[DD_FATE_IN_PLACE]))
+	struct dd_refusals *refusals = &req->io->base->refusals;
+
+	if (!req->fates[DD_FATE_NEW] &&
+	    !(req->fates[DD_FATE_IN_PLACE] && READ_ONCE(refusals->of_overwrites)))
 		return;
-	WRITE_ONCE(req->io->base->refusals.of_data, false);
+	WRITE_ONCE(refusals->of_data, false);
 	dd_space_freed(req->io->meta);
+}
+
+/* The device may have given room to a part of the write, which the next try will not use. */
+static void note_refusal(struct dd_request *req)
+{
+	struct dd_draft *draft;
+
+	WRITE_ONCE(req->io->base->refusals.of_overwrites, !req->fates[DD_FATE_NEW]);
+	WRITE_ONCE(req->io->base->refusals.of_data, true);
+	dd_for_each_draft(draft, req)
+		if (draft->fate == DD_FATE_NEW)
+			dd_passdown_mark(req->io->meta, dd_draft_target(draft));
 }
 
 static void start_over_for_space(struct dd_request *req)
 {
-	WRITE_ONCE(req->io->base->refusals.of_data, true);
+	dd_passdown_sweep(req->io->meta);
 	if (req->forced)
 		dd_commit_expect(req->io->meta);
 	req->forced = false;
@@ -140,6 +156,8 @@ static void finish(struct dd_request *req, enum context context)
 	const blk_status_t status = dd_publish(req, &cursor);
 	HLIST_HEAD(followers);
 
+	if (status == BLK_STS_NOSPC)
+		note_refusal(req);
 	dd_release(req, &cursor, &followers);
 	if (READ_ONCE(req->io->base->refusals.of_data) && !status && context != ATOMIC)
 		note_acceptance(req);

@@ -360,6 +360,13 @@ void dd_commit_throttle(struct dd_meta *meta)
 	dd_commit_throttle_groups(meta);
 }
 
+int dd_commit_throttle_or_stall(struct dd_meta *meta)
+{
+	make_room(meta, true, false, false);
+	dd_commit_throttle_groups(meta);
+	return dd_is_stalled(meta->base) ? -ENOSPC : 0;
+}
+
 int dd_commit_throttle_drops(struct dd_meta *meta, bool nowait)
 {
 	if (dd_drop_backlog(meta) <= MOST_DROPS_BEHIND)

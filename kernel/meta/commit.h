@@ -15,6 +15,8 @@ int dd_commit_make_room(struct dd_meta *meta, const struct dd_cursor *cursor);
 void dd_commit_throttle_groups(struct dd_meta *meta);
 /* Both, for work in the background. */
 void dd_commit_throttle(struct dd_meta *meta);
+/* The same, but it gives -ENOSPC instead of outwaiting a stall. */
+int dd_commit_throttle_or_stall(struct dd_meta *meta);
 /* Holds back whoever is about to add to the drops, while the upkeep is far behind with them. */
 int dd_commit_throttle_drops(struct dd_meta *meta, bool nowait);
 /* Whether so many pages are dirty that relief should go on. It starts a little above that. */

@@ -93,13 +93,18 @@ void dd_commit_wait(struct dd_meta *meta)
 	wait_event(meta->commit.done, has_finished(&meta->commit, number));
 }
 
-int dd_marks_wait(struct dd_meta *meta)
+static int wait_or_stall(struct dd_meta *meta, bool *want)
 {
-	const u64 number = request_commit(meta, &meta->commit.wants_marks);
+	const u64 number = request_commit(meta, want);
 
 	lockdep_assert_not_held(&meta->commit.lock);
 	wait_event(meta->commit.done, has_finished(&meta->commit, number) || dd_is_stalled(meta->base));
 	return has_finished(&meta->commit, number) ? 0 : -ENOSPC;
+}
+
+int dd_marks_wait(struct dd_meta *meta)
+{
+	return wait_or_stall(meta, &meta->commit.wants_marks);
 }
 
 void dd_waiters_rouse(struct dd_meta *meta)
@@ -160,7 +165,7 @@ void dd_commit_give_way(struct dd_meta *meta)
 {
 	if (dd_commits_are_awaited(meta) &&
 	    atomic_inc_return(&meta->commit.background_steps) > BACKGROUND_STEPS)
-		dd_commit_wait(meta);
+		wait_or_stall(meta, &meta->commit.wants_all);
 }
 
 static u64 request_chores(struct dd_meta *meta, unsigned int wanted)
@@ -190,7 +195,7 @@ void dd_chores_wait(struct dd_meta *meta, unsigned int wanted)
 	wait_event(chores->done, has_reached(&chores->lock, &chores->finished, number));
 }
 
-void dd_chores_wait_or_stall(struct dd_meta *meta, unsigned int wanted)
+int dd_chores_wait_or_stall(struct dd_meta *meta, unsigned int wanted)
 {
 	struct dd_chores *chores = &meta->chores;
 	const u64 number = request_chores(meta, wanted);
@@ -198,6 +203,7 @@ void dd_chores_wait_or_stall(struct dd_meta *meta, unsigned int wanted)
 	lockdep_assert_not_held(&meta->commit.lock);
 	wait_event(chores->done,
 		   has_reached(&chores->lock, &chores->finished, number) || dd_is_stalled(meta->base));
+	return has_reached(&chores->lock, &chores->finished, number) ? 0 : -ENOSPC;
 }
 
 void dd_drops_await(struct dd_meta *meta)

@@ -67,8 +67,8 @@ void dd_chores_init(struct dd_chores *chores);
 void dd_chores_kick(struct dd_meta *meta, unsigned int chores);
 /* Like dd_commit_wait(). */
 void dd_chores_wait(struct dd_meta *meta, unsigned int chores);
-/* The same for a request, which must not outwait a stall. */
-void dd_chores_wait_or_stall(struct dd_meta *meta, unsigned int chores);
+/* The same, but it gives -ENOSPC instead of outwaiting a stall. */
+int dd_chores_wait_or_stall(struct dd_meta *meta, unsigned int chores);
 /* For a stall: wakes those who look out for one, and fails the requests that wait for a commit. */
 void dd_waiters_rouse(struct dd_meta *meta);
 void dd_commit_refuse_waiters(struct dd_meta *meta);

@@ -26,7 +26,18 @@ static bool may_keep_logbook(struct dd_meta *meta)
 	       !(le64_to_cpu(meta->header.super.ro_compat) & ~DD_RO_COMPAT_KNOWN);
 }
 
-static int write_logbook(struct dd_upkeep *upkeep, blk_opf_t flags)
+/* A volume that has ended writing is resumed without a look at its devices. */
+static bool still_has_device(struct dd_upkeep *upkeep)
+{
+	const struct dd_super *found = upkeep->logbook.page, *known = &upkeep->meta->header.super;
+
+	return !dd_device_block(upkeep->base->metadata, REQ_OP_READ | REQ_META, dd_super_block(0),
+				upkeep->logbook.page) &&
+	       !memcmp(found->uuid, known->uuid, DD_UUID_SIZE) &&
+	       le64_to_cpu(found->sequence) <= le64_to_cpu(READ_ONCE(known->sequence));
+}
+
+static int write_logbook(struct dd_upkeep *upkeep)
 {
 	struct dd_base *base = upkeep->base;
 
@@ -35,11 +46,11 @@ static int write_logbook(struct dd_upkeep *upkeep, blk_opf_t flags)
 	base->incidents.unsaved = false;
 	spin_unlock_irq(&base->cause_lock);
 	dd_count(base, DD_STAT_METADATA_WRITES, 1);
-	return dd_device_block(base->metadata, REQ_OP_WRITE | REQ_SYNC | REQ_META | flags,
-			       logbook_block(base), upkeep->logbook.page);
+	return dd_device_sectors(base->metadata, REQ_OP_WRITE | REQ_SYNC | REQ_META, logbook_block(base),
+				 upkeep->logbook.page, 0, DD_BLOCK_SECTORS);
 }
 
-/* A flush may report the loss of any write, so only a holder of the commit lock may send one. */
+/* A flush may report the loss of any write, so it takes the commit lock. FUA can turn into one below. */
 static int flush_logbook(struct dd_meta *meta)
 {
 	int err;
@@ -55,15 +66,17 @@ static int flush_logbook(struct dd_meta *meta)
 static int save_logbook(struct dd_upkeep *upkeep)
 {
 	struct dd_base *base = upkeep->base;
-	const bool forces = bdev_fua(base->metadata) || !bdev_write_cache(base->metadata);
-	int err = 0;
+	int err;
 
 	if (!may_keep_logbook(upkeep->meta))
 		return -EROFS;
 	mutex_lock(&upkeep->logbook.lock);
-	if (READ_ONCE(base->incidents.unsaved))
-		err = forces ? write_logbook(upkeep, REQ_FUA) :
-			       write_logbook(upkeep, 0) ?: flush_logbook(upkeep->meta);
+	if (!READ_ONCE(base->incidents.unsaved))
+		err = 0;
+	else if (!dd_is_writable(base) && !still_has_device(upkeep))
+		err = -EIO;
+	else
+		err = write_logbook(upkeep) ?: flush_logbook(upkeep->meta);
 	/* A device that has failed is left alone until the next incident, or the stop. */
 	if (err) {
 		spin_lock_irq(&base->cause_lock);
@@ -125,7 +138,7 @@ void dd_logbook_load(struct dd_upkeep *upkeep)
 void dd_logbook_provide(struct dd_upkeep *upkeep)
 {
 	lockdep_assert_held(&upkeep->meta->commit.lock);
-	if (!has_logbook(upkeep->meta) && !write_logbook(upkeep, 0))
+	if (!has_logbook(upkeep->meta) && !write_logbook(upkeep))
 		upkeep->meta->header.super.compat |= cpu_to_le64(DD_COMPAT_INCIDENTS);
 }
 
@@ -163,6 +176,7 @@ int dd_logbook_clear(struct dd_upkeep *upkeep)
 	spin_lock_irq(&base->cause_lock);
 	memset(base->incidents.last, 0, sizeof(base->incidents.last));
 	base->incidents.unsaved = true;
+	base->failure[0] = '\0';
 	spin_unlock_irq(&base->cause_lock);
 	return save_logbook(upkeep);
 }

@@ -33,6 +33,16 @@ static u64 part_blocks(struct dd_meta *meta)
 			(u64)DD_COUNT_SLOTS);
 }
 
+void dd_passdown_mark(struct dd_meta *meta, dd_physical_t block)
+{
+	set_bit(div64_u64(block.n, part_blocks(meta)), meta->passdown.missed);
+}
+
+void dd_passdown_sweep(struct dd_meta *meta)
+{
+	queue_work(meta->base->queues[DD_QUEUE_PASSDOWN], &meta->passdown.work);
+}
+
 void dd_passdown_note(struct dd_meta *meta, dd_physical_t block)
 {
 	const u64 base = round_down(block.n, (u64)DD_COUNT_SLOTS);
@@ -46,7 +56,7 @@ void dd_passdown_note(struct dd_meta *meta, dd_physical_t block)
 		if (atomic_read(&passdown->backlog) < MAX_BACKLOG)
 			passdown->open = kzalloc(sizeof(*passdown->open), GFP_NOWAIT | __GFP_NOWARN);
 		if (!passdown->open) {
-			set_bit(div64_u64(block.n, part_blocks(meta)), passdown->missed);
+			dd_passdown_mark(meta, block);
 			return;
 		}
 		passdown->open->base = base;
@@ -264,7 +274,7 @@ void dd_passdown_throttle(struct dd_meta *meta)
 	/* Drops become backlog only at a commit, so a long discard must not save them all up. */
 	if (dd_setting(meta->base, DD_SET_DISCARD_PASSDOWN) == DD_ON &&
 	    atomic_long_read(&meta->map.drops) > MAX_BACKLOG - THROTTLE_BACKLOG - DD_MAP_SLOTS)
-		dd_chores_wait(meta, DD_CHORE_COMMIT);
+		dd_chores_wait_or_stall(meta, DD_CHORE_COMMIT);
 	wait_event(meta->passdown.progress, atomic_read(&meta->passdown.backlog) < THROTTLE_BACKLOG);
 }
 

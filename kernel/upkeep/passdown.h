@@ -22,6 +22,10 @@ void dd_passdown_init(struct dd_passdown *passdown);
 void dd_passdown_note(struct dd_meta *meta, dd_physical_t block);
 void dd_passdown_start(struct dd_meta *meta);
 
+/* For a request: mark blocks, give them back, and then have all that is free around them discarded. */
+void dd_passdown_mark(struct dd_meta *meta, dd_physical_t block);
+void dd_passdown_sweep(struct dd_meta *meta);
+
 /* Discards all that is free in a group now, whatever the setting. Returns how many blocks, or an error. */
 int dd_passdown_group(struct dd_meta *meta, u64 group);
 

@@ -99,6 +99,20 @@ soak_a_read_only_start_shows_the_record_and_leaves_it() {
 	assert_eq "$BLOCKS_WRITTEN" 0 'the blocks written'
 }
 
+soak_a_read_only_volume_spares_a_device_that_has_been_reused() {
+	small_volume
+	io write --size 64K
+	set_layer data failing flushes
+	assert_fails io flush
+	set_layer data healthy
+	dmsetup suspend v
+	dedup-workload write "$DATA" --size 2M --seed 7
+	dmsetup resume v
+	assert_fails io write
+	stop_volume
+	dedup-workload read "$DATA" --size 2M --seed 7
+}
+
 soak_a_damaged_record_is_no_damage() {
 	small_volume
 	assert_fails io write --size 40M

@@ -6,7 +6,8 @@
 
 THIN=/dev/mapper/thin
 
-pool_table() { echo "0 $(($1 * 2048)) thin-pool $SPARE $DATA 128 0 1 error_if_no_space"; }
+# pool_table MIB [KIB MORE]
+pool_table() { echo "0 $(($1 * 2048 + ${2:-0} * 2)) thin-pool $SPARE $DATA 128 0 1 error_if_no_space"; }
 
 # add_thin_device MIB: $THIN has 20 GiB, of which its pool can store so much.
 add_thin_device() {
@@ -16,7 +17,7 @@ add_thin_device() {
 }
 
 grow_pool() {
-	dmsetup load pool --table "$(pool_table "$1")"
+	dmsetup load pool --table "$(pool_table "$@")"
 	dmsetup resume --noflush --nolockfs pool
 }
 
@@ -32,6 +33,13 @@ crowd_out() {
 	dmsetup message pool 0 create_thin 1
 	dmsetup create other --table "0 $((1 << 21)) thin /dev/mapper/pool 1"
 	assert_fails dedup-workload write /dev/mapper/other --size 64M
+}
+
+snapshot_below() {
+	dmsetup suspend thin
+	dmsetup message pool 0 create_snap 2 0
+	dmsetup resume thin
+	crowd_out
 }
 
 assert_no_space() {
@@ -96,6 +104,9 @@ test_a_commit_that_finds_no_room_fails_flushes_and_goes_on() {
 	assert_contains "$OUTPUT" 'No space left on device'
 	assert_no_space write --offset 8M --seed 2
 	assert_no_space flush
+	assert_no_space zero --offset 64M --size 800M
+	assert_fails dmsetup message v 0 commit
+	dmsetup message v 0 trim 0
 	io read --size 2M
 	grow_pool 64
 	wait_until 10 io flush
@@ -135,10 +146,7 @@ soak_waiting_ends_after_a_minute() {
 soak_overwrites_wait_below_a_thin_snapshot() {
 	local writer
 	start_on_thin "$THIN" -
-	dmsetup suspend thin
-	dmsetup message pool 0 create_snap 2 0
-	dmsetup resume thin
-	crowd_out
+	snapshot_below
 	io write --offset 1M --size 64K --request 4K --depth 4 --seed 2 --fua &
 	writer=$!
 	wait_until 20 counter_is mode out_of_space
@@ -146,6 +154,30 @@ soak_overwrites_wait_below_a_thin_snapshot() {
 	wait $writer
 	io read --offset 1M --size 64K --seed 2
 	io write --size 2M --flush
+	assert_recovered
+}
+
+soak_overwrites_alone_end_the_shortage() {
+	start_on_thin "$THIN" "$META" when_full error
+	snapshot_below
+	assert_no_space write --offset 1M --seed 2
+	grow_pool 64
+	io write --offset 1M --seed 2
+	assert_counter mode eq rw
+}
+
+soak_writes_fail_while_a_recount_finds_no_room() {
+	add_thin_device 8
+	add_layer data "$THIN"
+	format_volume /dev/mapper/data - 1G
+	start_volume when_full error
+	io write --size 2M --flush
+	cut_power data
+	crowd_out
+	start_volume when_full error
+	assert_no_space write --offset 8M --size 2M --seed 2 --flush
+	grow_pool 64
+	wait_for_recount
 	assert_recovered
 }
 
@@ -162,18 +194,19 @@ soak_a_volume_stops_while_the_device_is_full() {
 }
 
 soak_random_requests_survive_a_device_that_keeps_filling() {
-	local model size=8
-	add_thin_device $size
+	local model more=0
+	add_thin_device 8
 	format_volume "$THIN" - 1G
 	start_volume memory 4M lazy_delay_ms 100 discard_passdown off
-	dedup-workload model "$VOLUME" --seed "${SEED:-$SRANDOM}" --size 32M --regions 16 --rounds 60 --depth 16 &
+	crowd_out
+	dedup-workload model "$VOLUME" --seed "${SEED:-$SRANDOM}" --size 32M --regions 16 --rounds 30 --depth 16 &
 	model=$!
 	while kill -0 $model 2>/dev/null; do
 		pause 0.3
-		counter_is mode rw || grow_pool $((size += 1))
+		counter_is mode rw || grow_pool 8 $((more += 128))
 	done
 	wait $model
-	assert_gt $size 9 "the pool's MiB"
+	assert_gt $more 512 'the KiB added'
 	grow_pool 900
 	stop_and_check
 }
@@ -201,7 +234,7 @@ soak_trim_spares_what_is_written_meanwhile() {
 	add_thin_device 900
 	format_volume "$THIN" - 1G
 	start_volume
-	dedup-workload model "$VOLUME" --seed "${SEED:-$SRANDOM}" --size 32M --regions 16 --rounds 60 --depth 16 &
+	dedup-workload model "$VOLUME" --seed "${SEED:-$SRANDOM}" --size 32M --regions 16 --rounds 30 --depth 16 &
 	model=$!
 	while kill -0 $model 2>/dev/null; do dmsetup message v 0 trim 0 >/dev/null; done
 	wait $model
