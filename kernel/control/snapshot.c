@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <linux/sched/mm.h>
 
+#include "base/mode.h"
 #include "control/snapshot.h"
 #include "control/task.h"
 #include "control/walk.h"
@@ -26,9 +27,14 @@ struct snapshot {
 	unsigned long cloned[];	/* a bit for each of the others */
 };
 
+/* Any of the three locks keeps them on the list, though only the list's own keeps others from coming. */
+#define for_each_armed(snapshot, snapshots) \
+	list_for_each_entry_rcu(snapshot, &(snapshots)->armed, node, true)
+
 void dd_snapshots_init(struct dd_snapshots *snapshots)
 {
 	init_rwsem(&snapshots->lock);
+	mutex_init(&snapshots->list_lock);
 	INIT_LIST_HEAD(&snapshots->armed);
 }
 
@@ -111,7 +117,7 @@ static void run_intercepted(struct work_struct *work)
 	struct snapshot *snapshot;
 
 	down_read(&snapshots->lock);
-	list_for_each_entry(snapshot, &snapshots->armed, node)
+	for_each_armed(snapshot, snapshots)
 		clone_before(snapshot, req);
 	up_read(&snapshots->lock);
 	dd_count(req->io->base, DD_STAT_WRITE_REQUESTS, bio_op(req->bio) == REQ_OP_WRITE);
@@ -148,7 +154,7 @@ bool dd_snapshots_forbid(struct dd_control *control, const struct dd_message *cl
 {
 	struct snapshot *snapshot;
 
-	list_for_each_entry(snapshot, &control->snapshots.armed, node)
+	for_each_armed(snapshot, &control->snapshots)
 		if (overlap(clone->first, clone->count, snapshot->from, snapshot->count) ||
 		    overlap(clone->first, clone->count, snapshot->to, snapshot->count) ||
 		    overlap(clone->source, clone->count, snapshot->to, snapshot->count))
@@ -160,7 +166,7 @@ static struct snapshot *find_snapshot(struct dd_control *control, u64 to)
 {
 	struct snapshot *snapshot;
 
-	list_for_each_entry(snapshot, &control->snapshots.armed, node)
+	for_each_armed(snapshot, &control->snapshots)
 		if (snapshot->to == to)
 			return snapshot;
 	return NULL;
@@ -180,17 +186,14 @@ static const char *arming_fault(struct dd_control *control, const struct dd_mess
 	return from.tag == to.tag ? NULL : "A snapshot must be in the domain of its source";
 }
 
-int dd_answer_arm(struct dd_control *control, const struct dd_message *message)
+static int add_snapshot(struct snapshot *snapshot, const struct dd_message *message)
 {
+	struct dd_control *control = snapshot->control;
 	struct dd_snapshots *snapshots = &control->snapshots;
-	struct snapshot *snapshot = find_snapshot(control, message->first);
-	const int err = dd_check_range(control, message->source, message->count) ?:
-			dd_check_range(control, message->first, message->count);
 	const char *fault;
-	unsigned int noio;
 
-	if (err || snapshot)
-		return err ?: -EEXIST;
+	if (find_snapshot(control, message->first))
+		return -EEXIST;
 	fault = arming_fault(control, message);
 	if (fault) {
 		DMERR("%s: %s", control->base->name, fault);
@@ -200,7 +203,32 @@ int dd_answer_arm(struct dd_control *control, const struct dd_message *message)
 		return -EBUSY;
 	if (snapshots->count == DD_MAX_ARMED)
 		return -ENOSPC;
+	list_add_tail_rcu(&snapshot->node, &snapshots->armed);
+	snapshots->count++;
+	WRITE_ONCE(control->io->intercept, intercept);
+	return 0;
+}
 
+static int check_armable(struct dd_control *control, const struct dd_message *message)
+{
+	if (dd_mode(control->base) == DD_MODE_FAIL)
+		return -EIO;
+	if (!READ_ONCE(control->running))
+		return -EAGAIN;
+	if (!dd_is_writable(control->base) || bdev_read_only(dm_disk(control->base->md)->part0))
+		return -EROFS;
+	return dd_check_range(control, message->source, message->count) ?:
+	       dd_check_range(control, message->first, message->count);
+}
+
+int dd_answer_arm(struct dd_control *control, const struct dd_message *message)
+{
+	int err = check_armable(control, message);
+	struct snapshot *snapshot;
+	unsigned int noio;
+
+	if (err)
+		return err;
 	noio = memalloc_noio_save();
 	snapshot = kvzalloc(struct_size(snapshot, cloned, BITS_TO_LONGS(message->count / DD_MAP_SLOTS + 1)),
 			    GFP_KERNEL | __GFP_NOWARN);
@@ -213,12 +241,12 @@ int dd_answer_arm(struct dd_control *control, const struct dd_message *message)
 	snapshot->count = message->count;
 	mutex_init(&snapshot->lock);
 
-	down_write(&snapshots->lock);
-	list_add_tail_rcu(&snapshot->node, &snapshots->armed);
-	snapshots->count++;
-	up_write(&snapshots->lock);
-	WRITE_ONCE(control->io->intercept, intercept);
-	return 0;
+	mutex_lock(&control->snapshots.list_lock);
+	err = add_snapshot(snapshot, message);
+	mutex_unlock(&control->snapshots.list_lock);
+	if (err)
+		kvfree(snapshot);
+	return err;
 }
 
 int dd_answer_copy(struct dd_control *control, u64 to, struct dd_reply *reply)
@@ -254,10 +282,12 @@ void dd_answer_disarm(struct dd_control *control, u64 to)
 	if (!snapshot)
 		return;
 	down_write(&snapshots->lock);
+	mutex_lock(&snapshots->list_lock);
 	list_del_rcu(&snapshot->node);
-	up_write(&snapshots->lock);
 	if (!--snapshots->count)
 		WRITE_ONCE(control->io->intercept, NULL);
+	mutex_unlock(&snapshots->list_lock);
+	up_write(&snapshots->lock);
 	synchronize_rcu();
 	kvfree(snapshot);
 }

@@ -13,8 +13,10 @@
 void dd_snapshots_init(struct dd_snapshots *snapshots);
 void dd_snapshots_destroy(struct dd_snapshots *snapshots);
 
-/* The rest need the state lock. */
+/* Disks are paused meanwhile, so this waits for no I/O, nor for the state lock. */
 int dd_answer_arm(struct dd_control *control, const struct dd_message *message);
+
+/* The rest need the state lock. */
 int dd_answer_copy(struct dd_control *control, u64 to, struct dd_reply *reply);
 void dd_answer_disarm(struct dd_control *control, u64 to);
 /* Whether it would change either side of one that is armed, or read the unfinished one. */

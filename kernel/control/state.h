@@ -13,7 +13,8 @@ struct dd_config {
 
 struct dd_snapshots {
 	struct rw_semaphore lock;	/* shared while a leaf is cloned for a request; RCU will do to look */
-	struct list_head armed;		/* changing it takes the state lock too */
+	struct mutex list_lock;		/* held to change the next two, and never across I/O */
+	struct list_head armed;		/* removing one takes `lock` and the state lock too */
 	unsigned int count;
 };
 

@@ -237,7 +237,7 @@ static int answer_running(struct dd_control *control, const struct dd_message *m
 	if (dd_is_stalled(control->base) && verb != DD_MSG_TRIM)
 		return -ENOSPC;
 	/* `blockdev --setro` promises that what is read stays the same. */
-	if ((verb == DD_MSG_CLONE || verb == DD_MSG_ARM || verb == DD_MSG_GROW) &&
+	if ((verb == DD_MSG_CLONE || verb == DD_MSG_GROW) &&
 	    bdev_read_only(dm_disk(control->base->md)->part0))
 		return -EROFS;
 
@@ -267,8 +267,6 @@ static int answer_running(struct dd_control *control, const struct dd_message *m
 		return dd_grow_plan(control, &message->sizes);
 	case DD_MSG_CLONE:
 		return dd_answer_clone(control, message, reply);
-	case DD_MSG_ARM:
-		return dd_answer_arm(control, message);
 	case DD_MSG_COPY:
 		return dd_answer_copy(control, message->value, reply);
 	case DD_MSG_PACK:
@@ -363,6 +361,8 @@ int dd_message(struct dd_control *control, unsigned int argc, char **argv, char 
 	case DD_MSG_DISKS_KNOWN:
 	case DD_MSG_DISARM:
 		return answer_about_disks(control, &message);
+	case DD_MSG_ARM:
+		return dd_answer_arm(control, &message);
 	case DD_MSG_SET:
 		return dd_config_set(control, message.setting, message.value);
 	default:

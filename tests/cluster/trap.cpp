@@ -93,8 +93,8 @@ CURLcode curl_easy_perform(CURL* curl) {
 
 // The message is sent straight after it is set.
 int dm_task_set_message(dm_task* task, const char* message) {
-  constexpr std::array kChanges{"grant",   "pin",   "unpin", "hold",
-                                "release", "share", "move",  "commit"};
+  constexpr std::array kChanges{"grant", "pin",  "unpin",  "hold", "release",
+                                "share", "move", "commit", "arm",  "copy"};
   const std::string text = message;
   const std::string verb = text.substr(0, text.find(' '));
   if (std::ranges::find(kChanges, verb) != kChanges.end()) {

@@ -5,6 +5,8 @@
 set -euo pipefail
 # shellcheck source=scripts/guest/shared.sh
 . "$REPO/scripts/guest/shared.sh"
+# shellcheck source=tests/guest/disks.sh
+. "$REPO/tests/guest/disks.sh"
 
 SECTORS=131072 marks=0
 cd "$TMPDIR"
@@ -33,6 +35,21 @@ mark() {
 
 keep() { busybox dd if="/dev/mapper/$1" of="$OUT/$2" bs=1M status=none; }
 
+# lay_out DEVICE: sets DEVICES to the pool's, which are that or its halves.
+lay_out() {
+	DEVICES=("$1")
+	[[ -e $OUT/two-devices ]] || return 0
+	dmsetup create data --table "0 $((SECTORS / 2)) linear $1 0"
+	dmsetup create meta --table "0 $((SECTORS / 2)) linear $1 $((SECTORS / 2))"
+	DEVICES=(/dev/mapper/data --metadata /dev/mapper/meta)
+}
+
+take_down() {
+	dedupctl stop v
+	[[ ! -e $OUT/two-devices ]] || dmsetup remove data meta
+	dmsetup remove "$1"
+}
+
 record() {
 	modprobe dm-log-writes
 	dedupctl create source /dev/vdc --pool >/dev/null
@@ -46,7 +63,8 @@ record() {
 	keep source-r r2
 
 	dmsetup create logged --table "0 $SECTORS log-writes /dev/vda /dev/vdb"
-	dedupctl create v /dev/mapper/logged --pool >/dev/null
+	lay_out /dev/mapper/logged
+	dedupctl create v "${DEVICES[@]}" --pool >/dev/null
 	dedupctl disk create v/a --size 3M >/dev/null
 	dedupctl disk create v/b --size 3M --domain other >/dev/null
 	put v-a 3
@@ -74,9 +92,19 @@ record() {
 	mark c=grown
 	dedupctl disk remove v/a@1 --yes
 	mark a@1=
-	dedupctl stop v
-	# Only this makes the log complete.
-	dmsetup remove logged
+
+	# These come before their leaves are copied, and one block changes as a whole.
+	hold_before copy snapshot v/b@2
+	dedup-workload write /dev/mapper/v-b --offset 1M --seed 20 --flush >/dev/null
+	keep v-b b2
+	mark b=b2
+	dedup-workload discard /dev/mapper/v-b --offset 2128K --flush >/dev/null
+	keep v-b b3
+	mark b=b3
+	let_go
+	mark b@2=b1
+	# Only its removal makes the log complete.
+	take_down logged
 }
 
 restart() {
@@ -84,10 +112,10 @@ restart() {
 	mapfile -t states <"$OUT/states"
 	for i in "${!states[@]}"; do
 		dmsetup create state --table "0 $SECTORS linear /dev/vda $((i * SECTORS))"
-		dedupctl start v /dev/mapper/state
+		lay_out /dev/mapper/state
+		dedupctl start v "${DEVICES[@]}"
 		while [[ $(dmsetup status v) == *recounting ]]; do busybox sleep 0.1; done
-		dedupctl stop v
-		dmsetup remove state
+		take_down state
 	done
 }
 

@@ -59,6 +59,36 @@ std::vector<Logged> read_log(const fs::path& path) {
   return log;
 }
 
+// With a metadata device, each half of the logged one is a device.
+class Half final : public BlockDevice {
+ public:
+  Half(const Image& whole, Side side) : whole_(whole), side_(side) {}
+
+  std::string name() const override { return kSideNames.at(side_); }
+  uint64_t blocks() const override { return kPoolBlocks / 2; }
+  void read(PhysicalBlock first, std::span<std::byte> buffer) const override {
+    whole_.read(first + side_ * blocks(), buffer);
+  }
+  void write(PhysicalBlock, std::span<const std::byte>) override { flush(); }
+  void flush() override { throw std::logic_error("A state is only read"); }
+
+ private:
+  const Image& whole_;
+  Side side_;
+};
+
+struct StoppedPool {
+  StoppedPool(Image& state, const fs::path& folder)
+      : data(state, kData),
+        metadata(state, kMetadata),
+        volume(fs::exists(folder / "two-devices") ? Volume(data, &metadata)
+                                                  : Volume(state, nullptr)) {}
+
+  Half data;
+  Half metadata;
+  Volume volume;
+};
+
 // For each disk and snapshot, its size and a sum over its blocks that are not zeros.
 using View = std::map<std::string, std::pair<uint64_t, uint64_t>>;
 
@@ -158,7 +188,8 @@ class Explorer {
 
   void judge(Image state, size_t before, size_t after) try {
     ++states_;
-    const Volume volume(state, nullptr);
+    const StoppedPool stopped(state, folder_);
+    const Volume& volume = stopped.volume;
     const pool::Table table = pool::read_stopped_table(volume);
     const View view = examine(volume, table);
     if (view != views_[before] && view != views_[after])
@@ -193,7 +224,8 @@ void judge_restarts(const fs::path& folder) {
     Image state(fmt::format("state {}", count), kPoolBlocks);
     disk.read(PhysicalBlock(count * kPoolBlocks), std::as_writable_bytes(std::span(bytes)));
     state.write(PhysicalBlock(0), std::as_bytes(std::span(bytes)));
-    const Volume volume(state, nullptr);
+    const StoppedPool stopped(state, folder);
+    const Volume& volume = stopped.volume;
     const pool::Table table = pool::read_stopped_table(volume);
     if (!is_clean(volume.header().super) || is_untidy(table))
       throw Error(state.name() + ": The start has not cleared up");

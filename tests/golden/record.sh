@@ -195,6 +195,30 @@ test_pool() {
 	tar --sparse --mtime=@0 -cf "$OUT/pool-crashed.tar" -- *.img
 }
 
+# On two devices, and stopped: packed data in a domain, and a disk that does not start with the pool.
+test_clean_pool() {
+	local facts=$OUT/pool-clean.txt
+	add_image data 1G
+	add_image meta 64M
+	make_pool /dev/mapper/data /dev/mapper/meta --compression
+	new_disk template --size 1M --domain red
+	VOLUME=/dev/mapper/v-template put 0 first 256
+	shows template piece
+	dedupctl disk set v/template autostart=off
+	new_disk a --from template --quota 1M
+	dedupctl snapshot v/a@1 v/template@1
+	shows a@1 piece
+	shows template@1 piece
+	dedupctl optimize v --all
+	assert_counter pack_blocks gt 0
+	fact counter pack_blocks "$VALUE"
+	VOLUME=/dev/mapper/v-a put 0 second 256
+	shows a piece
+	fact counter logical_blocks_mapped $((2 + 4 * 256))
+	stop_pool
+	tar --sparse --mtime=@0 -cf "$OUT/pool-clean.tar" -- *.img
+}
+
 # Two members: o offers 24 blocks and stops; v borrows those, offers 40 of its own, and crashes.
 record_cluster() {
 	local facts=$OUT/$1.txt all other=/dev/mapper/o

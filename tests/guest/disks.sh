@@ -81,3 +81,27 @@ cut_pools_power() {
 	for device in /dev/mapper/v-*; do [[ ! -e $device ]] || dmsetup remove "${device##*/}"; done
 	cut_power "$@"
 }
+
+# hold_before MESSAGE ARGUMENT OF dedupctl...: starts that, and returns once it waits before its first
+# such message. Sets HELD to its process. tests/cluster/trap.cpp knows which messages there are.
+hold_before() {
+	local event
+	busybox rm -rf trap
+	busybox mkdir trap
+	busybox mkfifo trap/{events,orders}
+	exec {TRAP_EVENTS}<>trap/events {TRAP_ORDERS}<>trap/orders
+	TRAP_DIR=$PWD/trap TRAP_STEP=$1 LD_PRELOAD=$BUILD/bin/dedup-trap.so dedupctl "${@:2}" &
+	HELD=$!
+	read -rt 100 -u "$TRAP_EVENTS" event
+}
+
+let_go() { echo -n g >&"$TRAP_ORDERS" && wait "$HELD"; }
+
+# Its children first, as when a whole service is killed.
+kill_held() {
+	local children
+	children=$(<"/proc/$HELD/task/$HELD/children")
+	# shellcheck disable=SC2086 # one word each
+	kill -KILL $children "$HELD"
+	wait "$HELD" || true
+}

@@ -7,6 +7,7 @@
 #include "commands.hpp"
 #include "manage/disks.hpp"
 #include "manage/listing.hpp"
+#include "manage/recover.hpp"
 #include "manage/snapshots.hpp"
 #include "pool/devices.hpp"
 #include "stream/receive.hpp"
@@ -37,7 +38,11 @@ struct DiskOptions {
   Subject parse(Form form) const { return pool::parse_subject(subject.value_or(""), form); }
 };
 
-Pool open_pool(const Subject& subject) { return {subject.pool, print_note}; }
+Pool open_pool(const Subject& subject) {
+  Pool pool(subject.pool, print_note);
+  pool::revive_disks(pool);
+  return pool;
+}
 
 uint64_t parse_quota(const std::string& text) {
   if (lower_case(text) == "none") return 0;
@@ -185,7 +190,7 @@ ExitStatus run_disk_remove(const DiskOptions& options) {
 }
 
 ExitStatus run_disk_recover(const DiskOptions& options) {
-  Pool pool(options.subject.value_or(""), print_note);
+  Pool pool = open_pool({options.subject.value_or("")});
   std::vector<pool::Listed> found;
   for (const std::string& name : pool::recover_disks(pool, options.yes))
     found.push_back(pool::list_disks(pool, name, true).front());

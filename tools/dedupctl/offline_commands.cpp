@@ -126,6 +126,8 @@ ExitStatus run_check(const Request& request) {
   const Devices devices = open_volume_devices(request.devices, Access::kRead);
   const Volume volume = open_for_check(devices, request.json);
   CheckReport report = check_volume(volume, options);
+  if (report.damage.has(DamageKind::kMap) || report.bad_blocks != 0)
+    pool::name_damaged_parts(volume, std::bind_front(&DamageList::add, &report.damage));
   for (std::string& fault : pool::disk_faults(volume))
     report.damage.add(DamageKind::kDisks, std::move(fault));
   print_findings(request.output(), report);

@@ -13,6 +13,7 @@
 #include "identity_commands.hpp"
 #include "live/running.hpp"
 #include "pass/heat.hpp"
+#include "pool/pool.hpp"
 #include "report/report.hpp"
 
 namespace dedup {
@@ -81,8 +82,9 @@ ExitStatus run_start(const SetupOptions& options) {
   const StartRequest request = start_request(options);
   if (const auto warning = start_volume(devices_to_start(options), request)) {
     complain(*warning);
-  } else if (!options.read_only &&
-             RunningVolume::open(options.name).status().space.data_total == 0) {
+    return failure_if(pool::is_pool(RunningVolume::open(options.name).statistics()));
+  }
+  if (!options.read_only && RunningVolume::open(options.name).status().space.data_total == 0) {
     complain(
         fmt::format("{0}: Started. The cluster has granted it no space yet: start dedupd, or "
                     "run dedupctl optimize {0}",

@@ -204,6 +204,49 @@ test_no_signal_leaves_a_disk_suspended() {
 	assert_pool_holds 256 256
 }
 
+test_the_next_command_revives_what_a_killed_one_has_halted() {
+	pool_with_a_disk
+	new_disk b --size 1M
+	dedupctl snapshot v/a@1
+	dmsetup suspend v-b
+	hold_before arm snapshot v/a@2 v/b@2
+	kill_held
+	is_suspended /dev/mapper/v-a || fail 'the pause was missed'
+	assert_names a a@1 b
+	is_suspended /dev/mapper/v-a 0 || fail 'the disk is still paused'
+	is_suspended /dev/mapper/v-b || fail "another's pause was ended"
+	dmsetup resume v-b
+
+	dedupctl disk stop v/b
+	hold_before commit rollback v/a@1 --yes
+	assert_names a a@1 b
+	[[ ! -e /dev/mapper/v-a ]] || fail 'the disk was started during its rollback'
+	kill_held
+	assert_names a a@1 b
+	on_disk a read --size 1M
+	dedupctl disk stop v/a
+	assert_names a a@1 b
+	assert_eq "$(echo /dev/mapper/v-*)" '/dev/mapper/v-*' 'the devices'
+}
+
+test_a_pause_holds_up_only_commands_for_its_own_disks() {
+	local second
+	pool_with_a_disk
+	new_disk b --size 1M
+	hold_before arm snapshot v/a@1
+	dedupctl snapshot v/a@2 &
+	second=$!
+	dedupctl snapshot v/b@1
+	dedupctl disk remove v/b --snapshots --yes
+	refused 1 'has paused it' disk rename v/a c
+	assert_names a
+	is_suspended /dev/mapper/v-a || fail 'the pause was ended by another command'
+	let_go
+	wait $second
+	read_snapshot a@2 --size 1M
+	stop_pool
+}
+
 test_disks_are_renamed_set_and_started_with_their_pool() {
 	pool_with_a_disk
 	new_disk b-1 --size 1M
@@ -288,6 +331,28 @@ test_an_import_leaves_its_holes() {
 	stop_pool
 }
 
+has_lock() { [[ $(</proc/locks) == *OFDLCK*" $1"* ]]; }
+
+test_what_is_being_written_is_not_imported() {
+	local machine
+	pool_with_a_disk
+	exec {held}<>/dev/mapper/v-a
+	refused 1 'use --from a' disk create v/b --import /dev/mapper/v-a
+	exec {held}<&-
+	busybox cp /dev/mapper/v-a image
+	qemu-io -f raw image -c 'sleep 300000' &
+	machine=$!
+	wait_until 60 has_lock '100 101'
+	refused 1 'is writing to it' disk create v/b --import image
+	kill $machine
+	wait $machine || true
+	# As the base of other images.
+	qemu-io -r -f raw image -c 'sleep 300000' &
+	wait_until 60 has_lock '100 100'
+	new_disk b --import image
+	assert_same v-a v-b
+}
+
 test_domains_share_nothing() {
 	pool_with_a_disk --store profile=flash
 	new_disk b --size 16M --domain red
@@ -327,6 +392,60 @@ test_a_quota_holds_across_a_restart_and_a_rollback() {
 	assert_contains "$OUTPUT" "at a disk's quota"
 	dedupctl disk set v/b quota=none
 	on_disk b write --offset 8M
+	stop_pool
+}
+
+test_a_quota_holds_from_the_start_and_is_not_passed_in_silence() {
+	add_layer meta "$META"
+	make_pool "$DATA" /dev/mapper/meta
+	new_disk a --size 1G
+	on_disk a write --size 32K --request 4K --scatter 512M
+	dedupctl snapshot v/a@1
+	dedupctl disk set v/a quota=32K
+	dedupctl stop v
+	VOLUME_SECTORS=$((4 << 41))
+	start_volume
+	set_layer meta slow 300 0 0
+	dedupctl disk start v &
+	wait_until 60 test -e /dev/mapper/v-a
+	assert_fails dedup-workload write /dev/mapper/v-a --offset 600M
+	wait $!
+	set_layer meta healthy
+	on_disk a discard --size 1G
+	dedupctl disk set v/a quota=8K
+	refused 0 'over its quota' rollback v/a@1 --yes
+
+	# A stream of copies is refused before its end.
+	new_disk b --size 1M
+	on_disk b write --size 256K --distinct 1
+	dedupctl snapshot v/b@1
+	dedupctl send v/b@1 >whole
+	refused 1 quota receive v/c --quota 32K < <(busybox head -c -1 whole)
+}
+
+test_a_full_pool_pauses_no_disk_and_grows_under_its_disks() {
+	local writer
+	add_layer data "$DATA" 40
+	make_pool /dev/mapper/data -
+	new_disk a --size 1G
+	new_disk b --size 1G
+	on_disk b write --size 1M --seed 2
+	dedupctl snapshot v/b@{1..5}
+	on_disk a write --size 48M --flush &
+	writer=$!
+	wait_until 100 counter_is mode out_of_space
+	refused 1 'v-a is in use' snapshot v/a@1
+	# The table would need another block for the second.
+	refused 1 'no space left' snapshot v/b@6 v/b@7
+	dedupctl disk remove v/b@1 --yes
+	assert_counter no_space_errors eq 0
+	dmsetup load data --table "0 $((128 << 11)) linear $DATA 0"
+	dmsetup resume --nolockfs data
+	dedupctl resize v
+	wait $writer
+	dedupctl snapshot v/a@1
+	read_snapshot a@1 --size 48M
+	on_disk b read --size 1M --seed 2
 	stop_pool
 }
 
@@ -510,6 +629,91 @@ test_damage_is_named_by_disk_and_is_not_sent() {
 	stop_pool
 }
 
+test_a_difference_is_not_received_onto_damage() {
+	pools_with_a_common_snapshot
+	on_disk a write --size 4K --seed 3
+	dedupctl snapshot v/a@2
+	dedupctl send --since @1 v/a@2 >second
+	dedupctl send v/a@2 >whole
+	dedupctl stop v
+	dedupctl rename w v
+	VOLUME_DEVICES=("$SPARE")
+	find_start a
+	dedupctl stop v
+	start_pool
+	DATA=$SPARE decay $((START + 5))
+	assert_status 1 dedupctl verify v
+	refused 1 'v/a@1: Its data at byte 20480 is DAMAGED' receive v/a <second
+	refused 0 'v/a@own: Its data at byte 20480 is DAMAGED' snapshot v/a@own
+	refused 0 'v/b: Its data at byte 20480 is DAMAGED' disk create v/b --from a@1
+	refused 0 'v/a: Its data at byte 20480 is DAMAGED' rollback v/a@1 --yes
+	dedupctl receive v/a --yes <whole
+	on_disk a read --offset 4K --piece 1,1,255
+	dedupctl stop v
+	refused 1 'a@1 has bad blocks for 4096 bytes from byte 20480 on' check "$SPARE"
+}
+
+# find_leaf DISK MIB: sets LEAF to the block of $META that maps that part of a disk, by changing it.
+# The pool is then stopped.
+find_leaf() {
+	local byte map=(busybox dd "if=$META" bs=4096 skip=505 count=64 iflag=direct status=none)
+	dedupctl stop v
+	"${map[@]}" of=before
+	start_pool
+	on_disk "$1" write --offset $(($2 + 1))M --seed 77
+	dedupctl stop v
+	read -r byte _ < <("${map[@]}" | cmp -l before -)
+	LEAF=$((505 + (byte - 1) / 4096))
+}
+
+spoil_leaf() { dedup-workload write "$META" --offset $((LEAF * 4096)) --size "$1" --seed 9 >/dev/null; }
+
+test_a_bad_leaf_harms_one_disk_and_keeps_only_its_own_blocks() {
+	make_pool "$DATA" "$META"
+	new_disk a --size 16M
+	new_disk b --size 16M
+	dedupctl snapshot v/a@empty
+	on_disk a write --size 64K
+	on_disk a write --offset 2M --size 4M --seed 2
+	on_disk b write --size 1M --seed 3
+	find_leaf a 0
+	spoil_leaf 4K
+	refused 1 'a has a damaged map for 2097152 bytes from byte 0 on' check "${VOLUME_DEVICES[@]}"
+	start_pool
+	assert_fails dedup-workload read /dev/mapper/v-a
+	on_disk a read --offset 2M --size 4M --seed 2
+	on_disk b write --offset 4M --seed 4 --flush
+	dedupctl snapshot v/b@1
+	refused 0 'Not all of its old space' rollback v/a@empty --yes
+	assert_pool_holds $((17 + 2 * 257)) $((17 + 257))
+	dedupctl rollback v/a@empty --yes
+	on_disk a read --size 1M --seed 0
+	dedupctl disk remove v/a --snapshots --yes
+	dedupctl stop v
+	assert_status 1 dedupctl repair "${VOLUME_DEVICES[@]}"
+	start_pool
+	on_disk b read --size 1M --seed 3
+	assert_pool_holds $((2 * 257)) 257
+	stop_pool
+}
+
+test_lost_entries_are_not_taken_for_changes() {
+	make_pool "$DATA" "$META"
+	new_disk a --size 16M
+	on_disk a write --size 64K
+	dedupctl snapshot v/a@1
+	dedupctl snapshot v/a@2
+	dedupctl send --since @1 v/a@2 >second
+	dedupctl disk remove v/a@2 --yes
+	find_leaf a 0
+	spoil_leaf 512
+	start_pool
+	refused 1 'v/a: Its data at byte 0 is DAMAGED' receive v/a <second
+	refused 0 'v/a@3: Its data at byte 0 is DAMAGED' snapshot v/a@3
+	dedupctl receive v/a --yes <second
+	on_disk a read --size 64K
+}
+
 # spoil_table BLOCK...: while the pool is stopped.
 spoil_table() {
 	local block places=()
@@ -533,7 +737,8 @@ test_a_damaged_table_is_mended_or_recovered() {
 	refused 1 'no sound copy' check "$DATA"
 	refused 0 'disk recover' repair "$DATA" --dry-run
 	dedupctl export "$DATA" copy --disk found-1
-	start_pool
+	refused 1 'disk recover' start v "$DATA"
+	watch_pool
 	refused 1 'disk recover' disk create v/b --size 1M
 	assert_counter disks_pending eq true
 	dedupctl disk recover v --yes
@@ -541,6 +746,44 @@ test_a_damaged_table_is_mended_or_recovered() {
 	cmp -n 2M copy /dev/mapper/v-found-1
 	assert_counter disks_pending eq false
 	stop_pool
+}
+
+test_a_new_domain_shares_nothing_with_recovered_disks() {
+	make_pool "$DATA" -
+	new_disk gone --size 1M --domain red
+	new_disk a --size 1M
+	new_disk b --size 1M --domain blue
+	new_disk c --size 1M --domain grey
+	on_disk a write --size 64K
+	on_disk b write --size 64K --seed 2
+	on_disk c write --size 64K --seed 3
+	dedupctl disk remove v/gone --yes
+	spoil_table 0 2048
+	capture dedupctl start v "$DATA"
+	watch_pool
+	dedupctl disk recover v --yes
+	new_disk d --size 1M --domain green
+	on_disk d write --size 64K --seed 2
+	on_disk d write --offset 64K --size 64K --seed 3
+	optimize --all
+	assert_pool_holds 80 80
+	assert_names d found-1 found-1.2 found-1.3
+	read_snapshot found-1.2 --size 64K --seed 2
+	stop_pool
+
+	# As if a recovery had been cut short.
+	start_pool
+	io write --offset 3P
+	refused 1 'disk recover' disk create v/e --size 1M --domain white
+}
+
+test_a_start_fails_if_a_disk_does_not_start() {
+	pool_with_a_disk
+	new_disk b --size 1M
+	dedupctl stop v
+	dmsetup create v-a --table '0 8 zero'
+	refused 1 'without some disks' start v "$DATA"
+	on_disk b read --seed 0
 }
 
 test_a_repair_without_superblocks_finds_the_pool_again() {

@@ -189,6 +189,24 @@ test_a_pool_with_an_unfinished_receive_and_its_stream() {
 	done
 }
 
+test_a_pool_on_two_devices_with_packs_in_a_domain() {
+	local archive
+	for archive in "$REPO"/tests/golden/*/pool-clean.tar.zst; do
+		unpack "$archive"
+		check_volume
+		start_unpacked
+		assert_eq "$(echo /dev/mapper/v-*)" /dev/mapper/v-a 'the disks that have started'
+		each_fact disk has_disk
+		each_fact counter has_value
+		assert_matches "$(dedupctl disk list v/a --brief)" '1.0 MiB +1.0 MiB +red'
+		dedupctl rollback v/a@1 --yes
+		cmp /dev/mapper/v-a /dev/mapper/v-template
+		assert_status 0 dedupctl verify v
+		dedupctl stop v
+		check_volume
+	done
+}
+
 assert_cluster_stores() {
 	REPORT=$(dedupctl check "$VOLUME_DATA" --member "$VOLUME_META" --member other.img --json) ||
 		fail "the audit failed: $REPORT"

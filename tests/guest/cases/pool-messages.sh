@@ -81,6 +81,31 @@ test_a_snapshot_that_finds_no_room_fails_and_the_write_does_not() {
 	empty_and_check
 }
 
+soak_arming_waits_for_no_other_message() {
+	local scrub
+	add_layer data "$DATA"
+	bare_pool /dev/mapper/data
+	io write --offset 2G --size 64K --flush
+	set_layer data slow 6000 0 0
+	send verify $((2 * GIB)) 16 &
+	scrub=$!
+	find_sysfs /dev/mapper/data
+	until read -r reads _ <"$FOUND/inflight" && ((reads)); do pause 0.1; done
+	send arm $((2 * GIB)) $((4 * GIB)) $GIB
+	read -r reads _ <"$FOUND/inflight"
+	assert_gt "$reads" 0 "the scrub's reads in flight"
+	wait $scrub
+	set_layer data healthy
+	finish_snapshot
+	io read --offset 4G --size 64K
+	dmsetup suspend v
+	assert_fails send arm $((2 * GIB)) $((8 * GIB)) $GIB
+	dmsetup resume v
+	blockdev --setro "$VOLUME"
+	assert_fails send arm $((2 * GIB)) $((8 * GIB)) $GIB
+	blockdev --setrw "$VOLUME"
+}
+
 test_domains_share_nothing() {
 	bare_pool "$DATA" profile flash compression on
 	io write --offset 2G --size 2M --text

@@ -204,13 +204,14 @@ void claim_started(const DevicePaths& paths, const dd_super& super, const StartR
   record_volume(paths, super, request.name, request.starter, request.note);
 }
 
-void start_pool_disks(const StartRequest& request) {
+// Returns false if there was any trouble, which has then been noted.
+bool start_pool_disks(const StartRequest& request) {
   try {
     pool::Pool started(request.name, request.note);
-    pool::start_disks(started);
+    return pool::start_disks(started);
   } catch (const Error& error) {
-    request.note(fmt::format("{}. The pool has started without its disks: see dedupctl disk start",
-                             error.what()));
+    request.note(error.what());
+    return false;
   }
 }
 
@@ -315,7 +316,10 @@ std::optional<std::string> start_volume(const DevicePaths& paths, const StartReq
   } else if (!request.read_only) {
     claim_started(paths, plan.super, request);
   }
-  if (pool::is_pool(plan.super)) start_pool_disks(request);
+  if (pool::is_pool(plan.super) && !start_pool_disks(request) && !warning) {
+    warning = fmt::format(
+        "{0}: Started, but perhaps without some disks: see dedupctl disk list {0}", request.name);
+  }
   return warning;
 }
 

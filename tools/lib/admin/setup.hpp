@@ -46,7 +46,7 @@ void check_membership(BlockDevice& shared, const BlockDevice& metadata, const dd
 // These three put the volume on the host's record, as record_volume() says.
 dd_header format_devices(const DevicePaths& paths, const FormatRequest& request);
 // A volume that can only be read stays started: the warning that is then returned says why. A
-// pool's disks start with it.
+// pool's disks start with it, and there is a warning too if one does not.
 std::optional<std::string> start_volume(const DevicePaths& paths, const StartRequest& request);
 // Both, but formats only if the start can be expected to succeed.
 dd_header create_volume(const DevicePaths& paths, const FormatRequest& format,

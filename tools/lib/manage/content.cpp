@@ -42,14 +42,10 @@ void clone_area(Pool& pool, Area from, uint64_t to) {
   }
 }
 
-void begin_captures(Pool& pool, std::span<const Capture> captures) {
-  const Started started = started_devices(pool.volume().number());
-  std::vector<std::string> devices;
-  for (const Capture& capture : captures) {
-    const auto found = started.find(capture.disk.id);
-    if (found != started.end() && std::ranges::count(devices, found->second) == 0)
-      devices.push_back(found->second);
-  }
+void capture_disks(Pool& pool, std::span<const Capture> captures) {
+  std::vector<Record> disks;
+  disks.reserve(captures.size());
+  for (const Capture& capture : captures) disks.push_back(capture.disk);
   const auto arm = [&] {
     for (const auto& [disk, to] : captures) {
       try {
@@ -62,10 +58,7 @@ void begin_captures(Pool& pool, std::span<const Capture> captures) {
       }
     }
   };
-  while_paused(devices, arm);
-}
-
-void complete_captures(Pool& pool, std::span<const Capture> captures) {
+  while_paused(pool, disks, arm);
   for (const auto& [disk, to] : captures) {
     ProgressBar bar("Copying the map", disk.area.blocks);
     for (uint64_t done = 0; done < disk.area.blocks; bar.set(done)) {
@@ -81,6 +74,13 @@ void require_within_quota(const Pool& pool, const Record& disk, Area area) {
   if (held <= disk.quota) return;
   throw Error(fmt::format("{}: It would hold {}, and its quota is {}: raise that", pool.title(disk),
                           blocks_text(held), blocks_text(disk.quota)));
+}
+
+void warn_beyond_quota(const Pool& pool, const Record& disk, uint64_t held) {
+  if (held <= disk.quota) return;
+  pool.note(
+      fmt::format("{}: It holds {}, which is over its quota, so writes to its unused parts fail",
+                  pool.title(disk), blocks_text(held)));
 }
 
 void finish(Pool& pool, uint64_t id) {
@@ -106,7 +106,14 @@ void switch_to_spare(Pool& pool, uint64_t disk, uint64_t deed,
   count_for_quota(pool, pool.at(disk), pool.at(disk).spare);
   {
     const Pool::Lock held = pool.lock();
-    was_started = stop_device(pool, pool.at(disk));
+    was_started = started_devices(pool.volume().number()).contains(disk);
+    if (was_started) pool.mark_halted(disk);
+    try {
+      stop_device(pool, pool.at(disk));
+    } catch (const Error&) {
+      pool.unmark_halted(disk);
+      throw;
+    }
   }
   std::exception_ptr failure;
   try {
@@ -125,6 +132,7 @@ void switch_to_spare(Pool& pool, uint64_t disk, uint64_t deed,
     // After a failure, only the table can say which range the disk has.
     const Pool::Lock held = pool.lock();
     if (was_started) start_by_id(pool, disk);
+    pool.unmark_halted(disk);
   } catch (const Error& error) {
     if (!failure) throw;
     pool.note(error.what());

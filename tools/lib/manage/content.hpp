@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// The steps by which a range gets its content, and then a name. All are for Pool::change().
+// The steps by which a range gets its content, and then a name. All are for Pool::change(),
+// outside the lock.
 #pragma once
 
 #include <span>
@@ -17,13 +18,12 @@ struct Capture {
   uint64_t to;
 };
 
-// Under the lock: fixes one instant for all, by pausing their devices.
-void begin_captures(Pool& pool, std::span<const Capture> captures);
-// Without it, since this takes as long as their maps are large.
-void complete_captures(Pool& pool, std::span<const Capture> captures);
+// Fixes one instant for all, by pausing their devices, and then copies their maps.
+void capture_disks(Pool& pool, std::span<const Capture> captures);
 
 // Throws if the area holds more than the disk's quota.
 void require_within_quota(const Pool& pool, const Record& disk, Area area);
+void warn_beyond_quota(const Pool& pool, const Record& disk, uint64_t held);
 
 // These two make the content durable, and then take effect by one sector.
 

@@ -3,12 +3,11 @@
 
 #include <fmt/format.h>
 
-#include <ctime>
-
 #include "base/error.hpp"
 #include "base/text.hpp"
 #include "manage/content.hpp"
 #include "manage/image.hpp"
+#include "manage/known_damage.hpp"
 #include "sys/confirm.hpp"
 
 namespace dedup::pool {
@@ -24,8 +23,8 @@ uint64_t size_for(const NewDisk& wanted, uint64_t source_blocks) {
 
 // Returns where the source's content will stay as it is, unless that is the new disk itself.
 // The module captures a disk only within its domain, so another domain gets a copy of a capture.
-Area capture_source(Pool& pool, const Record& source, const Record& disk,
-                    std::vector<Capture>& captures) {
+Area plan_capture(Pool& pool, const Record& source, const Record& disk,
+                  std::vector<Capture>& captures) {
   if (source.is_snapshot()) return source.area;
   Area still;
   if (source.domain != disk.domain) {
@@ -33,7 +32,6 @@ Area capture_source(Pool& pool, const Record& source, const Record& disk,
     still = pool.begin(scratch, source.area.blocks).area;
   }
   captures.push_back({source, still.empty() ? disk.area.first : still.first});
-  begin_captures(pool, captures);
   return still;
 }
 
@@ -64,7 +62,7 @@ void check_disk_size(uint64_t blocks) {
 
 void create_disk(Pool& pool, const NewDisk& wanted) {
   std::optional<RawImage> image;
-  if (wanted.image) image.emplace(*wanted.image);
+  if (wanted.image) image.emplace(pool, *wanted.image);
   pool.change([&] {
     if (wanted.from) pool.await_recount();
     Record disk{.quota = wanted.quota, .name = wanted.name};
@@ -78,13 +76,14 @@ void create_disk(Pool& pool, const NewDisk& wanted) {
       check_device_name(pool, disk);
       pool.choose_domain(disk, wanted.domain.value_or(source.domain_name));
       disk = pool.begin(disk, size_for(wanted, image ? image->blocks() : source.area.blocks));
-      if (wanted.from) still = capture_source(pool, source, disk, captures);
+      if (wanted.from) still = plan_capture(pool, source, disk, captures);
     }
-    complete_captures(pool, captures);
+    if (!captures.empty()) capture_disks(pool, captures);
     clone_area(pool, still, disk.area.first);
     if (image) image->copy_to(pool, disk);
     require_within_quota(pool, disk, disk.area);
     finish(pool, disk.id);
+    if (wanted.from) warn_of_damage(pool, disk);
   });
 }
 
@@ -137,9 +136,7 @@ void set_disk(Pool& pool, const std::string& name, const DiskSettings& settings)
     disk.quota = settings.quota.value_or(disk.quota);
     disk.is_manual = !settings.autostart.value_or(!disk.is_manual);
     pool.put(disk);
-    if (blocks <= disk.quota) return;
-    pool.note(fmt::format("{}: It holds {} already, so writes to its unused parts fail",
-                          pool.title(disk), blocks_text(blocks)));
+    warn_beyond_quota(pool, disk, blocks);
   });
 }
 
@@ -148,6 +145,7 @@ void rename_disk(Pool& pool, const std::string& name, const std::string& new_nam
     const Pool::Lock held = pool.lock();
     Record record = pool.get(name);
     pool.check_claim(record);
+    const Pool::DeviceLock device(pool, record, false);
     if (std::exchange(record.name, new_name) != new_name) {
       pool.require_unused(record);
       check_device_names(pool, record);
@@ -204,31 +202,6 @@ void remove_disk(Pool& pool, const std::string& name, bool with_snapshots, bool 
     if (pool.table().records().contains(record.id))
       throw Error(title + ": It is gone, but not all of its space is free yet");
   }
-}
-
-std::vector<std::string> recover_disks(Pool& pool, bool yes) {
-  if (const size_t lost = pool.table().lost_slots()) {
-    confirm(fmt::format("{}: This gives up {} records that cannot be read, and keeps their data",
-                        pool.name(), lost),
-            yes);
-    pool.give_up_lost();
-  }
-  std::vector<std::string> names;
-  pool.change([&] {
-    const Pool::Lock held = pool.lock();
-    for (Record disk : disks_for_strays(pool.table(), pool.data_walk())) {
-      disk.id = pool.table().next_id();
-      disk.state = DD_DISK_READY;
-      disk.created = std::time(nullptr);
-      disk.is_manual = true;
-      // Whose data it is, nobody knows.
-      pool.choose_domain(disk, disk.name);
-      pool.put(disk);
-      names.push_back(disk.name);
-    }
-    pool.send("disks-known");
-  });
-  return names;
 }
 
 }  // namespace dedup::pool

@@ -35,10 +35,6 @@ void stop_disk(Pool& pool, const std::string& name);
 // `yes` is for confirm().
 void remove_disk(Pool& pool, const std::string& name, bool with_snapshots, bool yes);
 
-// Gives up the table's lost records, and makes disks of the data that has none. Returns their
-// names.
-std::vector<std::string> recover_disks(Pool& pool, bool yes);
-
 // Throws a UsageError beyond the largest size.
 void check_disk_size(uint64_t blocks);
 

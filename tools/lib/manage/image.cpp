@@ -1,14 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "manage/image.hpp"
 
+#include <fcntl.h>
 #include <fmt/format.h>
 
 #include <algorithm>
 
 #include "base/error.hpp"
 #include "base/text.hpp"
+#include "pool/devices.hpp"
 #include "sys/interruption.hpp"
 #include "sys/progress.hpp"
+#include "sys/sysfs.hpp"
 
 namespace dedup::pool {
 namespace {
@@ -38,9 +41,43 @@ const char* format_of(const Block& head) {
   return nullptr;
 }
 
+// QEMU claims no device. It has read locks on these bytes while it writes, and to forbid writing.
+constexpr off_t kQemuWrites = 101;
+constexpr off_t kQemuForbidsWrites = 201;
+
+// A filesystem without locks is no reason to refuse.
+void keep_writers_out(const FileDevice& file) {
+  const auto ask = [&](int call, short type, off_t start, off_t length) {
+    struct flock request {};
+    request.l_type = type;
+    request.l_start = start;
+    request.l_len = length;
+    return fcntl(file.fd(), call, &request) == 0 && request.l_type != F_UNLCK;
+  };
+  ask(F_OFD_SETLK, F_RDLCK, kQemuForbidsWrites, 1);
+  if (ask(F_OFD_GETLK, F_WRLCK, kQemuWrites, 1) || ask(F_OFD_GETLK, F_RDLCK, 0, 0))
+    throw Error(file.name() +
+                ": A virtual machine or another program is writing to it: stop that first");
+}
+
+FileDevice open_unused(const Pool& pool, const std::string& path) try {
+  FileDevice file(path, Access::kRead);
+  keep_writers_out(file);
+  require_only_opener(file);
+  return file;
+} catch (const Error& error) {
+  const std::optional<dev_t> device = block_device_at(path);
+  for (const auto& [id, name] : started_devices(pool.volume().number())) {
+    if (!device || name != mapper_name(*device) || !pool.table().records().contains(id)) continue;
+    throw Error(fmt::format("{}. Or use --from {}, which takes a disk in use", error.what(),
+                            pool.table().name_of(pool.at(id))));
+  }
+  throw;
+}
+
 }  // namespace
 
-RawImage::RawImage(const std::string& path) : file_(path, Access::kRead) {
+RawImage::RawImage(const Pool& pool, const std::string& path) : file_(open_unused(pool, path)) {
   if (blocks() == 0) throw Error(path + ": It is empty");
   Block head;
   read(0, {&head, 1});

@@ -9,7 +9,7 @@ namespace dedup::pool {
 class RawImage {
  public:
   // Refuses one that is in use, is empty, or has a hypervisor's format.
-  explicit RawImage(const std::string& path);
+  RawImage(const Pool& pool, const std::string& path);
 
   // The last may be filled up with zeros.
   uint64_t blocks() const { return (file_.bytes() + kBlockSize - 1) / kBlockSize; }

@@ -8,6 +8,7 @@
 #include "base/error.hpp"
 #include "live/damage.hpp"
 #include "manage/content.hpp"
+#include "manage/known_damage.hpp"
 #include "sys/confirm.hpp"
 
 namespace dedup::pool {
@@ -43,10 +44,10 @@ void take_snapshots(Pool& pool, std::span<const Subject> subjects) {
         snapshots[i] = pool.begin(snapshots[i], captures[i].disk.area.blocks);
         captures[i].to = snapshots[i].area.first;
       }
-      begin_captures(pool, captures);
     }
-    complete_captures(pool, captures);
+    capture_disks(pool, captures);
     finish(pool, snapshots.front().id);
+    for (const Record& snapshot : snapshots) warn_of_damage(pool, snapshot);
   });
 }
 
@@ -71,6 +72,9 @@ void roll_back(Pool& pool, const Subject& snapshot, bool yes) {
     }
     clone_area(pool, source.area, disk.spare.first);
     switch_to_spare(pool, disk.id);
+    disk = pool.at(disk.id);
+    warn_of_damage(pool, disk);
+    if (disk.quota != 0) warn_beyond_quota(pool, disk, pool.count_held(disk.area));
   });
 }
 

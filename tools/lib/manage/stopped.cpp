@@ -6,6 +6,8 @@
 
 #include "base/error.hpp"
 #include "offline/map.hpp"
+#include "offline/ranges.hpp"
+#include "offline/record.hpp"
 
 namespace dedup::pool {
 namespace {
@@ -74,6 +76,39 @@ std::vector<std::string> disk_faults(const Volume& volume) {
                     stray.blocks * kBlockSize, stray.first * kBlockSize));
   }
   return faults;
+}
+
+void name_damaged_parts(const Volume& volume,
+                        const std::function<void(DamageKind, std::string)>& visit) {
+  const std::optional<Places> places = stopped_places(volume);
+  if (!places) return;
+  const Metadata metadata(volume);
+  const DamageRecord record(metadata);
+  const auto& bad = record.blocks();
+  RangeList ranges;
+  walk_extents(metadata, [&](const MapExtent& extent) {
+    if (extent.state == MapExtent::State::kDamaged)
+      ranges.add({extent.first, extent.length, Trouble::kMapDamaged});
+    if (extent.state != MapExtent::State::kData) return;
+    if (extent.is_packed()) {
+      if (bad.contains(PhysicalBlock(dd_pack_head(extent.physical.value()))))
+        ranges.add({extent.first, extent.length, Trouble::kMismatch});
+      return;
+    }
+    for (auto each = bad.lower_bound(extent.physical);
+         each != bad.end() && each->first < extent.physical + extent.length; ++each) {
+      ranges.add({extent.first + (each->first - extent.physical), 1, Trouble::kMismatch});
+    }
+  });
+  ranges.for_each([&](const Range& range) {
+    const bool is_map = range.trouble == Trouble::kMapDamaged;
+    for (const Places::Part& part : places->split({range.first.value(), range.length})) {
+      visit(is_map ? DamageKind::kMap : DamageKind::kData,
+            fmt::format("{} has {} for {} bytes from byte {} on", part.owner(),
+                        is_map ? "a damaged map" : "bad blocks", part.area.blocks * kBlockSize,
+                        part.offset * kBlockSize));
+    }
+  });
 }
 
 std::optional<Area> stopped_part(const Volume& volume, const std::optional<std::string>& name) {

@@ -15,6 +15,10 @@ Table read_stopped_table(const Volume& volume);
 std::optional<Places> stopped_places(const Volume& volume);
 // What is wrong with the table, and the data that it does not account for. Each says what to do.
 std::vector<std::string> disk_faults(const Volume& volume);
+// Visits a sentence for each range that the map or the record of bad blocks shows to be damaged, by
+// its disk and its offset there.
+void name_damaged_parts(const Volume& volume,
+                        const std::function<void(DamageKind, std::string)>& visit);
 // For the option --disk: DISK, DISK@SNAPSHOT, or what `disk recover` would call a disk. If a pool
 // has none of that name, or none is given, the error says what it has.
 std::optional<Area> stopped_part(const Volume& volume, const std::optional<std::string>& name);

@@ -108,6 +108,16 @@ Started started_devices(dev_t pool) {
   return started;
 }
 
+void require_only_opener(const FileDevice& device) {
+  const std::string name = device.is_image() ? "" : mapper_name(device.number());
+  if (name.empty() || device.is_write_protected()) return;
+  const auto is_alone = [&] {
+    const auto now = mapper::find(name);
+    return !now || now->open_count <= 1;
+  };
+  if (!comes_true(is_alone)) refuse_open(name, "device");
+}
+
 void check_device_name(const Pool& pool, const Record& record) {
   check_name_is_free(wanted_name(pool, record));
 }
@@ -126,6 +136,7 @@ std::string start_device(const Pool& pool, const Record& record, const Started& 
     const auto device = mapper::find(found->second);
     if (device && !is_remnant(*device)) return "/dev/mapper/" + device->name;
   }
+  const Pool::DeviceLock held(pool, record, false);
   const std::string name = wanted_name(pool, record);
   check_name_is_free(name);
   if (mapper::find(name)) remove_device(name);
@@ -137,6 +148,7 @@ std::string start_device(const Pool& pool, const Record& record, const Started& 
 }
 
 bool stop_device(const Pool& pool, const Record& record) {
+  const Pool::DeviceLock held(pool, record, false);
   const auto name = started_name(pool, record);
   if (name) remove_device(*name);
   return name.has_value();
@@ -160,7 +172,32 @@ void rename_devices(const Pool& pool) {
     const auto record = pool.table().records().find(id);
     if (record == pool.table().records().end()) continue;
     const std::string wanted = wanted_name(pool, record->second);
-    if (wanted != name) mapper::rename(name, wanted);
+    if (wanted == name) continue;
+    const Pool::DeviceLock held(pool, record->second, false);
+    mapper::rename(name, wanted);
+  }
+}
+
+void revive_disks(Pool& pool) {
+  if (pool.halted().empty()) return;
+  const Pool::Lock held = pool.lock();
+  const auto revive = [&](uint64_t id) {
+    const auto record = pool.table().records().find(id);
+    if (!pool.halted().contains(id)) return;  // its command has just ended well
+    if (record != pool.table().records().end() && record->second.is_ready()) {
+      const auto name = started_name(pool, record->second);
+      const auto device = name ? mapper::find(*name) : std::nullopt;
+      if (device && device->suspended && !is_remnant(*device)) mapper::resume({device->name});
+      start_device(pool, record->second, started_devices(pool.volume().number()));
+    }
+    pool.unmark_halted(id);
+  };
+  for (const uint64_t id : pool.halted()) {
+    try {
+      pool.unless_busy(id, [&] { revive(id); });
+    } catch (const Error& error) {
+      pool.note(error.what());
+    }
   }
 }
 
@@ -176,24 +213,39 @@ bool start_disks(Pool& pool) {
   };
   std::vector<Record> limited;
   bool has_work = false;
+  const auto start = [&](const Record& record, const Started& started) {
+    if (record.is_manual) return;
+    attempt([&] {
+      pool.check_claim(record);
+      start_device(pool, record, started);
+    });
+  };
   {
     const Pool::Lock held = pool.lock();
     const Table& table = pool.table();
     const Started started = started_devices(pool.volume().number());
     has_work = table.needs_mending() || !table.debris().empty();
-    for (const auto& entry : table.records()) {
-      const Record& record = entry.second;
+    for (const auto& [id, record] : table.records()) {
       has_work |= record.has_leftovers();
       if (!record.is_ready() || record.is_snapshot()) continue;
-      if (record.quota != 0) limited.push_back(record);
-      if (record.is_manual) continue;
-      attempt([&] {
-        pool.check_claim(record);
-        start_device(pool, record, started);
-      });
+      if (record.quota != 0) {
+        limited.push_back(record);
+      } else {
+        start(record, started);
+      }
     }
   }
+  // A quota holds only once the disk has been counted.
   for (const Record& record : limited) attempt([&] { pool.count_held(record.area); });
+  if (!limited.empty()) {
+    const Pool::Lock held = pool.lock();
+    const Started started = started_devices(pool.volume().number());
+    for (const Record& record : limited) {
+      const auto now = pool.table().records().find(record.id);
+      if (now != pool.table().records().end() && now->second.is_ready())
+        start(now->second, started);
+    }
+  }
   attempt([&] {
     pool.require_whole_table();
     if (pool.table().damaged_slots() != 0)

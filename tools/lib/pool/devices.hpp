@@ -11,7 +11,10 @@ using Started = std::map<uint64_t, std::string>;
 
 Started started_devices(dev_t pool);
 
-// All but the last three are for a holder of the pool's lock.
+// Throws if it is the device mapper's, can be written, and is open in another program too.
+void require_only_opener(const FileDevice& device);
+
+// These are for a holder of the pool's lock.
 
 // Throws unless a device for it could be started.
 void check_device_name(const Pool& pool, const Record& record);
@@ -27,6 +30,10 @@ void reload_device(const Pool& pool, const Record& record);
 // Gives each the name that the table and the pool's name call for.
 void rename_devices(const Pool& pool);
 
+// The rest take that lock if they need it.
+
+// Resumes or starts the disks that a killed command has left paused or stopped.
+void revive_disks(Pool& pool);
 // What follows a pool's start: starts its disks, and removes leftovers. One disk's trouble holds up
 // no other. Returns false if there was any, which has then been noted.
 bool start_disks(Pool& pool);

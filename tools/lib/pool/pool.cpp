@@ -8,6 +8,7 @@
 
 #include <algorithm>
 #include <ctime>
+#include <filesystem>
 #include <sstream>
 #include <thread>
 
@@ -31,14 +32,27 @@ bool has_flag(const Statistics& statistics, dd_counter counter) {
 }
 
 // A copy of the pool may be running too, and the pool may be renamed, so it goes by the number.
-FileDescriptor open_locks(dev_t pool) {
+std::string run_file(dev_t pool, std::string_view ending) {
+  return fmt::format("{}/pool-{}.{}", kLockFolder, device_number_text(pool), ending);
+}
+
+FileDescriptor open_run_file(const std::string& path) {
   mkdir(kLockFolder, 0700);
-  const std::string path = fmt::format("{}/pool-{}.lock", kLockFolder, device_number_text(pool));
   FileDescriptor file(open(path.c_str(), O_RDWR | O_CREAT | O_CLOEXEC, 0600));
   if (file) return file;
   const int code = errno;
   throw SystemError(code, path + ": Cannot open it");
 }
+
+struct flock byte_lock(uint64_t byte, int type) {
+  struct flock request {};
+  request.l_type = static_cast<short>(type);
+  request.l_start = static_cast<off_t>(byte);
+  request.l_len = 1;
+  return request;
+}
+
+uint64_t device_byte(uint64_t id) { return INT64_MAX - id; }
 
 // The first two numbers of a line of a reply.
 Area area_in(const std::string& line) {
@@ -80,6 +94,20 @@ Pool::Lock::Lock(Pool& pool) : pool_(pool) {
 
 Pool::Lock::~Lock() { pool_.try_lock(0, F_UNLCK, F_OFD_SETLK); }
 
+Pool::DeviceLock::DeviceLock(const Pool& pool, const Record& record, bool waits)
+    : pool_(pool), id_(record.id) {
+  constexpr int kAttempts = 20;
+  for (int attempt = 1;
+       !pool.try_lock(device_byte(id_), F_WRLCK, waits ? F_OFD_SETLKW : F_OFD_SETLK); ++attempt) {
+    check_interruption();
+    if (attempt == kAttempts)
+      throw Error(pool.title(record) + ": Another dedupctl command has paused it: try again soon");
+    std::this_thread::sleep_for(std::chrono::milliseconds(100));
+  }
+}
+
+Pool::DeviceLock::~DeviceLock() { pool_.try_lock(device_byte(id_), F_UNLCK, F_OFD_SETLK); }
+
 Pool::Pool(const std::string& name, Notes note)
     : volume_(RunningVolume::open(name)), note_(std::move(note)) {
   if (!is_pool(volume_.statistics())) {
@@ -90,20 +118,48 @@ Pool::Pool(const std::string& name, Notes note)
     throw Error(fmt::format("{0}: The pool is suspended: run dmsetup resume {0}", volume_.name()));
   }
   content_.emplace(device_path(volume_.number()), Access::kPeek);
-  locks_ = open_locks(volume_.number());
+  locks_ = open_run_file(run_file(volume_.number(), "lock"));
   const Lock held = lock();
   if (awaits_disks(volume_.statistics())) introduce_disks();
 }
 
 bool Pool::try_lock(uint64_t byte, int type, int call) const {
-  struct flock request {};
-  request.l_type = static_cast<short>(type);
-  request.l_start = static_cast<off_t>(byte);
-  request.l_len = 1;
+  struct flock request = byte_lock(byte, type);
   if (fcntl(locks_.get(), call, &request) == 0) return true;
   const int code = errno;
   if (code == EAGAIN || code == EACCES || code == EINTR || type == F_UNLCK) return false;
   throw SystemError(code, name() + ": Cannot lock its table of disks");
+}
+
+std::string Pool::halt_mark(uint64_t id) const {
+  return run_file(volume_.number(), fmt::format("halted.{}", id));
+}
+
+void Pool::mark_halted(uint64_t id) const { open_run_file(halt_mark(id)); }
+
+void Pool::unmark_halted(uint64_t id) const { unlink(halt_mark(id).c_str()); }
+
+std::set<uint64_t> Pool::halted() const {
+  const std::string start = run_file(volume_.number(), "halted.");
+  std::set<uint64_t> ids;
+  std::error_code error;
+  for (const auto& entry : std::filesystem::directory_iterator(kLockFolder, error)) {
+    const std::string& path = entry.path().native();
+    if (path.starts_with(start)) ids.insert(std::strtoull(&path[start.size()], nullptr, 10));
+  }
+  return ids;
+}
+
+void Pool::unless_busy(uint64_t id, const std::function<void()>& work) const {
+  if (!try_lock(id, F_RDLCK, F_OFD_SETLK)) return;
+  try_lock(id, F_UNLCK, F_OFD_SETLK);
+  if (!try_lock(device_byte(id), F_WRLCK, F_OFD_SETLK)) return;
+  const DeviceLock held(*this, {.id = id}, false);
+  work();
+}
+
+bool Pool::is_full() const {
+  return RunningVolume::open(name()).status().mode == dd_mode_names[DD_MODE_OUT_OF_SPACE];
 }
 
 void Pool::read_table() {
@@ -126,6 +182,7 @@ void Pool::read_table() {
 
 // What a lost record had would count as domain 0, so until then the module shares nothing stored.
 void Pool::introduce_disks() const {
+  for (const uint64_t id : halted()) unmark_halted(id);  // they are from before this start
   for (const auto& [id, record] : table_.records()) announce(record);
   if (table_.lost_slots() == 0) send("disks-known");
 }
@@ -224,8 +281,15 @@ Area Pool::find_room(const Record& record, uint64_t blocks) const {
       title(record), blocks_text(blocks)));
 }
 
+// On a full pool its write would wait, and the lock would keep out the removal that ends that.
+void Pool::provide_slot() {
+  if (!table_.has_free_slot() && is_full()) throw SystemError(ENOSPC, name());
+  table_.provide_slot(*content_);
+}
+
 Record Pool::begin(Record record, uint64_t blocks) {
   require_unused(record);
+  provide_slot();
   record.id = table_.next_id();
   record.state = DD_DISK_UNFINISHED;
   record.area = find_room(record, blocks);
@@ -235,30 +299,55 @@ Record Pool::begin(Record record, uint64_t blocks) {
   return record;
 }
 
+// A spare range that cannot be discarded gets a record of its own. No two records may have one
+// range, so a crash between the two leaves its rest as data of no disk, which `check` reports.
+void Pool::part_with_spare(Record& record) {
+  provide_slot();
+  Record rest = record;
+  rest.area = std::exchange(record.spare, {});
+  table_.put(*content_, record);
+  rest.id = table_.next_id();
+  rest.state = DD_DISK_REMOVING;
+  rest.deed = 0;
+  rest.spare = {};
+  put(rest);
+  if (stuck_.erase(record.id) != 0) stuck_.insert(rest.id);
+}
+
 Area Pool::begin_spare(uint64_t disk, uint64_t blocks) {
   Record record = at(disk);
-  if (!record.spare.empty()) {
-    throw Error(title(record) + ": What it held before could not be discarded: see dedupctl check");
-  }
+  if (!record.spare.empty()) part_with_spare(record);
   record.spare = find_room(record, blocks);
   put(record);
   return record.spare;
 }
 
 void Pool::choose_domain(Record& record, const std::string& domain) const {
-  std::set<unsigned> taken{0};
   record.domain_name = domain;
   record.domain = 0;
   if (domain.empty()) return;
   for (const auto& [id, other] : table_.records()) {
     if (other.domain_name == domain) record.domain = other.domain;
-    taken.insert(other.domain);
   }
   if (record.domain != 0) return;
-  while (taken.contains(record.domain)) ++record.domain;
-  if (record.domain < DD_TABLE_DOMAIN) return;
+  // Their fingerprints may have any number that is free.
+  if (!disks_for_strays(table_, data_walk()).empty()) {
+    throw Error(
+        fmt::format("{0}: It has data of no disk, which a new domain might share: run dedupctl "
+                    "disk recover {0}",
+                    name()));
+  }
+  record.domain = free_domain();
+}
+
+unsigned Pool::free_domain() const {
+  std::set<unsigned> taken;
+  for (const auto& [id, record] : table_.records()) taken.insert(record.domain);
+  for (unsigned number = 1; number < kNobodysDomain; ++number) {
+    if (!taken.contains(number)) return number;
+  }
   throw Error(fmt::format("{}: A pool has at most {} named domains: use one of those", name(),
-                          DD_TABLE_DOMAIN - 1));
+                          kNobodysDomain - 1));
 }
 
 // One that cannot be removed, as under a damaged page of the map, holds up nothing else.
@@ -289,21 +378,45 @@ void Pool::remove_leftovers() {
       remove_leftovers_of(record);
     } catch (const SystemError& error) {
       stuck_.insert(record.id);
-      note(fmt::format("{}: Not all of its old space is free yet. {}", subject, error.what()));
+      note(fmt::format("{}: Not all of its old space is free yet. {}: see dedupctl check", subject,
+                       error.what()));
     }
     try_lock(record.id, F_UNLCK, F_OFD_SETLK);
   }
+}
+
+// Returns the first failure, if any. A bad leaf keeps only its own blocks.
+std::exception_ptr Pool::discard_what_can_be(Area area) {
+  std::exception_ptr failure;
+  const auto attempt = [&](Area part) {
+    try {
+      discard(part);
+      return true;
+    } catch (const SystemError&) {
+      if (RunningVolume::open(name()).has_stopped_writing()) throw;
+      if (!failure) failure = std::current_exception();
+      return false;
+    }
+  };
+  for_each_leaf(area, [&](Area leaves) {
+    if (attempt(leaves)) return;
+    for (uint64_t at = leaves.first; at < leaves.end(); at += DD_MAP_SLOTS)
+      attempt({at, std::min<uint64_t>(DD_MAP_SLOTS, leaves.end() - at)});
+  });
+  return failure;
 }
 
 void Pool::remove_leftovers_of(const Record& record) {
   std::vector<Area> areas;
   if (!record.spare.empty()) areas.push_back(record.spare);
   if (!record.is_ready()) areas.push_back(record.area);
+  std::exception_ptr failure;
   for (const Area area : areas) {
     send(fmt::format("disarm {}", area.first));
-    for_each_leaf(area, [&](Area leaves) { discard(leaves); });
+    if (const std::exception_ptr met = discard_what_can_be(area)) failure = met;
   }
   commit();
+  if (failure) std::rethrow_exception(failure);
   const Lock held = lock();
   for (const Area area : areas) send(fmt::format("disk {} 0 0 0 -", area.first));
   Record rest = at(record.id);

@@ -5,6 +5,7 @@
 // whatever ends a command, its leftovers can be found, and the next change or start removes them.
 #pragma once
 
+#include <exception>
 #include <set>
 
 #include "live/running.hpp"
@@ -33,6 +34,21 @@ class Pool {
     Pool& pool_;
   };
 
+  // Keeps other commands from pausing, starting, stopping or renaming one record's device. Its
+  // holder must not wait for the table's lock.
+  class [[nodiscard]] DeviceLock {
+   public:
+    // Without `waits` it gives up soon, and throws.
+    DeviceLock(const Pool& pool, const Record& record, bool waits);
+    DeviceLock(const DeviceLock&) = delete;
+    DeviceLock& operator=(const DeviceLock&) = delete;
+    ~DeviceLock();
+
+   private:
+    const Pool& pool_;
+    uint64_t id_;
+  };
+
   // Reads the table, and tells the module of the disks if nobody has.
   Pool(const std::string& name, Notes note);
 
@@ -55,6 +71,17 @@ class Pool {
   // Throws if another command has an exclusive one.
   void check_claim(const Record& record) const;
 
+  // A command marks the disks whose devices it has paused or stopped for a moment. The marks
+  // outlast it, so that the next command can put right what a killed one has left.
+  void mark_halted(uint64_t id) const;
+  void unmark_halted(uint64_t id) const;
+  std::set<uint64_t> halted() const;
+  // Under the lock. Runs the work, unless a command may still be at work on that device.
+  void unless_busy(uint64_t id, const std::function<void()>& work) const;
+
+  // Whether writes that need space are waiting for it, or failing.
+  bool is_full() const;
+
   // Runs work that writes. Leftovers are removed before it and after it, also if it fails.
   void change(const std::function<void()>& work);
   // Frees the table's lost slots, so that it can be changed again.
@@ -67,6 +94,8 @@ class Pool {
   Area begin_spare(uint64_t disk, uint64_t blocks);
   // Gives the record the domain of that name, which may be a new one.
   void choose_domain(Record& record, const std::string& domain) const;
+  // The lowest number that no record has.
+  unsigned free_domain() const;
 
   // Throws a SystemError.
   std::string send(const std::string& message) const;
@@ -89,17 +118,22 @@ class Pool {
 
  private:
   bool try_lock(uint64_t byte, int type, int call) const;
+  std::string halt_mark(uint64_t id) const;
   void read_table();
   void open_for_writing();
   void introduce_disks() const;
   Area find_room(const Record& record, uint64_t blocks) const;
+  void provide_slot();
+  void part_with_spare(Record& record);
+  std::exception_ptr discard_what_can_be(Area area);
   void remove_leftovers();
   void remove_leftovers_of(const Record& record);
 
   RunningVolume volume_;
   Notes note_;
   std::optional<FileDevice> content_;
-  FileDescriptor locks_;  // byte 0 stands for the table, and each other for the record of that id
+  // Byte 0 stands for the table, an id for its record, and one as far from the end for its device.
+  FileDescriptor locks_;
   Table table_;
   bool is_changing_ = false;
   std::set<uint64_t> stuck_;  // records whose leftovers could not be removed

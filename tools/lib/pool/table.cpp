@@ -243,6 +243,11 @@ std::vector<Record> Table::snapshots_of(uint64_t disk) const {
 
 size_t Table::lost_slots() const { return std::ranges::count(slots_, true, &Slot::is_lost); }
 
+bool Table::has_free_slot() const {
+  return std::ranges::any_of(slots_,
+                             [](const Slot& slot) { return slot.record.state == DD_DISK_FREE; });
+}
+
 bool Table::needs_mending() const {
   const auto is_behind = [&](const Slot& slot) {
     return slot.record.state == DD_DISK_UNFINISHED && records_.at(slot.record.id).is_ready();
@@ -293,13 +298,13 @@ void Table::put(BlockDevice& content, const Record& record) {
   const bool is_free = record.state == DD_DISK_FREE;
   if (lost_slots() != 0 || record.id == 0 || (!is_free && !is_possible(record, next_id())))
     throw std::logic_error("An impossible record");
-  const size_t slot = found != slots_.end() ? found - slots_.begin() : take_slot(content);
+  const size_t slot = found != slots_.end() ? found - slots_.begin() : provide_slot(content);
   store(content, slot, is_free ? Record{} : record);
   index();
   mend(content);
 }
 
-size_t Table::take_slot(BlockDevice& content) {
+size_t Table::provide_slot(BlockDevice& content) {
   const auto free =
       std::ranges::find(slots_, DD_DISK_FREE, [](const Slot& slot) { return slot.record.state; });
   const size_t slot = free - slots_.begin();

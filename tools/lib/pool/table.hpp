@@ -53,6 +53,8 @@ inline Record snapshot_of(const Record& disk, const std::string& name) {
 
 // The module's other places are for spare ranges.
 inline constexpr size_t kMostRecords = 8000;
+// No record has this domain, so what is hashed in it matches no disk's data.
+inline constexpr unsigned kNobodysDomain = DD_TABLE_DOMAIN - 1;
 
 class Table {
  public:
@@ -73,6 +75,8 @@ class Table {
   // Slots of which no copy is of use, and those with one such copy.
   size_t lost_slots() const;
   size_t damaged_slots() const { return damaged_; }
+  // Without one, a new record needs space.
+  bool has_free_slot() const;
   // Whether mend() would write.
   bool needs_mending() const;
   // What lies beyond the table's end in each copy, if it cannot all be read.
@@ -84,6 +88,8 @@ class Table {
   void mend(BlockDevice& content);
   // Frees the lost slots, and mends.
   void give_up_lost(BlockDevice& content);
+  // Returns a free slot, after making one if it must.
+  size_t provide_slot(BlockDevice& content);
   // Adds, changes or frees a record by one sector. Then marks as ready what that has finished.
   void put(BlockDevice& content, const Record& record);
 
@@ -99,7 +105,6 @@ class Table {
 
   void drop_contradictions();
   void index();
-  size_t take_slot(BlockDevice& content);
   void store(BlockDevice& content, size_t slot, const Record& record);
   void write(BlockDevice& content, size_t block);
 

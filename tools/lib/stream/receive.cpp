@@ -7,6 +7,7 @@
 
 #include "base/error.hpp"
 #include "manage/content.hpp"
+#include "manage/known_damage.hpp"
 #include "stream/difference.hpp"
 #include "stream/stream.hpp"
 #include "sys/interruption.hpp"
@@ -48,6 +49,7 @@ class Receiver {
                        snapshot_.area.first);
     }
     for (Frame frame; (frame = reader_.next()).kind != Kind::kEnd;) apply(frame);
+    if (!base_.area.empty()) require_sound();
     pool::require_within_quota(pool_, disk_, snapshot_.area);
     pool::clone_area(pool_, snapshot_.area, is_new ? disk_.area.first : disk_.spare.first);
     if (is_new) return pool::finish(pool_, disk_.id);
@@ -99,10 +101,27 @@ class Receiver {
   void require_nothing_lost() {
     const auto keeps_it = [&](const Record& each) { return has_content_of(pool_, disk_, each); };
     if (request_.yes || std::ranges::any_of(keepers_, keeps_it)) return;
+    if (const auto byte =
+            keepers_.empty() ? std::nullopt : pool::first_known_damage(pool_, disk_.area)) {
+      throw Error(fmt::format(
+          "{}: Its data at byte {} is DAMAGED: run dedupctl verify {}, or send a whole stream and "
+          "add --yes",
+          title(), *byte, pool_.name()));
+    }
     throw Error(fmt::format(
         "{}: {}: take a snapshot of it if you want to keep that, and add --yes to go on", title(),
         keepers_.empty() ? "It exists, and a whole stream would replace its content"
                          : "It has changed since its last snapshot, and this would replace that"));
+  }
+
+  // It gets the sender's UUID, and so must not keep what is damaged in the base.
+  void require_sound() const {
+    const auto byte = pool::first_known_damage(pool_, snapshot_.area);
+    if (!byte) return;
+    throw Error(fmt::format(
+        "{}: Its data at byte {} is DAMAGED, and the stream does not replace that: send a whole "
+        "one, without --since",
+        pool_.title(base_), *byte));
   }
 
   void begin() {
@@ -130,7 +149,7 @@ class Receiver {
                                  [&](pool::Area area) { pool_.discard(area); });
     }
     // All that it brings stays, so this ends a stream that is far too large before the pool fills.
-    brought_ += frame.data.size();
+    brought_ += frame.blocks;
     if (disk_.quota != 0 && brought_ > disk_.quota)
       pool::require_within_quota(pool_, disk_, snapshot_.area);
     if (frame.kind == Kind::kCopy)
