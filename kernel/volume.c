@@ -29,6 +29,8 @@
 #include "meta/super.h"
 #include "request/gate.h"
 #include "request/lock.h"
+#include "shrink/forward.h"
+#include "shrink/shrink.h"
 #include "upkeep/logbook.h"
 #include "upkeep/passdown.h"
 #include "upkeep/stall.h"
@@ -46,6 +48,7 @@ static void forget(struct dd_meta *meta, dd_physical_t block)
 
 	dd_index_forget(&lookup->index, block);
 	dd_read_cache_forget(lookup, block);
+	dd_forwards_forget(&volume_above(meta)->control, block);
 }
 
 static bool confirms(struct dd_meta *meta, dd_physical_t block, const u8 *digest)
@@ -163,6 +166,7 @@ void dd_volume_destroy(struct dd_volume *vol)
 	dd_base_drain(&vol->base);
 
 	mempool_exit(&vol->control.tasks);
+	dd_forwards_end(&vol->control);
 	dd_snapshots_destroy(&vol->control.snapshots);
 	dd_io_destroy(&vol->io);
 	dd_lookup_destroy(&vol->lookup);
@@ -254,11 +258,11 @@ void dd_volume_resume(struct dm_target *ti, struct dd_volume *vol, const struct 
 	if (!fault && dd_may_have_packs(&vol->meta) && dd_packs_enable(&vol->lookup))
 		dd_fail(&vol->base, "There is not enough free memory to read its packs");
 
-	if (dd_is_writable(&vol->base)) {
+	if (dd_is_writable(&vol->base))
 		begin_writing(vol, headers, ti->len);
-		/* `memory auto` follows a growth. */
-		dd_config_load(&vol->control, NULL);
-	}
+	dd_shrink_apply(&vol->control, ti->len);
+	/* `memory auto` follows the data device's size. */
+	dd_config_load(&vol->control, NULL);
 	dd_full_evict(&vol->io, BLK_STS_OK);
 	dd_stall_limit(&vol->base, false);
 	dd_logbook_open(&vol->upkeep);

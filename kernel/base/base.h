@@ -67,7 +67,7 @@ struct dd_base {
 	char name[DM_NAME_LEN];		/* for the log; its last byte stays 0 */
 	struct block_device *data;
 	struct block_device *metadata;	/* the same as data if there is one device */
-	struct dd_geometry geo;		/* only grows, and only while suspended */
+	struct dd_geometry geo;		/* changes only while suspended */
 	unsigned int sector_size;
 	u8 uuid[DD_UUID_SIZE];
 	u32 seed;

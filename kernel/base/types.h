@@ -53,6 +53,12 @@ static inline dd_physical_t dd_home_of(dd_physical_t block)
 	return dd_physical(dd_home_block(block.n));
 }
 
+/* The last block of the device that a plain block or a packed one's pack takes. */
+static inline dd_physical_t dd_last_block_of(dd_physical_t block)
+{
+	return dd_is_packed(block.n) ? dd_physical(dd_pack_head(block.n) + dd_pack_length(block.n) - 1) : block;
+}
+
 #define DD_HOLE_ENTRY	((dd_entry_t){ 0 })
 #define DD_LOST_ENTRY	((dd_entry_t){ DD_ENTRY_LOST })
 

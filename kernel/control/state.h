@@ -27,7 +27,9 @@ struct dd_control {
 
 	struct mutex state_lock;	/* held to suspend, to resume and by messages that do I/O */
 	bool running;
-	struct dd_geometry planned;	/* the sizes to grow to, if it has a logical one */
+	struct dd_geometry planned;	/* the sizes to change to, if it has a logical one */
+	bool shrinks;			/* to those */
+	struct dd_forwards __rcu *forwards;	/* while a tail is being emptied */
 	struct dd_config config;
 	struct dd_snapshots snapshots;
 	mempool_t tasks;		/* a write may have to wait for one */

@@ -24,6 +24,7 @@ struct task_input {
 	dd_logical_t from;	/* the first block to clone */
 	dd_physical_t goal;	/* where to move to, or 0 */
 	const struct dd_buffer *content;	/* that replaces the twin */
+	void *context;
 };
 
 struct task {
@@ -56,6 +57,8 @@ static char link_block(struct dd_io *io, struct dd_cursor *cursor, struct dd_dra
 		return 'u';
 	if (dd_entry_names(draft->old, draft->candidate))
 		return 'k';
+	if (dd_is_in_tail(io->meta, draft->candidate))
+		return 'd';
 	if (dd_damage_of(&io->meta->damage, dd_home_of(dd_draft_old(draft))) ||
 	    dd_damage_of(&io->meta->damage, dd_home_of(draft->candidate)))
 		return 'd';
@@ -128,8 +131,7 @@ static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 	return err;
 }
 
-/* The open blocks are to be written again. */
-static int fetch_sources(struct dd_request *req, struct dd_cursor *cursor)
+int dd_task_fetch(struct dd_request *req, struct dd_cursor *cursor)
 {
 	int err = read_blocks(req, DD_FATE_OPEN);
 	struct dd_draft *draft;
@@ -150,7 +152,7 @@ static int take_old_data(struct dd_request *req, struct dd_cursor *cursor, bool 
 		if (!dd_entry_refers(draft->old) || (only_protected && !draft->protect))
 			dd_draft_keep(draft);
 	}
-	return fetch_sources(req, cursor);
+	return dd_task_fetch(req, cursor);
 }
 
 static int choose_moves(struct dd_request *req, struct dd_cursor *cursor)
@@ -203,7 +205,7 @@ static int choose_clones(struct dd_request *req, struct dd_cursor *cursor)
 		from.n++;
 	}
 	dd_page_put(req->io->meta, leaf);
-	return err ?: fetch_sources(req, cursor);
+	return err ?: dd_task_fetch(req, cursor);
 }
 
 static int choose_replacement(struct dd_request *req, struct dd_cursor *cursor)
@@ -254,22 +256,24 @@ static void cloned(struct dd_request *req)
 	dd_changes_note(req->io->lookup, dd_piece_first(req), dd_piece_blocks(req));
 }
 
-static void ended(struct dd_request *req, blk_status_t status)
+void dd_task_ended(struct dd_request *req, blk_status_t status)
 {
 	task_of(req)->status = status;
 	complete(&task_of(req)->done);
 }
 
-static void lacked_space(struct dd_request *req)
+void dd_task_lacked_space(struct dd_request *req)
 {
-	ended(req, BLK_STS_NOSPC);
+	dd_task_ended(req, BLK_STS_NOSPC);
 }
 
-static const struct dd_write_ops share_ops = { choose_shares, shared, ended, lacked_space };
-static const struct dd_write_ops move_ops = { choose_moves, moved, ended, lacked_space, true };
-static const struct dd_write_ops unshare_ops = { choose_rewrites, moved, ended, lacked_space };
-static const struct dd_write_ops replace_ops = { choose_replacement, moved, ended, lacked_space };
-static const struct dd_write_ops clone_ops = { choose_clones, cloned, ended, lacked_space };
+#define ENDINGS dd_task_ended, dd_task_lacked_space
+
+static const struct dd_write_ops share_ops = { choose_shares, shared, ENDINGS };
+static const struct dd_write_ops move_ops = { choose_moves, moved, ENDINGS, true };
+static const struct dd_write_ops unshare_ops = { choose_rewrites, moved, ENDINGS };
+static const struct dd_write_ops replace_ops = { choose_replacement, moved, ENDINGS };
+static const struct dd_write_ops clone_ops = { choose_clones, cloned, ENDINGS };
 
 static int attempt(struct task *task)
 {
@@ -313,6 +317,17 @@ static int run(struct dd_control *control, const struct dd_write_ops *ops, dd_lo
 int dd_tasks_init(struct dd_control *control)
 {
 	return mempool_init_kmalloc_pool(&control->tasks, 1, sizeof(struct task));
+}
+
+int dd_task_run(struct dd_control *control, const struct dd_write_ops *ops, dd_logical_t first,
+		unsigned int count, void *context)
+{
+	return run(control, ops, first, count, &(struct task_input){ .context = context });
+}
+
+void *dd_task_context(struct dd_request *req)
+{
+	return task_of(req)->input->context;
 }
 
 int dd_task_share(struct dd_control *control, const struct dd_share_run *step, bool whole,

@@ -11,6 +11,7 @@
 #include <dm-dedup/protocol.h>
 
 #include "control/state.h"
+#include "request/request.h"
 
 int dd_tasks_init(struct dd_control *control);
 
@@ -26,5 +27,14 @@ int dd_task_replace(struct dd_control *control, dd_logical_t logical, dd_physica
 		    const struct dd_buffer *content);
 /* The ranges do not overlap, and each lies within a leaf. */
 int dd_task_clone(struct dd_control *control, dd_logical_t from, dd_logical_t to, unsigned int count);
+
+/* For a kind of task that is defined elsewhere. Its steps end with the two functions below. */
+int dd_task_run(struct dd_control *control, const struct dd_write_ops *ops, dd_logical_t first,
+		unsigned int count, void *context);
+void *dd_task_context(struct dd_request *req);
+void dd_task_ended(struct dd_request *req, blk_status_t status);
+void dd_task_lacked_space(struct dd_request *req);
+/* Reads, hashes and checks the sources of the open drafts, which are to be written again. */
+int dd_task_fetch(struct dd_request *req, struct dd_cursor *cursor);
 
 #endif

@@ -23,6 +23,7 @@
 #include "meta/commit.h"
 #include "meta/schedule.h"
 #include "meta/super.h"
+#include "shrink/shrink.h"
 #include "upkeep/logbook.h"
 
 /* Slots that one heat message looks at. */
@@ -111,6 +112,18 @@ static void answer_secret(struct dd_control *control, struct dd_reply *reply)
 		dd_say(reply, "none\n");
 }
 
+static void answer_sizes(struct dd_control *control, struct dd_reply *reply)
+{
+	const u64 limit = dd_limit_in_force(control->meta);
+	const struct dd_geometry *geo = &control->base->geo;
+
+	dd_say(reply, "%llu %llu %llu", READ_ONCE(geo->logical_blocks), READ_ONCE(geo->data_blocks),
+	       READ_ONCE(geo->metadata_blocks));
+	if (limit)
+		dd_say(reply, " %llu", limit);
+	dd_say(reply, "\n");
+}
+
 static void answer_cause(struct dd_base *base, struct dd_reply *reply)
 {
 	spin_lock_irq(&base->cause_lock);
@@ -178,7 +191,7 @@ static bool needs_disks(enum dd_verb verb)
 {
 	return verb == DD_MSG_FINGERPRINTS || verb == DD_MSG_VERIFY || verb == DD_MSG_SHARE ||
 	       verb == DD_MSG_MOVE || verb == DD_MSG_UNSHARE || verb == DD_MSG_CLONE ||
-	       verb == DD_MSG_PACK || verb == DD_MSG_MEND || verb == DD_MSG_ARM;
+	       verb == DD_MSG_PACK || verb == DD_MSG_MEND || verb == DD_MSG_ARM || verb == DD_MSG_EVACUATE;
 }
 
 static int check_kind(struct dd_control *control, enum dd_verb verb)
@@ -219,6 +232,8 @@ static int answer_running(struct dd_control *control, const struct dd_message *m
 		return dd_answer_walk(control, message, reply);
 	if (verb >= DD_MSG_GROUPS && verb <= DD_MSG_RELEASE)
 		return answer_cluster(control, message, reply);
+	if (dd_is_about_shrinking(verb))
+		return dd_answer_shrinking(control, message, reply);
 	if (verb == DD_MSG_SCRUB)
 		return dd_answer_scrub(control, message, reply);
 	if (verb == DD_MSG_DIFFERS)
@@ -343,9 +358,7 @@ int dd_message(struct dd_control *control, unsigned int argc, char **argv, char 
 		dd_answer_damage(control, message.value, &reply);
 		return 1;
 	case DD_MSG_SIZES:
-		dd_say(&reply, "%llu %llu %llu\n", READ_ONCE(control->base->geo.logical_blocks),
-		       READ_ONCE(control->base->geo.data_blocks),
-		       READ_ONCE(control->base->geo.metadata_blocks));
+		answer_sizes(control, &reply);
 		return 1;
 	case DD_MSG_MEMBER:
 		dd_drops_await(control->meta);

@@ -71,9 +71,12 @@ static int claim_all_or_none(struct dd_request *req)
 	return count;
 }
 
-static dd_physical_t unless_bad(struct dd_io *io, dd_physical_t block)
+/* One in the tail would never leave it, if its content is written often. */
+static dd_physical_t if_shareable(struct dd_io *io, dd_physical_t block)
 {
-	return block.n && dd_damage_of(&io->meta->damage, dd_home_of(block)) ? dd_physical(0) : block;
+	if (block.n && (dd_damage_of(&io->meta->damage, dd_home_of(block)) || dd_is_in_tail(io->meta, block)))
+		return dd_physical(0);
+	return block;
 }
 
 static void want_hint(struct dd_request *req, struct dd_draft *draft)
@@ -105,8 +108,8 @@ static void ask_index(struct dd_request *req, struct dd_draft *draft, unsigned i
 	struct dd_io *io = req->io;
 	struct dd_match verdict;
 
-	draft->candidate = unless_bad(io, dd_index_find(&io->lookup->index, draft->buffer.digest, list,
-							&verdict));
+	draft->candidate = if_shareable(io, dd_index_find(&io->lookup->index, draft->buffer.digest, list,
+							  &verdict));
 	if (!draft->candidate.n) {
 		want_hint(req, draft);
 		ask_ghosts(req, draft, list);
@@ -160,7 +163,7 @@ static void sweep_for_hints(struct dd_request *req, struct dd_cursor *cursor,
 		if (!draft->by_hint || draft->candidate.n)
 			continue;
 		draft->candidate = dd_sample_match(io->lookup, cursor, fingerprint, allowance);
-		draft->candidate = unless_bad(io, draft->candidate);
+		draft->candidate = if_shareable(io, draft->candidate);
 	}
 }
 

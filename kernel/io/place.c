@@ -140,6 +140,7 @@ static int hold_leaf(struct dd_meta *meta, struct dd_cursor *cursor, dd_logical_
 static int prepare_entries(struct dd_request *req, struct dd_cursor *cursor)
 {
 	struct dd_meta *meta = req->io->meta;
+	const u64 fence = READ_ONCE(req->io->fence);
 	struct dd_page **held = NULL;
 	struct dd_draft *draft;
 	int err = 0;
@@ -154,6 +155,8 @@ static int prepare_entries(struct dd_request *req, struct dd_cursor *cursor)
 			return err;
 		if (!dd_draft_changes_entry(draft))
 			continue;
+		if (fence && draft->logical.n >= fence)
+			return -EIO;
 		if (dd_entry_refers(draft->old)) {
 			req->redirected += draft->fate == DD_FATE_NEW;
 			err = dd_commit_throttle_drops(meta, cursor->nowait) ?:

@@ -336,6 +336,16 @@ void dd_sampler_rewind(struct dd_lookup *lookup)
 	spin_unlock(&sampler->lock);
 }
 
+void dd_sampler_confine(struct dd_lookup *lookup)
+{
+	struct dd_sampler *sampler = &lookup->sampler;
+
+	spin_lock(&sampler->lock);
+	sampler->end_group = min(sampler->end_group, groups_in_use(lookup));
+	sampler->next_group = min(sampler->next_group, sampler->end_group);
+	spin_unlock(&sampler->lock);
+}
+
 void dd_sampler_continue(struct dd_lookup *lookup)
 {
 	spin_lock(&lookup->sampler.lock);

@@ -22,6 +22,8 @@ void dd_sampler_init(struct dd_sampler *sampler);
 void dd_sampler_rewind(struct dd_lookup *lookup);
 void dd_sampler_continue(struct dd_lookup *lookup);
 void dd_sampler_run(struct dd_lookup *lookup, bool running);
+/* The volume has lost groups. */
+void dd_sampler_confine(struct dd_lookup *lookup);
 bool dd_sampler_is_pending(struct dd_lookup *lookup);
 
 /* A block's stored fingerprint changes. Either may be 0. */

@@ -29,14 +29,22 @@ void dd_alloc_init(struct dd_alloc *alloc)
 /* A large metadata device adds groups that have only a pool. */
 static u64 groups_for(struct dd_meta *meta, enum dd_use use)
 {
-	u64 groups = dd_groups(&meta->base->geo);
+	const struct dd_geometry geo = dd_usable_geometry(meta);
+	u64 groups = dd_groups(&geo);
 
 	if (use == DD_USE_TREE)
 		return groups;
 	/* A member's grants lie within its directory. */
 	if (dd_has_grants(&meta->base->geo))
 		groups = min(groups, READ_ONCE(meta->groups.pages) * DD_DIRECTORY_GROUPS);
-	return min(groups, DIV_ROUND_UP_ULL(meta->base->geo.data_blocks, DD_GROUP_BLOCKS));
+	return min(groups, DIV_ROUND_UP_ULL(geo.data_blocks, DD_GROUP_BLOCKS));
+}
+
+static struct dd_slots usable_slots(struct dd_meta *meta, u64 group, enum dd_use use)
+{
+	const struct dd_geometry geo = dd_usable_geometry(meta);
+
+	return dd_group_slots(&geo, group, use);
 }
 
 static u64 spare_among(struct dd_meta *meta, u64 groups)
@@ -58,14 +66,21 @@ void dd_alloc_load(struct dd_meta *meta)
 			rotor[use] = 0;
 }
 
+static void leave_group(struct dd_lane *lane)
+{
+	mutex_lock(&lane->lock);
+	lane->left.first = lane->left.end;
+	mutex_unlock(&lane->lock);
+}
+
 void dd_alloc_leave_groups(struct dd_alloc *alloc)
 {
 	unsigned int i;
 
 	for (i = 0; i < DD_LANES; i++)
-		alloc->lanes[i].left.first = alloc->lanes[i].left.end;
-	alloc->tree_lane.left.first = alloc->tree_lane.left.end;
-	alloc->pack_lane.left.first = alloc->pack_lane.left.end;
+		leave_group(&alloc->lanes[i]);
+	leave_group(&alloc->tree_lane);
+	leave_group(&alloc->pack_lane);
 }
 
 bool dd_alloc_extend_toward(struct dd_meta *meta, u64 group)
@@ -130,7 +145,7 @@ static int move_lane(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_l
 		err = turn_rotor(meta, cursor, use, groups, 1);
 	if (!err) {
 		lane->group = alloc->rotor[use];
-		lane->left = dd_group_slots(&meta->base->geo, lane->group, use);
+		lane->left = usable_slots(meta, lane->group, use);
 		lane->crumbs = false;
 	}
 	mutex_unlock(&alloc->rotor_lock);
@@ -250,7 +265,7 @@ static int take_from_lane(struct dd_meta *meta, struct dd_cursor *cursor, struct
 		mutex_lock(&lane->lock);
 	else if (!mutex_trylock(&lane->lock))
 		return -EAGAIN;
-	if (dd_space_room(meta, use) >= want) {
+	if (cursor->evacuates || dd_space_room(meta, use) >= want) {
 		result = search(meta, cursor, lane, use, want, run);
 		if (result == -ENOSPC) {
 			/* The only free blocks may be those that are being discarded below. */
@@ -330,7 +345,7 @@ int dd_alloc_pack(struct dd_meta *meta, struct dd_cursor *cursor, const struct d
 	struct dd_lane *lane = &meta->alloc.pack_lane;
 	int err;
 
-	if (dd_space_room_for_packs(meta) < shape->length)
+	if (!cursor->evacuates && dd_space_room_for_packs(meta) < shape->length)
 		return -ENOSPC;
 	mutex_lock(&lane->lock);
 	err = search_for_pack(meta, cursor, lane, shape, run);
@@ -361,7 +376,7 @@ static void open_lane(struct dd_meta *meta, struct dd_lane *lane, dd_physical_t 
 	const unsigned int slot = first.n % DD_GROUP_BLOCKS;
 
 	lane->group = dd_group_of(first);
-	lane->left = dd_group_slots(&meta->base->geo, lane->group, DD_USE_DATA);
+	lane->left = usable_slots(meta, lane->group, DD_USE_DATA);
 	lane->left.first = max(lane->left.first, slot);
 	lane->left.end = min(lane->left.end, slot + most);
 	lane->crumbs = false;

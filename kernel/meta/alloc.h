@@ -10,7 +10,7 @@
 
 void dd_alloc_init(struct dd_alloc *alloc);
 void dd_alloc_load(struct dd_meta *meta);
-/* While nothing is allocated: has each lane choose its group afresh. */
+/* Waits out the allocations that have begun, and has each lane choose its group afresh. */
 void dd_alloc_leave_groups(struct dd_alloc *alloc);
 
 /* Returns whether the directory has the group, and otherwise adds a page. */

@@ -159,6 +159,11 @@ void dd_cache_set_limit(struct dd_meta *meta, unsigned long pages)
 	evict_down_to(meta, pages);
 }
 
+void dd_cache_evict_unused(struct dd_meta *meta)
+{
+	evict_down_to(meta, 0);
+}
+
 unsigned long dd_cache_dirty_limit(const struct dd_cache *cache)
 {
 	return READ_ONCE(cache->starved) ? STARVED_DIRTY_LIMIT : READ_ONCE(cache->limit) * 3 / 4;

@@ -65,6 +65,7 @@ int dd_cache_init(struct dd_cache *cache);
 /* Frees every page, used or not. */
 void dd_cache_destroy(struct dd_cache *cache);
 void dd_cache_set_limit(struct dd_meta *meta, unsigned long pages);
+void dd_cache_evict_unused(struct dd_meta *meta);
 /* How many pages may be beyond eviction's reach. */
 unsigned long dd_cache_dirty_limit(const struct dd_cache *cache);
 /* Whether a write may hold a leaf for as long as its I/O takes. If not, waits until it may. */

@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "base/mode.h"
+#include "meta/commit.h"
 #include "meta/group.h"
 #include "meta/pageout.h"
+#include "meta/schedule.h"
 
 static struct dd_page_id directory_id(u64 page)
 {
@@ -309,10 +311,13 @@ unsigned int dd_group_free(struct dd_meta *meta, struct dd_cursor *cursor, u64 g
 
 u64 dd_groups_free_at_best(struct dd_meta *meta, enum dd_use use)
 {
+	/* What lies in the tail counts too, so that there is room for it. */
+	const struct dd_geometry geo = dd_usable_geometry(meta);
+
 	if (dd_has_grants(&meta->base->geo) && use == DD_USE_DATA)
 		return free_of(meta, dd_stake(meta, DD_STAKE_CAPACITY),
 			       dd_stake(meta, DD_STAKE_USED), 0, use);
-	return free_of(meta, dd_capacity(&meta->base->geo, use),
+	return free_of(meta, dd_capacity(&geo, use),
 		       atomic64_read(&meta->groups.data_used),
 		       atomic64_read(&meta->groups.tree_used), use);
 }
@@ -486,6 +491,53 @@ int dd_groups_sync(struct dd_meta *meta)
 	else
 		dd_groups_synced(meta, &copied);
 	return err;
+}
+
+/* An empty group is as well described as one that was never used, so this needs no order. */
+static int blank_rest_of_page(struct dd_meta *meta, u64 group)
+{
+	struct dd_cursor cursor = {};
+	int err = dd_group_seek(meta, &cursor, group);
+
+	if (err)
+		return err;
+	mutex_lock(&cursor.directory->lock);
+	for (; group % DD_DIRECTORY_GROUPS; group++)
+		*dd_descriptor_in(cursor.directory->data, group) = (struct dd_descriptor){};
+	dd_page_dirty(meta, cursor.directory, DD_DIRTY_DIRECTORY);
+	mutex_unlock(&cursor.directory->lock);
+	dd_cursor_release(meta, &cursor);
+
+	dd_commit_lock(meta);
+	err = dd_groups_sync(meta);
+	dd_commit_unlock(meta);
+	return err;
+}
+
+int dd_groups_cut(struct dd_meta *meta, u64 first, u64 tables)
+{
+	struct dd_groups *groups = &meta->groups;
+	const u64 pages = min(groups->pages, DIV_ROUND_UP_ULL(first, DD_DIRECTORY_GROUPS));
+	const int err = first < pages * DD_DIRECTORY_GROUPS ? blank_rest_of_page(meta, first) : 0;
+	struct dd_page *page;
+	unsigned long index;
+
+	if (err)
+		return err;
+	xa_for_each_start(&groups->resident, index, page, pages) {
+		xa_erase(&groups->resident, index);
+		atomic_dec(&groups->resident_pages);
+		dd_page_put(meta, page);
+	}
+	atomic64_sub(tables, &groups->tables_used);
+	WRITE_ONCE(groups->summed, min(groups->summed, pages));
+	groups->unsummed_end = min(groups->unsummed_end, pages);
+
+	dd_commit_lock(meta);
+	WRITE_ONCE(groups->pages, pages);
+	meta->header.super.directory_pages = cpu_to_le64(pages);
+	dd_commit_unlock(meta);
+	return 0;
 }
 
 static void unmark(struct dd_meta *meta, struct dd_page *directory, u64 resting)

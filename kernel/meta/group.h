@@ -31,6 +31,7 @@ struct dd_cursor {
 	bool holds_directory;
 	bool nowait;		/* whatever would wait for I/O or memory gives -EAGAIN instead */
 	bool background;	/* nobody is waiting for its user */
+	bool evacuates;		/* it takes the room that is kept for what lies in the tail */
 };
 
 struct dd_delta {
@@ -67,6 +68,8 @@ int dd_cursor_table(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_pa
 		    dd_fill_fn *fill);
 /* Adds a directory page. */
 void dd_groups_extend(struct dd_meta *meta);
+/* While nothing else runs: forgets the groups from @first on, which are closed, empty, and have so many tables. */
+int dd_groups_cut(struct dd_meta *meta, u64 first, u64 tables);
 
 static inline u64 dd_group_bit(u64 group)
 {

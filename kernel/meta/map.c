@@ -108,6 +108,11 @@ bool dd_map_has_child(struct dd_page *page, unsigned int slot)
 	return slot_value(page, slot);
 }
 
+u64 dd_map_child_block(struct dd_page *page, unsigned int slot)
+{
+	return slot_value(page, slot) & ~ENTRY_FRESH;
+}
+
 struct dd_page *dd_map_child(struct dd_meta *meta, struct dd_page *page, unsigned int slot)
 {
 	struct dd_page *child;
@@ -156,6 +161,11 @@ static struct dd_page *lowest_page(struct dd_meta *meta, dd_logical_t logical, u
 		page = child;
 	}
 	return page;
+}
+
+struct dd_page *dd_map_lowest(struct dd_meta *meta, dd_logical_t logical, unsigned int floor)
+{
+	return lowest_page(meta, logical, floor, true);
 }
 
 struct dd_page *dd_map_parent(struct dd_meta *meta, struct dd_page *page)
@@ -511,10 +521,38 @@ void dd_map_write_fresh(struct dd_meta *meta, struct list_head *fresh)
 	}
 }
 
+static void omit_fresh_children(void *copy)
+{
+	unsigned int slot;
+
+	for (slot = 0; slot < DD_MAP_SLOTS; slot++)
+		if (dd_map_get(copy, slot) & ENTRY_FRESH)
+			dd_map_set(copy, slot, 0);
+}
+
+void dd_map_copy(struct dd_page *page, void *copy)
+{
+	mutex_lock(&page->lock);
+	memcpy(copy, page->data, DD_BLOCK_SIZE);
+	mutex_unlock(&page->lock);
+	if (page->id.level)
+		omit_fresh_children(copy);
+}
+
+u64 dd_map_repoint(struct dd_page *page, struct dd_page *parent, u64 block)
+{
+	const u64 old = page->block;
+
+	WRITE_ONCE(page->block, block);
+	mutex_lock(&parent->lock);
+	set_slot(parent, page->id.index % DD_MAP_SLOTS, block);
+	mutex_unlock(&parent->lock);
+	return old;
+}
+
 static void write_parent(struct dd_meta *meta, struct dd_page *parent)
 {
 	void *copy = dd_pageout_buffer(&meta->pageout);
-	unsigned int slot;
 	u8 changed;
 
 	mutex_lock(&parent->lock);
@@ -522,9 +560,7 @@ static void write_parent(struct dd_meta *meta, struct dd_page *parent)
 	changed = parent->map.changed;
 	parent->map.changed = 0;
 	mutex_unlock(&parent->lock);
-	for (slot = 0; slot < DD_MAP_SLOTS; slot++)
-		if (dd_map_get(copy, slot) & ENTRY_FRESH)
-			dd_map_set(copy, slot, 0);
+	omit_fresh_children(copy);
 	dd_pageout_add_sectors(&meta->pageout, copy, parent->block, parent->id, changed);
 }
 

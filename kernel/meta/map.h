@@ -64,6 +64,9 @@ struct dd_page *dd_map_child(struct dd_meta *meta, struct dd_page *page, unsigne
 void dd_map_fetch_child(struct dd_meta *meta, struct dd_fetch *fetch, struct dd_page *page,
 			unsigned int slot);
 bool dd_map_has_child(struct dd_page *page, unsigned int slot);
+u64 dd_map_child_block(struct dd_page *page, unsigned int slot);
+/* Returns the lowest page down to level @floor on the path to a logical block, or an error. */
+struct dd_page *dd_map_lowest(struct dd_meta *meta, dd_logical_t logical, unsigned int floor);
 /* Of a page that is held, and is not the root. Returns it or an error. */
 struct dd_page *dd_map_parent(struct dd_meta *meta, struct dd_page *page);
 
@@ -106,6 +109,10 @@ void dd_drops_pass_on(struct dd_meta *meta, struct list_head *drops);
  * Its parent is then to be written.
  */
 bool dd_map_unhook(struct dd_meta *meta, struct dd_page *page, struct dd_page *parent);
+/* Copies a page as it may be written, and leaves it as dirty as it is. */
+void dd_map_copy(struct dd_page *page, void *copy);
+/* Gives a page, which is not fresh, the block that durably has its copy, and returns the old one. */
+u64 dd_map_repoint(struct dd_page *page, struct dd_page *parent, u64 block);
 /* Starts to write the upper pages that are listed by in_commit, and empties the list. */
 void dd_map_write_parents(struct dd_meta *meta, struct list_head *parents);
 

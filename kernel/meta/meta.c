@@ -51,6 +51,7 @@ void dd_meta_destroy(struct dd_meta *meta)
 
 int dd_meta_load(struct dd_meta *meta)
 {
+	WRITE_ONCE(meta->limit, dd_limit_of(&meta->header.super));
 	dd_groups_load(meta);
 	dd_alloc_load(meta);
 	if (dd_map_load(meta))

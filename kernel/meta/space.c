@@ -3,14 +3,31 @@
 #include "meta/group.h"
 #include "meta/space.h"
 
-static u64 reserved_from(struct dd_meta *meta, enum dd_use use)
+static u64 reserved_in(struct dd_meta *meta, const struct dd_geometry *geo, enum dd_use use)
 {
-	u64 kept = use == DD_USE_DATA ? dd_map_reserve(&meta->base->geo) : 0;
+	u64 kept = use == DD_USE_DATA ? dd_map_reserve(geo) : 0;
 
 	if (dd_setting(meta->base, DD_SET_RESERVE) == DD_RESERVE_HELD &&
-	    (use == DD_USE_DATA || !dd_is_split(&meta->base->geo)))
-		kept += dd_operator_reserve(&meta->base->geo);
+	    (use == DD_USE_DATA || !dd_is_split(geo)))
+		kept += dd_operator_reserve(geo);
 	return kept;
+}
+
+static u64 reserved_from(struct dd_meta *meta, enum dd_use use)
+{
+	const struct dd_geometry geo = dd_usable_geometry(meta);
+
+	return reserved_in(meta, &geo, use);
+}
+
+bool dd_space_fits_in(struct dd_meta *meta, u64 data_blocks)
+{
+	struct dd_geometry geo = meta->base->geo;
+	const u64 pages = dd_is_split(&geo) ? 0 : atomic64_read(&meta->groups.tree_used);
+
+	geo.data_blocks = data_blocks;
+	return atomic64_read(&meta->groups.data_used) + pages + reserved_in(meta, &geo, DD_USE_DATA) <=
+	       dd_capacity(&geo, DD_USE_DATA);
 }
 
 u64 dd_space_room(struct dd_meta *meta, enum dd_use use)
@@ -43,7 +60,8 @@ struct dd_space_figures dd_space_figures(struct dd_meta *meta)
 		.directory_pages = READ_ONCE(meta->groups.pages),
 	};
 	const bool held = dd_setting(meta->base, DD_SET_RESERVE) == DD_RESERVE_HELD;
-	struct dd_space_figures figures = dd_space_figures_of(&meta->base->geo, &usage, held);
+	const struct dd_geometry geo = dd_usable_geometry(meta);
+	struct dd_space_figures figures = dd_space_figures_of(&geo, &usage, held);
 
 	if (dd_has_grants(&meta->base->geo)) {
 		const u64 capacity = dd_stake(meta, DD_STAKE_CAPACITY);

@@ -14,6 +14,8 @@ u64 dd_space_room(struct dd_meta *meta, enum dd_use use);
 u64 dd_space_room_for_packs(struct dd_meta *meta);
 /* Whether a write would fit, if the sums of the suspect groups are right. */
 bool dd_space_seems_enough(struct dd_meta *meta, unsigned int blocks);
+/* Whether all that is in use, and the reserves, would fit on a data device of this size. */
+bool dd_space_fits_in(struct dd_meta *meta, u64 data_blocks);
 
 void dd_space_taken(struct dd_meta *meta);
 /* There may be more room, or less patience. */

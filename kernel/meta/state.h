@@ -276,6 +276,7 @@ struct dd_meta {
 	struct dd_header header;	/* these three under the commit lock */
 	struct dd_header label;		/* of the data device */
 	bool reverted;			/* the leaves are as on disk, after a failed flush */
+	u64 limit;			/* see dd_limit_of(); set under the state lock, but it may lapse */
 
 	struct dd_cache cache;
 	struct dd_summaries summaries;
@@ -298,6 +299,33 @@ struct dd_meta {
 	struct dd_chores chores;
 	struct dd_recount_status recount;
 };
+
+/* Whether a shrink is under way. The tail is what lies on the data device from its limit on. */
+static inline bool dd_has_tail(struct dd_meta *meta)
+{
+	const u64 limit = READ_ONCE(meta->limit);
+
+	return limit && limit < meta->base->geo.data_blocks;
+}
+
+/* Of a plain or a packed block. */
+static inline bool dd_is_in_tail(struct dd_meta *meta, dd_physical_t block)
+{
+	const u64 limit = READ_ONCE(meta->limit);
+
+	return limit && dd_last_block_of(block).n >= limit;
+}
+
+/* The volume without its tail: all that is allocated from, and that counts as space. */
+static inline struct dd_geometry dd_usable_geometry(struct dd_meta *meta)
+{
+	const u64 limit = READ_ONCE(meta->limit);
+	struct dd_geometry geo = meta->base->geo;
+
+	if (limit && limit < geo.data_blocks)
+		geo.data_blocks = limit;
+	return geo;
+}
 
 static inline bool dd_is_recounting(struct dd_meta *meta)
 {

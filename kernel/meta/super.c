@@ -113,6 +113,16 @@ static void set_sizes(struct dd_super *super, const struct dd_geometry *geo)
 	super->metadata_blocks = cpu_to_le64(geo->metadata_blocks);
 }
 
+u64 dd_limit_in_force(struct dd_meta *meta)
+{
+	const u64 device = bdev_nr_sectors(meta->base->data) / DD_BLOCK_SECTORS;
+	const u64 limit = READ_ONCE(meta->limit);
+
+	if (device <= limit && device >= READ_ONCE(meta->base->geo.data_blocks))
+		cmpxchg64(&meta->limit, limit, 0);
+	return READ_ONCE(meta->limit);
+}
+
 int dd_super_write(struct dd_meta *meta, bool clean)
 {
 	struct dd_super *super = &meta->header.super;
@@ -121,6 +131,7 @@ int dd_super_write(struct dd_meta *meta, bool clean)
 	lockdep_assert_held(&meta->commit.lock);
 	le64_add_cpu(&super->sequence, 1);
 	set_sizes(super, &meta->base->geo);
+	dd_set_limit(super, dd_limit_in_force(meta));
 	super->flags &= ~cpu_to_le64(DD_SUPER_CLEAN);
 	super->flags |= cpu_to_le64(clean ? DD_SUPER_CLEAN : 0);
 	super->data_used = cpu_to_le64(atomic64_read(&groups->data_used));
@@ -166,6 +177,7 @@ static int stamp_label(struct dd_meta *meta)
 	dd_label_set_stamp(&meta->label.super, le64_to_cpu(meta->header.super.sequence));
 	memcpy(meta->label.super.name, meta->header.super.name, DD_NAME_SIZE);
 	set_sizes(&meta->label.super, &meta->base->geo);
+	dd_set_limit(&meta->label.super, 0);
 	return write_copies(meta, meta->base->data, &meta->label, BIT(DD_SUPER_COPIES) - 1);
 }
 

@@ -26,6 +26,9 @@ static inline bool dd_may_have_packs(struct dd_meta *meta)
 	return le64_to_cpu(READ_ONCE(meta->header.super.incompat)) & DD_INCOMPAT_PACKS;
 }
 
+/* Returns the limit, or 0. It lapses when this sees that the device is no larger. Never sleeps. */
+u64 dd_limit_in_force(struct dd_meta *meta);
+
 /* Both are for holders of the commit lock, and flush. A failure makes the volume read-only. */
 int dd_super_write(struct dd_meta *meta, bool clean);
 /*

@@ -71,6 +71,7 @@ struct dd_io {
 	struct dd_trim trim;
 	struct dd_full full;
 	struct dd_gate gate;
+	u64 fence;			/* unless 0, no entry from this block on may change: it is to shrink */
 	/* If set, it sees each write and discard first. It returns true if it has given that a first step. */
 	bool (*intercept)(struct dd_request *req);
 	void *interceptor;

@@ -26,7 +26,7 @@ static void close_open(struct dd_passdown *passdown)
 	passdown->open = NULL;
 }
 
-/* The blocks for each bit of `missed`. The volume grows only while there is nothing to do here. */
+/* The blocks for each bit of `missed`. The sizes change only while there is nothing to do here. */
 static u64 part_blocks(struct dd_meta *meta)
 {
 	return round_up(DIV_ROUND_UP_ULL(meta->base->geo.data_blocks, DD_MISSED_PARTS),

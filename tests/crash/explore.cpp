@@ -167,7 +167,7 @@ Job restart(const Job& job, const std::string& name, bool cache_survives, uint64
   return {name,
           job.scenario,
           {medium[kData].flattened(), medium[kMetadata].flattened()},
-          recovery_script(random, origin.found.sizes.logical_blocks),
+          recovery_script(random, job.scenario, origin.found.sizes),
           std::move(origin)};
 }
 

@@ -77,7 +77,7 @@ void History::add(const Script& script, const Recording& recording, bool strong)
   for (size_t i = 0; i < script.operations.size(); i++) {
     const Operation& operation = script.operations[i];
     const Outcome& outcome = recording.outcomes[i];
-    if (operation.action == Action::kGrow)
+    if (operation.action == Action::kGrow || operation.action == Action::kShrink)
       add_sizes(operation.sizes, outcome, outcome.acknowledged);
     if (operation.action == Action::kClone) clones[outcome.issued] = i;
     if (!operation.changes_data() || operation.action == Action::kClone) continue;

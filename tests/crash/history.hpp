@@ -21,7 +21,7 @@ struct Visible {
 // A sector may hold the value of any write issued before the crash, unless a write that began
 // after that one was acknowledged had been promised to be durable. A clone is a write of
 // whatever a read of its source could have returned. The sizes are like one more sector, which
-// growth writes with FUA.
+// growth and a shrink write with FUA.
 class History {
  public:
   History() = default;

@@ -69,8 +69,9 @@ class Author {
     if (from != to) clone(from, to, std::min(blocks, std::max(from, to) - std::min(from, to)));
   }
   // Only a later phase may use the new logical space.
-  void grow(const dd_geometry& sizes) {
-    script_.operations.push_back({.action = Action::kGrow, .sizes = sizes});
+  void grow(const dd_geometry& sizes) { resize(Action::kGrow, sizes); }
+  void resize(Action action, const dd_geometry& sizes) {
+    script_.operations.push_back({.action = action, .sizes = sizes});
   }
   void stay_below(uint64_t logical_blocks) { limit_ = logical_blocks; }
 
@@ -396,6 +397,84 @@ std::vector<Scenario> packing_scenarios() {
            .mutant = "unflushed-pack"}};
 }
 
+dd_geometry shrunken(uint64_t logical_blocks, uint64_t data_blocks) {
+  return {logical_blocks, data_blocks, dd_min_metadata_blocks(kManyGroupsBlocks)};
+}
+
+// Shared blocks, packs and map pages move under load. The first limit parts a group that is in use
+// and drops a directory page, and the second drops descriptors. Then it all comes back.
+Script shrinking(Random& random) {
+  constexpr uint64_t kLogical = (uint64_t{1} << 30) + 100;
+  constexpr uint64_t kWithinGroup = (DD_DIRECTORY_GROUPS - 1) * DD_GROUP_BLOCKS + 250;
+  Author author(random);
+  const uint64_t beyond = kLogical + 1 + random.below(DD_MAX_LOGICAL_BLOCKS / 2);
+  author.stay_below(kLogical);
+  author.write_fresh(kDenseStart, Author::kOldContents);
+  author.write(beyond, author.fresh());
+  author.write(kLogical, author.fresh());
+  author.clone(kDenseStart, 5000, Author::kOldContents);
+  author.background(Action::kPack, kDenseStart + 10, 70);
+  author.clone(kDenseStart, 9000, 100);
+  author.mix(30, 40);
+  author.end_phase(1);
+  author.resize(Action::kEvacuate, shrunken(0, kWithinGroup));
+  for (unsigned i = 0; i < 8; i++) {
+    author.clone_some();
+    author.write_old_run();
+    author.mix(6, 20);
+  }
+  author.discard(beyond, 1);
+  author.discard(kLogical, 1);
+  author.end_phase(4);
+  for (const uint64_t blocks : {kWithinGroup, uint64_t{DD_MIN_DEVICE_BLOCKS}}) {
+    author.resize(Action::kShrink, shrunken(kLogical, blocks));
+    author.mix(50, 20);
+    author.end_phase(3);
+  }
+  author.resize(Action::kEvacuate, shrunken(0, 0));
+  author.grow(shrunken(DD_MAX_LOGICAL_BLOCKS, kManyGroupsBlocks));
+  author.end_phase(1);
+  author.mix(40, 40);
+  return author.finish(3);
+}
+
+// Pages of every level move, some with entries that no commit has taken up.
+Script moved_pages(Random& random) {
+  Author author(random);
+  for (unsigned i = 0; i < 2 * DD_MAP_ROOT_LEVEL; i++) {
+    author.write(author.far_block(i % DD_MAP_ROOT_LEVEL), author.fresh());
+    if (i == DD_MAP_ROOT_LEVEL) author.flush();
+  }
+  author.resize(Action::kShrink, shrunken(DD_MAX_LOGICAL_BLOCKS, DD_MIN_DEVICE_BLOCKS));
+  return author.finish(1);
+}
+
+std::vector<Scenario> shrinking_scenarios() {
+  const std::string restless = "compression on commit_interval_ms 15 lazy_delay_ms 40";
+  const std::string still = "commit_interval_ms 600000 lazy_delay_ms 600000";
+  const std::vector<std::string> counters{"background_blocks_moved", "background_blocks_packed"};
+  return {{.name = "shrink",
+           .script = shrinking,
+           .settings = restless + " discard_passdown on",
+           .flush_delay_ms = 2,
+           .exercises = counters,
+           .power_cuts = 1,
+           .kernel_deaths = 1,
+           .shrinks = true},
+          {.name = "shrink-split",
+           .script = shrinking,
+           .split = true,
+           .settings = restless + " profile flash",
+           .exercises = counters,
+           .power_cuts = 1,
+           .shrinks = true},
+          {.name = "shrink-pages", .script = moved_pages, .settings = still},
+          {.name = "mutant-shrink-early-parent",
+           .script = moved_pages,
+           .settings = still,
+           .mutant = "shrink-early-parent"}};
+}
+
 // Pages of every level become empty, and are made again, while data takes the blocks that they had.
 Script emptied_pages(Random& random) {
   Author author(random);
@@ -610,6 +689,7 @@ std::vector<Scenario> all_scenarios() {
   std::ranges::move(background_scenarios(), std::back_inserter(scenarios));
   std::ranges::move(changing_scenarios(), std::back_inserter(scenarios));
   std::ranges::move(packing_scenarios(), std::back_inserter(scenarios));
+  std::ranges::move(shrinking_scenarios(), std::back_inserter(scenarios));
   std::ranges::move(pruning_scenarios(), std::back_inserter(scenarios));
   for (Scenario scenario : directed) {
     scenarios.push_back(scenario);
@@ -628,13 +708,18 @@ std::vector<Scenario> all_scenarios() {
   return scenarios;
 }
 
-Script recovery_script(Random& random, uint64_t logical_blocks) {
+Script recovery_script(Random& random, const Scenario& scenario, dd_geometry sizes) {
   Author author(random, Content{1} << 24);
-  author.stay_below(logical_blocks);
+  author.stay_below(sizes.logical_blocks);
   for (unsigned i = 0; i < 12; i++) {
     author.add(Action::kProbeRecount);
     author.mix(10, 5);
     author.write_old_run();
+  }
+  if (scenario.shrinks) {
+    sizes.data_blocks = DD_MIN_DEVICE_BLOCKS;
+    author.resize(Action::kShrink, sizes);
+    author.mix(20, 5);
   }
   return author.finish(3);
 }

@@ -40,6 +40,8 @@ struct Scenario {
   unsigned kernel_deaths = 0;
   // A patch in mutants/. The explorer must then find a bad state.
   std::string mutant{};
+  // After a restart, it shrinks to the smallest data device.
+  bool shrinks = false;
 
   dd_geometry formatted_sizes() const;
   // Those of its devices.
@@ -57,6 +59,6 @@ struct Scenario {
 std::vector<Scenario> all_scenarios();
 
 // What runs on a volume that has just been restarted.
-Script recovery_script(Random& random, uint64_t logical_blocks);
+Script recovery_script(Random& random, const Scenario& scenario, dd_geometry sizes);
 
 }  // namespace crash

@@ -35,7 +35,9 @@ enum class Action : char {
   kClone = 'c',
   kProtect = 'o',
   kGrow = 'g',
-  kPause = 'p',        // for `count` milliseconds
+  kEvacuate = 'e',  // sets the limit to the data device's size, or lifts it, and empties the tail
+  kShrink = 'h',    // does so too, after any recount, and takes up the sizes
+  kPause = 'p',     // for `count` milliseconds
   kProbeRecount = 'r'  // fails with EINPROGRESS during a recount
 };
 
@@ -45,7 +47,7 @@ struct Operation {
   uint64_t count = 0;
   std::vector<Content> contents{};  // of a write, one for each block that it touches
   uint64_t source = 0;              // the first sector that a clone copies
-  dd_geometry sizes{};              // after growth
+  dd_geometry sizes{};              // after growth or a shrink
 
   bool changes_data() const {
     return action == Action::kWrite || action == Action::kWriteFua || action == Action::kDiscard ||

@@ -153,6 +153,29 @@ record_packs() {
 test_packs_clean() { record_packs packs-clean clean; }
 test_packs_crashed() { record_packs packs-crashed crashed; }
 
+# A shrink to 40M that a power cut has ended. Of three sharers of 24 blocks, the first two have moved.
+test_shrinking() {
+	local facts=$OUT/shrinking-crashed.txt
+	add_image data 1G
+	format_volume /dev/mapper/data - 4G --name golden
+	start_volume lazy_delay_ms 3600000
+	keep 100 early 16
+	keep 0 late 24
+	dmsetup message v 0 move 0 24 40000
+	dmsetup message v 0 clone 0 1000 24
+	dmsetup message v 0 clone 0 $GIB 24
+	holds 1000 piece
+	holds $GIB piece
+	dmsetup message v 0 limit 10240
+	dmsetup message v 0 evacuate 0 24 1000 24
+	io flush
+	fact sizes "$(dmsetup message v 0 sizes)"
+	fact counter logical_blocks_mapped 88
+	fact counter data_blocks_used 64
+	cut_power data
+	tar --sparse --mtime=@0 -cf "$OUT/shrinking-crashed.tar" -- *.img
+}
+
 # shows DISK FILE
 shows() { fact disk "$1" "$(sha256sum <"$2" | cut -d' ' -f1)"; }
 

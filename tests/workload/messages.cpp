@@ -116,6 +116,17 @@ class Offers {
   uint64_t blocks_ = 0;
 };
 
+void reload_table(dev_t volume, const dd_geometry& sizes) {
+  // The table is answered in the form in which it is loaded.
+  MapperCall table;
+  table.run(volume, DM_TABLE_STATUS, DM_STATUS_TABLE_FLAG, "reading the table");
+  const uint64_t sectors = sizes.logical_blocks * kSectorsPerBlock;
+  std::memcpy(&table.payload[offsetof(dm_target_spec, length)], &sectors, sizeof(sectors));
+  table.header = {.target_count = 1};
+  table.run(volume, DM_TABLE_LOAD, 0, "loading the table");
+  MapperCall().run(volume, DM_DEV_SUSPEND, DM_NOFLUSH_FLAG | DM_SKIP_LOCKFS_FLAG, "resuming");
+}
+
 }  // namespace
 
 void clone_range(dev_t volume, uint64_t from, uint64_t to, uint64_t count) {
@@ -168,14 +179,34 @@ void unpack_range(dev_t volume, uint64_t first, uint64_t count) {
 
 void grow_volume(dev_t volume, const dd_geometry& sizes) {
   send_message(volume, "grow", sizes.logical_blocks, sizes.data_blocks, sizes.metadata_blocks);
-  // The table is answered in the form in which it is loaded.
-  MapperCall table;
-  table.run(volume, DM_TABLE_STATUS, DM_STATUS_TABLE_FLAG, "reading the table");
-  const uint64_t sectors = sizes.logical_blocks * kSectorsPerBlock;
-  std::memcpy(&table.payload[offsetof(dm_target_spec, length)], &sectors, sizeof(sectors));
-  table.header = {.target_count = 1};
-  table.run(volume, DM_TABLE_LOAD, 0, "loading the table");
-  MapperCall().run(volume, DM_DEV_SUSPEND, DM_NOFLUSH_FLAG | DM_SKIP_LOCKFS_FLAG, "resuming");
+  reload_table(volume, sizes);
+}
+
+void evacuate_volume(dev_t volume, uint64_t limit) {
+  send_message(volume, "limit", limit);
+  if (limit == 0) return;
+  const uint64_t size = std::stoull(send_message(volume, "sizes"));
+  for (uint64_t at = 0; at < size;) {
+    std::string reply =
+        send_message(volume, "referrers", at, size - at, limit, DD_MAX_DEVICE_BLOCKS);
+    at = take_next(reply, at);
+    std::istringstream lines(reply);
+    for (uint64_t logical = 0, physical = 0, blocks = 0; lines >> logical >> physical >> blocks;) {
+      for (uint64_t done = 0; done < blocks; done += DD_STEP_BLOCKS)
+        send_message(volume, "evacuate", logical + done,
+                     std::min<uint64_t>(blocks - done, DD_STEP_BLOCKS));
+    }
+  }
+  uint64_t from = 0;
+  do {
+    from = std::stoull(send_message(volume, "evacuate-map", from).substr(std::strlen("next ")));
+  } while (from != 0);
+}
+
+void shrink_volume(dev_t volume, const dd_geometry& sizes) {
+  evacuate_volume(volume, sizes.data_blocks);
+  send_message(volume, "shrink", sizes.logical_blocks, sizes.data_blocks);
+  reload_table(volume, sizes);
 }
 
 }  // namespace workload

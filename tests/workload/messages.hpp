@@ -23,5 +23,9 @@ void pack_range(dev_t volume, uint64_t first, uint64_t count);
 // Moves the range, and clears the feature bit if no pack is left.
 void unpack_range(dev_t volume, uint64_t first, uint64_t count);
 void grow_volume(dev_t volume, const dd_geometry& sizes);
+// Sets the limit, or with 0 lifts it, and empties the tail in logical order.
+void evacuate_volume(dev_t volume, uint64_t limit);
+// Does that first.
+void shrink_volume(dev_t volume, const dd_geometry& sizes);
 
 }  // namespace workload

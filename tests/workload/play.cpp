@@ -79,9 +79,12 @@ class ScriptPlayer {
     const Buffer buffer(operation.contents.size() * kBlock);
     for (uint64_t i = 0; !operation.contents.empty() && i < operation.count; i++)
       crash::fill_sector(buffer.sector(i), operation.value_at(operation.sector + i));
-    // Messages fail during growth, and the history needs to know the order of the clones.
+    // Messages fail during a resize, and the history needs to know the order of the clones.
     std::unique_lock turn(one_change_, std::defer_lock);
-    if (operation.action == Action::kClone || operation.action == Action::kGrow) turn.lock();
+    if (operation.action == Action::kClone || operation.action == Action::kGrow ||
+        operation.action == Action::kShrink) {
+      turn.lock();
+    }
     note("issue " + std::to_string(index));
     const int error = submit(operation, buffer.sector(0), device);
     note("ack " + std::to_string(index) + " " + std::to_string(error));
@@ -120,6 +123,14 @@ class ScriptPlayer {
         return 0;
       case Action::kGrow:
         grow_volume(volume_, operation.sizes);
+        return 0;
+      case Action::kEvacuate:
+        evacuate_volume(volume_, operation.sizes.data_blocks);
+        return 0;
+      case Action::kShrink:
+        while (device.attribute("recount_pending") == "true")
+          std::this_thread::sleep_for(std::chrono::milliseconds(20));
+        shrink_volume(volume_, operation.sizes);
         return 0;
       case Action::kPause:
         std::this_thread::sleep_for(std::chrono::milliseconds(operation.count));

@@ -327,12 +327,7 @@ soak_moving_out_to_a_disk_that_drops_writes_loses_nothing() {
 	make_old_lv 36M
 	dedup-workload write /dev/vg/data "${UNIQUE[@]}"
 	follow_move 'Moving in'
-	dmsetup load disk-NEW <<-END
-		0 40960 linear $HUGE $carved
-		40960 2048 zero
-		43008 88064 linear $HUGE $((carved + 43008))
-	END
-	dmsetup resume disk-NEW
+	drop_writes_at 20
 	assert_fails follow_move 'Moving out'
 	assert_contains "$OUTPUT" "it stays on $POOL"
 	assert_lv_stays_on $POOL
@@ -383,4 +378,96 @@ soak_copying_in_from_dm_vdo() {
 	on $POOL read --offset 60M
 	assert_saved eq 256
 	assert_counter logical_blocks_mapped eq 512
+}
+
+# make_pool_on_lv SIZE: on vg/data, which lies on $OLD.
+make_pool_on_lv() {
+	make_old_lv "$1"
+	dedupctl create pool /dev/vg/data --size $SIZE
+	find_pool
+}
+
+# Sets WRITER to a process that writes CONTENT of seed 2 at 8M.
+start_writer() {
+	dedup-workload write $POOL "${CONTENT[@]}" --offset 8M --seed 2 --flush-each --loop >writer &
+	WRITER=$!
+}
+
+stop_writer() {
+	kill "$WRITER"
+	wait "$WRITER"
+}
+
+soak_shrinking_the_device_below() {
+	local SMALLER=32M
+	disks 128 OLD
+	make_pool_on_lv 100M
+	dedup-workload write $POOL --offset 100M "${UNIQUE[@]}"
+	on $POOL write
+	assert_fails follow 'Shrinking the device below'
+	assert_eq "$(blockdev --getsize64 /dev/vg/data)" $((100 << 20)) "the device's size"
+	dedup-workload discard $POOL --offset 100M --size 36M
+	start_writer
+	follow 'Shrinking the device below'
+	stop_writer
+	assert_eq "$(blockdev --getsize64 /dev/vg/data)" $((32 << 20)) "the device's size"
+	assert_saved eq 512
+	restart_pool /dev/vg/data
+	on $POOL read
+	on $POOL read --offset 8M --seed 2
+	lvextend --size 64M vg/data
+	assert_contains "$(dedupctl resize pool)" '64.0 MiB, from 32.0 MiB'
+}
+
+# drop_writes_at MIB: $NEW, which was carved last and has 64 MiB, loses what is written to that MiB.
+drop_writes_at() {
+	local first=$(($1 * 2048))
+	dmsetup load disk-NEW <<-END
+		0 $first linear $HUGE $carved
+		$first 2048 zero
+		$((first + 2048)) $((129024 - first)) linear $HUGE $((carved + first + 2048))
+	END
+	dmsetup resume disk-NEW
+}
+
+soak_moving_a_volume_in_use_with_pvmove() {
+	needs_modules dm-mirror
+	disks 64 OLD NEW
+	make_pool_on_lv 32M
+	on $POOL write
+	start_writer
+	follow 'Moving a volume to another disk'
+	stop_writer
+	dmsetup wipe_table disk-OLD
+	restart_pool /dev/vg/data
+	on $POOL read
+	on $POOL read --offset 8M --seed 2
+}
+
+soak_a_pvmove_that_loses_data_keeps_the_old_disk() {
+	needs_modules dm-mirror
+	disks 64 OLD NEW
+	make_pool_on_lv 32M
+	dedup-workload write $POOL --size 8M --flush
+	drop_writes_at 5
+	assert_fails follow 'Moving a volume to another disk'
+	assert_contains "$OUTPUT" "$OLD: Moved: 100"
+	assert_contains "$(pvs --noheadings -o vg_name "$OLD")" vg
+}
+
+soak_moving_a_stopped_volume_with_dd() {
+	disks 40 OLD
+	disks 64 NEW
+	dedupctl create pool "$OLD" --size $SIZE
+	on $POOL write
+	drop_writes_at 2
+	assert_fails follow 'Moving a volume to another disk' 2
+	assert_contains "$OUTPUT" differ
+	dedupctl start pool "$OLD"
+	disks 64 GOOD
+	NEW=$GOOD
+	follow 'Moving a volume to another disk' 2
+	assert_fails dedupctl info "$OLD"
+	assert_contains "$(dmsetup message pool 0 sizes)" ' 16384 0'
+	on $POOL read
 }

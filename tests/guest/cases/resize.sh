@@ -229,7 +229,7 @@ test_growing_beyond_the_device_asks_on_a_terminal() {
 	[[ -e /dev/pts/ptmx ]] || { busybox mkdir -p /dev/pts && mount -t devpts none /dev/pts; }
 	growable_volume -
 	assert_status 1 answer n --size 400T
-	assert_matches "$OUTPUT" 'to 400.0 TiB, which cannot be undone. It has room for [0-9.]+ MiB'
+	assert_matches "$OUTPUT" 'to 400.0 TiB. It has room for [0-9.]+ MiB'
 	assert_sizes 1024 32 0
 	answer y --size +1G
 	answer n --size +0.5GiB --yes

@@ -9,7 +9,6 @@
 
 #include "base/error.hpp"
 #include "base/text.hpp"
-#include "disk/formatter.hpp"
 #include "live/writable.hpp"
 #include "sys/kernel_log.hpp"
 
@@ -32,11 +31,6 @@ void refuse_shrunken_device(const std::string& name, std::string_view role, uint
 }  // namespace
 
 bool Growth::changes_anything() const { return !covers(before, after); }
-
-bool Growth::overcommits() const {
-  return after.logical_blocks >
-         std::max<uint64_t>(before.logical_blocks, fitting_logical_blocks(after));
-}
 
 WantedSize::WantedSize(const std::string& text) : is_relative_(text.starts_with('+')) {
   if (text.starts_with('-')) {

@@ -17,8 +17,6 @@ struct Growth {
 
   bool has_unfinished_shrink() const { return limit != 0 && limit < before.data_blocks; }
   bool changes_anything() const;
-  // Whether the logical size grows, to more than the devices hold of data with no duplicates.
-  bool overcommits() const;
 };
 
 // Takes as much of `offered` as can be used, and throws if any size would shrink.

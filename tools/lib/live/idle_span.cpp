@@ -137,6 +137,24 @@ class Climber {
 
 }  // namespace
 
+std::string describe_cover(dev_t device, Span span) {
+  for (const Window& partition : partitions_of(device)) {
+    if (!span.seen_through(partition.span).empty()) {
+      return device_path(partition.device) + " covers it";
+    }
+  }
+  try {
+    for (const dev_t holder : holders_of(device)) {
+      if (!spans_through_table(holder, device, span).empty()) {
+        return device_path(holder) + " covers it";
+      }
+    }
+  } catch (const InUse& use) {
+    return use.what();
+  }
+  return {};
+}
+
 IdleSpan::IdleSpan(const RunningVolume& volume, Span span, bool ignore_openers)
     : volume_(volume.number()) {
   // udev opens a device for a moment whenever a writer has closed it.

@@ -30,4 +30,7 @@ class IdleSpan {
   std::map<dev_t, FileDescriptor> stacked_;
 };
 
+// Names a partition or a holder of the device that covers part of the span, or may. Empty if none.
+std::string describe_cover(dev_t device, Span span);
+
 }  // namespace dedup

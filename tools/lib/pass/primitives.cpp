@@ -118,6 +118,8 @@ std::string Primitives::send(const std::string& message) const {
         throw Interrupted(name_ + ": The volume cannot be written: see dedupctl stats");
       case ENXIO:
         throw Interrupted(name_ + ": The volume was stopped");
+      case ERANGE:
+        throw Interrupted(name_ + ": The volume is smaller than when this work began");
       default:
         throw SystemError(error.code(), fmt::format("{}: The message '{}' failed", name_,
                                                     message.substr(0, message.find(' '))));

@@ -62,7 +62,8 @@ struct PackAnswer {
 // Sends a message and returns the reply. A refusal throws a SystemError.
 using Transport = std::function<std::string(const std::string&)>;
 
-// Throws Interrupted if the volume is suspended, gone, or cannot be written when it must.
+// Throws Interrupted if the volume is suspended, gone, has shrunk, or cannot be written
+// when it must.
 class Primitives {
  public:
   // Learns the volume's UUID and size.
@@ -79,7 +80,7 @@ class Primitives {
   uint64_t regions() const { return (blocks_ + kRegionBlocks - 1) / kRegionBlocks; }
   // The part of a region that is inside the volume.
   Span region(uint64_t number) const;
-  // The volume may have grown since its size was learnt.
+  // The volume may have been resized since its size was learnt.
   void learn_size(const Statistics& current) { blocks_ = current.number(DD_STAT_LOGICAL_BLOCKS); }
   // Throws Interrupted if the name is now another volume's.
   void check_identity() const;
