@@ -3,7 +3,7 @@ find_library(RAPIDCHECK rapidcheck REQUIRED)
 
 file(GLOB sources CONFIGURE_DEPENDS *_test.cpp)
 add_executable(unit_tests ${sources})
-target_link_libraries(unit_tests PRIVATE dedup_report GTest::gmock GTest::gtest_main ${RAPIDCHECK})
+target_link_libraries(unit_tests PRIVATE dedup_tasks dedup_report GTest::gmock GTest::gtest_main ${RAPIDCHECK})
 target_compile_definitions(unit_tests PRIVATE DEDUPCTL="$<TARGET_FILE:dedupctl>"
                                               REFERENCE_MD="${PROJECT_SOURCE_DIR}/docs/reference.md")
 # These take far longer to optimise than to run.

@@ -33,8 +33,9 @@ TEST(Mounts, HaveTheirDeviceAndTheirPathsUnescaped) {
   std::filesystem::create_directory(process);
   std::ofstream(process / "mountinfo")
       << "36 25 253:4 / /srv/my\\040files rw shared:1 - ext4 /dev/mapper/home rw\n";
-  EXPECT_THAT(mounts_of(process), testing::ElementsAre(testing::FieldsAre(
-                                      makedev(253, 4), "/dev/mapper/home", "/srv/my files")));
+  EXPECT_THAT(mounts_of(process),
+              testing::ElementsAre(testing::FieldsAre(makedev(253, 4), "/dev/mapper/home",
+                                                      "/srv/my files", "ext4", "/")));
   std::filesystem::remove_all(process);
 }
 

@@ -9,33 +9,18 @@
 #include "commands.hpp"
 #include "estimate/survey.hpp"
 #include "live/running.hpp"
+#include "paths_option.hpp"
 #include "sys/access_times.hpp"
 
 namespace dedup {
 namespace {
 
 struct EstimateOptions {
-  const CLI::App* command = nullptr;
-  std::string first_path;
+  PathsOption paths;
   std::optional<std::string> memory;
   std::optional<std::string> into;
   bool json = false;
 };
-
-std::vector<std::string> paths_of(const EstimateOptions& options) {
-  std::vector<std::string> paths{options.first_path};
-  bool options_ended = false;
-  for (const std::string& word : options.command->remaining()) {
-    if (options_ended || !word.starts_with('-')) {
-      paths.push_back(word);
-    } else if (word == "--") {
-      options_ended = true;
-    } else {
-      throw UsageError(fmt::format("Unknown option '{}': see dedupctl estimate --help", word));
-    }
-  }
-  return paths;
-}
 
 uint64_t memory_of(const EstimateOptions& options) {
   if (!options.memory) return Estimator::kDefaultMemory;
@@ -54,7 +39,7 @@ Room room_in(const RunningVolume& volume, const Estimate& estimate) {
 
 ExitStatus run_estimate(const EstimateOptions& options) {
   const uint64_t memory = memory_of(options);
-  const std::vector<std::string> paths = paths_of(options);
+  const std::vector<std::string> paths = options.paths.get();
   std::optional<RunningVolume> volume;
   if (options.into) volume = RunningVolume::open(*options.into);
   see_mounts_read_only();
@@ -75,11 +60,7 @@ ExitStatus run_estimate(const EstimateOptions& options) {
 void add_estimate_command(CLI::App& app, Action& action) {
   auto [estimate, options] = add_command(
       app, action, "estimate", "Predict what a volume would save on existing data", run_estimate);
-  // Not a vector option, for which CLI11 would take a name in square brackets for a list.
-  estimate.add_option("PATH", options.first_path, "One or more files, folders or block devices")
-      ->required()
-      ->type_name("");
-  options.command = estimate.allow_extras();
+  options.paths.add_to(estimate);
   add_optional(estimate, "--memory", options.memory,
                "For fingerprints, by default 32M; beyond that it keeps a sample")
       ->type_name("SIZE");

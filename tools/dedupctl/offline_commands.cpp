@@ -42,6 +42,7 @@ struct Request {
   bool as_is = false;
   bool keep_going = false;
   bool overwrite = false;
+  bool names_files = false;
   bool json = false;
 
   Output output() const { return {stdout, json, devices.data}; }
@@ -186,8 +187,8 @@ ExitStatus run_online_verify(const Request& request) {
     throw UsageError(fmt::format("{} is for a stopped volume, and {} is running: leave it out",
                                  idle, request.devices.data));
   }
-  return verify_running_volume(request.devices.data, request.rate, request.backup, request.disk,
-                               request.json);
+  return verify_running_volume({request.devices.data, request.rate, request.backup, request.disk,
+                                request.names_files, request.json});
 }
 
 // A member's shared device may have other members running on it.
@@ -217,6 +218,9 @@ ExitStatus run_mend(const Request& request, const std::string& path) {
 ExitStatus run_verify(const Request& request) {
   if (asks_for_online_verify(request)) return run_online_verify(request);
   if (request.rate) throw UsageError("--rate is for a running volume: see dedupctl list");
+  if (request.names_files) {
+    throw UsageError("--files is for a running volume: start it, and mount its filesystems");
+  }
   if (request.backup) return run_mend(request, *request.backup);
   const OfflineOptions options = request.options();
   const Devices devices = open_volume_devices(request.devices, Access::kRead);
@@ -467,6 +471,8 @@ void add_offline_commands(CLI::App& app, Action& action) {
   add_optional(verify, "--rate", verifying.rate,
                "For a running volume: bytes a second, by default 100M; 0 is no limit")
       ->type_name("SIZE");
+  verify.add_flag("--files", verifying.names_files,
+                  "For a running volume: name the damaged files on its mounted filesystems");
   verify.add_flag("--read-only", verifying.read_only,
                   "For a stopped volume: leave its record of bad blocks as it is");
   add_optional(verify, "--mend", verifying.backup,

@@ -175,9 +175,8 @@ std::unique_ptr<FileDevice> open_backup(const std::string& path, const DevicePat
   return std::make_unique<FileDevice>(path, Access::kPeek);
 }
 
-ExitStatus verify_running_volume(const std::string& name, const std::optional<std::string>& rate,
-                                 const std::optional<std::string>& backup,
-                                 const std::optional<std::string>& disk, bool json) {
+ExitStatus verify_running_volume(const OnlineVerifyRequest& request) {
+  const auto& [name, rate, backup, disk, names_files, json] = request;
   const uint64_t bytes_per_second = rate ? parse_size(*rate, "--rate") : pass::Config().rate;
   if (bytes_per_second != 0 && bytes_per_second < 1 << 20) {
     throw UsageError(fmt::format("--rate '{}' is neither 0 nor 1M or more", rate.value_or("")));
@@ -196,6 +195,11 @@ ExitStatus verify_running_volume(const std::string& name, const std::optional<st
     if (source && !disk) throw UsageError(running.name() + ": This is a pool, so add --disk");
     if (disk) part = pool.get(*disk).area;
     output.places.emplace(pool.table());
+  }
+  if (names_files) {
+    output.find_files = [&](const RangeList& ranges, const files::CasualtyVisitor& visit) {
+      files::find_casualties(running.number(), ranges, output.places, visit);
+    };
   }
   const pass::Primitives volume(running.name());
   const OnlineVerifyReport report = scrub_now(volume, bytes_per_second);

@@ -12,10 +12,18 @@ void add_cluster_commands(CLI::App& app, Action& action, const std::vector<const
 
 // Whether `verify` was given a running volume, or one of its devices.
 bool names_running_volume(const std::string& argument);
-// With a `backup`, it mends what it finds. For a pool, that is a copy of one `disk`.
-ExitStatus verify_running_volume(const std::string& name, const std::optional<std::string>& rate,
-                                 const std::optional<std::string>& backup,
-                                 const std::optional<std::string>& disk, bool json);
+
+struct OnlineVerifyRequest {
+  std::string name;
+  std::optional<std::string> rate;
+  // With one, it mends what it finds. For a pool, that is a copy of one `disk`.
+  std::optional<std::string> backup;
+  std::optional<std::string> disk;
+  bool names_files;
+  bool json;
+};
+
+ExitStatus verify_running_volume(const OnlineVerifyRequest& request);
 // Throws if that is one of the volume's own devices.
 std::unique_ptr<FileDevice> open_backup(const std::string& path, const DevicePaths& volume);
 

@@ -36,6 +36,53 @@ void for_each_part(const Output& output, const RangeList& ranges,
   });
 }
 
+Json casualty_json(const files::Casualty& casualty) {
+  const auto text = [](const std::string& value) { return value.empty() ? Json() : Json(value); };
+  Json object{{"kind", casualty.kind_name()},
+              {"device", casualty.device},
+              {"path", text(casualty.path)},
+              {"reason", text(casualty.reason)}};
+  if (printable(casualty.path) != casualty.path) {
+    std::string digits;
+    for (const unsigned char byte : casualty.path) digits += fmt::format("{:02x}", byte);
+    object["path_hex"] = digits;
+  }
+  if (casualty.span.empty()) return object;
+  if (!casualty.path.empty()) object["inode"] = casualty.inode;
+  object.update({{"offset", casualty.offset},
+                 {"length", casualty.span.size()},
+                 {"start", casualty.span.start},
+                 {"trouble", trouble_name(casualty.trouble)}});
+  return object;
+}
+
+void print_files_as_json(const Output& output, const RangeList& ranges) {
+  fmt::print(output.file, ",\n  \"files\": [");
+  bool is_first = true;
+  output.find_files(ranges, [&](const files::Casualty& casualty) {
+    fmt::print(output.file, "{}\n    {}", std::exchange(is_first, false) ? "" : ",",
+               json_text(casualty_json(casualty), -1));
+  });
+  fmt::print(output.file, "{}]", is_first ? "" : "\n  ");
+}
+
+void print_files(const Output& output, const RangeList& ranges) {
+  constexpr const char* kRow = "{:>17} {:>17}  {:<12}  {}\n";
+  bool is_first = true;
+  output.find_files(ranges, [&](const files::Casualty& casualty) {
+    if (std::exchange(is_first, false)) {
+      fmt::print(output.file, kRow, "OFFSET (bytes)", "LENGTH", "KIND", "NAME");
+    }
+    const auto bytes = [&](uint64_t value) {
+      return casualty.span.empty() ? "-" : std::to_string(value);
+    };
+    const std::string& name = casualty.path.empty() ? casualty.device : casualty.path;
+    fmt::print(output.file, kRow, bytes(casualty.offset), bytes(casualty.span.size()),
+               casualty.kind_name(),
+               printable(casualty.reason.empty() ? name : name + ": " + casualty.reason));
+  });
+}
+
 // Adds "ranges" as it prints, since the list may not fit in memory.
 void print_object(const Output& output, const Json& object, const RangeList& ranges) {
   const std::string text = json_text(object);
@@ -54,7 +101,9 @@ void print_object(const Output& output, const Json& object, const RangeList& ran
                std::exchange(separator, ","), part.area.first * kBlockSize,
                part.area.blocks * kBlockSize, trouble_name(range.trouble), more);
   });
-  fmt::print(output.file, "{}]\n}}\n", ranges.empty() ? "" : "\n  ");
+  fmt::print(output.file, "{}]", ranges.empty() ? "" : "\n  ");
+  if (output.find_files) print_files_as_json(output, ranges);
+  fmt::print(output.file, "\n}}\n");
 }
 
 // `describe` gives what follows a range's place, and `heading` is above that.
@@ -70,6 +119,7 @@ void print_ranges(const Output& output, const RangeList& ranges, const std::stri
     fmt::print(output.file, "{}{:>17} {:>17}  {}\n", lead(part.owner()), part.offset * kBlockSize,
                part.area.blocks * kBlockSize, describe(range));
   });
+  if (output.find_files) print_files(output, ranges);
 }
 
 void print_ranges(const Output& output, const RangeList& ranges) {

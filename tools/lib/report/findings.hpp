@@ -4,6 +4,7 @@
 
 #include <cstdio>
 
+#include "files/casualties.hpp"
 #include "mend/backup.hpp"
 #include "offline/audit.hpp"
 #include "offline/export.hpp"
@@ -19,6 +20,8 @@ struct Output {
   bool json;
   std::string device;                    // the volume's name in messages
   std::optional<pool::Places> places{};  // of a pool, whose ranges are given by disk
+  // If it is set, what it finds for the ranges follows them.
+  std::function<void(const RangeList&, const files::CasualtyVisitor&)> find_files{};
 };
 
 // What a verify did to the volume's record of bad blocks.

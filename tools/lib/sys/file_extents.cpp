@@ -22,13 +22,13 @@ constexpr uint32_t kUnplaced = FIEMAP_EXTENT_UNKNOWN | FIEMAP_EXTENT_NOT_ALIGNED
 // the stored one. Spread out so, their spans do not run into each other.
 constexpr uint64_t kMostCompression = 32;
 
-void visit_parts(const fiemap_extent& extent, const std::vector<Span>& fresh,
+void visit_parts(const StoredExtent& extent, const std::vector<Span>& fresh,
                  const std::function<void(const FileExtent&)>& visit) {
-  const bool has_place = (extent.fe_flags & (kUnplaced | FIEMAP_EXTENT_ENCODED)) == 0;
+  const bool has_place = extent.physical && !extent.is_encoded;
   const auto visit_part = [&](Span part, bool is_repeat) {
     if (part.empty()) return;
-    visit({{extent.fe_logical + part.start, extent.fe_logical + part.end},
-           has_place ? std::optional<uint64_t>(extent.fe_physical + part.start) : std::nullopt,
+    visit({{extent.span.start + part.start, extent.span.start + part.end},
+           has_place ? std::optional<uint64_t>(*extent.physical + part.start) : std::nullopt,
            is_repeat});
   };
   uint64_t done = 0;
@@ -37,7 +37,7 @@ void visit_parts(const fiemap_extent& extent, const std::vector<Span>& fresh,
     visit_part(part, false);
     done = part.end;
   }
-  visit_part({done, extent.fe_length}, true);
+  visit_part({done, extent.span.size()}, true);
 }
 
 }  // namespace
@@ -56,36 +56,44 @@ std::vector<Span> ExtentWalker::note_shared(const std::string& space, Span place
   return fresh;
 }
 
-bool ExtentWalker::walk(int fd, dev_t filesystem,
-                        const std::function<void(const FileExtent&)>& visit) {
+bool walk_stored_extents(int fd, const StoredExtentVisitor& visit) {
   std::vector<uint64_t> storage((sizeof(fiemap) + kBatch * sizeof(fiemap_extent)) /
                                 sizeof(uint64_t));
   auto* request = reinterpret_cast<fiemap*>(storage.data());
   request->fm_extent_count = kBatch;
   request->fm_length = FIEMAP_MAX_OFFSET;
-  std::string space;
   while (ioctl(fd, FS_IOC_FIEMAP, request) == 0) {
     const uint64_t start = request->fm_start;
     for (const fiemap_extent& extent :
          std::span(&request->fm_extents[0], request->fm_mapped_extents)) {
+      const auto has = [&](uint32_t flags) { return (extent.fe_flags & flags) != 0; };
       request->fm_start = extent.fe_logical + extent.fe_length;
-      if ((extent.fe_flags & FIEMAP_EXTENT_UNWRITTEN) != 0) continue;
-      if ((extent.fe_flags & (FIEMAP_EXTENT_SHARED | kUnplaced)) != FIEMAP_EXTENT_SHARED) {
-        visit_parts(extent, {{0, extent.fe_length}}, visit);
-        continue;
-      }
-      if (space.empty()) space = btrfs_uuid(fd);
-      if (space.empty()) space = std::to_string(filesystem);
-      const bool is_encoded = (extent.fe_flags & FIEMAP_EXTENT_ENCODED) != 0;
-      const uint64_t place = extent.fe_physical * (is_encoded ? kMostCompression : 1);
-      visit_parts(
-          extent,
-          note_shared(is_encoded ? space + " encoded" : space, {place, place + extent.fe_length}),
-          visit);
+      visit({{extent.fe_logical, request->fm_start},
+             has(kUnplaced) ? std::nullopt : std::optional<uint64_t>(extent.fe_physical),
+             has(FIEMAP_EXTENT_DELALLOC),
+             has(FIEMAP_EXTENT_UNWRITTEN),
+             has(FIEMAP_EXTENT_SHARED),
+             has(FIEMAP_EXTENT_ENCODED)});
     }
     if (request->fm_mapped_extents < kBatch || request->fm_start <= start) return true;
   }
   return false;
+}
+
+bool ExtentWalker::walk(int fd, dev_t filesystem,
+                        const std::function<void(const FileExtent&)>& visit) {
+  std::string space;
+  return walk_stored_extents(fd, [&](const StoredExtent& extent) {
+    if (extent.is_unwritten) return;
+    const uint64_t size = extent.span.size();
+    if (!extent.is_shared || !extent.physical) return visit_parts(extent, {{0, size}}, visit);
+    if (space.empty()) space = btrfs_uuid(fd);
+    if (space.empty()) space = std::to_string(filesystem);
+    const uint64_t place = *extent.physical * (extent.is_encoded ? kMostCompression : 1);
+    visit_parts(extent,
+                note_shared(extent.is_encoded ? space + " encoded" : space, {place, place + size}),
+                visit);
+  });
 }
 
 std::string btrfs_uuid(int fd) {

@@ -13,6 +13,23 @@
 
 namespace dedup {
 
+// As the filesystem reports it.
+struct StoredExtent {
+  Span span;                         // of the file
+  std::optional<uint64_t> physical;  // none if it has no place yet, or lies in the inode
+  bool is_delayed = false;
+  bool is_unwritten = false;
+  bool is_shared = false;
+  bool is_encoded = false;  // it takes another length than its span
+
+  Span place() const { return {physical.value_or(0), physical ? *physical + span.size() : 0}; }
+};
+
+using StoredExtentVisitor = std::function<void(const StoredExtent&)>;
+
+// Visits them in order. False, with errno set, if the filesystem does not tell them.
+bool walk_stored_extents(int fd, const StoredExtentVisitor& visit);
+
 struct FileExtent {
   Span span;                         // of the file
   std::optional<uint64_t> physical;  // none if it has no place yet, or is stored in another form

@@ -17,8 +17,9 @@ std::vector<Mount> read_mount_table(int (*parse)(libmnt_table*, const char*), co
   const auto text = [](const char* field) { return field != nullptr ? field : ""; };
   std::vector<Mount> mounts;
   for (libmnt_fs* entry = nullptr; mnt_table_next_fs(table.get(), position.get(), &entry) == 0;) {
-    mounts.push_back(
-        {mnt_fs_get_devno(entry), text(mnt_fs_get_source(entry)), text(mnt_fs_get_target(entry))});
+    mounts.push_back({mnt_fs_get_devno(entry), text(mnt_fs_get_source(entry)),
+                      text(mnt_fs_get_target(entry)), text(mnt_fs_get_fstype(entry)),
+                      text(mnt_fs_get_root(entry))});
   }
   return mounts;
 }

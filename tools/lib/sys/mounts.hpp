@@ -15,6 +15,8 @@ struct Mount {
   dev_t device;
   std::string source;
   std::string point;
+  std::string type;
+  std::string root;  // the folder of the filesystem that it shows
 };
 
 // As a process sees them, given its folder in /proc.
