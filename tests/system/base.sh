@@ -10,7 +10,7 @@ set -euo pipefail
 
 root=$CACHE/system
 packages=(systemd-sysv udev dbus lvm2 thin-provisioning-tools cryptsetup-bin zstd jq dkms
-	linux-{image,headers}-amd64)
+	dracut-core dma linux-{image,headers}-amd64)
 
 make_base() {
 	echo "Fetching Debian 12 into $root"

@@ -1,8 +1,9 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0-or-later
-# Usage: run.sh
-# Checks the packages in $BUILD/deb, installs them in a Debian 12 with systemd and udev, and
-# boots that through the steps of steps.sh. The consoles are left in $BUILD/system.
+# Usage: run.sh [lintian|volumes|alerts|root]...
+# Checks the packages in $BUILD/deb, installs them in a Debian 12 with systemd and udev, and boots
+# that through the steps of these parts, by default all. The consoles are left in $BUILD/system.
+# The installed system is kept in the cache until the packages change.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/../../scripts/common.sh"
@@ -11,7 +12,7 @@ set -euo pipefail
 # shellcheck source=scripts/guest/shared.sh
 . "$REPO/scripts/guest/shared.sh"
 
-here=$REPO/tests/system out=$BUILD/system installed=$BUILD/system/installed
+here=$REPO/tests/system out=$BUILD/system installed=$CACHE/system-installed
 packages=("$BUILD"/deb/dm-dedup-{tools,dkms}_*.deb)
 
 # dkms_passes_over ROOT RELEASE CONFIGURATION
@@ -24,36 +25,81 @@ dkms_passes_over() {
 	((status == 77)) || die "DKMS did not pass over Linux $2 with $3"
 }
 
+# is_current NAME FILE...: whether that part of the cache was made from these. If not, mark_current
+# is to follow.
+is_current() {
+	sums=$(cat "${@:2}" | sha256sum)
+	[[ -e $installed/$1.sum && $(<"$installed/$1.sum") == "$sums" ]] && return
+	rm -f "$installed/$1.sum"
+	return 1
+}
+
+mark_current() { echo "$sums" >"$installed/$1.sum"; }
+
 # Installing natively spares the guest compiling the module.
-make_image() {
-	local root=$work/root
-	as_root cp -a "$("$here/base.sh")" "$root"
-	apt_in_root "$root" update
-	in_root "$root" "$BUILD/deb" -- apt-get -qq -y --no-install-recommends install "${packages[@]}"
-	dkms_passes_over "$root" 6.0.19-amd64 CONFIG_64BIT=y
-	dkms_passes_over "$root" 6.1.0-686 CONFIG_X86_32=y
-	as_root cp "$here"/{steps,witness}.service "$root/etc/systemd/system/"
-	in_root "$root" -- systemctl --quiet enable steps witness
+install_module() {
+	as_root rm -rf --one-file-system "$tree"
+	as_root cp -a "$base" "$tree"
+	apt_in_root "$tree" update
+	in_root "$tree" "$BUILD/deb" -- apt-get -qq -y --no-install-recommends install "${packages[1]}"
+	dkms_passes_over "$tree" 6.0.19-amd64 CONFIG_64BIT=y
+	dkms_passes_over "$tree" 6.1.0-686 CONFIG_X86_32=y
+}
+
+# link_tree NAME: makes $installed/NAME, in which files may be removed or replaced but not changed.
+link_tree() {
+	as_root rm -rf --one-file-system "${installed:?}/$1"
+	as_root cp -al "$tree" "$installed/$1"
+}
+
+install_tools() {
+	local purged=$installed/scratch
+	in_root "$tree" "$BUILD/deb" -- apt-get -qq -y --no-install-recommends --reinstall install "${packages[0]}"
+	as_root cp "$here"/{steps,witness}.service "$tree/etc/systemd/system/"
+	in_root "$tree" -- systemctl --quiet enable steps witness
+	echo '/dev/vda / ext4 defaults 0 0' | as_root tee "$tree/etc/fstab" >/dev/null
+	rm -rf "$installed/tools"
+	dpkg -x "${packages[0]}" "$installed/tools"
+	as_root cat "$tree"/boot/vmlinuz-* | cat >"$installed/vmlinuz"
+	as_root cat "$tree"/boot/initrd.img-* | cat >"$installed/initrd"
+	link_tree scratch
 	# It would keep an upgrade from restarting dedupd.
-	as_root rm "$root/usr/sbin/policy-rc.d"
-	echo '/dev/vda / ext4 defaults 0 0' | as_root tee "$root/etc/fstab" >/dev/null
-	rm -rf "$installed"
-	mkdir -p "$installed"
-	dpkg -x "$BUILD"/deb/dm-dedup-tools_*.deb "$installed"
-	as_root cat "$root"/boot/vmlinuz-* | cat >"$installed/vmlinuz"
-	as_root cat "$root"/boot/initrd.img-* | cat >"$installed/initrd"
-	truncate -s 3G "$work/image"
-	as_root mkfs.ext4 -q -d "$root" "$work/image"
-	mv "$work/image" "$installed/image"
-	in_root "$root" -- apt-get -qq -y purge dm-dedup-tools dm-dedup-dkms
-	! as_root find "$root"/{etc,usr,var/lib/dkms} -iname '*dm[-_]dedup*' -o -name 'dedup*' | grep . ||
-		{ rm "$installed/image" && die "these files outlive the packages"; }
+	as_root rm "$purged/usr/sbin/policy-rc.d"
+	make_filesystem "$purged" 3G "$installed/image"
+	link_tree scratch
+	in_root "$purged" -- apt-get -qq -y purge dm-dedup-tools dm-dedup-dkms
+	! as_root find "$purged"/{etc,usr,var/lib/dkms} -iname '*dm[-_]dedup*' -o -name 'dedup*' | grep . ||
+		die "these files outlive the packages"
+}
+
+# make_filesystem FOLDER SIZE IMAGE
+make_filesystem() {
+	rm -f "$3"
+	truncate -s "$2" "$3"
+	as_root mkfs.ext4 -q -b 4096 -d "$1" "$3"
+}
+
+install_packages() {
+	base=$("$here/base.sh")
+	: >"$out/install.log"
+	if ! is_current module "$base.done" "${packages[1]}"; then
+		echo "system: installing the module; see $out/install.log"
+		rm -f "$installed/tools.sum"
+		install_module &>>"$out/install.log"
+		mark_current module
+	fi
+	if ! is_current tools "${packages[0]}" "$here"/*.service; then
+		echo "system: installing the tools; see $out/install.log"
+		install_tools &>>"$out/install.log"
+		mark_current tools
+	fi
 }
 
 # boot STEP DISK...: a disk written late:NAME appears only when the step loads virtio_scsi.
+# It boots with $initrd, and with $root_words on the kernel's command line.
 boot() {
 	local step=$1 disk qemu=() console=$out/$1.log append
-	for disk in root "${@:2}"; do
+	for disk in "${@:2}"; do
 		qemu+=(-drive "if=none,id=${disk#late:},format=raw,cache=unsafe,file=$work/${disk#late:}.img")
 		if [[ $disk == late:* ]]; then
 			qemu+=(-device virtio-scsi-pci -device "scsi-hd,drive=${disk#late:}")
@@ -61,7 +107,7 @@ boot() {
 			qemu+=(-device "virtio-blk-pci,drive=$disk,serial=$disk")
 		fi
 	done
-	append="root=/dev/vda rw fsck.mode=skip console=ttyS0 loglevel=5 panic=-1 oops=panic"
+	append="$root_words fsck.mode=skip console=ttyS0 loglevel=5 panic=-1 oops=panic"
 	append+=" mitigations=off cryptomgr.notests no_timer_check tsc=reliable norandmaps"
 	append+=" modprobe.blacklist=virtio_scsi,floppy systemd.default_timeout_start_sec=600"
 	# LVM's script would stop the volumes before the unit under test could.
@@ -70,7 +116,7 @@ boot() {
 	echo "system: $step"
 	timeout --foreground -s KILL 1200 qemu-system-x86_64 -nodefaults -no-user-config -nic none \
 		-display none -no-reboot -machine pc,i8042=off -accel tcg -cpu qemu64,+rdrand -m 1G \
-		-serial "file:$console" -kernel "$installed/vmlinuz" -initrd "$installed/initrd" \
+		-serial "file:$console" -kernel "$installed/vmlinuz" -initrd "$initrd" \
 		-append "$append systemd.setenv=STEP=$step" "${qemu[@]}" \
 		-virtfs "local,mount_tag=share,path=$work/share,security_model=none" </dev/null ||
 		die "$step did not end; see $console"
@@ -81,38 +127,129 @@ boot() {
 
 # expect_clean true|false DATA [METADATA]
 expect_clean() {
-	"$installed/usr/sbin/dedupctl" info --json "$work/$2.img" ${3:+--metadata "$work/$3.img"} |
+	"$dedupctl" info --json "$work/$2.img" ${3:+--metadata "$work/$3.img"} |
 		jq -e ".clean == $1" >/dev/null || die "the volume on $2 should have clean = $1"
 }
 
-(($# == 0)) || usage
+part_lintian() { lintian --allow-root --fail-on error,warning "$BUILD"/deb/*.changes; }
+
+part_volumes() {
+	cp --sparse=always "$installed/image" "$work/root.img"
+	cp "$("$REPO/scripts/fetch-tool.sh" etcd)/etcd" "$work/share/"
+	truncate -s 256M "$work"/{single,data,metadata,lvm,spare,member,stranger,luks,thin}.img
+	"$dedupctl" format "$work/stranger.img" --name stranger >/dev/null
+	truncate -s 1G "$work/shared.img"
+	openssl req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -days 2 -subj /CN=localhost \
+		-addext subjectAltName=DNS:localhost,IP:127.0.0.1 -keyout "$work/share/tls.key" \
+		-out "$work/share/tls.pem" 2>/dev/null
+
+	boot make_volumes root single data metadata lvm luks spare stranger
+	expect_clean true single
+	expect_clean true data metadata
+	boot swapped_disks_then_power_cut root spare stranger luks metadata lvm data single
+	expect_clean false single
+	boot missing_disk root data late:metadata single lvm luks
+	expect_clean true single
+	expect_clean true data metadata
+	boot layers_below root single lvm luks thin
+	boot cluster_member root single lvm shared member
+	expect_clean true shared member
+}
+
+part_alerts() {
+	cp --sparse=always "$installed/image" "$work/root.img"
+	truncate -s 128M "$work"/{group,pool}.img
+	boot fills_tells_and_grows root group pool
+	boot remembers root pool group
+	expect_clean true pool
+}
+
+# The guest copies this onto the volume, so it has only what a boot needs.
+make_small_system() {
+	local small=$installed/scratch
+	link_tree scratch
+	as_root find "$small"/usr/lib/modules/*/kernel/{drivers,fs,net} -mindepth 1 -maxdepth 1 \
+		! -name md ! -name block ! -name virtio ! -name 9p ! -name netfs ! -name fscache \
+		! -name autofs -exec rm -r {} +
+	as_root rm -r "$small"/{boot/*,usr/{src,include,lib/gcc},usr/share/{doc,locale,man,perl}} \
+		"$small"/{var/{cache/*,lib/{apt,dkms}},usr/lib/modules/*/kernel/sound,usr/bin/x86_64-linux-gnu-*}
+	make_filesystem "$small" 600M "$work/small.img"
+}
+
+# As in an installer's chroot, but the volume is known only from fstab and the host's record.
+make_initramfs_images() {
+	local chroot=$installed/scratch release
+	link_tree scratch
+	release=$(basename "$chroot"/usr/lib/modules/*)
+	as_root cp -r --remove-destination "$work"/share/etc/* "$chroot/etc/"
+	in_root "$chroot" "$work/share" -- mkinitramfs -o "$work/share/initramfs-tools" "$release"
+	# The host has another name by now, which must not lock it out of its volume.
+	in_root "$chroot" "$work/share" -- unshare --uts sh -c 'hostname renamed && exec "$@"' sh \
+		dracut --quiet --no-hostonly --nostrip --compress 'zstd -1' --drivers 'virtio_pci virtio_blk ext4' \
+		--omit 'crypt i18n kernel-modules-extra nvdimm qemu terminfo virtfs virtiofs' \
+		"$work/share/dracut" "$release"
+	as_root chmod a+r "$work"/share/{initramfs-tools,dracut}
+	assert_root_is_guarded "$chroot" "$release"
+}
+
+# assert_root_is_guarded CHROOT RELEASE: nothing may quietly leave the host unable to boot.
+assert_root_is_guarded() {
+	local said
+	said=$(in_root "$1" -- dpkg --remove dm-dedup-tools 2>&1) && die 'the tools could be removed'
+	[[ $said == *'cannot boot without'* ]] || die "$said"
+	as_root find "$1/usr/lib/modules" -name 'dm-dedup.ko*' -delete
+	said=$(in_root "$1" -- env "version=$2" /usr/share/initramfs-tools/hooks/dm-dedup 2>&1) &&
+		die 'the hook does not miss the module'
+	[[ $said == *'needs the module dm-dedup'* ]] || die "$said"
+}
+
+# expect_root_clean true|false: each logical volume begins a MiB into its disk.
+expect_root_clean() {
+	local role
+	for role in data metadata; do
+		dd if="$work/system-$role.img" of="$work/lv-$role.img" bs=1M skip=1 conv=sparse status=none
+	done
+	expect_clean "$1" lv-data lv-metadata
+	"$dedupctl" check "$work/lv-data.img" --metadata "$work/lv-metadata.img" >"$out/check.log" ||
+		die "the root's volume is damaged; see $out/check.log"
+}
+
+# Each kind of initramfs boots before one power cut and after the other, and shuts down once.
+part_root() {
+	local disks=(system-metadata system-data)
+	cp --sparse=always "$installed/image" "$work/root.img"
+	truncate -s 700M "$work/system-data.img"
+	truncate -s 128M "$work/system-metadata.img"
+	make_small_system
+	boot move_root root small "${disks[@]}"
+	make_initramfs_images
+
+	local root_words='root=/dev/mapper/system ro resume=/dev/mapper/host-swap'
+	root_words+=$(printf ' rd.lvm.lv=host/%s' data metadata swap)
+	initrd=$work/share/initramfs-tools boot initramfs_tools_then_power_cut "${disks[@]}"
+	expect_root_clean false
+	initrd=$work/share/dracut boot dracut_recovers "${disks[@]}"
+	expect_root_clean true
+	initrd=$work/share/dracut boot dracut_then_power_cut "${disks[@]}"
+	expect_root_clean false
+	initrd=$work/share/initramfs-tools boot initramfs_tools_recovers "${disks[@]}"
+	expect_root_clean true
+}
+
+(($#)) || set -- lintian volumes alerts root
+for part; do
+	declare -F "part_$part" >/dev/null || usage
+done
 [[ -f ${packages[0]} ]] || die "$BUILD/deb holds no packages; run 'make deb'"
 work=$(mktemp -d --tmpdir dm-dedup-system.XXXXXX)
-trap 'as_root rm -rf --one-file-system "$work"' EXIT
-mkdir -p "$out" "$work/share"
-lintian --allow-root --fail-on error,warning "$BUILD"/deb/*.changes
-if [[ ! $installed/image -nt ${packages[0]} ]]; then
-	echo "system: installing the packages; see $out/install.log"
-	make_image &>"$out/install.log"
-fi
-cp --sparse=always "$installed/image" "$work/root.img"
-cp "$here/steps.sh" "$REPO/tests/guest/lib.sh" "$("$REPO/scripts/fetch-tool.sh" etcd)/etcd" "$work/share/"
-truncate -s 256M "$work"/{single,data,metadata,lvm,spare,member,stranger,luks,thin}.img
-"$installed/usr/sbin/dedupctl" format "$work/stranger.img" --name stranger >/dev/null
-truncate -s 1G "$work/shared.img"
-openssl req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -days 2 -subj /CN=localhost \
-	-addext subjectAltName=DNS:localhost,IP:127.0.0.1 -keyout "$work/share/tls.key" \
-	-out "$work/share/tls.pem" 2>/dev/null
-
-boot make_volumes single data metadata lvm luks spare stranger
-expect_clean true single
-expect_clean true data metadata
-boot swapped_disks_then_power_cut spare stranger luks metadata lvm data single
-expect_clean false single
-boot missing_disk data late:metadata single lvm luks
-expect_clean true single
-expect_clean true data metadata
-boot layers_below single lvm luks thin
-boot cluster_member single lvm shared member
-expect_clean true shared member
-echo "system: passed"
+lock "$installed.lock"
+trap 'as_root rm -rf --one-file-system "$work" "$installed/scratch"' EXIT
+mkdir -p "$out" "$work/share" "$installed"
+tree=$installed/tree dedupctl=$installed/tools/usr/sbin/dedupctl
+initrd=$installed/initrd root_words='root=/dev/vda rw'
+cp "$here"/steps*.sh "$REPO/tests/guest/lib.sh" "$work/share/"
+[[ $* == lintian ]] || install_packages
+for part; do
+	"part_$part"
+done
+echo "system: passed $*"

@@ -290,5 +290,10 @@ cluster_member() {
 	pass
 }
 
+# shellcheck source=tests/system/steps-alerts.sh
+. /run/share/steps-alerts.sh
+# shellcheck source=tests/system/steps-root.sh
+. /run/share/steps-root.sh
+
 trap '[[ -e /run/share/passed ]] || journalctl -b -n 60 -u "dedup*" -u systemd-udevd' EXIT
 "$STEP"

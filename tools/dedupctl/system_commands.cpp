@@ -11,14 +11,18 @@
 #include "admin/roster.hpp"
 #include "admin/scan_devices.hpp"
 #include "admin/stopping.hpp"
+#include "alerts/autoextend.hpp"
+#include "alerts/relay.hpp"
 #include "base/error.hpp"
 #include "base/json.hpp"
 #include "base/table.hpp"
 #include "base/text.hpp"
+#include "boot/root.hpp"
 #include "completion.hpp"
 #include "live/module.hpp"
 #include "live/running.hpp"
 #include "manual.hpp"
+#include "pass/config.hpp"
 #include "pass/heat.hpp"
 
 namespace dedup {
@@ -28,7 +32,11 @@ struct SystemRequest {
   const CLI::App* app = nullptr;
   std::optional<std::string> device;
   std::optional<std::string> removed;
+  std::optional<std::string> config;
+  std::optional<std::string> initramfs;
+  std::string name;
   std::string page;
+  bool force = false;
   bool add_running = false;
   bool udev = false;
   bool json = false;
@@ -114,6 +122,86 @@ void add_autostart_command(CLI::App& app, Action& action) {
   add_json_flag(command, request.json);
 }
 
+ExitStatus run_autoextend(const SystemRequest& request) {
+  const alerts::Extension done = alerts::autoextend(request.name);
+  if (!request.json) return report(printable(done.message) + "\n");
+  return report(json_document({{"changed", done.changed},
+                               {"message", done.message},
+                               {"data_device_blocks", done.after.data_blocks},
+                               {"metadata_device_blocks", done.after.metadata_blocks}}));
+}
+
+// It takes the way that a real event would.
+ExitStatus run_test_notify(const SystemRequest& request) {
+  const std::vector<std::string> notify = pass::load_config(request.config).notify;
+  if (notify.empty()) {
+    throw Error(request.config.value_or(pass::kDefaultConfigPath) +
+                ": It names no program: add a line such as 'notify = dedup-mail root'");
+  }
+  const alerts::Order order{alerts::Order::kNotify, "test", "test",
+                            "test: This is how trouble with a volume would be told",
+                            std::to_string(std::time(nullptr))};
+  const std::filesystem::path relay = alerts::kRelayFolder;
+  std::error_code error;
+  const bool by_unit = !request.config && is_directory(relay / kind_name(order.kind), error);
+  const alerts::JobResult result =
+      (by_unit ? relay_order(relay, order) : start_order(order, notify))->wait();
+  if (!result.succeeded)
+    throw Error(result.text + (by_unit ? ". Its output is in journalctl -u dedup-notify" : ""));
+  if (request.json) return report(json_document({{"program", notify}, {"by_unit", by_unit}}));
+  return report(printable(notify.front()) + " has taken the event" +
+                (by_unit ? ", in dedup-notify.service\n" : "\n"));
+}
+
+void add_alert_commands(CLI::App& app, Action& action) {
+  auto [extend, extending] =
+      add_command(app, action, "autoextend",
+                  "Extend the logical volumes below, if it is as full as autoextend_percent says",
+                  run_autoextend);
+  add_name(extend, extending.name);
+  add_json_flag(extend, extending.json);
+
+  auto [test, testing] = add_command(
+      app, action, "test-notify", "Run dedupd's notify program for a test event", run_test_notify);
+  add_optional(test, "--config", testing.config, "Run that of this configuration, from this shell")
+      ->type_name("FILE");
+  add_json_flag(test, testing.json);
+}
+
+ExitStatus run_relay(const SystemRequest& request) {
+  using alerts::Order;
+  serve_orders(alerts::kRelayFolder,
+               request.name == kind_name(Order::kNotify) ? Order::kNotify : Order::kAutoextend);
+  return ExitStatus::kSuccess;
+}
+
+ExitStatus run_root_volumes(const SystemRequest& request) {
+  const std::vector<roster::Entry> volumes = boot::root_volumes();
+  if (request.initramfs) boot::equip_initramfs(*request.initramfs, volumes, print_note);
+  for (const roster::Entry& volume : volumes) fmt::print("{}\n", volume.name);
+  return ExitStatus::kSuccess;
+}
+
+ExitStatus run_start_root(const SystemRequest& request) {
+  return failure_if(!boot::start_root_volumes(request.force, print_note));
+}
+
+void add_unit_commands(CLI::App& app, Action& action) {
+  auto [relay, relaying] = add_command(app, action, "relay", "For dedupd's units", run_relay);
+  relay.group("")
+      ->add_option("KIND", relaying.name)
+      ->required()
+      ->check(CLI::IsMember({"notify", "autoextend"}));
+
+  auto [root, listing] =
+      add_command(app, action, "root-volumes", "For the initramfs's makers", run_root_volumes);
+  add_optional(*root.group(""), "--initramfs", listing.initramfs, "");
+
+  auto [start, starting] =
+      add_command(app, action, "start-root", "For the initramfs", run_start_root);
+  start.group("")->add_flag("--force", starting.force);
+}
+
 ExitStatus run_udev_probe(const SystemRequest& request) {
   return report(udev_properties(request.device.value_or("")));
 }
@@ -163,6 +251,8 @@ void add_system_commands(CLI::App& app, Action& action) {
 
   add_command(app, action, "shutdown", "Stop every volume that is not in use", run_shutdown);
   add_autostart_command(app, action);
+  add_alert_commands(app, action);
+  add_unit_commands(app, action);
   add_hidden_commands(app, action);
 }
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
-// dedupd: the background pass and the scrub, for every running volume.
+// dedupd: the background pass, the scrub and the alerts, for every running volume.
 #include <fmt/format.h>
 #include <malloc.h>
 
@@ -8,6 +8,7 @@
 #include <CLI/Formatter.hpp>
 #include <csignal>
 
+#include "alerts/watcher.hpp"
 #include "base/text.hpp"
 #include "cluster_commands.hpp"
 #include "daemon/optimize.hpp"
@@ -39,6 +40,9 @@ class Daemon {
       throw Error(state_root().string() + ": Another dedupd keeps its state here: stop that first");
     }
     log("Started, with its state in " + state_root().string());
+    std::optional<alerts::Watcher> watcher;
+    watcher.emplace([this] { return commons_.config().notify; },
+                    [](const std::string& message) { log(message); });
     erase_plain_indexes(state_root(), [](const std::string& message) { log(message); });
     Beacon beacon(Beacon::kAllVolumes);
     while (true) {
@@ -50,6 +54,7 @@ class Daemon {
       if (signal == SIGHUP) reload();
     }
     for (auto& [name, worker] : workers_) worker.request_stop();
+    watcher.reset();
     workers_.clear();
     log("Stopped");
   }
@@ -93,7 +98,8 @@ class Daemon {
 int run(int argc, char** argv, const char*& program) {
   CLI::App app(
       "Shares the duplicates that dm-dedup volumes did not remove inline, compresses, "
-      "defragments and scrubs.",
+      "defragments and scrubs. It tells the administrator of trouble, and has full volumes "
+      "extended.",
       "dedupd");
   app.set_version_flag("--version", fmt::format("dedupd {}.{}.{}", DD_VERSION_MAJOR,
                                                 DD_VERSION_MINOR, DD_VERSION_PATCH));

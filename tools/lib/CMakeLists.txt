@@ -53,6 +53,11 @@ target_link_libraries(dedup_report PUBLIC dedup_background)
 # Nothing here is hot.
 target_compile_options(dedup_report PRIVATE -O1)
 
+sources_in(sources alerts boot)
+add_library(dedup_alerts STATIC ${sources})
+target_link_libraries(dedup_alerts PUBLIC dedup_background Threads::Threads PRIVATE PkgConfig::MOUNT)
+target_compile_options(dedup_alerts PRIVATE -O1)
+
 sources_in(sources etcd cluster daemon)
 add_library(dedup_daemon STATIC ${indexed} ${sources})
 target_link_libraries(dedup_daemon PUBLIC dedup_background Threads::Threads

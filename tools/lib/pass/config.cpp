@@ -7,6 +7,7 @@
 #include <array>
 #include <fstream>
 #include <map>
+#include <utility>
 #include <variant>
 
 #include "base/error.hpp"
@@ -17,10 +18,13 @@ namespace {
 
 constexpr size_t kLargestFile = 1 << 20;
 constexpr unsigned kMinutesInDay = 24 * 60;
+constexpr std::string_view kShellSyntax = "|&;<>()$`\\*?~";
+
+using Program = std::vector<std::string>;
 
 struct Key {
   std::string_view name;
-  std::variant<uint64_t Config::*, bool Config::*, Hours Config::*> field;
+  std::variant<uint64_t Config::*, bool Config::*, Hours Config::*, Program Config::*> field;
   std::string_view takes;
   uint64_t min = 0;
   uint64_t max = 0;
@@ -43,9 +47,11 @@ constexpr std::array kKeys{
     Key{"defragment_percent", &Config::defragment_percent, "a whole number from 0 to 50", 0, 50},
     Key{"scrub_days", &Config::scrub_days, "a whole number from 1 to 3650, or 0 for never", 0,
         3650},
-    Key{"scrub_rate", &Config::scrub_rate, kRate, 0, 1ULL << 50, true}};
+    Key{"scrub_rate", &Config::scrub_rate, kRate, 0, 1ULL << 50, true},
+    Key{"notify", &Config::notify,
+        "none, or a program by its name or its full path, with any arguments but no shell syntax"}};
 
-// Lower case with plain spaces and line ends, whichever editor saved it.
+// With plain spaces and line ends, whichever editor saved it.
 std::string normalised(std::string_view bytes) {
   const bool little = bytes.starts_with("\xFF\xFE");
   const size_t width = little || bytes.starts_with("\xFE\xFF") ? 2 : 1;
@@ -55,7 +61,6 @@ std::string normalised(std::string_view bytes) {
   for (; bytes.size() >= width; bytes.remove_prefix(width)) {
     char letter = bytes[little ? 0 : width - 1];
     if (width == 2 && bytes[little ? 1 : 0] != 0) letter = '?';
-    if (letter >= 'A' && letter <= 'Z') letter += 'a' - 'A';
     if (letter == '\xA0' && previous == '\xC2' && width == 1) {
       text.back() = ' ';
     } else if (letter != '\n' || previous != '\r') {
@@ -70,6 +75,17 @@ std::string trimmed(std::string_view text) {
   const size_t first = text.find_first_not_of(" \t");
   if (first == std::string_view::npos) return {};
   return std::string(text.substr(first, text.find_last_not_of(" \t") + 1 - first));
+}
+
+bool is_quote(char letter) { return letter == '"' || letter == '\''; }
+
+std::string without_comment(const std::string& line) {
+  for (size_t at = 0; at < line.size(); ++at) {
+    if (line[at] == '#') return line.substr(0, at);
+    const size_t closing = is_quote(line[at]) ? line.find(line[at], at + 1) : std::string::npos;
+    if (closing != std::string::npos) at = closing;
+  }
+  return line;
 }
 
 bool parse_time(const std::string& text, unsigned& minutes) {
@@ -116,6 +132,50 @@ bool parse_value(const Key& key, const std::string& text, uint64_t& number) {
   return value >= key.min && value <= key.max;
 }
 
+// Quotes make one word of what they enclose. What a shell would act on is refused outside them,
+// rather than passed on as it is.
+bool parse_value(const Key&, const std::string& text, Program& words) {
+  char quote = 0;
+  bool is_in_word = false;
+  for (const char letter : text) {
+    if (quote == 0 && (letter == ' ' || letter == '\t')) {
+      is_in_word = false;
+      continue;
+    }
+    if (!std::exchange(is_in_word, true)) words.emplace_back();
+    if (quote != 0 ? letter == quote : is_quote(letter)) {
+      quote = quote != 0 ? '\0' : letter;
+    } else if (quote == 0 && kShellSyntax.find(letter) != std::string_view::npos) {
+      return false;
+    } else {
+      words.back() += letter;
+    }
+  }
+  if (quote != 0 || words.empty()) return false;
+  const std::string first = lower_case(words.front());
+  if (first == "none" || first == "off" || first == "no")
+    return std::exchange(words, {}).size() == 1;
+  // Such as an address, or a path that depends on where dedupd was started.
+  return first.starts_with('/') || (!first.empty() && first != "yes" && first != "on" &&
+                                    first.find_first_of("/@ ") == std::string::npos);
+}
+
+std::string value_text(const Key&, const Program& words) {
+  std::string text;
+  for (const std::string& word : words) {
+    if (!text.empty()) text += ' ';
+    if (!word.empty() &&
+        word.find_first_of(std::string(kShellSyntax) + " \t#'\"") == std::string::npos) {
+      text += word;
+      continue;
+    }
+    text += '"';
+    for (const char letter : word) text += letter == '"' ? R"("'"'")" : std::string(1, letter);
+    text += '"';
+  }
+  return text.empty() ? "none" : text;
+}
+
 std::string value_text(const Key&, bool flag) { return flag ? "yes" : "no"; }
 
 std::string value_text(const Key&, const Hours& hours) {
@@ -146,10 +206,11 @@ std::string_view parse_line(const std::string& line, Config& config) {
   if (equals == std::string::npos || line.find('\0') != std::string::npos) {
     throw Error(in_quotes(line) + " is not of the form key = value");
   }
-  const Key& key = find_key(trimmed(line.substr(0, equals)));
+  const Key& key = find_key(lower_case(trimmed(line.substr(0, equals))));
   std::string value = trimmed(line.substr(equals + 1));
-  if (value.size() >= 2 && value.front() == value.back() && (value[0] == '"' || value[0] == '\'')) {
-    value = value.substr(1, value.size() - 2);
+  if (!std::holds_alternative<Program Config::*>(key.field)) {
+    const bool is_quoted = value.size() >= 2 && value.front() == value.back() && is_quote(value[0]);
+    value = lower_case(is_quoted ? value.substr(1, value.size() - 2) : value);
   }
   if (!std::visit([&](auto field) { return parse_value(key, value, config.*field); }, key.field)) {
     throw Error(fmt::format("{} takes {}, not {}", key.name, key.takes, in_quotes(value)));
@@ -168,8 +229,7 @@ Config parse_config(std::string_view bytes, const std::string& origin) {
   unsigned number = 1;
   for (size_t start = 0, end = 0; start < text.size(); start = end + 1, ++number) {
     end = std::min(text.find('\n', start), text.size());
-    const std::string whole = text.substr(start, end - start);
-    const std::string line = trimmed(whole.substr(0, whole.find('#')));
+    const std::string line = trimmed(without_comment(text.substr(start, end - start)));
     if (line.empty()) continue;
     try {
       const auto [entry, is_first] = seen.emplace(parse_line(line, config), number);

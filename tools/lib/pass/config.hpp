@@ -5,6 +5,7 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "pass/budget.hpp"
 #include "pass/policy.hpp"
@@ -27,6 +28,7 @@ struct Config {
   uint64_t defragment_percent = 2;
   uint64_t scrub_days = 30;
   uint64_t scrub_rate = 20 << 20;
+  std::vector<std::string> notify{};  // a program and its arguments
 
   bool operator==(const Config&) const = default;
 };
