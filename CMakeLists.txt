@@ -14,7 +14,12 @@ set(CMAKE_UNITY_BUILD ON CACHE BOOL "Compile each target as one file")
 set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
 # Line tables give backtraces at a fraction of the compile time of full debug information.
 set(CMAKE_CXX_FLAGS_RELWITHDEBINFO "-O2 -g1")
-add_compile_options(-Wall -Wextra -Wshadow -Werror -fno-strict-aliasing)
+# A newer compiler's warning must not stop someone who only wants the programs.
+add_compile_options(-Wall -Wextra -Wshadow $<$<BOOL:${BUILD_TESTING}>:-Werror> -fno-strict-aliasing)
+# It suspects every function that takes a temporary and returns a reference, such as a table's lookup.
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_GREATER_EQUAL 13)
+  add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-Wno-dangling-reference>)
+endif()
 # At -O3, GCC 12 sees overlapping copies in std::string where there are none.
 add_compile_options($<$<AND:$<CONFIG:Release>,$<COMPILE_LANG_AND_ID:CXX,GNU>>:-Wno-restrict>)
 # A struct of the format may leave out its last fields, which are then zero.

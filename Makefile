@@ -2,6 +2,7 @@
 # docs/contributing.md describes the targets and their variables.
 
 BUILD ?= build
+BUILD_TESTING ?= ON
 JOBS ?= $(shell nproc)
 PREFIX ?= /usr/local
 
@@ -25,10 +26,11 @@ unexport FILES
 demo: export DEMO_FILES := $(value FILES)
 
 MAKEFLAGS += --no-print-directory
-CMAKE_FLAGS ?= -DCMAKE_BUILD_TYPE=RelWithDebInfo
+CMAKE_FLAGS ?= -DCMAKE_BUILD_TYPE=RelWithDebInfo -DBUILD_TESTING=$(BUILD_TESTING)
 LAUNCHER = $(if $(shell command -v ccache),-DCMAKE_CXX_COMPILER_LAUNCHER=ccache)
+KEEP_GOING = $(if $(findstring k,$(firstword -$(MAKEFLAGS))),-- -k 0)
 
-.PHONY: all deps configure tools module modules lint unit guest-test crash-test cluster-test \
+.PHONY: all deps configure tools module modules arm64 lint unit guest-test crash-test cluster-test \
 	crashes core-cases cluster-cases monitoring checks test system-test soak bench demo demo-cluster \
 	deb install clean
 
@@ -44,13 +46,21 @@ configure:
 
 # TARGETS limits the build to some of CMake's targets.
 tools: configure
-	@cmake --build "$$BUILD" -j $(JOBS) $(if $(TARGETS),--target $(TARGETS))
+	@cmake --build "$$BUILD" -j $(JOBS) $(if $(TARGETS),--target $(TARGETS)) $(KEEP_GOING)
 
 module:
 	@scripts/module.sh $(if $(KDIR),--kdir "$$KDIR",$(if $(KERNEL),--kernel "$$KERNEL"))
 
 modules:
 	@for kernel in $(KERNELS); do scripts/module.sh --kernel $$kernel || exit; done
+
+# The module, the tools, and the programs that the core and golden cases use.
+arm64:
+	@scripts/deps.sh arm64
+	@scripts/module.sh --kernel arm64
+	@root=$$(scripts/arm64-root.sh) && $(MAKE) tools BUILD="$$BUILD/arm64" \
+		TARGETS="$(or $(TARGETS),dedupctl dedupd dedupbench dedup-workload dedup-set-feature)" \
+		CMAKE_FLAGS="$(CMAKE_FLAGS) --toolchain '$(CURDIR)/scripts/arm64.cmake' -DCMAKE_SYSROOT='$$root'"
 
 lint: configure
 	@DEDUP_KERNELS="$(KERNELS)" scripts/lint.sh $(CHECKS)

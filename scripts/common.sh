@@ -27,6 +27,11 @@ lock() {
 	flock "$fd"
 }
 
+# Prints this machine's release of Debian, such as bookworm.
+debian_release() {
+	sed -n 's/^VERSION_CODENAME=//p' /etc/os-release
+}
+
 # Unpacks Debian packages into DIR without installing them.
 unpack_packages() {
 	local dir=$1 deb
@@ -35,7 +40,7 @@ unpack_packages() {
 	(cd "$dir/debs" && apt-get -qq -o APT::Sandbox::User="$(id -un)" download "$@") >&2 ||
 		die "cannot download $*; run 'apt-get update' as root and try again"
 	for deb in "$dir"/debs/*.deb; do
-		dpkg -x "$deb" "$dir"
+		dpkg-deb --fsys-tarfile "$deb" | tar -xC "$dir" --keep-directory-symlink
 	done
 	rm -r "$dir/debs"
 }

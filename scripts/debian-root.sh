@@ -1,12 +1,42 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # shellcheck shell=bash
-# Debian systems in folders, for what Debian 12's own packages cannot show. Needs common.sh.
+# Debian systems in folders, for what this machine's own packages cannot show. Needs common.sh.
 
 # Prints the mirror from which this machine's apt takes Debian.
 debian_mirror() {
 	# shellcheck disable=SC2016 # apt expands it
 	apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p | grep . ||
 		die "apt knows no Debian mirror; run 'apt-get update' as root"
+}
+
+# use_suite DIR SUITE|own [ARCHITECTURE]...
+# From here on, this shell's apt knows only that suite, or this machine's own with their updates,
+# and takes nothing for installed. Its lists are in DIR, so the machine's apt stays as it is.
+use_suite() {
+	local apt=$1 suite=$2 mirror sources architectures=("${@:3}")
+	((${#architectures[@]})) || architectures=(amd64)
+	mirror=$(debian_mirror)
+	sources="$mirror $suite"
+	# shellcheck disable=SC2016 # apt expands them
+	[[ $suite != own ]] || sources=$(apt-get indextargets --format '$(LABEL) $(REPO_URI) $(RELEASE)' |
+		sed -nE 's/^Debian(-Security)? (\S+ \S+)$/\2/p' | sort -u)
+	mkdir -p "$apt"/{lists/partial,empty}
+	: >"$apt/status"
+	xargs -d '\n' printf 'deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] %s main\n' \
+		<<<"$sources" >"$apt/sources.list"
+	cat >"$apt/config" <<-EOF
+		Dir::Etc::SourceList "$apt/sources.list";
+		Dir::Etc::SourceParts "$apt/empty";
+		Dir::State::Lists "$apt/lists";
+		Dir::State::status "$apt/status";
+		Dir::Cache "$apt";
+		APT::Sandbox::User "$(id -un)";
+		APT::Architecture "${architectures[0]}";
+		APT::Architectures { $(printf '"%s"; ' "${architectures[@]}")};
+	EOF
+	printf '#clear %s;\n' APT::Update::Post-Invoke{,-Success} >"$apt/no-hooks"
+	export APT_CONFIG=$apt/config
+	apt-get -qq -c "$apt/no-hooks" --error-on=any update || die "cannot read the package lists of $sources"
 }
 
 # in_root ROOT [FOLDER]... -- COMMAND...

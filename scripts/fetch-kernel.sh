@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0-or-later
-# Usage: fetch-kernel.sh 6.1|6.12|debug|newest
+# Usage: fetch-kernel.sh 6.1|6.12|debug|newest|arm64|arm64-16k
 # Unpacks a Debian kernel into the cache, without installing it, and prints its
 # folder. That holds vmlinuz, release, build (the headers) and lib/modules.
 # The newest one's headers need a newer Debian, which is in root; that takes root.
@@ -12,19 +12,25 @@ set -euo pipefail
 
 NEWEST_SUITE=trixie
 
+# Linux 6.12 is Debian 13's usual kernel, and Debian 12's other one.
+series=''
+[[ $(debian_release) != bookworm ]] || series=6.12-
+
 case ${1:-} in
 6.1) flavour=amd64 ;;
-6.12) flavour=6.12-amd64 ;;
+6.12) flavour=${series}amd64 ;;
+arm64 | arm64-16k) flavour=$series$1 ;;
 newest) ;;
 debug) exec "$REPO/scripts/debug-kernel.sh" ;;
 *) usage ;;
 esac
-dir=$CACHE/$1
+dir=$CACHE/$1 objcopy=objcopy
+[[ $1 != arm64* ]] || objcopy=aarch64-linux-gnu-objcopy
 
 # Prints the packages that $1 depends on whose names match $2.
 dependencies() {
 	apt-cache depends "$1" | sed -n "s/^ *Depends: \($2.*\)/\1/p" | grep . ||
-		die "apt does not know $1; run 'apt-get update' as root, on Debian 12"
+		die "apt does not know $1; run 'apt-get update' as root, on Debian 12 or 13"
 }
 
 # The headers expect to be installed under /usr.
@@ -41,12 +47,12 @@ relocate_headers() {
 prepare_modules() (
 	cd "$dir/lib/modules/$release/kernel"
 	rm -rf sound drivers/{gpu,net,media,iio,infiniband,staging,usb,input,comedi}
-	mapfile -t likely < <(find arch/x86/crypto crypto lib net/9p drivers/{md,virtio} \
+	mapfile -t likely < <(find arch/*/crypto crypto lib net/9p drivers/{md,virtio} \
 		drivers/block/{loop,virtio_blk}.* fs/{9p,netfs,fscache,ext4,jbd2,xfs,mbcache.*} \
 		-name '*.ko*' 2>/dev/null)
 	for module in "${likely[@]}"; do
 		[[ $module != *.xz ]] || unxz "$module"
-		objcopy --remove-section=.BTF "${module%.xz}"
+		"$objcopy" --remove-section=.BTF "${module%.xz}"
 	done
 	depmod -b "$dir" "$release"
 )
@@ -69,14 +75,21 @@ extract_image() {
 
 unpack_stock() {
 	local image headers support
+	rm -rf "$dir"
+	if [[ $1 == arm64* ]]; then
+		use_suite "$dir/apt" own arm64 amd64
+	elif [[ $1 == 6.1 && -z $series ]]; then
+		use_suite "$dir/apt" bookworm
+	fi
 	image=$(dependencies "linux-image-$flavour" linux-image-)
 	release=${image#linux-image-}
 	headers=linux-headers-$release
 	support=$(dependencies "$headers" 'linux-\(headers\|kbuild\)-')
 	echo "Fetching Linux $release into $dir"
-	rm -rf "$dir"
-	# shellcheck disable=SC2086 # one package a word
-	unpack_packages "$dir" "$image" "$headers" $support
+	# Kbuild's programs run on this machine, whatever the kernel is for.
+	# shellcheck disable=SC2046 # one package a word
+	unpack_packages "$dir" "$image" "$headers" $(sed '/kbuild/s/$/:amd64/' <<<"$support")
+	rm -rf "$dir/apt"
 	ln -s "usr/src/$headers" "$dir/build"
 	relocate_headers
 }
@@ -103,10 +116,11 @@ unpack_newest() {
 }
 
 fetch() {
-	if [[ $1 == newest ]]; then unpack_newest; else unpack_stock; fi
+	command -v $objcopy >/dev/null || die "$objcopy is missing; run 'make deps', and for arm64 'make arm64'"
+	if [[ $1 == newest ]]; then unpack_newest; else unpack_stock "$1"; fi
 	[[ -d $dir/lib/modules/$release/kernel ]] || { rm -rf "${dir:?}/lib" && ln -s usr/lib "$dir/lib"; }
 	prepare_modules
-	extract_image
+	if [[ $1 == arm64* ]]; then ln -s "boot/vmlinuz-$release" "$dir/vmlinuz"; else extract_image; fi
 	echo "$release" >"$dir/release"
 }
 

@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # Usage: guest.sh [OPTION]... COMMAND [ARGUMENT]...
 # Runs a command as root in a throwaway emulated guest with dm-dedup loaded.
-#   --kernel 6.1|6.12|debug  default $DEDUP_KERNEL, else 6.12
+#   --kernel NAME            one of fetch-kernel.sh; default $DEDUP_KERNEL, else 6.12
 #   --disk SIZE|FILE         adds /dev/vda, vdb, ...; a SIZE such as 2G is a new
 #                            sparse disk, a FILE is written in place, and a Unix
 #                            socket is taken for an NBD server
@@ -19,6 +19,7 @@
 #   --env NAME=VALUE         sets a variable in the guest
 #   --expect-power-cut       succeed only if the guest runs 'power-cut'
 # The host's files are visible read-only; $TMPDIR is the guest's scratch space.
+# An arm64 guest has the /usr of arm64-root.sh, and $BUILD/arm64 as its $BUILD.
 # If the emulator fails during the boot, it says so on standard error, keeps that
 # console as $OUT/console-first.log, and boots once more.
 # Exit status: the command's; 124 after a timeout; 125 if the kernel complained,
@@ -73,6 +74,20 @@ parse_options() {
 	fi
 }
 
+# Sets the emulator, its options, and where the guest's programs come from.
+choose_machine() {
+	if [[ $kernel == arm64* ]]; then
+		[[ $REPO/ != /usr/* && $BUILD/ != /usr/* && $CACHE/ != /usr/* ]] ||
+			die "an arm64 guest has its own /usr; move the sources, BUILD and DEDUP_CACHE out of it"
+		emulator=qemu-system-aarch64 machine=(-machine virt -cpu neoverse-n1) serial=ttyAMA0
+		foreign_root=$("$REPO/scripts/arm64-root.sh") guest_build=$BUILD/arm64
+	else
+		emulator=qemu-system-x86_64 machine=(-machine 'pc,i8042=off' -cpu 'qemu64,+rdrand') serial=ttyS0
+		foreign_root='' guest_build=$BUILD
+	fi
+	command -v $emulator >/dev/null || die "$emulator is missing; run 'make deps', and for arm64 'make arm64'"
+}
+
 find_module() {
 	needs=''
 	if [[ $module == none ]]; then
@@ -89,9 +104,10 @@ find_module() {
 
 write_settings() {
 	local root=$work/initramfs
-	printf "TIMEOUT=%s\nOUT='%s'\n" "$timeout" "${out//\'/\'\\\'\'}" >"$root/settings"
+	printf 'TIMEOUT=%s\nOUT=%s\nFOREIGN_ROOT=%s\n' "$timeout" "'${out//\'/\'\\\'\'}'" \
+		"'${foreign_root//\'/\'\\\'\'}'" >"$root/settings"
 	{
-		printf 'export %q\n' "REPO=$REPO" "BUILD=$BUILD" "OUT=$out" "KERNEL=$kernel" \
+		printf 'export %q\n' "REPO=$REPO" "BUILD=$guest_build" "OUT=$out" "KERNEL=$kernel" \
 			"MODULE=$module" "${environment[@]}"
 		printf 'MODULE_NEEDS=%q\nWORKDIR=%q\n' "${needs//,/ }" "$PWD"
 		echo "COMMAND=(${command[*]@Q})"
@@ -109,7 +125,7 @@ make_initramfs() {
 	mkdir -p "$root"/{bin,sbin,modules,guest/bin}
 	find_module
 	write_settings
-	cp /bin/busybox "$root/bin/"
+	cp "$foreign_root/bin/busybox" "$root/bin/"
 	cp "$REPO/scripts/guest/init" "$root/"
 	cp "$REPO"/scripts/guest/{main,shared}.sh "$root/guest/"
 	cp "$REPO/scripts/guest/power-cut" "$root/guest/bin/"
@@ -154,7 +170,7 @@ share() {
 }
 
 boot() {
-	local append='console=ttyS0 loglevel=3 panic=-1 oops=panic sysrq_always_enabled'
+	local append="console=$serial loglevel=3 panic=-1 oops=panic sysrq_always_enabled"
 	append+=' printk.devkmsg=on log_buf_len=2M mitigations=off cryptomgr.notests init_on_alloc=0'
 	append+=' acpi=noirq no_timer_check tsc=reliable audit=0 apparmor=0 lsm=capability'
 	# At fixed addresses, a program that runs again is not translated again.
@@ -168,9 +184,9 @@ boot() {
 	[[ $kernel == debug ]] && : "${memory:=2G}"
 	: >"$work/share/output"
 	# The guest times itself out; this limit is for a kernel too stuck to do so.
-	timeout --foreground -s KILL $((timeout + 120)) qemu-system-x86_64 \
+	timeout --foreground -s KILL $((timeout + 120)) $emulator \
 		-nodefaults -no-user-config -nic none -display none -no-reboot \
-		-machine pc,i8042=off "${accel[@]}" -cpu qemu64,+rdrand \
+		"${machine[@]}" "${accel[@]}" \
 		-smp "$smp" -m "${memory:-1G}" -serial "file:$console" -pidfile "$out/qemu.pid" \
 		-kernel "$kernel_dir/vmlinuz" -initrd "$work/initramfs.cpio" \
 		-append "$append ${GUEST_APPEND:-}" "${qemu[@]}" </dev/null &
@@ -212,7 +228,7 @@ clean_up() {
 }
 
 parse_options "$@"
-command -v qemu-system-x86_64 >/dev/null || die "QEMU is missing; run 'make deps'"
+choose_machine
 kernel_dir=$("$REPO/scripts/fetch-kernel.sh" "$kernel")
 release=$(<"$kernel_dir/release")
 work=$(mktemp -d --tmpdir dm-dedup-guest.XXXXXX)

@@ -27,9 +27,13 @@ lint_layers() {
 	scripts/layers.sh kernel tools
 }
 
+# Each version of clang-format breaks some lines in its own way, so every host uses the same.
 lint_format() {
+	local format
+	format=$(command -v clang-format-14) ||
+		format=$(scripts/fetch-tool.sh clang-format-14)/clang-format-14 || return
 	find tools tests -name '*.cpp' -o -name '*.cc' -o -name '*.hpp' -o -name '*.h' |
-		in_parallel 20 clang-format --dry-run --Werror
+		in_parallel 20 "$format" --dry-run --Werror
 }
 
 lint_shell() {

@@ -3,7 +3,7 @@
 # Usage: module.sh [--kdir DIR | --kernel NAME] [KBUILD ARGUMENT]...
 # Builds dm-dedup.ko outside the source tree and prints its path.
 #   --kdir DIR     kernel headers to build against
-#   --kernel NAME  6.1, 6.12, debug or newest: a cached kernel instead
+#   --kernel NAME  a kernel of fetch-kernel.sh instead
 #                  (neither: the running kernel if its headers exist, else 6.12)
 # Environment:
 #   MODULE_SRC     folder that holds kernel/ and include/ (this repository)
@@ -50,6 +50,7 @@ rm -f "$out/dm-dedup.ko"
 # The headers come without the vmlinux that BTF generation needs.
 kbuild=(-s -j"$JOBS" M="$obj" W=1 CONFIG_DEBUG_INFO_BTF_MODULES=
 	DEDUP_CFLAGS="$flags ${MODULE_CFLAGS:-}" "$@" modules)
+[[ $kdir != "$CACHE"/arm64*/build ]] || kbuild+=(ARCH=arm64 CROSS_COMPILE=aarch64-linux-gnu-)
 if [[ $kdir == "$CACHE/newest/build" ]]; then
 	root=$CACHE/newest/root headers=$(readlink "$kdir")
 	in_root "$root" "$REPO" "$src" "$out" -- setpriv --reuid="$EUID" --regid="$(id -g)" --clear-groups \

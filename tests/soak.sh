@@ -9,8 +9,8 @@ set -euo pipefail
 cd "$REPO"
 
 # The long ones come first, so that two at a time end together.
-PARTS=(sweeps debug guest-6.12 cluster crash system guest-6.1 debian-13 fuzz model histories newest
-	crash-commands hibernate round-trip libraries driver)
+PARTS=(sweeps debug guest-6.12 cluster crash system guest-6.1 debian-13 arm64 fuzz model histories
+	newest crash-commands hibernate round-trip libraries driver)
 
 guest_tests() { tests/guest/run.sh --out "$out/$1" --kernel "${@:2}"; }
 
@@ -39,6 +39,14 @@ part_system() {
 
 part_guest-6.1() { guest_tests all 6.1; }
 part_debian-13() { scripts/debian-13.sh --fresh demo test deb; }
+
+part_arm64() {
+	make arm64 || return
+	make module KERNEL=arm64-16k
+	guest_tests 4k arm64 "${core[@]}" golden
+	guest_tests 16k arm64-16k "${core[@]}" golden
+}
+
 part_fuzz() { tests/fuzz/run.sh --soak; }
 part_model() { tests/model/run.sh --soak; }
 

@@ -3,7 +3,7 @@
 # Usage: run.sh [OPTION]... [CASE[:FUNCTION]]...
 # Runs the test_* functions of tests/guest/cases/*.sh in a guest. A CASE is a
 # name in that folder or a path; a FUNCTION may be a glob.
-#   --kernel 6.1|6.12|debug  default $DEDUP_KERNEL, else 6.12
+#   --kernel NAME            as for scripts/guest.sh; default $DEDUP_KERNEL, else 6.12
 #   --filter TEXT            only functions whose name contains TEXT
 #   --quick                  not those that tests/guest/slow names
 #   --part K/N               only every Nth test, from the Kth on

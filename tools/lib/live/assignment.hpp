@@ -2,6 +2,7 @@
 // Settings as users give them.
 #pragma once
 
+#include <cstdint>
 #include <dm-dedup/settings.h>
 
 #include <string>
