@@ -13,3 +13,5 @@ target_link_libraries(crash-scribble PRIVATE crash_script dedup Threads::Threads
 add_executable(crash-disks disks.cpp image.cpp)
 target_link_libraries(crash-disks PRIVATE crash_script dedup_disks PkgConfig::XXHASH)
 target_compile_options(crash-disks PRIVATE -O1)
+
+add_subdirectory(adopt)
