@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # Usage: deps.sh [demo|arm64|libraries]
 # Installs the Debian packages that are missing: those for the build and the tests, only the demo's,
-# or those that building for arm64 adds. Without apt, it names what the build needs.
+# or those that building for arm64 adds. Where it cannot, it names what the build needs.
 # 'libraries' only prints the packages of the libraries.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
@@ -56,9 +56,17 @@ arm64) wanted=(g++-aarch64-linux-gnu qemu-system-arm) ;;
 *) usage ;;
 esac
 
+# is_new_enough PROGRAM PROJECT: the project's name may give the least version.
+is_new_enough() {
+	[[ $2 =~ ([0-9.]+)\ or\ later ]] || return 0
+	local least=${BASH_REMATCH[1]}
+	[[ $("$1" --version) =~ [0-9]+(\.[0-9]+)+ ]] && sort -CV <<<"$least"$'\n'"${BASH_REMATCH[0]}"
+}
+
+# has KIND NAME PROJECT
 has() {
 	case $1 in
-	program) command -v "$2" ;;
+	program) command -v "$2" && is_new_enough "$2" "$3" ;;
 	pkg-config) pkg-config --exists "$2" ;;
 	header) g++ -std=c++20 -M -x c++ - <<<"#if !__has_include(<$2>)"$'\n#error\n#endif' ;;
 	folder) [[ -d $2 ]] ;;
@@ -68,18 +76,21 @@ has() {
 # Fails if the tools or the module could not be built.
 name_needs() {
 	local package kind name project state missing=0 row='%-8s %-26s %-34s %s\n'
-	echo "This system has no apt. Install the development packages of these projects:"
+	echo "The build needs the development packages of these projects:"
 	# shellcheck disable=SC2059 # one format for all rows
 	{
 		printf "\n$row" '' Project 'Look for' 'In Debian'
 		while read -r package kind name project; do
+			[[ $name != KDIR ]] || name=${KDIR:-/lib/modules/$(uname -r)/build}
 			state=found
-			has "$kind" "$name" || { state=MISSING && [[ $project == *'for the tests' ]]; } || missing=1
+			has "$kind" "$name" "$project" || state=MISSING
+			[[ $state == found || $project == *'for the tests' ]] || missing=1
 			printf "$row" $state "$project" "$kind $name" "$package"
-		done <<<"$BUILD_NEEDS"$'\n'"linux-headers-amd64 folder ${KDIR:-/lib/modules/$(uname -r)/build} Linux 6.1 or later"
+		done <<<"$BUILD_NEEDS"$'\n''linux-headers-amd64 folder KDIR Linux 6.1 or later'
 	}
 	cat <<-EOF
 
+		Headers are looked for with g++ and modules with pkg-config, so install those two first.
 		To find a package, ask for its file: dnf provides '*/blkid.pc', zypper search -f blkid.pc, or pacman -F blkid.pc.
 		Without the tests' libraries, build with: make BUILD_TESTING=OFF
 		The demo, the tests in guests and the packages need Debian 12 or 13.
@@ -97,7 +108,8 @@ installed() {
 		sed -n 's/ ([^)]*)//g; s/, /\n/g; s/^installed //p' | sort -u
 }
 
-if ! command -v apt-get >/dev/null; then
+# Other distributions offer apt and dpkg too, but do not install them with dpkg.
+if ! command -v apt-get >/dev/null || ! dpkg-query -W dpkg &>/dev/null; then
 	name_needs
 	(($# == 0)) || die "this needs Debian 12 or 13"
 	exit
@@ -107,7 +119,11 @@ mapfile -t missing < <(comm -23 <(printf '%s\n' "${wanted[@]}" | sort -u) <(inst
 if ((${#missing[@]})); then
 	echo "Installing ${missing[*]}"
 	apt_get update
-	apt_get install -y --no-install-recommends "${missing[@]}" >/dev/null
+	if ! apt_get install -y --no-install-recommends "${missing[@]}" >/dev/null; then
+		# A system that derives from Debian may lack some of its packages.
+		name_needs
+		die "apt could not install all packages; the table shows what the build itself needs"
+	fi
 elif [[ -z $(apt-cache depends linux-image-amd64 2>/dev/null) ]]; then
 	# Kernels are fetched through the package lists too.
 	apt_get update
