@@ -60,7 +60,11 @@ part_newest() {
 	guest_tests core newest "${core[@]}" below
 }
 
-part_crash-commands() { tests/crash/disks.sh; }
+part_crash-commands() {
+	tests/crash/disks.sh
+	tests/crash/adopt/soak.sh
+}
+
 part_hibernate() { tests/hibernate/run.sh; }
 part_round-trip() { tests/golden/round-trip.sh; }
 

@@ -4,5 +4,12 @@ target_link_libraries(adopt_tests PRIVATE dedup_tasks GTest::gtest_main PkgConfi
 target_compile_options(adopt_tests PRIVATE -O1)
 gtest_discover_tests(adopt_tests DISCOVERY_MODE PRE_TEST)
 
+add_library(dedup-kill-at-flush MODULE kill_at_flush.cpp)
+set_target_properties(dedup-kill-at-flush PROPERTIES PREFIX "" LIBRARY_OUTPUT_DIRECTORY
+                                                               ${CMAKE_BINARY_DIR}/bin)
+
 add_test(NAME Adopt.FinishesTheGoldenInterruptions
          COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/golden.sh $<TARGET_FILE:dedupctl>)
+add_test(NAME Adopt.TakesARealFilesystemThroughKills
+         COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/commands.sh $<TARGET_FILE:dedupctl>
+                 $<TARGET_FILE:dedup-kill-at-flush>)

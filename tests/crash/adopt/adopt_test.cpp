@@ -208,7 +208,7 @@ void meet_interrupted(Machine& machine, Random& random) {
   }
   if (!shows_filesystem(machine)) return;
   require_plain(machine, false);
-  if (random.percent(50)) mount_and_write(machine, random);
+  mount_and_write(machine, random);
 }
 
 void run_adopt(Machine& machine) {
@@ -255,7 +255,8 @@ void expect_survival(const Machine& machine, const Search& search) {
 }
 
 // Breaks the command at each flush in turn. Some matter only after an earlier run was killed.
-void expect_missing_flushes_noticed(const Machine& machine, Search search) {
+void expect_missing_flushes_noticed(const Machine& machine, Search search,
+                                    const char* first_letters) {
   std::string letters;
   search.write_percent = 0;
   search.skipped_flush = 1000;
@@ -263,8 +264,7 @@ void expect_missing_flushes_noticed(const Machine& machine, Search search) {
   for (search.skipped_flush = 0; letters.size() < flushes; ++*search.skipped_flush)
     letters += explore(machine, search, 1).fault.empty() ? '-' : 'x';
   fmt::print("Noticed, by flush: {}\n", letters);
-  // The one before the first change that cannot be taken back.
-  EXPECT_EQ(letters.at(1), 'x');
+  EXPECT_TRUE(letters.starts_with(first_letters)) << letters;
   EXPECT_GE(std::ranges::count(letters, 'x') * 2, letters.size());
 }
 
@@ -281,7 +281,7 @@ TEST(Adopt, SurvivesPowerCutsWhenTheRoomSpansATableArea) {
 }
 
 TEST(Adopt, ItsSearchNoticesAMissingFlush) {
-  expect_missing_flushes_noticed(filled_device(7000, false), adopting());
+  expect_missing_flushes_noticed(filled_device(7000, false), adopting(), "-xxxxx");
 }
 
 TEST(Adopt, KeepsContentOfAnySizeBothWays) {
@@ -315,8 +315,13 @@ TEST(Adopt, RefusesBeforeItWrites) {
   EXPECT_REFUSED(take({.data_bytes = all}), "lvextend -L +");
   EXPECT_REFUSED(take({.data_bytes = 2 * all}), "larger than the device");
   EXPECT_REFUSED(take({.logical_blocks = 8999}), "--size is below");
+  Block unclean = filesystem_block(9000);
+  unclean[1024 + 0x5c] = unclean[1024 + 0x60] = std::byte{4};
+  machine.data.put(0, share(unclean));
+  EXPECT_REFUSED(take({}), "was not unmounted");
   machine.data.put(0, nullptr);
   EXPECT_REFUSED(take({}), "No signature says where its data ends");
+  EXPECT_REFUSED(take({.tail_bytes = 512}), fmt::format("If all {} are data", all + 512));
   EXPECT_EQ(machine.data.written, 0);
 
   SparseDevice failing("failing", kSmall);
@@ -327,6 +332,34 @@ TEST(Adopt, RefusesBeforeItWrites) {
   EXPECT_REFUSED(take({.data_bytes = 8 << 20}), "already holds a dedup volume");
   machine.data.put(0, nullptr);
   EXPECT_REFUSED(take({.data_bytes = 8 << 20}), "lost its first superblock");
+}
+
+TEST(Adopt, TellsABootSectorFromAPartitionTable) {
+  std::vector<Block> head(DD_HEAD_BLOCKS);
+  const auto put = [&](size_t offset, std::string_view bytes) {
+    memcpy(&std::as_writable_bytes(std::span(head))[offset], bytes.data(), bytes.size());
+  };
+  const auto described = [&] {
+    const adopt::Content content = adopt::examine_head(head, 1 << 20, DD_SECTOR_SIZE);
+    return fmt::format("{} {} {}", content.type, content.size_is_known ? "is" : "reaches",
+                       adopt::size_argument(content.least_bytes));
+  };
+  using std::string_view_literals::operator""sv;
+  put(0, "\xeb\x52\x90NTFS    \0\x02\x08\0\0\0\0\0\0\0\xf8"sv);
+  put(40, "\xff\xff\0\0\0\0\0\0\x04\0\0\0\0\0\0\0\x08\0\0\0\0\0\0\0\xf6"sv);
+  put(446, "Press Ctrl+Alt+Del to restart");
+  put(510, "\x55\xaa");
+  EXPECT_EQ(described(), "ntfs is 32M") << "with its table of files far away";
+  put(446, std::string(64, '\0'));
+  for (const size_t record : {0, 3}) put((16 + record) * 1024, "FILE");
+  EXPECT_EQ(described(), "ntfs is 32M");
+  put(446, "\x80\0\0\0\x83\0\0\0\0\x08\0\0\0\0\x02\0"sv);
+  EXPECT_EQ(described(), "ntfs reaches 65M");
+  put(3, "mkfs.fat\0\x02\x04\x04\0\x02\0\x02\0\x80\xf8\x20\0"sv);
+  put(54, "FAT16   ");
+  EXPECT_PRED_FORMAT2(testing::IsSubstring, "reaches 65M", described());
+  put(446, std::string(64, '\0'));
+  EXPECT_EQ(described(), "vfat is 16M");
 }
 
 TEST(Adopt, TheRoomThatItAsksForIsEnough) {
@@ -363,7 +396,7 @@ TEST(Unadopt, SurvivesPowerCutsAmongCyclesWithLittleMemory) {
 }
 
 TEST(Unadopt, ItsSearchNoticesAMissingFlush) {
-  expect_missing_flushes_noticed(used_volume({.spacing = 36}, 1), unadopting(0));
+  expect_missing_flushes_noticed(used_volume({.spacing = 36}, 1), unadopting(0), "-x");
 }
 
 TEST(Unadopt, KeepsAnyContentThatFits) {
@@ -450,6 +483,48 @@ TEST(Unadopt, RefusesBeforeItWrites) {
 
   Image member(MemberPlan{});
   EXPECT_REFUSED(adopt::Reversal(member.data, &member.metadata, {}), "cluster");
+}
+
+// Before each flush at which the stash is needed, something overwrites it.
+TEST(Unadopt, EndsWithoutItsStashOnlyIfAllElseIsInPlace) {
+  Machine running = used_volume({}, 1);
+  unsigned ended = 0;
+  unsigned refused = 0;
+  running.data.before = [&](bool is_flush) {
+    const std::optional<adopt::Mark> mark = adopt::read_mark(running.data);
+    if (!is_flush || !mark || mark->stage != adopt::Stage::kEnding) return true;
+    Machine machine = running;
+    machine.data.before = nullptr;
+    machine.content.at(mark->stash) = share(content_of(5));
+    machine.data.put(mark->stash, machine.content[mark->stash]);
+    adopt::Reversal reversal(machine.data, nullptr, {});
+    if (!shows_filesystem(machine)) {
+      EXPECT_REFUSED(reversal.run(), "has been overwritten");
+      ++refused;
+      return true;
+    }
+    reversal.run();
+    EXPECT_TRUE(reversal.has_lost_first_sector());
+    Block first = bytes_of(machine.content[0]);
+    memset(first.data(), 0, DD_SECTOR_SIZE);
+    machine.content[0] = share(first);
+    require_unadopted(machine);
+    ++ended;
+    return true;
+  };
+  run_unadopt(running);
+  EXPECT_GT(ended, 0);
+  EXPECT_GT(refused, 0);
+}
+
+TEST(Adopt, LeavesAloneTheMetadataOfAVolumeThatHasRunSince) {
+  Machine machine = filled_device(7000, true);
+  std::optional<Disk> snapshot;
+  dd_header header =
+      adopt::Adoption(machine.data, &machine.metadata, {}).run([&] { snapshot = machine.data; });
+  header.super.sequence = __cpu_to_le64(__le64_to_cpu(header.super.sequence) + 1);
+  write_header(machine.metadata, header, 0);
+  EXPECT_REFUSED(adopt::Adoption(*snapshot, &machine.metadata, {}), "is an old copy");
 }
 
 TEST(Unadopt, GoesOnOnlyWithItsOwnCommandAndDevices) {

@@ -17,6 +17,7 @@ using dedup::kBlockSize;
 
 constexpr Block kZeroBlock{};
 constexpr int kMoreSubsets = 7;
+constexpr size_t kFewSectors = 5;
 const std::vector<Cut> kCuts{
     Cut::kKill,   Cut::kSectors, Cut::kRequests, Cut::kLastRequest, Cut::kAllButFirstRequest,
     Cut::kNothing};
@@ -43,7 +44,7 @@ class Explorer {
       const std::string place = fmt::format("request {}, after {} flushes", requests_++, flush);
       if (is_near && is_flush) {
         for (const Cut how : kCuts) interrupt(machine, how, place);
-        for (int i = 0; i < kMoreSubsets; ++i) interrupt(machine, Cut::kSectors, place);
+        try_subsets(machine, place);
       } else if (is_near && random_.percent(search_.write_percent)) {
         interrupt(machine, random_.one_of(kCuts), place);
       }
@@ -71,11 +72,29 @@ class Explorer {
     });
   }
 
+  void try_subsets(const Machine& running, const std::string& place) {
+    const size_t sectors = running.data.sectors_at_stake(kFewSectors).size() +
+                           running.metadata.sectors_at_stake(kFewSectors).size();
+    if (sectors > kFewSectors) {
+      for (int i = 0; i < kMoreSubsets; ++i) interrupt(running, Cut::kSectors, place);
+      return;
+    }
+    for (uint64_t subset = 0; subset < uint64_t{1} << sectors; ++subset) {
+      Machine machine = running;
+      uint64_t bits = subset;
+      for (Disk* disk : {&machine.data, &machine.metadata}) disk->cut_to_subset(bits);
+      go_on(machine, fmt::format("Subset {} at {}", subset, place));
+    }
+  }
+
   void interrupt(const Machine& running, Cut how, const std::string& place) {
-    if (!found_.fault.empty()) return;
-    const std::string history = fmt::format("Cut {} at {}", static_cast<int>(how), place);
     Machine machine = running;
     for (Disk* disk : {&machine.data, &machine.metadata}) disk->cut(how, random_);
+    go_on(machine, fmt::format("Cut {} at {}", static_cast<int>(how), place));
+  }
+
+  void go_on(Machine& machine, const std::string& history) {
+    if (!found_.fault.empty()) return;
     ++found_.states;
     attempt(history, [&] { search_.meet_interrupted(machine, random_); });
     // Taking the work up again is the likeliest place for a mistake.
@@ -163,6 +182,34 @@ void Disk::cut(Cut how, Random& random) {
       seen_[request.first + i] = block;
     }
   }
+  unflushed_.clear();
+}
+
+std::set<uint64_t> Disk::sectors_at_stake(size_t most) const {
+  std::set<uint64_t> sectors;
+  for (const Request& request : unflushed_) {
+    for (uint64_t i = 0; i < request.blocks.size() * DD_BLOCK_SECTORS; ++i) {
+      const uint64_t block = request.first + i / DD_BLOCK_SECTORS;
+      const size_t at = i % DD_BLOCK_SECTORS * DD_SECTOR_SIZE;
+      if (memcmp(&bytes_of(seen_[block])[at], &bytes_of(durable_[block])[at], DD_SECTOR_SIZE) != 0)
+        sectors.insert(request.first * DD_BLOCK_SECTORS + i);
+      if (sectors.size() > most) return sectors;
+    }
+  }
+  return sectors;
+}
+
+void Disk::cut_to_subset(uint64_t& subset) {
+  before = nullptr;
+  for (const uint64_t sector : sectors_at_stake(SIZE_MAX)) {
+    const uint64_t number = sector / DD_BLOCK_SECTORS;
+    const size_t at = sector % DD_BLOCK_SECTORS * DD_SECTOR_SIZE;
+    Block block = bytes_of(durable_[number]);
+    if ((subset & 1) != 0) memcpy(&block[at], &bytes_of(seen_[number])[at], DD_SECTOR_SIZE);
+    durable_[number] = share(block);
+    subset >>= 1;
+  }
+  seen_ = durable_;
   unflushed_.clear();
 }
 

@@ -4,6 +4,7 @@
 
 #include <functional>
 #include <memory>
+#include <set>
 #include <vector>
 
 #include "../random.hpp"
@@ -43,6 +44,10 @@ class Disk final : public dedup::BlockDevice {
   // Durably, and unseen by `before`.
   void put(uint64_t block, const Bytes& bytes);
   void cut(Cut how, Random& random);
+  // Those that a power cut would change. It stops once it has more than `most`.
+  std::set<uint64_t> sectors_at_stake(size_t most) const;
+  // Loses power, and keeps each of those whose bit is set. It shifts their bits out.
+  void cut_to_subset(uint64_t& subset);
   void save(const std::string& path) const;
 
   // Is told of each request, and returns whether the disk is to carry it out.
@@ -77,6 +82,7 @@ struct Search {
   std::function<void(Machine&, Random&)> meet_interrupted;
   std::function<void(Machine&)> judge_finished;
   // The first run loses power before each flush in every way, and before this share of the writes.
+  // Where few sectors are at stake it tries every subset of them, and otherwise random ones.
   unsigned write_percent = 100;
   // Breaks the command: in the first run, the flush of this number does nothing.
   std::optional<unsigned> skipped_flush{};

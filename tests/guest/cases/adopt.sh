@@ -18,13 +18,31 @@ set_disk_size() {
 	set_layer disk healthy
 }
 
-# store_files TYPE: two equal files of 2 MiB on $DISK.
+# store_files TYPE: two equal files of 2 MiB on $DISK. Sets MIDDLES to a block of each.
 store_files() {
+	local file
 	busybox dd if=/dev/urandom of=original bs=1M count=2 status=none
 	busybox mount -t "$1" "$DISK" "$MNT"
 	busybox cp original "$MNT/a"
 	busybox cp original "$MNT/b"
+	MIDDLES=()
+	for file in a b; do
+		[[ $(filefrag -s -e -b4096 "$MNT/$file") =~ \ 0\.\.\ *511:\ *([0-9]+) ]] || fail "$file is in pieces"
+		MIDDLES+=($((BASH_REMATCH[1] + 256)))
+	done
 	busybox umount "$MNT"
+}
+
+# assert_pass_shares_the_files: with its usual rules.
+assert_pass_shares_the_files() {
+	local first
+	find_physical "${MIDDLES[1]}"
+	assert_eq "$PHYSICAL" "${MIDDLES[1]}" 'the place of an adopted block'
+	optimize
+	find_physical "${MIDDLES[0]}"
+	first=$PHYSICAL
+	find_physical "${MIDDLES[1]}"
+	assert_eq "$PHYSICAL" "$first" 'the place of the copy'
 }
 
 # assert_files TYPE DEVICE: leaves it mounted.
@@ -64,14 +82,19 @@ test_ext4_goes_in_is_deduplicated_and_comes_out() {
 	dedupctl adopt v "$DISK"
 	find_volume
 	assert_counter logical_blocks_mapped eq 10240
-	optimize
+	assert_pass_shares_the_files
+	optimize --all
 	# One of the files, and little beside: all zeros share one block.
 	assert_counter data_blocks_used lt 600
 	assert_files ext4 "$VOLUME"
+	busybox cp original "$MNT/c"
+	echo change | busybox dd of="$MNT/c" bs=4096 seek=100 conv=notrunc status=none
 	busybox fstrim "$MNT"
 	busybox umount "$MNT"
+	busybox dd if="$VOLUME" of=content bs=1M status=none
 	stop_and_check
 	dedupctl unadopt v
+	cmp -n $((40 << 20)) content "$DISK"
 	e2fsck -fn "$DISK" >/dev/null
 	assert_files ext4 "$DISK"
 }
@@ -84,13 +107,19 @@ soak_xfs_with_a_metadata_device_comes_out_with_its_packs() {
 	grow_as_advised 300 "${VOLUME_DEVICES[@]}"
 	mkswap -q "$META"
 	assert_refused 'add --force' dedupctl adopt v "${VOLUME_DEVICES[@]}"
-	REPORT=$(dedupctl adopt v "${VOLUME_DEVICES[@]}" --size 2G --force --json)
-	assert_reported written_bytes lt $(((300 << 20) / 50))
+	mark_requests "$DATA"
+	mark_requests "$META"
+	dedupctl adopt v "${VOLUME_DEVICES[@]}" --size 2G --force
+	count_requests "$DATA"
+	local written=$BLOCKS_WRITTEN
+	count_requests "$META"
+	assert_le $((written + BLOCKS_WRITTEN)) $((300 * 256 / 50)) 'the blocks written'
 	find_volume
 	assert_files xfs "$VOLUME"
+	busybox fstrim "$MNT"
+	assert_pass_shares_the_files
 	busybox seq 400000 >text
 	busybox cp text "$MNT"
-	busybox fstrim "$MNT"
 	busybox umount "$MNT"
 	set_live compression on
 	optimize --all
@@ -105,36 +134,24 @@ soak_xfs_with_a_metadata_device_comes_out_with_its_packs() {
 	dedupctl format "$META" >/dev/null
 }
 
-# kill_until_done ARGUMENT...: kills dedupctl ever later after its first write, and sets KILLS to how
-# often that left it unfinished.
-kill_until_done() {
-	local pid flushes
-	KILLS=0
-	for ((flushes = 2; ; flushes += 2)); do
-		mark_requests "$DATA"
-		dedupctl "$@" >/dev/null &
-		pid=$!
-		until count_requests "$DATA" && ((FLUSHES >= flushes)) || [[ ! -e /proc/$pid ]]; do pause 0.02; done
-		kill -9 $pid 2>/dev/null || true
-		if wait $pid 2>/dev/null; then return 0; fi
-		capture dedupctl info "$DISK"
-		if [[ $OUTPUT == *'was interrupted'* ]]; then
-			KILLS=$((KILLS + 1))
-			((KILLS == 2)) && assert_nothing_takes_it
-		elif [[ -e $VOLUME || $1 == unadopt && $OUTPUT == *'not formatted'* ]]; then
-			[[ $1 == adopt ]] || dedupctl "$@" &>/dev/null || true
-			return 0
-		fi
-		((flushes < 40)) || fail "dedupctl $1 does not finish: $OUTPUT"
-	done
+# kill_at FLUSH ARGUMENT OF dedupctl...
+kill_at() {
+	assert_status 137 env KILL_AT_FLUSH="$1" LD_PRELOAD="$BUILD/bin/dedup-kill-at-flush.so" dedupctl "${@:2}"
+}
+
+# assert_module_refuses DEVICE [METADATA]
+assert_module_refuses() {
+	local before
+	before=$(busybox dmesg | busybox grep -c 'was interrupted') || true
+	assert_fails dmsetup create v --table "0 8 dedup $1 ${2:--}"
+	assert_gt "$(busybox dmesg | busybox grep -c 'was interrupted')" "$before" "the module's refusals"
 }
 
 assert_nothing_takes_it() {
-	assert_refused 'was interrupted' dedupctl start v "$DISK"
+	assert_refused 'was interrupted' dedupctl start v "$DISK" --force
 	assert_refused 'was interrupted' dedupctl scan "$DISK"
-	assert_refused 'was interrupted' dedupctl repair "$DISK" --force
-	assert_refused unfinished dedupctl format "$DISK"
-	assert_fails dmsetup create v --table "0 8 dedup $DISK -"
+	assert_refused unfinished dedupctl create v "$DISK"
+	assert_module_refuses "$DISK"
 	assert_fails blkid -p "$DISK"
 	assert_status 255 busybox mount -t ext4 "$DISK" "$MNT"
 }
@@ -143,22 +160,35 @@ soak_both_finish_after_being_killed() {
 	set_disk_size 48
 	mkfs.ext4 -q -b 4096 "$DISK" 40M
 	store_files ext4
-	set_layer disk slow 0 0 150
-	kill_until_done adopt v "$DISK"
-	assert_ge "$KILLS" 2
-	set_layer disk healthy
-	dmsetup resume v
+	kill_at 6 adopt v "$DISK"
+	assert_nothing_takes_it
+	# Only the backup superblock still has the mark then.
+	kill_at 3 adopt v "$DISK"
+	dedupctl adopt v "$DISK"
 	assert_files ext4 "$VOLUME"
 	busybox fstrim "$MNT"
 	busybox umount "$MNT"
-	optimize --all
-	stop_volume
-	set_layer disk slow 0 0 150
-	kill_until_done unadopt "$DISK"
-	assert_ge "$KILLS" 2
-	set_layer disk healthy
+	optimize
+	dedupctl stop v
+	kill_at 7 unadopt v
+	assert_nothing_takes_it
+	dedupctl unadopt v
 	e2fsck -fn "$DISK" >/dev/null
 	assert_files ext4 "$DISK"
+}
+
+soak_the_module_refuses_each_golden_interruption() {
+	local archive state data metadata
+	modprobe loop
+	for archive in "$REPO"/tests/golden/*/interrupted-adoptions.tar.zst; do
+		tar -xf "$archive" --exclude content.img --exclude '*-last'
+	done
+	for state in *adopt-*; do
+		data=$(losetup --find --show "$state/data.img") metadata=-
+		[[ ! -e $state/meta.img ]] || metadata=$(losetup --find --show "$state/meta.img")
+		assert_module_refuses "$data" "$metadata"
+		losetup --detach-all
+	done
 }
 
 soak_what_cannot_be_adopted_is_left_alone() {
@@ -171,6 +201,9 @@ soak_what_cannot_be_adopted_is_left_alone() {
 	exec 7<"$DISK"
 	assert_refused 'open in' dedupctl adopt v "$DISK"
 	exec 7<&-
+	blockdev --setro "$DISK"
+	assert_refused setrw dedupctl adopt v "$DISK" --dry-run
+	blockdev --setrw "$DISK"
 	mark_requests "$DATA"
 	assert_status 0 dedupctl adopt v "$DISK" --dry-run
 	count_requests "$DATA"

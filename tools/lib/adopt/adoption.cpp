@@ -70,6 +70,13 @@ bool is_newly_adopted(const dd_super& super) {
          super.history == 0 && super.logical_mapped != 0;
 }
 
+bool matches(const AdoptOptions& options, const dd_super& super, uint64_t content_blocks) {
+  const uint64_t logical_blocks = __le64_to_cpu(super.logical_blocks);
+  return options.name == super.name &&
+         options.logical_blocks.value_or(logical_blocks) == logical_blocks &&
+         (!options.data_bytes || blocks_holding(*options.data_bytes) == content_blocks);
+}
+
 Adoption::Adoption(BlockDevice& data, BlockDevice* metadata, const AdoptOptions& options)
     : data_(data), metadata_(metadata), options_(options) {
   if (const std::optional<Mark> found = read_mark(data)) {
@@ -87,6 +94,12 @@ void Adoption::plan() {
   if (content_.is_array_member) {
     throw Error(fmt::format("{}: The device is part of an array ({}): adopt the array instead",
                             data_.name(), content_.type));
+  }
+  if (content_.needs_recovery) {
+    throw Error(
+        fmt::format("{0}: Its {1} was not unmounted: see that no other host has it, and run "
+                    "e2fsck {0} first",
+                    data_.name(), content_.type));
   }
   mark_.content_blocks = choose_content_blocks();
   mark_.device_blocks = data_.blocks();
@@ -109,9 +122,8 @@ void Adoption::resume() {
   }
   const dd_geometry geometry = dd_geometry_of(&mark_.super);
   const uint64_t data_bytes = mark_.content_blocks * kBlockSize;
-  if (options_.name != mark_.super.name || mark_.is_split() != (metadata_ != nullptr) ||
-      options_.logical_blocks.value_or(geometry.logical_blocks) != geometry.logical_blocks ||
-      blocks_holding(options_.data_bytes.value_or(data_bytes)) != mark_.content_blocks) {
+  if (!matches(options_, mark_.super, mark_.content_blocks) ||
+      mark_.is_split() != (metadata_ != nullptr)) {
     throw Error(fmt::format(
         "{0}: Another adoption was interrupted: finish it with dedupctl adopt {1} {0}{2} "
         "--data-size {3} --size {4}",
@@ -122,6 +134,13 @@ void Adoption::resume() {
     throw Error(
         fmt::format("{}: The adoption began with a metadata device of {}: give one as large",
                     metadata_->name(), size_argument(geometry.metadata_blocks * kBlockSize)));
+  }
+  // As when the data device is a snapshot that was taken meanwhile.
+  if (metadata_ != nullptr && mark_.has_metadata_on(*metadata_) &&
+      __le64_to_cpu(probe_header(*metadata_).header.super.sequence) > kAdoptedSequence) {
+    throw Error(fmt::format(
+        "{}: Its volume has run since, so {} is an old copy: give that another metadata device",
+        metadata_->name(), data_.name()));
   }
   moves_ = moves_out_of_the_way(geometry, mark_.content_blocks);
   if (mark_.stage != Stage::kMarked) return;
@@ -150,9 +169,9 @@ uint64_t Adoption::choose_content_blocks() const {
   const std::string device = data_.name();
   if (options_.data_bytes) content_.check_within(*options_.data_bytes, device);
   const bool is_known = options_.data_bytes || content_.size_is_known;
-  const uint64_t blocks = is_known
-                              ? blocks_holding(options_.data_bytes.value_or(content_.least_bytes))
-                              : data_.blocks();
+  const uint64_t device_bytes = data_.blocks() * kBlockSize + options_.tail_bytes;
+  const uint64_t blocks =
+      blocks_holding(is_known ? options_.data_bytes.value_or(content_.least_bytes) : device_bytes);
   if (blocks == 0) throw Error(device + ": There is no data to adopt: see dedupctl create");
   if (blocks > std::min<uint64_t>(data_.blocks() + 1, DD_MAX_LOGICAL_BLOCKS)) {
     throw Error(fmt::format("{}: {} is larger than the device, or than 4 PiB", device,
@@ -177,7 +196,7 @@ uint64_t Adoption::choose_content_blocks() const {
                   device,
                   content_.type.empty() ? "No signature says"
                                         : fmt::format("Its {} does not say", content_.type),
-                  size_argument(blocks * kBlockSize), growth_advice(device, sizes),
+                  size_argument(device_bytes), growth_advice(device, sizes),
                   size_argument(sizes.most_content_blocks * kBlockSize)),
       sizes);
 }

@@ -14,6 +14,7 @@ struct AdoptOptions {
   std::optional<uint64_t> data_bytes{};      // by default what the content says of itself
   unsigned sector_size = DD_SECTOR_SIZE;
   bool show_progress = false;
+  unsigned tail_bytes = 0;  // that the device has after its last whole block
 };
 
 // The device is too small for its content and the volume's metadata.
@@ -33,6 +34,8 @@ class NoRoom : public Error {
 
 // Whether this is the superblock that an adoption has left, and no start has changed yet.
 bool is_newly_adopted(const dd_super& super);
+// Whether an adoption with these options could have made that volume of so much content.
+bool matches(const AdoptOptions& options, const dd_super& super, uint64_t content_blocks);
 
 class Adoption {
  public:

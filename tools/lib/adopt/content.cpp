@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <cstring>
 #include <memory>
 
 #include "base/descriptor.hpp"
@@ -49,31 +50,56 @@ struct Reach {
   }
 };
 
+constexpr uint64_t kExtSuper = 1024;
+constexpr uint32_t kExtRecover = 0x4;
+constexpr uint32_t kExt64Bit = 0x80;
+
+bool is_ext(const std::string& type) { return type == "ext2" || type == "ext3" || type == "ext4"; }
+
+bool has_ext_feature(const Fields& head, uint32_t feature) {
+  return (head.little(kExtSuper + 0x60, 4) & feature) != 0;
+}
+
 Reach reach_of_ext(const Fields& head) {
-  constexpr uint64_t kSuper = 1024;
-  const bool is_64_bit = (head.little(kSuper + 0x60, 4) & 0x80) != 0;
-  return {head.little(kSuper + 4, 4) | (is_64_bit ? head.little(kSuper + 0x150, 4) << 32 : 0),
-          uint64_t{1024} << head.little(kSuper + 24, 4) % 32};
+  const uint64_t high = has_ext_feature(head, kExt64Bit) ? head.little(kExtSuper + 0x150, 4) : 0;
+  return {head.little(kExtSuper + 4, 4) | high << 32,
+          uint64_t{1024} << head.little(kExtSuper + 24, 4) % 32};
 }
 
 Reach reach_of_partitions(const Fields& head, unsigned sector_size) {
   uint64_t end = 0;
   for (uint64_t entry = 446; entry < 510; entry += 16) {
+    // A boot sector has code here.
+    if ((head.little(entry, 1) & 0x7f) != 0) return {0, 0, false};
     end = std::max(end, head.little(entry + 8, 4) + head.little(entry + 12, 4));
   }
   return {end, sector_size, false};
 }
 
+// A partition table that was written over such a filesystem leaves its signature.
+Reach reach_of_boot_sector(Reach filesystem, const Fields& head, unsigned sector_size) {
+  const Reach partitions = reach_of_partitions(head, sector_size);
+  return partitions.bytes() > filesystem.bytes() ? partitions : filesystem;
+}
+
+// libblkid also wants to see the table of files, which Windows puts far beyond the first MiB.
+bool has_ntfs_boot_sector(std::span<const Block> head) {
+  return memcmp(&head.front()[3], "NTFS    ", 8) == 0 && Fields(head).little(510, 2) == 0xaa55;
+}
+
 // `magic` is the offset at which libblkid has found the signature.
 Reach reach_of(const std::string& type, const Fields& head, uint64_t magic, unsigned sector_size) {
-  if (type == "ext2" || type == "ext3" || type == "ext4") return reach_of_ext(head);
+  if (is_ext(type)) return reach_of_ext(head);
   if (type == "xfs") return {head.big(8, 8), head.big(4, 4)};
   if (type == "btrfs") return {head.little(0x10000 + 0xd1, 8), 1};
   // The magic ends the first page.
   if (type == "swap") return {head.little(1028, 4) + 1, magic + 10};
-  if (type == "vfat") return {std::max(head.little(19, 2), head.little(32, 4)), head.little(11, 2)};
-  // A copy of the boot sector follows.
-  if (type == "ntfs") return {head.little(40, 8) + 1, head.little(11, 2)};
+  if (type == "vfat" || type == "ntfs") {
+    // A copy of the boot sector follows NTFS.
+    const uint64_t sectors =
+        type == "ntfs" ? head.little(40, 8) + 1 : std::max(head.little(19, 2), head.little(32, 4));
+    return reach_of_boot_sector({sectors, head.little(11, 2)}, head, sector_size);
+  }
   // Up to the backup header, which stays where it is when the device grows.
   if (type == "gpt") return {head.little(sector_size + 32, 8) + 1, sector_size};
   if (type == "dos") return reach_of_partitions(head, sector_size);
@@ -148,8 +174,12 @@ Content examine_head(std::span<const Block> head, uint64_t blocks, unsigned sect
     if (magic < head.size_bytes()) content.magic_sectors.insert(magic / DD_SECTOR_SIZE);
     if (content.type.empty()) content.type = type;
     content.is_array_member |= probe.text("USAGE") == "raid" && type != "LVM2_member";
-    // That one only guards a GPT.
-    if (type != "PMBR" || content.type != "gpt") {
+    content.needs_recovery |= is_ext(type) && has_ext_feature(Fields(head), kExtRecover);
+    // The first only guards a GPT, and the second is a boot sector whose magic has been hidden.
+    const bool is_by_product =
+        (type == "PMBR" && content.type == "gpt") ||
+        (type == "dos" && (content.type == "ntfs" || content.type == "vfat"));
+    if (!is_by_product) {
       Reach reach = reach_of(type, Fields(head), magic, sector_size);
       if (reach.bytes() == 0)
         reach = {probe.number("FSLASTBLOCK"), probe.number("FSBLOCKSIZE"), false};
@@ -157,6 +187,12 @@ Content examine_head(std::span<const Block> head, uint64_t blocks, unsigned sect
       all_exact &= reach.is_exact;
     }
     if (seen.insert(magic).second) probe.look_behind(is_table ? "PTMAGIC" : "SBMAGIC", magic);
+  }
+  if (content.type.empty() && has_ntfs_boot_sector(head)) {
+    content.type = "ntfs";
+    const Reach reach = reach_of(content.type, Fields(head), 0, sector_size);
+    content.least_bytes = reach.bytes();
+    all_exact = reach.is_exact;
   }
   content.size_is_known = all_exact && !content.type.empty();
   return content;

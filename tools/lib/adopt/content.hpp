@@ -15,6 +15,7 @@ struct Content {
   uint64_t least_bytes = 0;    // that it reaches
   bool size_is_known = false;  // and it reaches no further
   bool is_array_member = false;
+  bool needs_recovery = false;       // its journal may hold a larger size
   std::set<uint32_t> magic_sectors;  // without these, nothing recognises it
 
   // Throws if `bytes`, which was given as --data-size, would cut it short.

@@ -73,7 +73,12 @@ void refuse_open_device(const std::string& path) {
 Devices open_alone(const DevicePaths& paths, Manner manner) {
   refuse_open_device(paths.data);
   if (paths.metadata) refuse_open_device(*paths.metadata);
-  return {paths, manner.dry_run ? Access::kRead : Access::kWrite};
+  Devices devices(paths, manner.dry_run ? Access::kRead : Access::kWrite);
+  for (const FileDevice* device : {devices.data.get(), devices.metadata.get()}) {
+    if (device != nullptr && device->is_write_protected())
+      throw Error(device->name() + ": The device is read-only: see blockdev --setrw");
+  }
+  return devices;
 }
 
 // It fails on a device that cannot have partitions.
@@ -119,7 +124,8 @@ bool take_finished(const Devices& devices, const AdoptRequest& request, Outcome&
   const HeaderProbe probe = probe_header(*devices.data);
   if (probe.fault != nullptr || (probe.copies_with_magic & 1) == 0) return false;
   const dd_super& super = probe.header.super;
-  if (!is_newly_adopted(super) || request.name != super.name) return false;
+  if (!is_newly_adopted(super) || !matches(request, super, __le64_to_cpu(super.logical_mapped)))
+    return false;
   outcome.super = Volume(devices).header().super;
   outcome.content_blocks = __le64_to_cpu(outcome.super.logical_mapped);
   outcome.is_resumed = true;
@@ -215,9 +221,11 @@ Outcome adopt_device(const DevicePaths& paths, AdoptRequest request, Manner mann
     const Devices devices = open_alone(paths, manner);
     request.sector_size = sector_size_for(devices);
     outcome.device_blocks = devices.data->blocks();
-    if (request.start && !(manner.dry_run && devices.data->is_image())) {
-      check_startable(devices, start);
+    request.tail_bytes = devices.data->bytes() % kBlockSize;
+    if (request.start && devices.data->is_image()) {
+      throw Error(paths.data + ": A volume runs only on a block device: add --no-start");
     }
+    if (request.start) check_startable(devices, start);
     if (!take_finished(devices, request, outcome)) {
       adopt_opened(devices, request, manner, outcome);
     } else if (!manner.dry_run) {
@@ -254,6 +262,14 @@ Outcome unadopt_device(const DevicePaths& given, ReversalOptions options, Manner
   outcome.device_blocks = data.blocks();
   outcome.dropped_blocks = reversal.dropped_blocks();
   outcome.is_resumed = reversal.is_resumed();
+  if (const unsigned size = __le16_to_cpu(outcome.super.sector_size);
+      !reversal.is_resumed() && !devices.data->is_image() && size != devices.data->sector_size()) {
+    print_note(
+        fmt::format("{0}: The device has {1}-byte sectors, and the volume {2}-byte ones. A "
+                    "partition table in it "
+                    "will need losetup --partscan --sector-size {2}",
+                    data.name(), devices.data->sector_size(), size));
+  }
   if (manner.dry_run) return outcome;
 
   if (!reversal.is_resumed()) {
@@ -274,6 +290,11 @@ Outcome unadopt_device(const DevicePaths& given, ReversalOptions options, Manner
   run_to_the_end("unadopt", [&] {
     reversal.run([&] { unrecord_erased(*devices.data, outcome.super, print_note); });
   });
+  if (reversal.has_lost_first_sector()) {
+    print_note(data.name() +
+               ": The content was used before this had finished, which overwrote the copy of its "
+               "first 512 bytes. Those are now zeros, so install any boot loader there again");
+  }
   reread_partitions(*devices.data);
   return outcome;
 }

@@ -67,6 +67,20 @@ Stash make_stash(const Workspace& space, WorkingMap& map) {
                   space.data.name(), space.mark.stash));
 }
 
+// Whoever has mounted the content may have taken the stash for a free block. A signature proves
+// that nothing but the first sector was left to do.
+void end_without_stash(const Workspace& space) {
+  const Mark& mark = space.mark;
+  std::vector<Block> head(DD_HEAD_BLOCKS);
+  space.data.read(PhysicalBlock(0), std::as_writable_bytes(std::span(head)));
+  const unsigned sector_size = __le16_to_cpu(mark.super.sector_size);
+  if (mark.list != mark.stash || examine_head(head, mark.device_blocks, sector_size).type.empty())
+    refuse_lost_stash(space);
+  memset(sector_in(head, 0), 0, DD_SECTOR_SIZE);
+  space.data.write(PhysicalBlock(0), head.front());
+  space.data.flush();
+}
+
 // Once the signatures are back, the content may have been mounted and changed. So only stand-ins
 // are replaced.
 void restore_sector(const Workspace& space, Stash& stash, size_t slot) {
@@ -134,10 +148,13 @@ void fill_free_blocks(const Workspace& space, WorkingMap& map) {
   }
 }
 
-void run_ending(const Workspace& space) {
+bool run_ending(const Workspace& space) {
   Mark& mark = space.mark;
   std::optional<Stash> found = read_stash(space.data, mark.stash);
-  if (!found || !std::ranges::equal(found->uuid, mark.super.uuid)) refuse_lost_stash(space);
+  if (!found || !std::ranges::equal(found->uuid, mark.super.uuid) || found->content(0) == nullptr) {
+    end_without_stash(space);
+    return false;
+  }
   Stash& stash = *found;
   Copier copier(space.data, {}, [&](uint64_t first, std::span<Block> blocks) {
     for (const Stash::Kept& kept : stash.kept) {
@@ -170,6 +187,7 @@ void run_ending(const Workspace& space) {
   restore_sector(space, stash, 0);
   space.data.flush();
   clear_stash(space.data, stash);
+  return true;
 }
 
 std::optional<Stash> find_final_stash(const BlockDevice& device) {

@@ -11,8 +11,9 @@ namespace dedup::adopt {
 void write_ending(const Workspace& space, WorkingMap& map);
 // Gives each free block its content, and enters kEnding, which needs no map.
 void fill_free_blocks(const Workspace& space, WorkingMap& map);
-// Carries that list out, and replaces the mark with the content's first sector.
-void run_ending(const Workspace& space);
+// Carries that list out, and replaces the mark with the content's first sector. Returns false if
+// that has been lost, and zeros have taken its place.
+bool run_ending(const Workspace& space);
 
 // The stash of a reversal that was interrupted after that.
 std::optional<Stash> find_final_stash(const BlockDevice& device);

@@ -198,7 +198,7 @@ void Reversal::run(const std::function<void()>& on_marked) {
   }
   if (mark_.stage == Stage::kFilling) fill_free_blocks(space, *map_);
   erase_metadata();
-  run_ending(space);
+  has_lost_first_sector_ = !run_ending(space);
 }
 
 void Reversal::mark_superblocks() {

@@ -22,6 +22,8 @@ class Reversal {
 
   // `on_marked` is called once the volume can no longer start.
   void run(const std::function<void()>& on_marked = {});
+  // Afterwards: whether a user of the content had overwritten the stash.
+  bool has_lost_first_sector() const { return has_lost_first_sector_; }
 
  private:
   Workspace workspace();
@@ -38,6 +40,7 @@ class Reversal {
   ReversalOptions options_;
   Mark mark_;
   bool is_resumed_ = false;
+  bool has_lost_first_sector_ = false;
   Content content_;
   uint64_t dropped_blocks_ = 0;
   std::unique_ptr<WorkingMap> map_;
