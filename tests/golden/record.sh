@@ -123,6 +123,26 @@ test_damaged() {
 	tar --sparse --mtime=@0 -cf "$OUT/two-devices-damaged.tar" -- *.img
 }
 
+# A volume that has run full, and then lost its power.
+test_incidents() {
+	local facts=$OUT/incidents-crashed.txt line
+	add_image data 32M
+	format_volume /dev/mapper/data - 1G --name golden
+	start_volume when_full error
+	keep 0 early 24
+	assert_fails io write --offset 1M --size 40M
+	io discard --offset 1M --size 40M --flush
+	stop_volume
+	# The freed blocks still hold random bytes, which would not compress.
+	start_volume
+	dedupctl trim v
+	while read -r line; do fact incident "$line"; done < <(dmsetup message v 0 incidents)
+	fact counter incidents 2
+	keep 100 late 8
+	cut_power data
+	tar --sparse --mtime=@0 -cf "$OUT/incidents-crashed.tar" -- *.img
+}
+
 # record_packs NAME clean|crashed: 200 blocks in packs, 64 of them twice, and one pack partly dead.
 record_packs() {
 	local facts=$OUT/$1.txt all

@@ -85,6 +85,18 @@ test_an_unreadable_map_page_fails_its_requests_and_is_never_taken_for_zeros() {
 	stop_and_check
 }
 
+# The page of incidents is all that may still be written, so it goes to another disk.
+divert_incidents() {
+	local page=$(((256 + 56) * 8))
+	find_sectors "$DATA"
+	dmsetup load data <<-EOF
+		0 $page linear $DATA 0
+		$page 8 linear $SPARE 0
+		$((page + 8)) $((SECTORS - page - 8)) linear $DATA $((page + 8))
+	EOF
+	dmsetup resume --nolockfs data
+}
+
 # ends_writing DEVICES LAYER writes|flushes
 ends_writing() {
 	local events
@@ -97,7 +109,7 @@ ends_writing() {
 	events=$(dmsetup info -c --noheadings -o events v)
 	set_layer "$2" failing "$3"
 	assert_io_error flush
-	set_layer "$2" healthy
+	if (($1 == 1)); then divert_incidents; else set_layer "$2" healthy; fi
 	assert_contains "$(dmsetup status --noflush v)" ' dedup ro '
 	assert_gt "$(dmsetup info -c --noheadings -o events v)" "$events" 'dm events'
 	mark_requests "$DATA"

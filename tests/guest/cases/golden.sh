@@ -148,6 +148,21 @@ test_two_devices_with_a_bad_block_on_record() {
 	done
 }
 
+has_incident() { assert_contains "$(dmsetup message v 0 incidents)" "$*"; }
+
+test_a_volume_with_incidents() {
+	local archive
+	for archive in "$REPO"/tests/golden/*/incidents-crashed.tar.zst; do
+		unpack "$archive"
+		assert_contains "$(dedupctl info "$VOLUME_DATA")" 'ran out of space'
+		start_unpacked
+		each_fact content has_content
+		each_fact counter has_value
+		each_fact incident has_incident
+		stop_and_check
+	done
+}
+
 test_volumes_with_packs() {
 	local archive
 	for archive in "$REPO"/tests/golden/*/packs-{clean,crashed}.tar.zst; do

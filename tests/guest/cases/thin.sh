@@ -225,7 +225,8 @@ test_trim_gives_back_all_free_space() {
 	assert_ge $PROVISIONED $((10 << 10)) 'the KiB provisioned'
 	dedupctl trim v
 	count_provisioned
-	assert_le $PROVISIONED $((3 << 10)) 'the KiB provisioned'
+	# The data, the first MiB, which formatting wipes, and a few chunks of metadata.
+	assert_le $PROVISIONED $((2048 + 1024 + 6 * 64)) 'the KiB provisioned'
 	assert_recovered
 }
 
