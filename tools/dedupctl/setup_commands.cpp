@@ -35,6 +35,10 @@ struct SetupOptions {
   bool json = false;
 };
 
+VolumeInfo info_of_new(const dd_header& header) {
+  return {.header = header, .bad_superblocks = 0, .incidents = std::vector<Incident>()};
+}
+
 ExitStatus report_info(const VolumeInfo& info, const SetupOptions& options) {
   return report(options.json ? info_json(info) : info_text(info));
 }
@@ -64,7 +68,7 @@ StartRequest start_request(const SetupOptions& options) {
 ExitStatus run_format(const SetupOptions& options) {
   const FormatRequest request = format_request(options);
   refuse_volume_name(options.devices);
-  return report_info({format_devices(options.devices, request), 0}, options);
+  return report_info(info_of_new(format_devices(options.devices, request)), options);
 }
 
 DevicePaths devices_to_start(const SetupOptions& options) {
@@ -122,7 +126,7 @@ ExitStatus run_create(const SetupOptions& options) {
   const StartRequest start = start_request(options);
   refuse_volume_name(options.devices);
   const dd_header header = create_volume(options.devices, format, start);
-  if (options.json) return report_info({header, 0}, options);
+  if (options.json) return report_info(info_of_new(header), options);
   return report(fmt::format("/dev/mapper/{}: {}{}", options.name, capacity_text(header),
                             advice_on_new_volume(options, header, start)));
 }

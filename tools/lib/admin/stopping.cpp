@@ -21,7 +21,7 @@ namespace {
 class LastCommit {
  public:
   explicit LastCommit(const RunningVolume& volume)
-      : number_(volume.number()), devices_(volume.devices()) {
+      : name_(volume.name()), number_(volume.number()), devices_(volume.devices()) {
     try {
       if (!volume.is_suspended()) volume.send("commit");
     } catch (const Error&) {
@@ -44,11 +44,11 @@ class LastCommit {
   }
 
   // After the removal.
-  std::optional<std::string> finish(const std::string& name) {
+  std::optional<std::string> finish() {
     if (fault_.empty()) fault_ = removal_fault();
     if (!fault_.empty()) {
       return fmt::format(
-          "{}: Stopped, but {}. What was not flushed may be lost: run dedupctl check {}{}", name,
+          "{}: Stopped, but {}. What was not flushed may be lost: run dedupctl check {}{}", name_,
           fault_, devices_.data, devices_.metadata ? " --metadata " + *devices_.metadata : "");
     }
     try {
@@ -61,8 +61,11 @@ class LastCommit {
 
  private:
   std::string removal_fault() {
-    const std::string ended = device_number_text(number_) + ": read-only until restarted: ";
-    if (const auto cause = log_.complaint_after(ended)) return "its last commit failed: " + *cause;
+    // An upgrade stops the volumes of the old module, which logs them by number.
+    for (const std::string& subject : {name_, device_number_text(number_)}) {
+      if (const auto cause = log_.complaint_after(subject + ": read-only until restarted: "))
+        return "its last commit failed: " + *cause;
+    }
     if (!metadata_) return {};
     const HeaderProbe after = probe_header(*metadata_);
     // A recount that is cut short leaves the volume unclean, with nothing lost.
@@ -75,6 +78,7 @@ class LastCommit {
     return {};
   }
 
+  std::string name_;
   dev_t number_;
   DevicePaths devices_;
   KernelLog log_;
@@ -109,7 +113,7 @@ std::optional<std::string> stop_volume(const std::string& name) {
     if (device.open_count == 0) {
       std::optional<LastCommit> commit;
       if (volume && !volume->is_read_only()) commit.emplace(*volume);
-      if (try_to_remove(device.name)) return commit ? commit->finish(device.name) : std::nullopt;
+      if (try_to_remove(device.name)) return commit ? commit->finish() : std::nullopt;
     }
     if (attempt == kAttempts || !describe_users(device.number).empty()) {
       throw Error(fmt::format("{}: The volume is in use{}: unmount or close it first", device.name,
