@@ -198,6 +198,11 @@ class Model {
     const uint64_t used = device_->counter("data_blocks_used");
     if (mapped != census.mapped || (used < census.distinct && !options_.text) ||
         (!options_.moves && used > (exact_ ? census.distinct : mapped))) {
+      // A step of a pass has its new references before it lets go of the old ones.
+      if (asked_) {
+        await_reply();
+        return verify_space();
+      }
       throw failure("wrong space figures: ", used, " blocks used and ", mapped, " mapped, for ",
                     census.distinct, " distinct among ", census.mapped, " that are not zeros");
     }
