@@ -23,6 +23,11 @@ int dd_buffers_hash(struct dd_base *base, struct list_head *buffers, unsigned in
 /* Reads the wanted ones, hashes each that can be read, and returns how many it tried. */
 unsigned int dd_buffers_read_and_hash(struct dd_base *base, struct list_head *buffers);
 
+static inline bool dd_block_is_zeros(const void *block)
+{
+	return !*(const u64 *)block && !memchr_inv(block, 0, DD_BLOCK_SIZE);
+}
+
 static inline enum dd_hash dd_hash_of(struct dd_base *base)
 {
 	return base->sha256 ? DD_HASH_SHA256 : DD_HASH_XXHASH64;

@@ -120,6 +120,12 @@ static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 			task->input->letters[i] = 'e';
 			err = dd_draft_unreference(req->io, cursor, draft);
 			dd_draft_keep(draft);
+		} else if (draft->fate == DD_FATE_LINKED && !err && dd_block_is_zeros(draft->buffer.data)) {
+			/* Only an adoption leaves those, and they must not count as duplicates. */
+			task->input->letters[i] = 's';
+			err = dd_draft_unreference(req->io, cursor, draft);
+			draft->fate = DD_FATE_ZERO;
+			draft->new = (dd_entry_t){};
 		} else if (draft->fate == DD_FATE_LINKED && !err) {
 			task->input->letters[i] = 's';
 			pass_on_fingerprint(req->io, cursor, draft);

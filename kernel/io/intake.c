@@ -128,7 +128,7 @@ static void judge_data(struct dd_base *base, struct dd_draft *draft, bool keyed)
 {
 	struct dd_buffer *buffer = &draft->buffer;
 
-	if (!*(u64 *)buffer->data && !memchr_inv(buffer->data, 0, DD_BLOCK_SIZE)) {
+	if (dd_block_is_zeros(buffer->data)) {
 		draft->fate = DD_FATE_ZERO;
 		buffer->wanted = false;
 	}

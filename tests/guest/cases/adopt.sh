@@ -84,7 +84,7 @@ test_ext4_goes_in_is_deduplicated_and_comes_out() {
 	assert_counter logical_blocks_mapped eq 10240
 	assert_pass_shares_the_files
 	optimize --all
-	# One of the files, and little beside: all zeros share one block.
+	# One of the files, and little beside.
 	assert_counter data_blocks_used lt 600
 	assert_files ext4 "$VOLUME"
 	busybox cp original "$MNT/c"
@@ -228,4 +228,18 @@ soak_luks_needs_its_size_and_opens_on_the_volume() {
 	dedupctl stop v
 	dedupctl unadopt "$DISK"
 	cryptsetup open --test-passphrase --key-file key "$DISK"
+}
+
+test_adopted_zeros_become_holes_and_are_no_savings() {
+	VOLUME_DEVICES=("$DISK")
+	set_disk_size 40
+	dedup-workload write "$DISK" --offset 2M --size 1M
+	dedupctl adopt v "$DISK" --data-size 8M --yes
+	find_volume
+	optimize --all
+	assert_counter data_blocks_saved eq 0
+	assert_counter logical_blocks_mapped le 257
+	io read --offset 2M --size 1M
+	io read --offset 3M --size 5M --seed 0
+	stop_and_check
 }

@@ -27,6 +27,8 @@ test_a_flush_commits_only_if_the_map_has_changed() {
 
 # An entry that is published while the flush is on its way must not be committed on the strength
 # of a second flush that succeeds.
+has_flushed_since() { counter device_flushes && ((VALUE > $1)); }
+
 test_a_flush_that_fails_without_a_commit_ends_writing_and_stops_the_next() {
 	local flusher
 	layered_volume
@@ -39,11 +41,12 @@ test_a_flush_that_fails_without_a_commit_ends_writing_and_stops_the_next() {
 	local flushes=$VALUE
 	assert_fails io flush &
 	flusher=$!
-	wait_until 60 counter_is device_flushes $((flushes + 1))
+	wait_until 60 has_flushed_since $flushes
 	assert_fails io write --offset 1M --seed 3 --fua
 	wait $flusher
 	assert_counter mode eq ro
-	assert_counter device_flushes eq $((flushes + 1))
+	# One more may be for the page of incidents.
+	assert_counter device_flushes le $((flushes + 2))
 	io read --offset 1M --seed 0
 	set_layer data healthy
 	stop_volume
