@@ -174,6 +174,44 @@ TEST(Files, ABlockIsFreedOnlyIfAllItsBytesAndAllItsSharersAreReleased) {
   }
 }
 
+// Each logical block is a deleted file's, a kept file's, or in the filesystem's free space.
+TEST(Files, WhatIsDeletedButNotTrimmedKeepsNoBlockAlive) {
+  for (unsigned seed = 0; seed < 50; ++seed) {
+    std::mt19937_64 random(seed);
+    const RandomMap map(random);
+    Footprint files;
+    Coverage free_bytes;
+    std::map<uint64_t, uint64_t> after_trim = map.counts;
+    std::map<uint64_t, uint64_t> after_both = map.counts;
+    unsigned fate = 0;
+    for (uint64_t logical = 0; logical < RandomMap::kBlocks; ++logical) {
+      if (random() % 4 == 0) fate = random() % 3;
+      const Span bytes{logical * kBlockSize, (logical + 1) * kBlockSize};
+      if (fate == 0) continue;
+      fate == 1 ? free_bytes.add(bytes) : (files.hold(bytes), files.release(bytes));
+      if (!map.entries.contains(logical)) continue;
+      --after_both[map.entries.at(logical)];
+      if (fate == 1) --after_trim[map.entries.at(logical)];
+    }
+    const auto freed = [](const auto& counts) -> uint64_t {
+      return std::ranges::count_if(counts, [](const auto& each) { return each.second == 0; });
+    };
+    Leftovers leftovers(free_bytes, std::cref(map));
+    ASSERT_EQ(leftovers.freed(), freed(after_trim)) << seed;
+    ASSERT_EQ(files.measure(std::cref(map), {&leftovers}).freed,
+              freed(after_both) - freed(after_trim))
+        << seed;
+
+    // With the device that has the free space, nothing counts twice.
+    files.hold({0, RandomMap::kBlocks / 2 * kBlockSize});
+    files.release({0, RandomMap::kBlocks / 2 * kBlockSize});
+    Coverage inside;
+    inside.add({0, RandomMap::kBlocks / 4 * kBlockSize});
+    Leftovers covered(inside, std::cref(map));
+    ASSERT_EQ(files.measure(std::cref(map), {&covered}), files.measure(std::cref(map))) << seed;
+  }
+}
+
 TEST(Files, OnlyWhatIsHeldIsKnownDuringARecount) {
   Footprint footprint;
   footprint.hold({0, 8 * kBlockSize});

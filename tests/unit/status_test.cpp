@@ -113,6 +113,13 @@ TEST(Overview, GivesTheBytesBesideEachRatio) {
   EXPECT_TRUE(glance_json(empty)["savings_ratio"].is_null());
 }
 
+TEST(Overview, DoesNotTakeAMembersGrantsForAllItsSpace) {
+  Observation member = half_full();
+  member.member.emplace();
+  EXPECT_THAT(glance(member),
+              HasSubstr("1.0 GiB of what the cluster has granted it so far; it uses 1.0 GiB\n"));
+}
+
 TEST(Overview, ForecastsFromTheRecentRate) {
   EXPECT_THAT(glance(rising("2560", "3600")),
               HasSubstr("in about 4 days, at the rate of 10.0 MiB in the last 60 minutes"));

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 # shellcheck shell=bash disable=SC2153
 # du, verify --files and dump. What du promises is compared with what a deletion and a trim then free.
+# Tool for soak_*: lvm
 # shellcheck source=tests/guest/volume.sh
 . "$REPO/tests/guest/volume.sh"
 # shellcheck source=tests/guest/background.sh
@@ -8,6 +9,7 @@
 # shellcheck source=tests/guest/disks.sh
 . "$REPO/tests/guest/disks.sh"
 
+PATH+=${TOOLS:-}
 ODD=$'odd\n\xff'
 
 random_file() { busybox dd if=/dev/urandom of="$1" bs=1K count="$2" status=none; }
@@ -21,11 +23,11 @@ make_ext4() {
 	cd "$MNT" || return
 }
 
-# make_xfs [LOG DEVICE]: the same on the volume.
+# The same on the volume.
 make_xfs() {
 	modprobe xfs || skip 'this kernel has no XFS'
-	mkfs.xfs -q -d size=320m ${1:+-l "logdev=$1,size=64m"} "$VOLUME"
-	mount -t xfs ${1:+-o "logdev=$1"} "$VOLUME" "$MNT"
+	mkfs.xfs -q -d size=320m "$VOLUME"
+	mount -t xfs "$VOLUME" "$MNT"
 	cd "$MNT" || return
 }
 
@@ -59,18 +61,34 @@ settle() {
 	counter data_blocks_used
 }
 
+# delete_and_trim PATH...: measures them first. Sets FREED to the fall in the blocks that are used, and
+# TAKEN to the new space that the filesystem wrote to meanwhile.
+delete_and_trim() {
+	local before
+	measure "$@"
+	counter data_blocks_used
+	before=$VALUE
+	counter blocks_written_new
+	TAKEN=$VALUE
+	busybox rm -rf "$@"
+	settle
+	FREED=$((before - VALUE))
+	counter blocks_written_new
+	TAKEN=$((VALUE - TAKEN))
+	echo "du gave $FREES of $HOLDS blocks. Deleting freed $FREED, after taking $TAKEN"
+}
+
+# assert_within_a_percent PROMISED REAL LEAST
+assert_within_a_percent() {
+	assert_ge "$2" "$3" 'what was freed'
+	assert_le $((100 * ($1 > $2 ? $1 - $2 : $2 - $1))) "$2" '100 times the error'
+}
+
 # assert_frees_as_promised LEAST PATH...: deletes them. They must free at least LEAST blocks.
 assert_frees_as_promised() {
-	local before freed
 	settle
-	before=$VALUE
-	measure "${@:2}"
-	busybox rm -rf "${@:2}"
-	settle
-	freed=$((before - VALUE))
-	echo "${FUNCNAME[1]}: du gave $FREES of $HOLDS blocks, and deleting freed $freed"
-	assert_ge $freed "$1" 'what was freed'
-	assert_le $((100 * (FREES > freed ? FREES - freed : freed - FREES))) $freed '100 times the error'
+	delete_and_trim "${@:2}"
+	assert_within_a_percent $FREES $FREED "$1"
 }
 
 # In ./gone, MIB are its own. It has 1 MiB more of each kind that deleting it does not free.
@@ -111,6 +129,74 @@ test_du_is_within_a_percent_on_ext4_in_a_linear_lv() {
 	assert_frees_as_promised 3000 gone/below gone gone/twice
 }
 
+soak_du_is_within_a_percent_when_earlier_deletions_were_not_trimmed() {
+	local type untrimmed
+	for type in ext4 xfs; do
+		make_volume profile flash
+		if [[ $type == xfs ]]; then make_xfs; else make_ext4 "$VOLUME" -J size=4; fi
+		random_file new 8192
+		random_file other 2048
+		copy new old
+		settle
+		busybox rm old other
+		busybox fsfreeze --freeze "$MNT"
+		busybox fsfreeze --unfreeze "$MNT"
+		assert_contains "$(dedupctl du new)" "$VOLUME: A trim also frees 2.0 MiB"
+		delete_and_trim new
+		assert_eq $FREES 2048 'what only a deleted file shares'
+		untrimmed=$(jq '.untrimmed[0].freed_bytes / 4096' <<<"$REPORT")
+		echo "$type: $untrimmed were not trimmed"
+		assert_within_a_percent $((FREES + untrimmed)) $FREED 2500
+		cd /
+		busybox umount "$MNT"
+		stop_volume
+	done
+}
+
+soak_du_and_verify_follow_a_logical_volume_of_lvm_in_a_partition() {
+	local loop=/dev/loop0
+	export LVM_SYSTEM_DIR=$PWD LVM_SUPPRESS_FD_WARNINGS=1
+	cat >lvm.conf <<-'END'
+		devices { obtain_device_list_from_udev = 0 hints = "none" filter = ["a|loop0p1|", "r|.*|"] }
+		activation { udev_sync = 0 udev_rules = 0 monitoring = 0 }
+		global { use_lvmpolld = 0 notify_dbus = 0 }
+		backup { backup = 0 archive = 0 }
+	END
+	modprobe loop
+	make_volume
+	losetup --partscan --direct-io $loop "$VOLUME"
+	addpart $loop 1 2048 524288
+	busybox rm -rf /dev/vg
+	vgcreate -q vg ${loop}p1
+	lvcreate -q -l 3 -n mail vg ${loop}p1:40-42
+	lvextend -q -l 16 vg/mail ${loop}p1:2-14
+	make_ext4 /dev/vg/mail
+	make_tree 12
+	find_block kept/original 5
+	# Its first 12 MiB are LVM's extents 40 to 42, and both the partition and the extents begin at 1 MiB.
+	decay $((512 + (VALUE < 3072 ? 40 * 1024 + VALUE : 2 * 1024 + VALUE - 3072)))
+	assert_status 1 dedupctl verify v --files
+	assert_matches "$OUTPUT" " 20480 +4096  file +$MNT/kept/original"
+	assert_frees_as_promised 3000 gone
+	cd /
+	busybox umount "$MNT"
+	dmsetup remove vg-mail
+	losetup --detach $loop
+}
+
+soak_du_answers_on_a_full_volume() {
+	add_layer data "$DATA" 32
+	format_volume /dev/mapper/data - 64M
+	start_volume when_full error
+	dmsetup create lv --table "0 32768 linear $VOLUME 0"
+	make_ext4 /dev/mapper/lv
+	random_file log 4096
+	settle
+	assert_fails io write --offset 16M --size 48M
+	assert_counter mode eq out_of_space
+	assert_du '1024 1024 1024' log
+}
+
 soak_du_is_within_a_percent_on_xfs_with_reflinks() {
 	make_volume profile flash
 	make_xfs
@@ -130,22 +216,46 @@ soak_du_is_within_a_percent_on_xfs_with_reflinks() {
 	assert_frees_as_promised 3600 gone
 }
 
-# A journal that has not yet been filled once would take more space with each deletion.
 soak_du_is_within_a_percent_for_small_files_on_xfs() {
-	make_volume profile flash
-	make_xfs "$SPARE"
+	make_volume
+	make_xfs
 	make_mail kept 100
 	make_mail gone 1200
 	assert_frees_as_promised 1000 gone
 }
 
-soak_du_is_within_a_percent_for_small_files_on_ext4() {
-	make_volume profile flash
+# Until a journal has been filled once, each deletion takes new space for it.
+soak_du_misses_only_what_the_deletion_writes_to_a_new_journal() {
+	make_volume
 	make_lv
-	make_ext4 /dev/mapper/lv -O ^has_journal
+	make_ext4 /dev/mapper/lv
 	make_mail kept 100
 	make_mail gone 1200
-	assert_frees_as_promised 1000 gone
+	settle
+	delete_and_trim gone
+	assert_within_a_percent $FREES $((FREED + TAKEN)) 1000
+}
+
+# Each write commits three blocks, and the journal has 1024.
+turn_journal_over() {
+	dd if=/dev/urandom of=log bs=10 count=400 oflag=sync status=none
+	settle
+}
+
+# The journal's copies of the inode tables may share blocks with those, until they are overwritten.
+soak_du_is_within_a_percent_for_small_files_on_ext4() {
+	local before
+	make_volume
+	make_lv
+	make_ext4 /dev/mapper/lv
+	make_mail kept 100
+	make_mail gone 1200
+	turn_journal_over
+	before=$VALUE
+	delete_and_trim gone
+	turn_journal_over
+	echo "Once the journal had been overwritten, it had freed $((before - VALUE))"
+	assert_within_a_percent $FREES $((before - VALUE)) 1000
 }
 
 soak_du_is_within_a_percent_with_small_blocks_in_an_unaligned_partition() {
@@ -168,6 +278,7 @@ soak_du_is_within_a_percent_with_small_blocks_in_an_unaligned_partition() {
 }
 
 soak_du_knows_packs_and_snapshots_in_a_pools_disk() {
+	local before
 	make_pool "$DATA" - --compression
 	new_disk a --size 64M
 	make_ext4 /dev/mapper/v-a -O ^has_journal
@@ -186,6 +297,16 @@ soak_du_knows_packs_and_snapshots_in_a_pools_disk() {
 	# The filesystem's tables are packed too, and their first change takes five new blocks.
 	random_file touched 4
 	assert_frees_as_promised 200 old new
+	cd /
+	busybox umount "$MNT"
+	measure /dev/mapper/v-a /dev/mapper/v-a@then
+	counter data_blocks_used
+	before=$VALUE
+	dedupctl disk remove v/a@then --yes
+	dedupctl disk remove v/a --yes
+	send commit
+	assert_counter data_blocks_used eq $((before - FREES))
+	echo "du gave $FREES of $HOLDS blocks for the disk and its snapshot"
 }
 
 soak_du_measures_devices_and_says_what_it_cannot() {
@@ -202,6 +323,9 @@ soak_du_measures_devices_and_says_what_it_cannot() {
 	assert_contains "$OUTPUT" '.: Its filesystem does not tell on which device it lies'
 	assert_contains "$OUTPUT" '[missing]: Cannot examine it: No such file'
 	assert_matches "$OUTPUT" '3.5 MiB +2.0 MiB +2.0 MiB +\(all together\)'
+	VOLUME=/dev/mapper/lv io discard --size 64M --flush
+	send commit
+	assert_counter data_blocks_used eq $((512 - 384))
 }
 
 soak_du_leaves_out_mounts_and_awaits_a_recount() {
@@ -218,6 +342,11 @@ soak_du_leaves_out_mounts_and_awaits_a_recount() {
 	assert_contains "$REPORT" 'a/other: This is another mount'
 	assert_du '101 101 101' b a/bound a/bound/file
 	busybox umount a/{bound,other}
+	random_file "$ODD" 4
+	random_file '-"\[a,b]' 8
+	assert_matches "$(dedupctl du "$ODD")" $'PATH\n[^\n]* odd\\\\x0a\\\\xff($|\nNote)'
+	assert_eq "$(dedupctl du --json -- -* "$ODD" | jq -c '[.paths[] | .path[:4], .freed_bytes]')" \
+		'["-\"\\[",8192,"odd\n",4096]'
 	cd /
 	cut_power data
 	dedupctl start v /dev/mapper/data --read-only
@@ -341,4 +470,31 @@ soak_verify_names_metadata_reserved_space_and_what_it_cannot_follow() {
 	assert_matches "$OUTPUT" " 4096 +4096  unwritten +$MNT/reserved: "
 	assert_matches "$OUTPUT" ' 4096 +4096  metadata +/dev/mapper/lv: '
 	assert_matches "$OUTPUT" "not_followed +$VOLUME: /dev/mapper/striped cannot be followed"
+}
+
+# dump_of SEED SIZE: sets DUMP to that of a new volume with such data, some of it shared, packed and
+# damaged. It lacks the random numbers that name the volume and its history, and the times.
+dump_of() {
+	format_volume "$DATA" - 64M --compression
+	start_volume
+	io write --seed "$1" --size "$2" --depth 1 --flush
+	io write --seed "$1" --size "$2" --depth 1 --offset 8M --text --flush
+	pack_regions 4
+	dedupctl clone v 0 16M 64K >/dev/null
+	decay 3
+	assert_status 1 dedupctl verify v
+	stop_volume
+	DUMP=$(dedupctl dump "$DATA" | busybox sed -E 's/ (uuid|history|time|verified_at)=[^ ]+//g')
+}
+
+# The two have other data, other fingerprints and another secret.
+soak_a_dump_is_the_same_whatever_a_volume_holds() {
+	local first
+	dump_of 1 256K
+	first=$DUMP
+	assert_matches "$DUMP" 'incident kind=damage.*bad first=.*references=2.*extent logical=0 .*packed logical=2048 '
+	dump_of 2 256K
+	assert_eq "$DUMP" "$first" 'the dump'
+	dump_of 1 260K
+	assert_ne "$DUMP" "$first" 'the dump of a volume that holds more'
 }

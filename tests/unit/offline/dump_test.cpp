@@ -5,7 +5,9 @@
 #include <gmock/gmock.h>
 
 #include "disk/owner.hpp"
+#include "dump/dump.hpp"
 #include "folder.hpp"
+#include "mutator.hpp"
 #include "offline/record.hpp"
 
 namespace dedup {
@@ -174,6 +176,56 @@ TEST_F(Dump, DoesNotDependOnDataFingerprintsTheSecretOrTheWayToEtcd) {
   for (const uint64_t block : {plain.page_of(0), plain.table(counts_id(0, 0)),
                                plain.table(directory_id(0)), uint64_t{0}}) {
     EXPECT_EQ(dump_over(block, 'a'), dump_over(block, 'b')) << block;
+  }
+}
+
+std::string dump_in_memory(Image& image, bool is_split) {
+  char* bytes = nullptr;
+  size_t size = 0;
+  FILE* file = open_memstream(&bytes, &size);
+  dump::write_dump({file, false}, image.data, is_split ? &image.metadata : nullptr, false);
+  fclose(file);
+  const std::unique_ptr<char, void (*)(void*)> owner(bytes, free);
+  return {bytes, size};
+}
+
+// As a misdirected write leaves it, with and without the end of the sector that was there.
+TEST_F(Dump, ShowsNothingOfDataThatHasLandedOnAnyBlockOfTheMetadata) {
+  Image sound({.split = true}, {{1, 1}, {2, 1}, {600, 2}, {kFar, 3}});
+  sound.put_ranges({{0, {8, 4, 0, "label"}}});
+  write_owner(sound.tables(), sound.volume().header().super, {"host", "id"});
+  const std::string whole = dump_in_memory(sound, true);
+  size_t noticed = 0;
+  for (const auto& entry : sound.metadata.content) {
+    for (const size_t length : {size_t{200}, size_t{kBlockSize}}) {
+      const auto dump_over = [&](char filler) {
+        Image image = sound;
+        memset(image.metadata.content[entry.first].data(), filler, length);
+        return dump_in_memory(image, true);
+      };
+      const std::string text = dump_over('a');
+      ASSERT_EQ(text, dump_over('b')) << entry.first;
+      ASSERT_THAT(text, testing::HasSubstr("\nend faults=")) << entry.first;
+      if (text == whole) continue;
+      ++noticed;
+      ASSERT_THAT(text, testing::HasSubstr("\nfault part=")) << entry.first;
+    }
+  }
+  EXPECT_GT(noticed, 2 * sound.map_pages());
+}
+
+TEST_F(Dump, EndsWhateverLiesUnderSoundChecksums) {
+  for (const Shape& shape : {Shape{.split = true}, Shape{.packed_below = 600}}) {
+    Image sound(shape, sample_contents());
+    unsigned faulty = 0;
+    for (uint64_t seed = 0; seed < 60; ++seed) {
+      Image image = sound;
+      mutate_metadata(sound.volume(), image.tables(), seed);
+      const std::string text = dump_in_memory(image, shape.split);
+      ASSERT_THAT(text, testing::HasSubstr("\nend faults=")) << seed;
+      faulty += text.ends_with("end faults=0\n") ? 0 : 1;
+    }
+    EXPECT_GT(faulty, 0);
   }
 }
 

@@ -48,7 +48,8 @@ void put_super(Lines& lines, const dd_super& super) {
                            {"flags", hexadecimal(__le64_to_cpu(super.flags))},
                            {"logical_blocks", __le64_to_cpu(super.logical_blocks)},
                            {"data_blocks", __le64_to_cpu(super.data_blocks)},
-                           {"metadata_blocks", __le64_to_cpu(super.metadata_blocks)}});
+                           {"metadata_blocks", __le64_to_cpu(super.metadata_blocks)},
+                           {"data_limit", dd_limit_of(&super)}});
   if (dd_is_label(&super)) return;
   lines.put("totals", {{"clean", is_clean(super)},
                        {"directory_pages", __le64_to_cpu(super.directory_pages)},

@@ -37,6 +37,13 @@ void walk_runs(const RunWalk& runs, const MapWalk& walk, const ExtentVisitor& vi
   visit_within(batch, walk, visit);
 }
 
+RunWalk whole_units_of(Coverage& coverage, uint64_t unit) {
+  return [&coverage, unit](const SpanVisitor& visit) {
+    const Levels next = coverage.runs(unit);
+    while (const std::optional<Level> run = next()) visit(run->span);
+  };
+}
+
 uint64_t blocks_in(const RunWalk& runs) {
   uint64_t blocks = 0;
   runs([&](Span run) { blocks += run.size(); });
@@ -54,16 +61,52 @@ void Figures::operator+=(const Figures& other) {
   add(freed, other.freed);
 }
 
+Leftovers::Leftovers(Coverage& free_bytes, const MapWalk& walk) {
+  uint64_t unshared = 0;
+  bool is_known = true;
+  walk_runs(whole_units_of(free_bytes, kBlockSize), walk, [&](const Extent& extent) {
+    if (!extent.physical) return;
+    if (extent.references == 0) {
+      is_known = false;
+    } else if (extent.references == 1 && !extent.is_packed()) {
+      unshared += extent.blocks;
+    } else {
+      shared_.add(
+          {extent.logical.value(), extent.physical->value(), extent.blocks, extent.references});
+    }
+  });
+  const std::optional<RangeSpace> space =
+      measure_range([&](const ExtentVisitor& visit) { for_each_shared(visit); });
+  if (is_known && space) freed_ = unshared + space->exclusive;
+}
+
+void Leftovers::for_each_shared(const ExtentVisitor& visit) {
+  Sorted<Shared>::Reader reader = shared_.read();
+  while (const std::optional<Shared> each = reader.next()) {
+    visit({LogicalBlock(each->logical), PhysicalBlock(each->physical), each->blocks,
+           each->references});
+  }
+}
+
+// A device that is held has its filesystem's free space too, which must not count twice.
+void Footprint::visit_unheld(const std::vector<Leftovers*>& leftovers, const ExtentVisitor& visit) {
+  for (Leftovers* each : leftovers) {
+    const Levels next = held_.runs();
+    std::optional<Level> run = next();
+    each->for_each_shared([&](const Extent& extent) {
+      while (run && run->span.end <= extent.logical.value()) run = next();
+      if (!run || run->span.start >= extent.logical.value() + extent.blocks) visit(extent);
+    });
+  }
+}
+
 void Footprint::hold(Span bytes) {
   if (bytes.empty()) return;
   held_.add({bytes.start / kBlockSize, (bytes.end + kBlockSize - 1) / kBlockSize});
 }
 
-Figures Footprint::measure(const MapWalk& walk) {
-  const RunWalk held = [&](const SpanVisitor& visit) {
-    const Levels next = held_.runs();
-    while (const std::optional<Level> run = next()) visit(run->span);
-  };
+Figures Footprint::measure(const MapWalk& walk, const std::vector<Leftovers*>& leftovers) {
+  const RunWalk held = whole_units_of(held_, 1);
   const RunWalk released = [&](const SpanVisitor& visit) {
     for_each_overlap(held_.runs(), released_.runs(kBlockSize),
                      [&](Span run, int64_t, int64_t) { visit(run); });
@@ -79,10 +122,21 @@ Figures Footprint::measure(const MapWalk& walk) {
   });
   if (!space) return {mapped, std::nullopt, std::nullopt};
   const uint64_t stored = space->exclusive + space->shared;
-  if (blocks_in(released) != blocks_in(held)) {
-    space = measure_range([&](const ExtentVisitor& visit) { walk_runs(released, walk, visit); });
+  const bool is_all_released = blocks_in(released) == blocks_in(held);
+  if (is_all_released && space->shared == 0) return {mapped, stored, space->exclusive};
+
+  const std::optional<RangeSpace> trimmed =
+      measure_range([&](const ExtentVisitor& visit) { visit_unheld(leftovers, visit); });
+  if (!trimmed) return {mapped, stored, std::nullopt};
+  if (!is_all_released || trimmed->shared != 0) {
+    space = measure_range([&](const ExtentVisitor& visit) {
+      walk_runs(released, walk, visit);
+      visit_unheld(leftovers, visit);
+    });
+    if (!space) return {mapped, stored, std::nullopt};
+    space->exclusive -= std::min(space->exclusive, trimmed->exclusive);
   }
-  return {mapped, stored, space ? std::optional(space->exclusive) : std::nullopt};
+  return {mapped, stored, space->exclusive};
 }
 
 }  // namespace dedup::files

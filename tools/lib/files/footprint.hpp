@@ -20,6 +20,31 @@ struct Figures {
 // Visits the mapped extents among these logical blocks, in order.
 using MapWalk = std::function<void(Span blocks, const ExtentVisitor&)>;
 
+// What the volume still holds in a filesystem's free space. The trim that follows a deletion takes
+// it too, so it keeps no block of the deleted files alive.
+class Leftovers {
+ public:
+  Leftovers(Coverage& free_bytes, const MapWalk& walk);
+
+  // The blocks that a trim alone frees. They are not known while a recount is awaited.
+  std::optional<uint64_t> freed() const { return freed_; }
+  // Visits, in order, those that may have a block or a pack in common with others.
+  void for_each_shared(const ExtentVisitor& visit);
+
+ private:
+  struct Shared {
+    uint64_t logical;
+    uint64_t physical;
+    uint64_t blocks;
+    uint64_t references;
+
+    auto operator<=>(const Shared&) const = default;
+  };
+
+  Sorted<Shared> shared_{kMostInMemory};
+  std::optional<uint64_t> freed_;
+};
+
 class Footprint {
  public:
   void hold(Span bytes);
@@ -27,9 +52,12 @@ class Footprint {
   // bytes are released.
   void release(Span bytes) { released_.add(bytes); }
 
-  Figures measure(const MapWalk& walk);
+  // What is freed is in addition to what a trim of the leftovers alone would free.
+  Figures measure(const MapWalk& walk, const std::vector<Leftovers*>& leftovers = {});
 
  private:
+  void visit_unheld(const std::vector<Leftovers*>& leftovers, const ExtentVisitor& visit);
+
   Coverage held_;  // in blocks
   Coverage released_;
 };

@@ -54,6 +54,17 @@ void settle_inodes(Claims& inodes, const XfsGeometry& xfs, const SpanVisitor& re
   });
 }
 
+MapWalk map_of(const RunningVolume& volume) {
+  return [&volume](Span blocks, const ExtentVisitor& visit) {
+    volume.for_each_extent(LogicalBlock(blocks.start), blocks.size(), visit);
+  };
+}
+
+// Over a thin device that is full, a commit would wait for space.
+bool can_commit(const RunningVolume& volume) {
+  return !volume.has_stopped_writing() && !volume.statistics().flag_or_false(DD_STAT_DEVICE_FULL);
+}
+
 class Meter {
  public:
   UsageReport run(const std::vector<std::string>& paths) {
@@ -132,13 +143,15 @@ class Meter {
   // On a volume that is full, a sync would wait for a minute, and then fail the writes.
   const Filesystem& filesystem_on(dev_t device) {
     const auto takes_writes = [&](const Segment& segment) {
-      return volume_at(segment.volume).status().mode == dd_mode_names[DD_MODE_RW];
+      const RunningVolume& volume = volume_at(segment.volume);
+      return volume.status().mode == dd_mode_names[DD_MODE_RW] && can_commit(volume);
     };
     const Layout& layout = layout_of(device);
     const auto [at, is_new] = filesystems_.try_emplace(device, device);
     if (is_new && std::ranges::all_of(layout.segments(), takes_writes)) {
       at->second.sync();
       committed_.clear();
+      leftovers_.clear();
     }
     return at->second;
   }
@@ -158,10 +171,15 @@ class Meter {
       note_other_devices(subject.device, layout);
     }
     for (const auto& [device, names] : tops) add_files(footprints, device, names);
+    // Only now has the last filesystem been synced, which may change any count.
+    std::map<dev_t, std::vector<Leftovers*>> leftovers;
+    for (const auto& [device, names] : tops) {
+      for (auto& [number, each] : leftovers_of(device)) leftovers[number].push_back(&each);
+    }
     Usage usage;
     for (auto& [number, footprint] : footprints) {
       usage.volumes.insert(volume_at(number).name());
-      usage.figures += measure_on(volume_at(number), footprint);
+      usage.figures += measure_on(volume_at(number), footprint, leftovers[number]);
     }
     return usage;
   }
@@ -200,10 +218,7 @@ class Meter {
       });
     }
     // A block that is theirs only in part is freed too, if the rest of it is free already.
-    if (!splits_blocks) return;
-    filesystem.for_each_use([&](Span span, Use use) {
-      if (use == Use::kFree) release(span);
-    });
+    if (splits_blocks) for_each_free_span(device, release);
   }
 
   void collect(const Filesystem& filesystem, const Tops& tops, Claims& extents, Claims& inodes) {
@@ -258,24 +273,58 @@ class Meter {
     return census;
   }
 
-  Figures measure_on(const RunningVolume& volume, Footprint& footprint) {
-    const MapWalk walk = [&](Span blocks, const ExtentVisitor& visit) {
-      volume.for_each_extent(LogicalBlock(blocks.start), blocks.size(), visit);
-    };
-    // Until a commit, the counts still include what was overwritten or discarded.
-    if (committed_.insert(volume.number()).second) {
-      if (!volume.has_stopped_writing()) volume.send("commit");
-      if (volume.membership()) {
-        note(volume.name() +
-             ": What it offers to the cluster, or borrows, does not count as freed");
-      }
-    }
-    Figures figures = footprint.measure(walk);
-    if (!figures.freed && !volume.has_stopped_writing()) {
+  // Until a commit, the counts still include what was overwritten or discarded.
+  void make_counts_exact(const RunningVolume& volume) {
+    if (!committed_.insert(volume.number()).second) return;
+    if (can_commit(volume)) {
       volume.await_changeable();
       volume.send("commit");
-      figures = footprint.measure(walk);
     }
+    if (volume.membership()) {
+      note(volume.name() + ": What it offers to the cluster, or borrows, does not count as freed");
+    }
+  }
+
+  void for_each_free_span(dev_t device, const SpanVisitor& visit) {
+    const auto [at, is_new] = free_spaces_.try_emplace(device);
+    Coverage& free_space = at->second;
+    try {
+      if (is_new) {
+        filesystem_on(device).for_each_use([&](Span span, Use use) {
+          if (use == Use::kFree) free_space.add(span);
+        });
+      }
+    } catch (const SystemError& error) {
+      note_gap(fmt::format("{}. So a trim may free more", error.what()));
+    }
+    const Levels next = free_space.runs();
+    while (const std::optional<Level> run = next()) visit(run->span);
+  }
+
+  // By volume.
+  std::map<dev_t, Leftovers>& leftovers_of(dev_t device) {
+    if (leftovers_.contains(device)) return leftovers_.at(device);
+    const Layout& layout = layout_of(device);
+    std::map<dev_t, Coverage> free_bytes;
+    for_each_free_span(device, [&](Span span) {
+      layout.translate(span,
+                       [&](const Segment& part) { free_bytes[part.volume].add(part.on_volume()); });
+    });
+    std::map<dev_t, Leftovers> found;
+    Figures sum;
+    for (auto& [number, bytes] : free_bytes) {
+      const RunningVolume& volume = volume_at(number);
+      make_counts_exact(volume);
+      sum += {.freed = found.try_emplace(number, bytes, map_of(volume)).first->second.freed()};
+    }
+    if (sum.freed) report_.untrimmed[device_path(device)] = *sum.freed;
+    return leftovers_.emplace(device, std::move(found)).first->second;
+  }
+
+  Figures measure_on(const RunningVolume& volume, Footprint& footprint,
+                     const std::vector<Leftovers*>& leftovers) {
+    make_counts_exact(volume);
+    const Figures figures = footprint.measure(map_of(volume), leftovers);
     if (!figures.freed) {
       note_gap(volume.name() +
                ": What is shared is not known until the recount ends, which takes a volume that "
@@ -291,6 +340,8 @@ class Meter {
   std::map<dev_t, Layout> layouts_;
   std::map<dev_t, Filesystem> filesystems_;
   std::map<dev_t, std::optional<Coverage>> censuses_;
+  std::map<dev_t, Coverage> free_spaces_;
+  std::map<dev_t, std::map<dev_t, Leftovers>> leftovers_;
 };
 
 }  // namespace

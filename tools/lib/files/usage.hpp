@@ -2,6 +2,7 @@
 // What files, folders and devices on running volumes hold, and what deleting them would free.
 #pragma once
 
+#include <map>
 #include <set>
 #include <string>
 #include <vector>
@@ -20,6 +21,8 @@ struct Usage {
 struct UsageReport {
   std::vector<Usage> paths;  // each as if it alone were deleted
   Usage total;               // of those with no error, together
+  // For the device of each filesystem, the blocks that a trim frees with no deletion.
+  std::map<std::string, uint64_t> untrimmed;
   std::vector<std::string> notes;
   bool is_complete = true;  // no figure is missing, or lacks a file that could not be examined
 };

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "files/usage_report.hpp"
 
+#include <fmt/format.h>
+
 #include <nlohmann/json.hpp>
 
 #include "base/json.hpp"
@@ -36,6 +38,11 @@ std::string usage_text(const UsageReport& report) {
   }
   if (rows.size() > 2) rows.push_back(usage_row(report.total.figures, "(all together)"));
   std::string text = rows.size() > 1 ? aligned(rows) : "";
+  for (const auto& [device, blocks] : report.untrimmed) {
+    if (blocks == 0) continue;
+    text += fmt::format("Note: {}: A trim also frees {} that was deleted earlier\n",
+                        printable(device), blocks_text(blocks));
+  }
   for (const std::string& note : report.notes) text += "Note: " + printable(note) + "\n";
   return text;
 }
@@ -48,8 +55,13 @@ std::string usage_json(const UsageReport& report) {
     object["error"] = usage.error.empty() ? Json() : Json(usage.error);
     paths.push_back(std::move(object));
   }
+  Json untrimmed = Json::array();
+  for (const auto& [device, blocks] : report.untrimmed) {
+    untrimmed.push_back({{"device", device}, {"freed_bytes", blocks * kBlockSize}});
+  }
   return json_document({{"paths", paths},
                         {"total", usage_object(report.total)},
+                        {"untrimmed", untrimmed},
                         {"complete", report.is_complete},
                         {"notes", report.notes}});
 }

@@ -120,8 +120,14 @@ void add_figure_rows(Rows& rows, const Observation& volume, std::time_t now) {
                                            of(DD_STAT_RECOUNT_PERCENT))});
   }
   rows.push_back({"Savings", savings_text(Savings(statistics))});
-  rows.push_back({"Free", fmt::format("{}; it uses {}", blocks_text(free_blocks_of(statistics)),
-                                      share_text(of(DD_STAT_DATA_USED), of(DD_STAT_DATA_TOTAL)))});
+  // A member is given space as it goes, so it would always seem nearly full.
+  const std::string free_space = blocks_text(free_blocks_of(statistics));
+  rows.push_back(
+      {"Free", volume.member
+                   ? fmt::format("{} of what the cluster has granted it so far; it uses {}",
+                                 free_space, blocks_text(of(DD_STAT_DATA_USED)))
+                   : fmt::format("{}; it uses {}", free_space,
+                                 share_text(of(DD_STAT_DATA_USED), of(DD_STAT_DATA_TOTAL)))});
   if (volume.is_split) {
     rows.push_back({"Metadata", share_text(of(DD_STAT_METADATA_USED), of(DD_STAT_METADATA_TOTAL))});
   }
