@@ -236,26 +236,17 @@ soak_du_misses_only_what_the_deletion_writes_to_a_new_journal() {
 	assert_within_a_percent $FREES $((FREED + TAKEN)) 1000
 }
 
-# Each write commits three blocks, and the journal has 1024.
-turn_journal_over() {
-	dd if=/dev/urandom of=log bs=10 count=400 oflag=sync status=none
-	settle
-}
-
-# The journal's copies of the inode tables may share blocks with those, until they are overwritten.
+# The journal has gone round once since they were written, so it shares no block with their inodes.
 soak_du_is_within_a_percent_for_small_files_on_ext4() {
-	local before
 	make_volume
 	make_lv
 	make_ext4 /dev/mapper/lv
 	make_mail kept 100
 	make_mail gone 1200
-	turn_journal_over
-	before=$VALUE
-	delete_and_trim gone
-	turn_journal_over
-	echo "Once the journal had been overwritten, it had freed $((before - VALUE))"
-	assert_within_a_percent $FREES $((before - VALUE)) 1000
+	settle
+	# Each write commits at least three blocks, and the journal has 1024.
+	dd if=/dev/urandom of=log bs=10 count=400 oflag=sync status=none
+	assert_frees_as_promised 1000 gone
 }
 
 soak_du_is_within_a_percent_with_small_blocks_in_an_unaligned_partition() {

@@ -58,7 +58,8 @@ class Dump : public testing::Test, protected Folder {
     return map;
   }
 
-  static void put_table(Image& image, dd_page_id id, Block page) {
+  static void put_table(Image& image, dd_page_id id, const Block& content) {
+    Block page = content;
     dd_page_seal(page.data(), dd_checksum_seed(probe_header(image.tables()).header.super.uuid),
                  image.table(id), id);
     image.tables().content[image.table(id)] = page;
@@ -157,7 +158,8 @@ TEST_F(Dump, DoesNotDependOnDataFingerprintsTheSecretOrTheWayToEtcd) {
       std::ranges::fill(header.super.notes.secret, filler);
       for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) write_header(*device, header, copy);
     }
-    return dump(image, 0, devices) + records.dump();
+    const std::string text = dump(image, 0, devices);
+    return text + records.dump();
   };
   EXPECT_EQ(dump_with(plain, 'a', "data"), dump_with(plain, 'b', "data"));
   expect_line("\nowner host=host\n");
