@@ -53,17 +53,22 @@ static u64 spare_among(struct dd_meta *meta, u64 groups)
 	       0 : groups / SPARE_SHARE;
 }
 
-void dd_alloc_load(struct dd_meta *meta)
+void dd_alloc_confine(struct dd_meta *meta)
 {
 	u64 *rotor = meta->alloc.rotor;
 	enum dd_use use;
 
-	rotor[DD_USE_DATA] = le64_to_cpu(meta->header.super.data_group_hint);
-	rotor[DD_USE_TREE] = le64_to_cpu(meta->header.super.tree_group_hint);
 	for (use = DD_USE_DATA; use <= DD_USE_TREE; use++)
 		if (rotor[use] >=
 		    min(groups_for(meta, use), meta->groups.pages * DD_DIRECTORY_GROUPS))
 			rotor[use] = 0;
+}
+
+void dd_alloc_load(struct dd_meta *meta)
+{
+	meta->alloc.rotor[DD_USE_DATA] = le64_to_cpu(meta->header.super.data_group_hint);
+	meta->alloc.rotor[DD_USE_TREE] = le64_to_cpu(meta->header.super.tree_group_hint);
+	dd_alloc_confine(meta);
 }
 
 static void leave_group(struct dd_lane *lane)

@@ -10,6 +10,8 @@
 
 void dd_alloc_init(struct dd_alloc *alloc);
 void dd_alloc_load(struct dd_meta *meta);
+/* While nothing is allocated: turns back a rotor that points beyond the groups or the directory. */
+void dd_alloc_confine(struct dd_meta *meta);
 /* Waits out the allocations that have begun, and has each lane choose its group afresh. */
 void dd_alloc_leave_groups(struct dd_alloc *alloc);
 

@@ -131,6 +131,9 @@ int dd_answer_shrinking(struct dd_control *control, const struct dd_message *mes
 		return dd_answer_beyond(control, dd_physical(message->value), reply);
 	if (!dd_is_writable(control->base) || bdev_read_only(dm_disk(control->base->md)->part0))
 		return -EROFS;
+	/* It would keep all other messages waiting. */
+	if (dd_is_stalled(control->base))
+		return -ENOSPC;
 
 	switch (verb) {
 	case DD_MSG_LIMIT:
@@ -147,13 +150,13 @@ int dd_answer_shrinking(struct dd_control *control, const struct dd_message *mes
 /* The suspend has made all durable, and has freed the empty pages. */
 static int take_smaller_sizes(struct dd_control *control, const struct dd_geometry *sizes)
 {
-	const struct dd_geometry *geo = &control->base->geo;
+	const struct dd_geometry before = control->base->geo;
 	struct dd_meta *meta = control->meta;
 	int result = shrink_fault(control, sizes) || dd_is_recounting(meta) ? -EBUSY : 0;
 
-	if (!result && sizes->logical_blocks < geo->logical_blocks)
+	if (!result && sizes->logical_blocks < before.logical_blocks)
 		result = check_logical_size(control, sizes->logical_blocks);
-	if (!result && sizes->data_blocks < geo->data_blocks)
+	if (!result && sizes->data_blocks < before.data_blocks)
 		result = dd_tail_cut(control);
 	if (result)
 		return result < 0 ? result : -EBUSY;
@@ -162,6 +165,11 @@ static int take_smaller_sizes(struct dd_control *control, const struct dd_geomet
 	dd_commit_lock(meta);
 	result = dd_is_writable(control->base) ? dd_super_stamp(meta, false) : -EIO;
 	dd_commit_unlock(meta);
+	if (result) {
+		/* The disk may still have these, so nobody must be told that the device can be reduced. */
+		WRITE_ONCE(control->base->geo.data_blocks, before.data_blocks);
+		dd_set_logical_size(control, before.logical_blocks);
+	}
 	return result;
 }
 

@@ -177,6 +177,7 @@ int dd_tail_cut(struct dd_control *control)
 	if (err)
 		return err;
 	WRITE_ONCE(control->base->geo.data_blocks, after.data_blocks);
+	dd_alloc_confine(meta);
 	dd_changes_rescale(control->lookup);
 	dd_sampler_confine(control->lookup);
 	return 0;

@@ -179,6 +179,28 @@ test_volumes_with_packs() {
 	done
 }
 
+has_sizes() { assert_reply "$*" sizes; }
+
+test_a_shrink_that_a_power_cut_has_ended() {
+	local archive
+	for archive in "$REPO"/tests/golden/*/shrinking-crashed.tar.zst; do
+		unpack "$archive"
+		check_volume
+		start_unpacked --force
+		each_fact sizes has_sizes
+		wait_for_recount
+		each_fact counter has_value
+		dedupctl resize v --device-size 40M
+		stop_and_check
+		busybox truncate -s 40M data.img
+		losetup --set-capacity "$VOLUME_DATA"
+		start_unpacked
+		each_fact content has_content
+		assert_reply "$((4 << 18)) 10240 0" sizes
+		stop_and_check
+	done
+}
+
 has_disk() {
 	local hash
 	hash=$(busybox sha256sum <"$(dedupctl disk start "v/$1")")

@@ -162,6 +162,58 @@ soak_a_volume_grows_again_over_what_it_gave_up() {
 	assert_filled
 }
 
+# Each new limit has the next write take another group, and 64 groups fill a directory page.
+soak_nothing_leads_to_the_directory_pages_that_a_shrink_has_dropped() {
+	local i
+	add_layer data "$HUGE" 10240
+	format_volume /dev/mapper/data - 4G
+	start_volume
+	for ((i = 0; i < 67; i++)); do
+		dmsetup message v 0 limit $((10 * GIB - 1 - i))
+		io write --offset $((i * 4))K --seed $((i + 1))
+	done
+	find_physical 66
+	assert_ge "$PHYSICAL" $((65 << 15)) 'the last block'
+	io discard --offset 4K --size 1M
+	dedupctl resize v --device-size 40M
+	dedupctl resize v --device-size all
+	io write --offset 1M --size 64K --seed 99 --flush
+	dedupctl resize v --device-size 40M
+	stop_and_check
+	# The second superblock.
+	dedup-workload write "$VOLUME_DATA" --offset $((6143 * 4))K
+	dedupctl repair "$VOLUME_DATA"
+	start_volume
+	assert_reply "$((4 * GIB)) 10240 0 10240" sizes
+	io read
+	io read --offset 1M --size 64K --seed 99
+	stop_and_check
+}
+
+soak_the_offline_tools_show_and_keep_the_limit() {
+	local total
+	wide_volume "$META"
+	put_shared_data
+	send limit 10240
+	send commit
+	counter data_blocks_total
+	total=$VALUE
+	stop_and_check
+	REPORT=$(dedupctl info "${VOLUME_DEVICES[@]}" --json)
+	assert_reported data_device_limit_blocks eq 10240
+	assert_reported data_blocks_total eq "$total"
+	assert_contains "$(dedupctl info "${VOLUME_DEVICES[@]}")" 'a shrink that is unfinished'
+	assert_matches "$(dedupctl dump "${VOLUME_DEVICES[@]}")" 'data_limit[^0-9]+10240'
+	# The map's root.
+	dedup-workload write "$VOLUME_META" --offset $((257 * 4))K
+	dedupctl repair "${VOLUME_DEVICES[@]}"
+	start_volume
+	assert_reply "$((4 * GIB)) 51200 8192 10240" sizes
+	dedupctl resize v --device-size 40M
+	assert_shared_data
+	stop_and_check
+}
+
 soak_a_dry_run_and_a_refusal_write_nothing() {
 	local least
 	wide_volume -
@@ -275,6 +327,13 @@ begin_slow_shrink() {
 	wait_until 60 counter_reaches background_blocks_moved $((VALUE + 1))
 }
 
+assert_unfinished() {
+	local status=0
+	wait "$SHRINK" || status=$?
+	assert_eq $status 1 "the shrink's status"
+	assert_contains "$(<errors)" 'do not reduce the device'
+}
+
 soak_an_interrupted_shrink_finishes_when_it_is_run_again() {
 	local before
 	wide_volume -
@@ -283,8 +342,7 @@ soak_an_interrupted_shrink_finishes_when_it_is_run_again() {
 	before=$FIGURES
 	begin_slow_shrink
 	kill -TERM $SHRINK
-	assert_status 1 wait $SHRINK
-	assert_contains "$(<errors)" 'do not reduce the device'
+	assert_unfinished
 	begin_slow_shrink
 	kill -KILL $SHRINK
 	wait $SHRINK || true
@@ -301,7 +359,7 @@ soak_a_shrink_finishes_after_a_power_cut() {
 	fill_tail
 	begin_slow_shrink
 	set_layer data dead
-	assert_status 1 wait $SHRINK
+	assert_unfinished
 	cut_power data
 	check_volume
 	dedupctl verify /dev/mapper/data
@@ -312,6 +370,36 @@ soak_a_shrink_finishes_after_a_power_cut() {
 	resize_layer 40
 	restart_volume
 	assert_filled
+}
+
+soak_failed_requests_below_leave_the_shrink_unfinished_and_lose_nothing() {
+	local kind
+	wide_volume -
+	fill_tail
+	send limit 10240
+	for kind in reads writes flushes; do
+		set_layer data failing $kind
+		assert_status 1 dedupctl resize v --device-size 40M
+		set_layer data healthy
+		stop_volume
+		# What could not be read is on record until a verify has read it.
+		[[ $kind == reads ]] || check_volume
+		start_volume
+		assert_reply "$((4 * GIB)) 51200 0 10240" sizes
+		assert_verifies
+	done
+	dedupctl resize v --device-size 40M
+	# Nothing is left to do, but a volume that has stopped writing cannot vouch for that.
+	set_layer data dead
+	assert_fails io write --offset 2G --seed 9 --flush
+	assert_fails send store threshold 3
+	set_layer data healthy
+	refused 'cannot be written' --device-size 40M
+	stop_volume
+	resize_layer 40
+	start_volume
+	assert_filled
+	stop_and_check
 }
 
 soak_a_bad_block_stops_a_shrink_and_gets_no_new_fingerprint() {
@@ -373,32 +461,42 @@ soak_a_pool_shrinks_and_keeps_its_snapshots_and_domains() {
 	assert_verifies
 }
 
-# Each event finds the model's data in the tail, and leaves the volume as wide as it was.
-soak_random_requests_go_on_through_shrinks() {
-	local line events replies pid round=0
-	wide_volume - compression on commit_interval_ms 50 lazy_delay_ms 100 profile flash
-	busybox mkfifo events replies
-	dedup-workload model "$VOLUME" --seed "${SEED:-$SRANDOM}" --size 4M --regions 2 --depth 16 \
-		--rounds 200 --moves --text --event shrink >events <replies &
+# Each event finds the model's data in the tail, and leaves the volume as wide as it was. Those that
+# move something add to SHRINKS.
+run_model_through_shrinks() {
+	local line events replies pid
+	dedup-workload model "$VOLUME" --seed "$1" --size 4M --regions 2 --depth 16 --rounds 300 \
+		--moves --text --event shrink >events <replies &
 	pid=$!
 	exec {events}<events {replies}<>replies
 	while read -r line <&"$events" && [[ $line != *=* ]]; do
 		pack_regions 0
-		send move 128 256 $((40000 + round * 512)) || true
-		send move $((4 * GIB - 256)) 256 $((20000 + round * 512)) || true
+		send move 128 256 $((40000 + SHRINKS * 512)) || true
+		send move $((4 * GIB - 256)) 256 $((20000 + SHRINKS * 512)) || true
 		REPORT=$(dedupctl resize v --device-size 32M --json)
 		reported moved_blocks
-		((VALUE == 0)) || round=$((round + 1))
+		((VALUE == 0)) || SHRINKS=$((SHRINKS + 1))
 		dedupctl resize v --device-size all
 		echo >&"$replies"
 	done
 	wait $pid
-	assert_gt $round 1 'the shrinks that moved something'
+	exec {events}<&- {replies}<&-
+}
+
+soak_random_requests_go_on_through_shrinks() {
+	local run seed=${SEED:-$SRANDOM} SHRINKS=0
+	wide_volume - compression on commit_interval_ms 50 lazy_delay_ms 100 profile flash
+	busybox mkfifo events replies
+	for ((run = 0; run < 12 && SHRINKS < 6; run++)); do
+		io discard --size 4G --flush
+		run_model_through_shrinks $((seed + run))
+	done
+	assert_ge $SHRINKS 6 'the shrinks that moved something'
 	stop_and_check
 }
 
 soak_the_daemon_follows_a_shrink() {
-	wide_volume - policy off settle_seconds 0
+	wide_volume - profile flash policy off settle_seconds 0
 	put_shared_data
 	io write --offset 3G --size 1M --seed 2 --flush
 	start_daemon 'interval_seconds = 1' 'busy_percent = 100'
@@ -407,7 +505,7 @@ soak_the_daemon_follows_a_shrink() {
 	io discard --offset 3G --size 1M
 	dedupctl resize v --device-size 40M --size 2G --shrink
 	io write --offset 100M --size 2M --flush
-	wait_until 90 counter_is data_blocks_used 512
+	wait_until 60 counter_is data_blocks_used 512
 	assert_reply "$((2 * GIB)) 10240 0 10240" sizes
 	stop_daemon
 	assert_shared_data

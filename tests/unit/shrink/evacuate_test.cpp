@@ -36,6 +36,7 @@ class Evacuation : public testing::Test {
 
   std::map<uint64_t, uint64_t> map_;
   std::function<void()> after_step_ = [] {};
+  uint64_t limit_ = kLimit;
   uint64_t cloned_ = 0;
   unsigned searches_ = 0;
 
@@ -47,6 +48,7 @@ class Evacuation : public testing::Test {
     if (verb == "stats")
       return fmt::format("logical_blocks {}\nblocks_cloned {}\n", kSize, cloned_);
     if (verb == "uuid") return "abc\n";
+    if (verb == "sizes") return fmt::format("{} {} 0 {}\n", kSize, 6 * DD_GROUP_BLOCKS, limit_);
     if (verb == "beyond") return "1 0 0\nnext 0\n";
     if (verb == "referrers") return list_referrers(words);
     for (uint64_t first = 0, count = 0; words >> first >> count;) {
@@ -74,7 +76,7 @@ class Evacuation : public testing::Test {
   }
 
   void move(uint64_t& physical) {
-    if (physical < kLimit) return;
+    if (physical < limit_) return;
     auto& [from, to] = forwards_[physical % DD_GROUP_BLOCKS];
     if (std::exchange(from, physical) != physical) to = ++copies_;
     copied_.insert(std::exchange(physical, to));
@@ -111,6 +113,12 @@ TEST_F(Evacuation, ASnapshotThatIsTakenMeanwhileStaysShared) {
     for (; cloned_ < 1000; ++cloned_) map_[2000 + cloned_] = map_[cloned_];
   };
   expect_emptied_with_all_sharing(4096);
+}
+
+TEST_F(Evacuation, EndsIfAnotherCommandRaisesTheLimit) {
+  scatter(0, 1000);
+  after_step_ = [this] { limit_ = uint64_t{4} * DD_GROUP_BLOCKS; };
+  EXPECT_THROW(expect_emptied_with_all_sharing(4096), Error);
 }
 
 }  // namespace

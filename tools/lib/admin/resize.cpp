@@ -69,13 +69,15 @@ Growth plan_growth(const std::string& name, const dd_geometry& before, const dd_
   return {before, after, usable};
 }
 
-uint64_t limit_of(const RunningVolume& volume) {
-  std::istringstream words(volume.send("sizes"));
+uint64_t parse_limit(const std::string& sizes) {
+  std::istringstream words(sizes);
   uint64_t size = 0;
   uint64_t limit = 0;
   words >> size >> size >> size >> limit;
   return limit;
 }
+
+uint64_t limit_of(const RunningVolume& volume) { return parse_limit(volume.send("sizes")); }
 
 Growth plan_resize(const RunningVolume& volume, const std::optional<WantedSize>& size) {
   return plan_resize(volume, size, limit_of(volume));

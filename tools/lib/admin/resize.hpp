@@ -37,6 +37,8 @@ class WantedSize {
 
 // A shrink's limit on the data device, in blocks, or 0 if none is in force.
 uint64_t limit_of(const RunningVolume& volume);
+// The same, from the reply to `sizes`.
+uint64_t parse_limit(const std::string& sizes);
 
 // Takes up what the devices have gained, but nothing beyond a limit. The logical size stays, unless
 // one is given. Changes nothing, and throws if the volume could not take the change.

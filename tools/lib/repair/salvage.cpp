@@ -251,6 +251,12 @@ Evidence gather_evidence(DevicePair devices, const dd_super& super, const Offlin
   return evidence;
 }
 
+bool reaches_beyond(const Evidence& evidence, const dd_geometry& sizes) {
+  return evidence.last_data_block >= sizes.data_blocks ||
+         dd_place_of(&sizes, evidence.last_map_page, DD_USE_TREE).group >= dd_groups(&sizes) ||
+         (!dd_is_split(&sizes) && evidence.last_map_page >= sizes.data_blocks);
+}
+
 class Salvager {
  public:
   Salvager(DevicePair devices, const HeaderHints& hints, Tolerance tolerance,
@@ -376,11 +382,14 @@ class Salvager {
     set_sizes(super(), widest);
     find_directory_end();
     const Evidence evidence = gather_evidence(devices_, super(), options_);
+    // A shrink leaves its directory pages in the tail, and they are no sign of growth.
+    if (dd_limit_of(&super()) != 0 && !reaches_beyond(evidence, sizes)) {
+      super().directory_pages =
+          __cpu_to_le64(std::min<uint64_t>(__le64_to_cpu(super().directory_pages),
+                                           (dd_groups(&sizes) - 1) / DD_DIRECTORY_GROUPS + 1));
+    }
     const uint64_t last_page = __le64_to_cpu(super().directory_pages) - 1;
-    if (evidence.last_data_block >= sizes.data_blocks ||
-        dd_place_of(&sizes, evidence.last_map_page, DD_USE_TREE).group >= dd_groups(&sizes) ||
-        (!devices_.is_split() && evidence.last_map_page >= sizes.data_blocks) ||
-        last_page * DD_DIRECTORY_GROUPS >= dd_groups(&sizes)) {
+    if (reaches_beyond(evidence, sizes) || last_page * DD_DIRECTORY_GROUPS >= dd_groups(&sizes)) {
       sizes = {sizes.logical_blocks, widest.data_blocks, widest.metadata_blocks};
       note("The volume had grown since the superblock that is left, so it now fills its devices");
     }

@@ -56,7 +56,10 @@ std::vector<Assignment> stored_settings(const dd_header& header) {
 std::optional<dd_space_figures> space_at_rest(const VolumeInfo& info) {
   const dd_super& super = info.header.super;
   if (dd_is_label(&super) || !is_clean(super)) return std::nullopt;
-  const dd_geometry geometry = dd_geometry_of(&super);
+  dd_geometry geometry = dd_geometry_of(&super);
+  if (const uint64_t limit = dd_limit_of(&super)) {
+    geometry.data_blocks = std::min<uint64_t>(geometry.data_blocks, limit);
+  }
   const dd_usage usage{__le64_to_cpu(super.data_used), __le64_to_cpu(super.tree_used),
                        __le64_to_cpu(super.tables_used), __le64_to_cpu(super.directory_pages)};
   const bool released = stored_layer(info.header).values[DD_SET_RESERVE] == DD_RESERVE_RELEASED;

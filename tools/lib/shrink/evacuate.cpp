@@ -7,6 +7,7 @@
 #include <bitset>
 #include <cerrno>
 
+#include "admin/resize.hpp"
 #include "pass/scrub.hpp"
 #include "sys/interruption.hpp"
 #include "sys/progress.hpp"
@@ -97,9 +98,17 @@ uint64_t with_room(const pass::Primitives& volume, const std::function<uint64_t(
     } catch (const SystemError& error) {
       if (error.code() != ENOSPC) throw;
       if (tries < kTriesForRoom) continue;
-      throw Error(volume.name() + ": There is no room for the rest: discard some data");
+      throw Error(
+          volume.name() +
+          ": There is no room for the rest: discard some data, or grow the thin device below");
     }
   }
+}
+
+// The module moves nothing that lies before its own.
+void require_limit(const pass::Primitives& volume, PhysicalBlock limit) {
+  if (parse_limit(volume.send("sizes")) == limit.value()) return;
+  throw Error(volume.name() + ": Another command has changed the limit");
 }
 
 class Mover {
@@ -192,7 +201,10 @@ void evacuate_data(const pass::Primitives& volume, PhysicalBlock limit, size_t m
   // Packs go first, since they need free space in one piece.
   for (const bool only_packs : {true, false}) {
     bool has_work = !only_packs || use.in_packs != 0;
-    while (has_work) has_work = mover.run_round(Search(limit, most_referrers, only_packs));
+    while (has_work) {
+      require_limit(volume, limit);
+      has_work = mover.run_round(Search(limit, most_referrers, only_packs));
+    }
   }
 }
 

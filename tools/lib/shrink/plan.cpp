@@ -2,8 +2,8 @@
 #include "shrink/plan.hpp"
 
 #include <fmt/format.h>
-#include <unistd.h>
 
+#include "adopt/content.hpp"
 #include "base/text.hpp"
 #include "live/idle_span.hpp"
 #include "live/writable.hpp"
@@ -20,6 +20,8 @@ void require_shrinkable(const RunningVolume& volume) {
                 ": A cluster's member cannot shrink, since it shares its device with others");
   }
   refuse_read_only(volume);
+  // Once writing has ended, the sizes that it reports may not be those on disk.
+  volume.require_changeable();
 }
 
 uint64_t wanted_limit(const RunningVolume& volume, uint64_t blocks) {
@@ -80,6 +82,8 @@ TailUse examine_tail(const RunningVolume& running, const dd_geometry& after, uin
   const pass::Primitives volume(running.name());
   const PhysicalBlock limit(after.data_blocks);
   volume.check_disks_known();
+  // What has just been discarded is free only after this.
+  volume.commit();
   // A limit that is in force has kept its room.
   if (old_limit == 0 || limit.value() < old_limit) require_room(volume, after);
   if (has_bad_block_beyond(volume, limit)) {
@@ -91,6 +95,19 @@ TailUse examine_tail(const RunningVolume& running, const dd_geometry& after, uin
   const TailUse use = use_beyond(volume, limit);
   require_room_for_packs(volume, limit.value(), use.in_packs);
   return use;
+}
+
+// The end of a filesystem may hold no data yet.
+void refuse_larger_content(const RunningVolume& volume, const FileDevice& device, uint64_t size) {
+  std::vector<Block> head(std::min<uint64_t>(DD_HEAD_BLOCKS, device.blocks()));
+  device.read(PhysicalBlock(0), std::as_writable_bytes(std::span(head)));
+  const adopt::Content content = adopt::examine_head(head, device.blocks(), device.sector_size());
+  if (content.least_bytes <= size * kBlockSize) return;
+  throw Error(
+      fmt::format("{}: That size would cut off the end of its {}, which reaches {}: shrink that "
+                  "first, or erase "
+                  "it with wipefs",
+                  volume.name(), content.type, adopt::size_argument(content.least_bytes)));
 }
 
 void examine_end(const RunningVolume& volume, uint64_t size, uint64_t present) {
@@ -106,7 +123,9 @@ void examine_end(const RunningVolume& volume, uint64_t size, uint64_t present) {
                             volume.name(), size * kBlockSize, cover));
   }
   // The page cache may have data that the module has not seen.
-  FileDevice(device_path(volume.number()), Access::kPeek).flush();
+  FileDevice device(device_path(volume.number()), Access::kPeek);
+  device.flush();
+  refuse_larger_content(volume, device, size);
   refuse_content_beyond(volume, size);
 }
 

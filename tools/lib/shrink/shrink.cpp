@@ -14,7 +14,7 @@ namespace dedup::shrink {
 namespace {
 
 constexpr int kTriesWhileBusy = 100;
-// A clone may link to the tail just behind the last search.
+// A clone, or a write that was in flight, may reach the tail just behind the last search.
 constexpr int kTriesToEmpty = 5;
 
 // Returns 0, or the module's reason for keeping what would be cut off.
@@ -65,6 +65,7 @@ void lower_size(const RunningVolume& running, uint64_t logical) {
 
 void cut_tail(const RunningVolume& running, PhysicalBlock limit) {
   for (int tries = 0; tries < kTriesToEmpty; ++tries) {
+    std::this_thread::sleep_for(tries * std::chrono::milliseconds(500));
     const pass::Primitives volume(running.name());
     evacuate_data(volume, limit);
     evacuate_map(volume, limit);
@@ -85,7 +86,7 @@ void store_limit(const RunningVolume& volume, uint64_t limit) {
     volume.send(fmt::format("limit {}", limit));
   } catch (const SystemError& error) {
     if (error.code() != ENOSPC) throw;
-    throw Error(volume.name() + ": It has just gained data, and no longer fits in that size");
+    throw Error(volume.name() + ": It no longer fits in that size, or a thin device below is full");
   }
 }
 
