@@ -1,9 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "base/mode.h"
-#include "meta/commit.h"
 #include "meta/group.h"
 #include "meta/pageout.h"
-#include "meta/schedule.h"
 
 static struct dd_page_id directory_id(u64 page)
 {
@@ -494,11 +492,15 @@ int dd_groups_sync(struct dd_meta *meta)
 }
 
 /* An empty group is as well described as one that was never used, so this needs no order. */
-static int blank_rest_of_page(struct dd_meta *meta, u64 group)
+int dd_groups_blank(struct dd_meta *meta, u64 first)
 {
 	struct dd_cursor cursor = {};
-	int err = dd_group_seek(meta, &cursor, group);
+	u64 group = first;
+	int err;
 
+	if (!(group % DD_DIRECTORY_GROUPS) || group >= meta->groups.pages * DD_DIRECTORY_GROUPS)
+		return 0;
+	err = dd_group_seek(meta, &cursor, group);
 	if (err)
 		return err;
 	mutex_lock(&cursor.directory->lock);
@@ -507,18 +509,14 @@ static int blank_rest_of_page(struct dd_meta *meta, u64 group)
 	dd_page_dirty(meta, cursor.directory, DD_DIRTY_DIRECTORY);
 	mutex_unlock(&cursor.directory->lock);
 	dd_cursor_release(meta, &cursor);
-
-	dd_commit_lock(meta);
-	err = dd_groups_sync(meta);
-	dd_commit_unlock(meta);
-	return err;
+	return 0;
 }
 
 int dd_groups_cut(struct dd_meta *meta, u64 first, u64 tables)
 {
 	struct dd_groups *groups = &meta->groups;
 	const u64 pages = min(groups->pages, DIV_ROUND_UP_ULL(first, DD_DIRECTORY_GROUPS));
-	const int err = first < pages * DD_DIRECTORY_GROUPS ? blank_rest_of_page(meta, first) : 0;
+	const int err = dd_groups_sync(meta);
 	struct dd_page *page;
 	unsigned long index;
 
@@ -532,11 +530,8 @@ int dd_groups_cut(struct dd_meta *meta, u64 first, u64 tables)
 	atomic64_sub(tables, &groups->tables_used);
 	WRITE_ONCE(groups->summed, min(groups->summed, pages));
 	groups->unsummed_end = min(groups->unsummed_end, pages);
-
-	dd_commit_lock(meta);
 	WRITE_ONCE(groups->pages, pages);
 	meta->header.super.directory_pages = cpu_to_le64(pages);
-	dd_commit_unlock(meta);
 	return 0;
 }
 

@@ -68,7 +68,11 @@ int dd_cursor_table(struct dd_meta *meta, struct dd_cursor *cursor, struct dd_pa
 		    dd_fill_fn *fill);
 /* Adds a directory page. */
 void dd_groups_extend(struct dd_meta *meta);
-/* While nothing else runs: forgets the groups from @first on, which are closed, empty, and have so many tables. */
+/*
+ * While nothing else runs, these forget the groups from @first on, which are closed, empty, and have so many
+ * tables. The first blanks those whose directory page stays. The second follows it, under the commit lock.
+ */
+int dd_groups_blank(struct dd_meta *meta, u64 first);
 int dd_groups_cut(struct dd_meta *meta, u64 first, u64 tables);
 
 static inline u64 dd_group_bit(u64 group)

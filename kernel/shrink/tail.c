@@ -153,8 +153,13 @@ static int forget_groups(struct dd_meta *meta, u64 first)
 	u64 from = first * DD_GROUP_BLOCKS;
 	unsigned long page = dd_table_index(first, 0);
 	struct tail_use use = {};
-	const int err = measure(meta, &from, U64_MAX, &use) ?: dd_groups_cut(meta, first, use.tables);
+	int err = measure(meta, &from, U64_MAX, &use) ?: dd_groups_blank(meta, first);
 
+	if (err)
+		return err;
+	dd_commit_lock(meta);
+	err = dd_groups_cut(meta, first, use.tables);
+	dd_commit_unlock(meta);
 	if (err)
 		return err;
 	for (; dd_lapses_next(&meta->lapses, &page); page++)

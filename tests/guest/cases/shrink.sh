@@ -461,6 +461,64 @@ soak_a_pool_shrinks_and_keeps_its_snapshots_and_domains() {
 	assert_verifies
 }
 
+soak_a_snapshot_that_is_armed_throughout_stays_shared() {
+	local i
+	add_layer data "$DATA" 200
+	dedupctl format /dev/mapper/data --pool --force
+	VOLUME_DATA=/dev/mapper/data VOLUME_META=- VOLUME_DEVICES=(/dev/mapper/data) VOLUME_SECTORS=$((1 << 43))
+	start_volume
+	send disk $((2 * GIB)) $GIB 0 0 61
+	send disk $((4 * GIB)) $GIB 0 0 -
+	send disks-known
+	io write --offset 2G --size 4M
+	for i in 0 1 2 3; do send move $((2 * GIB + i * 256)) 256 $((20000 + i * 9000)); done
+	send arm $((2 * GIB)) $((4 * GIB)) $GIB
+	io write --offset 2G --seed 2
+	measure
+	i=$FIGURES
+	dedupctl resize v --device-size 32M
+	resize_layer 32
+	assert_figures_are "$i"
+	counter data_blocks_used
+	i=$VALUE
+	io write --offset 2050M --seed 3
+	until send copy $((4 * GIB)) && [[ $REPLY == "next $GIB" ]]; do [[ $REPLY == next* ]]; done
+	send disarm $((4 * GIB))
+	send commit
+	assert_counter data_blocks_used eq $((i + 1))
+	io read --offset 4G --size 4M
+	io read --offset 2G --seed 2
+	io read --offset 2050M --seed 3
+	# `check` would find data that the table does not list.
+	io discard --offset 1G --size 1T --flush
+	stop_and_check
+}
+
+soak_both_sizes_shrink_under_a_mounted_filesystem() {
+	wide_volume -
+	io write --offset 1G --size 34M
+	mkfs.ext4 -q -N 64 "$VOLUME" 100M
+	mount "$VOLUME" "$MNT"
+	busybox head -c 3000000 /dev/urandom >file
+	busybox cp file "$MNT/a"
+	busybox sync
+	busybox cp file "$MNT/b"
+	io discard --offset 1G --size 34M
+	refused ext4 --size 99M --shrink --device-size 32M
+	REPORT=$(dedupctl resize v --size 100M --shrink --device-size 32M --json)
+	assert_reported moved_blocks gt 700
+	resize_layer 32
+	busybox cp file "$MNT/c"
+	busybox umount "$MNT"
+	VOLUME_SECTORS=$((100 << 11))
+	restart_volume
+	e2fsck -fn "$VOLUME"
+	mount "$VOLUME" "$MNT"
+	cmp file "$MNT/a"
+	cmp file "$MNT/b"
+	cmp file "$MNT/c"
+}
+
 # Each event finds the model's data in the tail, and leaves the volume as wide as it was. Those that
 # move something add to SHRINKS.
 run_model_through_shrinks() {
