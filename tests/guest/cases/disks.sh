@@ -217,6 +217,8 @@ test_the_next_command_revives_what_a_killed_one_has_halted() {
 	is_suspended /dev/mapper/v-b || fail "another's pause was ended"
 	dmsetup resume v-b
 
+	# A change clears up, so that the rollback's first commit is its own.
+	dedupctl disk set v/b autostart=off
 	dedupctl disk stop v/b
 	hold_before commit rollback v/a@1 --yes
 	assert_names a a@1 b
@@ -636,6 +638,7 @@ test_a_difference_is_not_received_onto_damage() {
 	dedupctl send --since @1 v/a@2 >second
 	dedupctl send v/a@2 >whole
 	dedupctl stop v
+	dedupctl autostart --remove v
 	dedupctl rename w v
 	VOLUME_DEVICES=("$SPARE")
 	find_start a

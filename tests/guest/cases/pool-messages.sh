@@ -81,21 +81,29 @@ test_a_snapshot_that_finds_no_room_fails_and_the_write_does_not() {
 	empty_and_check
 }
 
+is_reading() {
+	local reads
+	find_sysfs "$1"
+	read -r reads _ <"$FOUND/inflight"
+	((reads))
+}
+
 soak_arming_waits_for_no_other_message() {
 	local scrub
-	add_layer data "$DATA"
+	add_layer gate "$DATA"
+	add_layer data /dev/mapper/gate
 	bare_pool /dev/mapper/data
 	io write --offset 2G --size 64K --flush
-	set_layer data slow 6000 0 0
+	wait_until 30 counter_is samples_pending false
+	dmsetup suspend --nolockfs gate
 	send verify $((2 * GIB)) 16 &
 	scrub=$!
-	find_sysfs /dev/mapper/data
-	until read -r reads _ <"$FOUND/inflight" && ((reads)); do pause 0.1; done
-	send arm $((2 * GIB)) $((4 * GIB)) $GIB
-	read -r reads _ <"$FOUND/inflight"
-	assert_gt "$reads" 0 "the scrub's reads in flight"
+	wait_until 30 is_reading /dev/mapper/data
+	send arm $((2 * GIB)) $((4 * GIB)) $GIB && : >armed &
+	wait_until 30 test -e armed
+	is_reading /dev/mapper/data || fail 'the other message has ended'
+	dmsetup resume gate
 	wait $scrub
-	set_layer data healthy
 	finish_snapshot
 	io read --offset 4G --size 64K
 	dmsetup suspend v
