@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include <linux/hash.h>
+#include <linux/percpu.h>
 #include <linux/sched/mm.h>
 
 #include "lookup/disks.h"
@@ -8,6 +9,9 @@
 
 /* Leaves or holes that one message counts. */
 #define COUNTED_AT_ONCE 256
+
+/* A request looks its disk up several times. This is only a guess, and may come from another pool. */
+static DEFINE_PER_CPU(unsigned int, last_disk_position);
 
 void dd_disks_destroy(struct dd_disks *disks)
 {
@@ -45,8 +49,14 @@ static struct dd_disk *disk_in(const struct dd_disk_list *list, unsigned int pos
 static struct dd_disk *next_disk(struct dd_lookup *lookup, dd_logical_t logical)
 {
 	const struct dd_disk_list *list = list_of(lookup);
+	unsigned int position = raw_cpu_read(last_disk_position);
+	struct dd_disk *disk = disk_in(list, position);
 
-	return disk_in(list, disk_position(list, logical.n));
+	if (disk && disk->first <= logical.n && logical.n < READ_ONCE(disk->end))
+		return disk;
+	position = disk_position(list, logical.n);
+	raw_cpu_write(last_disk_position, position);
+	return disk_in(list, position);
 }
 
 struct dd_disk *dd_disk_at(struct dd_lookup *lookup, dd_logical_t logical)
