@@ -11,6 +11,7 @@
 #include "base/text.hpp"
 #include "disk/formatter.hpp"
 #include "disk/volume.hpp"
+#include "pool/table.hpp"
 
 namespace dedup {
 namespace {
@@ -26,6 +27,7 @@ cloned     the second half repeats the first, so that every block is shared
 
 --logical-size SIZE   default SIZE
 --hash NAME           auto, the default, sha256 or xxhash64
+--pool                make a pool, and map its one disk, a, instead; in-order only
 --fingerprints        store made-up ones, which `dedupctl verify` will not accept; default none
 --open                leave every group in use open and without counts, as a power cut may
 --unswept             do not note that the map has no empty page, like release 0.1)";
@@ -39,6 +41,28 @@ struct Plan {
   bool fingerprints = false;
   bool open = false;
   bool unswept = false;
+
+  uint64_t first() const { return format.pool ? DD_DISK_ALIGNMENT : 0; }
+  uint64_t end() const { return first() + blocks; }
+};
+
+// Stores the first block of each copy of a table of disks where the Builder maps it.
+class TableWriter final : public BlockDevice {
+ public:
+  explicit TableWriter(BlockDevice& data) : data_(&data) {}
+
+  std::string name() const override { return data_->name(); }
+  uint64_t blocks() const override { return DD_DISK_TABLE_BLOCKS; }
+  void read(PhysicalBlock, std::span<std::byte>) const override {
+    throw std::logic_error("The table is only written");
+  }
+  void write(PhysicalBlock first, std::span<const std::byte> bytes) override {
+    data_->write(PhysicalBlock(DD_GROUP_BLOCKS + first.value() / dd_disk_table_block(1, 0)), bytes);
+  }
+  void flush() override { data_->flush(); }
+
+ private:
+  BlockDevice* data_;
 };
 
 // Seals pages, and writes neighbours in one request.
@@ -114,7 +138,8 @@ class Builder {
 
   void fill_leaf(uint64_t first, Block& leaf) {
     const unsigned step = plan_->layout == Layout::kSparse ? (1 << 20) / kBlockSize : 1;
-    for (unsigned slot = 0; slot < DD_MAP_SLOTS && first + slot < plan_->blocks; slot += step) {
+    const uint64_t end = first < plan_->first() ? first + 1 : plan_->end();
+    for (unsigned slot = 0; slot < DD_MAP_SLOTS && first + slot < end; slot += step) {
       const uint64_t chosen = choose(first + slot);
       if (chosen == counts_.size()) counts_.push_back(0);
       ++counts_[chosen];
@@ -136,15 +161,21 @@ class Builder {
     return last_page_;
   }
 
+  // Before a pool's disk come the two copies of its table.
+  uint64_t next_leaf(uint64_t first) const {
+    if (first >= plan_->first()) return first + DD_MAP_SLOTS;
+    return first == 0 ? dd_disk_table_block(1, 0) : plan_->first();
+  }
+
   // Keeps one unfinished page of each level, and writes it when its last leaf has been written.
   void write_map() {
     std::vector<Block> path(DD_MAP_ROOT_LEVEL + 1);
-    for (uint64_t first = 0; first < plan_->blocks; first += DD_MAP_SLOTS) {
-      const uint64_t next = first + DD_MAP_SLOTS;
+    for (uint64_t first = 0; first < plan_->end(); first = next_leaf(first)) {
+      const uint64_t next = next_leaf(first);
       fill_leaf(first, path[0]);
       for (uint8_t level = 0; level < DD_MAP_ROOT_LEVEL; ++level) {
         const uint64_t index = dd_map_index(first, level);
-        if (next < plan_->blocks && dd_map_index(next, level) == index) break;
+        if (next < plan_->end() && dd_map_index(next, level) == index) break;
         const uint64_t block = allocate_page();
         writer_.put(block, {index, DD_KIND_MAP, level}, path[level]);
         path[level] = {};
@@ -247,7 +278,6 @@ Plan parse_plan(const std::vector<std::string>& words) {
                                  {"cloned", Layout::kCloned}},
                                 words[2], "a layout");
   plan.blocks = parse_blocks(words[3], "SIZE");
-  plan.format.logical_blocks = plan.blocks;
   for (size_t i = 4; i < words.size(); ++i) {
     const bool has_value = i + 1 < words.size();
     if (words[i] == "--logical-size" && has_value) {
@@ -257,11 +287,15 @@ Plan parse_plan(const std::vector<std::string>& words) {
     } else {
       *look_up<bool*>({{"--fingerprints", &plan.fingerprints},
                        {"--open", &plan.open},
+                       {"--pool", &plan.format.pool},
                        {"--unswept", &plan.unswept}},
                       words[i], "an option, or lacks its value") = true;
     }
   }
-  if (plan.blocks == 0 || plan.format.logical_blocks < plan.blocks) {
+  if (plan.format.pool && plan.layout != Layout::kInOrder)
+    throw UsageError("--pool needs in-order");
+  if (!plan.format.pool && !plan.format.logical_blocks) plan.format.logical_blocks = plan.blocks;
+  if (plan.blocks == 0 || plan.format.logical_blocks.value_or(plan.blocks) < plan.blocks) {
     throw UsageError("SIZE is 0, or more than the logical size");
   }
   return plan;
@@ -276,6 +310,12 @@ void make_map(const std::vector<std::string>& words) {
   }
   dd_header header = format_volume(*devices.data, devices.metadata.get(), plan.format);
   Builder(plan, *devices.metadata, header.super).build();
+  if (plan.format.pool) {
+    TableWriter content(*devices.data);
+    pool::Table().put(
+        content,
+        {.id = 1, .state = DD_DISK_READY, .area = {plan.first(), plan.blocks}, .name = "a"});
+  }
   for (unsigned copy = 0; copy < DD_SUPER_COPIES; ++copy) {
     write_header(*devices.metadata, header, copy);
   }

@@ -63,7 +63,7 @@ done
 (($#)) || set -- costs space compression traces memory merging durable packs checks trim recovery \
 	age sampling icache boundary streams mixes exact ranks warm aged hotspots neighbour speed index buffer locks \
 	fairness disks pause thousand hundred instructions replay large compare
-parts=() compare='' large='' replay='' instructions='' hundred='' status=0
+parts=() compare='' large='' replay='' instructions='' counted=() status=0
 for part; do
 	case $part in
 	compare) compare=1 ;;
@@ -71,7 +71,7 @@ for part; do
 	replay) replay=1 ;;
 	large_* | replay_*) usage ;;
 	instructions) instructions=1 ;;
-	hundred) hundred=1 ;;
+	pause | hundred) counted+=("$part") ;;
 	*)
 		parts+=("$part")
 		grep -qFx "bench_$part() {" "$REPO"/tests/bench/parts/*.sh || usage
@@ -121,7 +121,7 @@ driver=$REPO/tests/bench/driver.sh
 	--env "TREE_ARCHIVE=$work/tree.tar" "$driver" "${parts[@]}"
 [[ -z $instructions ]] || in_guest --count-instructions --memory 2G --env "TARGETS=$targets" \
 	--env "VDOFORMAT=${vdoformat:-}" "$driver" instructions
-[[ -z $hundred ]] || in_guest --count-instructions "$driver" hundred
+((${#counted[@]} == 0)) || in_guest --count-instructions --memory 2G "$driver" "${counted[@]}"
 [[ -z $replay ]] || DEDUP_KERNEL=$kernel "$REPO/tests/bench/replay.sh" "${guest[@]}" || status=$?
 [[ -z $large ]] || "$REPO/tests/bench/large.sh" "${guest[@]}" || status=$?
 [[ -z $compare ]] || "$REPO/tests/bench/compare.sh" "${guest[@]}" || status=$?

@@ -4,69 +4,85 @@
 # shellcheck source=tests/guest/disks.sh
 . "$REPO/tests/guest/disks.sh"
 
-# fill_by_cloning DISK MIB: repeats its first 16 MiB, so that its map is that of a full disk.
-fill_by_cloning() {
-	local start filled=4096 count end=$(($2 * 256))
-	on_disk "$1" write --size 16M
-	describe "$1" start
-	start=$((VALUE / 4096))
-	while ((filled < end)); do
-		count=$((filled < end - filled ? filled : end - filled))
-		read -r _ count < <(dmsetup message v 0 clone $start $((start + filled)) $count)
-		filled=$((filled + count))
-	done
-	dmsetup message v 0 commit
-}
+TRACING=/sys/kernel/tracing
 
-# snapshot_under_load DISK: sets PAUSE_US to the median time for which the disk is suspended, and
-# LONGEST_US to that of the slowest of the random writes that go on until the copy has begun.
+# snapshot_under_load SEED whole|cut: takes a snapshot of v/a beside random writes. One that is cut ends
+# soon after its pause. Sets PAUSE_US to that, and LONGEST_US and MEAN_US for the writes.
 snapshot_under_load() {
-	local round command writer field pauses=() waits=() tracing=/sys/kernel/tracing
-	for round in 1 2 3 4 5; do
-		fio --name=load --filename="/dev/mapper/v-$1" --direct=1 --bs=4K --rw=randwrite --norandommap \
-			--random_generator=tausworthe64 --randseed=$round --refill_buffers --thinktime=5ms --thread \
-			--time_based --runtime=4 --output-format=terse --terse-version=3 --output=terse &
-		writer=$!
-		counter write_requests
-		wait_until 30 has_written $((VALUE + 5))
-		: >$tracing/trace
-		dedupctl snapshot "v/$1@$round" 2>/dev/null &
-		command=$!
-		wait $writer
-		# The rest of a large copy would hold up no write any longer, and takes minutes.
-		kill $command 2>/dev/null || true
-		wait $command || true
-		IFS=';' read -ra field <terse
-		waits+=("${field[79]}")
-		pauses+=("$(busybox awk '{ time = $(NF - 2) } /pause_begins/ { from = time }
-			/pause_ends/ { printf "%d", (time - from) * 1e6; exit }' $tracing/trace)")
-	done
-	PAUSE_US=$(printf '%s\n' "${pauses[@]}" | busybox sort -n | busybox sed -n 3p)
-	LONGEST_US=$(printf '%s\n' "${waits[@]}" | busybox sort -n | busybox sed -n 3p)
+	local command writer field
+	counter write_requests
+	fio --name=load --filename=/dev/mapper/v-a --direct=1 --bs=4K --rw=randwrite --norandommap \
+		--random_generator=tausworthe64 --randrepeat=0 --randseed=$(($1 * 1009)) --refill_buffers \
+		--thinktime=5ms --thread --time_based --runtime=3600 --output-format=terse --terse-version=3 \
+		--output=terse &
+	writer=$!
+	wait_until 30 has_written $((VALUE + 5))
+	: >$TRACING/trace
+	start_clock
+	dedupctl snapshot v/a@1 2>errors &
+	command=$!
+	if [[ $2 == cut ]]; then
+		wait_until 60 busybox grep -q pause_ends $TRACING/trace
+		kill $command
+	fi
+	wait $command || [[ $(<errors) == *Interrupted* ]] || fail "$(<errors)"
+	read_clock
+	kill $writer
+	wait $writer || true
+	IFS=';' read -ra field < <(busybox grep '^3;' terse)
+	LONGEST_US=${field[79]} MEAN_US=${field[80]%.*}
+	PAUSE_US=$(busybox awk '{ for (i = 1; i <= NF; i++) if ($i ~ /^[0-9.]+:$/) time = $i + 0 }
+		/pause_begins/ { from = time } /pause_ends/ { printf "%d", (time - from) * 1e6; exit }' $TRACING/trace)
 }
 
+median() { printf '%s\n' "$@" | busybox sort -n | busybox sed -n "$((($# + 1) / 2))p"; }
+
+# full_disk GIB: starts a pool in RAM, whose disk a maps a block of its own at every address.
+full_disk() {
+	modprobe brd rd_nr=1 rd_size=$((111 << 20))
+	dmsetup create data --table "0 $((110 << 21)) linear /dev/ram0 0"
+	dmsetup create meta --table "0 $((1 << 21)) linear /dev/ram0 $((110 << 21))"
+	VOLUME_DEVICES=(/dev/mapper/data --metadata /dev/mapper/meta)
+	dedup-make-map /dev/mapper/{data,meta} in-order "$1G" --pool
+	start_pool --set profile=flash
+	await_background
+	assert_counter logical_blocks_mapped eq $((($1 << 18) + 2))
+}
+
+# It runs in the guest that counts instructions. Only one copy of the large map is let finish.
 bench_pause() {
-	local tracing=/sys/kernel/tracing small_pause small_wait
-	busybox mount -t tracefs tracefs $tracing
-	printf '%s\n' 'p:pause_begins dm_suspend' 'r:pause_ends dm_resume' >$tracing/kprobe_events
-	echo 1 >$tracing/events/kprobes/enable
-	make_pool "$DATA" -
-	new_disk small --size 1G
-	fill_by_cloning small 1024
-	snapshot_under_load small
-	small_pause=$PAUSE_US small_wait=$LONGEST_US
-	new_disk large --size 100G
-	fill_by_cloning large 102400
-	snapshot_under_load large
-	figure 'Full 1 GiB: ms suspended, median of 5' "$small_pause" 1000 1
-	figure 'Full 100 GiB: ms suspended' "$PAUSE_US" 1000 1
-	figure 'The second against the first' "$PAUSE_US" "$small_pause" 2 '<=' 2
-	figure 'Full 1 GiB: ms of the slowest write' "$small_wait" 1000 1
-	figure 'Full 100 GiB: ms of the slowest write' "$LONGEST_US" 1000 1
-	figure 'The second against the first' "$LONGEST_US" "$small_wait" 2 '<=' 2
-	echo 0 >$tracing/events/kprobes/enable
-	: >$tracing/kprobe_events
-	busybox umount $tracing
+	local size round pauses waits means
+	local -A pause longest
+	busybox mount -t tracefs tracefs $TRACING
+	printf '%s\n' 'p:pause_begins dm_suspend' 'r:pause_ends dm_resume' >$TRACING/kprobe_events
+	echo 1 >$TRACING/events/kprobes/enable
+	for size in 1 100; do
+		pauses=() waits=() means=()
+		full_disk $size
+		for round in 1 2 3 4 5; do
+			if ((size == 1 || round == 5)); then
+				snapshot_under_load $round whole
+				waits+=("$LONGEST_US") means+=("$MEAN_US")
+				((round == 5)) || dedupctl disk remove v/a@1 --yes
+			else
+				snapshot_under_load $round cut
+			fi
+			pauses+=("$PAUSE_US")
+		done
+		pause[$size]=$(median "${pauses[@]}") longest[$size]=$(median "${waits[@]}")
+		figure "Full $size GiB: ms suspended" "${pause[$size]}" 1000 1 "${pauses[*]} us"
+		figure 'ms of the slowest write until the snapshot is durable' "${longest[$size]}" 1000 1 "${waits[*]} us"
+		figure 'ms of the mean write meanwhile' "$(median "${means[@]}")" 1000 2
+		figure 'Seconds that the command takes' "$MICROSECONDS" 1000000 1
+		dedupctl stop v
+		dmsetup remove data meta
+		busybox rmmod brd
+	done
+	figure '100 GiB against 1 GiB: suspended' "${pause[100]}" "${pause[1]}" 2 '<=' 2
+	figure 'The slowest write' "${longest[100]}" "${longest[1]}" 2 '<=' 2
+	echo 0 >$TRACING/events/kprobes/enable
+	: >$TRACING/kprobe_events
+	busybox umount $TRACING
 }
 
 # Stopping writes what was put off, and the start's own reads must be over.
@@ -210,12 +226,28 @@ bench_thousand() {
 	figure 'A start' $START_US $start 1 '<=' 15 "$((START_US / 1000)) ms, $((start / 1000)) ms"
 }
 
+# count_job COUNT JOB PATTERN RUNS: each run goes once over the disk. The time is their median.
+count_job() {
+	local run field runs=() times=()
+	for ((run = 0; run < $4; run++)); do runs+=("--name=$run" "--randseed=$((${#2} * 100 + run))" --stonewall); done
+	mark_requests /dev/mapper/data
+	fio --filename=/dev/mapper/v-a --direct=1 --ioengine=libaio --iodepth=32 --bs=4K --rw="$3" --randrepeat=0 \
+		--refill_buffers --gtod_reduce=1 --thread --end_fsync=1 --output-format=terse --terse-version=3 \
+		--output=terse "${runs[@]}"
+	while IFS=';' read -ra field; do times+=($((field[8] + field[49]))); done <terse
+	count_requests /dev/mapper/data
+	cost[$1 $2 instructions]=$(median "${times[@]}") notes[$1 $2 instructions]="${times[*]} million"
+	cost[$1 $2 blocks]=$((BLOCKS_READ + BLOCKS_WRITTEN)) notes[$1 $2 blocks]=$((BLOCKS_READ + BLOCKS_WRITTEN))
+}
+
 # with_snapshots COUNT: sets cost[COUNT JOB instructions|blocks] for a disk with so many. It runs in
 # the guest that counts instructions.
 with_snapshots() {
-	local job field left
+	local left
 	modprobe brd rd_nr=1 rd_size=$((1 << 20))
-	make_pool /dev/ram0 -
+	# A RAM disk counts no requests.
+	add_layer data /dev/ram0
+	make_pool /dev/mapper/data -
 	new_disk a --size 32M
 	on_disk a write --size 32M
 	for ((left = $1; left > 0; left -= 50)); do
@@ -223,23 +255,17 @@ with_snapshots() {
 		dedupctl snapshot $(seq -f v/a@%g $((left > 50 ? left - 49 : 1)) $left)
 	done
 	settle_pool
-	for job in read:randread shared:randwrite overwrite:randwrite; do
-		mark_requests /dev/ram0
-		fio --name=load --filename=/dev/mapper/v-a --direct=1 --ioengine=libaio --iodepth=32 --bs=4K \
-			--rw="${job#*:}" --randseed=${#job} --refill_buffers --gtod_reduce=1 --thread --end_fsync=1 \
-			--output-format=terse --terse-version=3 --output=terse
-		IFS=';' read -ra field <terse
-		cost[$1 ${job%:*} instructions]=$((field[8] + field[49]))
-		count_requests /dev/ram0
-		cost[$1 ${job%:*} blocks]=$((BLOCKS_READ + BLOCKS_WRITTEN))
-	done
+	count_job "$1" read randread 3
+	count_job "$1" shared randwrite 1
+	count_job "$1" overwrite randwrite 3
 	dedupctl stop v
+	dmsetup remove data
 	busybox rmmod brd
 }
 
 bench_hundred() {
 	local job kind
-	local -A cost
+	local -A cost notes
 	# The first run waits for the host to supply fio's code.
 	with_snapshots 1
 	with_snapshots 1
@@ -247,7 +273,7 @@ bench_hundred() {
 	for job in read shared overwrite; do
 		for kind in blocks instructions; do
 			figure "100 snapshots against one, 4 KiB $job: $kind" "${cost[100 $job $kind]}" \
-				"${cost[1 $job $kind]}" 3 '<=' 1.03
+				"${cost[1 $job $kind]}" 3 '<=' 1.03 "${notes[100 $job $kind]}; ${notes[1 $job $kind]}"
 		done
 	done
 }
