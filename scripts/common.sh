@@ -29,7 +29,7 @@ lock() {
 
 # Prints this machine's release of Debian, such as bookworm.
 debian_release() {
-	sed -n 's/^VERSION_CODENAME=//p' /etc/os-release
+	sed -n 's/^VERSION_CODENAME=//p' /etc/os-release 2>/dev/null
 }
 
 # Unpacks Debian packages into DIR without installing them.

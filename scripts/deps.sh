@@ -43,6 +43,8 @@ guest=(libelf1 qemu-system-x86 busybox-static cpio xz-utils zstd dmsetup e2fspro
 tests=(patch fio xfsprogs sqlite3 clang libclang-rt-dev ccache nbdkit libnl-genl-3-200 spin openssl)
 # Linux 6.1 comes from Debian 12, and its modules need that release's compiler.
 tests+=(gcc-12)
+# The udevadm that fetch-tool.sh unpacks needs it.
+[[ $(debian_release) == bookworm ]] || tests+=(libsystemd-shared)
 recipes=(cryptsetup-bin qemu-utils libdevmapper-event1.02.1 libedit2)
 lint=(clang-format clang-tidy sparse shellcheck)
 packaging=(build-essential debhelper dh-dkms lintian debootstrap bash-completion)

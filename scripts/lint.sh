@@ -29,11 +29,13 @@ lint_layers() {
 
 # Each version of clang-format breaks some lines in its own way, so every host uses the same.
 lint_format() {
-	local format
-	format=$(command -v clang-format-14) ||
-		format=$(scripts/fetch-tool.sh clang-format-14)/clang-format-14 || return
+	local format=(clang-format-14) folder
+	if ! command -v clang-format-14 >/dev/null; then
+		folder=$(scripts/fetch-tool.sh clang-format-14) || return
+		format=(env "LD_LIBRARY_PATH=$folder/../lib/x86_64-linux-gnu" "$folder/clang-format-14")
+	fi
 	find tools tests -name '*.cpp' -o -name '*.cc' -o -name '*.hpp' -o -name '*.h' |
-		in_parallel 20 "$format" --dry-run --Werror
+		in_parallel 20 "${format[@]}" --dry-run --Werror
 }
 
 lint_shell() {

@@ -228,6 +228,8 @@ TEST_F(CommandLine, DrbdsMetadataBeyondTheVolumeMakesTheDeviceALeg) {
   json("format a");
   ASSERT_EQ(shell("truncate -s 65M a"), 0);
   poke("a", (65 << 20) - 4096 + 60, "\x83\x74\x02\x6b");
+  // Newer libblkid also wants each bit of the bitmap to stand for 4096 bytes.
+  poke("a", (65 << 20) - 4096 + 82, "\x10");
   expect_refusal(1, "new-uuid a", "ends with a signature of type drbd");
 }
 

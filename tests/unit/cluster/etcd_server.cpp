@@ -27,6 +27,12 @@ std::string fetched(const std::string& tool) {
   return paths[tool];
 }
 
+// In the words of etcd 3.4, or of later ones.
+bool says_it_serves(const std::string& log) {
+  return log.find("client requests on") != std::string::npos ||
+         log.find("serving client traffic") != std::string::npos;
+}
+
 }  // namespace
 
 Certificates::Certificates() {
@@ -63,7 +69,7 @@ void EtcdServer::start() {
   }
   process_.emplace(command, folder_ / "log");
   const auto deadline = std::chrono::steady_clock::now() + 60s;
-  while (read_text(folder_ / "log").find("client requests on") == std::string::npos) {
+  while (!says_it_serves(read_text(folder_ / "log"))) {
     if (!process_->is_running() || std::chrono::steady_clock::now() > deadline) {
       throw Error("etcd did not start: " + read_text(folder_ / "log"));
     }
