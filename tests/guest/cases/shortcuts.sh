@@ -41,7 +41,7 @@ test_a_flush_that_fails_without_a_commit_ends_writing_and_stops_the_next() {
 	local flushes=$VALUE
 	assert_fails io flush &
 	flusher=$!
-	wait_until 60 has_flushed_since $flushes
+	wait_until 60 has_flushed_since "$flushes"
 	assert_fails io write --offset 1M --seed 3 --fua
 	wait $flusher
 	assert_counter mode eq ro

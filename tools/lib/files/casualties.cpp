@@ -46,7 +46,8 @@ class Search {
     wounds_ = std::move(wounds);
     add_device(volume_, Layout(volume_));
     // Two devices may show one place, and then the one with a filesystem says more.
-    std::ranges::stable_partition(devices_, &Device::is_mounted);
+    std::stable_partition(devices_.begin(), devices_.end(),
+                          [](const Device& device) { return device.is_mounted; });
     for (const Device& device : devices_) {
       const Wounds shown = shown_by(device.layout);
       if (shown.empty()) continue;

@@ -16,6 +16,7 @@ struct Claim {
   uint32_t is_shared;  // with another extent, by a reflink
 
   Span span() const { return {start, end}; }
+  // NOLINTNEXTLINE(modernize-use-nullptr): it flags the 0 in the generated comparison
   auto operator<=>(const Claim&) const = default;
 };
 

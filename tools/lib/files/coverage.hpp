@@ -39,6 +39,7 @@ class Coverage {
     uint64_t at;
     int64_t step;
 
+    // NOLINTNEXTLINE(modernize-use-nullptr): it flags the 0 in the generated comparison
     auto operator<=>(const Edge&) const = default;
   };
 

@@ -38,6 +38,7 @@ class Leftovers {
     uint64_t blocks;
     uint64_t references;
 
+    // NOLINTNEXTLINE(modernize-use-nullptr): it flags the 0 in the generated comparison
     auto operator<=>(const Shared&) const = default;
   };
 

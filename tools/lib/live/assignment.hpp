@@ -2,8 +2,8 @@
 // Settings as users give them.
 #pragma once
 
-#include <cstdint>
 #include <dm-dedup/settings.h>
+#include <cstdint>
 
 #include <string>
 #include <vector>

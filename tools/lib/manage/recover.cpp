@@ -104,7 +104,8 @@ std::vector<std::string> recover_disks(Pool& pool, bool yes) {
       std::ranges::move(split_by_domain(pool, stray), std::back_inserter(disks));
     set_apart(disks);
     // Only once the others have their numbers is it known which are free.
-    std::ranges::stable_partition(disks, [](const Record& disk) { return disk.domain != 0; });
+    std::stable_partition(disks.begin(), disks.end(),
+                          [](const Record& disk) { return disk.domain != 0; });
     for (Record& disk : disks) {
       add_found(pool, disk);
       names.push_back(disk.name);
