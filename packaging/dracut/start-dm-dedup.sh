@@ -1,6 +1,7 @@
 #!/bin/sh
 # SPDX-License-Identifier: GPL-2.0-or-later
-# dracut reads this whenever udev has settled, for as long as the root's device is missing.
+# dracut reads this whenever udev has settled, for as long as the root's device is missing, and
+# once more before it mounts the root.
 
 # A volume that is started while the host sleeps would fail when it wakes, so waking goes first.
 dedup_awaits_waking() {

@@ -19,8 +19,8 @@ mail_is_set_up() {
 	echo 'notify = /bin/false' >/etc/dedupd.conf
 	assert_fails dedupctl test-notify
 	assert_contains "$OUTPUT" '/bin/false exited with status 1'
+	# There is no reload: whoever forgets it must still get what the test has promised.
 	echo 'notify = dedup-mail root' >/etc/dedupd.conf
-	systemctl reload dedupd
 	assert_status 0 dedupctl test-notify
 	assert_contains "$OUTPUT" 'in dedup-notify.service'
 	wait_until "$PATIENCE" has_mail 'test: test'
@@ -28,8 +28,42 @@ mail_is_set_up() {
 	assert_matches "$(<"/proc/$(dedupd_pid)/status")" $'CapEff:\t0*200000\n.*NoNewPrivs:\t1\nSeccomp:\t2'
 }
 
+# The file is larger than the logical volume, and nearly as large as its group.
+grows_under_a_filesystem() {
+	local refused sum
+	refused=$(dedupctl stats logs --json | jq .no_space_errors)
+	blkdiscard -f /dev/mapper/logs
+	mkfs.ext4 -q -b 4096 /dev/mapper/logs
+	mount /dev/mapper/logs /mnt
+	sum=$(head -c 102M /dev/urandom | tee /mnt/runaway | cksum)
+	sync /mnt/runaway
+	has logs ".no_space_errors == $refused"
+	assert_eq "$(dd if=/mnt/runaway bs=1M iflag=direct status=none | cksum)" "$sum" "the file's checksum"
+	umount /mnt
+	wait_until "$PATIENCE" has_mail 'logs: extend_failed'
+	grep 'its volume group is full' /var/mail/root
+	assert_eq "$(vgs --noheadings -o vg_free_count group | tr -d ' ')" 0 'what the group has left'
+}
+
+make_pool() {
+	dedupctl create vms "$DISK-pool" --pool
+	dedupctl disk create vms/web --size 32M
+	add_filesystem /dev/mapper/vms-web web ''
+	store page web
+	dedupctl snapshot vms/web@first
+	dedupctl disk create vms/copy --from vms/web@first
+	dedupctl disk set vms/copy quota=16M
+}
+
+# Nothing waits for the mount: without nofail, the boot itself does.
+disks_have_started() {
+	mountpoint -q /srv/web
+	holds web page
+	wait_until "$PATIENCE" start_jobs_ended
+	assert_eq "$(echo /dev/mapper/vms-*)" '/dev/mapper/vms-copy /dev/mapper/vms-web' 'what has started'
+}
+
 fills_tells_and_grows() {
-	local refused
 	mail_is_set_up
 	vgcreate -q group "$DISK-group"
 	lvcreate -q -L 40M -n logs group
@@ -42,16 +76,8 @@ fills_tells_and_grows() {
 	dedupctl set logs when_full=queue autoextend_percent=80
 	wait_until "$PATIENCE" has_mail 'logs: extended'
 	wait_until "$PATIENCE" has_mail 'logs: recovered'
-	refused=$(dedupctl stats logs --json | jq .no_space_errors)
-	add_log 100 70
-	has logs ".no_space_errors == $refused"
-	wait_until "$PATIENCE" has_mail 'logs: extend_failed'
-	grep 'its volume group is full' /var/mail/root
-	assert_eq "$(vgs --noheadings -o vg_free_count group | tr -d ' ')" 0 'what the group has left'
-
-	dedupctl create vms "$DISK-pool" --pool
-	dedupctl disk create vms/web --size 16M
-	head -c 1M /dev/urandom | tee /root/disk | dd of=/dev/mapper/vms-web bs=1M iflag=fullblock conv=fsync status=none
+	grows_under_a_filesystem
+	make_pool
 
 	# The second time, dedupd is not there to see it.
 	systemctl stop dedupd
@@ -65,8 +91,7 @@ fills_tells_and_grows() {
 
 remembers() {
 	local told=$(($(</root/told) + 1)) low
-	wait_until "$PATIENCE" test -e /dev/mapper/vms-web
-	cmp -n 1M /root/disk /dev/mapper/vms-web
+	disks_have_started
 	assert_status 1 dedupctl health logs
 	assert_matches "$OUTPUT" '^logs: WARNING: .*ran full'
 	wait_until "$PATIENCE" has_mail 'logs: failed_write' $told

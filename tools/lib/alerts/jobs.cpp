@@ -163,7 +163,7 @@ std::unique_ptr<Job> start_order(const Order& order, const Words& notify) {
         {.words = {dedupctl, "autoextend", "--json", "/dev/mapper/" + order.volume},
          .captures = true});
   }
-  if (notify.empty()) return failed_job("The configuration has no line 'notify = PROGRAM'");
+  if (notify.empty()) return failed_job(kNoProgram);
   return start_command(
       {.words = notify,
        .environment = {"DEDUP_VOLUME=" + order.volume, "DEDUP_EVENT=" + order.event,

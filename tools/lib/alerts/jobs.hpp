@@ -51,6 +51,8 @@ struct Order {
 };
 
 inline constexpr std::chrono::seconds kNotifyLimit{60};
+// Why an order to notify has failed, if that is all.
+inline constexpr const char* kNoProgram = "The configuration has no line 'notify = PROGRAM'";
 
 // "notify" or "autoextend".
 std::string kind_name(Order::Kind kind);

@@ -3,7 +3,9 @@
 
 #include <fmt/format.h>
 
+#include <algorithm>
 #include <sstream>
+#include <utility>
 
 #include "alerts/jobs.hpp"
 #include "base/error.hpp"
@@ -17,6 +19,8 @@ JobResult run_lvm(Words words) {
   JobResult result = start_command({.words = words, .captures = true})->wait();
   std::istringstream text(std::exchange(result.text, ""));
   for (std::string word; text >> word;) result.text += (result.text.empty() ? "" : " ") + word;
+  // Several of these may go into one report, which must not be cut short.
+  result.text.resize(std::min<size_t>(result.text.size(), 600));
   return result;
 }
 

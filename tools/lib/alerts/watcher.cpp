@@ -111,7 +111,7 @@ void Watcher::look_at(const RunningVolume& volume) {
   if (!look.incidents.empty()) statistics = volume.statistics();
   if (statistics.mode() != look.mode) look = look_of(volume, statistics);
 
-  for (const Notice& notice : find_news(look, watched.known)) announce(key, watched, notice);
+  for (const Notice& notice : find_news(look, watched.known)) announce(watched, notice);
   consider_extending(watched, need_of(volume, statistics),
                      look.mode == dd_mode_names[DD_MODE_OUT_OF_SPACE]);
 }
@@ -135,13 +135,13 @@ void Watcher::consider_extending(Watched& watched, const Need& need, bool is_ful
 bool Watcher::tend_all(bool may_start) {
   bool is_busy = false;
   for (auto& [key, watched] : watched_) {
-    is_busy |= tend_extension(key, watched);
+    is_busy |= tend_extension(watched);
     is_busy |= tend_deliveries(key, watched, may_start);
   }
   return is_busy;
 }
 
-bool Watcher::tend_extension(const std::string& key, Watched& watched) {
+bool Watcher::tend_extension(Watched& watched) {
   Extending& extending = watched.extending;
   if (!extending.job) return false;
   const std::optional<JobResult> result = extending.job->poll();
@@ -154,17 +154,15 @@ bool Watcher::tend_extension(const std::string& key, Watched& watched) {
   if (result->succeeded && report.is_object()) {
     if (!report.value("changed", false)) return false;
     extending = {};
-    announce(key, watched,
-             {"extended", printable(report.value("message", "")), seconds_since_1970()});
+    announce(watched, {"extended", printable(report.value("message", "")), seconds_since_1970()});
   } else if (std::exchange(extending.failure, result->text) != result->text) {
     std::string cause = result->text;
     for (const std::string& lead : {std::string("dedupctl: "), watched.name + ": "}) {
       if (cause.starts_with(lead)) cause.erase(0, lead.size());
     }
-    announce(
-        key, watched,
-        {"extend_failed", printable(watched.name + ": It needs more space, and got none. " + cause),
-         seconds_since_1970()});
+    announce(watched, {"extend_failed",
+                       printable(watched.name + ": It needs more space, and got none. " + cause),
+                       seconds_since_1970()});
   }
   return false;
 }
@@ -174,8 +172,10 @@ bool Watcher::tend_deliveries(const std::string& key, Watched& watched, bool may
     const std::optional<JobResult> result = delivery.job->poll();
     if (!result) return false;
     const Notice& notice = delivery.letter.notice;
-    watched.outbox.finish(delivery.letter, result->succeeded);
-    if (result->succeeded) {
+    // With no program to run, the log is all the telling there is.
+    const bool is_told = result->succeeded || (result->text == kNoProgram && notify_().empty());
+    watched.outbox.finish(delivery.letter, is_told);
+    if (is_told) {
       told_.add(key, notice.marks);
     } else {
       log_(fmt::format("{}: Nobody has been told of the event {} yet: {}", watched.name,
@@ -185,25 +185,17 @@ bool Watcher::tend_deliveries(const std::string& key, Watched& watched, bool may
   });
   while (const auto letter = may_start ? watched.outbox.take(time_now()) : std::nullopt) {
     const Notice& notice = letter->notice;
-    if (notify_().empty()) {
-      watched.outbox.finish(*letter, true);
-      told_.add(key, notice.marks);
-      continue;
-    }
     watched.deliveries.push_back({*letter, start({Order::kNotify, watched.name, notice.event,
                                                   notice.message, std::to_string(notice.time)})});
   }
   return !watched.deliveries.empty();
 }
 
-// With no program to run, the log is all the telling there is.
-void Watcher::announce(const std::string& key, Watched& watched, const Notice& notice) {
+// The unit gets an order even if this process knows of no program. It reads the configuration anew,
+// as test-notify does, so a test that has passed holds without a reload.
+void Watcher::announce(Watched& watched, const Notice& notice) {
   log_(fmt::format("{} [{}]", notice.message, notice.event));
-  if (notify_().empty()) {
-    told_.add(key, notice.marks);
-  } else {
-    watched.outbox.add(notice);
-  }
+  watched.outbox.add(notice);
 }
 
 std::unique_ptr<Job> Watcher::start(const Order& order) const {

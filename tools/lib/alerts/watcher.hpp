@@ -47,9 +47,9 @@ class Watcher {
   void consider_extending(Watched& watched, const Need& need, bool is_full);
   // These return whether a job is still running.
   bool tend_all(bool may_start);
-  bool tend_extension(const std::string& key, Watched& watched);
+  bool tend_extension(Watched& watched);
   bool tend_deliveries(const std::string& key, Watched& watched, bool may_start);
-  void announce(const std::string& key, Watched& watched, const Notice& notice);
+  void announce(Watched& watched, const Notice& notice);
   std::unique_ptr<Job> start(const Order& order) const;
 
   std::function<Words()> notify_;

@@ -71,10 +71,8 @@ std::vector<std::string> names_in_fstab() {
 }
 
 // The host has no name yet, and the mark on the volume should have one. Only this process gets it.
-void assume_host_name(const std::string& name) {
-  if (unshare(CLONE_NEWUTS) == 0 && sethostname(name.data(), name.size()) == 0) return;
-  const int code = errno;
-  throw SystemError(code, "Cannot take the host's name");
+bool assume_host_name(const std::string& name) {
+  return unshare(CLONE_NEWUTS) == 0 && sethostname(name.data(), name.size()) == 0;
 }
 
 // The host may have been renamed since another initramfs marked the volume.
@@ -98,7 +96,7 @@ void start_root_volume(const roster::Entry& entry, bool force, const Notes& note
   for (const auto& link :
        std::filesystem::directory_iterator("/dev/dm-dedup/" + entry.uuid, absent))
     links.push_back(link.path());
-  assume_host_name(entry.host);
+  if (!assume_host_name(entry.host)) note(entry.name + ": Its mark will lack the host's name");
   const std::vector<Sighting> devices = sight_among(links);
   if (devices.empty()) note(entry.name + ": None of its devices has appeared");
   for (const Sighting& device : devices) adopt_own_mark(entry, device, force);
