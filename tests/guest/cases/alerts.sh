@@ -92,12 +92,15 @@ soak_both_devices_grow_before_a_write_fails() {
 	format_volume /dev/vg/data /dev/vg/metadata 1T
 	start_volume autoextend_percent 70
 	start_telling
-	io write --size 48M
+	io write --size 24M
 	await_event 'extended: v: Its data device has grown from 32.0 MiB'
+	assert_counter incidents eq 0
+	# This writer is faster than LVM, and so has to wait.
+	io write --size 48M
 	# Each block takes a page of the map.
 	fio --name sparse --filename "$VOLUME" --offset 1G --size 9G --rw write:2044k --bs 4k --io_size 18M \
 		--direct 1 --ioengine libaio --iodepth 16 >/dev/null
-	await_event 'extended: v: Its metadata device has grown from 32.0 MiB'
+	wait_for_log 'Its metadata device has grown from 32.0 MiB'
 	assert_counter no_space_errors eq 0
 	stop_daemon
 	assert_matches "$(<backup/vg)" 'vgcfgbackup'

@@ -168,6 +168,9 @@ TEST(NotifyKey, KeepsTheCaseAndTheWordsOfItsProgram) {
            {"NOTIFY = /opt/Tell  Ops@example.com # why", {"/opt/Tell", "Ops@example.com"}},
            {R"(notify = "/opt/my tools/#1" '$x' "" a'"'b)", {"/opt/my tools/#1", "$x", "", "a\"b"}},
            {"notify=dedup-mail # it's here", {"dedup-mail"}},
+           {"notify = 'dedup-mail root'", {"dedup-mail", "root"}},
+           {R"(notify = "/opt/Tell 'a b'")", {"/opt/Tell", "a b"}},
+           {R"(notify = "/opt/Tell" "a b")", {"/opt/Tell", "a b"}},
            {"notify = None", {}}}) {
     const pass::Config config = pass::parse_config(line, "f");
     EXPECT_EQ(config.notify, words) << line;
@@ -175,7 +178,7 @@ TEST(NotifyKey, KeepsTheCaseAndTheWordsOfItsProgram) {
   }
   for (const std::string value :
        {"", "yes", "./tell", "root@example.com", "\"/opt/tell", "none at all", "echo $DEDUP_EVENT",
-        "tell | mail", "\"dedup-mail root\""}) {
+        "tell | mail", "'tell | mail'"}) {
     EXPECT_THROW(pass::parse_config("notify = " + value, "f"), Error) << value;
   }
 }
@@ -193,6 +196,12 @@ class InFolder : public testing::Test {
 
   const fs::path folder = fs::temp_directory_path() / ("alerts-test-" + std::to_string(getpid()));
 };
+
+TEST_F(InFolder, QuotesKeepThePathOfAProgramWhole) {
+  const std::string path = folder / "tell me";
+  std::ofstream(path) << '\n';
+  EXPECT_THAT(pass::parse_config("notify = '" + path + "'", "f").notify, ElementsAre(path));
+}
 
 TEST_F(InFolder, AProgramThatFailsOrHangsGivesItsCause) {
   const auto cause = [](const Words& words) {

@@ -2,6 +2,7 @@
 #include "pass/config.hpp"
 
 #include <fmt/format.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <array>
@@ -208,10 +209,14 @@ std::string_view parse_line(const std::string& line, Config& config) {
   }
   const Key& key = find_key(lower_case(trimmed(line.substr(0, equals))));
   std::string value = trimmed(line.substr(equals + 1));
-  if (!std::holds_alternative<Program Config::*>(key.field)) {
-    const bool is_quoted = value.size() >= 2 && value.front() == value.back() && is_quote(value[0]);
-    value = lower_case(is_quoted ? value.substr(1, value.size() - 2) : value);
+  const bool is_program = std::holds_alternative<Program Config::*>(key.field);
+  if (value.size() >= 2 && is_quote(value[0]) && value.find(value[0], 1) == value.size() - 1) {
+    // Quotes around a program hold either its arguments too, or a path with a space in it.
+    const std::string inside = value.substr(1, value.size() - 2);
+    if (!is_program || !inside.starts_with('/') || access(inside.c_str(), F_OK) != 0)
+      value = inside;
   }
+  if (!is_program) value = lower_case(value);
   if (!std::visit([&](auto field) { return parse_value(key, value, config.*field); }, key.field)) {
     throw Error(fmt::format("{} takes {}, not {}", key.name, key.takes, in_quotes(value)));
   }
