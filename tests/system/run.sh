@@ -109,9 +109,10 @@ boot() {
 	done
 	append="$root_words fsck.mode=skip console=ttyS0 loglevel=5 panic=-1 oops=panic"
 	append+=" mitigations=off cryptomgr.notests no_timer_check tsc=reliable norandmaps"
-	append+=" modprobe.blacklist=virtio_scsi,floppy systemd.default_timeout_start_sec=600"
+	append+=" modprobe.blacklist=virtio_scsi,floppy,kvm_amd systemd.default_timeout_start_sec=600"
 	# LVM's script would stop the volumes before the unit under test could.
 	append+=" systemd.mask=blk-availability.service systemd.mask=getty.target"
+	append+=" systemd.mask=e2scrub_reap.service"
 	rm -f "$work/share/passed"
 	echo "system: $step"
 	timeout --foreground -s KILL 1200 qemu-system-x86_64 -nodefaults -no-user-config -nic none \
@@ -120,7 +121,8 @@ boot() {
 		-append "$append systemd.setenv=STEP=$step" "${qemu[@]}" \
 		-virtfs "local,mount_tag=share,path=$work/share,security_model=none" </dev/null ||
 		die "$step did not end; see $console"
-	! grep -aE "$KERNEL_TROUBLE|ordering cycle" "$console" || die "trouble in $step; see $console"
+	! grep -aE "$KERNEL_TROUBLE|ordering cycle|dm-dedup.*: not found" "$console" ||
+		die "trouble in $step; see $console"
 	cat "$work/share/output"
 	[[ -e $work/share/passed ]] || die "$step failed; see $console"
 }
@@ -182,6 +184,8 @@ make_initramfs_images() {
 	link_tree scratch
 	release=$(basename "$chroot"/usr/lib/modules/*)
 	as_root cp -r --remove-destination "$work"/share/etc/* "$chroot/etc/"
+	as_root install -D "$here/late-disk.sh" "$chroot/etc/initramfs-tools/scripts/local-block/late-disk"
+	as_root install -D "$here/late-disk.sh" "$chroot/etc/initramfs-tools/hooks/late-disk"
 	in_root "$chroot" "$work/share" -- mkinitramfs -o "$work/share/initramfs-tools" "$release"
 	# The host has another name by now, which must not lock it out of its volume.
 	in_root "$chroot" "$work/share" -- unshare --uts sh -c 'hostname renamed && exec "$@"' sh \
@@ -232,8 +236,13 @@ part_root() {
 	expect_root_clean true
 	initrd=$work/share/dracut boot dracut_then_power_cut "${disks[@]}"
 	expect_root_clean false
-	initrd=$work/share/initramfs-tools boot initramfs_tools_recovers "${disks[@]}"
+	root_words='root=/dev/mapper/system ro noresume'
+	initrd=$work/share/initramfs-tools boot initramfs_tools_recovers system-metadata late:system-data
+	grep -aq 'system: None of its devices has appeared' "$out/initramfs_tools_recovers.log" ||
+		die 'the initramfs did not have to wait for a disk'
 	expect_root_clean true
+	"$dedupctl" export "$work/lv-data.img" --metadata "$work/lv-metadata.img" "$work/system.img" >/dev/null
+	e2fsck -fn "$work/system.img" &>"$out/fsck.log" || die "the root is damaged; see $out/fsck.log"
 }
 
 (($#)) || set -- lintian volumes alerts root

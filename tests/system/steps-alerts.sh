@@ -83,7 +83,7 @@ fills_tells_and_grows() {
 	systemctl stop dedupd
 	mails 'logs: failed_write' >/root/told
 	dedupctl set logs when_full=error autoextend_percent=off
-	assert_fails add_log 200 40
+	assert_fails add_log 260 130
 	blkdiscard -f /dev/mapper/logs
 	no_unit_failed
 	pass
