@@ -9,5 +9,6 @@ elif [ -n "${DESTDIR:-}" ]; then
 	. /usr/share/initramfs-tools/hook-functions
 	manual_add_modules virtio_scsi sd_mod
 elif [ -e /dm-dedup.said ] && [ -n "$(cat /dm-dedup.said)" ]; then
-	modprobe virtio_scsi
+	# The usual options heed the blacklist.
+	MODPROBE_OPTIONS='' modprobe virtio_scsi
 fi
