@@ -71,8 +71,11 @@ void try_message(const std::vector<char*>& argv) {
     case DD_MSG_GROUPS:
     case DD_MSG_SCRUB:
     case DD_MSG_REFERRERS:
+    case DD_MSG_DISK:
       return require_span(1);
     case DD_MSG_CLONE:
+    case DD_MSG_ARM:
+    case DD_MSG_DIFFERS:
       return require_span(2);
     case DD_MSG_CHANGED:
       return require_span(3);

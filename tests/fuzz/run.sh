@@ -35,7 +35,9 @@ lines=('8:0 - 4 memory 64M profile auto' '8:0 8:16 1 policy' 'store commit_inter
 	'fingerprints 0 1' 'verify 0 1' streams cursor 'grow 9 8192 0' 'clone 0 8 8'
 	"share$(printf ' 1 300 8%.0s' {1..32})"
 	member 'groups 0 8' 'grant 3 draining' "pin 2 $mask" "unpin 2 $mask 3 $mask" "hold 0 $mask"
-	"release$(printf " 9 $mask%.0s" {1..24})" "pack 3 $mask $mask all" unpacked 'mend 1 300 00')
+	"release$(printf " 9 $mask%.0s" {1..24})" "pack 3 $mask $mask all" unpacked 'mend 1 300 00'
+	'disk 262144 256 3 100 766d' 'arm 0 512 9' 'copy 512' 'differs 0 512 9' 'held 0' 'trim 0' 'limit 9000'
+	'beyond 9000' 'referrers 0 9 9000 5' 'evacuate 0 8 16 256' 'shrink 9 9000')
 for i in "${!lines[@]}"; do
 	printf %s "${lines[i]}" >"corpus/protocol/$i"
 done

@@ -248,6 +248,9 @@ test_a_scrub_goes_on_after_a_restart_with_its_sums() {
 	assert_status 1 dedupctl health v
 	assert_contains "$OUTPUT" 'CRITICAL: 1 bad blocks'
 	io write --size 4K --flush
+	assert_status 1 dedupctl health v
+	assert_contains "$OUTPUT" 'WARNING: found damage'
+	dedupctl status v --clear
 	assert_status 0 dedupctl health v
 	stop_daemon
 }
