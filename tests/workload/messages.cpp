@@ -204,8 +204,16 @@ void evacuate_volume(dev_t volume, uint64_t limit) {
 }
 
 void shrink_volume(dev_t volume, const dd_geometry& sizes) {
-  evacuate_volume(volume, sizes.data_blocks);
-  send_message(volume, "shrink", sizes.logical_blocks, sizes.data_blocks);
+  bool planned = false;
+  const auto plan = [&] {
+    if (planned) return;
+    evacuate_volume(volume, sizes.data_blocks);
+    send_message(volume, "shrink", sizes.logical_blocks, sizes.data_blocks);
+    planned = true;
+  };
+  // As for dedupctl, a write that was in flight may reach the tail just behind the search.
+  for (int tries = 1; tries < 5; ++tries) tolerating(ETXTBSY, plan);
+  plan();
   reload_table(volume, sizes);
 }
 

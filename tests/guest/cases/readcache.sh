@@ -116,6 +116,11 @@ test_a_reader_that_changes_its_buffer_cannot_poison_the_cache() {
 	make_volume profile hdd
 	io write "${spots[@]}"
 	io read "${spots[@]}" --scribble --any
+	io read "${spots[@]}"
+	# A checked read that finds its buffer changed drops the cached copy, so only this tests the copies.
+	restart_volume
+	dmsetup message v 0 set check_reads off
+	io read "${spots[@]}" --scribble --any
 	assert_counter read_cache_blocks ge 480
 	io read "${spots[@]}"
 	assert_counter read_cache_hits ge 480
