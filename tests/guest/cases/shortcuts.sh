@@ -39,14 +39,17 @@ test_a_flush_that_fails_without_a_commit_ends_writing_and_stops_the_next() {
 	dmsetup resume --nolockfs data
 	counter device_flushes
 	local flushes=$VALUE
+	counter metadata_blocks_written
+	local written=$VALUE
 	assert_fails io flush &
 	flusher=$!
 	wait_until 60 has_flushed_since "$flushes"
 	assert_fails io write --offset 1M --seed 3 --fua
 	wait $flusher
 	assert_counter mode eq ro
-	# One more may be for the page of incidents.
-	assert_counter device_flushes le $((flushes + 2))
+	# Any further flush must have been for a write of the page of incidents.
+	counter device_flushes
+	assert_counter metadata_blocks_written ge $((written + VALUE - flushes - 1))
 	io read --offset 1M --seed 0
 	set_layer data healthy
 	stop_volume
