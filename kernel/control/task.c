@@ -125,7 +125,7 @@ static int choose_shares(struct dd_request *req, struct dd_cursor *cursor)
 			task->input->letters[i] = 's';
 			err = dd_draft_unreference(req->io, cursor, draft);
 			draft->fate = DD_FATE_ZERO;
-			draft->new = (dd_entry_t){};
+			draft->new = DD_HOLE_ENTRY;
 		} else if (draft->fate == DD_FATE_LINKED && !err) {
 			task->input->letters[i] = 's';
 			pass_on_fingerprint(req->io, cursor, draft);

@@ -159,6 +159,12 @@ set_layer() {
 	dmsetup resume --nolockfs "$1"
 }
 
+# resize_layer NAME MIB
+resize_layer() {
+	layer_sectors[$1]=$(($2 * 2048))
+	set_layer "$1" healthy
+}
+
 # dm-error ignores flushes, so a sliver of dm-flakey is there to fail them.
 add_broken_twin() {
 	local sectors=${layer_sectors[$1]}

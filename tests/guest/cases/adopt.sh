@@ -14,8 +14,7 @@ DISK=/dev/mapper/disk
 # set_disk_size MIB: as lvcreate or lvextend would.
 set_disk_size() {
 	[[ -e $DISK ]] || { add_layer disk "$DATA" "$1" && return; }
-	layer_sectors[disk]=$(($1 * 2048))
-	set_layer disk healthy
+	resize_layer disk "$1"
 }
 
 # store_files TYPE: two equal files of 2 MiB on $DISK. Sets MIDDLES to a block of each.

@@ -15,12 +15,6 @@ growable_volume() {
 	start_volume "${@:2}"
 }
 
-# grow_layer NAME MIB
-grow_layer() {
-	layer_sectors["$1"]=$(($2 * 2048))
-	set_layer "$1" healthy
-}
-
 resize() {
 	dedupctl resize v "$@"
 	find_sectors "$VOLUME"
@@ -46,8 +40,8 @@ grows_under_load() {
 	wait_until 60 counter_reaches logical_blocks_mapped 2048
 	# Within a group, to its end, into a tail too short to be one, and beyond.
 	for step in 2:77 3:128 4:129 5:700; do
-		grow_layer data "${step#*:}"
-		[[ $1 == - ]] || { metadata=$((32 * ${step%:*})) && grow_layer meta "$metadata"; }
+		resize_layer data "${step#*:}"
+		[[ $1 == - ]] || { metadata=$((32 * ${step%:*})) && resize_layer meta "$metadata"; }
 		resize --size "${step%:*}G"
 		assert_sizes $((${step%:*} * 1024)) "${step#*:}" "$metadata"
 		io write --offset $((${step%:*} * 1024 - 6))M --size 6M --seed "1${step%:*}"
@@ -71,7 +65,7 @@ test_a_mounted_filesystem_grows_with_the_volume() {
 	mount -t ext4 "$VOLUME" "$MNT"
 	dedup-workload write "$SPARE" --size 40M
 	dd if="$SPARE" of="$MNT/early" bs=1M count=12 status=none &
-	grow_layer data 200
+	resize_layer data 200
 	resize --size 2G
 	wait $!
 	resize2fs "$VOLUME"
@@ -89,7 +83,7 @@ test_writes_queued_on_a_full_volume_go_on_once_it_has_grown() {
 	growable_volume - when_full queue
 	io write --size 40M --depth 4 --flush &
 	wait_until 60 counter_is mode out_of_space
-	grow_layer data 64
+	resize_layer data 64
 	resize
 	wait $!
 	assert_counter mode eq rw
@@ -103,7 +97,7 @@ test_writes_queued_on_a_full_volume_go_on_once_it_has_grown() {
 test_a_volume_grows_far_past_its_first_size_and_survives_a_crash() {
 	growable_volume -
 	io write --size 8M --flush
-	grow_layer data $((1 << 20))
+	resize_layer data $((1 << 20))
 	resize --size 4P
 	io write --offset $(((1 << 52) - (40 << 20))) --size 40M --seed 2 --flush
 	cut_power data
@@ -120,7 +114,7 @@ test_a_volume_grows_far_past_its_first_size_and_survives_a_crash() {
 test_the_map_reaches_a_directory_page_that_the_format_had_no_room_for() {
 	local shape=(--size 18M --request 4K --scatter 1P --distinct 1 --depth 16)
 	growable_volume "$META"
-	grow_layer meta 200
+	resize_layer meta 200
 	resize --size 1P
 	io write "${shape[@]}" --flush
 	restart_volume
@@ -131,7 +125,7 @@ test_the_map_reaches_a_directory_page_that_the_format_had_no_room_for() {
 
 soak_data_reaches_a_directory_page_that_the_format_had_no_room_for() {
 	growable_volume -
-	grow_layer data 10240
+	resize_layer data 10240
 	resize --size 10G
 	io write --size 8400M --depth 4 --flush
 	restart_volume
@@ -143,7 +137,7 @@ test_a_volume_grows_during_a_recount() {
 	growable_volume - lazy_delay_ms 3600000
 	io write --size 16M --flush
 	cut_power data
-	grow_layer data 300
+	resize_layer data 300
 	set_layer data slow 400 0 0
 	start_volume
 	assert_counter recount_pending eq true
@@ -178,7 +172,7 @@ test_the_background_pass_follows_a_growth() {
 	growable_volume - policy off settle_seconds 0
 	io write --size 2M --flush
 	optimize --all
-	grow_layer data 200
+	resize_layer data 200
 	resize --size 1T
 	io write --offset 900G --size 2M --flush
 	optimize --all
@@ -204,7 +198,7 @@ test_nothing_shrinks_and_a_refusal_changes_nothing() {
 	growable_volume -
 	io write --size 1M --flush
 	assert_contains "$(dedupctl resize v --size 1G --json)" '"changed": false'
-	grow_layer data 64
+	resize_layer data 64
 	resize_refused 'cannot shrink' --size 1048572K
 	for words in '262143 8192 0' '262144 8191 0' '262144 16385 0' '262144 8192 8192'; do
 		assert_fails dmsetup message v 0 "grow $words"
@@ -212,9 +206,9 @@ test_nothing_shrinks_and_a_refusal_changes_nothing() {
 	dmsetup suspend v
 	resize_refused suspended
 	dmsetup resume v
-	grow_layer data 31
+	resize_layer data 31
 	resize_refused 'data device has shrunk' --size 2G
-	grow_layer data 64
+	resize_layer data 64
 	assert_sizes 1024 32 0
 	stop_and_check
 	dedupctl start v /dev/mapper/data --read-only
@@ -236,7 +230,7 @@ test_growing_beyond_the_device_asks_on_a_terminal() {
 	assert_contains "$(dedupctl resize v --size +1gb)" 'times that'
 	assert_sizes 3584 32 0
 	resize_refused 'can grow by at most' --size +4P
-	grow_layer data 8192
+	resize_layer data 8192
 	answer n --size 4G
 	blockdev --setro "$VOLUME"
 	resize_refused 'blockdev --setrw' --size +1G
@@ -246,10 +240,10 @@ test_growing_beyond_the_device_asks_on_a_terminal() {
 test_a_small_metadata_device_limits_the_data_device_until_it_grows() {
 	growable_volume "$META"
 	io write --size 1M
-	grow_layer data 16384
+	resize_layer data 16384
 	resize_refused 'grow it to 129 MiB'
 	assert_sizes 1024 $((31 * 128)) 32
-	grow_layer meta 129
+	resize_layer meta 129
 	resize
 	assert_sizes 1024 16384 129
 	restart_volume
@@ -259,7 +253,7 @@ test_a_small_metadata_device_limits_the_data_device_until_it_grows() {
 test_a_growth_that_cannot_be_written_is_a_failure_and_loses_nothing() {
 	growable_volume -
 	io write --size 1M --flush
-	grow_layer data 64
+	resize_layer data 64
 	set_layer data failing writes
 	assert_status 1 dedupctl resize v --size 2G
 	cut_power data

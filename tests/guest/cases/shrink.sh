@@ -19,12 +19,6 @@ wide_volume() {
 	start_volume "${@:2}"
 }
 
-# resize_layer MIB
-resize_layer() {
-	layer_sectors[data]=$(($1 * 2048))
-	set_layer data healthy
-}
-
 # Two plain MiB, of which one straddles 40M, with two more sharers.
 put_shared_data() {
 	io write --size 2M
@@ -104,7 +98,7 @@ shrinks_under_load() {
 	dedup-workload write "$VOLUME" --offset 32M --size 1M --request 64K --seed 4 --flush-each --loop &
 	writer=$!
 	REPORT=$(dedupctl resize v --device-size 40M --json)
-	resize_layer 40
+	resize_layer data 40
 	kill $reader $writer
 	wait $reader
 	wait $writer
@@ -133,14 +127,14 @@ soak_the_tail_is_not_taken_up_until_the_device_has_been_seen_smaller() {
 	assert_status 0 dedupctl resize v
 	assert_contains "$OUTPUT" 'limit is in force'
 	assert_fails send grow $((4 * GIB)) 10241 0
-	resize_layer 44
+	resize_layer data 44
 	dedupctl resize v --size 5G
 	assert_reply "$((5 * GIB)) 10240 0 10240" sizes
 	dedupctl resize v --device-size 42M
 	assert_reply "$((5 * GIB)) 10752 0 10752" sizes
-	resize_layer 42
+	resize_layer data 42
 	dedupctl resize v
-	resize_layer 200
+	resize_layer data 200
 	dedupctl resize v
 	assert_reply "$((5 * GIB)) 51200 0" sizes
 	assert_filled
@@ -248,7 +242,7 @@ soak_a_volume_shrinks_to_the_least_size_that_it_names() {
 	refused 'does not fit' --device-size 32M
 	least=${OUTPUT#*at least } least=${least%%M*}
 	dedupctl resize v --device-size "$least"M
-	resize_layer "$least"
+	resize_layer data "$least"
 	io write --offset 40M --size 1M --seed 2
 	assert_fails io write --size 2M --seed 3
 	restart_volume
@@ -277,7 +271,7 @@ soak_writes_keep_out_of_the_tail_and_leave_room_for_it() {
 	send beyond 8192
 	assert_matches "$REPLY" '^256 0 '
 	dedupctl resize v --device-size 32M
-	resize_layer 32
+	resize_layer data 32
 	restart_volume
 	io read --size 1M --seed 4
 	io read --offset 1G --size 1M --seed 4
@@ -367,7 +361,7 @@ soak_a_shrink_finishes_after_a_power_cut() {
 	start_volume
 	assert_reply "$((4 * GIB)) 51200 0 10240" sizes
 	dedupctl resize v --device-size 40M
-	resize_layer 40
+	resize_layer data 40
 	restart_volume
 	assert_filled
 }
@@ -396,7 +390,7 @@ soak_failed_requests_below_leave_the_shrink_unfinished_and_lose_nothing() {
 	set_layer data healthy
 	refused 'cannot be written' --device-size 40M
 	stop_volume
-	resize_layer 40
+	resize_layer data 40
 	start_volume
 	assert_filled
 	stop_and_check
@@ -448,7 +442,7 @@ soak_a_pool_shrinks_and_keeps_its_snapshots_and_domains() {
 	before=$FIGURES
 	refused 'This is a pool' --size 1T --shrink
 	dedupctl resize v --device-size 32M
-	resize_layer 32
+	resize_layer data 32
 	assert_figures_are "$before"
 	assert_lt "$(dedupctl send --since @1 v/a@2 | busybox wc -c)" $((1100 << 10)) 'the difference'
 	optimize --all
@@ -477,7 +471,7 @@ soak_a_snapshot_that_is_armed_throughout_stays_shared() {
 	measure
 	i=$FIGURES
 	dedupctl resize v --device-size 32M
-	resize_layer 32
+	resize_layer data 32
 	assert_figures_are "$i"
 	counter data_blocks_used
 	i=$VALUE
@@ -507,7 +501,7 @@ soak_both_sizes_shrink_under_a_mounted_filesystem() {
 	refused ext4 --size 99M --shrink --device-size 32M
 	REPORT=$(dedupctl resize v --size 100M --shrink --device-size 32M --json)
 	assert_reported moved_blocks gt 700
-	resize_layer 32
+	resize_layer data 32
 	busybox cp file "$MNT/c"
 	busybox umount "$MNT"
 	VOLUME_SECTORS=$((100 << 11))

@@ -48,8 +48,7 @@ test_status_gives_the_figures_and_notices_a_grown_device() {
 	io write --offset 8M --size 1M --flush
 	assert_status 0 dedupctl status --timeout 30
 	assert_matches "$OUTPUT" '^v: OK.*2.00 to 1: 2.0 MiB is stored in 1.0 MiB.*no forecast.*none has ended$'
-	layer_sectors['data']=$((48 * 2048))
-	set_layer data healthy
+	resize_layer data 48
 	assert_matches "$(dedupctl status v --timeout 30)" 'grown by 16.0 MiB, to 48.0 MiB: run dedupctl resize v'
 	dedupctl resize v
 	dedupctl verify v

@@ -131,12 +131,6 @@ dd_space_figures space_of(const Statistics& statistics) {
   return space;
 }
 
-bool is_device_full(const Statistics& statistics) {
-  return std::ranges::any_of(statistics.all(), [](const auto& entry) {
-    return entry.first == dd_counters[DD_STAT_DEVICE_FULL].key && entry.second == Value(true);
-  });
-}
-
 Need need_of(const RunningVolume& volume, const Statistics& statistics) {
   const uint64_t percent = threshold_of(volume);
   if (percent == 0 || volume.is_suspended() || volume.is_read_only() ||
@@ -146,9 +140,9 @@ Need need_of(const RunningVolume& volume, const Statistics& statistics) {
   dd_geometry sizes = volume.sizes();
   sizes.member = volume.membership() ? 1 : 0;
   // A larger device is no help if a thin pool below it is what has run out.
-  return need_of(
-      sizes, space_of(statistics), percent,
-      statistics.mode() == dd_mode_names[DD_MODE_OUT_OF_SPACE] && !is_device_full(statistics));
+  return need_of(sizes, space_of(statistics), percent,
+                 statistics.mode() == dd_mode_names[DD_MODE_OUT_OF_SPACE] &&
+                     !statistics.flag_or_false(DD_STAT_DEVICE_FULL));
 }
 
 Extension autoextend(const std::string& name) {

@@ -20,8 +20,6 @@ Need need_of(const dd_geometry& sizes, const dd_space_figures& space, uint64_t p
 // Nothing if the setting is off, or the volume could not grow now.
 Need need_of(const RunningVolume& volume, const Statistics& statistics);
 dd_space_figures space_of(const Statistics& statistics);
-// Whether a thin device below has run out. An older module does not say.
-bool is_device_full(const Statistics& statistics);
 
 struct Extension {
   dd_geometry before;

@@ -34,7 +34,7 @@ Look look_of(const RunningVolume& volume, const Statistics& statistics) {
           .mode = statistics.mode(),
           .started_read_only = volume.is_read_only(),
           .is_low = statistics.flag(DD_STAT_LOW_SPACE),
-          .is_device_full = is_device_full(statistics),
+          .is_device_full = statistics.flag_or_false(DD_STAT_DEVICE_FULL),
           .space = space_of(statistics),
           .incidents = parse_incidents(ask_for_incidents(volume, statistics)),
           .time = seconds_since_1970()};
