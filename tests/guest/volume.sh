@@ -103,6 +103,25 @@ assert_counter() {
 	"assert_$2" "$VALUE" "$3" "$1"
 }
 
+# assert_sysfs_agrees MESSAGE: with each line of its reply, which is left in $OUTPUT. Some figures move
+# by themselves, so a file may show anything from the reply before it was read to the one after.
+assert_sysfs_agrees() {
+	local key value
+	local -A before shown
+	while read -r key value _; do
+		[[ -z $key ]] || { before[$key]=$value && counter "$key" && shown[$key]=$VALUE; }
+	done <<<"$(dmsetup message v 0 "$1")"
+	OUTPUT=$(dmsetup message v 0 "$1")
+	while read -r key value _; do
+		if [[ $value =~ ^[0-9]+$ && $value != "${before[$key]}" ]]; then
+			assert_ge "${shown[$key]}" $((value < before[$key] ? value : before[$key])) "$key"
+			assert_le "${shown[$key]}" $((value > before[$key] ? value : before[$key])) "$key"
+		elif [[ -n $key && ${shown[$key]} != "${before[$key]}" ]]; then
+			assert_eq "${shown[$key]}" "$value" "$key"
+		fi
+	done <<<"$OUTPUT"
+}
+
 # set_live KEY VALUE
 set_live() { echo "$2" >"$SYSFS/$1"; }
 

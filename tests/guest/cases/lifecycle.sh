@@ -120,12 +120,13 @@ test_swapped_mismatched_and_blank_devices_are_refused_untouched() {
 }
 
 test_status_messages_and_sysfs_agree() {
-	local key value expected='rw '
+	local key expected='rw '
 	make_volume
 	io write --size 1M --duplicates 25 --flush
-	while read -r key value; do
-		[[ -z $key ]] || assert_counter "$key" eq "$value"
-	done <<<"$(dmsetup message v 0 stats)"
+	assert_sysfs_agrees get
+	assert_contains "$OUTPUT" 'policy select'
+	assert_sysfs_agrees stats
+	assert_contains "$OUTPUT" 'recent_growth_seconds'
 	for key in data_blocks_used/ 'data_blocks_total ' metadata_blocks_used/ 'metadata_blocks_total '; do
 		counter "${key%?}"
 		expected+=$VALUE${key: -1}
