@@ -251,7 +251,7 @@ int dd_answer_evacuate(struct dd_control *control, const struct dd_message *mess
 		err = dd_task_run(control, &evacuate_ops, dd_logical(run->logical), run->count, forwards);
 	/* Until the next commit, what has moved counts twice. */
 	if (dd_space_room(control->meta, DD_USE_DATA) < LITTLE_ROOM)
-		dd_chores_wait(control->meta, DD_CHORES_RECLAIM);
+		dd_chores_wait_or_stall(control->meta, DD_CHORES_RECLAIM);
 	if (err)
 		dd_damage_commit(control->meta);
 	return err;

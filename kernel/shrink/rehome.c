@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
+#include "base/device.h"
 #include "base/mode.h"
 #include "meta/alloc.h"
 #include "meta/commit.h"
@@ -67,6 +68,23 @@ static int free_blocks(struct rehoming *job, unsigned int count)
 			dd_stop_writing(job->meta->base, "a reference count cannot be read");
 	}
 	return dd_is_writable(job->meta->base) ? 0 : -EIO;
+}
+
+/* A thin device that lacks the room says so now, and not when all commits would have to wait for it. */
+static int provision_new_blocks(struct rehoming *job)
+{
+	struct dd_base *base = job->meta->base;
+	struct dd_batch batch;
+	unsigned int i;
+
+	dd_batch_init(&batch, base, base->metadata, REQ_OP_WRITE | REQ_META | REQ_BACKGROUND);
+	for (i = 0; i < job->count; i++)
+		dd_batch_add(&batch, job->blocks[i], page_address(ZERO_PAGE(0)), job->count - i);
+	if (!dd_batch_wait(&batch))
+		return 0;
+	if (batch.status != BLK_STS_NOSPC)
+		dd_stop_writing(base, "a metadata write to %pg failed", base->metadata);
+	return free_blocks(job, job->count) ?: -ENOSPC;
 }
 
 static int take_new_blocks(struct rehoming *job)
@@ -138,7 +156,7 @@ static int move_children(struct rehoming *job)
 {
 	struct dd_meta *meta = job->meta;
 	atomic_t *cohort = dd_cohort_enter(meta);
-	int err = take_new_blocks(job);
+	int err = take_new_blocks(job) ?: provision_new_blocks(job);
 
 	if (!err) {
 		dd_commit_lock(meta);
@@ -160,8 +178,7 @@ static int rehome_children(struct rehoming *job)
 
 	job->budget--;
 	while (!err && slot < DD_MAP_SLOTS) {
-		dd_commit_throttle(job->meta);
-		err = hold_children(job, &slot);
+		err = dd_commit_throttle_or_stall(job->meta) ?: hold_children(job, &slot);
 		if (!err && job->count) {
 			dd_commit_let_pass(job->meta);
 			err = move_children(job);

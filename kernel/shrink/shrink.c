@@ -66,7 +66,7 @@ static int raise_fence(struct dd_control *control, u64 size)
 	int result = check_logical_size(control, size);
 
 	if (result > 0 || result == -EBUSY)
-		dd_chores_wait(control->meta, DD_CHORES_RECLAIM);
+		result = dd_chores_wait_or_stall(control->meta, DD_CHORES_RECLAIM) ?: result;
 	if (result < 0 || dd_gate_is_closed(gate))
 		return result < 0 ? result : -EBUSY;
 	result = dd_gate_close(gate, false) ?: check_logical_size(control, size);
@@ -93,15 +93,15 @@ static const char *shrink_fault(struct dd_control *control, const struct dd_geom
 static int plan_shrink(struct dd_control *control, const struct dd_geometry *sizes)
 {
 	const char *fault = shrink_fault(control, sizes);
-	int err = 0;
+	int err;
 
 	if (fault) {
 		DMERR("%s: %s", control->base->name, fault);
 		return -EINVAL;
 	}
 	dd_plan_cancel(control);
-	dd_chores_wait(control->meta, DD_CHORES_RECLAIM);
-	if (sizes->data_blocks < control->base->geo.data_blocks)
+	err = dd_chores_wait_or_stall(control->meta, DD_CHORES_RECLAIM);
+	if (!err && sizes->data_blocks < control->base->geo.data_blocks)
 		err = dd_tail_check(control->meta);
 	if (!err && sizes->logical_blocks < control->base->geo.logical_blocks)
 		err = raise_fence(control, sizes->logical_blocks);

@@ -50,8 +50,7 @@ int dd_answer_limit(struct dd_control *control, u64 limit)
 	if (limit && limit < dd_usable_geometry(meta).data_blocks) {
 		if (dd_is_recounting(meta))
 			return -EBUSY;
-		dd_chores_wait(meta, DD_CHORES_RECLAIM);
-		if (!dd_space_fits_in(meta, limit))
+		if (dd_chores_wait_or_stall(meta, DD_CHORES_RECLAIM) || !dd_space_fits_in(meta, limit))
 			return -ENOSPC;
 	}
 	dd_forwards_end(control);

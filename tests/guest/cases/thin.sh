@@ -211,6 +211,34 @@ soak_random_requests_survive_a_device_that_keeps_filling() {
 	stop_and_check
 }
 
+# Each step gives up at once, so that other messages go on, and so do overwrites and their flushes.
+soak_a_shrink_that_finds_no_room_holds_up_nothing() {
+	local pages
+	add_thin_device 64
+	format_volume "$THIN" - 1G
+	start_volume
+	io write --size 2M
+	io write --offset 8M --size 40M --seed 2
+	io write --offset 50M --size 1M --seed 3
+	scatter_duplicates --flush
+	io discard --offset 8M --size 40M
+	dedupctl trim v
+	read -r _ _ pages <<<"$(dmsetup message v 0 beyond 8192)"
+	assert_gt "$pages" 32 'the map pages in the tail'
+	crowd_out
+	assert_status 1 timeout 60 dedupctl resize v --device-size 32M
+	assert_contains "$OUTPUT" 'grow the thin device below'
+	assert_status 1 timeout 60 dmsetup message v 0 evacuate-map 0
+	assert_contains "$OUTPUT" 'No space left on device'
+	io write --offset 50M --size 1M --seed 4 --flush
+	grow_pool 128
+	wait_until 10 dedupctl resize v --device-size 32M
+	assert_recovered
+	io read --offset 50M --size 1M --seed 4
+	io read --offset 64M --scatter 800M --size 1M --request 4K --seed 1
+	stop_and_check
+}
+
 test_trim_gives_back_all_free_space() {
 	add_thin_device 64
 	# What the device held before lies in groups that the volume has not come to.
