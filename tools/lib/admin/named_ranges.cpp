@@ -66,8 +66,7 @@ void make_public(const RunningVolume& volume, const NamedRange& range) {
   ProgressBar bar("Renewing fingerprints", range.blocks);
   for (LogicalBlock at = range.first; at < end; bar.set(at - range.first)) {
     const std::string reply = volume.send(fmt::format("verify {} {}", at.value(), end - at));
-    const size_t last_line = reply.rfind("next ");
-    at = parse_next(last_line == std::string::npos ? reply : reply.substr(last_line), at);
+    at = parse_next(reply, at, [](const std::string&) {});
   }
 }
 

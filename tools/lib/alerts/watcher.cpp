@@ -191,13 +191,13 @@ bool Watcher::tend_deliveries(const std::string& key, Watched& watched, bool may
   return !watched.deliveries.empty();
 }
 
-// The unit gets an order even if this process knows of no program. It reads the configuration anew,
-// as test-notify does, so a test that has passed holds without a reload.
 void Watcher::announce(Watched& watched, const Notice& notice) {
   log_(fmt::format("{} [{}]", notice.message, notice.event));
   watched.outbox.add(notice);
 }
 
+// The unit gets an order even if this process knows of no program. It reads the configuration anew,
+// as test-notify does, so a test that has passed holds without a reload.
 std::unique_ptr<Job> Watcher::start(const Order& order) const {
   const char* relay = std::getenv("DEDUP_RELAY_DIR");
   return relay != nullptr && *relay != 0 ? relay_order(relay, order)

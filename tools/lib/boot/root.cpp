@@ -25,8 +25,7 @@ constexpr std::array kEarlyMounts{"/", "/usr"};
 
 // A volume that is met again moves to the end, and so stays after all that lie on it.
 void add_volumes_in(dev_t device, std::vector<dev_t>& volumes) {
-  std::error_code error;
-  if (std::filesystem::exists(sysfs_folder(device) / "dedup", error)) {
+  if (is_volume(device)) {
     std::erase(volumes, device);
     volumes.push_back(device);
   }

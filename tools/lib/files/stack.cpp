@@ -93,11 +93,6 @@ void Layout::translate(Span span, const std::function<void(const Segment&)>& vis
   }
 }
 
-bool is_volume(dev_t device) {
-  std::error_code error;
-  return std::filesystem::exists(sysfs_folder(device) / "dedup", error);
-}
-
 std::vector<dev_t> devices_above(dev_t device) {
   std::vector<dev_t> above = holders_of(device);
   for (const Window& window : partitions_of(device)) above.push_back(window.device);

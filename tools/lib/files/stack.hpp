@@ -40,7 +40,6 @@ class Layout {
   std::vector<Segment> segments_;
 };
 
-bool is_volume(dev_t device);
 // Its partitions, and the devices that are built on it.
 std::vector<dev_t> devices_above(dev_t device);
 

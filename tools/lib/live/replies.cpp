@@ -62,15 +62,6 @@ std::string to_label(const std::string& hex) {
   return label;
 }
 
-// Takes the last line off.
-LogicalBlock take_next(std::vector<Words>& lines, LogicalBlock asked) {
-  if (lines.empty() || lines.back()[0] != "next") reject_reply("no cursor");
-  const LogicalBlock next(to_number(lines.back()[1]));
-  if (next <= asked) reject_reply("the cursor does not advance");
-  lines.pop_back();
-  return next;
-}
-
 bool continues(const Extent& before, const Extent& after) {
   if (before.logical + before.blocks != after.logical || before.references != after.references) {
     return false;
@@ -160,26 +151,34 @@ std::vector<Stream> parse_streams(const std::string& reply) {
   return streams;
 }
 
-LogicalBlock parse_next(const std::string& reply, LogicalBlock asked) {
-  auto lines = split_lines(reply, 2);
-  return take_next(lines, asked);
+uint64_t read_page(const std::string& reply, const LineVisitor& visit) {
+  std::istringstream lines(reply);
+  for (std::string line; std::getline(lines, line); visit(line)) {
+    if (line.starts_with("next ")) return to_number(split(line, 2)[1]);
+  }
+  reject_reply("no cursor");
+}
+
+LogicalBlock parse_next(const std::string& reply, LogicalBlock asked, const LineVisitor& visit) {
+  const LogicalBlock next(read_page(reply, visit));
+  if (next <= asked) reject_reply("the cursor does not advance");
+  return next;
 }
 
 void walk_extents(const std::function<std::string(const std::string&)>& send, LogicalBlock first,
                   LogicalBlock end, const std::function<void(const Extent&)>& visit) {
   Extent run{};
   while (first < end) {
-    auto lines = split_lines(send(fmt::format("map {} {}", first.value(), end - first)), 2);
-    first = take_next(lines, first);
-    for (const Words& words : lines) {
-      const Extent extent = to_extent(words);
+    const std::string reply = send(fmt::format("map {} {}", first.value(), end - first));
+    first = parse_next(reply, first, [&](const std::string& line) {
+      const Extent extent = to_extent(split(line, 2));
       if (run.blocks != 0 && continues(run, extent)) {
         run.blocks += extent.blocks;
-        continue;
+        return;
       }
       if (run.blocks != 0) visit(run);
       run = extent;
-    }
+    });
   }
   if (run.blocks != 0) visit(run);
 }

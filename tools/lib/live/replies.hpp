@@ -87,8 +87,13 @@ struct Stream {
 
 std::vector<Stream> parse_streams(const std::string& reply);
 
-// Where to go on, from a reply that is only "next <logical>". It must lie beyond `asked`.
-LogicalBlock parse_next(const std::string& reply, LogicalBlock asked);
+// Visits each line before "next", and returns the number that follows that.
+using LineVisitor = std::function<void(const std::string&)>;
+uint64_t read_page(const std::string& reply, const LineVisitor& visit);
+// The same for a walk, which must go on beyond `asked`.
+LogicalBlock parse_next(
+    const std::string& reply, LogicalBlock asked,
+    const LineVisitor& visit = [](const std::string& line) { reject_reply(line); });
 
 struct Extent {
   LogicalBlock logical;

@@ -17,14 +17,11 @@ SpanSet recorded_bad_blocks(const Pool& pool) {
   SpanSet bad;
   uint64_t next = 0;
   do {
-    std::istringstream reply(pool.send(fmt::format("damage {}", next)));
-    std::string line;
-    while (std::getline(reply, line) && !line.starts_with("next ")) {
+    next = read_page(pool.send(fmt::format("damage {}", next)), [&](const std::string& line) {
       Area run;
       if (!(std::istringstream(line) >> run.first >> run.blocks)) reject_reply(line);
       bad.add({run.first, run.end()});
-    }
-    next = line == "next 0" ? 0 : parse_next(line, LogicalBlock(next)).value();
+    });
   } while (next != 0);
   return bad;
 }

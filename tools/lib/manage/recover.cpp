@@ -7,7 +7,6 @@
 
 #include <algorithm>
 #include <ctime>
-#include <sstream>
 
 #include "base/error.hpp"
 #include "sys/confirm.hpp"
@@ -18,19 +17,20 @@ namespace {
 
 // The module hashes anew what has no fingerprint to rely on, which says nothing of its old domain.
 std::optional<unsigned> stored_domain(const Pool& pool, Area area) {
-  for (uint64_t at = area.first; at < area.end();) {
+  std::optional<unsigned> found;
+  const auto look_at = [&](const std::string& line) {
+    if (found) return;
+    const uint64_t fingerprint = std::strtoull(&line[line.rfind(' ') + 1], nullptr, 16);
+    const unsigned domain =
+        dd_has_domain(fingerprint) ? (fingerprint >> DD_DOMAIN_SHIFT) % DD_DOMAINS : 0;
+    if (domain < kNobodysDomain) found = domain;
+  };
+  for (uint64_t at = area.first; !found && at < area.end();) {
     check_interruption();
-    std::istringstream reply(pool.send(fmt::format("fingerprints {} {}", at, area.end() - at)));
-    std::string line;
-    while (std::getline(reply, line) && !line.starts_with("next ")) {
-      const uint64_t fingerprint = std::strtoull(&line[line.rfind(' ') + 1], nullptr, 16);
-      const unsigned domain = (fingerprint >> DD_DOMAIN_SHIFT) % DD_DOMAINS;
-      if (!dd_has_domain(fingerprint)) return 0;
-      if (domain < kNobodysDomain) return domain;
-    }
-    at = parse_next(line, LogicalBlock(at)).value();
+    const std::string reply = pool.send(fmt::format("fingerprints {} {}", at, area.end() - at));
+    at = parse_next(reply, LogicalBlock(at), look_at).value();
   }
-  return std::nullopt;
+  return found;
 }
 
 // Each GiB is of one disk at most. Returns a disk for each run of them that is of one domain.

@@ -20,18 +20,6 @@ void parse_words(const std::string& line, Words&... words) {
   if (!stream) reject_reply(line);
 }
 
-// Visits each line before "next", and returns the number that follows that.
-uint64_t read_page(const std::string& reply, const std::function<void(const std::string&)>& visit) {
-  std::istringstream lines(reply);
-  for (std::string line, word; std::getline(lines, line); visit(line)) {
-    if (!line.starts_with("next ")) continue;
-    uint64_t next = 0;
-    parse_words(line, word, next);
-    return next;
-  }
-  reject_reply("no cursor");
-}
-
 Trouble trouble_of(const std::string& flaw) {
   return flaw == dd_flaw_names[DD_FLAW_UNREADABLE] ? Trouble::kUnreadable : Trouble::kMismatch;
 }

@@ -25,12 +25,6 @@ namespace {
 
 constexpr const char* kLockFolder = "/run/dm-dedup";
 
-bool has_flag(const Statistics& statistics, dd_counter counter) {
-  return std::ranges::any_of(statistics.all(), [&](const auto& each) {
-    return each.first == dd_counters[counter].key && each.second == Value(true);
-  });
-}
-
 // A copy of the pool may be running too, and the pool may be renamed, so it goes by the number.
 std::string run_file(dev_t pool, std::string_view ending) {
   return fmt::format("{}/pool-{}.{}", kLockFolder, device_number_text(pool), ending);
@@ -70,10 +64,10 @@ std::string label_of(const Record& record) {
 
 }  // namespace
 
-bool is_pool(const Statistics& statistics) { return has_flag(statistics, DD_STAT_POOL); }
+bool is_pool(const Statistics& statistics) { return statistics.flag_or_false(DD_STAT_POOL); }
 
 bool awaits_disks(const Statistics& statistics) {
-  return has_flag(statistics, DD_STAT_DISKS_PENDING);
+  return statistics.flag_or_false(DD_STAT_DISKS_PENDING);
 }
 
 void refuse_pool(const RunningVolume& volume, std::string_view advice) {
@@ -439,10 +433,8 @@ void Pool::walk(const std::function<std::string(uint64_t)>& verb, Area area,
                 const std::function<void(const std::string&)>& visit) const {
   for (uint64_t at = area.first; at < area.end();) {
     check_interruption();
-    std::istringstream reply(send(fmt::format("{} {} {}", verb(at), at, area.end() - at)));
-    std::string line;
-    while (std::getline(reply, line) && !line.starts_with("next ")) visit(line);
-    at = parse_next(line, LogicalBlock(at)).value();
+    const std::string reply = send(fmt::format("{} {} {}", verb(at), at, area.end() - at));
+    at = parse_next(reply, LogicalBlock(at), visit).value();
   }
 }
 

@@ -9,17 +9,13 @@ namespace dedup::shrink {
 
 uint64_t read_numbers(const pass::Primitives& volume, const std::string& message, size_t per_line,
                       const std::function<void(std::span<const uint64_t>)>& visit) {
-  const std::string reply = volume.send(message);
-  std::istringstream words(reply);
-  std::vector<uint64_t> line(per_line);
-  while (words >> std::ws && words.peek() != 'n') {
-    for (uint64_t& number : line) words >> number;
-    if (words) visit(line);
-  }
-  std::string word;
-  uint64_t next = 0;
-  if (!(words >> word >> next) || word != "next") reject_reply(reply);
-  return next;
+  std::vector<uint64_t> numbers(per_line);
+  return read_page(volume.send(message), [&](const std::string& line) {
+    std::istringstream words(line);
+    for (uint64_t& number : numbers) words >> number;
+    if (!words) reject_reply(line);
+    visit(numbers);
+  });
 }
 
 TailUse use_beyond(const pass::Primitives& volume, PhysicalBlock first) {

@@ -155,6 +155,11 @@ void add_origins(std::set<std::string>& origins, const fs::path& directory) {
   }
 }
 
+bool shows_volume(const fs::path& device_folder) {
+  std::error_code error;
+  return fs::exists(device_folder / "dedup", error);
+}
+
 }  // namespace
 
 fs::path sysfs_folder(dev_t device) { return sysfs_folder(device_number_text(device)); }
@@ -197,11 +202,12 @@ std::optional<dev_t> block_device_at(const std::string& path) {
 
 std::string mapper_name(dev_t device) { return first_line(sysfs_folder(device) / "dm/name"); }
 
+bool is_volume(dev_t device) { return shows_volume(sysfs_folder(device)); }
+
 std::vector<std::string> volumes_running_on(dev_t device) {
   std::vector<std::string> names;
   for (const fs::path& holder : entries(sysfs_folder(device) / "holders")) {
-    std::error_code error;
-    if (fs::exists(holder / "dedup", error)) names.push_back(first_line(holder / "dm/name"));
+    if (shows_volume(holder)) names.push_back(first_line(holder / "dm/name"));
   }
   std::ranges::sort(names);
   return names;
@@ -210,8 +216,7 @@ std::vector<std::string> volumes_running_on(dev_t device) {
 std::vector<dev_t> running_volume_numbers() {
   std::vector<dev_t> numbers;
   for (const fs::path& disk : entries("/sys/block")) {
-    std::error_code error;
-    if (!fs::exists(disk / "dedup", error)) continue;
+    if (!shows_volume(disk)) continue;
     if (const auto number = parse_device_number(first_line(disk / "dev")))
       numbers.push_back(*number);
   }

@@ -28,6 +28,7 @@ std::string device_path(dev_t device);
 std::optional<dev_t> block_device_at(const std::string& path);
 // Its name with the device mapper; empty for any other device.
 std::string mapper_name(dev_t device);
+bool is_volume(dev_t device);
 // The names of the dedup volumes that run directly on it. A cluster's shared device may have many.
 std::vector<std::string> volumes_running_on(dev_t device);
 std::vector<dev_t> running_volume_numbers();
