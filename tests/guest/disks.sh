@@ -57,6 +57,41 @@ describe() {
 	VALUE=${values[*]}
 }
 
+# A pool with the disk a, of 16 MiB, whose first MiB has the seed 1.
+pool_with_a_disk() {
+	make_pool "$DATA" - "$@"
+	new_disk a --size 16M
+	on_disk a write --size 1M
+}
+
+# read_snapshot NAME [OPTION]...
+read_snapshot() {
+	dedupctl disk start "v/$1" >/dev/null
+	on_disk "$1" read "${@:2}"
+}
+
+assert_same() {
+	local name
+	for name; do [[ -e /dev/mapper/$name ]] || dedupctl disk start "${name/-//}" >/dev/null; done
+	cmp "/dev/mapper/$1" "/dev/mapper/$2"
+}
+
+# find_start NAME: sets START to its first block in the pool.
+find_start() {
+	describe "$1" start
+	START=$((VALUE / 4096))
+}
+
+# A second pool w, which has received a@1.
+pools_with_a_common_snapshot() {
+	pool_with_a_disk "$@"
+	dedupctl create w "$SPARE" --pool "$@" >/dev/null
+	on_disk a write --offset 4M --size 4M --seed 2 --distinct 32 --text
+	dedupctl snapshot v/a@1
+	dedupctl send v/a@1 >whole
+	dedupctl receive w/a <whole
+}
+
 # Sets TABLE_BLOCKS to what the table of disks maps.
 measure_table() {
 	local lines blocks

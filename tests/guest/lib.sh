@@ -67,6 +67,12 @@ assert_status() {
 	((STATUS == $1)) || fail "'${*:2}' exited with $STATUS, expected $1: $OUTPUT"
 }
 
+# refused STATUS WORDS ARGUMENT OF dedupctl...
+refused() {
+	assert_status "$1" dedupctl "${@:3}"
+	assert_contains "$OUTPUT" "$2"
+}
+
 # pause SECONDS: sleep, without a process.
 pause() { read -rt "$1" -u "$SILENT_FD" || true; }
 

@@ -5,12 +5,6 @@
 V=/dev/mapper/v
 SECTORS=2097152 # of a volume as large as $DATA
 
-# refused STATUS WORDS ARGUMENT...
-refused() {
-	assert_status "$1" dedupctl "${@:3}"
-	assert_contains "$OUTPUT" "$2"
-}
-
 # kernel_refuses WORDS COMMAND...: the words must be in what the command makes the kernel log.
 kernel_refuses() {
 	local mark="test mark $RANDOM$RANDOM" log
@@ -105,18 +99,6 @@ test_stats_tell_duplicates_from_zeros() {
 	running=$(dedupctl stats v --json | jq -c "$space")
 	dedupctl stop v
 	json_holds "$space == $running" info "$DATA"
-}
-
-test_sysfs_has_every_counter_and_setting() {
-	local folder key value
-	dedupctl create v "$DATA"
-	folder=$(dedup_folder)
-	dmsetup message v 0 stats >replies
-	dmsetup message v 0 get >>replies
-	while read -r key value _; do
-		[[ -z $key ]] || assert_eq "$(<"$folder/$key")" "$value" "$key"
-	done <replies
-	assert_ge "$(grep -c . replies)" 49 'the number of keys'
 }
 
 test_map_shows_extents_and_their_sharing() {

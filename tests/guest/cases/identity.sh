@@ -2,12 +2,6 @@
 # shellcheck shell=bash
 # What a volume is known as: its name and paths in commands, rename, new-uuid and destroy.
 
-# refused WORDS ARGUMENT...
-refused() {
-	assert_status 1 dedupctl "${@:2}"
-	assert_contains "$OUTPUT" "$1"
-}
-
 # info_of FILTER ARGUMENT...
 info_of() { dedupctl info --json "${@:2}" | jq -r "$1"; }
 
@@ -24,29 +18,29 @@ test_commands_take_a_name_a_path_or_a_device() {
 		assert_matches "$(dedupctl info "$word")" 'State +running as v'
 		assert_contains "$(dedupctl get "$word" policy)" select
 	done
-	refused "running, on $DATA and $META" check /dev/mapper/v
-	refused "running, on $DATA and $META" export v image
-	refused "running volume, on $DATA" format v --force
+	refused 1 "running, on $DATA and $META" check /dev/mapper/v
+	refused 1 "running, on $DATA and $META" export v image
+	refused 1 "running volume, on $DATA" format v --force
 	dedupctl verify v
 
 	# A volume is a device like any other for the one that it holds.
 	dedupctl format /dev/mapper/v --name inner
 	assert_eq "$(info_of .name /dev/mapper/v)" inner
 	dedupctl check /dev/mapper/v
-	refused 'give the name' destroy /dev/mapper/v --yes
+	refused 1 'give the name' destroy /dev/mapper/v --yes
 
 	dedupctl stop "$DATA"
 	dedupctl check v
-	refused 'No such file' format v --force
+	refused 1 'No such file' format v --force
 	dedupctl start v
-	refused 'no stopped volume of that name' start w
+	refused 1 'no stopped volume of that name' start w
 }
 
 test_rename_keeps_all_names_in_step() {
 	dedupctl create v "$DATA" --metadata "$META"
 	dedupctl format "$SPARE" --name taken
 	sample write v
-	refused 'starts another volume under that name' rename v taken
+	refused 1 'starts another volume under that name' rename v taken
 	dedupctl rename v w 9</dev/mapper/v
 	[[ ! -e /dev/mapper/v ]] || fail 'the old node is left'
 	sample read w
@@ -56,7 +50,7 @@ test_rename_keeps_all_names_in_step() {
 	dedupctl rename w x
 	assert_eq "$(info_of .name "$DATA") $(info_of .name "$META") $(on_record)" 'x x taken x'
 	dedupctl start x --read-only
-	refused 'cannot be written' rename x y
+	refused 1 'cannot be written' rename x y
 	assert_eq "$(on_record)" 'taken x'
 	sample read x
 }
@@ -68,9 +62,9 @@ test_a_copy_is_written_beside_its_original_only_with_a_new_uuid() {
 	dedupctl stop v
 	dd if="$DATA" of="$SPARE" bs=1M count=32 iflag=direct oflag=direct conv=sparse status=none
 	dedupctl start v /dev/mapper/small
-	refused 'already running as v' start copy "$SPARE"
+	refused 1 'already running as v' start copy "$SPARE"
 	assert_contains "$OUTPUT" new-uuid
-	refused 'is running' new-uuid v
+	refused 1 'is running' new-uuid v
 
 	dedupctl rename "$SPARE" copy
 	assert_eq "$(on_record)" v
@@ -83,8 +77,8 @@ test_a_copy_is_written_beside_its_original_only_with_a_new_uuid() {
 
 test_destroy_asks_and_then_leaves_nothing() {
 	dedupctl create v "$DATA" --metadata "$META"
-	refused 'add --yes' destroy v
-	refused 'in use' destroy v --yes 9</dev/mapper/v
+	refused 1 'add --yes' destroy v
+	refused 1 'in use' destroy v --yes 9</dev/mapper/v
 	assert_eq "$(on_record)" v
 	dedupctl destroy "$DATA" --yes
 	assert_eq "$(on_record)$(dedupctl list)" ''

@@ -73,11 +73,8 @@ assert_figures_are() {
 	assert_eq "$FIGURES" "$1" 'the figures'
 }
 
-# refused WORDS OPTION...
-refused() {
-	assert_status 1 dedupctl resize v "${@:2}"
-	assert_contains "$OUTPUT" "$1"
-}
+# resize_refused WORDS OPTION...
+resize_refused() { refused 1 "$1" resize v "${@:2}"; }
 
 assert_verifies() {
 	REPORT=$(dedupctl verify v --json) || fail "verify found damage: $REPORT"
@@ -214,13 +211,13 @@ soak_a_dry_run_and_a_refusal_write_nothing() {
 	io write --size 36M
 	restart_volume
 	mark_requests /dev/mapper/data
-	refused 'does not fit' --device-size 36M
+	resize_refused 'does not fit' --device-size 36M
 	assert_matches "$OUTPUT" 'at least [0-9]+M'
 	least=${OUTPUT#*at least } least=${least%%M*}
-	refused 'does not fit' --device-size $((least - 1))M
-	refused 'has only' --device-size 201M
-	refused 'Data lies beyond' --size 35M --shrink --device-size 100M
-	refused 'leave out --shrink' --size 5G --shrink
+	resize_refused 'does not fit' --device-size $((least - 1))M
+	resize_refused 'has only' --device-size 201M
+	resize_refused 'Data lies beyond' --size 35M --shrink --device-size 100M
+	resize_refused 'leave out --shrink' --size 5G --shrink
 	assert_status 2 dedupctl resize v --device-size 31M
 	assert_status 2 dedupctl resize v --size +1M --shrink
 	assert_status 2 dedupctl resize v --shrink
@@ -239,7 +236,7 @@ soak_a_volume_shrinks_to_the_least_size_that_it_names() {
 	io write --size 40M
 	io write --offset 40M --size 34M --seed 2
 	io discard --size 40M --flush
-	refused 'does not fit' --device-size 32M
+	resize_refused 'does not fit' --device-size 32M
 	least=${OUTPUT#*at least } least=${least%%M*}
 	dedupctl resize v --device-size "$least"M
 	resize_layer data "$least"
@@ -255,7 +252,7 @@ soak_packs_that_would_find_no_room_in_one_piece_are_refused() {
 	io write --offset 64M --size 2M --text --seed 2
 	pack_regions 32
 	io discard --size 4M --request 4K --scatter 31M --flush
-	refused 'in small pieces' --device-size 32M
+	resize_refused 'in small pieces' --device-size 32M
 }
 
 soak_writes_keep_out_of_the_tail_and_leave_room_for_it() {
@@ -388,7 +385,7 @@ soak_failed_requests_below_leave_the_shrink_unfinished_and_lose_nothing() {
 	assert_fails io write --offset 2G --seed 9 --flush
 	assert_fails send store threshold 3
 	set_layer data healthy
-	refused 'cannot be written' --device-size 40M
+	resize_refused 'cannot be written' --device-size 40M
 	stop_volume
 	resize_layer data 40
 	start_volume
@@ -400,8 +397,8 @@ soak_a_bad_block_stops_a_shrink_and_gets_no_new_fingerprint() {
 	wide_volume -
 	put_shared_data
 	decay 300
-	refused "block at byte $((300 * 4096)) is bad" --device-size 40M
-	refused 'A bad block lies beyond' --device-size 40M
+	resize_refused "block at byte $((300 * 4096)) is bad" --device-size 40M
+	resize_refused 'A bad block lies beyond' --device-size 40M
 	assert_fails send evacuate 300 1
 	assert_unreadable --offset $((16384 + 1200))K
 	dedupctl resize v --device-size all
@@ -420,7 +417,7 @@ soak_a_bad_pack_is_not_sealed_again() {
 	pack_regions 0
 	find_physical 0
 	dedup-workload write "$DATA" --offset $(((PHYSICAL / 32 % (1 << 44) + 1) * 4096)) --seed 999
-	refused 'block at byte 0 is bad' --device-size 40M
+	resize_refused 'block at byte 0 is bad' --device-size 40M
 	assert_counter bad_blocks eq 1
 }
 
@@ -440,7 +437,7 @@ soak_a_pool_shrinks_and_keeps_its_snapshots_and_domains() {
 	dedupctl disk remove v/filler --yes
 	measure
 	before=$FIGURES
-	refused 'This is a pool' --size 1T --shrink
+	resize_refused 'This is a pool' --size 1T --shrink
 	dedupctl resize v --device-size 32M
 	resize_layer data 32
 	assert_figures_are "$before"
@@ -498,7 +495,7 @@ soak_both_sizes_shrink_under_a_mounted_filesystem() {
 	busybox sync
 	busybox cp file "$MNT/b"
 	io discard --offset 1G --size 34M
-	refused ext4 --size 99M --shrink --device-size 32M
+	resize_refused ext4 --size 99M --shrink --device-size 32M
 	REPORT=$(dedupctl resize v --size 100M --shrink --device-size 32M --json)
 	assert_reported moved_blocks gt 700
 	resize_layer data 32
@@ -568,7 +565,7 @@ test_the_logical_size_shrinks_only_over_what_is_empty() {
 	wide_volume -
 	io write --offset 1048572K --size 8K
 	io write --offset 3G
-	refused "from byte $((1 << 30))" --size 1G --shrink
+	resize_refused "from byte $((1 << 30))" --size 1G --shrink
 	io discard --offset 1G
 	assert_fails send shrink $GIB 51200
 	io discard --offset 3G
@@ -582,14 +579,14 @@ test_the_logical_size_shrinks_only_over_what_is_empty() {
 soak_what_covers_the_end_keeps_the_logical_size() {
 	wide_volume -
 	dedupctl range v add late 1G 1M
-	refused "range 'late'" --size 1G --shrink
+	resize_refused "range 'late'" --size 1G --shrink
 	dedupctl range v remove late
 	dmsetup create above --table "0 2048 linear $VOLUME $((1 << 21))"
-	refused 'above covers it' --size 1G --shrink
+	resize_refused 'above covers it' --size 1G --shrink
 	dedupctl resize v --size 1025M --shrink
 	dmsetup remove above
 	mkfs.ext4 -q -O ^has_journal -N 64 "$VOLUME" 100M
-	refused ext4 --size 99M --shrink
+	resize_refused ext4 --size 99M --shrink
 	dedupctl resize v --size 100M --shrink
 	dedupctl resize v --size 100M --shrink
 	e2fsck -fn "$VOLUME"
@@ -617,7 +614,7 @@ soak_a_write_beyond_the_new_size_either_stops_the_shrink_or_fails() {
 	# A resume of the old length gives the plan up.
 	reload_volume
 	io write --offset 4000K --seed 2
-	refused 'Data lies beyond' --size 4000K --shrink
+	resize_refused 'Data lies beyond' --size 4000K --shrink
 	stop_and_check
 }
 
@@ -627,8 +624,8 @@ soak_a_member_refuses() {
 	dedup-make-members /dev/mapper/{data,meta}
 	VOLUME_DATA=/dev/mapper/data VOLUME_META=/dev/mapper/meta VOLUME_SECTORS=$((4 << 21))
 	start_volume
-	refused 'member cannot shrink' --device-size 512M
-	refused 'member cannot shrink' --size 1G --shrink
+	resize_refused 'member cannot shrink' --device-size 512M
+	resize_refused 'member cannot shrink' --size 1G --shrink
 	assert_fails send limit 8192
 }
 
