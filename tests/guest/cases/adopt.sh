@@ -133,6 +133,43 @@ soak_xfs_with_a_metadata_device_comes_out_with_its_packs() {
 	dedupctl format "$META" >/dev/null
 }
 
+soak_xfs_that_grew_just_before_a_crash_is_not_cut_short() {
+	set_disk_size 400
+	mkfs.xfs -q -d size=300m "$DISK"
+	store_files xfs
+	busybox mount -t xfs "$DISK" "$MNT"
+	xfs_growfs -D $((380 * 256)) "$MNT" >/dev/null
+	xfs_io -x -c 'shutdown -f' "$MNT"
+	busybox umount "$MNT"
+	assert_refused 'mount and unmount it' dedupctl adopt v "$DISK"
+	assert_files xfs "$DISK"
+	busybox umount "$MNT"
+	REPORT=$(dedupctl adopt v "$DISK" --json)
+	assert_reported data_bytes eq $((380 << 20))
+	assert_files xfs "$VOLUME"
+}
+
+soak_a_device_with_4096_byte_sectors_goes_in_and_comes_out() {
+	modprobe loop
+	DISK=$(losetup --find --show --sector-size 4096 --sizelimit 48M "$DATA")
+	VOLUME_DEVICES=("$DISK")
+	mkfs.ext4 -q "$DISK" 40M
+	store_files ext4
+	kill_at 6 adopt v "$DISK"
+	dedupctl adopt v "$DISK"
+	assert_eq "$(blockdev --getss "$VOLUME")" 4096 'the sector size'
+	find_volume
+	assert_pass_shares_the_files
+	assert_files ext4 "$VOLUME"
+	busybox fstrim "$MNT"
+	busybox umount "$MNT"
+	stop_and_check
+	kill_at 7 unadopt "$DISK"
+	dedupctl unadopt "$DISK"
+	e2fsck -fn "$DISK" >/dev/null
+	assert_files ext4 "$DISK"
+}
+
 # kill_at FLUSH ARGUMENT OF dedupctl...
 kill_at() {
 	assert_status 137 env KILL_AT_FLUSH="$1" LD_PRELOAD="$BUILD/bin/dedup-kill-at-flush.so" dedupctl "${@:2}"

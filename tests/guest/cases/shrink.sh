@@ -593,6 +593,16 @@ soak_what_covers_the_end_keeps_the_logical_size() {
 	stop_and_check
 }
 
+# Its last group only gets longer, so nothing is written beyond the old end.
+soak_an_xfs_that_has_just_grown_keeps_the_logical_size() {
+	make_volume
+	mkfs.xfs -q -K -d size=320m,agsize=128m "$VOLUME"
+	busybox mount -t xfs "$VOLUME" "$MNT"
+	xfs_growfs -D $((380 * 256)) "$MNT" >/dev/null
+	resize_refused 'its xfs, which reaches 380M' --size 340M --shrink
+	dedupctl resize v --size 380M --shrink
+}
+
 soak_a_write_beyond_the_new_size_either_stops_the_shrink_or_fails() {
 	local writer
 	wide_volume -

@@ -101,6 +101,11 @@ void Adoption::plan() {
                     "e2fsck {0} first",
                     data_.name(), content_.type));
   }
+  if (content_.type == "xfs" && latest_xfs_bytes(head_, data_) > content_.least_bytes) {
+    throw Error(data_.name() +
+                ": Its xfs was not unmounted after it grew: see that no other host has it, and "
+                "mount and unmount it first");
+  }
   mark_.content_blocks = choose_content_blocks();
   mark_.device_blocks = data_.blocks();
   const uint64_t logical_blocks = options_.logical_blocks.value_or(mark_.content_blocks);

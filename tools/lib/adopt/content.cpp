@@ -198,6 +198,23 @@ Content examine_head(std::span<const Block> head, uint64_t blocks, unsigned sect
   return content;
 }
 
+uint64_t latest_xfs_bytes(std::span<const Block> head, const BlockDevice& device) {
+  constexpr uint64_t kUuid = 32;
+  constexpr uint64_t kGroupBlocks = 84;
+  const Fields first(head);
+  const uint64_t offset = first.big(kGroupBlocks, 4) * first.big(4, 4);
+  if (offset / kBlockSize >= device.blocks()) return 0;
+  Block block;
+  device.read(PhysicalBlock(offset / kBlockSize), block);
+  const Fields second({&block, 1});
+  const uint64_t start = offset % kBlockSize;
+  // The magic with the block size, and the UUID.
+  for (const uint64_t field : {uint64_t{0}, kUuid, kUuid + 8}) {
+    if (second.big(start + field, 8) != first.big(field, 8)) return 0;
+  }
+  return Reach{second.big(start + 8, 8), first.big(4, 4)}.bytes();
+}
+
 std::string size_argument(uint64_t bytes) {
   std::string unit;
   for (const char* larger : {"K", "M", "G", "T"}) {

@@ -7,6 +7,7 @@
 #include <string>
 
 #include "base/blocks.hpp"
+#include "sys/device.hpp"
 
 namespace dedup::adopt {
 
@@ -24,6 +25,10 @@ struct Content {
 
 // `head` is the first MiB of something that has `blocks` in all.
 Content examine_head(std::span<const Block> head, uint64_t blocks, unsigned sector_size);
+
+// XFS brings its other superblocks up to date as soon as it has grown, and the first only later.
+// This is the size that the second has, or 0.
+uint64_t latest_xfs_bytes(std::span<const Block> head, const BlockDevice& device);
 
 inline uint64_t blocks_holding(uint64_t bytes) {
   return bytes / kBlockSize + (bytes % kBlockSize != 0 ? 1 : 0);

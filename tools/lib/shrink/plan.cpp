@@ -101,7 +101,9 @@ TailUse examine_tail(const RunningVolume& running, const dd_geometry& after, uin
 void refuse_larger_content(const RunningVolume& volume, const FileDevice& device, uint64_t size) {
   std::vector<Block> head(std::min<uint64_t>(DD_HEAD_BLOCKS, device.blocks()));
   device.read(PhysicalBlock(0), std::as_writable_bytes(std::span(head)));
-  const adopt::Content content = adopt::examine_head(head, device.blocks(), device.sector_size());
+  adopt::Content content = adopt::examine_head(head, device.blocks(), device.sector_size());
+  if (content.type == "xfs")
+    content.least_bytes = std::max(content.least_bytes, adopt::latest_xfs_bytes(head, device));
   if (content.least_bytes <= size * kBlockSize) return;
   throw Error(
       fmt::format("{}: That size would cut off the end of its {}, which reaches {}: shrink that "
