@@ -181,6 +181,31 @@ soak_nothing_leads_to_the_directory_pages_that_a_shrink_has_dropped() {
 	stop_and_check
 }
 
+# A MiB lies in every second GiB of the device, and has a sharer under a leaf of its own.
+soak_a_terabyte_shrinks_in_two_steps() {
+	local i before mib
+	add_layer data "$HUGE"
+	format_volume /dev/mapper/data - 4T
+	start_volume
+	io write --size 500M --request 1M
+	for ((i = 1; i < 500; i++)); do
+		send move $((i * 256)) 256 $((i * 2 * GIB + 10000))
+		send clone $((i * 256)) $((i * 8 * GIB)) 256
+	done
+	measure
+	before=$FIGURES
+	for mib in $((100 << 10)) 600; do
+		dedupctl resize v --device-size ${mib}M
+		resize_layer data $mib
+		assert_figures_are "$before"
+		restart_volume
+	done
+	io read --size 500M --request 1M
+	for i in 1 250 499; do cmp -n 1M -i ${i}M:$((i * 8))G "$VOLUME" "$VOLUME"; done
+	assert_verifies
+	stop_and_check
+}
+
 soak_the_offline_tools_show_and_keep_the_limit() {
 	local total
 	wide_volume "$META"
