@@ -93,7 +93,9 @@ count_on_both() {
 	done
 }
 
-count_at() { busybox dd if="/dev/mapper/v-$1" bs=4096 skip="$2" count=1 status=none | busybox tr -d ' \0'; }
+count_at() { busybox dd if="/dev/mapper/v-$1" bs=4096 skip="$2" count=1 iflag=direct status=none | busybox tr -d ' \0'; }
+
+has_counted_beyond() { [[ $(count_at b 0) -gt $1 ]]; }
 
 test_snapshots_of_busy_disks_are_of_one_instant() {
 	local n first second third writer
@@ -102,7 +104,11 @@ test_snapshots_of_busy_disks_are_of_one_instant() {
 	new_disk b --size 16M
 	count_on_both &
 	writer=$!
-	for n in 1 2 3 4; do dedupctl snapshot v/b@$n v/a@$n; done
+	for n in 1 2 3 4; do
+		wait_until 60 has_counted_beyond "${third:-0}"
+		dedupctl snapshot v/b@$n v/a@$n
+		third=$(count_at b 0)
+	done
 	: >enough
 	wait $writer
 	for n in 1 2 3 4; do
