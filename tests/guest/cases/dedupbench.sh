@@ -52,7 +52,7 @@ test_it_writes_nothing_unconfirmed_or_in_use_and_reports_failed_requests() {
 # Tool for test_*: nbd-client
 test_it_records_a_filesystem_and_replays_its_flushes() {
 	local recorder flushes PATH=$PATH$TOOLS
-	modprobe nbd nbds_max=1
+	modprobe nbd nbds_max=1 || skip 'this kernel has no nbd'
 	dedupbench record "$META" trace --socket "$PWD/socket" 2>log &
 	recorder=$!
 	wait_until 60 test -s log
