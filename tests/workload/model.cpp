@@ -10,7 +10,9 @@
 #include <algorithm>
 #include <iostream>
 #include <map>
+#include <optional>
 #include <random>
+#include <thread>
 
 #include "content.hpp"
 #include "device.hpp"
@@ -190,7 +192,7 @@ class Model {
     }
   }
 
-  void verify_space() {
+  void verify_space(std::optional<uint64_t> earlier_sum = std::nullopt) {
     device_->run({});
     unflushed_.clear();
     const Census census = take_census(sectors_);
@@ -202,6 +204,11 @@ class Model {
       if (asked_) {
         await_reply();
         return verify_space();
+      }
+      // The module gives the old references only a second to go. A leak stays as it is.
+      if (earlier_sum != mapped + used) {
+        std::this_thread::sleep_for(std::chrono::seconds(1));
+        return verify_space(mapped + used);
       }
       throw failure("wrong space figures: ", used, " blocks used and ", mapped, " mapped, for ",
                     census.distinct, " distinct among ", census.mapped, " that are not zeros");

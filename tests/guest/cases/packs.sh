@@ -166,7 +166,9 @@ soak_a_kept_copy_of_a_pack_does_not_hide_its_decay_from_a_duplicate() {
 	dedup-workload write "$DATA" --offset $(((HEAD + 3) * 4096)) --size 512 --seed 9 >/dev/null
 	pause 31
 	io write --offset 8M --size 16K --text
-	restart_volume
+	assert_counter bad_blocks eq 1
+	stop_volume
+	start_volume
 	io read --offset 8M --size 16K --text
 }
 
