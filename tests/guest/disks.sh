@@ -83,6 +83,7 @@ find_start() {
 }
 
 # A second pool w, which has received a@1.
+# shellcheck disable=SC2120 # the options are optional
 pools_with_a_common_snapshot() {
 	pool_with_a_disk "$@"
 	dedupctl create w "$SPARE" --pool "$@" >/dev/null

@@ -116,6 +116,8 @@ soak_a_large_trim_goes_in_rounds_only_beside_other_requests() {
 	io write --size 4M
 	for reader in no yes; do
 		fill_by_cloning
+		# For two seconds after a flush, a trim makes way for the next.
+		pause 2.5
 		counter commits
 		commits=$VALUE
 		if [[ $reader == yes ]]; then

@@ -113,7 +113,7 @@ soak_a_full_thin_pool_below_is_critical() {
 	dmsetup create thin --table "0 $((128 * 2048)) thin /dev/mapper/pool 0"
 	format_volume /dev/mapper/thin - 1G
 	start_volume when_full error
-	assert_fails io write --size 32M
+	assert_fails io write --size 32M --request 64K
 	assert_status 1 dedupctl health v
 	assert_matches "$OUTPUT" '^v: CRITICAL: .*the thin device below it is full'
 	assert_json '.full_in_seconds == 0' status v

@@ -68,7 +68,8 @@ start_on_thin() {
 
 writes_fail_until_it_grows() {
 	start_on_thin "$THIN" "$1" when_full error
-	assert_no_space write --offset 8M --size 12M --seed 2
+	# A longer request could get some chunks, which its failure gives back, and so end the shortage.
+	assert_no_space write --offset 8M --size 12M --request 64K --seed 2
 	io read --size 2M
 	assert_contains "$(dmsetup message v 0 incidents)" 'the device below ran out of space'
 	grow_pool 64
