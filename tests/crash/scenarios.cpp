@@ -478,8 +478,8 @@ std::vector<Scenario> shrinking_scenarios() {
 // Pages of every level become empty, and are made again, while data takes the blocks that they had.
 Script emptied_pages(Random& random) {
   Author author(random);
-  std::vector<uint64_t> places;
-  for (unsigned i = 0; i < 10; i++) places.push_back(author.far_block(i % DD_MAP_ROOT_LEVEL));
+  std::vector<uint64_t> places(10);
+  for (unsigned i = 0; i < places.size(); i++) places[i] = author.far_block(i % DD_MAP_ROOT_LEVEL);
   for (unsigned i = 0; i < 120; i++) {
     const uint64_t place = random.one_of(places);
     random.percent(50) ? author.write(place, author.fresh()) : author.discard(place, 1);

@@ -25,6 +25,7 @@ Workload replay(const std::string& text, bool compact = false) {
 
 std::vector<std::string> listed(const RequestList& list) {
   std::vector<std::string> lines;
+  lines.reserve(list.requests.size());
   for (const Request& request : list.requests) {
     lines.push_back(fmt::format("{} {}{}+{}", request.time_ns / 1000, request.write ? 'W' : 'R',
                                 request.block, request.blocks));

@@ -155,9 +155,7 @@ class Bench {
     for (const auto& [what, blocks] :
          {std::pair("offered", after.pinned), {"shared", after.borrowed}}) {
       if (blocks == 0) continue;
-      const auto per_gib = [blocks = blocks](double amount) {
-        return amount * kGiBBlocks / blocks;
-      };
+      const auto per_gib = [total = blocks](double amount) { return amount * kGiBBlocks / total; };
       fmt::print(
           "  a GiB {}: {:.0f} keys, {:.0f} KiB of keys and values, {:.0f} KiB of etcd's file, "
           "{:.0f} requests, {:.1f} MiB of traffic\n",
