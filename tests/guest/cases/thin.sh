@@ -195,7 +195,7 @@ soak_a_volume_stops_while_the_device_is_full() {
 }
 
 soak_random_requests_survive_a_device_that_keeps_filling() {
-	local model more=0
+	local model more=0 steps=0
 	add_thin_device 8
 	format_volume "$THIN" - 1G
 	start_volume memory 4M lazy_delay_ms 100 discard_passdown off
@@ -204,7 +204,8 @@ soak_random_requests_survive_a_device_that_keeps_filling() {
 	model=$!
 	while kill -0 $model 2>/dev/null; do
 		pause 0.3
-		counter_is mode rw || grow_pool 8 $((more += 128))
+		# Without passdown a refused write keeps what it got, so some steps must hold a whole one.
+		counter_is mode rw || grow_pool 8 $((more += 64 << steps++ % 6))
 	done
 	wait $model
 	assert_gt $more 512 'the KiB added'
