@@ -15,7 +15,7 @@ add_slow_disk() {
 remove_slow_disk() {
 	local pid
 	trap - EXIT
-	[[ ! -d ${HOG:-} ]] || echo "$(</sys/block/nullb0/dev) wbps=max" >"$HOG/io.max"
+	[[ ! -e ${HOG:-}/io.max ]] || echo "$(</sys/block/nullb0/dev) wbps=max" >"$HOG/io.max"
 	for pid in $(jobs -p); do kill "$pid" 2>/dev/null || true; done
 	wait
 	[[ $(</proc/mounts) != *" $MNT "* ]] || busybox umount "$MNT"

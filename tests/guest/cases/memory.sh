@@ -165,7 +165,8 @@ soak_packs_are_read_when_every_allocation_fails() {
 	io read --size 8M --depth 4 --text
 	io read --size 8M --request 12K --depth 32 --text
 	inject_failures 0
-	assert_counter packs_decompressed ge 96
+	# There are 48, of which the second read may find 16 still kept.
+	assert_counter packs_decompressed ge 80
 	stop_and_check
 }
 
