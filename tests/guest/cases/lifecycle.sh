@@ -120,12 +120,14 @@ test_swapped_mismatched_and_blank_devices_are_refused_untouched() {
 }
 
 test_status_messages_and_sysfs_agree() {
-	local key expected='rw '
+	local key settings expected='rw '
 	make_volume
 	io write --size 1M --duplicates 25 --flush
 	assert_sysfs_agrees get
 	assert_contains "$OUTPUT" 'policy select'
+	settings=$OUTPUT
 	assert_sysfs_agrees stats
+	assert_ge "$(grep -c . <<<"$settings"$'\n'"$OUTPUT")" 49 'the number of keys'
 	assert_contains "$OUTPUT" 'recent_growth_seconds'
 	for key in data_blocks_used/ 'data_blocks_total ' metadata_blocks_used/ 'metadata_blocks_total '; do
 		counter "${key%?}"

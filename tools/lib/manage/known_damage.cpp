@@ -17,11 +17,13 @@ SpanSet recorded_bad_blocks(const Pool& pool) {
   SpanSet bad;
   uint64_t next = 0;
   do {
-    next = read_page(pool.send(fmt::format("damage {}", next)), [&](const std::string& line) {
+    const uint64_t asked = next;
+    next = read_page(pool.send(fmt::format("damage {}", asked)), [&](const std::string& line) {
       Area run;
       if (!(std::istringstream(line) >> run.first >> run.blocks)) reject_reply(line);
       bad.add({run.first, run.end()});
     });
+    if (next != 0 && next <= asked) reject_reply("the cursor does not advance");
   } while (next != 0);
   return bad;
 }
