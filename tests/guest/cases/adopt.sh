@@ -133,20 +133,40 @@ soak_xfs_with_a_metadata_device_comes_out_with_its_packs() {
 	dedupctl format "$META" >/dev/null
 }
 
+# grow_xfs_and_crash DEVICE MIB: only its log and its other superblocks then have the new size.
+grow_xfs_and_crash() {
+	busybox mount -t xfs "$1" "$MNT"
+	xfs_growfs -D $(($2 * 256)) "$MNT" >/dev/null
+	xfs_io -x -c 'shutdown -f' "$MNT"
+	busybox umount "$MNT"
+}
+
 soak_xfs_that_grew_just_before_a_crash_is_not_cut_short() {
 	set_disk_size 400
 	mkfs.xfs -q -d size=300m "$DISK"
 	store_files xfs
-	busybox mount -t xfs "$DISK" "$MNT"
-	xfs_growfs -D $((380 * 256)) "$MNT" >/dev/null
-	xfs_io -x -c 'shutdown -f' "$MNT"
-	busybox umount "$MNT"
+	grow_xfs_and_crash "$DISK" 380
 	assert_refused 'mount and unmount it' dedupctl adopt v "$DISK"
 	assert_files xfs "$DISK"
 	busybox umount "$MNT"
 	REPORT=$(dedupctl adopt v "$DISK" --json)
 	assert_reported data_bytes eq $((380 << 20))
 	assert_files xfs "$VOLUME"
+}
+
+# Its last group only gets longer, so nothing is written beyond the old end.
+soak_xfs_that_grew_on_the_volume_just_before_a_crash_comes_out_whole() {
+	set_disk_size 340
+	mkfs.xfs -q -d size=320m,agsize=128m "$DISK"
+	store_files xfs
+	dedupctl adopt v "$DISK" --size 1G
+	grow_xfs_and_crash "$VOLUME" 380
+	dedupctl stop v
+	assert_refused 'it reaches 380M' dedupctl unadopt "$DISK"
+	assert_refused 'its xfs, which reaches 380M' dedupctl unadopt "$DISK" --data-size 330M
+	set_disk_size 400
+	dedupctl unadopt "$DISK"
+	assert_files xfs "$DISK"
 }
 
 soak_a_device_with_4096_byte_sectors_goes_in_and_comes_out() {

@@ -11,6 +11,7 @@
 #include <algorithm>
 #include <cstring>
 #include <memory>
+#include <vector>
 
 #include "base/descriptor.hpp"
 #include "base/error.hpp"
@@ -110,6 +111,24 @@ Reach reach_of(const std::string& type, const Fields& head, uint64_t magic, unsi
   return {0, 0, false};
 }
 
+// The size that the second superblock gives, or 0.
+uint64_t second_xfs_bytes(std::span<const Block> head, uint64_t blocks, const BlockReader& read) {
+  constexpr uint64_t kUuid = 32;
+  constexpr uint64_t kGroupBlocks = 84;
+  const Fields first(head);
+  const uint64_t offset = first.big(kGroupBlocks, 4) * first.big(4, 4);
+  if (offset / kBlockSize >= blocks) return 0;
+  Block block;
+  read(offset / kBlockSize, {&block, 1});
+  const Fields second({&block, 1});
+  const uint64_t start = offset % kBlockSize;
+  // The magic with the block size, and the UUID.
+  for (const uint64_t field : {uint64_t{0}, kUuid, kUuid + 8}) {
+    if (second.big(start + field, 8) != first.big(field, 8)) return 0;
+  }
+  return Reach{second.big(start + 8, 8), first.big(4, 4)}.bytes();
+}
+
 // libblkid reads only from a descriptor.
 class HeadProbe {
  public:
@@ -198,21 +217,20 @@ Content examine_head(std::span<const Block> head, uint64_t blocks, unsigned sect
   return content;
 }
 
-uint64_t latest_xfs_bytes(std::span<const Block> head, const BlockDevice& device) {
-  constexpr uint64_t kUuid = 32;
-  constexpr uint64_t kGroupBlocks = 84;
-  const Fields first(head);
-  const uint64_t offset = first.big(kGroupBlocks, 4) * first.big(4, 4);
-  if (offset / kBlockSize >= device.blocks()) return 0;
-  Block block;
-  device.read(PhysicalBlock(offset / kBlockSize), block);
-  const Fields second({&block, 1});
-  const uint64_t start = offset % kBlockSize;
-  // The magic with the block size, and the UUID.
-  for (const uint64_t field : {uint64_t{0}, kUuid, kUuid + 8}) {
-    if (second.big(start + field, 8) != first.big(field, 8)) return 0;
-  }
-  return Reach{second.big(start + 8, 8), first.big(4, 4)}.bytes();
+Content examine_latest(uint64_t blocks, unsigned sector_size, const BlockReader& read) {
+  std::vector<Block> head(DD_HEAD_BLOCKS);
+  read(0, std::span(head).first(std::min<uint64_t>(head.size(), blocks)));
+  Content content = examine_head(head, blocks, sector_size);
+  if (content.type == "xfs")
+    content.least_bytes = std::max(content.least_bytes, second_xfs_bytes(head, blocks, read));
+  return content;
+}
+
+Content examine_latest(const BlockDevice& device, unsigned sector_size) {
+  const auto read = [&](uint64_t first, std::span<Block> into) {
+    device.read(PhysicalBlock(first), std::as_writable_bytes(into));
+  };
+  return examine_latest(device.blocks(), sector_size, read);
 }
 
 std::string size_argument(uint64_t bytes) {

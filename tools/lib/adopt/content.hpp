@@ -2,6 +2,7 @@
 // What the first MiB of a device or a volume says about its content.
 #pragma once
 
+#include <functional>
 #include <set>
 #include <span>
 #include <string>
@@ -27,8 +28,10 @@ struct Content {
 Content examine_head(std::span<const Block> head, uint64_t blocks, unsigned sector_size);
 
 // XFS brings its other superblocks up to date as soon as it has grown, and the first only later.
-// This is the size that the second has, or 0.
-uint64_t latest_xfs_bytes(std::span<const Block> head, const BlockDevice& device);
+// These look beyond the head, and take the larger size.
+using BlockReader = std::function<void(uint64_t first, std::span<Block> into)>;
+Content examine_latest(uint64_t blocks, unsigned sector_size, const BlockReader& read);
+Content examine_latest(const BlockDevice& device, unsigned sector_size);
 
 inline uint64_t blocks_holding(uint64_t bytes) {
   return bytes / kBlockSize + (bytes % kBlockSize != 0 ? 1 : 0);

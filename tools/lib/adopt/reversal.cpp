@@ -45,13 +45,12 @@ void require_sound_data(const Volume& volume, uint64_t blocks, const OfflineOpti
 }
 
 Content examine_volume(const Volume& volume) {
-  const uint64_t blocks = volume.geometry().logical_blocks;
-  std::vector<Block> head(DD_HEAD_BLOCKS);
   VolumeReader reader(volume);
-  for (uint64_t i = 0; i < std::min<uint64_t>(head.size(), blocks); ++i) {
-    reader.read(LogicalBlock(i), head[i]);
-  }
-  return examine_head(head, blocks, __le16_to_cpu(volume.header().super.sector_size));
+  const auto read = [&](uint64_t first, std::span<Block> into) {
+    for (Block& block : into) reader.read(LogicalBlock(first++), block);
+  };
+  return examine_latest(volume.geometry().logical_blocks,
+                        __le16_to_cpu(volume.header().super.sector_size), read);
 }
 
 }  // namespace

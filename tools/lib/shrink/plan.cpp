@@ -99,16 +99,11 @@ TailUse examine_tail(const RunningVolume& running, const dd_geometry& after, uin
 
 // The end of a filesystem may hold no data yet.
 void refuse_larger_content(const RunningVolume& volume, const FileDevice& device, uint64_t size) {
-  std::vector<Block> head(std::min<uint64_t>(DD_HEAD_BLOCKS, device.blocks()));
-  device.read(PhysicalBlock(0), std::as_writable_bytes(std::span(head)));
-  adopt::Content content = adopt::examine_head(head, device.blocks(), device.sector_size());
-  if (content.type == "xfs")
-    content.least_bytes = std::max(content.least_bytes, adopt::latest_xfs_bytes(head, device));
+  const adopt::Content content = adopt::examine_latest(device, device.sector_size());
   if (content.least_bytes <= size * kBlockSize) return;
   throw Error(
       fmt::format("{}: That size would cut off the end of its {}, which reaches {}: shrink that "
-                  "first, or erase "
-                  "it with wipefs",
+                  "first, or erase it with wipefs",
                   volume.name(), content.type, adopt::size_argument(content.least_bytes)));
 }
 
