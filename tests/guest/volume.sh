@@ -212,3 +212,6 @@ result() {
 	[[ " $RESULT" =~ \ $1=([^ ]+) ]] || fail "no $1 in '$RESULT'"
 	VALUE=${BASH_REMATCH[1]}
 }
+
+# resize_refused WORDS [OPTION]...
+resize_refused() { refused 1 "$1" resize v "${@:2}"; }

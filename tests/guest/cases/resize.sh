@@ -187,12 +187,6 @@ test_the_background_pass_follows_a_growth() {
 	stop_and_check
 }
 
-# resize_refused WORDS [OPTION]...
-resize_refused() {
-	assert_status 1 dedupctl resize v "${@:2}"
-	assert_contains "$OUTPUT" "$1"
-}
-
 test_nothing_shrinks_and_a_refusal_changes_nothing() {
 	local words
 	growable_volume -

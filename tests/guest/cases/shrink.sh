@@ -73,9 +73,6 @@ assert_figures_are() {
 	assert_eq "$FIGURES" "$1" 'the figures'
 }
 
-# resize_refused WORDS OPTION...
-resize_refused() { refused 1 "$1" resize v "${@:2}"; }
-
 assert_verifies() {
 	REPORT=$(dedupctl verify v --json) || fail "verify found damage: $REPORT"
 	assert_reported unchecked_blocks eq 0

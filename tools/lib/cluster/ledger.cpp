@@ -57,19 +57,18 @@ Groups Ledger::list(uint64_t first, uint64_t end) const {
   Groups found;
   while (first < end) {
     const std::string reply = volume_.send(fmt::format("groups {} {}", first, end - first));
-    std::istringstream words(reply);
-    for (uint64_t number = 0; words >> number;) {
-      Group& group = found[number];
+    const uint64_t next = read_page(reply, [&](const std::string& line) {
+      std::istringstream words(line);
+      uint64_t number = 0;
       std::string grant;
-      words >> grant >> group.used >> group.references >> group.entered >> group.awaits_recount;
+      words >> number >> grant;
+      Group& group = found[number];
+      words >> group.used >> group.references >> group.entered >> group.awaits_recount;
       const auto* name = std::ranges::find(dd_grant_names, grant);
-      require_reply(words && name != std::end(dd_grant_names), reply);
+      require_reply(words && name != std::end(dd_grant_names), line);
       group.grant = static_cast<dd_grant>(name - dd_grant_names);
-    }
-    words.clear();
-    std::string word;
-    uint64_t next = 0;
-    require_reply(words >> word >> next && word == "next" && next > first, reply);
+    });
+    require_reply(next > first, reply);
     first = next;
   }
   return found;
