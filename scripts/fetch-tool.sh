@@ -1,9 +1,9 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0-or-later
-# Usage: fetch-tool.sh vdoformat|mdadm|lvm|etcd|etcdctl|udevadm|nbd-client|clang-format-14
+# Usage: fetch-tool.sh vdoformat|mdadm|lvm|etcd|etcdctl|promtool|udevadm|nbd-client|clang-format-14
 # Unpacks a program from Debian into the cache, and prints its folder. Installing
-# would change the host: mdadm, LVM and nbd-client join its boot, etcd starts a service, and
-# vdoformat on Debian 12 and clang-format 14 on Debian 13 need another apt source.
+# would change the host: mdadm, LVM and nbd-client join its boot, etcd and Prometheus start a service,
+# and vdoformat on Debian 12 and clang-format 14 on Debian 13 need another apt source.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 . "${BASH_SOURCE[0]%/*}/common.sh"
@@ -21,6 +21,10 @@ mdadm | nbd-client) package=$tool ;;
 lvm) package=lvm2 ;;
 etcd) package=etcd-server ;;
 etcdctl) package=etcd-client ;;
+promtool)
+	package=promtool
+	[[ $(debian_release) != bookworm ]] || package=prometheus
+	;;
 udevadm) package=udev ;;
 *) usage ;;
 esac

@@ -11,15 +11,7 @@ rules=$REPO/packaging/prometheus/dm-dedup.rules
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-# Unpacked, because installing Debian's package would start a server.
-promtool=$CACHE/promtool
-lock "$promtool.lock"
-if [[ ! -x $promtool ]]; then
-	unpack_packages "$work/package" prometheus
-	install "$work/package/usr/bin/promtool" "$promtool.new"
-	mv "$promtool.new" "$promtool"
-fi
-
+promtool=$("$REPO/scripts/fetch-tool.sh" promtool)/promtool
 "$promtool" check rules "$rules.yml"
 "$promtool" test rules "$rules.test.yml"
 
