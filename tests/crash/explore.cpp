@@ -86,9 +86,7 @@ void require_expected_results(const Job& job) {
     const Operation& operation = job.script.operations[i];
     const int error = job.recording.outcomes[i].error;
     if (error == 0 || (error == EINPROGRESS && operation.action == Action::kProbeRecount)) continue;
-    // Part of a shared block cannot be changed without space, even by a discard.
-    const bool needs_space =
-        !operation.contents.empty() || (operation.sector | operation.count) % kBlockSectors != 0;
+    const bool needs_space = !operation.contents.empty();
     if (error == ENOSPC && needs_space && job.scenario.may_run_out_of_space()) continue;
     throw dedup::SystemError(error, fmt::format("operation {}", i));
   }

@@ -20,6 +20,11 @@ Time flushed_after(Time time, const std::vector<Outcome>& flushes) {
   return first;
 }
 
+bool covers_block_of(const Operation& operation, uint64_t sector) {
+  const uint64_t first = sector - sector % kBlockSectors;
+  return first >= operation.sector && first + kBlockSectors <= operation.sector + operation.count;
+}
+
 const BlockValues& values_in(const Contents& contents, uint64_t block) {
   static constexpr BlockValues kZeros{};
   const auto found = contents.find(block);
@@ -67,7 +72,7 @@ void History::add_clone(const Operation& operation, const Outcome& outcome, Time
   }
 }
 
-void History::add(const Script& script, const Recording& recording, bool strong) {
+void History::add(const Script& script, const Recording& recording, Terms terms) {
   std::vector<Outcome> flushes;
   std::map<Time, size_t> clones;
   for (size_t i = 0; i < script.operations.size(); i++) {
@@ -83,12 +88,14 @@ void History::add(const Script& script, const Recording& recording, bool strong)
     if (!operation.changes_data() || operation.action == Action::kClone) continue;
     Time durable = kNever;
     if (outcome.error == 0) {
-      const bool at_once = strong || operation.action == Action::kWriteFua;
+      const bool at_once = terms.is_strong || operation.action == Action::kWriteFua;
       durable = at_once ? outcome.acknowledged : flushed_after(outcome.acknowledged, flushes);
     }
     for (uint64_t at = operation.sector; at < operation.sector + operation.count; at++) {
-      versions_of(at).push_back(
-          {operation.value_at(at), outcome.issued, outcome.acknowledged, durable});
+      const bool may_be_left = terms.may_be_full && operation.action == Action::kDiscard &&
+                               !covers_block_of(operation, at);
+      versions_of(at).push_back({operation.value_at(at), outcome.issued, outcome.acknowledged,
+                                 may_be_left ? kNever : durable});
     }
   }
   // Last, and in order, because each depends on all that came before it or ran beside it.

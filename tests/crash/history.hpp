@@ -28,8 +28,11 @@ class History {
   // Of a new volume.
   explicit History(const dd_geometry& sizes) { add_sizes(sizes, {0, 0}, 0); }
 
-  // Adds a workload. With `strong`, an acknowledgement is itself the promise.
-  void add(const Script& script, const Recording& recording, bool strong);
+  struct Terms {
+    bool is_strong;    // an acknowledgement is itself the promise
+    bool may_be_full;  // a discard promises nothing for a block that it covers only in part
+  };
+  void add(const Script& script, const Recording& recording, Terms terms);
 
   // The history that a volume starts with after a crash at `cut`. It holds `found`, which is safe
   // from `durable` on. Until then, whatever the crash could have left may still come back.

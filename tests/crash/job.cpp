@@ -117,7 +117,9 @@ void Batch::collect_job(Job& job, uint64_t slot) {
   } else {
     job.history = History(job.first_sizes());
   }
-  job.history.add(job.script, job.recording, job.scenario.is_strong());
+  job.history.add(
+      job.script, job.recording,
+      {.is_strong = job.scenario.is_strong(), .may_be_full = job.scenario.may_run_out_of_space()});
 
   std::ifstream stats(stem + ".stats");
   for (std::string key; stats >> key;) stats >> job.stats[key];

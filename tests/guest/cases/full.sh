@@ -68,6 +68,26 @@ test_a_full_volume_takes_a_write_that_shifts_its_own_data() {
 	stop_and_check
 }
 
+test_a_full_volume_leaves_part_of_a_shared_block_to_a_discard_and_refuses_to_zero_it() {
+	small_volume
+	fill
+	assert_no_space zero --offset 1K --size 1K
+	io discard --offset 1K --size 1K
+	io read --size 4K
+	io zero --offset 5K --size 1K
+	io read --offset 5K --size 1K --seed 0
+	# The rest of the shared block, a whole one, and part of one that is not shared.
+	io discard --offset 1K --size 8K
+	io read --size 1K
+	io read --offset 4K --size 5K --seed 0
+	io read --offset 24M
+	io flush
+	io discard --offset 1K --size 1K
+	io read --offset 1K --size 1K --seed 0
+	io read --offset 24M
+	stop_and_check
+}
+
 test_part_of_a_block_can_be_discarded_while_the_only_group_awaits_its_recount() {
 	small_volume
 	io write --size 64K --flush
