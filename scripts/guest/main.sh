@@ -23,7 +23,8 @@ scan_for_leaks() {
 	echo scan >$control || return
 	sleep 5
 	echo scan >$control || return
-	! grep . $control
+	# Linux 6.12 itself never frees what blk_throtl_init allocates for a throttled disk.
+	! sed 's/^unreferenced object/\x00&/' $control | grep -zv blk_throtl_init | tr -d '\0' | grep .
 }
 
 : >/run/guest/share/booted

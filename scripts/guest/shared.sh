@@ -5,7 +5,7 @@
 # An extended regular expression for kernel messages that fail a run.
 KERNEL_TROUBLE='WARNING:|BUG:|BUG |Oops|general protection|Kernel panic|KASAN:|UBSAN:'
 KERNEL_TROUBLE+='|blocked for more than|INFO: trying to register|detected (expedited )?stall'
-KERNEL_TROUBLE+='|suspected memory leak|invoked oom-killer|list_(add|del) corruption'
+KERNEL_TROUBLE+='|invoked oom-killer|list_(add|del) corruption'
 
 # What guest.sh says on standard error when it repeats a boot. It is no failure.
 SECOND_BOOT='the emulator ran stale code while booting, so the guest boots once more'
