@@ -101,8 +101,7 @@ void Adoption::plan() {
                     "e2fsck {0} first",
                     data_.name(), content_.type));
   }
-  if (content_.type == "xfs" &&
-      examine_latest(data_, options_.sector_size).least_bytes > content_.least_bytes) {
+  if (has_outgrown(content_, head_, data_)) {
     throw Error(data_.name() +
                 ": Its xfs was not unmounted after it grew: see that no other host has it, and "
                 "mount and unmount it first");

@@ -111,10 +111,18 @@ Reach reach_of(const std::string& type, const Fields& head, uint64_t magic, unsi
   return {0, 0, false};
 }
 
-// The size that the second superblock gives, or 0.
-uint64_t second_xfs_bytes(std::span<const Block> head, uint64_t blocks, const BlockReader& read) {
+BlockReader reader_of(const BlockDevice& device) {
+  return [&device](uint64_t first, std::span<Block> into) {
+    device.read(PhysicalBlock(first), std::as_writable_bytes(into));
+  };
+}
+
+// The size that the second superblock of an XFS gives, or 0.
+uint64_t second_xfs_bytes(const Content& content, std::span<const Block> head, uint64_t blocks,
+                          const BlockReader& read) {
   constexpr uint64_t kUuid = 32;
   constexpr uint64_t kGroupBlocks = 84;
+  if (content.type != "xfs") return 0;
   const Fields first(head);
   const uint64_t offset = first.big(kGroupBlocks, 4) * first.big(4, 4);
   if (offset / kBlockSize >= blocks) return 0;
@@ -221,16 +229,17 @@ Content examine_latest(uint64_t blocks, unsigned sector_size, const BlockReader&
   std::vector<Block> head(DD_HEAD_BLOCKS);
   read(0, std::span(head).first(std::min<uint64_t>(head.size(), blocks)));
   Content content = examine_head(head, blocks, sector_size);
-  if (content.type == "xfs")
-    content.least_bytes = std::max(content.least_bytes, second_xfs_bytes(head, blocks, read));
+  content.least_bytes =
+      std::max(content.least_bytes, second_xfs_bytes(content, head, blocks, read));
   return content;
 }
 
 Content examine_latest(const BlockDevice& device, unsigned sector_size) {
-  const auto read = [&](uint64_t first, std::span<Block> into) {
-    device.read(PhysicalBlock(first), std::as_writable_bytes(into));
-  };
-  return examine_latest(device.blocks(), sector_size, read);
+  return examine_latest(device.blocks(), sector_size, reader_of(device));
+}
+
+bool has_outgrown(const Content& content, std::span<const Block> head, const BlockDevice& device) {
+  return second_xfs_bytes(content, head, device.blocks(), reader_of(device)) > content.least_bytes;
 }
 
 std::string size_argument(uint64_t bytes) {

@@ -32,6 +32,8 @@ Content examine_head(std::span<const Block> head, uint64_t blocks, unsigned sect
 using BlockReader = std::function<void(uint64_t first, std::span<Block> into)>;
 Content examine_latest(uint64_t blocks, unsigned sector_size, const BlockReader& read);
 Content examine_latest(const BlockDevice& device, unsigned sector_size);
+// Whether they would find more than `content`, which was made of `head`.
+bool has_outgrown(const Content& content, std::span<const Block> head, const BlockDevice& device);
 
 inline uint64_t blocks_holding(uint64_t bytes) {
   return bytes / kBlockSize + (bytes % kBlockSize != 0 ? 1 : 0);
