@@ -34,7 +34,7 @@ set(indexed pack/packer.cpp pack/rework.cpp pass/index.cpp pass/key.cpp pass/lap
 sources_in(sources moves pass pack mend)
 list(REMOVE_ITEM sources ${indexed})
 add_library(dedup_background STATIC ${sources})
-target_link_libraries(dedup_background PUBLIC dedup_offline)
+target_link_libraries(dedup_background PUBLIC dedup_offline PRIVATE PkgConfig::XXHASH)
 
 sources_in(sources manage stream)
 add_library(dedup_disks STATIC ${sources})

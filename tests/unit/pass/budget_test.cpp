@@ -241,7 +241,7 @@ TEST_F(Parts, OnlyAnUnusedIndexAboveItsShareIsErasedForAnother) {
 
 TEST_F(Parts, AreExactAfterAnyHistory) {
   most_steps = 500;
-  for (int seed = 1; seed <= seeds_or(2); ++seed) {
+  for (const int seed : seeds_or(2)) {
     std::mt19937_64 random(seed);
     start_afresh();
     write_sparse();

@@ -142,7 +142,7 @@ class OldVolume : public PassTest {
 };
 
 TEST_F(OldVolume, BecomesWholeThoughNoFreeRunHoldsAStep) {
-  for (int seed = 1; seed <= seeds_or(2); ++seed) {
+  for (const int seed : seeds_or(2)) {
     age(seed, 75);
     ASSERT_GT(requests(), 4 * 2 * kRegions) << "seed " << seed;
     const uint64_t used = volume.used();
@@ -157,7 +157,7 @@ TEST_F(OldVolume, BecomesWholeThoughNoFreeRunHoldsAStep) {
 }
 
 TEST_F(OldVolume, NoNumberOfPassesSpendsMoreThanTheBudget) {
-  for (int seed = 1; seed <= seeds_or(1); ++seed) {
+  for (const int seed : seeds_or(1)) {
     age(seed, 60, 50);
     const uint64_t used = volume.used();
     uint64_t before = requests();

@@ -149,9 +149,16 @@ inline void PassTest::do_something(std::mt19937_64& random) {
   volume.before_message = [](const std::string&) {};
 }
 
-inline int seeds_or(int usual) {
-  const char* wanted = std::getenv("PASS_TEST_SEEDS");
-  return wanted != nullptr ? std::stoi(wanted) : usual;
+// PASS_TEST_SEEDS is the last seed, or FIRST-LAST.
+inline std::vector<int> seeds_or(int usual) {
+  const char* variable = std::getenv("PASS_TEST_SEEDS");
+  const std::string wanted = variable != nullptr ? variable : std::to_string(usual);
+  const size_t dash = wanted.find('-');
+  const int last = std::stoi(wanted.substr(dash + 1));
+  std::vector<int> seeds;
+  for (int seed = dash != std::string::npos ? std::stoi(wanted) : 1; seed <= last; ++seed)
+    seeds.push_back(seed);
+  return seeds;
 }
 
 }  // namespace dedup::pass

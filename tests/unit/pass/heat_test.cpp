@@ -94,7 +94,7 @@ TEST_F(WarmData, IsNotScatteredOverACopyThatHasSinceBeenOverwrittenInPart) {
 }
 
 TEST_F(WarmData, NoAlignedReadOfARunCostsMoreAfterAPass) {
-  for (int seed = 1; seed <= seeds_or(6); ++seed) {
+  for (const int seed : seeds_or(6)) {
     start_afresh();
     volume.cold_days = 14;
     config.index_space = kAutoSpace;

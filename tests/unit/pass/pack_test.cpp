@@ -141,6 +141,34 @@ TEST_F(PackTest, AKillAtAnyMomentLosesNeitherSpaceNorSharing) {
   }
 }
 
+// The first clone keeps the new packs alive, and the second would follow to the new copy.
+TEST_F(PackTest, WritingTheSameAgainAtAnyMomentLosesNoSharing) {
+  for (const bool kills : {false, true}) {
+    bool has_come = true;
+    for (int message = 0; has_come; message += 2) {
+      start_compressed();
+      volume.write_run(0, 1000, 32);
+      for (uint64_t i = 0; i < 64; ++i) volume.clone(i % 32, i < 32 ? 64 + i : R + i);
+      volume.now += kSettled;
+      int left = message;
+      const auto write = [&] { volume.write_run(0, 1000, 32); };
+      if (kills) {
+        has_come = kill_at(message, Mode::kAsked);
+        write();
+      } else {
+        volume.before_message = [&](const std::string&) {
+          if (left-- == 0) write();
+        };
+        run();
+        volume.before_message = [](const std::string&) {};
+        has_come = left < 0;
+      }
+      run(Mode::kAll);
+      ASSERT_EQ(volume.addresses(), 32) << (kills ? "after a kill at " : "at ") << message;
+    }
+  }
+}
+
 TEST_F(PackTest, AFullVolumeMakesRoomEvenIfAllIsShared) {
   for (const uint64_t clones : {0, 3}) {
     start_compressed();
@@ -199,7 +227,7 @@ TEST_F(PackTest, DefragmentationUnpacksNothing) {
 }
 
 TEST_F(PackTest, GivesBackTheSpaceOfDeadPlaces) {
-  for (int seed = 1; seed <= seeds_or(4); ++seed) {
+  for (const int seed : seeds_or(4)) {
     std::mt19937_64 random(seed);
     start_compressed();
     volume.write_run(0, 1000, 4 * R);
@@ -292,7 +320,7 @@ TEST(PackState, ARegionOfRelease01IsStillToBePacked) {
 
 TEST_F(PackTest, StaysExactAndPacksAllAfterAnyHistory) {
   most_steps = 30;
-  for (int seed = 1; seed <= seeds_or(6); ++seed) {
+  for (const int seed : seeds_or(6)) {
     std::mt19937_64 random(seed);
     start_compressed();
     for (int round = 0; round < 3; ++round) {

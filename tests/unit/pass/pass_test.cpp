@@ -260,8 +260,27 @@ TEST_F(PassTest, DefragmentsOnlyWhenIdleAndWithRoom) {
   EXPECT_EQ(run().moved_blocks, DD_STEP_BLOCKS);
 }
 
+TEST_F(PassTest, NoticesThatAnyFileOfTheIndexWasCutShort) {
+  for (size_t file = 0, files = 1; file < files; ++file) {
+    for (const uint64_t fifths : {1, 2, 3, 4}) {
+      start_afresh();
+      for (const uint64_t region : {0, 1}) {
+        volume.write(region * R, 7 + region);
+        run(Mode::kAll);
+      }
+      const std::vector<fs::path> paths = files_under(directory / "index");
+      files = paths.size();
+      const fs::path& path = paths.at(file);
+      if (fs::is_empty(path)) break;
+      fs::resize_file(path, fs::file_size(path) * fifths / 5);
+      volume.write_run(2 * R, 7, 2);
+      ASSERT_EQ(run(Mode::kAll).used_after, 2) << fifths << "/5 of " << path.filename();
+    }
+  }
+}
+
 TEST_F(PassTest, IsExactAfterAnyHistory) {
-  for (int seed = 1; seed <= seeds_or(8); ++seed) {
+  for (const int seed : seeds_or(8)) {
     std::mt19937_64 random(seed);
     start_afresh();
     for (int round = 0; round < 4; ++round) {

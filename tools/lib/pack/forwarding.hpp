@@ -4,6 +4,10 @@
 // Why a kill loses nothing: the log says what an address mapped to before the module was asked to
 // change that. So whoever reads the log later finds the new place in the map. An entry that is
 // wrong costs only a comparison, which the module makes anyway.
+//
+// If the address has been written again with the same content, its sharers follow it to a copy that
+// the index may not keep. So unless the map shows just the moves that were made, their regions
+// count as changed.
 #pragma once
 
 #include "pack/census.hpp"

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-or-later
 #include "pack/records.hpp"
 
+#include <xxhash.h>
+
 #include "pass/state_files.hpp"
 
 namespace dedup::pass {
@@ -37,6 +39,11 @@ void RefusalTable::put(uint64_t region, const Refusals& refusals) {
                   SealedRefusals::of(refusals, region));
 }
 
+void MoveDigest::add(PhysicalBlock from, PhysicalBlock to) {
+  const std::array move{from.value(), to.value()};
+  sum_ += XXH3_64bits(move.data(), sizeof move);
+}
+
 LinkLog::LinkLog(const std::filesystem::path& directory)
     : path_(directory / kLogName), file_(files::open_to_write(path_)), size_(links_in(path_)) {}
 
@@ -55,6 +62,11 @@ void LinkLog::cut(uint64_t size) {
   if (size == size_) return;
   if (ftruncate(file_.get(), place_of<SealedLink>(size)) != 0) files::fail(path_);
   size_ = size;
+}
+
+void LinkLog::clear() {
+  cut(0);
+  moves_.clear();
 }
 
 void LinkLog::for_each(const std::function<void(const Link&)>& visit) const {

@@ -2,6 +2,8 @@
 // The files that packing keeps in a volume's folder. Their loss costs no data.
 #pragma once
 
+#include <map>
+
 #include "pack/census.hpp"
 #include "pass/state.hpp"
 
@@ -32,6 +34,16 @@ class RefusalTable {
   FileDescriptor file_;
 };
 
+// Tells one set of moves from another, in any order.
+class MoveDigest {
+ public:
+  void add(PhysicalBlock from, PhysicalBlock to);
+  bool operator==(const MoveDigest&) const = default;
+
+ private:
+  uint64_t sum_ = 0;
+};
+
 // What some addresses mapped to before they were packed or unpacked: see forwarding.hpp.
 class LinkLog {
  public:
@@ -44,11 +56,16 @@ class LinkLog {
   void cut(uint64_t size);
   // Those that are not damaged.
   void for_each(const std::function<void(const Link&)>& visit) const;
+  void clear();
+
+  // Where the addresses of a region went then. Only memory keeps that.
+  MoveDigest& moves_in(uint64_t region) { return moves_[region]; }
 
  private:
   std::string path_;
   FileDescriptor file_;
   uint64_t size_;
+  std::map<uint64_t, MoveDigest> moves_;
 };
 
 }  // namespace dedup::pass

@@ -301,6 +301,7 @@ class Rework {
 
   void note_move(const Placed& block, PhysicalBlock to) {
     moves_[block.address.value()] = {&block, to};
+    if (!block.is_private) shop_.log.moves_in(layout_.number).add(block.address, to);
     if (Source* source = source_of(block)) source->taken |= place_bit(block.address);
   }
 

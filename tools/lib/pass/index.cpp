@@ -252,6 +252,9 @@ void Index::set_checkpoint(uint64_t checkpoint) {
   has_changed_ = false;
 }
 
+// If it fails, the log still has everything.
+void Index::empty_log() { db_->Flush({}).PermitUncheckedError(); }
+
 void erase_plain_indexes(const std::filesystem::path& root,
                          const std::function<void(const std::string&)>& complain) {
   const auto attempt = [&](const std::function<void()>& work) {

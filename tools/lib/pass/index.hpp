@@ -91,6 +91,9 @@ class Index {
   uint64_t estimated_entries() const;
   uint64_t checkpoint() const;
   void set_checkpoint(uint64_t checkpoint);
+  // RocksDB does not notice that its list of tables has lost its end. This moves the checkpoint
+  // from the log to the newest table, as the next opening would, so that it is lost first.
+  void empty_log();
 
  private:
   template <typename T>

@@ -321,9 +321,13 @@ class Pass final : private LapHost, private MoveHost, private PackHost {
   void finish() {
     count();
     summary_.activity = Activity::kIdle;
-    if (looks_ != 0 || (index_ && index_->has_changed_since_checkpoint())) return checkpoint();
-    if (!emptied_.empty()) regions_.set_stamps(stamps_);
-    save_summary(directory_, summary_);
+    if (looks_ != 0 || (index_ && index_->has_changed_since_checkpoint())) {
+      checkpoint();
+    } else {
+      if (!emptied_.empty()) regions_.set_stamps(stamps_);
+      save_summary(directory_, summary_);
+    }
+    if (index_) index_->empty_log();
   }
 
   void before_look(uint64_t done, uint64_t total) override {
